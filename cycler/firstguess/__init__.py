@@ -1,0 +1,1 @@
+"""Cycle raw weather observations into analyses that forecast models can start from."""

@@ -1,0 +1,49 @@
+"""What the cycle asks of an analysis method, and what it hands over."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from torch import Tensor
+
+from firstguess.state import State
+
+
+class ObservationOperator(Protocol):
+    def __call__(self, values: Tensor) -> Tensor:
+        """Model equivalents (member, observation) of states (member, channel, lat, lon)."""
+
+
+@dataclass(frozen=True)
+class Observed:
+    """The observations that one analysis takes in. Tensors have the shape (observation,)."""
+
+    operator: ObservationOperator
+    value: Tensor
+    error: Tensor  # standard deviation
+    lat: Tensor  # degrees
+    lon: Tensor
+    pressure: Tensor  # Pa: where in the vertical it acts; 100,000 at the surface and in toy models
+    # The name of a pointwise function, such as "arctan", that follows the operator.
+    link: str = "identity"
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+
+@dataclass(frozen=True)
+class Background:
+    """The forecast ensemble, and samples of the errors that so few members cannot describe.
+
+    B = (1 - static_share) cov(ensemble) + static_share mean(static static').
+    """
+
+    ensemble: State
+    static: Tensor | None = None  # (sample, channel, lat, lon), perturbations about zero
+    static_share: float = 0.0
+
+
+class Analysis(Protocol):
+    def __call__(self, background: Background, observed: Observed, seed: int) -> State:
+        """The analysis ensemble. The arguments are left as they were."""
