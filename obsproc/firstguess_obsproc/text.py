@@ -1,0 +1,90 @@
+"""Text files as people save them."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import re
+from pathlib import Path
+
+from firstguess_obsproc.errors import InputError
+
+MAX_TEXT_BYTES = 16 << 20
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
+_STATION_HEADINGS = {"station", "stations", "station id", "station_id", "sid", "id", "wmo"}
+
+
+def read_text(path: Path) -> str:
+    """The file's text, with "\\n" ending its lines."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_TEXT_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; check the path") from error
+    if len(data) > MAX_TEXT_BYTES:
+        raise InputError(f"{path}: over the limit of {MAX_TEXT_BYTES >> 20} MiB; check the path")
+    text = decode_text(data)
+    if text is None:
+        raise InputError(f"{path}: not a text file; save it as plain text in UTF-8")
+    return text
+
+
+def decode_text(data: bytes) -> str | None:
+    """Decode UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252. None if it is not text."""
+    for encoding in _encodings(data):
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if _CONTROL.search(text):
+            return None
+        # Marks also turn up mid-file, where files were joined; DOS ended a file with Ctrl-Z.
+        return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    return None
+
+
+def _encodings(data: bytes) -> tuple[str, ...]:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return (encoding,)
+    head = data[:4096]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4:  # mostly ASCII, two bytes each
+        return ("utf-16-be" if even > odd else "utf-16-le",)
+    return "utf-8", "cp1252", "latin-1"
+
+
+def read_station_list(path: Path) -> frozenset[str]:
+    """Station identifiers, one a line. Blank lines, # comments and a heading are passed over.
+
+    Spreadsheets turn WMO station 01001 into 1001, so a short number stands for both.
+    """
+    stations: set[str] = set()
+    for number, line in enumerate(read_text(path).split("\n"), 1):
+        entry = line.partition("#")[0].strip()
+        if len(entry) > 200:
+            raise InputError(f"{path}, line {number}: too long; list one station a line")
+        row = next(csv.reader([re.sub(r"[;\t]", ",", entry)]), [])
+        cells = [cell.strip().removeprefix("'") for cell in row if cell.strip()]
+        if not cells or entry.lower().strip('"') == "sep=" + entry.strip('"')[-1]:
+            continue
+        if len(cells) > 1:
+            raise InputError(
+                f"{path}, line {number}: {entry!r} has several columns; list one station a line"
+            )
+        if stations or cells[0].lower() not in _STATION_HEADINGS:
+            stations |= _spellings(cells[0])
+    return frozenset(stations)
+
+
+def _spellings(station: str) -> set[str]:
+    number = re.fullmatch(r"([0-9]+)(?:\.0+)?", station)
+    return {number[1], number[1].zfill(5)} if number else {station, station.upper()}
