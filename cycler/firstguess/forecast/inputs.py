@@ -1,0 +1,58 @@
+"""Checking and arranging the states that a forecast starts from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from datetime import datetime
+
+import torch
+from torch import Tensor
+
+from firstguess.forecast.model import Model
+from firstguess.state import State
+from firstguess_obsproc.channels import Channels
+from firstguess_obsproc.errors import InputError
+
+
+def input_times(model: Model, latest: datetime) -> list[datetime]:
+    """The valid times that a forecast from `latest` needs, oldest first."""
+    return [latest - lag * model.step for lag in reversed(range(model.history))]
+
+
+def check_inputs(model: Model, states: Sequence[State]) -> None:
+    """Refuse states that the model cannot start from. Their channels may be in any order."""
+    given = [state.time for state in states]
+    needed = input_times(model, max(given))
+    if given != needed:
+        raise InputError(
+            f"the model starts from states valid at {_listed(needed)}, oldest first, "
+            f"but was given {_listed(given)}"
+        )
+    for state in states:
+        if state.grid != model.grid:
+            raise InputError(f"the model runs on a {model.grid}, but was given a {state.grid}")
+        if missing := [c.name for c in model.channels if c not in state.channels]:
+            raise InputError(
+                f"the state of {_listed([state.time])} lacks {', '.join(missing)}, "
+                "which the model needs"
+            )
+        if state.members != states[-1].members:
+            raise ValueError("a forecast's input times differ in their number of members")
+
+
+def gather(state: State, members: slice, channels: Channels, out: Tensor) -> Tensor:
+    """Copy some members' channels, in this order, to `out` with no copy in between."""
+    for position, channel in enumerate(channels):
+        out[:, position].copy_(state.values[members, state.channels.index(channel)])
+    return out
+
+
+def empty_forecast(model: Model, latest: State) -> State:
+    """Room for every member one step after `latest`, on the same device."""
+    shape = (latest.members, len(model.channels), *model.grid.shape)
+    values = torch.empty(shape, dtype=torch.float32, device=latest.values.device)
+    return State(values, model.grid, model.channels, latest.time + model.step)
+
+
+def _listed(times: Sequence[datetime]) -> str:
+    return " and ".join(f"{time:%Y-%m-%d %H:%M}Z" for time in times)
