@@ -1,6 +1,12 @@
-"""The base of every section of the configuration."""
+"""The keys of the configuration that decide what an analysis contains."""
 
-from pydantic import BaseModel, ConfigDict
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+from firstguess_obsproc.channels import Channel
+from firstguess_obsproc.errors import InputError
 
 
 class Settings(BaseModel):
@@ -9,3 +15,84 @@ class Settings(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
     )
+
+
+class EnsembleSettings(Settings):
+    members: int = Field(32, ge=2, le=256)
+    """Forecasts in the ensemble."""
+    grid: float | None = Field(None, ge=0.25, le=45)
+    """Spacing in degrees. Unset: the state's grid, or 2.5 where that is finer than 1 degree."""
+    model: str | None = None
+    """Forecasts an ensemble that is coarser than the state. Unset: `bundled` where it has the
+    channels, else `persistence`."""
+    model_error: float | None = Field(None, ge=0, le=10)
+    """Size of the perturbations added to each forecast, as a multiple of the built-in ones.
+    Unset: estimated from the departures as the run goes."""
+    relaxation: float = Field(0.5, ge=0, le=1)
+    """Share of the spread removed by an analysis that is given back."""
+
+
+class QcSettings(Settings):
+    worst_mark: int = Field(3, ge=0, le=15)
+    """Highest NCEP quality mark that is used. Surface reports also pass with mark 9."""
+    reject: Path | None = None
+    """A list of stations never to use, one identifier a line."""
+    background: float = Field(5.0, gt=0)
+    """Largest departure without support from neighbours, in expected deviations."""
+    buddy: float = Field(4.0, gt=0)
+    """Largest difference from the neighbours' estimate, in expected deviations."""
+
+
+class AnalysisSettings(Settings):
+    horizontal_km: float = Field(1200, ge=50, le=10_000)
+    """Half-width of the Gaspari-Cohn localisation; its weight is zero at twice this."""
+    vertical: float = Field(0.9, ge=0.1)
+    """The same in the vertical, in ln(pressure)."""
+    static_samples: int = Field(160, ge=0, le=1024)
+    """Balanced perturbations that stand for the static covariance."""
+    static_share: float = Field(0.7, ge=0, lt=1)
+    """Weight of the static covariance against the ensemble's."""
+
+
+class CycleSettings(Settings):
+    model: str = "bundled"
+    """The forecast model: `bundled`, `persistence`, `fengwu`, `pangu`, `fourcastnet` or a
+    plug-in."""
+    weights: Path | None = None
+    """The model's weights: a file or a folder."""
+    method: str = "ensf"
+    """The analysis method: `ensf` or `letkf`."""
+    grid: float | None = Field(None, ge=0.25, le=45)
+    """Spacing of the state in degrees. Unset: the model's own grid, or 2.5."""
+    channels: tuple[str, ...] | None = Field(None, min_length=1)
+    """The state's fields, such as `[z500, t850, msl]`. Unset: the model's, or FengWu's 69."""
+    interval: Literal[6, 12, 24] = 6
+    """Hours between analyses."""
+    seed: int = Field(0, ge=0, lt=2**63)
+    """Fixes every random number, together with the cycle's time."""
+    device: str = "cpu"
+    """Where the tensors live: `cpu`, `cuda` or `cuda:N`."""
+    withhold: Path | None = None
+    """A list of stations that are scored and never used, one identifier a line."""
+    ensemble: EnsembleSettings = EnsembleSettings()
+    qc: QcSettings = QcSettings()
+    analysis: AnalysisSettings = AnalysisSettings()
+
+    @field_validator("model", "method", "device")
+    @classmethod
+    def _plain_name(cls, name: str) -> str:
+        name = name.strip()
+        return name if ":" in name and not name.lower().startswith("cuda") else name.lower()
+
+    @field_validator("channels")
+    @classmethod
+    def _known_channels(cls, names: tuple[str, ...] | None) -> tuple[str, ...] | None:
+        if names is None:
+            return None
+        try:
+            names = tuple(Channel.parse(name).name for name in names)
+        except InputError as error:
+            raise ValueError(str(error)) from None
+        if repeated := sorted({name for name in names if names.count(name) > 1}):
+            raise ValueError(f"{', '.join(repeated)} is listed twice")
+        return names
