@@ -1,0 +1,30 @@
+"""What the runner asks of an archive that it downloads from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import Protocol
+
+from firstguess_obsproc.channels import Channels
+
+
+class Source(Protocol):
+    """Gives whole local files.
+
+    It raises IncompleteError for what is not published (yet), so that the cut-off applies, and
+    RunError when it cannot tell, so that an outage never becomes a forecast-only cycle.
+    """
+
+    def observations(self, time: datetime) -> Sequence[Path]:
+        """The files of this cycle. Those of earlier cycles are no longer needed."""
+
+    def first_guess(self, times: Sequence[datetime], channels: Channels) -> Sequence[Path]:
+        """Files that between them hold these channels, valid at each of these times."""
+
+    def prefetch(self, time: datetime) -> None:
+        """Begin to fetch this cycle's observations. Returns at once and never raises."""
+
+    def close(self) -> None:
+        """Abandon any download."""
