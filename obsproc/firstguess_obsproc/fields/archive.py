@@ -1,0 +1,233 @@
+"""Files of fields, indexed once and decoded one field at a time."""
+
+from __future__ import annotations
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from firstguess_obsproc.channels import Channel, Channels
+from firstguess_obsproc.errors import IncompleteError, InputError
+from firstguess_obsproc.fields import humidity
+from firstguess_obsproc.fields.grib import grib_series
+from firstguess_obsproc.fields.messages import MAX_GAP, is_grib
+from firstguess_obsproc.fields.series import Fields, Series
+from firstguess_obsproc.grid import Grid
+from firstguess_obsproc.regrid import Values, covers, regrid
+
+log = logging.getLogger(__name__)
+
+Paths = Path | str | Iterable[Path | str]
+
+# SciPy reads classic NetCDF because the NetCDF library pads a cut file with zeros.
+_ENGINES = {b"\x89HDF": "netcdf4", b"CDF\1": "scipy", b"CDF\2": "scipy"}
+_COMPRESSED = (b"\x1f\x8b", b"BZh", b"PK\3\4", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
+_ZARR_MARKS = (".zgroup", "zarr.json")
+
+
+def read_fields(
+    paths: Paths,
+    channels: Channels,
+    grid: Grid | None = None,
+    time: datetime | None = None,
+    member: int | None = None,
+) -> Fields:
+    """These channels, on the files' own grid and at their only time unless told otherwise."""
+    return open_archive(paths, member).read(time, channels, grid)
+
+
+def open_archive(paths: Paths, member: int | None = None, *, spread: bool = False) -> Archive:
+    """Index GRIB files, NetCDF files, Zarr stores and folders of them as one collection."""
+    given = [Path(path) for path in ([paths] if isinstance(paths, Path | str) else paths)]
+    if not given:
+        raise InputError("no file of fields was named")
+    name = f"{given[0]}" + (f" and {len(given) - 1} more" if given[1:] else "")
+    found = [series for path in given for series in _index(path) if series.places]
+    if not found:
+        raise InputError(f"{name}: holds no known variable on pressure levels or at the surface")
+    found = [series for series in found if series.spread == spread]
+    if not found:
+        raise InputError(f"{name}: holds {'no spread' if spread else 'a spread, not a state'}")
+    members = sorted({series.member for series in found if series.member is not None})
+    if len(members) > 1 if member is None else member not in members:
+        held = f"the members {_abridged(members)}; choose one of them" if members else "no members"
+        raise InputError(f"{name}: holds {held}")
+    return Archive(name, (s for s in found if member is None or s.member in (member, None)))
+
+
+class Archive:
+    def __init__(self, name: str, series: Iterable[Series]) -> None:
+        self.name = name
+        self._series: dict[Channel, list[Series]] = defaultdict(list)
+        for one in series:
+            self._series[one.channel].append(one)
+        self._announced = False
+
+    @cached_property
+    def times(self) -> tuple[datetime, ...]:
+        """Every time at which some channel is valid, oldest first."""
+        calendars = {id(s.places): s.places for group in self._series.values() for s in group}
+        return tuple(sorted(set().union(*calendars.values())))
+
+    @cached_property
+    def grid(self) -> Grid:
+        """The grid of the first field."""
+        series = next(iter(self._series.values()))[0]
+        return series.load(next(iter(series.places.values()))[0])[1]
+
+    @cached_property
+    def channels(self) -> Channels:
+        """Those stored at any time, then the humidities that follow from them."""
+        return _with_humidities(self._series)
+
+    def channels_at(self, time: datetime) -> Channels:
+        return _with_humidities(channel for channel in self._series if self._find(channel, time))
+
+    def read(self, time: datetime | None, channels: Channels, grid: Grid | None = None) -> Fields:
+        time = self._valid_time(time)
+        if missing := set(channels).difference(self.channels_at(time)):
+            raise InputError(
+                f"{self.name}: lacks {describe(c for c in channels if c in missing)} "
+                f"for {_stamp(time)}; add a file that has them, or ask for fewer channels"
+            )
+        values, target = None, grid
+        for index, channel in enumerate(channels):
+            field, source = self._field(channel, time)
+            target = target or source
+            if source != target and not (grid and covers(source, target)):
+                cause = "does not cover" if grid else "differs from the other channels'"
+                raise InputError(f"{self.name}: {channel} is on a {source} that {cause} {target}")
+            if values is None:
+                values = np.empty((len(channels), *target.shape), np.float32)
+            values[index] = regrid(field, source, target)
+        if values is None or target is None:
+            raise ValueError("no channel was asked for")
+        return Fields(values, target, tuple(channels), time)
+
+    def _valid_time(self, time: datetime | None) -> datetime:
+        if time is None and len(self.times) == 1:
+            return self.times[0]
+        if time is not None and any(self._find(channel, time) for channel in self._series):
+            return time.astimezone(UTC)
+        held = f"{self.name}: is valid at {_abridged([_stamp(t) for t in self.times])}"
+        if time is None:
+            raise InputError(f"{held}; choose a time, or give a file with only one")
+        raise InputError(f"{held}, not at {_stamp(time)}; give a file for that time")
+
+    def _find(self, channel: Channel, time: datetime) -> list[Series]:
+        found = [series for series in self._series.get(channel, ()) if time in series.places]
+        return [series for series in found if not series.substitute] or found
+
+    def _field(self, channel: Channel, time: datetime) -> tuple[Values, Grid]:
+        found = self._find(channel, time)
+        values, grid = self._stored(found, time) if found else self._humidity(channel, time)
+        if gaps := np.count_nonzero(~np.isfinite(values)):
+            raise InputError(
+                f"{found[0].path if found else self.name}: {channel} at {_stamp(time)} lacks "
+                f"{gaps} of its {values.size} values; give a file with complete fields"
+            )
+        return values, grid
+
+    def _stored(self, found: list[Series], time: datetime) -> tuple[Values, Grid]:
+        (first, place), *repeats = ((series, at) for series in found for at in series.places[time])
+        values, grid = first.load(place)
+        for series, place in repeats:
+            again, its_grid = series.load(place)
+            if its_grid != grid or not np.array_equal(values, again, equal_nan=True):
+                files = " and ".join(dict.fromkeys([str(first.path), str(series.path)]))
+                raise InputError(
+                    f"{files}: two different fields are both {first.channel} at {_stamp(time)}; "
+                    "keep one forecast or analysis for each time"
+                )
+        return values, grid
+
+    def _humidity(self, channel: Channel, time: datetime) -> tuple[Values, Grid]:
+        other, temperature = humidity.ingredients(channel)
+        (moisture, grid), (t, t_grid) = self._field(other, time), self._field(temperature, time)
+        if grid != t_grid:
+            raise InputError(f"{self.name}: {other} and {temperature} are on different grids")
+        mixed_phase = self._find(other, time)[0].mixed_phase
+        if not self._announced:
+            self._announced = True
+            log.info(
+                "%s: where %s is absent it comes from %s and t, with saturation over %s",
+                *(self.name, channel.variable, other.variable),
+                "water and ice, as ECMWF defines it" if mixed_phase else "water",
+            )
+        values = humidity.convert(channel, moisture, t, mixed_phase=mixed_phase)
+        return values.astype(np.float32, copy=False), grid
+
+
+def describe(channels: Iterable[Channel]) -> str:
+    """Every channel by name, briefly: `t2m, q600; u, v at 200/300/500/850 hPa`."""
+    groups: dict[str, list[Channel]] = defaultdict(list)
+    for channel in channels:
+        groups[channel.variable].append(channel)
+    names: dict[str, list[str]] = defaultdict(list)
+    for variable, group in groups.items():
+        if len(group) > 3:
+            names[f" at {'/'.join(str(channel.level) for channel in group)} hPa"].append(variable)
+        else:
+            names[""] += [channel.name for channel in group]
+    return "; ".join(", ".join(shared) + levels for levels, shared in names.items())
+
+
+def _with_humidities(channels: Iterable[Channel]) -> Channels:
+    stored = dict.fromkeys(channels)
+    pairs = filter(None, map(humidity.ingredients, stored))
+    return tuple(stored | dict.fromkeys(other for other, t in pairs if t in stored))
+
+
+def _index(path: Path) -> list[Series]:
+    try:
+        if path.is_dir() and not _is_zarr(path):
+            entries = sorted(p for p in path.iterdir() if p.is_file() or _is_zarr(p))
+            wanted = (p for p in entries if p.suffix != ".idx" and not p.name.startswith("."))
+            return [series for entry in wanted for series in _index(entry)]
+        engine = "zarr" if path.is_dir() else _engine(path)
+        if engine == "grib":
+            return grib_series(path)
+    except FileNotFoundError:
+        raise IncompleteError(f"{path}: no such file; check the path") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+    from firstguess_obsproc.fields.cf import cf_series  # xarray takes a second to import
+
+    return cf_series(path, engine)
+
+
+def _is_zarr(path: Path) -> bool:
+    return any((path / mark).exists() for mark in _ZARR_MARKS)
+
+
+def _engine(path: Path) -> str:
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path}: is a pipe or a device; save the data as a file")
+    with path.open("rb") as file:
+        head = file.read(MAX_GAP + 8)
+    if len(head) < 4:
+        raise IncompleteError(f"{path}: is empty or cut short; wait for it, or fetch it again")
+    if head[:4] in _ENGINES:
+        return _ENGINES[head[:4]]
+    if head.startswith(b"CDF\5"):
+        raise InputError(f"{path}: is CDF-5, which is not read; convert it with nccopy -k nc4")
+    if head.startswith(_COMPRESSED):
+        raise InputError(f"{path}: is compressed; unpack it first")
+    if is_grib(head):
+        return "grib"
+    raise InputError(f"{path}: is not GRIB, NetCDF or Zarr; give a file of gridded fields")
+
+
+def _stamp(time: datetime) -> str:
+    return time.astimezone(UTC).strftime("%Y-%m-%d %H:%MZ")
+
+
+def _abridged(items: Sequence[object]) -> str:
+    if len(items) > 4:
+        return f"{items[0]}, {items[1]}, ..., {items[-1]} ({len(items)} in all)"
+    return ", ".join(map(str, items))

@@ -1,0 +1,138 @@
+"""Find the fields of a GRIB file from the lengths of its sections, decoding nothing.
+
+ecCodes splits a message of several fields only under a process-wide switch, and cannot seek to the
+second of them. Here each field becomes a message of its own, and a cut file is known at once.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+from firstguess_obsproc.errors import IncompleteError, InputError
+
+MAX_FIELDS = 200_000  # in one file
+MAX_MESSAGE_BYTES = 2**28
+MAX_GAP = 4096  # bytes of padding or bulletin heading before a message
+
+_END = b"7777"
+_EARLIER_BITMAP = 254
+_MAY_FOLLOW = {0: (1,), 1: (2, 3), 2: (3,), 3: (4,), 4: (5,), 5: (6,), 6: (7,), 7: (2, 3, 4)}
+
+Span = tuple[int, int]  # offset and length in bytes
+
+
+@dataclass(frozen=True)
+class Message:
+    """Where the sections of one field lie."""
+
+    path: Path
+    edition: int
+    spans: tuple[Span, ...]
+
+    def read(self) -> bytes:
+        with self.path.open("rb") as file:
+            data = bytearray().join(_read(file, *span) for span in self.spans) + _END
+        if self.edition == 2:
+            data[8:16] = len(data).to_bytes(8)
+        return bytes(data)
+
+
+def is_grib(head: bytes) -> bool:
+    start = head.find(b"GRIB", 0, MAX_GAP + 4)
+    return start >= 0 and head[start + 7 : start + 8] in (b"\1", b"\2", b"")
+
+
+def find_messages(path: Path) -> list[Message]:
+    messages: list[Message] = []
+    position = 0
+    with path.open("rb") as file:
+        try:
+            while (start := _next_message(file, position)) is not None:
+                edition = _number(file, start + 7, 1)
+                if edition not in (1, 2):
+                    raise ValueError(f"edition {edition}")
+                position = (_end_of_grib1 if edition == 1 else _end_of_grib2)(file, start)
+                if position - start > MAX_MESSAGE_BYTES:
+                    raise ValueError(f"a message over the limit of {MAX_MESSAGE_BYTES >> 20} MB")
+                if _read(file, position - 4, 4) != _END:
+                    raise ValueError("a message without its end mark")
+                whole = [((start, position - 4 - start),)]
+                for spans in whole if edition == 1 else _split(file, start, position - 4):
+                    messages.append(Message(path, edition, spans))
+                    if len(messages) > MAX_FIELDS:
+                        raise InputError(f"{path}: over {MAX_FIELDS:,} fields; split the file")
+        except EOFError:
+            raise IncompleteError(
+                f"{path}: the GRIB file is cut short after {len(messages)} fields; "
+                "wait until it is whole, or fetch it again"
+            ) from None
+        except ValueError as error:
+            raise InputError(
+                f"{path}: damaged GRIB after {len(messages)} fields ({error}); fetch it again"
+            ) from None
+    return messages
+
+
+def _read(file: BinaryIO, offset: int, length: int) -> bytes:
+    data = os.pread(file.fileno(), length, offset)
+    if len(data) < length:
+        raise EOFError
+    return data
+
+
+def _number(file: BinaryIO, offset: int, length: int) -> int:
+    return int.from_bytes(_read(file, offset, length))
+
+
+def _next_message(file: BinaryIO, position: int) -> int | None:
+    ahead = os.pread(file.fileno(), MAX_GAP + 4, position)
+    gap, mark, _ = ahead.partition(b"GRIB")
+    if len(gap) > MAX_GAP or _END in gap:
+        raise ValueError("bytes that belong to no message")
+    if gap.endswith((b"G", b"GR", b"GRI")) and not mark:
+        raise EOFError
+    return position + len(gap) if mark else None
+
+
+def _end_of_grib1(file: BinaryIO, start: int) -> int:
+    length, flags = _number(file, start + 4, 3), _number(file, start + 15, 1)
+    position = start + 8
+    for present in (True, flags & 0x80, flags & 0x40):  # product, grid and bitmap
+        position += _number(file, position, 3) if present else 0
+    data_length = _number(file, position, 3)
+    if length & 0x800000 and data_length < 120:  # ECMWF counts large messages in 120-byte units
+        return start + (length & 0x7FFFFF) * 120 - data_length + 4
+    if position + data_length + 4 > start + length:
+        raise ValueError("sections longer than their message")
+    return start + length
+
+
+def _end_of_grib2(file: BinaryIO, start: int) -> int:
+    return start + max(_number(file, start + 8, 8), 20)
+
+
+def _split(file: BinaryIO, start: int, end: int) -> Iterator[tuple[Span, ...]]:
+    """The sections of each field: later fields inherit those that they do not repeat."""
+    sections = {0: (start, 16)}
+    bitmap = None
+    position, last = start + 16, 0
+    while position < end:
+        length, number = _number(file, position, 4), _number(file, position + 4, 1)
+        if number not in _MAY_FOLLOW[last] or not 5 <= length <= end - position:
+            raise ValueError("sections out of order")
+        sections[number] = (position, length)
+        if number == 6:
+            indicator = _number(file, position + 5, 1)
+            if indicator == 0:
+                bitmap = sections[6]
+            elif indicator == _EARLIER_BITMAP and bitmap:
+                sections[6] = bitmap
+        if number == 7:
+            yield tuple(sections[key] for key in sorted(sections))
+        position, last = position + length, number
+    if last != 7:
+        raise ValueError("a message without data")

@@ -1,0 +1,77 @@
+"""What NetCDF and Zarr files call each variable, and the units that they give it."""
+
+from __future__ import annotations
+
+import re
+
+from firstguess_obsproc.thermo import GRAVITY, ZERO_CELSIUS
+
+STANDARD_NAMES = {
+    "z": "geopotential",
+    "t": "air_temperature",
+    "u": "eastward_wind",
+    "v": "northward_wind",
+    "q": "specific_humidity",
+    "r": "relative_humidity",
+    "w": "lagrangian_tendency_of_air_pressure",
+    "vo": "atmosphere_relative_vorticity",
+    "t2m": "air_temperature",
+    "u10m": "eastward_wind",
+    "v10m": "northward_wind",
+    "u100m": "eastward_wind",
+    "v100m": "northward_wind",
+    "msl": "air_pressure_at_mean_sea_level",
+    "sp": "surface_air_pressure",
+    "tcwv": "atmosphere_mass_content_of_water_vapor",
+}
+
+# Of ERA5, WeatherBench 2, the NCEP/NCAR reanalysis and CMIP.
+_ALIASES = {
+    "z": "geopotential gh hgt zg geopotential_height",
+    "t": "air_temperature temperature air ta",
+    "u": "eastward_wind u_component_of_wind uwnd ua",
+    "v": "northward_wind v_component_of_wind vwnd va",
+    "q": "specific_humidity shum hus",
+    "r": "relative_humidity rhum hur",
+    "w": "lagrangian_tendency_of_air_pressure vertical_velocity omega wap",
+    "vo": "atmosphere_relative_vorticity vorticity",
+    "t2m": "2t 2m_temperature tas",
+    "u10m": "10u u10 10m_u_component_of_wind uas",
+    "v10m": "10v v10 10m_v_component_of_wind vas",
+    "u100m": "100u u100 100m_u_component_of_wind",
+    "v100m": "100v v100 100m_v_component_of_wind",
+    "msl": "air_pressure_at_mean_sea_level mean_sea_level_pressure prmsl slp psl",
+    "sp": "surface_air_pressure surface_pressure ps",
+    "tcwv": "atmosphere_mass_content_of_water_vapor total_column_water_vapour pwat pr_wtr prw",
+}
+VARIABLES = {name: ours for ours, names in _ALIASES.items() for name in (ours, *names.split())}
+SUBSTITUTE_NAMES = ("gh", "hgt", "zg", "geopotential_height", "prmsl", "pwat")
+
+# For each unit of ours: the spellings of other units, and the scale and offset that convert them.
+_CONVERSIONS: dict[str, dict[str, tuple[float, float]]] = {
+    "m2 s-2": {
+        "m2s-2 jkg-1": (1, 0),
+        "m gpm meter metre": (GRAVITY, 0),
+        "dam": (10 * GRAVITY, 0),
+    },
+    "K": {
+        "k degk degreek kelvin": (1, 0),
+        "c degc °c degreec celsius degreecelsius": (1, ZERO_CELSIUS),
+    },
+    "m s-1": {"ms-1 metersecond-1 metresecond-1": (1, 0), "knot kt": (1852 / 3600, 0)},
+    "kg kg-1": {"kgkg-1 gg-1 1": (1, 0), "gkg-1": (1e-3, 0)},
+    "%": {"% percent": (1, 0), "1": (100, 0)},
+    "Pa": {"pa pascal": (1, 0), "hpa hectopascal mb mbar millibar": (100, 0), "kpa": (1000, 0)},
+    "Pa s-1": {"pas-1 pascals-1": (1, 0), "hpas-1": (100, 0)},
+    "s-1": {"s-1 1s-1": (1, 0)},
+    "kg m-2": {"kgm-2 mm": (1, 0)},
+}
+
+
+def conversion(units: object, ours: str) -> tuple[float, float] | None:
+    """The scale and offset from these units to ours, or None if they are not of that kind."""
+    text = str(units).lower().replace("²", "2")
+    text = re.sub(r"(degree|meter|metre|pascal|millibar|knot)s\b", r"\1", text.replace("_", " "))
+    text = re.sub(r"[\s*^.]", "", text)
+    text = re.sub(r"/([a-z]+)([0-9]?)", lambda match: f"{match[1]}-{match[2] or 1}", text)
+    return next((to for known, to in _CONVERSIONS[ours].items() if text in known.split()), None)

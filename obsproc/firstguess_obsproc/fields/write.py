@@ -1,0 +1,187 @@
+"""Encode fields as GRIB, from nothing but their own description."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import BinaryIO, Literal
+
+import eccodes
+import numpy as np
+
+from firstguess_obsproc.atomic import replacing
+from firstguess_obsproc.channels import Channel
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.fields.layout import gaussian_latitudes
+from firstguess_obsproc.fields.parameters import (
+    ECMWF,
+    HEIGHT,
+    ISOBARIC,
+    NCEP,
+    NO_CENTRE,
+    PARAMETERS,
+    SUBSTITUTES,
+    Parameter,
+)
+from firstguess_obsproc.fields.series import Fields
+from firstguess_obsproc.grid import Grid
+
+Kind = Literal["analysis", "background", "spread"]
+Dialect = Literal["wmo", "ecmwf", "ncep"]
+Keys = dict[str, int | float | str]
+
+BITS = 16  # as in ERA5: errors stay under 1/65,000 of a field's range
+_MSLET = replace(SUBSTITUTES["msl"], number=192)  # the sea-level pressure that WRF looks for
+
+
+def write_grib(
+    target: Path | BinaryIO,
+    fields: Fields,
+    kind: Kind = "analysis",
+    *,
+    step: timedelta = timedelta(0),
+    members: int = 0,
+    dialect: Dialect = "wmo",
+) -> None:
+    """Write one message for each channel. A path gets the whole file or stays as it was.
+
+    A background is a forecast of length `step` that is valid at the fields' time. A spread is that
+    of `members` members. The dialects are plain GRIB 2, GRIB 1 as in ERA5, and GRIB 2 as in GFS.
+    """
+    if isinstance(target, Path):
+        with replacing(target) as partial, partial.open("wb") as file:
+            write_grib(file, fields, kind, step=step, members=members, dialect=dialect)
+        return
+    for channel, values in zip(fields.channels, fields.values, strict=True):
+        if not np.isfinite(values).all():
+            raise InputError(f"cannot write {channel} as GRIB: some values are not finite")
+    time = fields.time.astimezone(UTC)
+    if dialect == "ecmwf":
+        header = _grib1_header(kind) | _time_keys(time, step, "unitOfTimeRange", "P1")
+    else:
+        header = _grib2_header(kind, members, NCEP if dialect == "ncep" else NO_CENTRE)
+        header |= _time_keys(time, step, "indicatorOfUnitOfTimeRange", "forecastTime")
+    for message in _messages(fields, header, dialect):
+        rest = memoryview(message)
+        while rest:  # an unbuffered file may take only a part
+            rest = rest[target.write(rest) :]
+    target.flush()
+
+
+def _messages(fields: Fields, header: Keys, dialect: Dialect) -> Iterator[bytes]:
+    edition = 1 if dialect == "ecmwf" else 2
+    blank = eccodes.codes_grib_new_from_samples(f"GRIB{edition}")
+    try:
+        _set(blank, header | _grid_keys(fields.grid, edition))
+        for channel, values in zip(fields.channels, fields.values, strict=True):
+            for parameter in _parameters(channel, dialect):
+                handle = eccodes.codes_clone(blank)
+                try:
+                    identity = _grib1_identity if edition == 1 else _grib2_identity
+                    _set(handle, identity(parameter, channel.level) | {"bitsPerValue": BITS})
+                    flat = np.divide(values, parameter.to_si, dtype=float).ravel()
+                    eccodes.codes_set_values(handle, flat)
+                    yield eccodes.codes_get_message(handle)
+                finally:
+                    eccodes.codes_release(handle)
+    finally:
+        eccodes.codes_release(blank)
+
+
+def _set(handle: int, keys: Keys) -> None:
+    for key, value in keys.items():
+        eccodes.codes_set(handle, key, value)
+
+
+def _parameters(channel: Channel, dialect: Dialect) -> list[Parameter]:
+    if not channel.units:
+        raise InputError(f"cannot write {channel} as GRIB, which has no such parameter")
+    if dialect == "ncep" and channel.variable in SUBSTITUTES:
+        return [SUBSTITUTES[channel.variable], *([_MSLET] if channel.variable == "msl" else [])]
+    return [PARAMETERS[channel.variable]]
+
+
+def _grib1_header(kind: Kind) -> Keys:
+    return {
+        "centre": ECMWF,  # whose parameter tables these are
+        "generatingProcessIdentifier": 255,
+        "marsClass": "rd",
+        "marsStream": "oper",
+        "marsType": {"analysis": "an", "background": "fc", "spread": "es"}[kind],
+    }
+
+
+def _grib2_header(kind: Kind, members: int, centre: int) -> Keys:
+    forecast = kind == "background"
+    keys: Keys = {"centre": centre, "tablesVersion": 21, "productionStatusOfProcessedData": 255}
+    if kind == "spread":
+        keys |= {
+            "productDefinitionTemplateNumber": 2,
+            "derivedForecast": 4,  # spread of all members
+            "numberOfForecastsInEnsemble": min(members or 255, 255),  # 255 is "not stated"
+        }
+    return keys | {
+        "significanceOfReferenceTime": int(forecast),
+        "typeOfProcessedData": int(forecast),
+        "typeOfGeneratingProcess": 2 if forecast else 0,
+        "generatingProcessIdentifier": 255,
+    }
+
+
+def _time_keys(valid: datetime, step: timedelta, unit_key: str, length_key: str) -> Keys:
+    start = valid - step
+    minutes, rest = divmod(step, timedelta(minutes=1))
+    if rest or minutes < 0 or start.second or start.microsecond:
+        raise InputError(f"cannot write GRIB for {valid} and a step of {step}: use whole minutes")
+    return {
+        "dataDate": 10000 * start.year + 100 * start.month + start.day,
+        "dataTime": 100 * start.hour + start.minute,
+        unit_key: 0 if minutes % 60 else 1,
+        length_key: minutes if minutes % 60 else minutes // 60,
+    }
+
+
+def _grid_keys(grid: Grid, edition: int) -> Keys:
+    rows, columns = grid.shape
+    per_degree = 1000 if edition == 1 else 1_000_000
+    angles = {
+        "latitudeOfFirstGridPoint": grid.lat[0],
+        "latitudeOfLastGridPoint": grid.lat[-1],
+        "longitudeOfFirstGridPoint": grid.lon[0] % 360,
+        "longitudeOfLastGridPoint": grid.lon[-1] % 360,
+        "iDirectionIncrement": grid.spacing,
+    }
+    keys: Keys = {"shapeOfTheEarth": 6} if edition == 2 else {}
+    if grid == Grid(np.linspace(grid.lat[0], grid.lat[-1], rows), grid.lon):
+        angles["jDirectionIncrement"] = np.ptp(grid.lat) / (rows - 1) if rows > 1 else grid.spacing
+    elif rows % 2 == 0 and grid == Grid(gaussian_latitudes(rows), grid.lon):
+        keys = {"gridType": "regular_gg", "N": rows // 2} | keys
+    else:
+        raise InputError(f"cannot write a {grid} as GRIB: its rows are neither even nor Gaussian")
+    keys |= {"Ni": columns, "Nj": rows}
+    return keys | {key: round(angle * per_degree) for key, angle in angles.items()}
+
+
+def _grib1_identity(parameter: Parameter, level: int | None) -> Keys:
+    table, number = divmod(parameter.param_id, 1000)
+    return {
+        "table2Version": table or 128,
+        "indicatorOfParameter": number,
+        "indicatorOfTypeOfLevel": ISOBARIC if level else 1,
+        "level": level or 0,
+    }
+
+
+def _grib2_identity(parameter: Parameter, level: int | None) -> Keys:
+    keys: Keys = {
+        "parameterCategory": parameter.category,
+        "parameterNumber": parameter.number,
+        "typeOfFirstFixedSurface": parameter.surface,
+        "typeOfSecondFixedSurface": parameter.top,
+    }
+    if parameter.surface in (ISOBARIC, HEIGHT):
+        keys["scaleFactorOfFirstFixedSurface"] = 0
+        keys["scaledValueOfFirstFixedSurface"] = 100 * level if level else parameter.height
+    return keys
