@@ -1,0 +1,104 @@
+"""Finding BUFR messages and reading their headers, without decoding their data."""
+
+from __future__ import annotations
+
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.readers.containers import Member, cut_short
+
+MAX_MESSAGES = 500_000
+TABLES = 11  # the data category of messages that hold tables
+
+# Messages are parted by padding, bulletin headings and the markers of Fortran records.
+_FILLER = bytes([0, 1, 3, 10, 13, *range(32, 127)])
+_MAX_MARKER_BYTES = 16
+_MAX_GAP = 1 << 16
+
+
+class Message(NamedTuple):
+    data: memoryview  # from "BUFR" to "7777"
+    category: int
+    time: datetime | None  # None if the header's date is not a date
+    subsets: int
+    descriptor: int  # the first of section 3, as 16 bits
+    payload: int  # where section 4's data begin
+
+
+def split(member: Member) -> list[Message]:
+    """Every message, or an error: a file is never read in part."""
+    data, view = member.data, memoryview(member.data)
+    messages: list[Message] = []
+    start = end = 0
+    while (found := data.find(b"BUFR", end, end + _MAX_GAP)) >= 0:
+        _check_gap(member, end, found)
+        start, end = found, found + int.from_bytes(data[found + 4 : found + 7])
+        if max(start + 8, end) > len(data):
+            raise cut_short(member.name)
+        if end < start + 40 or data[end - 4 : end] != b"7777":
+            raise _damaged(member, start)
+        if len(messages) == MAX_MESSAGES:
+            raise InputError(f"{member.name}: over the limit of {MAX_MESSAGES} messages; split it")
+        try:
+            messages.append(_header(view[start:end]))
+        except (IndexError, ValueError):
+            raise _damaged(member, start) from None
+    _check_gap(member, end, len(data))
+    if data.endswith((b"B", b"BU", b"BUF"), end) or _record_is_cut(data, start, end):
+        raise cut_short(member.name)
+    return messages
+
+
+def _damaged(member: Member, offset: int) -> InputError:
+    return InputError(f"{member.name}: damaged BUFR at byte {offset}; fetch it again")
+
+
+def _check_gap(member: Member, start: int, end: int) -> None:
+    """Anything but filler is what remains of a message."""
+    gap = member.data[start : min(end, start + _MAX_GAP)]
+    if end - start > _MAX_GAP or len(gap.translate(None, _FILLER)) > _MAX_MARKER_BYTES:
+        raise _damaged(member, start)
+
+
+def _record_is_cut(data: bytes, start: int, end: int) -> bool:
+    """Whether the last message is in a Fortran record, and the file does not end with that."""
+    marker = data[max(start - 4, 0) : start]
+    for length in (int.from_bytes(marker, "big"), int.from_bytes(marker, "little")):
+        if 0 <= length - (end - start) <= 16:
+            return not data.rstrip(b"\0").endswith(marker.rstrip(b"\0"), end)
+    return False
+
+
+def _header(data: memoryview) -> Message:
+    edition = data[7]
+    if edition not in (2, 3, 4):
+        raise ValueError("unknown edition")
+    section = data[8 : 8 + int.from_bytes(data[8:11])]
+    if edition == 4:
+        optional, category = section[9], section[10]
+        year, rest = int.from_bytes(section[15:17]), section[17:21]
+    else:
+        optional, category = section[7], section[8]
+        year, rest = _year(section), section[13:17]
+    at = 8 + len(section)
+    if optional & 0x80:
+        at += int.from_bytes(data[at : at + 3])
+    subsets, descriptor = (data[at + k] << 8 | data[at + k + 1] for k in (4, 7))
+    at += int.from_bytes(data[at : at + 3])
+    if at + int.from_bytes(data[at : at + 3]) > len(data) - 4:
+        raise ValueError("the sections overrun the message")
+    month, day, hour, minute = rest
+    try:
+        time = datetime(year, month, day, hour, minute, tzinfo=UTC) if 1700 < year < 2200 else None
+    except ValueError:
+        time = None
+    return Message(data, category, time, subsets, descriptor, at + 4)
+
+
+def _year(section: memoryview) -> int:
+    """Before edition 4 a year has two digits, and NCEP (centre 7) adds the century."""
+    year = section[12] % 100
+    if year and section[5] == 7 and len(section) > 17 and 19 <= section[17] <= 22:
+        return 100 * (section[17] - 1) + year
+    return year + (1900 if year > 40 else 2000)

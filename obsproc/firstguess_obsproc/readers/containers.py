@@ -1,0 +1,161 @@
+"""Unwrapping gzip and tar, and telling formats by their first bytes."""
+
+from __future__ import annotations
+
+import gzip
+import io
+import re
+import stat
+import tarfile
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Literal, cast
+
+from firstguess_obsproc.errors import IncompleteError, InputError
+from firstguess_obsproc.text import decode_text
+
+MAX_BYTES = 1 << 30  # of one file, as it is stored and once it is unpacked
+MAX_CSV_BYTES = 64 << 20
+MAX_MEMBERS = 1000
+MAX_DEPTH = 3  # gzipped files in a gzipped tar
+
+Format = Literal["bufr", "grib", "parquet", "csv"]
+
+_HEAD = 4096
+_CHUNK = 1 << 22
+_WMO_MESSAGE = re.compile(rb"BUFR...[\x02-\x04]|GRIB...[\x01\x02]", re.DOTALL)
+_SIGNATURES = (b"BUFR", b"GRIB", b"PAR1", b"\x1f\x8b")
+_FOREIGN = {
+    b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet; save the sheet as CSV",
+    b"BZh": "compressed with bzip2; unpack it",
+    b"\xfd7zXZ": "compressed with xz; unpack it",
+    b"\x1f\x9d": "compressed with compress; unpack it",
+}
+
+
+@dataclass(frozen=True)
+class Member:
+    """One unpacked file, and what messages call it."""
+
+    name: str
+    format: Format
+    data: bytes
+
+
+def members(path: Path) -> Iterator[Member]:
+    """The file itself, or each file inside it."""
+    try:
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError(f"{path}: not a regular file; name a file of observations")
+        if status.st_size > MAX_BYTES:
+            raise _too_large(str(path), MAX_BYTES)
+        with path.open("rb") as file:
+            yield from _unwrap(str(path), file, _Allowance(MAX_BYTES), depth=0)
+    except FileNotFoundError:
+        raise IncompleteError(f"{path}: no such file; check the path") from None
+    except EOFError:
+        raise cut_short(str(path)) from None
+    except (tarfile.TarError, gzip.BadGzipFile, zlib.error) as error:
+        if "unexpected end of data" in str(error):
+            raise cut_short(str(path)) from None
+        raise InputError(f"{path}: the archive is damaged ({error}); fetch it again") from None
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; check the path and its permissions") from None
+
+
+def cut_short(name: str) -> IncompleteError:
+    return IncompleteError(f"{name}: truncated; wait until it is complete, or fetch it again")
+
+
+def _too_large(name: str, limit: int) -> InputError:
+    return InputError(f"{name}: over the limit of {limit >> 20} MiB, unpacked; split it by time")
+
+
+@dataclass
+class _Allowance:
+    """The bytes that a file's members may still unpack to."""
+
+    left: int
+
+
+class _Peeked:
+    """A stream whose first bytes have been looked at, and that gives no more than the limit."""
+
+    def __init__(self, name: str, stream: IO[bytes]) -> None:
+        self.name, self.stream, self.position = name, stream, 0
+        self.head = stream.read(_HEAD)
+
+    def read(self, size: int) -> bytes:
+        data = self.head[self.position : self.position + size] or self.stream.read(size)
+        self.position += len(data)
+        if self.position > MAX_BYTES:
+            raise _too_large(self.name, MAX_BYTES)
+        return data
+
+
+def _unwrap(name: str, source: IO[bytes], allowance: _Allowance, depth: int) -> Iterator[Member]:
+    if depth > MAX_DEPTH:
+        raise InputError(f"{name}: archives are nested over {MAX_DEPTH} deep; unpack it")
+    stream = _Peeked(name, source)
+    if stream.head.startswith(b"\x1f\x8b"):
+        with gzip.GzipFile(fileobj=cast(IO[bytes], stream), mode="rb") as inflated:
+            yield from _unwrap(name, cast(IO[bytes], inflated), allowance, depth + 1)
+    elif stream.head[257:262] == b"ustar":
+        yield from _untar(name, stream, allowance, depth + 1)
+    else:
+        form = _format(name, stream.head)
+        data = io.BytesIO()
+        while chunk := stream.read(_CHUNK):
+            allowance.left -= data.write(chunk)
+            if allowance.left < 0:
+                raise _too_large(name, MAX_BYTES)
+            if form == "csv" and data.tell() > MAX_CSV_BYTES:
+                raise _too_large(name, MAX_CSV_BYTES)
+        yield Member(name, form, data.getvalue())
+
+
+def _untar(name: str, stream: _Peeked, allowance: _Allowance, depth: int) -> Iterator[Member]:
+    files = 0
+    with tarfile.open(fileobj=cast(IO[bytes], stream), mode="r|", bufsize=1 << 16) as archive:
+        for number, entry in enumerate(archive):
+            if number == MAX_MEMBERS:
+                raise InputError(f"{name}: over the limit of {MAX_MEMBERS} members; unpack it")
+            if entry.size > allowance.left:
+                raise _too_large(name, MAX_BYTES)
+            hidden = Path(entry.name).name.startswith(".")  # macOS adds ._ files
+            if entry.isfile() and not hidden and (file := archive.extractfile(entry)):
+                files += 1
+                yield from _unwrap(f"{name} ({entry.name!r})", file, allowance, depth)
+        end = archive.offset
+    while stream.read(_CHUNK):  # so that gzip reaches its checksum
+        pass
+    # tarfile takes a header that is cut or garbled for the end, which is two empty blocks.
+    if stream.position < end + 2 * tarfile.BLOCKSIZE:
+        raise cut_short(name)
+    if stream.position > end + _CHUNK // 4:
+        raise InputError(f"{name}: the archive is damaged after byte {end}; fetch it again")
+    if not files:
+        raise IncompleteError(f"{name}: the archive is empty; fetch it again")
+
+
+def _format(name: str, head: bytes) -> Format:
+    if not head:
+        raise IncompleteError(f"{name}: empty; wait until it is complete, or fetch it again")
+    if head.startswith(b"PAR1"):
+        return "parquet"
+    for signature, what in _FOREIGN.items():
+        if head.startswith(signature):
+            raise InputError(f"{name}: it is {what}")
+    # Record markers or a bulletin's heading may come first.
+    if message := _WMO_MESSAGE.search(head):
+        return "bufr" if message[0].startswith(b"BUFR") else "grib"
+    if len(head) < 12 and (b"\0" in head or any(s.startswith(head[:4]) for s in _SIGNATURES)):
+        raise cut_short(name)
+    # UTF-16 may have been cut inside a pair of surrogates.
+    if decode_text(head) is not None or decode_text(head[:-2]):
+        return "csv"
+    raise InputError(f"{name}: not prepbufr, BUFR, GRIB, CSV or Parquet; check the path")

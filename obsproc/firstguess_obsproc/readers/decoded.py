@@ -1,0 +1,67 @@
+"""What a reader returns."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+
+import numpy as np
+from numpy.typing import NDArray
+
+from firstguess_obsproc.observations import Observations
+
+Span = tuple[datetime, datetime]  # first and last, both included
+Window = tuple[datetime, datetime]  # start and end; the end belongs to the next window
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Messages by type, each used or skipped, and what was dropped from the used, by reason."""
+
+    used: Counter[str] = field(default_factory=Counter)
+    skipped: Counter[str] = field(default_factory=Counter)
+    dropped: Counter[str] = field(default_factory=Counter)
+
+    def __add__(self, other: Counts) -> Counts:
+        return Counts(**{name: count + vars(other)[name] for name, count in vars(self).items()})
+
+    def drop(self, reason: str, which: NDArray[np.bool_]) -> None:
+        if number := int(np.count_nonzero(which)):
+            self.dropped[reason] += number
+
+    def as_dict(self) -> dict[str, dict[str, int]]:
+        return {name: dict(sorted(count.items())) for name, count in vars(self).items()}
+
+
+@dataclass(frozen=True)
+class Decoded:
+    observations: Observations
+    messages: Counts
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Decoded]) -> Decoded:
+        if len(parts) == 1:
+            return parts[0]
+        observations = Observations.concatenate([part.observations for part in parts])
+        return cls(observations, sum((part.messages for part in parts), Counts()))
+
+    def within(self, window: Window | None) -> Decoded:
+        if window is None:
+            return self
+        start, end = (to_numpy(time) for time in window)
+        time = self.observations.time
+        return Decoded(self.observations[(start <= time) & (time < end)], self.messages)
+
+
+def touches(span: Span, window: Window | None) -> bool:
+    return window is None or (span[0] < window[1] and span[1] >= window[0])
+
+
+def to_numpy(time: datetime) -> np.datetime64:
+    return np.datetime64(round(time.timestamp()), "s")
+
+
+def from_numpy(time: np.datetime64) -> datetime:
+    return datetime.fromtimestamp(int(time.astype("datetime64[s]").astype(np.int64)), UTC)

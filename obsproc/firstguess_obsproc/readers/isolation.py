@@ -1,0 +1,122 @@
+"""A process of their own for the native decoders, which a damaged file can crash or hang.
+
+The process is kept for the next call, because starting it takes longer than a small file does.
+"""
+
+from __future__ import annotations
+
+import atexit
+import os
+import pickle
+import resource
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import traceback
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+from firstguess_obsproc.errors import InputError
+
+MAX_MEMORY = 16 << 30
+_RETIRE_AFTER_BYTES = 16 << 20  # to hand back the memory that a large file took
+_START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
+
+Result = TypeVar("Result")
+
+_lock = threading.Lock()
+_workers: dict[int, subprocess.Popen[bytes]] = {}  # by the parent's id: a fork starts its own
+
+
+class DecodeError(Exception):
+    """A decoder's own refusal of its input."""
+
+
+def decode_apart(
+    name: str, chunks: Iterable[bytes | memoryview], decoder: Callable[..., Result], *args: Any
+) -> Result:
+    """Call `decoder(path, *args)` in the other process, on a scratch file that holds `chunks`."""
+    with tempfile.NamedTemporaryFile(prefix="firstguess-") as file, _lock:
+        file.writelines(chunks)
+        file.flush()
+        size = file.tell()
+        seconds = 20 + size / 20_000  # of processor time; several times the slowest decoder's
+        result, error = _call(seconds, decoder, (Path(file.name), *args))
+        if size > _RETIRE_AFTER_BYTES:
+            _stop()
+    if isinstance(error, DecodeError):
+        cause = " ".join(str(error).split())[:160]
+        raise InputError(f"{name}: cannot be decoded ({cause}); if it is damaged, fetch it again")
+    if isinstance(error, InputError):
+        raise type(error)(str(error).replace(file.name, name))
+    if error:
+        raise error
+    return result  # type: ignore[no-any-return]
+
+
+def _call(*job: Any) -> tuple[Any, Exception | None]:
+    worker = _workers.get(os.getpid())
+    if worker is None or worker.poll() is not None:
+        _stop()
+        worker = _workers[os.getpid()] = subprocess.Popen(
+            [sys.executable, "-c", _START, *sys.path],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,  # ecCodes prints its complaints
+        )
+    assert worker.stdin and worker.stdout
+    try:
+        pickle.dump(job, worker.stdin)
+        worker.stdin.flush()
+        return pickle.load(worker.stdout)  # type: ignore[no-any-return]
+    except (EOFError, BrokenPipeError, pickle.UnpicklingError):
+        status = _stop()
+        if status >= 0 or -status in (signal.SIGINT, signal.SIGTERM):
+            raise OSError(f"the decoding process ended with status {status}") from None
+        causes = {signal.SIGPROF: "took too long", signal.SIGKILL: "ran out of memory"}
+        return None, DecodeError(f"the decoder {causes.get(signal.Signals(-status), 'crashed')}")
+    except BaseException:
+        worker.kill()
+        _stop()
+        raise
+
+
+@atexit.register
+def _stop() -> int:
+    worker = _workers.pop(os.getpid(), None)
+    if worker is None:
+        return 0
+    with suppress(BrokenPipeError), worker, suppress(BrokenPipeError):
+        # Closing the pipe is not enough where a fork of this process holds it too.
+        assert worker.stdin
+        pickle.dump(None, worker.stdin)
+    return worker.wait()
+
+
+def serve() -> None:
+    """The other process: answer calls until told to stop."""
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    with suppress(ValueError):  # a lower limit is in force
+        resource.setrlimit(resource.RLIMIT_DATA, (MAX_MEMORY, MAX_MEMORY))
+    while job := pickle.load(sys.stdin.buffer):
+        seconds, decoder, args = job
+        signal.setitimer(signal.ITIMER_PROF, seconds)  # the signal ends this process
+        reply: tuple[Any, Exception | None]
+        try:
+            reply = decoder(*args), None
+        except MemoryError:
+            reply = None, DecodeError("the decoder ran out of memory")
+        except Exception as error:
+            error.add_note(traceback.format_exc())
+            reply = None, error
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        pickle.dump(reply, replies, protocol=5)
+        replies.flush()
+        del reply
+    os._exit(0)  # tearing down the libraries is slow

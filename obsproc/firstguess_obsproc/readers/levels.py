@@ -1,0 +1,156 @@
+"""From levels, which hold several variables each, to one row per value."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from firstguess_obsproc import thermo
+from firstguess_obsproc.observations import NO_MARK, Observations, Variable
+from firstguess_obsproc.readers.decoded import Counts
+from firstguess_obsproc.readers.default_errors import HUMIDITY, REDUCTION, default_error
+from firstguess_obsproc.thermo import Array
+
+# NCEP's report types without their hundreds, which are 1 for mass and 2 for wind.
+SOUNDING, PILOT, AIREP, AMDAR, MARINE, LAND = 20, 21, 30, 31, 80, 81
+
+_Rows = NDArray[np.intp]
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Where and when values were observed, in the units of `Observations`. Unknown is NaN."""
+
+    time: NDArray[np.datetime64]
+    station: pa.StringArray
+    platform: Array  # a report type without its hundreds; 0 if unknown
+    lat: Array
+    lon: Array
+    pressure: Array
+    elevation: Array
+    surface: NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Measured:
+    """One variable at every level. Where an error or a mark is NaN, the default is taken."""
+
+    value: Array
+    error: Array | None = None
+    mark: Array | None = None
+
+
+def tabulate(levels: Levels, measured: Mapping[Variable, Measured], counts: Counts) -> Observations:
+    """The values level by level, u just before v. Those that cannot be placed are counted."""
+    variables = sorted(measured)
+    present = np.stack([np.abs(measured[v].value) < 1e30 for v in variables], axis=1)
+    _drop_unplaced(levels, variables, present, counts)
+    slots = np.cumsum(present, dtype=np.int32).reshape(present.shape) - 1
+    level = np.nonzero(present)[0]
+    value, error = np.empty((2, len(level)), np.float32)
+    code, mark = np.full((2, len(level)), NO_MARK, np.uint8)
+    report_type = np.empty(len(level), np.int16)
+    for column, variable in enumerate(variables):
+        rows = np.flatnonzero(present[:, column])
+        slot, given = slots[rows, column], measured[variable]
+        platform = levels.platform[rows].astype(np.int16)
+        hundreds = 200 if variable in (Variable.U, Variable.V) else 100
+        report_type[slot] = types = np.where(platform > 0, hundreds + platform, 0).astype(np.int16)
+        code[slot], value[slot] = variable, given.value[rows]
+        errors = np.full(len(rows), np.nan) if given.error is None else given.error[rows]
+        if (lacking := ~(errors > 0)).any():
+            errors[lacking] = _default(variable, types[lacking], levels, measured, rows[lacking])
+        error[slot] = errors
+        if given.mark is not None:
+            mark[slot] = np.nan_to_num(given.mark[rows], nan=NO_MARK).clip(0, 15)
+    with np.errstate(over="ignore", invalid="ignore"):
+        lat, lon, pressure, elevation = (
+            column.astype(np.float32)
+            for column in (levels.lat, levels.lon % 360, levels.pressure, levels.elevation)
+        )
+    lon[lon == 360] = 0  # by rounding
+    return Observations(
+        time=levels.time[level],
+        station=levels.station.take(level),
+        report_type=report_type,
+        lat=lat[level],
+        lon=lon[level],
+        pressure=pressure[level],
+        elevation=elevation[level],
+        surface=levels.surface[level] | (code == Variable.PS) | (code == Variable.MSL),
+        variable=code,
+        value=value,
+        error=error,
+        mark=mark,
+    )
+
+
+def saturation(t: Array, pressure: Array, elevation: Array) -> Array:
+    """Saturation humidity, which humidity's errors are fractions of.
+
+    The standard atmosphere stands in for what is unknown or absurd.
+    """
+    pressure, t = _known_pressure(pressure, elevation), t.copy()
+    absurd = ~((t > 170) & (t < 335))
+    t[absurd] = np.maximum(288.15 * (pressure[absurd] / 101325) ** 0.19026, 216.65)
+    return thermo.saturation_humidity(t, pressure)
+
+
+def humidity_from_dewpoint(dewpoint: Array, pressure: Array, elevation: Array) -> Array:
+    """Without a pressure, the standard one at the elevation is good to a few per cent."""
+    plausible = np.where((dewpoint > 100) & (dewpoint < 373), dewpoint, np.nan)
+    vapour = thermo.saturation_pressure(plausible)
+    return thermo.specific_humidity(vapour, _known_pressure(pressure, elevation))
+
+
+def wind_components(speed: Array, direction: Array) -> tuple[Array, Array]:
+    """u and v from the direction that the wind comes from. A calm needs no direction."""
+    angle = np.radians(np.where(speed == 0, 0, direction))
+    return 0.0 - speed * np.sin(angle), 0.0 - speed * np.cos(angle)
+
+
+def _known_pressure(pressure: Array, elevation: Array) -> Array:
+    pressure, unknown = pressure.copy(), ~(pressure > 0)
+    height = np.nan_to_num(elevation[unknown]).clip(-500, 9000)
+    pressure[unknown] = thermo.standard_pressure(height)
+    return pressure
+
+
+def _drop_unplaced(
+    levels: Levels, variables: list[Variable], present: NDArray[np.bool_], counts: Counts
+) -> None:
+    for reason, unusable in {
+        "values without a report type": np.isnan(levels.platform),
+        "values without a time": np.isnat(levels.time),
+        "values without a position": ~((np.abs(levels.lat) <= 90) & (np.abs(levels.lon) <= 360)),
+        "values aloft without a pressure": ~levels.surface & ~(levels.pressure > 0),
+    }.items():
+        counts.drop(reason, present[unusable])
+        present[unusable] = False
+    winds = [k for k, variable in enumerate(variables) if variable in (Variable.U, Variable.V)]
+    if winds:
+        both = present[:, winds[0]] & present[:, winds[-1]] & (len(winds) == 2)
+        for column in winds:
+            counts.drop("wind components without the other", present[:, column] & ~both)
+            present[:, column] = both
+
+
+def _default(
+    variable: Variable,
+    report_type: NDArray[np.int16],
+    levels: Levels,
+    measured: Mapping[Variable, Measured],
+    rows: _Rows,
+) -> Array:
+    pressure, elevation = levels.pressure[rows], levels.elevation[rows]
+    if variable == Variable.Q:
+        t = measured[Variable.T].value[rows] if Variable.T in measured else pressure * np.nan
+        return HUMIDITY * saturation(t, pressure, elevation)
+    error = default_error(variable, report_type, _known_pressure(pressure, elevation))
+    if variable == Variable.MSL:
+        return np.asarray(np.hypot(error, REDUCTION * np.nan_to_num(elevation)))
+    return error

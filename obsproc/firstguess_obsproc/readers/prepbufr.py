@@ -1,0 +1,215 @@
+"""NCEP's prepbufr: which messages are used, and what their mnemonics mean."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.readers.bufr import TABLES, Message
+from firstguess_obsproc.readers.decoded import Counts, Decoded, Span, Window, to_numpy, touches
+from firstguess_obsproc.readers.isolation import decode_apart
+from firstguess_obsproc.readers.levels import Levels, Measured, saturation, tabulate
+from firstguess_obsproc.readers.ncep_decoder import Batch, batches
+from firstguess_obsproc.thermo import ZERO_CELSIUS, Array
+
+SOUNDINGS = {"ADPUPA", "UPRAIR"}
+SURFACE = {"ADPSFC", "SFCSHP", "MSONET", "SALDRN", "SFCBOG", "ASCATW", "QKSWND", "WDSATR", "ERS1DA"}
+USED = SOUNDINGS | SURFACE | {"AIRCFT", "AIRCAR", "SATWND", "PROFLR", "VADWND", "RASSDA"}
+
+BYTE_COUNT = 0x3F00  # descriptor 0-63-000, with which NCEP begins a report
+VIRTMP = 8  # the program that makes temperatures virtual, unless the tables number it otherwise
+ALREADY_VIRTUAL = 3  # its reason code where no event is sensible
+NO_ERROR_ASSIGNED = 9  # the one mark above 3 that finds no fault with the value
+
+_RASS = 126  # measures virtual temperature
+_DERIVED_PRESSURE = (183, 192, 193, 194, 195)  # from sea-level pressure or the standard atmosphere
+_SURFACE_LEVEL = 0
+_HYDROSTATIC_LEVELS = (1, 2, 5, 7, 10)  # mandatory, significant, tropopause, interpolated, dense
+
+
+@dataclass
+class Dump:
+    """Embedded tables and the messages that they describe."""
+
+    tables: list[Message] = field(default_factory=list)
+    reports: list[Message] = field(default_factory=list)
+    types: dict[int, str] = field(default_factory=dict)  # by category
+    virtmp: int = VIRTMP
+
+    def add_tables(self, message: Message) -> None:
+        self.tables.append(message)
+        text = bytes(message.data[message.payload : -4])
+        # Table A comes first: a count, then 67 characters for each category and its name.
+        for at in range(1, 1 + 67 * sum(text[:1]), 67):
+            if entry := re.match(rb"(\d{3})(\w{1,8})", text[at : at + 11]):
+                self.types[int(entry[1])] = entry[2].decode()
+        if program := re.search(rb"363(\d{3})VIRTMP ", text):
+            self.virtmp = int(program[1])
+
+
+def separate(name: str, messages: Sequence[Message]) -> tuple[list[Dump], list[Message]]:
+    """NCEP's messages under their tables, and the messages that follow WMO's tables."""
+    dumps, standard = [Dump()], []
+    for message in messages:
+        if message.category == TABLES:
+            if dumps[-1].reports:
+                dumps.append(Dump())
+            dumps[-1].add_tables(message)
+        elif not message.subsets:
+            continue  # NCEP notes the time of a dump in empty messages
+        elif message.category in dumps[-1].types and (message.descriptor >> 8) & 63 >= 48:
+            if message.time is None:
+                raise InputError(f"{name}: a message has no valid date; fetch the file again")
+            dumps[-1].reports.append(message)
+        elif message.descriptor == BYTE_COUNT:
+            raise InputError(
+                f"{name}: NCEP BUFR whose embedded tables are missing; "
+                "use the whole file, which begins with them"
+            )
+        else:
+            standard.append(message)
+    return [dump for dump in dumps if dump.reports], standard
+
+
+def span(cycle: datetime | None) -> Span:
+    """The six hours of reports that a cycle's file holds."""
+    assert cycle
+    return cycle - timedelta(hours=3), cycle + timedelta(hours=3, seconds=-1)
+
+
+def read(name: str, dumps: Sequence[Dump], window: Window | None) -> Decoded:
+    """Decode the cycles that touch the window, each of them whole."""
+    counts, chunks = Counts(), []
+    headers: dict[int, _Header] = {}
+    for dump in dumps:
+        tables = [message.data for message in dump.tables]
+        for message in dump.reports:
+            if message.time and touches(span(message.time), window):
+                kind = dump.types[message.category]
+                (counts.used if kind in USED else counts.skipped)[kind] += 1
+                if kind in USED:
+                    chunks += [*tables, message.data]
+                    tables = []
+                    headers[len(chunks) - 1] = _Header(kind, to_numpy(message.time), dump.virtmp)
+    if not headers:
+        return Decoded(Observations.concatenate([]), counts)
+    return decode_apart(name, chunks, _decode, headers, counts)
+
+
+@dataclass(frozen=True)
+class _Header:
+    kind: str
+    cycle: np.datetime64
+    virtmp: int
+
+
+def _decode(path: Path, headers: dict[int, _Header], counts: Counts) -> Decoded:
+    cycles = np.empty(max(headers) + 1, "datetime64[s]")
+    cycles[list(headers)] = [header.cycle for header in headers.values()]
+    tables = []
+    for batch in batches(path):
+        if len(batch.message):
+            header = headers[batch.message[0]]
+            levels = _levels(batch, header.kind, cycles[batch.message])
+            counts.drop("reports without a report type", _first(batch, np.isnan(levels.platform)))
+            tables.append(tabulate(levels, _measured(batch, header, levels), counts))
+    return Decoded(Observations.concatenate(tables), counts)
+
+
+def _levels(batch: Batch, kind: str, cycle: NDArray[np.datetime64]) -> Levels:
+    lat, lon, hours = batch["YOB"], batch["XOB"], batch["DHR"]
+    drift_lat, drift_lon, drift_hours = batch["YDR"], batch["XDR"], batch["HRDR"]
+    drifted = (np.abs(drift_lat) <= 90) & (np.abs(drift_lon) <= 360)
+    hours = np.where(np.isnan(drift_hours), hours, drift_hours)
+    stations, pressure, elevation = batch.stations(), 100 * batch["POB"], batch["ELV"]
+    surface = np.full(len(lat), kind in SURFACE)
+    if kind in SOUNDINGS:
+        ground = batch["CAT"] == _SURFACE_LEVEL
+        surface = _same_levels(ground, stations, batch.report, pressure)
+        # The height of the ground level is the one that quality control corrects.
+        elevation = np.where(ground & ~np.isnan(batch["ZOB"]), batch["ZOB"], elevation)
+    return Levels(
+        time=cycle + np.round(3600 * hours).astype("timedelta64[s]"),
+        station=stations.take(batch.report),
+        platform=batch["TYP"] % 100,  # aircraft profiles, 3xx to 5xx, hold both mass and wind
+        lat=np.where(drifted, drift_lat, lat),
+        lon=np.where(drifted, drift_lon, lon),
+        pressure=pressure,
+        elevation=elevation,
+        surface=surface,
+    )
+
+
+def _same_levels(
+    chosen: NDArray[np.bool_], stations: pa.StringArray, report: NDArray[np.intp], pressure: Array
+) -> NDArray[np.bool_]:
+    """Add each station's other levels at that pressure: its wind report marks no ground level."""
+    key = stations.dictionary_encode().indices.to_numpy()[report] * 1e7 + pressure
+    return np.asarray(chosen | np.isin(key, key[chosen]))
+
+
+def _first(batch: Batch, chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The first chosen level of each report."""
+    rows, first = np.flatnonzero(chosen), np.zeros_like(chosen)
+    first[rows[np.diff(batch.report[rows], prepend=-1) > 0]] = True
+    return first
+
+
+def _measured(batch: Batch, header: _Header, levels: Levels) -> dict[Variable, Measured]:
+    report_type, category, pressure_mark = batch["TYP"], batch["CAT"], batch["PQM"]
+    measured: dict[Variable, Measured] = {}
+
+    def add(variable: Variable, value: Array, error: Array, mark: Array) -> None:
+        measured[variable] = Measured(value, error, _worsen(mark, pressure_mark))
+
+    t, t_mark, virtual = _temperature(batch, header.virtmp)
+    virtual |= report_type == _RASS
+    add(Variable.T, np.where(virtual, np.nan, t), batch["TOE"], t_mark)
+    if virtual.any():
+        add(Variable.TV, np.where(virtual, t, np.nan), batch["TOE"], t_mark)
+    if batch.depth("QOB").any():
+        error = batch["QOE"] / 10 * saturation(t, levels.pressure, levels.elevation)
+        add(Variable.Q, 1e-6 * batch["QOB"], error, batch["QQM"])
+    wind_error, wind_mark = batch["WOE"], batch["WQM"]
+    add(Variable.U, batch["UOB"], wind_error, wind_mark)
+    add(Variable.V, batch["VOB"], wind_error, wind_mark)
+    if header.kind in SOUNDINGS:
+        hydrostatic = (report_type < 200) & np.isin(category, _HYDROSTATIC_LEVELS)
+        add(Variable.GH, np.where(hydrostatic, batch["ZOB"], np.nan), batch["ZOE"], batch["ZQM"])
+    if header.kind in SOUNDINGS | SURFACE:
+        barometer = (report_type < 200) & ~np.isin(report_type, _DERIVED_PRESSURE)
+        ground = _first(batch, barometer & (category == _SURFACE_LEVEL))
+        ps = np.where(ground, levels.pressure, np.nan)
+        measured[Variable.PS] = Measured(ps, 100 * batch["POE"], pressure_mark)
+    if batch.depth("PMO").any():
+        msl = np.where(_first(batch, levels.surface), 100 * batch["PMO"], np.nan)
+        measured[Variable.MSL] = Measured(msl, mark=batch["PMQ"])
+    return measured
+
+
+def _temperature(batch: Batch, virtmp: int) -> tuple[Array, Array, NDArray[np.bool_]]:
+    """The newest sensible temperature and its mark; the newest virtual one where there is none."""
+    conversion = np.full(len(batch.report), -1)  # the age of the oldest VIRTMP event
+    for age in range(batch.depth("TOB").max()):
+        conversion[batch.event("TPC", age) == virtmp] = age
+    sensible = batch.event("TOB", conversion + 1)
+    reason = batch.event("TRC", np.maximum(conversion, 0))
+    virtual = (conversion >= 0) & (np.isnan(sensible) | (reason == ALREADY_VIRTUAL))
+    # VIRTMP's own mark also judges the humidity. That of a later check judges the temperature.
+    mark = batch.event("TQM", ((conversion == 0) & ~virtual).astype(np.intp))
+    return np.where(virtual, batch["TOB"], sensible) + ZERO_CELSIUS, mark, virtual
+
+
+def _worsen(mark: Array, pressure_mark: Array) -> Array:
+    """A value with no fault of its own takes on a bad mark of the pressure that places it."""
+    faulty = (mark > 3) & (mark != NO_ERROR_ASSIGNED)
+    return np.where((pressure_mark > 3) & ~faulty, pressure_mark, mark)
