@@ -1,0 +1,85 @@
+"""The random numbers of `random` and the functions of `links`, for Triton kernels."""
+
+# Triton reads annotations as part of a kernel, so its arguments cannot carry Python's types.
+# mypy: allow-untyped-defs, allow-untyped-decorators, allow-untyped-calls
+
+import math
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from firstguess_kernels import links, series
+
+_ARCTAN = tl.constexpr(links.ARCTAN)
+_ARCTAN_SERIES = tl.constexpr(series.ARCTAN)
+_ARCTAN_TERMS = tl.constexpr(len(series.ARCTAN))
+_PI = tl.constexpr(math.pi)
+
+
+@triton.jit
+def _arctan(x):
+    # A polynomial, because libdevice's arctan is not there in the interpreter.
+    far = tl.abs(x) > 1
+    reduced = tl.where(far, 1 / tl.where(far, x, 1), x)
+    square = reduced * reduced
+    total = tl.zeros_like(x)
+    for term in tl.static_range(_ARCTAN_TERMS):
+        total = total * square + _ARCTAN_SERIES[term]
+    angle = reduced * total
+    return tl.where(far, tl.where(x > 0, _PI / 2, -_PI / 2) - angle, angle)
+
+
+@triton.jit
+def value_and_slope(LINK: tl.constexpr, x):
+    if LINK == _ARCTAN:
+        value, slope = _arctan(x), 1 / (1 + x * x)
+    else:
+        value, slope = x, tl.full(x.shape, 1, x.dtype)
+    return value, slope
+
+
+@triton.jit
+def _box_muller(first, second):
+    radius = tl.sqrt(-2 * tl.log(((first >> 1).to(tl.float32) + 0.5) * 2.0**-31))
+    angle = second.to(tl.int32, bitcast=True).to(tl.float32) * (_PI * 2.0**-31)
+    return radius * tl.cos(angle), radius * tl.sin(angle)
+
+
+@triton.jit
+def normal_quad(seed, stream, quad, column):
+    """The deviates of rows 4 quad to 4 quad + 3. `column` is int64, and broadcasts with `quad`."""
+    zero = (0 * (quad + column)).to(tl.uint32)
+    low, high = zero + column.to(tl.uint32), zero + (column >> 32).to(tl.uint32)
+    w0, w1, w2, w3 = tl.philox(
+        seed, low, high, zero + tl.cast(quad, tl.uint32), zero + tl.cast(stream, tl.uint32)
+    )
+    a, b = _box_muller(w0, w1)
+    c, d = _box_muller(w2, w3)
+    return a, b, c, d
+
+
+@triton.jit
+def normal_tile(seed, stream, first_row, column, ROWS: tl.constexpr):
+    """Deviates (ROWS, column), from a row that is a multiple of four."""
+    quad = first_row // 4 + tl.arange(0, ROWS // 4)
+    a, b, c, d = normal_quad(seed, stream, quad[:, None], column[None, :])
+    quads = tl.permute(tl.join(tl.join(a, c), tl.join(b, d)), (0, 2, 3, 1))
+    return tl.reshape(quads, (ROWS, column.shape[0]))
+
+
+@triton.jit(do_not_specialize=["seed", "stream"])
+def _normal_kernel(out_ptr, rows, columns, seed, stream, BLOCK: tl.constexpr):
+    column = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    first_row = 4 * tl.program_id(1)
+    row = first_row + tl.arange(0, 4).to(tl.int64)[:, None]
+    deviates = normal_tile(seed, stream, first_row, column, 4)
+    tl.store(out_ptr + row * columns + column, deviates, (row < rows) & (column < columns))
+
+
+def normal(rows: int, columns: int, seed: int, stream: int, device: torch.device | str) -> Tensor:
+    out = torch.empty(rows, columns, dtype=torch.float32, device=device)
+    grid = (triton.cdiv(columns, 512), triton.cdiv(rows, 4))
+    _normal_kernel[grid](out, rows, columns, seed, stream, BLOCK=512)
+    return out
