@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from firstguess.errors import RunError
 from firstguess.state import State
 from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.thermo import GRAVITY
@@ -27,7 +28,7 @@ _LIMITS = dict.fromkeys(("u", "v", "u10m", "v10m", "u100m", "v100m"), _WIND) | {
 }
 
 
-class UnhealthyError(Exception):
+class UnhealthyError(RunError):
     """A state that must not be published."""
 
 

@@ -44,7 +44,7 @@ class State:
         return replace(self, values=self.values[:, index], channels=channels)
 
     def mean(self) -> State:
-        return self.with_values(self.values.mean(0, keepdim=True))
+        return self if self.members == 1 else self.with_values(self.values.mean(0, keepdim=True))
 
     def spread(self) -> State:
         """The members' standard deviation."""

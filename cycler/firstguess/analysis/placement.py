@@ -1,0 +1,78 @@
+"""Where observations lie among a state's channels and grid points."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from firstguess_kernels.stencil import Stencil
+from firstguess_obsproc.channels import Channels
+from firstguess_obsproc.grid import Floats, Grid
+from firstguess_obsproc.superobs import Index
+
+
+@dataclass(frozen=True)
+class Bracket:
+    """The two channels around each observation, for interpolation in ln p."""
+
+    lower: Index  # -1 where the state has no such variable
+    upper: Index
+    weight: Floats  # of the upper one
+    depth: Floats  # ln p between the two
+    beyond: Floats  # ln p by which the observation lies outside the levels; inf with none
+
+    @classmethod
+    def empty(cls, size: int) -> Bracket:
+        none, zeros = np.full(size, -1), np.zeros(size)
+        return cls(none, none.copy(), zeros, zeros.copy(), np.full(size, np.inf))
+
+    def __getitem__(self, rows: Index) -> Bracket:
+        return Bracket(**{name: column[rows] for name, column in vars(self).items()})
+
+    def __setitem__(self, rows: Index | NDArray[np.bool_], other: Bracket) -> None:
+        for name, column in vars(self).items():
+            column[rows] = getattr(other, name)
+
+
+def bracket(channels: Channels, variable: str, pressure: Floats) -> Bracket:
+    """Place pressures in Pa among a variable's levels. One that has no level takes them all."""
+    found = sorted((c.level or 1, i) for i, c in enumerate(channels) if c.variable == variable)
+    if not found:
+        return Bracket.empty(len(pressure))
+    levels, index = np.array(found).T
+    nodes = np.log(100.0 * levels)
+    at = np.log(pressure) if channels[index[0]].level else np.full(len(pressure), nodes[0])
+    inside = at.clip(nodes[0], nodes[-1])
+    below = np.searchsorted(nodes, inside).clip(max=len(nodes) - 1)
+    above = (below - 1).clip(min=0)
+    depth = nodes[below] - nodes[above]
+    weight = (nodes[below] - inside) / np.where(depth > 0, depth, 1)
+    return Bracket(index[below], index[above], weight, depth, np.abs(at - inside))
+
+
+def nearest_level(channels: Channels, variable: str, pressure: Floats) -> Floats:
+    """The variable's level in Pa that is nearest to each pressure, or NaN if it has none."""
+    around = bracket(channels, variable, pressure)
+    levels = np.array([100.0 * (channel.level or np.nan) for channel in channels] + [np.nan])
+    return np.asarray(levels[np.where(around.weight > 0.5, around.upper, around.lower)])
+
+
+def stencil(around: Bracket, lat: Floats, lon: Floats, grid: Grid, channels: Channels) -> Stencil:
+    """Bilinear on a global grid. Beyond the outermost row, that row's value holds."""
+    rows, columns = grid.shape
+    y = np.interp(-lat, -grid.lat, np.arange(rows))
+    x = (lon - grid.lon[0]) % 360 / grid.spacing
+    row, column = np.minimum(np.floor(y), rows - 2), np.floor(x)
+    return Stencil.build(
+        lower_channel=torch.from_numpy(around.lower),
+        upper_channel=torch.from_numpy(around.upper),
+        upper_weight=torch.from_numpy(around.weight).float(),
+        row=torch.from_numpy(row).long(),
+        row_weight=torch.from_numpy(y - row).float(),
+        column=torch.from_numpy(column % columns).long(),
+        column_weight=torch.from_numpy(x - column).float(),
+        shape=(len(channels), rows, columns),
+    )

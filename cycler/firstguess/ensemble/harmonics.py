@@ -1,0 +1,51 @@
+"""Isotropic random fields on the sphere, by way of spherical harmonics."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import sph_legendre_p_all
+
+from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats
+
+RADIUS_M = 1000 * EARTH_RADIUS_KM
+
+
+def truncation(length_km: float) -> int:
+    """The total wavenumber above which a Gaussian correlation leaves under 2% of the variance."""
+    return round(2.8 * EARTH_RADIUS_KM / length_km)
+
+
+def spectrum(length_km: float, degrees: int, gradient: bool = False) -> Floats:
+    """Variance (degree,) of each coefficient, for a Gaussian correlation.
+
+    The field has unit variance; with `gradient`, each component of its gradient per metre has.
+    """
+    n = np.arange(degrees)
+    laplacian = n * (n + 1) / RADIUS_M**2
+    shape = np.exp(-0.5 * laplacian * (1000 * length_km) ** 2)
+    if gradient:
+        shape[0] = 0  # a constant streamfunction moves no air
+    total = ((2 * n + 1) * shape * (laplacian / 2 if gradient else 1)).sum()
+    return np.asarray(4 * np.pi * shape / total)
+
+
+def legendre(lat: Floats, degrees: int) -> tuple[Floats, Floats, Floats]:
+    """Tables (order, lat, degree) that give a field, and its eastward and northward gradients.
+
+    The eastward one lacks the factor i.
+    """
+    # Just off the poles, gradients have their limits along each meridian.
+    colatitude = np.radians(90 - lat.clip(-89.999, 89.999))
+    tables = sph_legendre_p_all(degrees - 1, degrees - 1, colatitude, diff_n=1)
+    value, southward = tables[:, :, :degrees].transpose(0, 2, 3, 1)
+    order = np.arange(degrees)[:, None, None]
+    eastward = order * value / np.sin(colatitude)[:, None]
+    return value, eastward / RADIUS_M, -southward / RADIUS_M
+
+
+def fourier(lon: Floats, orders: int) -> Floats:
+    """The table (order x 2, lon) that sums real and imaginary parts around a latitude circle."""
+    angle = np.outer(np.arange(orders), np.radians(lon))
+    table = np.sqrt(2) * np.stack([np.cos(angle), -np.sin(angle)], axis=1)
+    table[0] /= np.sqrt(2)
+    return table.reshape(2 * orders, -1)

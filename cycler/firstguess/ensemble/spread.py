@@ -1,0 +1,87 @@
+"""Keeping the ensemble's spread honest: neither lost nor growing without bound."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from firstguess.analysis.method import Background
+from firstguess.ensemble.perturbations import Perturbations
+from firstguess.regrid import smooth
+from firstguess.state import State
+
+ADDITIVE = 0.7  # perturbations added to each forecast, as a share of a short forecast's error
+_CEILING = 1.25  # the largest spread, as a share of a cold start's error
+_SMOOTHING_DEGREES = 10
+_TURNS = 4
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The two kinds of background error."""
+
+    forecast: Perturbations
+    climate: Perturbations
+
+
+def perturbed(
+    ensemble: State, source: Perturbations, size: float, random: np.random.Generator
+) -> State:
+    """Add balanced perturbations that leave the mean as it was."""
+    draws = source.draw(ensemble.mean(), ensemble.members, random)
+    draws.sub_(draws.mean(0)).mul_(size)
+    return ensemble.with_values(draws.add_(ensemble.values))
+
+
+def capped(ensemble: State, errors: Errors) -> State:
+    """Where nothing is observed, spread stops at knowing nothing but the climate."""
+    mean = ensemble.mean()
+    return _rescaled(ensemble, _CEILING * errors.climate.deviation(mean), torch.minimum)
+
+
+def relaxed(analysis: State, prior: State, errors: Errors, size: float, share: float) -> State:
+    """Relaxation to prior spread (Whitaker and Hamill 2012), up to a short forecast's error.
+
+    The limit lets the large spread of a cold start go at once where it is observed.
+    """
+    target = prior.spread().values.minimum(size * errors.forecast.deviation(prior.mean()))
+    return _rescaled(analysis, target, lambda now, aim: now + share * (aim - now).clamp(min=0))
+
+
+def hybrid(
+    ensemble: State,
+    errors: Errors,
+    size: float,
+    samples: int,
+    share: float,
+    random: np.random.Generator,
+) -> tuple[Background, State]:
+    """The background with its static samples, and the deviation of the blend.
+
+    Static errors are a short forecast's, plus a cold start's wherever the ensemble's spread shows
+    that the state has gone unobserved. So their size and their scale both follow the network.
+    """
+    mean, spread = ensemble.mean(), ensemble.spread()
+    if not samples or not share:
+        return Background(ensemble), spread
+    variance = spread.values.square()
+    usual = (size * errors.forecast.deviation(mean)).square()
+    climate = errors.climate.deviation(mean).square()
+    excess = (variance - usual) / climate.clamp(min=torch.finfo().tiny)
+    ignorance = smooth(spread.with_values(excess), _SMOOTHING_DEGREES).values.clamp(0, 1)
+
+    static = errors.forecast.draw(mean, samples, random, _TURNS).mul_(size)
+    for batch in static.split(8 * _TURNS):
+        batch.addcmul_(errors.climate.draw(mean, len(batch), random, _TURNS), ignorance.sqrt())
+    blend = (1 - share) * variance + share * (usual + ignorance * climate)
+    return Background(ensemble, static, share), spread.with_values(blend.sqrt())
+
+
+def _rescaled(ensemble: State, aim: Tensor, rule: Callable[[Tensor, Tensor], Tensor]) -> State:
+    mean, now = ensemble.mean().values, ensemble.spread().values
+    factor = torch.where(now > 0, rule(now, aim) / now, 1)
+    return ensemble.with_values((ensemble.values - mean).mul_(factor).add_(mean))

@@ -1,0 +1,65 @@
+"""From a method's raw analysis to the state that is published and the next cycle's start."""
+
+from __future__ import annotations
+
+from datetime import datetime, timedelta
+
+import torch
+from torch import Tensor
+
+from firstguess import health
+from firstguess.ensemble.background import MODEL_ERROR, Prior
+from firstguess.ensemble.forecast import Forecast
+from firstguess.ensemble.humidity import bound_humidity
+from firstguess.ensemble.spread import relaxed
+from firstguess.regrid import regrid
+from firstguess.restart import Restart
+from firstguess.state import State
+from firstguess.system import System
+
+
+def finished(system: System, ensemble: State, prior: Prior) -> State:
+    """With spread relaxed and humidity in bounds, and checked."""
+    health.check(ensemble, "analysis")
+    share = system.settings.ensemble.relaxation
+    ensemble = relaxed(ensemble, prior.background.ensemble, system.errors, prior.size, share)
+    bound_humidity(ensemble)
+    return ensemble
+
+
+def hand_over(
+    system: System, first: Forecast, prior: Prior, ensemble: State
+) -> tuple[Restart, State]:
+    """The restart, and the analysis on the state's grid."""
+    analysis = ensemble.mean()
+    increment = analysis.with_values(analysis.values - prior.mean.values)
+    health.check_increment(increment)
+    last = None
+    if isinstance(first.origin, Restart):
+        last = analysis.time - timedelta(hours=system.settings.interval)
+
+    control: tuple[State, ...] = ()
+    if first.control:
+        analysis = first.mean.with_values(first.mean.values + regrid(increment, system.grid).values)
+        bound_humidity(analysis)
+        health.check(analysis, "analysis")
+        control = _history(first.control, analysis, last)
+    memory: dict[str, Tensor] = {MODEL_ERROR: torch.tensor(prior.size, dtype=torch.float64)}
+    return Restart(_history(first.ensemble, ensemble, last), control, memory), analysis
+
+
+def _history(
+    states: tuple[State, ...], analysis: State, last: datetime | None
+) -> tuple[State, ...]:
+    """The input times of the next forecast, given the time of the last analysis.
+
+    Models with two of them learned from pairs of analyses. An earlier state that is a mere
+    forecast or guess takes this increment too, or the model would read it as a tendency.
+    """
+    earlier = (
+        state
+        if last is not None and state.time <= last
+        else state.with_values(state.values + (analysis.values - states[-1].values))
+        for state in states[:-1]
+    )
+    return (*earlier, analysis)

@@ -1,0 +1,114 @@
+"""Quality control. It gives each observation a fate and never removes a row."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from datetime import datetime
+from enum import IntEnum
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from firstguess_obsproc.observations import Observations, Variable
+
+Fates = NDArray[np.uint8]
+Mask = NDArray[np.bool_]
+
+
+class Fate(IntEnum):
+    USED = 0
+    WITHHELD = 1  # scored only
+    WINDOW = 2  # made outside the cycle's window
+    MARK = 3  # its producer marked it as bad
+    RANGE = 4  # no weather gives this value, or no place has this position
+    LISTED = 5  # on the reject list
+    DUPLICATE = 6
+    UNMODELLED = 7  # the state has no field to compare it with
+    BACKGROUND = 8  # too far from the background, and no neighbour agrees
+    BUDDY = 9  # too far from its neighbours
+
+
+# A little beyond the records, in SI units.
+_RANGES = {
+    Variable.T: (170, 335),
+    Variable.TV: (170, 345),
+    Variable.Q: (0, 0.045),
+    Variable.U: (-160, 160),
+    Variable.V: (-160, 160),
+    Variable.GH: (-1500, 60_000),
+    Variable.PS: (45_000, 110_000),
+    Variable.MSL: (86_000, 109_500),
+}
+_NO_ERROR_ASSIGNED = 9  # the mark of sound land reports that NCEP's own analysis ignores
+
+
+def screen(
+    table: Observations, window: tuple[datetime, datetime], worst_mark: int, reject: Collection[str]
+) -> Fates:
+    """The checks that need no background. The window includes its start and not its end."""
+    start, end = (np.datetime64(int(time.timestamp()), "s") for time in window)
+    excused = table.surface & (table.mark == _NO_ERROR_ASSIGNED) & ~_is_pressure(table)
+    failures = {
+        Fate.WINDOW: ~((table.time >= start) & (table.time < end)),
+        Fate.MARK: (table.mark > worst_mark) & ~excused,
+        Fate.RANGE: ~_plausible(table),
+        Fate.LISTED: from_stations(table, reject),
+    }
+    fate = np.select(list(failures.values()), list(failures), Fate.USED).astype(np.uint8)
+    fate = pair_winds(table, fate)
+    fate[_repeats(table, np.flatnonzero(fate == Fate.USED))] = Fate.DUPLICATE
+    return fate
+
+
+def from_stations(table: Observations, stations: Collection[str]) -> Mask:
+    """The rows of these stations, whatever the letter case."""
+    names = pa.array([name.upper() for name in stations], pa.string())
+    return np.asarray(pc.is_in(pc.utf8_upper(table.station), names))
+
+
+def station_codes(table: Observations) -> NDArray[np.int64]:
+    """A number for each station. Reports that name none are told apart by position."""
+    codes = np.asarray(table.station.dictionary_encode().indices, dtype=np.int64)
+    place = table.lat.view(np.uint32).astype(np.int64) << 31 ^ table.lon.view(np.uint32)
+    return np.where(from_stations(table, [""]), ~place, codes)
+
+
+def pair_winds(table: Observations, fate: Fates) -> Fates:
+    """Reject both components of a wind where one failed. Readers put v right after its u."""
+    pair = (table.variable[:-1] == Variable.U) & (table.variable[1:] == Variable.V)
+    for column in (table.time, table.lat, table.lon):
+        pair &= column[:-1] == column[1:]
+    u = np.flatnonzero(pair)
+    fate = fate.copy()
+    for this, other in ((u, u + 1), (u + 1, u)):
+        spoiled = (fate[this] == Fate.USED) & (fate[other] != Fate.UNMODELLED)
+        fate[this[spoiled]] = fate[other[spoiled]]
+    return fate
+
+
+def _is_pressure(table: Observations) -> Mask:
+    return np.isin(table.variable, (Variable.PS, Variable.MSL))
+
+
+def _plausible(table: Observations) -> Mask:
+    low, high = np.array([_RANGES[variable] for variable in Variable])[table.variable].T
+    placed = (np.abs(table.lat) <= 90) & np.isfinite(table.lon)
+    placed &= table.surface | ((table.pressure > 0) & (table.pressure <= 110_000))
+    placed &= ~((table.elevation < -500) | (table.elevation > 6500)) | ~table.surface
+    weighable = np.isfinite(table.error) & (table.error > 0)
+    return np.asarray(placed & weighable & (table.value >= low) & (table.value <= high))
+
+
+def _repeats(table: Observations, rows: NDArray[np.intp]) -> NDArray[np.intp]:
+    """Those of `rows` that repeat another; of each set, the first with the best mark is kept."""
+    rows = rows[np.argsort(table.mark[rows], kind="stable")]
+    keys = {
+        name: getattr(table, name).take(rows)
+        for name in ("station", "time", "variable", "surface", "lat", "lon")
+    }
+    keys["level"] = np.where(table.surface, 0, table.pressure)[rows]
+    ranked = pa.table(keys | {"rank": np.arange(len(rows))})
+    first = ranked.group_by(list(keys), use_threads=False).aggregate([("rank", "min")])
+    return np.delete(rows, np.asarray(first["rank_min"]))

@@ -1,0 +1,67 @@
+"""Averages of observations over grid cells and layers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from firstguess_obsproc.grid import Floats, Grid, cartesian
+from firstguess_obsproc.observations import Observations, Variable
+
+Index = NDArray[np.int64]
+
+# Reports in one cell share the weather that the grid cannot resolve, and often an instrument.
+SHARED_ERROR = 0.4  # of their error variance
+_TERRACE_M = 500  # station pressures are averaged only within a band of elevation this deep
+
+
+def layers(table: Observations, levels: Sequence[int]) -> Index:
+    """0 at the surface, else 1 + the index of the nearest of `levels` (hPa, rising) in ln p."""
+    log_levels = np.log(100 * np.asarray(levels, dtype=float))
+    pressure = np.where(table.surface, 1, table.pressure)
+    nearest = np.searchsorted((log_levels[1:] + log_levels[:-1]) / 2, np.log(pressure))
+    return np.where(table.surface, 0, 1 + nearest)
+
+
+def boxes(table: Observations, grid: Grid, levels: Sequence[int]) -> Index:
+    """A number for each variable, layer and cell. Cells keep their width toward the poles."""
+    row = np.searchsorted(-(grid.lat[1:] + grid.lat[:-1]) / 2, -table.lat)
+    count = np.maximum(1, np.rint(360 / grid.spacing * np.cos(np.radians(grid.lat))))[row]
+    column = np.rint(table.lon % 360 / 360 * count) % count
+    terrace = np.nan_to_num(table.elevation).clip(0, 9000) // _TERRACE_M
+    layer = np.where(table.variable == Variable.PS, terrace, layers(table, levels))
+    parts = (table.variable, layer, row, column)
+    sizes = (len(Variable), 2048, grid.lat.size, round(360 / grid.spacing) + 1)
+    return np.asarray(np.ravel_multi_index([part.astype(np.int64) for part in parts], sizes))
+
+
+def average(table: Observations, box: Index) -> Observations:
+    """One observation for each box: the mean, weighted by precision, at the mean position.
+
+    Average departures rather than raw values, so that gradients within a box cancel. Errors
+    have the correlation SHARED_ERROR, so a crowd of reports never counts as a perfect one.
+    """
+    _, first, group = np.unique(box, return_index=True, return_inverse=True)
+    error = table.error.astype(float)
+    weight = error**-2 / np.bincount(group, error**-2)[group]
+
+    def mean(column: NDArray[Any]) -> Floats:
+        return np.asarray(np.bincount(group, weight * column), dtype=float)
+
+    x, y, z = (mean(axis) for axis in cartesian(table.lat, table.lon).T)
+    variance = SHARED_ERROR * mean(error) ** 2 + (1 - SHARED_ERROR) * mean(weight * error**2)
+    return Observations.of(
+        time=table.time[first],
+        station=table.station.take(first),
+        surface=table.surface[first],
+        variable=table.variable[first],
+        lat=np.degrees(np.arctan2(z, np.hypot(x, y))),
+        lon=np.degrees(np.arctan2(y, x)) % 360,
+        pressure=np.exp(mean(np.log(np.where(table.surface, np.nan, table.pressure)))),
+        elevation=mean(table.elevation),
+        value=mean(table.value),
+        error=np.sqrt(variance),
+    )
