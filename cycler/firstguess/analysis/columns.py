@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy import sparse
-from torch import Tensor
 
+from firstguess_kernels.local import Footprint
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats, Grid, cartesian
 
 KM_PER_DEGREE = EARTH_RADIUS_KM * np.pi / 180
@@ -21,10 +21,7 @@ class Tile:
     """Neighbouring columns, and the grid points that take a share of their weights."""
 
     places: Floats  # (column, 3), km from the Earth's centre
-    points: Tensor  # (point,) int64, counted along the grid's rows
-    start: Tensor  # (point + 1,) int64: where each point's entries begin
-    column: Tensor  # (entry,) int64
-    share: Tensor  # (entry,) float32; over all tiles, a point's shares sum to one
+    footprint: Footprint  # over all tiles, a point's shares sum to one
 
 
 def lay_tiles(grid: Grid, spacing_km: float | None, size: int) -> list[Tile]:
@@ -40,9 +37,9 @@ def lay_tiles(grid: Grid, spacing_km: float | None, size: int) -> list[Tile]:
         order = np.argsort(own.col, kind="stable")
         points, start = np.unique(own.col[order], return_index=True)
         indices = (points, np.append(start, own.nnz), own.row[order])
-        point_index, entry_start, column = (torch.from_numpy(x).long() for x in indices)
         share = torch.from_numpy(own.data[order]).float()
-        tiles.append(Tile(places[columns], point_index, entry_start, column, share))
+        footprint = Footprint._make([*(torch.from_numpy(x).long() for x in indices), share])
+        tiles.append(Tile(places[columns], footprint))
     return tiles
 
 

@@ -1,19 +1,40 @@
-"""The calibrated ensemble score filter: a reverse diffusion with the Gaussian prior's own score."""
+"""The calibrated ensemble score filter.
+
+It is the published filter's reverse diffusion with both approximate scores replaced: the prior's
+by that of the localised ensemble's Gaussian, and the likelihood's by exact conditioning on the
+operator, linearised afresh at every step.
+"""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
 
 from torch import Tensor
 
 from firstguess.analysis.letkf import solve_linear
-from firstguess.analysis.local import LocalFilter, Solver
+from firstguess.analysis.local import LocalFilter, Problem, Solver
 from firstguess.analysis.method import Observed
+from firstguess_kernels.local import diffuse
 
 
+@dataclass(frozen=True, kw_only=True)
 class Ensf(LocalFilter):
+    steps: int = 12
+
     def _method(
         self, equivalents: Tensor, observed: Observed, seed: int
     ) -> tuple[Solver, tuple[Tensor, ...]]:
-        if observed.link != "identity":
-            raise NotImplementedError("only linear operators so far")
-        # The flow of a linear operator has a closed form: the symmetric square root.
-        return solve_linear, ()
+        if observed.link == "identity":
+            # With nothing to linearise afresh the flow has a closed form: the symmetric root.
+            return solve_linear, ()
+        extras = (equivalents.T, observed.value.float(), observed.error.float())
+        return partial(_solve, observed.link, self.steps), extras
+
+
+def _solve(link: str, steps: int, problem: Problem) -> tuple[Tensor, Tensor]:
+    equivalents, value, error = problem.extras
+    transform = diffuse(equivalents, value, error, link, problem.near, steps)
+    # The diffusion knows the members alone, so with static samples it does not set the mean.
+    hybrid = len(problem.precision) > problem.members
+    return problem.regress()[0] if hybrid else transform.mean(-2), transform

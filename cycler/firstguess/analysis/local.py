@@ -15,19 +15,20 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from firstguess.analysis.columns import Tile, lay_tiles
 from firstguess.analysis.localisation import Localisation
 from firstguess.analysis.method import Background, Observed
 from firstguess.state import State
-from firstguess_kernels.local import Neighbours, regress
+from firstguess_kernels import links, random
+from firstguess_kernels.local import Neighbours, add_increments, regress
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
 
 DOMAINS_PER_TILE = 512
 STATIC_STEP = 0.5  # of a sample: small for a bent operator, large against float32's rounding
 STATIC_BATCH = 16
+ROTATION_STREAM = 101
 
 # Like the built-in `map`: one function, one iterable, results in order.
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
@@ -89,7 +90,9 @@ class LocalFilter(ABC):
         self, analysis: Tensor, mean: Tensor, background: Background, observed: Observed, seed: int
     ) -> None:
         ensemble = background.ensemble
-        static = background.static if background.static_share else None
+        static = background.static
+        if static is None or not background.static_share:
+            static = mean[:0]
         equivalents = observed.operator(ensemble.values)
         rows = _rows(equivalents, mean, static, observed)
         precision = _precision(ensemble.members, static, background.static_share).to(mean)
@@ -102,8 +105,12 @@ class LocalFilter(ABC):
                 yield Problem(near.to(mean.device), rows[index], precision, ensemble.members, own)
 
         shares = self.localisation.node_shares(ensemble.channels).to(mean)
+        fields = (analysis, ensemble.values, mean, static)
+        out, members, centre, samples = (x.contiguous().flatten(2) for x in fields)
         for tile, weights in zip(tiles, self.map(partial(_solve, solver), problems()), strict=True):
-            _add_increments(analysis, ensemble.values, mean, static, tile, shares, *weights)
+            add_increments(
+                out, members, centre[0], samples, weights, tile.footprint.to(out.device), shares
+            )
 
 
 class Plans:
@@ -134,15 +141,15 @@ class Plans:
         return self._neighbours
 
 
-def _rows(equivalents: Tensor, mean: Tensor, static: Tensor | None, observed: Observed) -> Tensor:
-    link = {"identity": lambda x: x, "arctan": torch.atan}[observed.link]
-    members, samples = len(equivalents), 0 if static is None else len(static)
+def _rows(equivalents: Tensor, mean: Tensor, static: Tensor, observed: Observed) -> Tensor:
+    link = partial(links.apply, observed.link)
+    members, samples = len(equivalents), len(static)
     rows = equivalents.new_empty(len(observed), members + samples + 1)
     linked = link(equivalents)
     centre = linked.mean(0)
     rows[:, :members] = (linked - centre).T
     rows[:, -1] = observed.value - centre
-    if static is not None:
+    if samples:
         base = link(observed.operator(mean))
         parts = rows[:, members:-1].split(STATIC_BATCH, dim=1)
         for part, batch in zip(parts, static.split(STATIC_BATCH), strict=True):
@@ -154,61 +161,27 @@ def _rows(equivalents: Tensor, mean: Tensor, static: Tensor | None, observed: Ob
     return rows
 
 
-def _precision(members: int, static: Tensor | None, share: float) -> Tensor:
+def _precision(members: int, static: Tensor, share: float) -> Tensor:
     """The prior precision of each sample's weight, which makes B the hybrid of `Background`."""
     degrees = max(members - 1, 1)
-    if static is None:
+    if not len(static):
         return torch.full((members,), float(degrees))
     of_members = torch.full((members,), degrees / max(1 - share, 1e-12))
     return torch.cat([of_members, torch.full((len(static),), len(static) / share)])
 
 
-def _solve(solver: Solver, problem: Problem) -> tuple[Tensor, Tensor]:
-    """Weights that give increments: of the members (column, node, N, N), of the static samples."""
+def _solve(solver: Solver, problem: Problem) -> Tensor:
+    """The weights of `add_increments`: the transform, less the identity, about the shifted mean."""
     shift, transform = solver(problem)
     members = problem.members
     transform.diagonal(dim1=-2, dim2=-1).sub_(1)
     transform += shift[..., None, :members] - transform.mean(-2, keepdim=True)
-    return transform, shift[..., members:].contiguous()
-
-
-def _add_increments(
-    analysis: Tensor,
-    members: Tensor,
-    mean: Tensor,
-    static: Tensor | None,
-    tile: Tile,
-    shares: Tensor,
-    member_weights: Tensor,
-    static_weights: Tensor,
-) -> None:
-    def at_points(weights: Tensor) -> Tensor:
-        flat = embedding_bag(
-            tile.column,
-            weights.flatten(1),
-            tile.start,
-            mode="sum",
-            per_sample_weights=tile.share,
-            include_last_offset=True,
-        )
-        return flat.unflatten(1, weights.shape[1:])
-
-    anomalies = members.flatten(2)[..., tile.points] - mean.flatten(2)[..., tile.points]
-    anomalies = anomalies.permute(2, 1, 0).contiguous()  # (point, channel, member)
-    increments = torch.zeros_like(anomalies)
-    for weights, share in zip(at_points(member_weights).unbind(1), shares, strict=True):
-        channels = share.nonzero()[:, 0]
-        part = (anomalies[:, channels] * share[channels, None]) @ weights.mT
-        increments.index_add_(1, channels, part)
-    if static is not None:
-        weights = shares.T @ at_points(static_weights).permute(2, 1, 0)
-        increments += (static.flatten(2)[..., tile.points] * weights).sum(0).T[..., None]
-    analysis.flatten(2).index_add_(2, tile.points, increments.permute(2, 1, 0))
+    return torch.cat([transform.flatten(-2), shift[..., members:]], dim=-1)
 
 
 def _rotation(members: int, seed: int) -> Tensor:
     """A uniformly random orthogonal matrix that maps zero-mean ensembles to zero-mean ones."""
-    noise = torch.randn(2, members, members, generator=torch.Generator().manual_seed(seed))
+    noise = random.normal(2 * members, members, seed, ROTATION_STREAM).view(2, members, members)
     noise[:, :, 0] = 1
     q, r = torch.linalg.qr(noise.double())
     q = q * r.diagonal(dim1=1, dim2=2).sign()[:, None]

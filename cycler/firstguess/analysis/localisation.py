@@ -78,7 +78,7 @@ class Localisation:
             start = np.searchsorted(group, np.arange(len(seen) * blend.shape[1] + 1))
             near = Neighbours(
                 start=torch.from_numpy(start),
-                index=torch.from_numpy((used.cumsum(dtype=np.int32) - 1)[candidate]),
+                observation=torch.from_numpy((used.cumsum(dtype=np.int32) - 1)[candidate]),
                 taper=torch.from_numpy(gaspari_cohn(arcs / self.horizontal_km)).float(),
                 blend=blend,
             )

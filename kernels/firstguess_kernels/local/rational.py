@@ -19,6 +19,9 @@ from scipy.special import ellipj, ellipkm1
 
 # Prior over posterior variance. Beyond this float32 loses the unobserved directions anyway.
 CONDITION = 1e6
+POLES = 9  # of the square root, whose relative error is then below 2e-4
+# The fraction added to a Gram matrix's diagonal, so that its rounding cannot make it indefinite.
+RIDGE = 2.0**-19
 
 Floats = NDArray[np.float64]
 
@@ -33,23 +36,24 @@ def _factors(poles: int) -> tuple[float, Floats, Floats]:
 
 
 @cache
-def partial_fractions(poles: int) -> NDArray[np.float32]:
-    """Rows (shift, weight) such that a^(-1/2) ≈ Σ weight / (a + shift)."""
-    scale, q, p = _factors(poles)
-    weights = [scale * np.prod((p - q[k]) / (np.delete(q, k) - q[k])) for k in range(poles)]
-    return np.column_stack([q, weights]).astype(np.float32)
+def partial_fractions(members: int) -> NDArray[np.float32]:
+    """Rows (shift, weight) such that (I + G / (N − 1))^(-1/2) ≈ Σ weight (G + shift I)⁻¹."""
+    scale, q, p = _factors(POLES)
+    weights = [scale * np.prod((p - q[k]) / (np.delete(q, k) - q[k])) for k in range(POLES)]
+    return (max(members - 1, 1) * np.column_stack([1 + q, weights])).astype(np.float32)
 
 
 @cache
-def schedule(steps: int) -> NDArray[np.float32]:
+def schedule(members: int, steps: int) -> NDArray[np.float32]:
     """Rows (pull, keep, take) for the steps of a reverse diffusion.
 
-    With x = z / α and σ = β / α, a step denoises x to c, as though its noise had the variance
-    1 / pull, and moves to keep × x + take × c, where keep = σ_next / σ. Along an eigenvector that
-    multiplies x − mean by keep × (a + pull / keep) / (a + pull): one zero and one pole.
-    The first step starts from infinite noise, and the last ends with none.
+    With x = z / α and σ = β / α, a step denoises x to c, as though its noise had the precision
+    `pull`, and moves to keep × x + take × c, where keep = σ_next / σ. Along an eigenvector that
+    multiplies x − mean by keep × (a + q / keep) / (a + q), with q = pull / (N − 1): one zero and
+    one pole. The first step starts from infinite noise, and the last ends with none.
     """
     scale, q, p = _factors(steps - 1)
     keep = np.append(q[:-1] / p, 0)
     first = (0, scale / (np.prod(keep[:-1]) * q[-1]), 1)
-    return np.vstack([first, np.column_stack([q, keep, 1 - keep])]).astype(np.float32)
+    rest = np.column_stack([max(members - 1, 1) * q, keep, 1 - keep])
+    return np.vstack([first, rest]).astype(np.float32)

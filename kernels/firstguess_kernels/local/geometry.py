@@ -1,15 +1,14 @@
-"""Which observations each local domain sees, and how strongly."""
+"""Which observations each local domain sees, and which grid points its weights reach."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 
-@dataclass(frozen=True)
-class Neighbours:
+class Neighbours(NamedTuple):
     """A domain is one vertical node of one column. Observations lie in layers.
 
     Entry e of column c in layer l counts at node v with the weight taper[e] × blend[v, l]. So a
@@ -17,7 +16,7 @@ class Neighbours:
     """
 
     start: Tensor  # (column × layer + 1,) int64: where the entries of each (column, layer) begin
-    index: Tensor  # (entry,) int32: the observation
+    observation: Tensor  # (entry,) int32
     taper: Tensor  # (entry,) float32: horizontal weight
     blend: Tensor  # (node, layer) float32: vertical weight
 
@@ -28,7 +27,7 @@ class Neighbours:
         return (len(self.start) - 1) // layers, nodes
 
     def to(self, device: torch.device) -> Neighbours:
-        return Neighbours(*(x.to(device) for x in (self.start, self.index, self.taper, self.blend)))
+        return Neighbours(*(tensor.to(device) for tensor in self))
 
     def of(self, column: int) -> tuple[Tensor, Tensor]:
         """One column's observations (entry,) and their weights (node, entry)."""
@@ -36,4 +35,16 @@ class Neighbours:
         start = self.start[column * layers : (column + 1) * layers + 1]
         entries = slice(int(start[0]), int(start[-1]))
         vertical = self.blend.repeat_interleave(start.diff(), dim=1)
-        return self.index[entries].long(), vertical * self.taper[entries]
+        return self.observation[entries].long(), vertical * self.taper[entries]
+
+
+class Footprint(NamedTuple):
+    """The grid points that take a share of some columns' weights."""
+
+    points: Tensor  # (point,) int64, rising, counted along the grid's rows
+    start: Tensor  # (point + 1,) int64: where each point's entries begin
+    column: Tensor  # (entry,) int64
+    share: Tensor  # (entry,) float32
+
+    def to(self, device: torch.device) -> Footprint:
+        return Footprint(*(tensor.to(device) for tensor in self))

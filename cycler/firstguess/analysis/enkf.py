@@ -1,0 +1,30 @@
+"""The ensemble Kalman filter with perturbed observations (Burgers et al., 1998), solved locally."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from firstguess.analysis.local import LocalFilter, Problem, Solver
+from firstguess.analysis.method import Observed
+from firstguess_kernels import random
+from firstguess_kernels.local import regress
+
+
+class Enkf(LocalFilter):
+    """Each member takes in its own noisy copy of the observations, the same in every domain."""
+
+    def _method(
+        self, equivalents: Tensor, observed: Observed, seed: int
+    ) -> tuple[Solver, tuple[Tensor, ...]]:
+        members, count = equivalents.shape
+        return _solve, (random.normal(members, count, seed, device=equivalents.device).T,)
+
+
+def _solve(problem: Problem) -> tuple[Tensor, Tensor]:
+    (noise,), members = problem.extras, problem.members
+    anomalies = problem.rows[:, :members]
+    precision = anomalies.new_full((members,), max(members - 1, 1))
+    rows = torch.cat([anomalies, noise - anomalies], dim=1)
+    change, _ = regress(rows, precision, problem.near, members)
+    return problem.regress()[0], change + torch.eye(members).to(change)

@@ -1,0 +1,98 @@
+"""Interpolate weights and apply them, to LANES neighbouring grid points at a time."""
+
+from __future__ import annotations
+
+import numpy as np
+from torch import Tensor
+
+from firstguess_kernels.backend import Array, compiled, parallel
+from firstguess_kernels.lanes import LANES, buffer, load, load_first, spread, store, store_first
+from firstguess_kernels.local.cpu.matrices import multiply, padded
+from firstguess_kernels.local.geometry import Footprint
+
+
+def add_increments(
+    out: Tensor,
+    members: Tensor,
+    mean: Tensor,
+    static: Tensor,
+    weights: Tensor,
+    footprint: Footprint,
+    shares: Tensor,
+) -> None:
+    count, channels = padded(len(members)), padded(len(mean))
+    points = footprint.points.numpy()
+    # Runs of consecutive points, cut to the length of a register.
+    position = np.arange(len(points))
+    begins = np.maximum.accumulate(np.where(np.diff(points, prepend=-2) != 1, position, 0))
+    runs = np.append(np.flatnonzero((position - begins) % LANES == 0), len(points))
+
+    def work(first: int, last: int, *arrays: Array) -> None:
+        blended = buffer(LANES, -(-weights.shape[2] // LANES)).reshape(LANES, -1)
+        local = (buffer(count, count), buffer(count, channels), buffer(channels, count))
+        _add(first, last, *arrays, blended, *local, buffer(len(static)))
+
+    parallel(work, len(runs) - 1, runs, out, members, mean, static, weights, *footprint, shares)
+
+
+@compiled
+def _add(
+    first: int,
+    last: int,
+    runs: Array,
+    out: Array,
+    members: Array,
+    mean: Array,
+    static: Array,
+    weights: Array,
+    points: Array,
+    start: Array,
+    column: Array,
+    share: Array,
+    shares: Array,
+    blended: Array,
+    transform: Array,
+    anomalies: Array,
+    increments: Array,
+    mixture: Array,
+) -> None:
+    n, size = len(members), weights.shape[2]
+    for run in range(first, last):
+        base, lanes = runs[run], runs[run + 1] - runs[run]
+        point = points[base]
+        for node in range(len(shares)):
+            for lane in range(lanes):
+                for e in range(0, size, LANES):
+                    value = spread(0)
+                    for entry in range(start[base + lane], start[base + lane + 1]):
+                        part = load_first(weights, (column[entry], node, e), size - e)
+                        value += part * share[entry]
+                    store(blended, (lane, e), value)
+            for i in range(n):
+                for j in range(n):
+                    for lane in range(LANES):
+                        transform[j, i, lane] = blended[lane, i * n + j]
+            for sample in range(len(static)):
+                for lane in range(LANES):
+                    mixture[sample, lane] = blended[lane, n * n + sample]
+            used = 0
+            for channel in range(len(mean)):
+                if shares[node, channel] > 0:
+                    centre = load_first(mean, (channel, point), lanes)
+                    for j in range(n):
+                        anomaly = load_first(members, (j, channel, point), lanes) - centre
+                        store(anomalies, (j, used, 0), anomaly)
+                    used += 1
+            multiply(increments, anomalies, transform, used, n, n, np.bool_(False))
+            used = 0
+            for channel in range(len(mean)):
+                if shares[node, channel] > 0:
+                    shift = spread(0)
+                    for sample in range(len(static)):
+                        part = load_first(static, (sample, channel, point), lanes)
+                        shift += part * load(mixture, (sample, 0))
+                    for i in range(n):
+                        at = (i, channel, point)
+                        change = (load(increments, (used, i, 0)) + shift) * shares[node, channel]
+                        store_first(out, at, lanes, load_first(out, at, lanes) + change)
+                    used += 1

@@ -1,0 +1,172 @@
+"""Gram matrices and their Cholesky solves, a column at a time, without leaving the cache.
+
+Matrices are held as panels (panel, row, LANES) of their upper triangle. Both halves of the work
+are sums of outer products of rows, so both run on one block of registers, `_outer`.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy import float32
+from torch import Tensor
+
+from firstguess_kernels.backend import Array, compiled, empty, inlined, parallel
+from firstguess_kernels.lanes import (
+    LANES,
+    broadcast,
+    buffer,
+    load,
+    load_first,
+    spread,
+    store,
+    total,
+)
+from firstguess_kernels.local.geometry import Neighbours
+from firstguess_kernels.local.rational import RIDGE
+
+BLOCK = 8  # rows in registers
+CHUNK = 160  # observations packed at a time: two panels of them fit the first-level cache
+
+
+def regress(
+    rows: Tensor, precision: Tensor, near: Neighbours, members: int
+) -> tuple[Tensor, Tensor]:
+    samples, width = len(precision), rows.shape[1]
+    weights = empty(*near.shape, width - samples, samples)
+    gram = empty(*near.shape, members, members)
+    panels, nodes = -(-width // LANES), near.shape[1]
+
+    def work(first: int, last: int, *arrays: Array) -> None:
+        # An odd number of rows keeps panels out of each other's cache sets.
+        matrices = buffer(nodes, panels, panels * LANES + 1)
+        _regress(first, last, *arrays, matrices, buffer(panels, CHUNK + 1), buffer(panels).ravel())
+
+    parallel(work, near.shape[0], rows, precision, *near, weights, gram)
+    return weights, gram
+
+
+@compiled
+def _regress(
+    first: int,
+    last: int,
+    rows: Array,
+    precision: Array,
+    start: Array,
+    index: Array,
+    taper: Array,
+    blend: Array,
+    weights: Array,
+    gram: Array,
+    matrices: Array,
+    packed: Array,
+    solution: Array,
+) -> None:
+    (nodes, layers), samples, members = blend.shape, len(precision), gram.shape[2]
+    for column in range(first, last):
+        for node in range(nodes):
+            for panel in range(len(packed)):
+                for i in range((panel + 1) * LANES):
+                    store(matrices, (node, panel, i, 0), 0)
+        for layer in range(layers):
+            begin, end = start[column * layers + layer], start[column * layers + layer + 1]
+            while begin < end:
+                count = min(CHUNK, end - begin)
+                _pack(packed, rows, index, taper, begin, count)
+                _accumulate(matrices, packed, count, samples, blend, layer)
+                begin += count
+        for node in range(nodes):
+            matrix = matrices[node]
+            for j in range(members):
+                for i in range(j + 1):
+                    value = matrix[j // LANES, i, j % LANES]
+                    gram[column, node, i, j] = gram[column, node, j, i] = value
+            _factor(matrix, precision)
+            for target in range(weights.shape[2]):
+                _substitute(solution, matrix, samples, samples + target)
+                for j in range(samples):
+                    weights[column, node, target, j] = solution[j]
+
+
+@inlined
+def _outer(matrix: Array, count: int, i: int, panel: int) -> Any:
+    """Rows i to i + BLOCK of one panel of M'M, where M is the first `count` rows."""
+    own, lane = i // LANES, i % LANES
+    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = spread(0)
+    for k in range(count):
+        row = load(matrix, (panel, k, 0))
+        s0 += row * broadcast(matrix, (own, k, lane))
+        s1 += row * broadcast(matrix, (own, k, lane + 1))
+        s2 += row * broadcast(matrix, (own, k, lane + 2))
+        s3 += row * broadcast(matrix, (own, k, lane + 3))
+        s4 += row * broadcast(matrix, (own, k, lane + 4))
+        s5 += row * broadcast(matrix, (own, k, lane + 5))
+        s6 += row * broadcast(matrix, (own, k, lane + 6))
+        s7 += row * broadcast(matrix, (own, k, lane + 7))
+    return s0, s1, s2, s3, s4, s5, s6, s7
+
+
+@compiled
+def _pack(packed: Array, rows: Array, index: Array, taper: Array, begin: int, count: int) -> None:
+    for k in range(count):
+        row, root = index[begin + k], np.sqrt(taper[begin + k])
+        for panel in range(len(packed)):
+            part = load_first(rows, (row, panel * LANES), rows.shape[1] - panel * LANES)
+            store(packed, (panel, k, 0), part * root)
+
+
+@compiled
+def _accumulate(
+    matrices: Array, packed: Array, count: int, samples: int, blend: Array, layer: int
+) -> None:
+    """Add the packed rows' Gram matrix to every node that sees their layer."""
+    for panel in range(len(packed)):
+        for i in range(0, min((panel + 1) * LANES, samples), BLOCK):
+            sums = _outer(packed, count, i, panel)
+            for node in range(len(blend)):
+                weight = blend[node, layer]
+                if weight > 0:
+                    for r in range(BLOCK):
+                        at = (node, panel, i + r, 0)
+                        store(matrices, at, load(matrices, at) + sums[r] * weight)
+
+
+@compiled
+def _factor(matrix: Array, precision: Array) -> None:
+    """Overwrite [G | b] with [U | U'⁻¹ b], where U'U = G + diag(precision)."""
+    samples, panels = len(precision), len(matrix)
+    for j in range(samples):
+        at = (j // LANES, j, j % LANES)
+        matrix[at] = matrix[at] * float32(1 + RIDGE) + precision[j]
+    for i in range(0, samples, BLOCK):
+        own = i // LANES
+        for panel in range(own, panels):
+            sums = _outer(matrix, i, i, panel)
+            for r in range(BLOCK):
+                store(matrix, (panel, i + r, 0), load(matrix, (panel, i + r, 0)) - sums[r])
+        for j in range(i, min(i + BLOCK, samples)):
+            lane, scale = j % LANES, float32(0)
+            for panel in range(own, panels):
+                row = load(matrix, (panel, j, 0))
+                for k in range(i, j):
+                    row -= load(matrix, (panel, k, 0)) * broadcast(matrix, (own, k, lane))
+                if panel == own:
+                    # In exact arithmetic no pivot falls below the prior's precision.
+                    store(matrix, (own, j, 0), row)
+                    scale = float32(1) / np.sqrt(max(matrix[own, j, lane], precision[j]))
+                store(matrix, (panel, j, 0), row * scale)
+            matrix[own, j, lane] = scale  # The diagonal is only ever divided by.
+
+
+@compiled
+def _substitute(solution: Array, matrix: Array, samples: int, target: int) -> None:
+    """Solve U x = column `target`. Zeros in x hide whatever lies outside the triangle."""
+    for panel in range(len(matrix)):
+        store(solution, (panel * LANES,), 0)
+    for j in range(samples - 1, -1, -1):
+        known = spread(0)
+        for panel in range(len(matrix) - 1, j // LANES - 1, -1):
+            known += load(matrix, (panel, j, 0)) * load(solution, (panel * LANES,))
+        rest = matrix[target // LANES, j, target % LANES] - total(known)
+        solution[j] = rest * matrix[j // LANES, j, j % LANES]
