@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import datetime
 
 import torch
@@ -12,6 +12,8 @@ from firstguess.forecast.model import Model
 from firstguess.state import State
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import InputError
+
+BATCH_BYTES = 2**28  # of one input time: a member of FengWu, or three of FourCastNet
 
 
 def input_times(model: Model, latest: datetime) -> list[datetime]:
@@ -40,11 +42,26 @@ def check_inputs(model: Model, states: Sequence[State]) -> None:
             raise ValueError("a forecast's input times differ in their number of members")
 
 
-def gather(state: State, members: slice, channels: Channels, out: Tensor) -> Tensor:
+def batches(state: State) -> Iterator[slice]:
+    """As many members at a time as keep a network's activations within reason."""
+    size = max(1, BATCH_BYTES // state.values[0].nbytes)
+    for first in range(0, state.members, size):
+        yield slice(first, min(first + size, state.members))
+
+
+def stack(states: Sequence[State], members: slice, channels: Channels, device: str) -> Tensor:
+    """A new tensor (member, time, channel, lat, lon), with the channels in this order."""
+    count = len(states[0].values[members])
+    out = torch.empty(count, len(states), len(channels), *states[0].grid.shape, device=device)
+    for time, state in enumerate(states):
+        gather(state, members, channels, out[:, time])
+    return out
+
+
+def gather(state: State, members: slice, channels: Channels, out: Tensor) -> None:
     """Copy some members' channels, in this order, to `out` with no copy in between."""
     for position, channel in enumerate(channels):
         out[:, position].copy_(state.values[members, state.channels.index(channel)])
-    return out
 
 
 def empty_forecast(model: Model, latest: State) -> State:

@@ -73,16 +73,16 @@ def _build(
         case "earth2studio", _, _:
             from firstguess.forecast.earth2studio import find_earth2studio
 
-            return find_earth2studio(name.partition(":")[2].strip(), weights, device)
+            return find_earth2studio(name.partition(":")[2].strip(), weights, channels, device)
     return _plug_in(name.strip(), weights, grid, channels, device)
 
 
 def _plug_in(
     name: str, weights: Path | None, grid: Grid | None, channels: Channels | None, device: str
 ) -> Model:
-    installed = {entry.name: entry for entry in entry_points(group=GROUP)}
-    if name in installed:
-        entry = installed[name]
+    installed = {entry.name.lower(): entry for entry in entry_points(group=GROUP)}
+    if name.lower() in installed:
+        entry = installed[name.lower()]
     elif ":" in name and all(w.isidentifier() for w in name.replace(":", ".", 1).split(".")):
         entry = EntryPoint(name, name, GROUP)
     else:
@@ -98,6 +98,8 @@ def _plug_in(
         raise InputError(
             f"model {name}: {error}; install its package, or add its folder to PYTHONPATH"
         ) from error
+    if not callable(factory):
+        raise InputError(f"model {name} is not a function or a class: name what builds the model")
     model = factory(weights=weights, grid=grid, channels=channels, device=device)
     members = ("grid", "channels", "step", "history", "__call__")
     if absent := [member for member in members if not hasattr(model, member)]:
