@@ -1,1 +1,49 @@
-"""Cycle raw weather observations into analyses that forecast models can start from."""
+"""Cycle raw weather observations into analyses that forecast models can start from.
+
+The names in `__all__` are public, and all else is private. Each is imported when first used, so
+that the command line starts quickly.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from firstguess.errors import RunError
+    from firstguess.forecast.model import Model
+    from firstguess.runner import run
+    from firstguess.state import State
+    from firstguess_obsproc.channels import Channel
+    from firstguess_obsproc.errors import InputError
+    from firstguess_obsproc.grid import Grid
+
+__all__ = ["Channel", "Grid", "InputError", "Model", "RunError", "State", "run"]
+
+_HOMES = {
+    "Channel": "firstguess_obsproc.channels",
+    "Grid": "firstguess_obsproc.grid",
+    "InputError": "firstguess_obsproc.errors",
+    "Model": "firstguess.forecast.model",
+    "RunError": "firstguess.errors",
+    "State": "firstguess.state",
+    "run": "firstguess.runner",
+}
+
+__version__: str
+
+if not TYPE_CHECKING:  # A type checker should still catch a name that does not exist.
+
+    def __getattr__(name: str) -> Any:
+        if name == "__version__":
+            value = importlib.import_module("importlib.metadata").version(__name__)
+        elif name in _HOMES:
+            value = getattr(importlib.import_module(_HOMES[name]), name)
+        else:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = value
+        return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

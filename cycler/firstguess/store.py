@@ -1,4 +1,4 @@
-"""Reading a run directory. Nothing here writes, or imports more than the standard library."""
+"""Reading a run directory. Nothing here writes, and only loading a restart imports torch."""
 
 from __future__ import annotations
 
@@ -91,6 +91,14 @@ def open_cycle(folder: Path) -> StoredCycle:
         raise InputError(f"{folder}: not a cycle's folder; name one such as {example}")
     record = StoredCycle(folder, datetime.min.replace(tzinfo=UTC)).record()
     return StoredCycle(folder, datetime.fromisoformat(record["time"]))
+
+
+def read_note(directory: Path, name: str) -> dict[str, Any]:
+    """What a writer left under this name. No analysis depends on it, so it may be lost."""
+    try:
+        return dict(json.loads((directory / WORK / f"{name}.json").read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
 
 
 def name_of(time: datetime) -> str:

@@ -1,0 +1,89 @@
+"""`firstguess run`."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+_LISTS = ("--obs", "--first-guess")
+
+
+class _Command(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Let `--obs a b` mean `--obs a --obs b`, because that is what a shell makes of a glob."""
+        spread, option = list[str](), ""
+        for arg in args:
+            if arg.startswith("-"):
+                option = arg.partition("=")[0]
+            elif option in _LISTS and spread[-1] != option:
+                spread.append(option)
+            spread.append(arg)
+        return super().parse_args(ctx, spread)
+
+
+@click.command(cls=_Command)
+@click.argument("config", required=False)
+@click.option("--obs", multiple=True, metavar="PATH...", help="Files, folders, globs, templates.")
+@click.option("--start", metavar="T", help="The first analysis time, such as 1989010106 (UTC).")
+@click.option("--end", metavar="T", help="The last analysis time.  [default: now]")
+@click.option("--first-guess", multiple=True, metavar="FILE", help="Fields valid at the start.")
+@click.option("--cold-start", metavar="FILE", help="Fields of any date, as a rough guess.")
+@click.option("--method", metavar="M", help="The analysis method, such as ensf or letkf.")
+@click.option("--model", metavar="M", help="The forecast model, such as bundled or persistence.")
+@click.option("--withhold", metavar="FILE", help="Stations to score and never use, one a line.")
+@click.option("--seed", metavar="N", help="Fixes every random number.")
+@click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Set any other key.")
+@click.option("--out", metavar="DIR", help="The run directory.  [default: out]")
+@click.option("--redo-from", metavar="T", help="Replace this cycle and remove all later ones.")
+def command(
+    config: str | None, assignments: tuple[str, ...], redo_from: str | None, **flags: Any
+) -> None:
+    """Make every cycle that is due and not yet done.
+
+    CONFIG is a YAML file or a preset's name, and comes before --obs. Flags override it.
+    """
+    from firstguess.config import Config, as_time
+    from firstguess.errors import RunError
+    from firstguess.loading import load_settings, parse_assignments
+    from firstguess.runner import open_runner
+    from firstguess.schedule import stop_on_signals
+
+    overrides = {key: value for key, value in flags.items() if value not in (None, ())}
+    if overrides.keys() & {"first_guess", "cold_start"}:  # Either flag replaces the file's guess.
+        overrides = {"first_guess": (), "cold_start": None} | overrides
+    settings = load_settings(Config, config, parse_assignments(assignments) | overrides)
+    redo = None if redo_from is None else as_time(redo_from)
+    with open_runner(settings) as runner, stop_on_signals(runner), _progress_bar() as progress:
+        runner.progress = progress
+        runner.catch_up(redo)
+    if runner.stopping and not runner.finished:
+        raise RunError("stopped by a signal; run the same command, without --redo-from, to go on")
+
+
+@contextmanager
+def _progress_bar() -> Iterator[Callable[[int, int, str], None]]:
+    """Shown on a terminal only. Under cron the log lines are all there is."""
+    if not sys.stderr.isatty():
+        yield lambda made, due, work: None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    columns = (
+        progress.SpinnerColumn(),
+        progress.TextColumn("{task.description:20}"),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TimeRemainingColumn(),
+    )
+    console = Console(stderr=True)
+    with progress.Progress(
+        *columns, console=console, transient=True, speed_estimate_period=86_400
+    ) as bar:
+        task = bar.add_task("starting", total=None)
+        yield lambda made, due, work: bar.update(task, completed=made, total=due, description=work)

@@ -1,0 +1,180 @@
+"""Between the files and the cycle: what it starts from comes in, and its products go out."""
+
+from __future__ import annotations
+
+import json
+import logging
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import pyarrow.parquet as pq
+import torch
+
+import firstguess
+from firstguess.config import Config
+from firstguess.cycle import Cycle, run_cycle
+from firstguess.errors import RunError
+from firstguess.forecast.inputs import input_times
+from firstguess.inbox import Delivery
+from firstguess.restart import Guess, Restart
+from firstguess.restart_file import encode_restart
+from firstguess.resume import Position
+from firstguess.source import Source
+from firstguess.state import State
+from firstguess.store import (
+    FEEDBACK,
+    FORMAT,
+    RECORD,
+    RESTART,
+    DamagedError,
+    StoredCycle,
+    iso,
+    list_cycles,
+    name_of,
+    sha256,
+)
+from firstguess.system import System
+from firstguess.writer import Writer, create
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.fields import Fields, open_archive, write_grib
+from firstguess_obsproc.observations import Observations
+
+log = logging.getLogger(__name__)
+
+
+def starting_point(
+    position: Position, system: System, time: datetime, source: Source | None
+) -> Restart | Guess:
+    """A restart always comes from the disk, so that a stop between cycles can change nothing."""
+    if position.previous:
+        return position.previous.restart()
+    return _read_guess(position.config, system, time, source)
+
+
+def make_cycle(
+    writer: Writer,
+    position: Position,
+    system: System,
+    previous: Restart | Guess,
+    delivery: Delivery,
+    began: float,
+) -> StoredCycle:
+    """Run the cycle and publish it. `began` is the performance counter before the reading."""
+    time, observations = delivery.time, Observations.concatenate(delivery.tables)
+    delivery.tables.clear()
+    timings = {"reading": perf_counter() - began}
+    cycle = run_cycle(system, time, previous, observations)
+
+    used = cycle.summary["counts"].get("used", 0)
+    warnings = [*map(str, delivery.faults), *delivery.doubts, *cycle.warnings]
+    if len(observations) and not used:
+        warnings.append(f"none of the {len(observations):,} observations could be used")
+    record = {"format": FORMAT, "version": firstguess.__version__, "time": iso(time)}
+    record |= {"start": iso(position.start or time)}
+    record |= {"status": "analysed" if used else "forecast-only", "warnings": warnings}
+    record |= cycle.summary | {"inputs": delivery.inputs} | position.setup
+
+    with writer.staging() as folder:
+        writing = perf_counter()
+        lead = position.config.step if position.previous else timedelta(0)
+        record["files"] = _write_products(folder, cycle, lead)
+        if not position.redo:
+            warnings += _against_replaced(
+                StoredCycle(writer.directory / name_of(time), time), record
+            )
+        timings |= cycle.timings | {"writing": perf_counter() - writing}
+        timings["total"] = perf_counter() - began
+        _write_record(folder, record | {"timings": {k: round(v, 3) for k, v in timings.items()}})
+        if position.redo:
+            # Only now that there is something to put in their place. Newest first, so that a
+            # kill leaves a shorter run and no gap.
+            for old in reversed(list_cycles(writer.directory)):
+                if position.previous is None or old.time >= time:
+                    writer.discard(old)
+        stored = writer.publish(folder, time)
+
+    for warning in warnings:
+        log.warning("%s: %s", name_of(time), warning)
+    log.info(
+        f"{name_of(time)} {record['status']}: used {used:,} of {len(observations):,} "
+        f"observations in {timings['total']:.1f} s"
+    )
+    return stored
+
+
+def _against_replaced(old: StoredCycle, record: dict[str, Any]) -> list[str]:
+    """A cycle that is made again for its damaged restart should come out as it was."""
+    try:
+        before = old.record()
+    except DamagedError:
+        return []
+    if before["status"] == "analysed" and record["status"] != "analysed":
+        raise RunError(
+            f"{old.path}: its restart is damaged and its observations are gone; "
+            f"put them back, or give up its analysis with --redo-from {name_of(old.time)}"
+        )
+    same = before["files"] == record["files"]
+    return [] if same else ["made again for a damaged restart, and differs from the first time"]
+
+
+def _read_guess(config: Config, system: System, start: datetime, source: Source | None) -> Guess:
+    if config.cold_start:
+        archive = open_archive(config.cold_start)
+        # Of several dates, the nearest in the year has the most similar climate.
+        time = min(archive.times, key=lambda t: _seasons_apart(t, start), default=None)
+        return Guess((_state(archive.read(time, system.channels, system.grid)),), cold=True)
+
+    times = input_times(system.model, start)
+    paths: Sequence[Path] = config.first_guess
+    if not paths and source:
+        paths = source.first_guess(times, system.channels)
+    if not paths:
+        return Guess((), cold=True)
+    archive = open_archive(paths)
+    if archive.times and not set(times) <= set(archive.times):
+        held = ", ".join(map(iso, archive.times[:4])) + (", ..." if archive.times[4:] else "")
+        raise InputError(
+            f"{archive.name}: valid at {held}, but the run needs {' and '.join(map(iso, times))}. "
+            "Change --start, or give it as --cold-start to use it as a rough guess"
+        )
+    states = (_state(archive.read(time, system.channels, system.grid)) for time in times)
+    return Guess(tuple(states), cold=False)
+
+
+def _write_products(folder: Path, cycle: Cycle, lead: timedelta) -> dict[str, str]:
+    """Write all but the record, and return the checksums. `lead` is the background's."""
+    members = cycle.restart.ensemble[-1].members
+    with create(folder / "analysis.grib2") as file:
+        write_grib(file, _fields(cycle.analysis), "analysis")
+    with create(folder / "background.grib2") as file:
+        write_grib(file, _fields(cycle.background), "background", step=lead)
+    with create(folder / "spread.grib2") as file:
+        write_grib(file, _fields(cycle.spread), "spread", members=members)
+    with create(folder / FEEDBACK) as file:
+        pq.write_table(cycle.feedback, file, compression="zstd")
+    with create(folder / RESTART) as file:
+        file.write(encode_restart(cycle.restart))
+    return {path.name: sha256(path) for path in sorted(folder.iterdir())}
+
+
+def _write_record(folder: Path, record: dict[str, Any]) -> None:
+    # NaN is not JSON; it becomes null.
+    plain = json.loads(json.dumps(record), parse_constant=lambda _: None)
+    with create(folder / RECORD) as file:
+        file.write(json.dumps(plain, indent=1).encode() + b"\n")
+
+
+def _seasons_apart(one: datetime, other: datetime) -> timedelta:
+    year = timedelta(days=365.25)
+    return min((one - other) % year, (other - one) % year)
+
+
+def _state(fields: Fields) -> State:
+    return State(torch.from_numpy(fields.values)[None], fields.grid, fields.channels, fields.time)
+
+
+def _fields(state: State) -> Fields:
+    return Fields(state.values[0].cpu().numpy(), state.grid, state.channels, state.time)
