@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 
 from firstguess_obsproc.observations import Observations
 
+MAX_ROWS = 10_000_000  # of a table, of WMO reports' levels, or sampled from fields
+
 Span = tuple[datetime, datetime]  # first and last, both included
 Window = tuple[datetime, datetime]  # start and end; the end belongs to the next window
 

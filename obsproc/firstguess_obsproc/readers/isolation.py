@@ -23,6 +23,7 @@ from typing import Any, TypeVar
 from firstguess_obsproc.errors import InputError
 
 MAX_MEMORY = 16 << 30
+MIN_SECONDS = 20.0
 _RETIRE_AFTER_BYTES = 16 << 20  # to hand back the memory that a large file took
 _START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 
@@ -37,14 +38,21 @@ class DecodeError(Exception):
 
 
 def decode_apart(
-    name: str, chunks: Iterable[bytes | memoryview], decoder: Callable[..., Result], *args: Any
+    name: str,
+    chunks: Iterable[bytes | memoryview],
+    decoder: Callable[..., Result],
+    *args: Any,
+    min_speed: float = 200_000,
 ) -> Result:
-    """Call `decoder(path, *args)` in the other process, on a scratch file that holds `chunks`."""
+    """Call `decoder(path, *args)` in the other process, on a scratch file that holds `chunks`.
+
+    A decoder that manages less than `min_speed` bytes per second of processor time has hung.
+    """
     with tempfile.NamedTemporaryFile(prefix="firstguess-") as file, _lock:
         file.writelines(chunks)
         file.flush()
         size = file.tell()
-        seconds = 20 + size / 20_000  # of processor time; several times the slowest decoder's
+        seconds = MIN_SECONDS + size / min_speed
         result, error = _call(seconds, decoder, (Path(file.name), *args))
         if size > _RETIRE_AFTER_BYTES:
             _stop()

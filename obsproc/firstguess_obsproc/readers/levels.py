@@ -16,7 +16,7 @@ from firstguess_obsproc.readers.default_errors import HUMIDITY, REDUCTION, defau
 from firstguess_obsproc.thermo import Array
 
 # NCEP's report types without their hundreds, which are 1 for mass and 2 for wind.
-SOUNDING, PILOT, AIREP, AMDAR, MARINE, LAND = 20, 21, 30, 31, 80, 81
+SOUNDING, PILOT, AMDAR, MARINE, LAND = 20, 21, 31, 80, 81
 
 _Rows = NDArray[np.intp]
 
@@ -100,11 +100,13 @@ def saturation(t: Array, pressure: Array, elevation: Array) -> Array:
     return thermo.saturation_humidity(t, pressure)
 
 
-def humidity_from_dewpoint(dewpoint: Array, pressure: Array, elevation: Array) -> Array:
-    """Without a pressure, the standard one at the elevation is good to a few per cent."""
-    plausible = np.where((dewpoint > 100) & (dewpoint < 373), dewpoint, np.nan)
-    vapour = thermo.saturation_pressure(plausible)
-    return thermo.specific_humidity(vapour, _known_pressure(pressure, elevation))
+def humidity(t: Array, fraction: Array | float, levels: Levels) -> Array:
+    """Specific humidity at a fraction of saturation, which is 1 at the dewpoint.
+
+    Without a pressure, the standard one at the elevation is good to a few per cent.
+    """
+    vapour = fraction * thermo.saturation_pressure(np.where((t > 100) & (t < 373), t, np.nan))
+    return thermo.specific_humidity(vapour, _known_pressure(levels.pressure, levels.elevation))
 
 
 def wind_components(speed: Array, direction: Array) -> tuple[Array, Array]:

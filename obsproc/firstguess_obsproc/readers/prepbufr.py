@@ -80,9 +80,18 @@ def separate(name: str, messages: Sequence[Message]) -> tuple[list[Dump], list[M
     return [dump for dump in dumps if dump.reports], standard
 
 
-def span(cycle: datetime | None) -> Span:
+def spans(dumps: Sequence[Dump]) -> set[Span]:
+    """Those of the cycles that have messages of a type that is used."""
+    return {
+        _span(message.time)
+        for dump in dumps
+        for message in dump.reports
+        if message.time and dump.types[message.category] in USED
+    }
+
+
+def _span(cycle: datetime) -> Span:
     """The six hours of reports that a cycle's file holds."""
-    assert cycle
     return cycle - timedelta(hours=3), cycle + timedelta(hours=3, seconds=-1)
 
 
@@ -93,7 +102,7 @@ def read(name: str, dumps: Sequence[Dump], window: Window | None) -> Decoded:
     for dump in dumps:
         tables = [message.data for message in dump.tables]
         for message in dump.reports:
-            if message.time and touches(span(message.time), window):
+            if message.time and touches(_span(message.time), window):
                 kind = dump.types[message.category]
                 (counts.used if kind in USED else counts.skipped)[kind] += 1
                 if kind in USED:

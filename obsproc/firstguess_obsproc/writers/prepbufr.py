@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from firstguess_obsproc.atomic import replacing
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.readers.decoded import to_numpy
 from firstguess_obsproc.readers.levels import LAND, MARINE, SOUNDING, saturation
 from firstguess_obsproc.readers.prepbufr import ALREADY_VIRTUAL, VIRTMP
 from firstguess_obsproc.thermo import ZERO_CELSIUS
 from firstguess_obsproc.writers.ncep_bufr import MAX_REPEATS, report_messages, table_messages
-from firstguess_obsproc.writers.whole import whole_file
 
 _Row = dict[str, Any]
 _Level = dict[Variable, _Row]
@@ -31,7 +31,7 @@ def write_prepbufr(path: Path, observations: Observations, cycle_time: datetime)
     for (kind, *_), levels in _group(observations, cycle_time).items():
         for start in range(0, len(levels), MAX_REPEATS):
             reports[kind].append(_report(kind, levels[start : start + MAX_REPEATS]))
-    with whole_file(path) as file:
+    with replacing(path) as partial, partial.open("wb") as file:
         file.write(table_messages())
         for kind in sorted(reports):
             file.write(report_messages(kind, reports[kind], cycle_time))
