@@ -62,9 +62,10 @@ def _thin(axis: Floats, step: float, periodic: bool) -> tuple[Floats, sparse.csr
         return axis, sparse.eye_array(len(axis), format="csr")
     knots = np.linspace(axis[0], axis[0] + span, count, endpoint=not periodic)
     position = (axis - axis[0]) / span * (count - (not periodic))  # in knots
-    period = count if periodic else None
-    shares = [np.interp(position, np.arange(count), unit, period=period) for unit in np.eye(count)]
-    return knots, sparse.csr_array(np.array(shares))
+    knot = np.floor(position).astype(int) + np.array([[0], [1]])
+    shares = np.zeros((count, len(axis)))
+    np.add.at(shares, (knot % count, np.arange(len(axis))), 1 - np.abs(position - knot))
+    return knots, sparse.csr_array(shares)
 
 
 def _bisect(places: Floats, index: NDArray[np.intp], size: int) -> Iterator[NDArray[np.intp]]:

@@ -9,26 +9,18 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from firstguess.analysis.columns import Tile
 from firstguess.analysis.method import Observed
 from firstguess_kernels.local import Neighbours
+from firstguess_kernels.local.search import gaspari_cohn, reach, search
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats, cartesian
 
 SURFACE_HPA = 1000  # where channels without a level sit
 LAYERS_PER_HALF_WIDTH = 4  # observations are rounded to layers this thick for the vertical taper
-
-
-def gaspari_cohn(distance: Floats) -> Floats:
-    """Gaspari and Cohn's (1999) taper, which ends at two half-widths. Distance in half-widths."""
-    r = np.minimum(np.abs(distance), 2)
-    inner = 1 + r * r * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
-    outer = np.square(np.square(2 - r)) * (r * (r + 2) - 1 / 2) / (12 * np.maximum(r, 1))
-    return np.where(r < 1, inner, outer)
 
 
 @dataclass(frozen=True)
@@ -56,33 +48,26 @@ class Localisation:
         shares = [np.interp(heights, self.nodes, unit) for unit in np.eye(len(self.nodes))]
         return torch.tensor(np.array(shares), dtype=torch.float32)
 
-    def search(self, tiles: list[Tile], observed: Observed) -> Iterator[tuple[Tensor, Neighbours]]:
+    def neighbours(
+        self, tiles: list[Tile], observed: Observed
+    ) -> Iterator[tuple[Tensor, Neighbours]]:
         """For each tile, the observations in reach, and its columns' neighbours among those."""
         layer, blend = self._layers(observed.pressure)
-        places = cartesian(observed.lat.cpu().numpy(), observed.lon.cpu().numpy())
+        places = cartesian(observed.lat.cpu().numpy(), observed.lon.cpu().numpy()) / EARTH_RADIUS_KM
         tree = KDTree(places, leafsize=64, balanced_tree=False, compact_nodes=False)
-        diameter = 2 * EARTH_RADIUS_KM
-        arc = 2 * self.horizontal_km / diameter
-        reach = diameter * np.sin(arc) if arc < np.pi / 2 else np.inf  # as a chord
+        half_width = self.horizontal_km / EARTH_RADIUS_KM
         for tile in tiles:
-            centre = tile.places.mean(0)
-            radius = np.linalg.norm(tile.places - centre, axis=1).max() + reach
-            close = np.sort(np.array(tree.query_ball_point(centre, radius), dtype=np.int64))
+            columns = tile.places / EARTH_RADIUS_KM
+            centre = columns.mean(0)
+            radius = np.linalg.norm(columns - centre, axis=1).max() + reach(half_width)
+            close = np.array(tree.query_ball_point(centre, radius), dtype=np.int64)
             close = close[np.argsort(layer[close], kind="stable")]
-            chords = cdist(tile.places, places[close])
-            seen = chords < reach
-            column, candidate = np.nonzero(seen)
-            arcs = diameter * np.arcsin(np.minimum(chords[seen] / diameter, 1))
-            used = seen.any(0)
-            group = column * blend.shape[1] + layer[close][candidate]
-            start = np.searchsorted(group, np.arange(len(seen) * blend.shape[1] + 1))
-            near = Neighbours(
-                start=torch.from_numpy(start),
-                observation=torch.from_numpy((used.cumsum(dtype=np.int32) - 1)[candidate]),
-                taper=torch.from_numpy(gaspari_cohn(arcs / self.horizontal_km)).float(),
-                blend=blend,
+            near = search(columns, places[close], layer[close], half_width, blend)
+            used = np.bincount(near.observation.numpy(), minlength=len(close)) > 0
+            renumbered = torch.from_numpy(
+                (used.cumsum(dtype=np.int32) - 1)[near.observation.numpy()]
             )
-            yield torch.from_numpy(close[used]), near
+            yield torch.from_numpy(close[used]), near._replace(observation=renumbered)
 
     def _layers(self, pressure: Tensor) -> tuple[NDArray[np.intp], Tensor]:
         """Each observation's layer, and the vertical taper (node, layer)."""

@@ -55,16 +55,14 @@ def add_increments(
     out: Tensor,
     members: Tensor,
     mean: Tensor,
-    static: Tensor,
     weights: Tensor,
     footprint: Footprint,
     shares: Tensor,
 ) -> None:
-    """Add to `out` what some columns' weights make of the anomalies and the static samples.
+    """Add to `out` the members' anomalies times some columns' interpolated weights.
 
-    `out`, `members` and `static` are contiguous (·, channel, point), and `mean` (channel, point).
-    `weights` (column, node, N × N + sample) holds a matrix for the anomalies, and then weights
-    that move every member alike. `shares` (node, channel) interpolates in the vertical.
+    `out` and `members` are contiguous (member, channel, point), `mean` is (channel, point) and
+    `weights` (column, node, N, N). `shares` (node, channel) interpolates in the vertical.
     """
     kernel = implementation(__name__, out).add_increments
-    kernel(out, members, mean, static, weights.contiguous(), footprint, shares)
+    kernel(out, members, mean, weights.contiguous(), footprint, shares)

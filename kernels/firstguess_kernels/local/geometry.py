@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 
 class Neighbours(NamedTuple):
@@ -48,3 +49,14 @@ class Footprint(NamedTuple):
 
     def to(self, device: torch.device) -> Footprint:
         return Footprint(*(tensor.to(device) for tensor in self))
+
+    def interpolate(self, weights: Tensor) -> Tensor:
+        """(column, ...) to (point, ...)."""
+        flat = embedding_bag(
+            self.column,
+            weights.flatten(1),
+            self.start[:-1],
+            mode="sum",
+            per_sample_weights=self.share,
+        )
+        return flat.view(-1, *weights.shape[1:])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from firstguess_kernels import links
 from firstguess_kernels.local.geometry import Footprint, Neighbours
@@ -68,19 +67,12 @@ def add_increments(
     out: Tensor,
     members: Tensor,
     mean: Tensor,
-    static: Tensor,
     weights: Tensor,
     footprint: Footprint,
     shares: Tensor,
 ) -> None:
-    n, (points, start, column, share) = len(members), footprint
-    anomalies = members[..., points] - mean[:, points]
-    samples = static[..., points]
-    for node, vertical in enumerate(shares):
-        own = embedding_bag(
-            column, weights[:, node], start[:-1], mode="sum", per_sample_weights=share
-        )
-        transform, mixture = own[:, : n * n].unflatten(1, (n, n)), own[:, n * n :]
-        change = torch.einsum("pij,jcp->icp", transform, anomalies)
-        change += torch.einsum("ps,scp->cp", mixture, samples)
-        out[..., points] += vertical[:, None] * change
+    anomalies = members[..., footprint.points] - mean[:, footprint.points]
+    change = torch.zeros_like(anomalies)
+    for own, share in zip(footprint.interpolate(weights).unbind(1), shares, strict=True):
+        change += share[:, None] * torch.einsum("pij,jcp->icp", own, anomalies)
+    out[..., footprint.points] += change

@@ -15,7 +15,6 @@ def add_increments(
     out: Tensor,
     members: Tensor,
     mean: Tensor,
-    static: Tensor,
     weights: Tensor,
     footprint: Footprint,
     shares: Tensor,
@@ -28,11 +27,11 @@ def add_increments(
     runs = np.append(np.flatnonzero((position - begins) % LANES == 0), len(points))
 
     def work(first: int, last: int, *arrays: Array) -> None:
-        blended = buffer(LANES, -(-weights.shape[2] // LANES)).reshape(LANES, -1)
+        blended = buffer(LANES, -(-(count**2) // LANES) + 1).reshape(LANES, -1)
         local = (buffer(count, count), buffer(count, channels), buffer(channels, count))
-        _add(first, last, *arrays, blended, *local, buffer(len(static)))
+        _add(first, last, *arrays, blended, *local)
 
-    parallel(work, len(runs) - 1, runs, out, members, mean, static, weights, *footprint, shares)
+    parallel(work, len(runs) - 1, runs, out, members, mean, weights.flatten(2), *footprint, shares)
 
 
 @compiled
@@ -43,7 +42,6 @@ def _add(
     out: Array,
     members: Array,
     mean: Array,
-    static: Array,
     weights: Array,
     points: Array,
     start: Array,
@@ -54,7 +52,6 @@ def _add(
     transform: Array,
     anomalies: Array,
     increments: Array,
-    mixture: Array,
 ) -> None:
     n, size = len(members), weights.shape[2]
     for run in range(first, last):
@@ -72,9 +69,6 @@ def _add(
                 for j in range(n):
                     for lane in range(LANES):
                         transform[j, i, lane] = blended[lane, i * n + j]
-            for sample in range(len(static)):
-                for lane in range(LANES):
-                    mixture[sample, lane] = blended[lane, n * n + sample]
             used = 0
             for channel in range(len(mean)):
                 if shares[node, channel] > 0:
@@ -87,12 +81,8 @@ def _add(
             used = 0
             for channel in range(len(mean)):
                 if shares[node, channel] > 0:
-                    shift = spread(0)
-                    for sample in range(len(static)):
-                        part = load_first(static, (sample, channel, point), lanes)
-                        shift += part * load(mixture, (sample, 0))
                     for i in range(n):
                         at = (i, channel, point)
-                        change = (load(increments, (used, i, 0)) + shift) * shares[node, channel]
+                        change = load(increments, (used, i, 0)) * shares[node, channel]
                         store_first(out, at, lanes, load_first(out, at, lanes) + change)
                     used += 1

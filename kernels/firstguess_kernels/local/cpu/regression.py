@@ -26,8 +26,8 @@ from firstguess_kernels.lanes import (
 from firstguess_kernels.local.geometry import Neighbours
 from firstguess_kernels.local.rational import RIDGE
 
-BLOCK = 8  # rows in registers
-CHUNK = 160  # observations packed at a time: two panels of them fit the first-level cache
+BLOCK = LANES // 2  # rows of two panels that fill half of the registers
+CHUNK = 144  # observations packed at a time: three panels of them fit the first-level cache
 
 
 def regress(
@@ -90,21 +90,39 @@ def _regress(
 
 
 @inlined
-def _outer(matrix: Array, count: int, i: int, panel: int) -> Any:
-    """Rows i to i + BLOCK of one panel of M'M, where M is the first `count` rows."""
-    own, lane = i // LANES, i % LANES
-    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = spread(0)
+def _add(sums: Any, x: Any, pair: Any) -> Any:
+    return sums[0] + x * pair[0], sums[1] + x * pair[1]
+
+
+@inlined
+def _outer(matrix: Array, count: int, i: int, right: int) -> Any:
+    """M'M for the first `count` rows of M: BLOCK rows from i on, in panels right and right − 1."""
+    own, lane, left = i // LANES, i % LANES, max(right - 1, 0)
+    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = (spread(0), spread(0))
     for k in range(count):
-        row = load(matrix, (panel, k, 0))
-        s0 += row * broadcast(matrix, (own, k, lane))
-        s1 += row * broadcast(matrix, (own, k, lane + 1))
-        s2 += row * broadcast(matrix, (own, k, lane + 2))
-        s3 += row * broadcast(matrix, (own, k, lane + 3))
-        s4 += row * broadcast(matrix, (own, k, lane + 4))
-        s5 += row * broadcast(matrix, (own, k, lane + 5))
-        s6 += row * broadcast(matrix, (own, k, lane + 6))
-        s7 += row * broadcast(matrix, (own, k, lane + 7))
+        pair = load(matrix, (right, k, 0)), load(matrix, (left, k, 0))
+        s0 = _add(s0, broadcast(matrix, (own, k, lane)), pair)
+        s1 = _add(s1, broadcast(matrix, (own, k, lane + 1)), pair)
+        s2 = _add(s2, broadcast(matrix, (own, k, lane + 2)), pair)
+        s3 = _add(s3, broadcast(matrix, (own, k, lane + 3)), pair)
+        if BLOCK == 8:
+            s4 = _add(s4, broadcast(matrix, (own, k, lane + 4)), pair)
+            s5 = _add(s5, broadcast(matrix, (own, k, lane + 5)), pair)
+            s6 = _add(s6, broadcast(matrix, (own, k, lane + 6)), pair)
+            s7 = _add(s7, broadcast(matrix, (own, k, lane + 7)), pair)
     return s0, s1, s2, s3, s4, s5, s6, s7
+
+
+@inlined
+def _deposit(matrix: Array, i: int, right: int, sums: Any, weight: float32) -> None:
+    """Add a multiple of `_outer`'s block, leaving out a panel to the left of the diagonal."""
+    for r in range(BLOCK):
+        at = (right, i + r, 0)
+        store(matrix, at, load(matrix, at) + sums[r][0] * weight)
+    if right > i // LANES:
+        for r in range(BLOCK):
+            at = (right - 1, i + r, 0)
+            store(matrix, at, load(matrix, at) + sums[r][1] * weight)
 
 
 @compiled
@@ -121,15 +139,12 @@ def _accumulate(
     matrices: Array, packed: Array, count: int, samples: int, blend: Array, layer: int
 ) -> None:
     """Add the packed rows' Gram matrix to every node that sees their layer."""
-    for panel in range(len(packed)):
-        for i in range(0, min((panel + 1) * LANES, samples), BLOCK):
-            sums = _outer(packed, count, i, panel)
+    for right in range(len(packed) - 1, -1, -2):
+        for i in range(0, min((right + 1) * LANES, samples), BLOCK):
+            sums = _outer(packed, count, i, right)
             for node in range(len(blend)):
-                weight = blend[node, layer]
-                if weight > 0:
-                    for r in range(BLOCK):
-                        at = (node, panel, i + r, 0)
-                        store(matrices, at, load(matrices, at) + sums[r] * weight)
+                if blend[node, layer] > 0:
+                    _deposit(matrices[node], i, right, sums, blend[node, layer])
 
 
 @compiled
@@ -141,10 +156,8 @@ def _factor(matrix: Array, precision: Array) -> None:
         matrix[at] = matrix[at] * float32(1 + RIDGE) + precision[j]
     for i in range(0, samples, BLOCK):
         own = i // LANES
-        for panel in range(own, panels):
-            sums = _outer(matrix, i, i, panel)
-            for r in range(BLOCK):
-                store(matrix, (panel, i + r, 0), load(matrix, (panel, i + r, 0)) - sums[r])
+        for right in range(panels - 1, own - 1, -2):
+            _deposit(matrix, i, right, _outer(matrix, i, i, right), float32(-1))
         for j in range(i, min(i + BLOCK, samples)):
             lane, scale = j % LANES, float32(0)
             for panel in range(own, panels):
