@@ -55,7 +55,7 @@ def decode_apart(
         seconds = MIN_SECONDS + size / min_speed
         result, error = _call(seconds, decoder, (Path(file.name), *args))
         if size > _RETIRE_AFTER_BYTES:
-            _stop()
+            stop()
     if isinstance(error, DecodeError):
         cause = " ".join(str(error).split())[:160]
         raise InputError(f"{name}: cannot be decoded ({cause}); if it is damaged, fetch it again")
@@ -69,7 +69,7 @@ def decode_apart(
 def _call(*job: Any) -> tuple[Any, Exception | None]:
     worker = _workers.get(os.getpid())
     if worker is None or worker.poll() is not None:
-        _stop()
+        stop()
         worker = _workers[os.getpid()] = subprocess.Popen(
             [sys.executable, "-c", _START, *sys.path],
             stdin=subprocess.PIPE,
@@ -82,19 +82,20 @@ def _call(*job: Any) -> tuple[Any, Exception | None]:
         worker.stdin.flush()
         return pickle.load(worker.stdout)  # type: ignore[no-any-return]
     except (EOFError, BrokenPipeError, pickle.UnpicklingError):
-        status = _stop()
+        status = stop()
         if status >= 0 or -status in (signal.SIGINT, signal.SIGTERM):
             raise OSError(f"the decoding process ended with status {status}") from None
         causes = {signal.SIGPROF: "took too long", signal.SIGKILL: "ran out of memory"}
         return None, DecodeError(f"the decoder {causes.get(signal.Signals(-status), 'crashed')}")
     except BaseException:
         worker.kill()
-        _stop()
+        stop()
         raise
 
 
 @atexit.register
-def _stop() -> int:
+def stop() -> int:
+    """End the other process, if there is one, and give its exit status."""
     worker = _workers.pop(os.getpid(), None)
     if worker is None:
         return 0
@@ -105,10 +106,19 @@ def _stop() -> int:
     return worker.wait()
 
 
+class _WithoutPandas:
+    """pyarrow imports pandas wherever it can, which takes longer than decoding a small file."""
+
+    def find_spec(self, name: str, *_: object) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name)
+
+
 def serve() -> None:
     """The other process: answer calls until told to stop."""
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
+    sys.meta_path.insert(0, _WithoutPandas())
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     with suppress(ValueError):  # a lower limit is in force
         resource.setrlimit(resource.RLIMIT_DATA, (MAX_MEMORY, MAX_MEMORY))

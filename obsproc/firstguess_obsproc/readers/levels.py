@@ -89,6 +89,11 @@ def tabulate(levels: Levels, measured: Mapping[Variable, Measured], counts: Coun
     )
 
 
+def on_earth(lat: Array, lon: Array) -> NDArray[np.bool_]:
+    """With a margin for rounding: ecCodes puts the South Pole at -90.00000000000001."""
+    return (np.abs(lat) < 90 + 1e-6) & (np.abs(lon) < 360 + 1e-6)
+
+
 def saturation(t: Array, pressure: Array, elevation: Array) -> Array:
     """Saturation humidity, which humidity's errors are fractions of.
 
@@ -128,7 +133,7 @@ def _drop_unplaced(
     for reason, unusable in {
         "values without a report type": np.isnan(levels.platform),
         "values without a time": np.isnat(levels.time),
-        "values without a position": ~((np.abs(levels.lat) <= 90) & (np.abs(levels.lon) <= 360)),
+        "values without a position": ~on_earth(levels.lat, levels.lon),
         "values aloft without a pressure": ~levels.surface & ~(levels.pressure > 0),
     }.items():
         counts.drop(reason, present[unusable])

@@ -17,7 +17,7 @@ from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.readers.bufr import TABLES, Message
 from firstguess_obsproc.readers.decoded import Counts, Decoded, Span, Window, to_numpy, touches
 from firstguess_obsproc.readers.isolation import decode_apart
-from firstguess_obsproc.readers.levels import Levels, Measured, saturation, tabulate
+from firstguess_obsproc.readers.levels import Levels, Measured, on_earth, saturation, tabulate
 from firstguess_obsproc.readers.ncep_decoder import Batch, batches
 from firstguess_obsproc.thermo import ZERO_CELSIUS, Array
 
@@ -137,7 +137,7 @@ def _decode(path: Path, headers: dict[int, _Header], counts: Counts) -> Decoded:
 def _levels(batch: Batch, kind: str, cycle: NDArray[np.datetime64]) -> Levels:
     lat, lon, hours = batch["YOB"], batch["XOB"], batch["DHR"]
     drift_lat, drift_lon, drift_hours = batch["YDR"], batch["XDR"], batch["HRDR"]
-    drifted = (np.abs(drift_lat) <= 90) & (np.abs(drift_lon) <= 360)
+    drifted = on_earth(drift_lat, drift_lon)
     hours = np.where(np.isnan(drift_hours), hours, drift_hours)
     stations, pressure, elevation = batch.stations(), 100 * batch["POB"], batch["ELV"]
     surface = np.full(len(lat), kind in SURFACE)
