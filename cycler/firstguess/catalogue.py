@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 Mapper = Callable[..., Iterable[Any]]
 Span = tuple[datetime, datetime]  # first and last, both included
-Version = tuple[int, int]  # size, and time of the last change in nanoseconds
+Version = tuple[int, ...]  # size; times of the last write and of any last change, in nanoseconds
 
 
 @dataclass(frozen=True)
@@ -35,9 +35,9 @@ class Catalogue:
         self._mapper = mapper
         self._entries: dict[Path, Entry] = {}
         with suppress(ValueError, TypeError):  # What is lost is found again.
-            for name, (size, changed, first, last) in note.items():
+            for name, (*version, first, last) in note.items():
                 span = datetime.fromisoformat(first), datetime.fromisoformat(last)
-                self._entries[Path(name)] = Entry(Path(name), (size, changed), span)
+                self._entries[Path(name)] = Entry(Path(name), tuple(version), span)
 
     def as_note(self) -> dict[str, Any]:
         """Failures are left out, because the next run may have the right to read the file."""
@@ -64,8 +64,8 @@ def version_of(path: Path) -> Version:
     try:
         status = path.stat()
     except OSError:
-        return 0, 0
-    return status.st_size, status.st_mtime_ns
+        return 0, 0, 0
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def _span(path: Path) -> Span | InputError:

@@ -57,11 +57,11 @@ class Cluster:
         return self._client
 
     def _result(self, future: Any) -> Any:
-        from distributed import KilledWorker, wait
+        from distributed import KilledWorker
 
         while not future.done():
             try:
-                wait(future, timeout=min(10, WORKER_WAIT))
+                future.exception(timeout=min(10, WORKER_WAIT))  # waits, and fetches nothing
             except TimeoutError:
                 self._await_worker()
         if future.cancelled():

@@ -137,10 +137,14 @@ class Inbox:
         for entry, stretch in wanted:
             result = self._decoded[entry, stretch]
             if isinstance(result, InputError):
+                del self._decoded[entry, stretch]  # Its cause may pass.
                 delivery.faults += [result] if delivery.is_meant(entry) else []
                 continue
             decoded, digest = result
-            table = decoded.within(delivery.window).observations
+            # A cycle's own prepbufr stays whole, so that each report in it is given a fate.
+            table = decoded.within(
+                None if stretch == delivery.window else delivery.window
+            ).observations
             arrived |= len(table) > 0 and delivery.is_meant(entry)
             delivery.tables.append(table)
             delivery.inputs.append(

@@ -5,6 +5,7 @@ import os
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
+import pyarrow.csv
 import yaml
 from click.testing import CliRunner
 
@@ -65,6 +66,13 @@ def deliver(folder, time, *, at=None, name=None):
     path = folder / (name or f"{name_of(time)}.bufr")
     write_prepbufr(path, reports(time), time)
     return stamp(path, at or time + 4 * HOUR)
+
+
+def write_csv(path, times):
+    """Quicker to read than prepbufr, whose decoder runs in a process of its own."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    pyarrow.csv.write_csv(Observations.concatenate(list(map(reports, times))).to_arrow(), path)
+    return path
 
 
 def stamp(path, time):

@@ -1,0 +1,67 @@
+"""What it costs to send a cycle's work through Dask, on one machine.
+
+    python benchmarks/cluster.py DATA [--config PRESET_OR_FILE]
+
+The prepbufr files in DATA/prepbufr for 1989-01-01 06Z and 12Z are cycled in this process, and then
+with two worker processes of one thread each on loopback. The times are the second cycle's, after
+imports and compilation. On the same cores, the difference is Dask's overhead.
+"""
+
+import argparse
+import logging
+import tempfile
+from pathlib import Path
+
+import psutil
+from distributed import LocalCluster
+
+import firstguess
+from firstguess.store import open_cycle
+
+STAGES = ("reading", "forecast", "analysis", "total")
+
+
+def processor_seconds():
+    this = psutil.Process()
+    return sum(sum(process.cpu_times()[:4]) for process in (this, *this.children(recursive=True)))
+
+
+def second_cycle(config, data, out, cluster):
+    keys = {"obs": data / "prepbufr" / "prepqm89*.gz", "start": "1989010106", "out": out}
+    keys |= {"cold_start": data / "grib" / "gfs.t12z.pgrbf120.2p5deg.grib2", "model": "persistence"}
+    firstguess.run(config, **keys, cluster=cluster, end="1989010106")
+    before = processor_seconds()
+    (folder,) = firstguess.run(config, **keys, cluster=cluster, end="1989010112")
+    return open_cycle(folder).record(), processor_seconds() - before
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--config")
+    options = parser.parse_args()
+    logging.disable(logging.WARNING)
+    with tempfile.TemporaryDirectory() as folder:
+        rows = {"local": second_cycle(options.config, options.data, Path(folder, "local"), None)}
+        with LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        ) as cluster:
+            out, address = Path(folder, "workers"), cluster.scheduler_address
+            rows["2 workers"] = second_cycle(options.config, options.data, out, address)
+
+    print(f"{'seconds':10}" + "".join(f"{name:>11}" for name in (*STAGES, "processor")))
+    for name, (record, processor) in rows.items():
+        figures = (*(record["timings"][stage] for stage in STAGES), processor)
+        print(f"{name:10}" + "".join(f"{figure:11.2f}" for figure in figures))
+    (local, local_processor), (spread, spread_processor) = rows.values()
+    print(
+        f"overhead: {spread['timings']['total'] / local['timings']['total'] - 1:+.0%} elapsed, "
+        f"{spread_processor / local_processor - 1:+.0%} processor"
+    )
+    if local["files"] != spread["files"]:
+        raise SystemExit("the workers' files differ from the local ones")
+    print("the files are identical")
+
+
+if __name__ == "__main__":
+    main()
