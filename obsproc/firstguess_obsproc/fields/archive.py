@@ -85,8 +85,11 @@ class Archive:
         """Those stored at any time, then the humidities that follow from them."""
         return _with_humidities(self._series)
 
+    def stored_at(self, time: datetime) -> Channels:
+        return tuple(channel for channel in self._series if self._find(channel, time))
+
     def channels_at(self, time: datetime) -> Channels:
-        return _with_humidities(channel for channel in self._series if self._find(channel, time))
+        return _with_humidities(self.stored_at(time))
 
     def read(self, time: datetime | None, channels: Channels, grid: Grid | None = None) -> Fields:
         time = self._valid_time(time)
@@ -95,16 +98,18 @@ class Archive:
                 f"{self.name}: lacks {describe(c for c in channels if c in missing)} "
                 f"for {_stamp(time)}; add a file that has them, or ask for fewer channels"
             )
-        values, target = None, grid
+        values, target, checked, on_target = None, grid, None, False
         for index, channel in enumerate(channels):
             field, source = self._field(channel, time)
             target = target or source
-            if source != target and not (grid and covers(source, target)):
+            if source is not checked:  # comparing grids takes longer than reading a small field
+                checked, on_target = source, source == target
+            if not on_target and not (grid and covers(source, target)):
                 cause = "does not cover" if grid else "differs from the other channels'"
                 raise InputError(f"{self.name}: {channel} is on a {source} that {cause} {target}")
             if values is None:
                 values = np.empty((len(channels), *target.shape), np.float32)
-            values[index] = regrid(field, source, target)
+            values[index] = field if on_target else regrid(field, source, target)
         if values is None or target is None:
             raise ValueError("no channel was asked for")
         return Fields(values, target, tuple(channels), time)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import traceback
 import warnings
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
@@ -83,12 +84,13 @@ def cf_series(path: Path, engine: str) -> list[Series]:
 
 @contextmanager
 def _blaming(path: Path, what: str, kind: type[InputError] = InputError) -> Iterator[None]:
-    try:
-        with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"):
+        try:
             yield
-    except Exception as error:  # each backend and codec has exceptions of its own
-        cause = str(error).partition("\n")[0][:200] or type(error).__name__
-        raise kind(f"{path}: {what}: {cause}; correct the file or fetch it again") from error
+        except Exception as error:  # each backend and codec has exceptions of its own
+            traceback.clear_frames(error.__traceback__)  # or a half-open file complains at exit
+            cause = str(error).partition("\n")[0][:200] or type(error).__name__
+            raise kind(f"{path}: {what}: {cause}; correct the file or fetch it again") from error
 
 
 def _channel_named(name: str) -> Channel | None:

@@ -13,6 +13,8 @@ from firstguess_obsproc.regrid import Values
 MAX_ROWS, MAX_COLUMNS = 4096, 8192  # 0.05 degrees fits
 ROUNDING = 2e-3  # degrees; GRIB 1 stores thousandths
 
+RowLengths = NDArray[np.int64]  # of a reduced Gaussian grid
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -65,11 +67,18 @@ def gaussian_latitudes(rows: int) -> Floats:
     return np.asarray(-np.degrees(np.arcsin(roots_legendre(rows)[0])))
 
 
-def fill_rows(values: Values, counts: NDArray[np.int64]) -> Values:
-    """Interpolate each row of a reduced grid to the length of the longest."""
-    width = int(counts.max())
-    full = np.empty((counts.size, width), values.dtype)
-    for index, row in enumerate(np.split(values, counts.cumsum()[:-1])):
-        position = np.arange(width) * (row.size / width)
-        full[index] = np.interp(position, np.arange(row.size + 1), np.append(row, row[0]))
-    return full
+def fill_rows(values: Values, lengths: RowLengths) -> Values:
+    """From a reduced grid: interpolate each row to the length of the longest."""
+    rows = np.split(values, lengths.cumsum()[:-1])
+    return np.stack([_resample(row, int(lengths.max())) for row in rows])
+
+
+def thin_rows(values: Values, lengths: RowLengths) -> Values:
+    """To a reduced grid: interpolate each row to its own length, and put them end to end."""
+    return np.concatenate([_resample(row, n) for row, n in zip(values, lengths, strict=True)])
+
+
+def _resample(circle: Values, points: int) -> Values:
+    position = np.arange(points) * (circle.size / points)
+    closed = np.append(circle, circle[0])
+    return np.asarray(np.interp(position, np.arange(closed.size), closed), circle.dtype)

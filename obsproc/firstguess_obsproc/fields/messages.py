@@ -31,14 +31,28 @@ class Message:
 
     path: Path
     edition: int
-    spans: tuple[Span, ...]
+    spans: dict[int, Span]  # by section number; in GRIB 1, 0 stands for them all
+
+    @property
+    def offset(self) -> int:
+        return self.spans[0][0]
+
+    def sections(self, *numbers: int) -> list[bytes]:
+        with self.path.open("rb", buffering=0) as file:
+            return [_read(file, *self.spans[number]) for number in numbers]
 
     def read(self) -> bytes:
-        with self.path.open("rb") as file:
-            data = bytearray().join(_read(file, *span) for span in self.spans) + _END
+        data = bytearray().join(self.sections(*sorted(self.spans))) + _END
         if self.edition == 2:
             data[8:16] = len(data).to_bytes(8)
         return bytes(data)
+
+
+def octets(section: bytes, first: int, last: int = 0) -> int:
+    """A number at its place in the WMO manual, which counts from one."""
+    if len(section) < max(first, last):
+        raise ValueError("a section is too short")
+    return int.from_bytes(section[first - 1 : max(first, last)])
 
 
 def is_grib(head: bytes) -> bool:
@@ -60,7 +74,7 @@ def find_messages(path: Path) -> list[Message]:
                     raise ValueError(f"a message over the limit of {MAX_MESSAGE_BYTES >> 20} MB")
                 if _read(file, position - 4, 4) != _END:
                     raise ValueError("a message without its end mark")
-                whole = [((start, position - 4 - start),)]
+                whole = [{0: (start, position - 4 - start)}]
                 for spans in whole if edition == 1 else _split(file, start, position - 4):
                     messages.append(Message(path, edition, spans))
                     if len(messages) > MAX_FIELDS:
@@ -115,7 +129,7 @@ def _end_of_grib2(file: BinaryIO, start: int) -> int:
     return start + max(_number(file, start + 8, 8), 20)
 
 
-def _split(file: BinaryIO, start: int, end: int) -> Iterator[tuple[Span, ...]]:
+def _split(file: BinaryIO, start: int, end: int) -> Iterator[dict[int, Span]]:
     """The sections of each field: later fields inherit those that they do not repeat."""
     sections = {0: (start, 16)}
     bitmap = None
@@ -132,7 +146,7 @@ def _split(file: BinaryIO, start: int, end: int) -> Iterator[tuple[Span, ...]]:
             elif indicator == _EARLIER_BITMAP and bitmap:
                 sections[6] = bitmap
         if number == 7:
-            yield tuple(sections[key] for key in sorted(sections))
+            yield dict(sections)
         position, last = position + length, number
     if last != 7:
         raise ValueError("a message without data")

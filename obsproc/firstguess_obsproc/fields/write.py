@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -14,7 +15,8 @@ import numpy as np
 from firstguess_obsproc.atomic import replacing
 from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.fields.layout import gaussian_latitudes
+from firstguess_obsproc.fields.handles import released
+from firstguess_obsproc.fields.layout import RowLengths, gaussian_latitudes, thin_rows
 from firstguess_obsproc.fields.parameters import (
     ECMWF,
     HEIGHT,
@@ -44,16 +46,14 @@ def write_grib(
     step: timedelta = timedelta(0),
     members: int = 0,
     dialect: Dialect = "wmo",
+    reduced: RowLengths | None = None,
 ) -> None:
     """Write one message for each channel. A path gets the whole file or stays as it was.
 
     A background is a forecast of length `step` that is valid at the fields' time. A spread is that
     of `members` members. The dialects are plain GRIB 2, GRIB 1 as in ERA5, and GRIB 2 as in GFS.
+    Fields on a full Gaussian grid can be thinned to a `reduced` one.
     """
-    if isinstance(target, Path):
-        with replacing(target) as partial, partial.open("wb") as file:
-            write_grib(file, fields, kind, step=step, members=members, dialect=dialect)
-        return
     for channel, values in zip(fields.channels, fields.values, strict=True):
         if not np.isfinite(values).all():
             raise InputError(f"cannot write {channel} as GRIB: some values are not finite")
@@ -63,31 +63,32 @@ def write_grib(
     else:
         header = _grib2_header(kind, members, NCEP if dialect == "ncep" else NO_CENTRE)
         header |= _time_keys(time, step, "indicatorOfUnitOfTimeRange", "forecastTime")
-    for message in _messages(fields, header, dialect):
-        rest = memoryview(message)
-        while rest:  # an unbuffered file may take only a part
-            rest = rest[target.write(rest) :]
-    target.flush()
+    with ExitStack() as stack:
+        if isinstance(target, Path):
+            target = stack.enter_context(stack.enter_context(replacing(target)).open("wb"))
+        for message in _messages(fields, header, dialect, reduced):
+            rest = memoryview(message)
+            while rest:  # an unbuffered file may take only a part
+                rest = rest[target.write(rest) :]
+        target.flush()
 
 
-def _messages(fields: Fields, header: Keys, dialect: Dialect) -> Iterator[bytes]:
-    edition = 1 if dialect == "ecmwf" else 2
-    blank = eccodes.codes_grib_new_from_samples(f"GRIB{edition}")
-    try:
-        _set(blank, header | _grid_keys(fields.grid, edition))
+def _messages(
+    fields: Fields, header: Keys, dialect: Dialect, reduced: RowLengths | None
+) -> Iterator[bytes]:
+    edition, identity = (1, _grib1_identity) if dialect == "ecmwf" else (2, _grib2_identity)
+    sample = f"GRIB{edition}" if reduced is None else f"reduced_gg_pl_32_grib{edition}"
+    with released(eccodes.codes_grib_new_from_samples(sample)) as blank:
+        _set(blank, header | _grid_keys(fields.grid, edition, reduced is not None))
+        if reduced is not None:
+            eccodes.codes_set_long_array(blank, "pl", reduced)
         for channel, values in zip(fields.channels, fields.values, strict=True):
+            points = values.ravel() if reduced is None else thin_rows(values, reduced)
             for parameter in _parameters(channel, dialect):
-                handle = eccodes.codes_clone(blank)
-                try:
-                    identity = _grib1_identity if edition == 1 else _grib2_identity
+                with released(eccodes.codes_clone(blank)) as handle:
                     _set(handle, identity(parameter, channel.level) | {"bitsPerValue": BITS})
-                    flat = np.divide(values, parameter.to_si, dtype=float).ravel()
-                    eccodes.codes_set_values(handle, flat)
+                    eccodes.codes_set_values(handle, points.astype(float) / parameter.to_si)
                     yield eccodes.codes_get_message(handle)
-                finally:
-                    eccodes.codes_release(handle)
-    finally:
-        eccodes.codes_release(blank)
 
 
 def _set(handle: int, keys: Keys) -> None:
@@ -143,7 +144,7 @@ def _time_keys(valid: datetime, step: timedelta, unit_key: str, length_key: str)
     }
 
 
-def _grid_keys(grid: Grid, edition: int) -> Keys:
+def _grid_keys(grid: Grid, edition: int, reduced: bool) -> Keys:
     rows, columns = grid.shape
     per_degree = 1000 if edition == 1 else 1_000_000
     angles = {
@@ -154,13 +155,16 @@ def _grid_keys(grid: Grid, edition: int) -> Keys:
         "iDirectionIncrement": grid.spacing,
     }
     keys: Keys = {"shapeOfTheEarth": 6} if edition == 2 else {}
-    if grid == Grid(np.linspace(grid.lat[0], grid.lat[-1], rows), grid.lon):
+    if reduced:
+        keys |= {"N": rows // 2}
+        del angles["iDirectionIncrement"]
+    elif grid == Grid(np.linspace(grid.lat[0], grid.lat[-1], rows), grid.lon):
         angles["jDirectionIncrement"] = np.ptp(grid.lat) / (rows - 1) if rows > 1 else grid.spacing
     elif rows % 2 == 0 and grid == Grid(gaussian_latitudes(rows), grid.lon):
         keys = {"gridType": "regular_gg", "N": rows // 2} | keys
     else:
         raise InputError(f"cannot write a {grid} as GRIB: its rows are neither even nor Gaussian")
-    keys |= {"Ni": columns, "Nj": rows}
+    keys |= {"Nj": rows} if reduced else {"Ni": columns, "Nj": rows}
     return keys | {key: round(angle * per_degree) for key, angle in angles.items()}
 
 

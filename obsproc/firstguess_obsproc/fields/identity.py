@@ -1,0 +1,103 @@
+"""What a GRIB message holds, and when it is valid."""
+
+from __future__ import annotations
+
+from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
+
+import eccodes
+
+from firstguess_obsproc.fields.handles import integers, opened, optional
+from firstguess_obsproc.fields.messages import Message, octets
+from firstguess_obsproc.fields.parameters import (
+    HEIGHT,
+    ISOBARIC,
+    PARAMETERS,
+    SUBSTITUTES,
+    Parameter,
+)
+
+_KNOWN = (*PARAMETERS.values(), *SUBSTITUTES.values())
+_BY_ID = {(p.param_id, p.surface == ISOBARIC): p for p in _KNOWN}
+_BY_CODE = {(p.category, p.number, p.surface, p.height, p.top): p for p in _KNOWN}
+
+_SINGLE, _MEMBER, _STATISTIC = 0, 1, 2  # the product templates of instantaneous fields
+_MEANS, _DEVIATIONS = (0, 1), (2, 4)  # code table 4.7
+_ERROR_PROCESSES = (6, 7)  # code table 4.3
+_SECONDS = {0: 60, 1: 3600, 2: 86400, 10: 10800, 11: 21600, 12: 43200, 13: 1}  # code table 4.4
+_MARS_SPREAD = 18
+
+
+class Identity(NamedTuple):
+    parameter: Parameter
+    level: int | None  # hPa
+    member: int | None
+    spread: bool
+    centre: int
+
+
+def identify(message: Message) -> tuple[Identity, datetime] | None:
+    """None for anything but the instantaneous value of a channel."""
+    return _grib1(message) if message.edition == 1 else _grib2(message)
+
+
+def _grib1(message: Message) -> tuple[Identity, datetime] | None:
+    """Each centre has its own tables and extensions, which ecCodes knows."""
+    with opened(message) as handle:
+        if eccodes.codes_get_string(handle, "stepType") != "instant":
+            return None
+        param_id, surface, level = integers(handle, "paramId indicatorOfTypeOfLevel level")
+        parameter = _BY_ID.get((param_id, surface == ISOBARIC))
+        if parameter is None or (surface == ISOBARIC and not _is_level(level)):
+            return None
+        year, month, day, hour, minute = integers(handle, "year month day hour minute")
+        eccodes.codes_set_string(handle, "stepUnits", "m")
+        step = timedelta(minutes=eccodes.codes_get_long(handle, "endStep"))
+        identity = Identity(
+            parameter,
+            level if surface == ISOBARIC else None,
+            optional(handle, "perturbationNumber"),
+            optional(handle, "marsType") == _MARS_SPREAD,
+            *integers(handle, "centre"),
+        )
+    return identity, datetime(year, month, day, hour, minute, tzinfo=UTC) + step
+
+
+def _grib2(message: Message) -> tuple[Identity, datetime] | None:
+    """These octets are the same for all centres. Reading them spares loading the whole message."""
+    indicator, origin, product = message.sections(0, 1, 4)
+    template = octets(product, 8, 9)
+    if octets(indicator, 7) != 0 or template not in (_SINGLE, _MEMBER, _STATISTIC):
+        return None
+    category, number, process, unit, surface, scale, top = (
+        octets(product, octet) for octet in (10, 11, 12, 18, 23, 24, 29)
+    )
+    value = octets(product, 25, 28) / 10 ** (0 if scale == 255 else _signed(scale, 8))
+    height = round(value) if surface == HEIGHT else 0  # some centres' screen level is 1.5 m
+    parameter = _BY_CODE.get((category, number, surface, height, top))
+    statistic = octets(product, 35) if template == _STATISTIC else None
+    if parameter is None or statistic not in (None, *_MEANS, *_DEVIATIONS) or unit not in _SECONDS:
+        return None
+    if surface == ISOBARIC and not _is_level(value / 100):
+        return None
+    identity = Identity(
+        parameter,
+        round(value / 100) if surface == ISOBARIC else None,
+        octets(product, 36) if template == _MEMBER else None,
+        statistic in _DEVIATIONS or process in _ERROR_PROCESSES,
+        octets(origin, 6, 7),
+    )
+    month, day, hour, minute, second = (octets(origin, octet) for octet in range(15, 20))
+    start = datetime(octets(origin, 13, 14), month, day, hour, minute, second, tzinfo=UTC)
+    step = timedelta(seconds=_signed(octets(product, 19, 22), 32) * _SECONDS[unit])
+    return identity, start + step
+
+
+def _signed(number: int, bits: int) -> int:
+    """GRIB stores a sign and a magnitude."""
+    negative, magnitude = divmod(number, 1 << (bits - 1))
+    return -magnitude if negative else magnitude
+
+
+def _is_level(hectopascals: float) -> bool:
+    return 1 <= hectopascals <= 1100 and abs(hectopascals - round(hectopascals)) < 1e-5
