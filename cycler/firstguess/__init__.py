@@ -10,6 +10,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from firstguess.dataset import RunSource, open_run
     from firstguess.errors import RunError
     from firstguess.forecast.model import Model
     from firstguess.runner import run
@@ -18,7 +19,17 @@ if TYPE_CHECKING:
     from firstguess_obsproc.errors import InputError
     from firstguess_obsproc.grid import Grid
 
-__all__ = ["Channel", "Grid", "InputError", "Model", "RunError", "State", "run"]
+__all__ = [
+    "Channel",
+    "Grid",
+    "InputError",
+    "Model",
+    "RunError",
+    "RunSource",
+    "State",
+    "open_run",
+    "run",
+]
 
 _HOMES = {
     "Channel": "firstguess_obsproc.channels",
@@ -26,7 +37,9 @@ _HOMES = {
     "InputError": "firstguess_obsproc.errors",
     "Model": "firstguess.forecast.model",
     "RunError": "firstguess.errors",
+    "RunSource": "firstguess.dataset",
     "State": "firstguess.state",
+    "open_run": "firstguess.dataset",
     "run": "firstguess.runner",
 }
 

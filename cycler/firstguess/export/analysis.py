@@ -1,0 +1,59 @@
+"""A stored analysis, as the channels and the grid that somebody else wants."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from firstguess.store import DamagedError, StoredCycle, sha256
+from firstguess_obsproc.channels import Channel, Channels
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.fields import Fields, humidity, open_archive
+from firstguess_obsproc.grid import Grid
+from firstguess_obsproc.regrid import Values, regrid
+
+ANALYSIS = "analysis.grib2"
+
+
+def load_analysis(cycle: StoredCycle, member: int | None = None) -> Fields:
+    """The ensemble's mean, or one member."""
+    if member is not None:
+        return _member(cycle, member)
+    path = cycle.path / ANALYSIS
+    if not path.is_file():
+        raise DamagedError(f"{path}: no longer kept; make the cycle again")
+    if sha256(path) != cycle.record().get("files", {}).get(ANALYSIS):
+        raise DamagedError(f"{path}: damaged, for its checksum is wrong; make the cycle again")
+    archive = open_archive(path)
+    return archive.read(cycle.time, archive.stored_at(cycle.time))
+
+
+def on_grid(
+    analysis: Fields, channels: Channels, grid: Grid, *, mixed_phase: bool
+) -> Iterator[tuple[Channel, Values]]:
+    """Those of the channels that the analysis holds, or that follow from it."""
+    held = dict(zip(analysis.channels, analysis.values, strict=True))
+    for channel in channels:
+        values, parts = held.get(channel), humidity.ingredients(channel)
+        if values is None and parts and held.keys() >= set(parts):
+            other, t = (held[part] for part in parts)
+            values = humidity.convert(channel, other, t, mixed_phase=mixed_phase)
+        if values is not None:
+            yield channel, regrid(values, analysis.grid, grid)
+
+
+def _member(cycle: StoredCycle, member: int) -> Fields:
+    restart = cycle.restart()
+    ensemble = restart.ensemble[-1]
+    if not 0 <= member < ensemble.members:
+        raise InputError(f"{cycle.path}: has the members 0 to {ensemble.members - 1}, not {member}")
+    values, state = ensemble.values[member].numpy(), ensemble
+    if restart.control:  # the fine analysis, plus this member's departure from the coarse mean
+        state = restart.control[-1].select(ensemble.channels)
+        departure = values - ensemble.values.mean(0).numpy()
+        values = state.values[0].numpy() + regrid(departure, ensemble.grid, state.grid)
+        for channel, field in zip(state.channels, values, strict=True):
+            if channel.variable in ("q", "r", "tcwv"):
+                np.maximum(field, 0, out=field)
+    return Fields(values, state.grid, state.channels, cycle.time)
