@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import codecs
-import csv
 import re
 from pathlib import Path
 
@@ -19,7 +18,9 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
-_STATION_HEADINGS = {"station", "stations", "station id", "station_id", "sid", "id", "wmo"}
+_STATION_HEADING = re.compile(r"(?i)sep=.?|stations?|(station[ _]?|s)?id|wmo")
+# Several columns, numbers in a row, or a number that a spreadsheet has rounded.
+_NOT_ONE_STATION = re.compile(r"[,;\t]|^[0-9]+\s|^[0-9]\.[0-9]+[eE]\+")
 
 
 def read_text(path: Path) -> str:
@@ -69,19 +70,15 @@ def read_station_list(path: Path) -> frozenset[str]:
     """
     stations: set[str] = set()
     for number, line in enumerate(read_text(path).split("\n"), 1):
-        entry = line.partition("#")[0].strip()
-        if len(entry) > 200:
-            raise InputError(f"{path}, line {number}: too long; list one station a line")
-        row = next(csv.reader([re.sub(r"[;\t]", ",", entry)]), [])
-        cells = [cell.strip().removeprefix("'") for cell in row if cell.strip()]
-        if not cells or entry.lower().strip('"') == "sep=" + entry.strip('"')[-1]:
-            continue
-        if len(cells) > 1:
+        entry = line.partition("#")[0].strip("\t ,;\u00a0").strip("\"'").strip()
+        is_heading = not stations and _STATION_HEADING.fullmatch(entry)
+        if _NOT_ONE_STATION.search(entry) and not is_heading:
             raise InputError(
-                f"{path}, line {number}: {entry!r} has several columns; list one station a line"
+                f"{path}, line {number}: {entry[:40]!r} is not one station's identifier; "
+                "list one a line, as text"
             )
-        if stations or cells[0].lower() not in _STATION_HEADINGS:
-            stations |= _spellings(cells[0])
+        if entry and not is_heading:
+            stations |= _spellings(entry)
     return frozenset(stations)
 
 

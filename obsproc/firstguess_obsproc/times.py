@@ -45,6 +45,8 @@ def parse_time(text: str, *, day_first: bool | None = None) -> datetime:
     try:
         if "first" in parts:
             parts["day"], parts["month"] = _day_and_month(text, parts, day_first)
+        if not 1700 < int(parts["year"]) < 2300:
+            raise ValueError(f"its year would be {parts['year']}; write all four digits")
         hour, minute, second = (int(parts.get(key, 0)) for key in ("hour", "minute", "second"))
         if "half" in parts:
             if not 1 <= hour <= 12:
@@ -54,7 +56,7 @@ def parse_time(text: str, *, day_first: bool | None = None) -> datetime:
         if (hour, minute, second) == (24, 0, 0):
             return day + timedelta(days=1) - _offset(parts)
         return day.replace(hour=hour, minute=minute, second=second) - _offset(parts)
-    except (ValueError, OverflowError) as error:
+    except ValueError as error:
         raise InputError(f"{text!r} is not a time: {error}") from None
 
 

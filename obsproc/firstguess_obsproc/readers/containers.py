@@ -88,9 +88,12 @@ class _Peeked:
     def __init__(self, name: str, stream: IO[bytes]) -> None:
         self.name, self.stream, self.position = name, stream, 0
         self.head = stream.read(_HEAD)
+        self.filled = 0  # up to the last byte read that is not zero
 
     def read(self, size: int) -> bytes:
         data = self.head[self.position : self.position + size] or self.stream.read(size)
+        if content := len(data.rstrip(b"\0")):
+            self.filled = self.position + content
         self.position += len(data)
         if self.position > MAX_BYTES:
             raise _too_large(self.name, MAX_BYTES)
@@ -136,8 +139,8 @@ def _untar(name: str, stream: _Peeked, allowance: _Allowance, depth: int) -> Ite
     # tarfile takes a header that is cut or garbled for the end, which is two empty blocks.
     if stream.position < end + 2 * tarfile.BLOCKSIZE:
         raise cut_short(name)
-    if stream.position > end + _CHUNK // 4:
-        raise InputError(f"{name}: the archive is damaged after byte {end}; fetch it again")
+    if stream.filled > end:
+        raise InputError(f"{name}: damaged after byte {end}, or several archives joined; unpack it")
     if not files:
         raise IncompleteError(f"{name}: the archive is empty; fetch it again")
 

@@ -46,42 +46,43 @@ class Measured:
 
 def tabulate(levels: Levels, measured: Mapping[Variable, Measured], counts: Counts) -> Observations:
     """The values level by level, u just before v. Those that cannot be placed are counted."""
-    variables = sorted(measured)
-    present = np.stack([np.abs(measured[v].value) < 1e30 for v in variables], axis=1)
-    _drop_unplaced(levels, variables, present, counts)
-    slots = np.cumsum(present, dtype=np.int32).reshape(present.shape) - 1
-    level = np.nonzero(present)[0]
+    present = _placed(levels, measured, counts)
+    sizes = np.sum(list(present.values()), axis=0, dtype=np.uint8)
+    level = np.repeat(np.arange(len(sizes)), sizes)
+    next_slot = np.cumsum(sizes, dtype=np.intp) - sizes
     value, error = np.empty((2, len(level)), np.float32)
     code, mark = np.full((2, len(level)), NO_MARK, np.uint8)
     report_type = np.empty(len(level), np.int16)
-    for column, variable in enumerate(variables):
-        rows = np.flatnonzero(present[:, column])
-        slot, given = slots[rows, column], measured[variable]
-        platform = levels.platform[rows].astype(np.int16)
-        hundreds = 200 if variable in (Variable.U, Variable.V) else 100
-        report_type[slot] = types = np.where(platform > 0, hundreds + platform, 0).astype(np.int16)
-        code[slot], value[slot] = variable, given.value[rows]
+    for variable in sorted(present):
+        rows, given = np.flatnonzero(present[variable]), measured[variable]
+        slot = next_slot[rows]
+        next_slot += present[variable]
+        types = levels.platform[rows].astype(np.int16)
+        types += (types > 0) * np.int16(200 if variable in (Variable.U, Variable.V) else 100)
+        code[slot], value[slot], report_type[slot] = variable, given.value[rows], types
         errors = np.full(len(rows), np.nan) if given.error is None else given.error[rows]
-        if (lacking := ~(errors > 0)).any():
+        if len(lacking := np.flatnonzero(~(errors > 0))):
             errors[lacking] = _default(variable, types[lacking], levels, measured, rows[lacking])
         error[slot] = errors
         if given.mark is not None:
-            mark[slot] = np.nan_to_num(given.mark[rows], nan=NO_MARK).clip(0, 15)
+            marks = given.mark[rows]
+            mark[slot] = np.where(marks >= 0, np.minimum(marks, 15), NO_MARK)
     with np.errstate(over="ignore", invalid="ignore"):
+        east = levels.lon - 360 * np.floor(levels.lon / 360)
         lat, lon, pressure, elevation = (
             column.astype(np.float32)
-            for column in (levels.lat, levels.lon % 360, levels.pressure, levels.elevation)
+            for column in (levels.lat, east, levels.pressure, levels.elevation)
         )
     lon[lon == 360] = 0  # by rounding
     return Observations(
-        time=levels.time[level],
+        time=levels.time.take(level),
         station=levels.station.take(level),
         report_type=report_type,
-        lat=lat[level],
-        lon=lon[level],
-        pressure=pressure[level],
-        elevation=elevation[level],
-        surface=levels.surface[level] | (code == Variable.PS) | (code == Variable.MSL),
+        lat=lat.take(level),
+        lon=lon.take(level),
+        pressure=pressure.take(level),
+        elevation=elevation.take(level),
+        surface=levels.surface.take(level) | (code == Variable.PS) | (code == Variable.MSL),
         variable=code,
         value=value,
         error=error,
@@ -121,29 +122,34 @@ def wind_components(speed: Array, direction: Array) -> tuple[Array, Array]:
 
 
 def _known_pressure(pressure: Array, elevation: Array) -> Array:
-    pressure, unknown = pressure.copy(), ~(pressure > 0)
+    unknown = ~(pressure > 0)
+    if not unknown.any():
+        return pressure
+    pressure = pressure.copy()
     height = np.nan_to_num(elevation[unknown]).clip(-500, 9000)
     pressure[unknown] = thermo.standard_pressure(height)
     return pressure
 
 
-def _drop_unplaced(
-    levels: Levels, variables: list[Variable], present: NDArray[np.bool_], counts: Counts
-) -> None:
+def _placed(
+    levels: Levels, measured: Mapping[Variable, Measured], counts: Counts
+) -> dict[Variable, NDArray[np.bool_]]:
+    """The levels at which each variable has a value that can be used."""
+    present = {variable: np.abs(given.value) < 1e30 for variable, given in measured.items()}
     for reason, unusable in {
         "values without a report type": np.isnan(levels.platform),
         "values without a time": np.isnat(levels.time),
         "values without a position": ~on_earth(levels.lat, levels.lon),
         "values aloft without a pressure": ~levels.surface & ~(levels.pressure > 0),
     }.items():
-        counts.drop(reason, present[unusable])
-        present[unusable] = False
-    winds = [k for k, variable in enumerate(variables) if variable in (Variable.U, Variable.V)]
-    if winds:
-        both = present[:, winds[0]] & present[:, winds[-1]] & (len(winds) == 2)
-        for column in winds:
-            counts.drop("wind components without the other", present[:, column] & ~both)
-            present[:, column] = both
+        for has_value in present.values() if unusable.any() else ():
+            counts.drop(reason, has_value & unusable)
+            has_value &= ~unusable
+    both = present.get(Variable.U, False) & present.get(Variable.V, False)
+    for component in present.keys() & {Variable.U, Variable.V}:
+        counts.drop("wind components without the other", present[component] != both)
+        present[component] &= both
+    return present
 
 
 def _default(

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import re
+from collections.abc import Collection, Iterator
 from pathlib import Path
+from typing import Any
 
 import earth2bufr
 import numpy as np
@@ -16,6 +18,8 @@ from firstguess_obsproc.thermo import Array
 
 Index = NDArray[np.intp]
 _Path = tuple[int, ...]  # a field's number at each depth; their names repeat
+
+_FIXED_REPLICATION = re.compile(r"\b1-\d\d-(?!000)\d{3}\b")
 
 
 class Batch:
@@ -32,15 +36,16 @@ class Batch:
         if not {"SID", "CAT"} <= self._paths.keys():
             raise DecodeError("its reports have no station or no levels, as prepbufr's do")
         self.report: Index = np.arange(batch.num_rows)  # of each level
-        ranges = {}
+        self._ranges: dict[_Path, tuple[Index, Index]] = {}
         if levels := self._paths["CAT"][:-1]:
             if len(levels) > 1:
                 raise DecodeError("its levels are nested in an unknown way")
             offsets = batch.column(levels[0]).offsets.to_numpy()
             self.report = np.repeat(self.report, np.diff(offsets))
-            ranges[levels] = np.arange(offsets[0], offsets[-1]), np.ones_like(self.report)
-        self._ranges = ranges | {(): (self.report, np.ones_like(self.report))}
+            self._ranges[levels] = np.arange(offsets[0], offsets[-1]), np.ones_like(self.report)
+        self._ranges[()] = self.report, np.ones_like(self.report)
         self.message: Index = batch["_source_message_index"].to_numpy()[self.report].astype(np.intp)
+        self._columns: dict[str, Array] = {}
 
     def stations(self) -> pa.StringArray:
         """One for each report."""
@@ -49,9 +54,16 @@ class Batch:
             raise DecodeError("its station identifiers are not text")
         return pc.utf8_trim(names.fill_null(""), " \0")
 
+    def has(self, mnemonic: str) -> bool:
+        """Whether any level has a value."""
+        field = self._field(self._paths[mnemonic]) if mnemonic in self._paths else None
+        return field is not None and field.null_count < len(field)
+
     def __getitem__(self, mnemonic: str) -> Array:
         """The newest event at each level; NaN where there is none."""
-        return self.event(mnemonic, 0)
+        if not self.has(mnemonic):
+            return np.full(len(self.report), np.nan)
+        return self._column(mnemonic).take(self._range(self._paths[mnemonic][:-1])[0])
 
     def depth(self, mnemonic: str) -> Index:
         """The number of events at each level."""
@@ -59,17 +71,12 @@ class Batch:
             return np.zeros_like(self.report)
         return self._range(self._paths[mnemonic][:-1])[1]
 
-    def event(self, mnemonic: str, age: Index | int) -> Array:
-        """The event that lies `age` below the newest."""
-        if mnemonic not in self._paths:
-            return np.full(len(self.report), np.nan)
-        field = self._field(self._paths[mnemonic])
-        if not (pa.types.is_floating(field.type) or pa.types.is_integer(field.type)):
-            raise DecodeError(f"its {mnemonic} is not a number")
+    def events(self, mnemonic: str, levels: Index, age: Index | int) -> Array:
+        """At these levels, the event that lies `age` below the newest."""
+        if not self.has(mnemonic):
+            return np.full(len(levels), np.nan)
         first, depth = self._range(self._paths[mnemonic][:-1])
-        values = np.append(field.to_numpy(zero_copy_only=False), np.nan)
-        values[np.abs(values) >= 1e10] = np.nan  # NCEP's programs write 1e11 for "missing"
-        return np.asarray(values[np.where(age < depth, first + age, -1)])
+        return self._column(mnemonic).take(np.where(age < depth[levels], first[levels] + age, -1))
 
     def _find_mnemonics(self, path: _Path, struct: pa.StructArray) -> None:
         for number, field in enumerate(struct.type):
@@ -82,20 +89,31 @@ class Batch:
     def _field(self, path: _Path) -> pa.Array:
         return self._structs[path[:-1]].field(path[-1])
 
+    def _column(self, mnemonic: str) -> Array:
+        """Every value, and a last NaN for the index -1."""
+        if mnemonic not in self._columns:
+            field = self._field(self._paths[mnemonic])
+            if not pa.types.is_floating(field.type):
+                raise DecodeError(f"its {mnemonic} is not a number")
+            self._columns[mnemonic] = np.append(field.to_numpy(zero_copy_only=False), np.nan)
+        return self._columns[mnemonic]
+
     def _range(self, path: _Path) -> tuple[Index, Index]:
-        """Where each level's entries begin in the list at `path`, and how many there are."""
+        """Where each level's entries begin in the list at `path`, or -1, and how many there are."""
         if path not in self._ranges:
-            outer, number = self._range(path[:-1])
             offsets = self._field(path).offsets.to_numpy().astype(np.intp)
-            outer = np.where(number > 0, outer, -1)
-            self._ranges[path] = offsets[outer], np.append(np.diff(offsets), 0)[outer]
+            number = np.zeros_like(offsets)
+            np.subtract(offsets[1:], offsets[:-1], out=number[:-1])
+            offsets[number == 0] = -1
+            outer = self._range(path[:-1])[0]
+            self._ranges[path] = offsets.take(outer), number.take(outer)
         return self._ranges[path]
 
 
-def batches(path: Path) -> Iterator[Batch]:
+def batches(path: Path, mnemonics: Collection[str]) -> Iterator[Batch]:
     try:
         with earth2bufr.open_bufr(path, strict=True) as source:
-            for batch in source.iter_batches(prefetch_batches=2):
+            for batch in source.iter_batches(prefetch_batches=4, **_projection(source, mnemonics)):
                 yield Batch(batch)
     except ValueError as error:
         raise DecodeError(str(error)) from None
@@ -103,3 +121,29 @@ def batches(path: Path) -> Iterator[Batch]:
         if type(error).__name__ == "PanicException":  # Rust's, which cannot be imported
             raise DecodeError(str(error)) from None
         raise
+
+
+def _projection(source: earth2bufr.BufrFile, mnemonics: Collection[str]) -> dict[str, Any]:
+    """Options that leave out other mnemonics, which saves a quarter of the decoding time."""
+
+    def paths(fields: list[dict[str, Any]], prefix: str) -> Iterator[str]:
+        for field in fields:
+            if field["name"] in mnemonics:
+                yield prefix + field["name"]
+            yield from paths(field.get("children", []), f"{prefix}{field['name']}.")
+
+    tables = [epoch.embedded_table_sha256 for epoch in source.info.table_epochs]
+    examples = {
+        (tables[message.table_epoch], message.descriptors): message.source_message_index
+        for message in source.info.data_messages
+    }
+    templates = [source.source_structure(index) for index in examples.values()]
+    # Deep paths need the structural layout, which is the flat one but for fixed replications.
+    if any(_FIXED_REPLICATION.search(str(template["active_sequences"])) for template in templates):
+        return {}
+    wanted = {path for t in templates for path in paths(t["decoded_physical_schema"], "")}
+    return {
+        "projection": sorted(wanted),
+        "projection_missing": "skip",
+        "fixed_replication": "structural",
+    }

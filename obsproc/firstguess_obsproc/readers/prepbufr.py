@@ -30,6 +30,10 @@ VIRTMP = 8  # the program that makes temperatures virtual, unless the tables num
 ALREADY_VIRTUAL = 3  # its reason code where no event is sensible
 NO_ERROR_ASSIGNED = 9  # the one mark above 3 that finds no fault with the value
 
+_MNEMONICS = (
+    "SID XOB YOB DHR ELV TYP CAT XDR YDR HRDR POB PQM POE PMO PMQ "
+    "TOB TQM TPC TRC TOE QOB QQM QOE ZOB ZQM ZOE UOB VOB WQM WOE"
+)
 _RASS = 126  # measures virtual temperature
 _DERIVED_PRESSURE = (183, 192, 193, 194, 195)  # from sea-level pressure or the standard atmosphere
 _SURFACE_LEVEL = 0
@@ -125,7 +129,7 @@ def _decode(path: Path, headers: dict[int, _Header], counts: Counts) -> Decoded:
     cycles = np.empty(max(headers) + 1, "datetime64[s]")
     cycles[list(headers)] = [header.cycle for header in headers.values()]
     tables = []
-    for batch in batches(path):
+    for batch in batches(path, _MNEMONICS.split()):
         if len(batch.message):
             header = headers[batch.message[0]]
             levels = _levels(batch, header.kind, cycles[batch.message])
@@ -140,16 +144,19 @@ def _levels(batch: Batch, kind: str, cycle: NDArray[np.datetime64]) -> Levels:
     drifted = on_earth(drift_lat, drift_lon)
     hours = np.where(np.isnan(drift_hours), hours, drift_hours)
     stations, pressure, elevation = batch.stations(), 100 * batch["POB"], batch["ELV"]
-    surface = np.full(len(lat), kind in SURFACE)
+    report_type, surface = batch["TYP"], np.full(len(lat), kind in SURFACE)
     if kind in SOUNDINGS:
         ground = batch["CAT"] == _SURFACE_LEVEL
         surface = _same_levels(ground, stations, batch.report, pressure)
         # The height of the ground level is the one that quality control corrects.
-        elevation = np.where(ground & ~np.isnan(batch["ZOB"]), batch["ZOB"], elevation)
+        height = batch["ZOB"]
+        elevation = np.where(ground & ~np.isnan(height), height, elevation)
     return Levels(
         time=cycle + np.round(3600 * hours).astype("timedelta64[s]"),
         station=stations.take(batch.report),
-        platform=batch["TYP"] % 100,  # aircraft profiles, 3xx to 5xx, hold both mass and wind
+        platform=report_type
+        - 100
+        * np.floor(report_type / 100),  # aircraft profiles, 3xx to 5xx, hold both mass and wind
         lat=np.where(drifted, drift_lat, lat),
         lon=np.where(drifted, drift_lon, lon),
         pressure=pressure,
@@ -162,8 +169,10 @@ def _same_levels(
     chosen: NDArray[np.bool_], stations: pa.StringArray, report: NDArray[np.intp], pressure: Array
 ) -> NDArray[np.bool_]:
     """Add each station's other levels at that pressure: its wind report marks no ground level."""
-    key = stations.dictionary_encode().indices.to_numpy()[report] * 1e7 + pressure
-    return np.asarray(chosen | np.isin(key, key[chosen]))
+    station = stations.dictionary_encode().indices.to_numpy()[report]
+    chosen_pressure = np.full(len(stations), np.nan)
+    chosen_pressure[station[chosen]] = pressure[chosen]
+    return np.asarray(chosen | (pressure == chosen_pressure[station]))
 
 
 def _first(batch: Batch, chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -175,31 +184,38 @@ def _first(batch: Batch, chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
 
 def _measured(batch: Batch, header: _Header, levels: Levels) -> dict[Variable, Measured]:
     report_type, category, pressure_mark = batch["TYP"], batch["CAT"], batch["PQM"]
-    measured: dict[Variable, Measured] = {}
+    doubtful = np.flatnonzero(pressure_mark > 3)
 
-    def add(variable: Variable, value: Array, error: Array, mark: Array) -> None:
-        measured[variable] = Measured(value, error, _worsen(mark, pressure_mark))
+    def with_level(mark: Array) -> Array:
+        """A value with no fault of its own takes on the bad mark of the pressure that places it."""
+        sound = doubtful[~(mark[doubtful] > 3) | (mark[doubtful] == NO_ERROR_ASSIGNED)]
+        mark[sound] = pressure_mark[sound]
+        return mark
 
-    t, t_mark, virtual = _temperature(batch, header.virtmp)
+    t, mark, virtual = _temperature(batch, header.virtmp)
     virtual |= report_type == _RASS
-    add(Variable.T, np.where(virtual, np.nan, t), batch["TOE"], t_mark)
+    error, mark = batch["TOE"], with_level(mark)
+    measured = {Variable.T: Measured(np.where(virtual, np.nan, t), error, mark)}
     if virtual.any():
-        add(Variable.TV, np.where(virtual, t, np.nan), batch["TOE"], t_mark)
-    if batch.depth("QOB").any():
-        error = batch["QOE"] / 10 * saturation(t, levels.pressure, levels.elevation)
-        add(Variable.Q, 1e-6 * batch["QOB"], error, batch["QQM"])
-    wind_error, wind_mark = batch["WOE"], batch["WQM"]
-    add(Variable.U, batch["UOB"], wind_error, wind_mark)
-    add(Variable.V, batch["VOB"], wind_error, wind_mark)
+        measured[Variable.TV] = Measured(np.where(virtual, t, np.nan), error, mark)
+    if batch.has("QOB"):
+        error = batch["QOE"]  # in tenths of saturation
+        rows = np.flatnonzero(error > 0)
+        error[rows] *= saturation(t[rows], levels.pressure[rows], levels.elevation[rows]) / 10
+        measured[Variable.Q] = Measured(1e-6 * batch["QOB"], error, with_level(batch["QQM"]))
+    error, mark = batch["WOE"], with_level(batch["WQM"])
+    measured[Variable.U] = Measured(batch["UOB"], error, mark)
+    measured[Variable.V] = Measured(batch["VOB"], error, mark)
     if header.kind in SOUNDINGS:
         hydrostatic = (report_type < 200) & np.isin(category, _HYDROSTATIC_LEVELS)
-        add(Variable.GH, np.where(hydrostatic, batch["ZOB"], np.nan), batch["ZOE"], batch["ZQM"])
+        gh = np.where(hydrostatic, batch["ZOB"], np.nan)
+        measured[Variable.GH] = Measured(gh, batch["ZOE"], with_level(batch["ZQM"]))
     if header.kind in SOUNDINGS | SURFACE:
         barometer = (report_type < 200) & ~np.isin(report_type, _DERIVED_PRESSURE)
-        ground = _first(batch, barometer & (category == _SURFACE_LEVEL))
+        ground = _first(batch, barometer & (category == _SURFACE_LEVEL) & (levels.pressure > 0))
         ps = np.where(ground, levels.pressure, np.nan)
         measured[Variable.PS] = Measured(ps, 100 * batch["POE"], pressure_mark)
-    if batch.depth("PMO").any():
+    if batch.has("PMO"):
         msl = np.where(_first(batch, levels.surface), 100 * batch["PMO"], np.nan)
         measured[Variable.MSL] = Measured(msl, mark=batch["PMQ"])
     return measured
@@ -207,18 +223,18 @@ def _measured(batch: Batch, header: _Header, levels: Levels) -> dict[Variable, M
 
 def _temperature(batch: Batch, virtmp: int) -> tuple[Array, Array, NDArray[np.bool_]]:
     """The newest sensible temperature and its mark; the newest virtual one where there is none."""
-    conversion = np.full(len(batch.report), -1)  # the age of the oldest VIRTMP event
-    for age in range(batch.depth("TOB").max()):
-        conversion[batch.event("TPC", age) == virtmp] = age
-    sensible = batch.event("TOB", conversion + 1)
-    reason = batch.event("TRC", np.maximum(conversion, 0))
-    virtual = (conversion >= 0) & (np.isnan(sensible) | (reason == ALREADY_VIRTUAL))
+    t, mark, depth = batch["TOB"], batch["TQM"], batch.depth("TOB")
+    conversion = np.full(len(t), -1)  # the age of the oldest VIRTMP event
+    for event in range(depth.max()):
+        rows = np.flatnonzero(depth > event)
+        conversion[rows[batch.events("TPC", rows, event) == virtmp]] = event
+    virtual = conversion >= 0
+    rows = np.flatnonzero(virtual)
+    sensible = batch.events("TOB", rows, conversion[rows] + 1)
+    known = ~np.isnan(sensible) & (batch.events("TRC", rows, conversion[rows]) != ALREADY_VIRTUAL)
+    rows = rows[known]
+    t[rows], virtual[rows] = sensible[known], False
     # VIRTMP's own mark also judges the humidity. That of a later check judges the temperature.
-    mark = batch.event("TQM", ((conversion == 0) & ~virtual).astype(np.intp))
-    return np.where(virtual, batch["TOB"], sensible) + ZERO_CELSIUS, mark, virtual
-
-
-def _worsen(mark: Array, pressure_mark: Array) -> Array:
-    """A value with no fault of its own takes on a bad mark of the pressure that places it."""
-    faulty = (mark > 3) & (mark != NO_ERROR_ASSIGNED)
-    return np.where((pressure_mark > 3) & ~faulty, pressure_mark, mark)
+    rows = rows[conversion[rows] == 0]
+    mark[rows] = batch.events("TQM", rows, 1)
+    return t + ZERO_CELSIUS, mark, virtual

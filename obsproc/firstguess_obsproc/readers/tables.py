@@ -132,9 +132,12 @@ def _levels(sheet: Sheet) -> lv.Levels:
     implied |= np.asarray(pc.match_substring_regex(sheet.text("variable"), AT_SURFACE))
     surface = np.where(np.isnan(stated), implied, stated == 1)
     platform = _bounded(sheet, "report_type", 0, 599) % 100
+    station = sheet.text("station")
+    if sheet.lines:
+        station = pc.replace_substring_regex(station, f"^'({FORMULA})", r"\1")
     return lv.Levels(
         time=sheet.times(),
-        station=pc.replace_substring_regex(sheet.text("station"), f"^'({FORMULA})", r"\1"),
+        station=station,
         platform=np.where(np.isnan(platform), np.where(surface, lv.LAND, lv.SOUNDING), platform),
         lat=_bounded(sheet, "lat", -90, 90),
         lon=_bounded(sheet, "lon", -360, 360),

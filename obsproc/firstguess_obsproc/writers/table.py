@@ -39,8 +39,9 @@ def write_table(path: Path, observations: Observations) -> None:
         if path.suffix.lower() == ".csv":
             _write_csv(partial, table)
         else:
-            text = ["station", "variable"]
-            pq.write_table(table, partial, use_dictionary=text, write_page_checksum=True)
+            # Dictionaries and statistics would double the time and save no space.
+            plain = {"use_dictionary": False, "write_statistics": False}
+            pq.write_table(table, partial, write_page_checksum=True, **plain)
 
 
 def _write_csv(path: Path, table: pa.Table) -> None:

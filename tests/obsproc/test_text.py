@@ -1,0 +1,57 @@
+import pytest
+
+from firstguess_obsproc import text
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.text import read_station_list, read_text
+
+
+@pytest.fixture
+def save(tmp_path):
+    def save(content, encoding="utf-8"):
+        (tmp_path / "text").write_bytes(content.encode(encoding))
+        return tmp_path / "text"
+
+    return save
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+def test_any_ordinary_encoding(save, encoding, line_end):
+    content = "out: Zürich – 5 °C\nseed: 1\n"
+    assert read_text(save(content.replace("\n", line_end), encoding)) == content
+
+
+def test_what_is_not_a_small_text_file(save, tmp_path, monkeypatch):
+    with pytest.raises(InputError, match="No such file"):
+        read_text(tmp_path / "absent")
+    with pytest.raises(InputError, match="not a text file"):
+        read_text(save("PK\3\4 and so on"))
+    monkeypatch.setattr(text, "MAX_TEXT_BYTES", 3)
+    with pytest.raises(InputError, match="over the limit"):
+        read_text(save("four"))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "01001\nKDEN\n",
+        "# withheld\n\n 01001\u00a0\nKDEN  # Denver\n",
+        'sep=;\nStation;\n"01001";\n;\nKDEN;',
+        "'01001\nKDEN\nKDEN",
+    ],
+)
+def test_station_lists(save, content):
+    assert read_station_list(save(content)) == {"01001", "KDEN"}
+
+
+@pytest.mark.parametrize("saved", ["1001", "1001.0"])
+def test_a_station_that_lost_its_leading_zero_still_matches(save, saved):
+    assert read_station_list(save(saved)) == {"1001", "01001"}
+
+
+@pytest.mark.parametrize("line", ["01001,01028", "01001\t01028", "01001 01028", "7.25E+04"])
+def test_a_line_that_is_not_one_station_is_named(save, line):
+    with pytest.raises(InputError, match="line 2"):
+        read_station_list(save(f"KDEN\n{line}\n"))
