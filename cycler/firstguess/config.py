@@ -9,18 +9,19 @@ from typing import Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from firstguess.settings import CycleSettings, Settings
+from firstguess.sources.settings import GdasSettings
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.times import parse_time
 
 
 class ScheduleSettings(Settings):
-    delay_hours: float = Field(3, ge=0, le=8760)
+    delay_hours: float = Field(default=3, ge=0, le=8760)
     """A cycle is due this long after its time. Its window closes after 3 hours."""
-    cutoff_hours: float = Field(9, ge=0, le=8760)
+    cutoff_hours: float = Field(default=9, ge=0, le=8760)
     """Late files are awaited until this long after the cycle's time."""
-    settle_seconds: float = Field(60, ge=0, le=86_400)
+    settle_seconds: float = Field(default=60, ge=0, le=86_400)
     """Until the cut-off, a file that changed more recently than this counts as still growing."""
-    poll_seconds: float = Field(300, ge=0.1, le=86_400)
+    poll_seconds: float = Field(default=300, ge=0.1, le=86_400)
     """How often `serve` looks for work."""
 
     @model_validator(mode="after")
@@ -31,11 +32,11 @@ class ScheduleSettings(Settings):
 
 
 class KeepSettings(Settings):
-    restarts: int = Field(6, ge=2)
+    restarts: int = Field(default=6, ge=2)
     """How many of the latest cycles keep their restart."""
-    checkpoint_days: int | None = Field(7, ge=1, le=36_500)
+    checkpoint_days: int | None = Field(default=7, ge=1, le=36_500)
     """Of the older restarts, one is kept in each period of this many days. `null`: none is."""
-    days: int | None = Field(None, ge=1, le=36_500)
+    days: int | None = Field(default=None, ge=1, le=36_500)
     """Whole cycles are removed once this much older than the latest. Unset: never."""
 
 
@@ -57,12 +58,14 @@ class Config(CycleSettings):
     """What happens at the cut-off when observations are absent or cut short."""
     hook: tuple[str, ...] = ()
     """A program and its arguments, run after each cycle with the cycle's folder added last."""
-    hook_seconds: float = Field(600, gt=0, le=86_400)
+    hook_seconds: float = Field(default=600, gt=0, le=86_400)
     """The hook is killed after this long."""
     cluster: str | None = None
     """The address of a Dask scheduler, such as `tcp://head:8786`. Unset: this process works."""
     schedule: ScheduleSettings = ScheduleSettings()
     keep: KeepSettings = KeepSettings()
+    gdas: GdasSettings | None = None
+    """Naming this section, or any key of it, has observations and a first guess downloaded."""
 
     @field_validator("start", "end", mode="before")
     @classmethod

@@ -53,14 +53,18 @@ def run(
 def open_runner(config: Config, clock: Clock = utc_now) -> Iterator[Runner]:
     """The run directory's one writer, for as long as the block lasts."""
     check_hook(config.hook)
-    if not config.obs and not _source(config) and config.on_missing == "fail":
+    if not config.obs and not config.gdas and config.on_missing == "fail":
         raise InputError("no observations are named: give --obs, or run the gdas preset")
     with lock(config.out) as writer:
         yield Runner(config, writer, Timetable(config, clock))
 
 
-def _source(config: Config) -> Source | None:
-    return None
+def _source(config: Config, clock: Clock) -> Source | None:
+    if config.gdas is None:
+        return None
+    from firstguess.sources.gdas import Gdas
+
+    return Gdas(config.gdas, config.out, clock)
 
 
 class Runner:
@@ -74,6 +78,7 @@ class Runner:
         self._catalogue = Catalogue(read_note(config.out, "catalogue"), self._mapper)
         self._inbox = Inbox(config, self._catalogue, self._mapper)
         self._built: tuple[dict[str, Any], System] | None = None
+        self._followed: StoredCycle | None = None
         self._said = ""
 
     def check(self) -> None:
@@ -85,7 +90,7 @@ class Runner:
         with ExitStack() as stack:
             if isinstance(self._mapper, Cluster):
                 stack.callback(self._mapper.close)
-            if source := _source(self.config):
+            if source := _source(self.config, self._timetable.now):
                 stack.enter_context(closing(source))
             try:
                 made = self._advance(position, source)
@@ -97,8 +102,8 @@ class Runner:
 
     def _advance(self, position: Position, source: Source | None) -> list[Path]:
         step, end = self.config.step, self.config.end
-        if position.previous and not position.redo:
-            self._follow_up(position.previous)  # in case a kill came between the two
+        if position.previous and position.previous != self._followed and not position.redo:
+            self._follow_up(position.previous)  # A kill may have come just after it was published.
         time = position.previous.time + step if position.previous else position.start
         time = time or self._default_start(source)
         position = replace(position, start=position.start or time)
@@ -165,6 +170,7 @@ class Runner:
                 log.warning("%s", failure)
             self._writer.note("hook", {"cycle": name_of(cycle.time), "failure": failure})
         self._writer.prune(cycle.time, config.step, config.keep)
+        self._followed = cycle
 
     def _system(self, position: Position) -> System:
         """Built when first needed, and again if a file that it reads has changed."""

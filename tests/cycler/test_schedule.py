@@ -184,7 +184,7 @@ def test_a_source_is_awaited_and_the_next_cycle_is_fetched_during_this_one(tmp_p
         def close(self):
             pass
 
-    monkeypatch.setattr("firstguess.runner._source", lambda config: Archive())
+    monkeypatch.setattr("firstguess.runner._source", lambda config, clock: Archive())
     keys = settings(tmp_path, obs=(), first_guess=())
     assert cron(keys, START + 5 * HOUR) == []
     published |= {START, cycle_time(1)}

@@ -1,0 +1,164 @@
+"""Asking one server for files: politely, patiently and within limits."""
+
+from __future__ import annotations
+
+import logging
+import math
+import random
+import threading
+import urllib.request as request
+from collections.abc import Generator
+from contextlib import closing, suppress
+from dataclasses import dataclass, field
+from email.message import Message
+from email.utils import parsedate_to_datetime
+from http.client import HTTPException, HTTPResponse
+from time import monotonic
+from typing import IO
+from urllib.error import HTTPError
+
+import firstguess
+
+log = logging.getLogger(__name__)
+
+FIRST_BACK_OFF = 2.0  # seconds, doubling
+LONGEST_WAIT = 120.0  # seconds; a server that asks for more is left alone instead
+SLOWEST_RATE = 20_000  # bytes a second, after an allowance of one timeout
+SETTLING = 60.0  # seconds for which a changed file may still be growing
+
+Span = tuple[int, int | None]  # the first byte and the one after the last; None is the file's end
+
+
+class Absent(Exception):
+    """The server answered, and does not have the whole file."""
+
+
+class Unavailable(Exception):
+    """There is no telling whether the server has the file."""
+
+
+class _Passing(Unavailable):
+    """A failure that another try may not meet."""
+
+
+@dataclass
+class Host:
+    base: str
+    timeout: float  # seconds
+    attempts: int
+    stop: threading.Event
+    spacing: float = 0.0  # seconds from one request to the next
+    failed_at: float = -math.inf  # on the monotonic clock, like the next
+    _not_before: float = -math.inf
+    _lock: threading.Lock = field(default_factory=threading.Lock)
+
+    def download(self, path: str, file: IO[bytes], limit: int, span: Span | None = None) -> None:
+        """Append a file, or a span of it, unless that takes `file` past `limit` bytes."""
+        url, start = f"{self.base}/{path}", file.tell()
+        for attempt in range(1, self.attempts + 1):
+            self._await_turn()
+            file.seek(start)
+            file.truncate()
+            try:
+                # Written out here, so that a full disk is not taken for a fault of the network.
+                with closing(self._chunks(url, limit - start, span)) as chunks:
+                    file.writelines(chunks)
+                return
+            except _Passing as error:
+                if attempt == self.attempts:
+                    self.failed_at = monotonic()
+                    raise
+                log.info("%s: %s; trying again", url, error)
+                # Jitter keeps the runs that cron starts together from returning together.
+                back_off = FIRST_BACK_OFF * 2 ** (attempt - 1) * random.uniform(1, 1.25)
+                self._hold_off(min(back_off, LONGEST_WAIT / 2))
+
+    def _hold_off(self, seconds: float) -> None:
+        with self._lock:
+            self._not_before = max(self._not_before, monotonic() + seconds)
+
+    def _await_turn(self) -> None:
+        with self._lock:
+            now = monotonic()
+            wait = max(0.0, self._not_before - now)
+            if wait > LONGEST_WAIT:
+                raise Unavailable(f"it asks to be left alone for {wait:.0f} s")
+            self._not_before = now + wait + self.spacing
+        if self.stop.wait(wait):
+            raise Unavailable("abandoned")
+
+    def _chunks(self, url: str, limit: int, span: Span | None) -> Generator[bytes, None, None]:
+        headers = {"User-Agent": f"firstguess/{firstguess.__version__}"}
+        if span:
+            headers["Range"] = f"bytes={span[0]}-{'' if span[1] is None else span[1] - 1}"
+        try:
+            with _opener().open(request.Request(url, headers=headers), None, self.timeout) as reply:
+                _check_reply(reply, span)
+                yield from self._body(reply, limit)
+        except HTTPError as error:
+            error.close()
+            raise self._refusal(error) from None
+        except (OSError, HTTPException, ValueError) as error:
+            cause = str(getattr(error, "reason", error)).strip() or type(error).__name__
+            raise _Passing(cause if cause.isprintable() else ascii(cause[:80])) from None
+
+    def _body(self, reply: HTTPResponse, limit: int) -> Generator[bytes, None, None]:
+        began, received, promised = monotonic(), 0, reply.length or 0
+        while max(received, promised) <= limit:
+            if not (chunk := reply.read1(1 << 20)):
+                if received < promised:
+                    raise _Passing(f"cut off after {received:,} of {promised:,} bytes")
+                return
+            if self.stop.is_set():
+                raise Unavailable("abandoned")
+            received += len(chunk)
+            if monotonic() - began > self.timeout + received / SLOWEST_RATE:
+                raise _Passing(f"slower than {SLOWEST_RATE // 1000} kB/s")
+            yield chunk
+        raise Unavailable(f"over the limit of {limit:,} bytes")
+
+    def _refusal(self, error: HTTPError) -> Exception:
+        status = f"HTTP {error.code}"
+        if error.code in (404, 410, 416):
+            return Absent(status)
+        if error.code not in (408, 429) and error.code < 500:
+            return Unavailable(status)
+        asked = error.headers.get("Retry-After", "").strip()
+        in_seconds = asked.isascii() and asked.isdecimal()
+        self._hold_off(float(asked) if in_seconds else _ahead(error.headers, "Retry-After") or 0)
+        return _Passing(status)
+
+
+def _opener() -> request.OpenerDirector:
+    """urllib's own would follow a redirection to FTP."""
+    opener = request.OpenerDirector()
+    for handler in (
+        request.ProxyHandler,
+        request.UnknownHandler,
+        request.HTTPHandler,
+        request.HTTPSHandler,
+        request.HTTPRedirectHandler,
+        request.HTTPDefaultErrorHandler,
+        request.HTTPErrorProcessor,
+    ):
+        opener.add_handler(handler())
+    return opener
+
+
+def _check_reply(reply: HTTPResponse, span: Span | None) -> None:
+    if span and not reply.headers.get("Content-Range", "").startswith(f"bytes {span[0]}-"):
+        raise Unavailable("it does not serve byte ranges")
+    if reply.status != (206 if span else 200):
+        raise Unavailable(f"HTTP {reply.status}")
+    # BUFR has no mark at the end of a file, so one that is being written can look whole.
+    modified = _ahead(reply.headers, "Last-Modified")
+    if modified is not None and abs(modified) < SETTLING:
+        raise Absent("it may still be growing")
+
+
+def _ahead(headers: Message, name: str) -> float | None:
+    """Seconds from the reply's date to this header's, both by the server's clock."""
+    with suppress(ValueError, TypeError):
+        then, now = (parsedate_to_datetime(headers.get(key, "")) for key in (name, "Date"))
+        return (then - now).total_seconds()
+    return None
