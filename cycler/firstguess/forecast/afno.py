@@ -28,10 +28,10 @@ class SpectralMixer(nn.Module):
         self.groups, self.zonal_modes, self.shrink = groups, zonal_modes, shrink
         size = width // groups
         # (real or imaginary, group, in, out) and (real or imaginary, group, out)
-        self.w1 = nn.Parameter(0.02 * torch.randn(2, groups, size, size))
-        self.b1 = nn.Parameter(0.02 * torch.randn(2, groups, size))
-        self.w2 = nn.Parameter(0.02 * torch.randn(2, groups, size, size))
-        self.b2 = nn.Parameter(0.02 * torch.randn(2, groups, size))
+        self.w1 = _random(2, groups, size, size)
+        self.b1 = _random(2, groups, size)
+        self.w2 = _random(2, groups, size, size)
+        self.b2 = _random(2, groups, size)
 
     def forward(self, tokens: Tensor) -> Tensor:
         with torch.autocast(tokens.device.type, enabled=False):  # FFTs need float32.
@@ -46,6 +46,12 @@ class SpectralMixer(nn.Module):
             modes = torch.fft.ifft(modes, dim=1, norm="ortho")
             mixed: Tensor = torch.fft.irfft(modes, tokens.shape[2], dim=2, norm="ortho")
         return mixed.to(tokens.dtype)
+
+
+def _random(*shape: int) -> nn.Parameter:
+    values = torch.empty(shape)
+    # Drawing for a network that is about to be loaded would import seconds' worth of PyTorch.
+    return nn.Parameter(values if values.is_meta else values.normal_().mul_(0.02))
 
 
 def _complex_affine(parts: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
