@@ -55,7 +55,8 @@ def concatenate(folder, path, megabytes):
             data = sample.read_bytes()
             file.write(gzip.decompress(data) if sample.suffix == ".gz" else data)
             if file.tell() >= megabytes * 1e6:
-                return file.tell() / 1e6
+                break
+    return path.stat().st_size / 1e6
 
 
 def main():

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import codecs
+import logging
 import re
 from pathlib import Path
 
 from firstguess_obsproc.errors import InputError
+
+log = logging.getLogger(__name__)
 
 MAX_TEXT_BYTES = 16 << 20
 
@@ -18,6 +21,9 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
+# Bytes that are not UTF-8 are held as surrogates. Western text has them singly or in pairs.
+_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_OTHER_ALPHABET = re.compile("[\udc81\udc8d\udc8f\udc90\udc9d]|[\udc80-\udcff][^\0-\x7f]{2}")
 _STATION_HEADING = re.compile(r"(?i)sep=.?|stations?|(station[ _]?|s)?id|wmo")
 # Several columns, numbers in a row, or a number that a spreadsheet has rounded.
 _NOT_ONE_STATION = re.compile(r"[,;\t]|^[0-9]+\s|^[0-9]\.[0-9]+[eE]\+")
@@ -32,35 +38,41 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: {error.strerror}; check the path") from error
     if len(data) > MAX_TEXT_BYTES:
         raise InputError(f"{path}: over the limit of {MAX_TEXT_BYTES >> 20} MiB; check the path")
-    text = decode_text(data)
-    if text is None:
-        raise InputError(f"{path}: not a text file; save it as plain text in UTF-8")
-    return text
+    return decode_text(str(path), data)
 
 
-def decode_text(data: bytes) -> str | None:
-    """Decode UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252. None if it is not text."""
-    for encoding in _encodings(data):
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if _CONTROL.search(text):
-            return None
-        # Marks also turn up mid-file, where files were joined; DOS ended a file with Ctrl-Z.
-        return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    return None
+def is_text(head: bytes) -> bool:
+    """Whether a file that begins like this holds text, in whatever encoding."""
+    return not _CONTROL.search(head.decode(_encoding(head), "replace"))
 
 
-def _encodings(data: bytes) -> tuple[str, ...]:
+def decode_text(name: str, data: bytes) -> str:
+    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252. Other code pages cannot be told apart."""
+    try:
+        text = data.decode(_encoding(data), "surrogateescape")
+    except UnicodeDecodeError:
+        raise InputError(f"{name}: not a text file; save it as plain text in UTF-8") from None
+    # Marks also turn up mid-file, where files were joined; DOS ended a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    for pattern, problem in (
+        (_CONTROL, "a control character, so this is not a text file"),
+        (_OTHER_ALPHABET, "text in an unknown code page"),
+    ):
+        if found := pattern.search(text):
+            line = text.count("\n", 0, found.start()) + 1
+            raise InputError(f"{name}, line {line}: {problem}; save it as plain text in UTF-8")
+    return text if text.isascii() else text.translate(_WESTERN)
+
+
+def _encoding(data: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
-            return (encoding,)
+            return encoding
     head = data[:4096]
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4:  # mostly ASCII, two bytes each
-        return ("utf-16-be" if even > odd else "utf-16-le",)
-    return "utf-8", "cp1252", "latin-1"
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
 
 
 def read_station_list(path: Path) -> frozenset[str]:
@@ -79,6 +91,8 @@ def read_station_list(path: Path) -> frozenset[str]:
             )
         if entry and not is_heading:
             stations |= _spellings(entry)
+    if not stations:
+        log.warning("%s: lists no station", path)
     return frozenset(stations)
 
 

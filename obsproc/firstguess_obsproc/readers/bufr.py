@@ -66,7 +66,7 @@ def _record_is_cut(data: bytes, start: int, end: int) -> bool:
     marker = data[max(start - 4, 0) : start]
     for length in (int.from_bytes(marker, "big"), int.from_bytes(marker, "little")):
         if 0 <= length - (end - start) <= 16:
-            closed = data.rstrip(b"\0").endswith(marker.rstrip(b"\0"), end)
+            closed = data[end:].rstrip(b"\0").endswith(marker.rstrip(b"\0"))
             return not closed or len(data) < start + length + len(marker)
     return False
 

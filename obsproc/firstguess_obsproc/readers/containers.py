@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import IO, Literal, cast
 
 from firstguess_obsproc.errors import IncompleteError, InputError
-from firstguess_obsproc.text import decode_text
+from firstguess_obsproc.text import is_text
 
 MAX_BYTES = 1 << 30  # of one file, as it is stored and once it is unpacked
 MAX_CSV_BYTES = 64 << 20
@@ -158,7 +158,6 @@ def _format(name: str, head: bytes) -> Format:
         return "bufr" if message[0].startswith(b"BUFR") else "grib"
     if len(head) < 12 and (b"\0" in head or any(s.startswith(head[:4]) for s in _SIGNATURES)):
         raise cut_short(name)
-    # UTF-16 may have been cut inside a pair of surrogates.
-    if decode_text(head) is not None or decode_text(head[:-2]):
+    if is_text(head):
         return "csv"
     raise InputError(f"{name}: not prepbufr, BUFR, GRIB, CSV or Parquet; check the path")

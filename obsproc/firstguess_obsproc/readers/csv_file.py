@@ -17,9 +17,7 @@ MAX_TITLE_LINES = 50
 
 
 def csv_sheet(name: str, data: bytes) -> Sheet:
-    text = decode_text(data)
-    if text is None:
-        raise InputError(f"{name}: begins as text, but is not; save it as CSV in UTF-8")
+    text = decode_text(name, data)
     source = io.StringIO(text)
     title, delimiter, headings = _find_headings(name, source)
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)

@@ -47,7 +47,7 @@ class Measured:
 def tabulate(levels: Levels, measured: Mapping[Variable, Measured], counts: Counts) -> Observations:
     """The values level by level, u just before v. Those that cannot be placed are counted."""
     present = _placed(levels, measured, counts)
-    sizes = np.sum(list(present.values()), axis=0, dtype=np.uint8)
+    sizes = np.asarray(np.sum(list(present.values()), axis=0, dtype=np.uint8))
     level = np.repeat(np.arange(len(sizes)), sizes)
     next_slot = np.cumsum(sizes, dtype=np.intp) - sizes
     value, error = np.empty((2, len(level)), np.float32)

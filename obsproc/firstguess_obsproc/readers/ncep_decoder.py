@@ -30,7 +30,7 @@ class Batch:
     """
 
     def __init__(self, batch: pa.RecordBatch) -> None:
-        self._structs = {(): batch.to_struct_array()}
+        self._structs: dict[_Path, pa.StructArray] = {(): batch.to_struct_array()}
         self._paths: dict[str, _Path] = {}
         self._find_mnemonics((), self._structs[()])
         if not {"SID", "CAT"} <= self._paths.keys():

@@ -62,12 +62,14 @@ def _decode_parquet(path: Path) -> Decoded:
         table.validate(full=True)
         if not table.num_rows:
             raise IncompleteError(f"{path}: has no rows; wait until it is complete")
-        columns = (column.combine_chunks() for column in table.columns)
-        return _decode(
-            Sheet.of(str(path), zip(table.column_names, columns, strict=True)), "Parquet"
-        )
+        return from_arrow(str(path), table)
     except (pa.ArrowException, OSError, UnicodeError) as error:
         raise DecodeError(str(error)) from None
+
+
+def from_arrow(name: str, table: pa.Table) -> Decoded:
+    columns = (column.combine_chunks() for column in table.columns)
+    return _decode(Sheet.of(name, zip(table.column_names, columns, strict=True)), "Parquet")
 
 
 def _decode(sheet: Sheet, kind: str) -> Decoded:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from firstguess_obsproc.atomic import replacing
-from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.observations import NO_MARK, Observations, Variable
 from firstguess_obsproc.readers.decoded import to_numpy
 from firstguess_obsproc.readers.levels import LAND, MARINE, SOUNDING, saturation
 from firstguess_obsproc.readers.prepbufr import ALREADY_VIRTUAL, VIRTMP
@@ -82,7 +82,8 @@ def _report(kind: str, levels: list[_Level]) -> _Row:
 
 def _level(rows: _Level, sounding: bool) -> _Row:
     first = next(iter(rows.values()))
-    level = {"CAT": 1 if sounding else 6, "PEVN": [{"POB": first["pressure"] / 100, "PQM": 2}]}
+    coordinate = {"POB": first["pressure"] / 100, "PQM": NO_MARK}
+    level: _Row = {"CAT": 1 if sounding else 6, "PEVN": [coordinate]}
     if sounding:
         level |= {"XDR": first["lon"], "YDR": first["lat"], "HRDR": first["hour"]}
     if ps := rows.get(Variable.PS):
