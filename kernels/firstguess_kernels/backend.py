@@ -29,7 +29,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _override: ContextVar[str | None] = ContextVar("backend", default=None)
 
 # Every fast-math flag but the two that assume finite numbers: a NaN has to come out again.
-_OPTIONS = {"fastmath": {"afn", "arcp", "contract", "nsz", "reassoc"}, "error_model": "numpy"}
+_FAST_MATH = {"afn", "arcp", "contract", "nsz", "reassoc"}
+_OPTIONS = {"fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 @contextmanager

@@ -34,5 +34,5 @@ def slope(name: str, x: Tensor) -> Tensor:
 def value_and_slope(link: int, x: float32) -> tuple[float32, float32]:
     """For CPU kernels, to float32 accuracy."""
     if link == ARCTAN:
-        return series.arctan(x), float32(1) / (float32(1) + x * x)
+        return series.arctan_and_slope(x)
     return x, float32(1)

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 import torch
-from numpy import float32, int32, uint64
+from numpy import float32, int32, uint32, uint64
 from torch import Tensor
 
 from firstguess_kernels import series
@@ -28,7 +28,7 @@ from firstguess_kernels.backend import (
 _MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
 _KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
 _WORD = 0xFFFFFFFF
-_TILE = 4096  # columns in one task
+_TILE = 512  # columns drawn at a time
 
 
 def key(seed: int) -> int:
@@ -47,9 +47,9 @@ def normal(
         from firstguess_kernels import triton_math
 
         return triton_math.normal(rows, columns, key(seed), stream, device)
-    out = empty(-(-rows // 4) * 4, columns)
-    parallel(_fill, -(-columns // _TILE), out, key(seed), stream)
-    return out[:rows]
+    out = empty(rows, columns)
+    parallel(_fill, -(-rows // 4), out, key(seed), stream)
+    return out
 
 
 def philox(seed: int, c0: Tensor, c1: Tensor, c2: Tensor, c3: Tensor) -> list[Tensor]:
@@ -77,18 +77,7 @@ def reference_normal(
 
 
 @inlined
-def _box_muller(first: uint64, second: uint64) -> tuple[float32, float32]:
-    uniform = (float32(int32(first >> uint64(1))) + float32(0.5)) * float32(2.0**-31)
-    radius = np.sqrt(float32(-2) * series.log(uniform))
-    cosine, sine = series.cosine_and_sine(float32(int32(second)) * float32(np.pi * 2.0**-31))
-    return radius * cosine, radius * sine
-
-
-@inlined
-def normal_quad(
-    seed: int, stream: int, quad: int, column: int
-) -> tuple[float32, float32, float32, float32]:
-    """The deviates of rows 4 quad to 4 quad + 3, for CPU kernels. Vectorises over columns."""
+def _words(seed: int, stream: int, quad: int, column: int) -> tuple[int32, int32, int32, int32]:
     word, half = uint64(_WORD), uint64(32)
     k0, k1 = uint64(seed), uint64(seed) >> half
     c0, c1, c2, c3 = uint64(column), uint64(column) >> half, uint64(quad), uint64(stream)
@@ -97,21 +86,40 @@ def normal_quad(
         p0, p1 = (c0 & word) * uint64(_MULTIPLIERS[0]), (c2 & word) * uint64(_MULTIPLIERS[1])
         c0, c1, c2, c3 = p1 >> half ^ c1 ^ k0, p1, p0 >> half ^ c3 ^ k1, p0
         k0, k1 = k0 + uint64(_KEY_STEPS[0]), k1 + uint64(_KEY_STEPS[1])
-    return _box_muller(c0 & word, c1) + _box_muller(c2 & word, c3)
+    return int32(c0), int32(c1), int32(c2), int32(c3)
+
+
+@inlined
+def _box_muller(first: float32, second: float32) -> tuple[float32, float32]:
+    """Takes two words as the floats with their bits."""
+    whole = float32(int32(float32(first).view(uint32) >> uint32(1)))
+    radius = np.sqrt(float32(-2) * series.log((whole + float32(0.5)) * float32(2.0**-31)))
+    angle = float32(float32(second).view(int32)) * float32(np.pi * 2.0**-31)
+    cosine, sine = series.cosine_and_sine(angle)
+    return radius * cosine, radius * sine
 
 
 @compiled
-def fill_normal(out: Array, start: int, stop: int, shift: int, seed: int, stream: int) -> None:
-    """Give out[:, start:stop] the deviates of columns `shift` further on. Rows come in quads."""
+def draw(out: Array, width: int, seed: int, stream: int, quad: int, column: int) -> None:
+    """For CPU kernels: fill out[:4, :width] with a quad's deviates, from this column on."""
     wide_vectors()
-    for quad in range(len(out) // 4):
-        a, b = out[4 * quad, start:stop], out[4 * quad + 1, start:stop]
-        c, d = out[4 * quad + 2, start:stop], out[4 * quad + 3, start:stop]
-        for i in range(len(a)):
-            a[i], b[i], c[i], d[i] = normal_quad(seed, stream, quad, shift + start + i)
+    # Two loops, because the first fits half as many of its 64-bit numbers in a register.
+    for i in range(width):
+        a, b, c, d = _words(seed, stream, quad, column + i)
+        out[0, i], out[1, i] = int32(a).view(float32), int32(b).view(float32)
+        out[2, i], out[3, i] = int32(c).view(float32), int32(d).view(float32)
+    for i in range(width):
+        one, other = _box_muller(out[0, i], out[1, i]), _box_muller(out[2, i], out[3, i])
+        out[0, i], out[1, i], out[2, i], out[3, i] = one + other
 
 
 @compiled
 def _fill(first: int, last: int, out: Array, seed: int, stream: int) -> None:
-    for tile in range(first, last):
-        fill_normal(out, tile * _TILE, (tile + 1) * _TILE, 0, seed, stream)
+    deviates = np.empty((4, _TILE), float32)
+    for row in range(4 * first, min(4 * last, len(out)), 4):
+        for start in range(0, out.shape[1], _TILE):
+            width = min(_TILE, out.shape[1] - start)
+            draw(deviates, width, seed, stream, row // 4, start)
+            for lane in range(min(4, len(out) - row)):
+                for i in range(width):
+                    out[row + lane, uint64(start + i)] = deviates[lane, i]

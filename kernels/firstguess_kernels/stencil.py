@@ -96,7 +96,7 @@ class Stencil:
 
     @cached_property
     def transposed(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The adjoint in compressed rows: each grid value's start, then observations and weights."""
+        """The adjoint in compressed rows: each grid value's start, observations, weights."""
         index, weight = (corner.flatten() for corner in self.corners())
         entries = index.argsort(stable=True)
         starts = torch.bincount(index + 1, minlength=math.prod(self.shape) + 1).cumsum(0)

@@ -14,27 +14,31 @@ from firstguess_kernels import links, series
 
 _ARCTAN = tl.constexpr(links.ARCTAN)
 _ARCTAN_SERIES = tl.constexpr(series.ARCTAN)
-_ARCTAN_TERMS = tl.constexpr(len(series.ARCTAN))
+_COSINE_SERIES = tl.constexpr(series.COSINE)
+_SINE_SERIES = tl.constexpr(series.SINE)
 _PI = tl.constexpr(math.pi)
 
 
 @triton.jit
-def _arctan(x):
-    # A polynomial, because libdevice's arctan is not there in the interpreter.
-    far = tl.abs(x) > 1
-    reduced = tl.where(far, 1 / tl.where(far, x, 1), x)
-    square = reduced * reduced
-    total = tl.zeros_like(x)
-    for term in tl.static_range(_ARCTAN_TERMS):
-        total = total * square + _ARCTAN_SERIES[term]
-    angle = reduced * total
-    return tl.where(far, tl.where(x > 0, _PI / 2, -_PI / 2) - angle, angle)
+def _horner(COEFFICIENTS: tl.constexpr, x):
+    total = tl.full(x.shape, COEFFICIENTS[0], x.dtype)
+    for term in tl.static_range(1, len(COEFFICIENTS)):
+        total = tl.fma(total, x, tl.full(x.shape, COEFFICIENTS[term], x.dtype))
+    return total
+
+
+@triton.jit
+def _arctan_and_slope(x):
+    # As in `series`: libdevice's arctan would divide again, and the interpreter lacks it.
+    slope = 1 / (1 + x * x)
+    angle = x * slope * _horner(_ARCTAN_SERIES, tl.minimum(slope, 1 - slope))
+    return tl.where(slope < 0.5, tl.where(x > 0, _PI / 2, -_PI / 2) - angle, angle), slope
 
 
 @triton.jit
 def value_and_slope(LINK: tl.constexpr, x):
     if LINK == _ARCTAN:
-        value, slope = _arctan(x), 1 / (1 + x * x)
+        value, slope = _arctan_and_slope(x)
     else:
         value, slope = x, tl.full(x.shape, 1, x.dtype)
     return value, slope
@@ -44,7 +48,9 @@ def value_and_slope(LINK: tl.constexpr, x):
 def _box_muller(first, second):
     radius = tl.sqrt(-2 * tl.log(((first >> 1).to(tl.float32) + 0.5) * 2.0**-31))
     angle = second.to(tl.int32, bitcast=True).to(tl.float32) * (_PI * 2.0**-31)
-    return radius * tl.cos(angle), radius * tl.sin(angle)
+    # tl.sin and tl.cos carry a path for huge angles, which needs a stack and makes registers spill.
+    square = angle * angle
+    return radius * _horner(_COSINE_SERIES, square), radius * angle * _horner(_SINE_SERIES, square)
 
 
 @triton.jit
@@ -80,6 +86,6 @@ def _normal_kernel(out_ptr, rows, columns, seed, stream, BLOCK: tl.constexpr):
 
 def normal(rows: int, columns: int, seed: int, stream: int, device: torch.device | str) -> Tensor:
     out = torch.empty(rows, columns, dtype=torch.float32, device=device)
-    grid = (triton.cdiv(columns, 512), triton.cdiv(rows, 4))
-    _normal_kernel[grid](out, rows, columns, seed, stream, BLOCK=512)
+    grid = (triton.cdiv(columns, 256), triton.cdiv(rows, 4))
+    _normal_kernel[grid](out, rows, columns, seed, stream, BLOCK=256)
     return out

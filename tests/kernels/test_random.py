@@ -1,9 +1,9 @@
 import pytest
 import torch
 from scipy import stats
-from support.backends import FAST, compiling, needs_triton, running, threads
 
 from firstguess_kernels import random
+from support.backends import FAST, running, threads
 
 
 @pytest.mark.parametrize(
@@ -47,9 +47,3 @@ def test_deviates_depend_on_neither_threads_nor_shape():
     with threads(3):
         assert torch.equal(random.normal(9, 20_001, 4), expected)
     torch.testing.assert_close(random.normal(2, 50, 4), expected[:2, :50])
-
-
-@needs_triton
-def test_the_kernel_compiles_for_gpus():
-    with compiling("firstguess_kernels.triton_math") as device:
-        random.normal(4, 32, 2**40, 0, device)

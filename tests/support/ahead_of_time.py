@@ -2,6 +2,7 @@
 
 import io
 import json
+import multiprocessing
 import re
 import sys
 from contextlib import redirect_stdout
@@ -52,7 +53,11 @@ def check(ast, options, target):
     line = f"{ast.name:28} {target:7} {registers:3} registers, {shared:5} bytes shared"
     assert spills == 0, f"{line}, {spills} spilled"
     assert shared <= 64 * 1024, f"{line}: more than gfx942 has"
-    print(line)
+    return line
+
+
+def check_job(number):
+    return check(*jobs[number])
 
 
 if __name__ == "__main__":
@@ -63,6 +68,8 @@ if __name__ == "__main__":
         module, function, arguments = json.loads(launch)
         ast = source(getattr(import_module(module), function), arguments)
         variants[ast.hash(), str(arguments)] = ast, arguments
-    for ast, options in variants.values():
-        for target in TARGETS:
-            check(ast, options, target)
+    jobs = [(ast, options, target) for ast, options in variants.values() for target in TARGETS]
+    print(check_job(0), flush=True)  # Sets the compiler up once, for the workers to inherit.
+    with multiprocessing.get_context("fork").Pool(2) as pool:
+        for line in pool.imap(check_job, range(1, len(jobs))):
+            print(line)

@@ -45,10 +45,10 @@ def threads(count):
 
 
 @contextmanager
-def compiling(module):
+def compiling(*modules):
     """Use Triton inside the block, then compile every kernel launched, as it was launched.
 
-    Fails if a kernel of `module` was left out, or does not compile for sm_80, sm_90 and gfx942,
+    Fails if a kernel of the modules was left out, or does not compile for sm_80, sm_90 and gfx942,
     or spills registers. Kernels are the functions named `*_kernel`. Gives the device.
     """
     from triton.runtime.interpreter import InterpretedFunction
@@ -65,7 +65,7 @@ def compiling(module):
 
     with mock.patch.object(kind, "run", record), running("triton") as device:
         yield device
-    kernels = {name for name in vars(sys.modules[module]) if name.endswith("_kernel")}
+    kernels = {name for m in modules for name in vars(sys.modules[m]) if name.endswith("_kernel")}
     assert kernels <= {json.loads(launch)[1] for launch in launches}
     # The interpreter replaces parts of Triton for good, so compiling takes a process of its own.
     result = subprocess.run(

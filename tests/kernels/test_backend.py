@@ -1,0 +1,79 @@
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+
+from firstguess_kernels import backend, links, series
+from support.backends import threads
+
+ON_A_GPU = SimpleNamespace(is_cpu=False, is_cuda=True)
+
+
+@pytest.fixture(autouse=True)
+def no_override(monkeypatch):
+    monkeypatch.delenv("FIRSTGUESS_KERNELS", raising=False)
+
+
+def test_the_device_decides_unless_overridden(monkeypatch):
+    tensor = torch.zeros(1)
+    assert (backend.choose(tensor), backend.choose(tensor.to("meta"))) == ("cpu", "reference")
+    monkeypatch.setenv("FIRSTGUESS_KERNELS", "reference")
+    with backend.use("triton"):
+        assert backend.choose(tensor) == "triton"
+    assert backend.choose(tensor) == "reference"
+    monkeypatch.setenv("FIRSTGUESS_KERNELS", "cuda")
+    with pytest.raises(ValueError, match="one of reference, cpu, triton"):
+        backend.choose(tensor)
+
+
+def test_a_gpu_without_triton_runs_the_reference(monkeypatch):
+    monkeypatch.setattr(backend, "find_spec", lambda name: object())
+    assert backend.choose(ON_A_GPU) == "triton"
+    monkeypatch.setattr(backend, "find_spec", lambda name: None)
+    assert backend.choose(ON_A_GPU) == "reference"
+
+
+def test_only_the_triton_modules_need_triton():
+    script = """
+import importlib, pathlib, sys
+sys.modules["triton"] = None
+import firstguess_kernels
+root = pathlib.Path(firstguess_kernels.__file__).parent
+for path in root.rglob("[!_]*.py"):
+    if not path.name.startswith("triton"):
+        importlib.import_module(".".join(path.relative_to(root.parent).with_suffix("").parts))
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize(("tasks", "count"), [(0, 2), (1, 2), (5, 1), (101, 3)])
+def test_every_task_runs_once(tasks, count):
+    def mark(first, last, runs):
+        runs[first:last] += 1
+
+    runs = torch.zeros(tasks)
+    with threads(count):
+        backend.parallel(mark, tasks, runs)
+    assert runs.tolist() == [1] * tasks
+
+
+def test_a_failure_in_any_thread_is_raised():
+    with threads(3), pytest.raises(ZeroDivisionError):
+        backend.parallel(lambda first, last: 1 / (first - 5), 9)
+
+
+def test_the_series_have_float32_accuracy():
+    def each(function, points):
+        return np.array([function(x) for x in points], dtype=float)
+
+    x = np.geomspace(1e-10, 1e30, 999, dtype=np.float32)
+    np.testing.assert_allclose(each(series.log, x), np.log(x.astype(float)), rtol=5e-7)
+    x = np.concatenate([-x, x, np.linspace(-3, 3, 999, dtype=np.float32)])
+    exact = [f("arctan", torch.from_numpy(x).double()) for f in (links.apply, links.slope)]
+    np.testing.assert_allclose(each(series.arctan_and_slope, x).T, exact, rtol=6e-7, atol=1e-30)
+    x = np.linspace(-np.pi, np.pi, 999, dtype=np.float32)
+    np.testing.assert_allclose(each(series.cosine_and_sine, x).T, [np.cos(x), np.sin(x)], atol=1e-6)
+    np.testing.assert_allclose(each(series.exp, 6 * x), np.exp(6 * x), rtol=2e-6)

@@ -1,0 +1,25 @@
+"""The score and variational kernels, compiled in one go since the compiler is slow to start."""
+
+import torch
+from support.backends import compiling, needs_triton
+
+from firstguess_kernels.score import sample
+from firstguess_kernels.score.schedule import Schedule
+from firstguess_kernels.stencil import Stencil, interpolate
+from firstguess_kernels.variational import BackgroundAdam, ObservationCost
+
+MODULES = ("triton_math", "score.triton", "variational.triton")
+
+
+@needs_triton
+def test_the_kernels_compile_for_gpus_without_spills():
+    with compiling(*(f"firstguess_kernels.{name}" for name in MODULES)) as device:
+        members, ones = torch.eye(16, 32, device=device), torch.ones(32, device=device)
+        for score, link in [("paired", "arctan"), ("softmax", "arctan"), ("softmax", "identity")]:
+            sample(members, ones, ones, Schedule(2, 0.5, 0.1), 2**40, score, link)
+        cell, half = ones.long(), ones / 2
+        stencil = Stencil.build(cell, cell, half, cell, half, cell, half, (2, 3, 4))
+        adam = BackgroundAdam(torch.ones(1, 2, 3, 4, device=device), ones[0])
+        interpolate(adam.latent, stencil)
+        ObservationCost(stencil, ones, ones, 1, "arctan")(adam.latent).backward()
+        adam.step(adam.latent.grad, 0.1)
