@@ -7,6 +7,7 @@ No index is checked or wrapped.
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -38,9 +39,9 @@ register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind
 
 def buffer(*shape: int) -> NDArray[np.float32]:
     """Zeros (*shape, LANES), aligned so that no register straddles two cache lines."""
-    size = int(np.prod(shape)) * LANES
+    size = math.prod(shape) * LANES
     raw = np.zeros(size + 16, dtype=np.float32)
-    skip = -raw.ctypes.data % 64 // 4
+    skip = -raw.__array_interface__["data"][0] % 64 // 4
     return raw[skip : skip + size].reshape(*shape, LANES)
 
 

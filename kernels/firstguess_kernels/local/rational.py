@@ -1,35 +1,39 @@
 """The best rational approximation of a^(-1/2), and the two algorithms that it gives.
 
-For 1 ≤ a ≤ CONDITION, with n poles q and n − 1 zeros p that interlace,
+For 1 ≤ a ≤ κ, with n poles q and n − 1 zeros p that interlace,
 
     a^(-1/2) ≈ scale × Π (a + p) / Π (a + q).
 
-Its error falls as exp(−2π² n / ln(16 CONDITION)). Here a stands for the eigenvalues of the
+Its error falls as exp(−2π² n / ln(16 κ)). Here a stands for the eigenvalues of the
 posterior precision in whitened coordinates. Read as a sum, it is a square root made of n
-Cholesky solves; read as a product, it is the best placing of a reverse diffusion's steps.
+inverses; read as a product, it is the best placing of a reverse diffusion's steps.
 """
 
 from __future__ import annotations
 
+import math
 from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ellipj, ellipkm1
 
-# Prior over posterior variance. Beyond this float32 loses the unobserved directions anyway.
-CONDITION = 1e6
-POLES = 9  # of the square root, whose relative error is then below 2e-4
+GAIN = 1.85  # For an error below 2e-4, each pole adds this much to ln(16 κ).
+POLES = 9  # They reach κ = 10⁶, beyond which float32 loses the unobserved directions anyway.
 # The fraction added to a Gram matrix's diagonal, so that its rounding cannot make it indefinite.
 RIDGE = 2.0**-19
 
 Floats = NDArray[np.float64]
 
 
-def _factors(poles: int) -> tuple[float, Floats, Floats]:
+def _condition(poles: int) -> float:
+    return math.exp(GAIN * poles) / 16
+
+
+def _factors(poles: int, condition: float) -> tuple[float, Floats, Floats]:
     """Scale, poles and zeros. The scale makes a = 1, an unobserved direction, exact."""
-    argument = np.arange(1, 2 * poles) * ellipkm1(1 / CONDITION) / (2 * poles)
-    sn, cn, *_ = ellipj(argument, 1 - 1 / CONDITION)
+    argument = np.arange(1, 2 * poles) * ellipkm1(1 / condition) / (2 * poles)
+    sn, cn, *_ = ellipj(argument, 1 - 1 / condition)
     roots = (sn / cn) ** 2
     q, p = roots[::2], roots[1::2]
     return float(np.prod((1 + q[:-1]) / (1 + p)) * (1 + q[-1])), q, p
@@ -37,10 +41,13 @@ def _factors(poles: int) -> tuple[float, Floats, Floats]:
 
 @cache
 def partial_fractions(members: int) -> NDArray[np.float32]:
-    """Rows (shift, weight) such that (I + G / (N − 1))^(-1/2) ≈ Σ weight (G + shift I)⁻¹."""
-    scale, q, p = _factors(POLES)
-    weights = [scale * np.prod((p - q[k]) / (np.delete(q, k) - q[k])) for k in range(POLES)]
-    return (max(members - 1, 1) * np.column_stack([1 + q, weights])).astype(np.float32)
+    """For each n, n rows (shift, weight): (I + G / (N − 1))^(-1/2) ≈ Σ weight (G + shift I)⁻¹."""
+    table = np.zeros((POLES + 1, POLES, 2))
+    for n in range(2, POLES + 1):
+        scale, q, p = _factors(n, _condition(n))
+        table[n, :n, 0] = 1 + q
+        table[n, :n, 1] = [scale * np.prod((p - q[k]) / (np.delete(q, k) - q[k])) for k in range(n)]
+    return (max(members - 1, 1) * table).astype(np.float32)
 
 
 @cache
@@ -52,7 +59,7 @@ def schedule(members: int, steps: int) -> NDArray[np.float32]:
     multiplies x − mean by keep × (a + q / keep) / (a + q), with q = pull / (N − 1): one zero and
     one pole. The first step starts from infinite noise, and the last ends with none.
     """
-    scale, q, p = _factors(steps - 1)
+    scale, q, p = _factors(steps - 1, _condition(POLES))
     keep = np.append(q[:-1] / p, 0)
     first = (0, scale / (np.prod(keep[:-1]) * q[-1]), 1)
     rest = np.column_stack([max(members - 1, 1) * q, keep, 1 - keep])

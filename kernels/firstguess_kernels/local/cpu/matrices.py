@@ -7,15 +7,18 @@ from __future__ import annotations
 
 from typing import Any
 
+from numpy import float32
+
 from firstguess_kernels.backend import Array, compiled, inlined
 from firstguess_kernels.lanes import load, spread, store
+from firstguess_kernels.local.rational import RIDGE
 
 BLOCK = 4
 
 
 def padded(size: int) -> int:
-    """The room that `multiply` needs along an axis."""
-    return -(-size // BLOCK) * BLOCK
+    """The room needed along an axis: whole blocks, and an odd stride to spread over cache sets."""
+    return -(-size // BLOCK) * BLOCK + 1
 
 
 @inlined
@@ -54,17 +57,16 @@ def multiply(
 
 
 @compiled
-def invert(out: Array, gram: Array, shift: float, ridge: float, column: Array) -> None:
+def invert(out: Array, gram: Array, shift: float32, column: Array) -> None:
     """out = (gram + shift I)⁻¹ by the symmetric sweep, which has no chains of dependent sums.
 
-    Only the lower triangle of `gram` is read, and its diagonal grows by the fraction `ridge`.
-    `column` (size, LANES) is working space.
+    Only the lower triangle of `gram` is read. `column` (size, LANES) is working space.
     """
     size = len(column)
     for i in range(size):
         for j in range(i):
             store(out, (i, j, 0), load(gram, (i, j, 0)))
-        store(out, (i, i, 0), load(gram, (i, i, 0)) * (1 + ridge) + shift)
+        store(out, (i, i, 0), load(gram, (i, i, 0)) * (1 + RIDGE) + shift)
     for k in range(size):
         for i in range(size):
             store(column, (i, 0), load(out, (max(i, k), min(i, k), 0)))

@@ -11,15 +11,16 @@ from firstguess_kernels.backend import Array, compiled, empty, parallel, wide_ve
 from firstguess_kernels.lanes import LANES, buffer, load, store
 from firstguess_kernels.local.cpu.matrices import invert, multiply, padded
 from firstguess_kernels.local.geometry import Neighbours
-from firstguess_kernels.local.rational import RIDGE, partial_fractions, schedule
+from firstguess_kernels.local.rational import GAIN, POLES, partial_fractions, schedule
 
 
 def square_root(gram: Tensor) -> Tensor:
     members = gram.shape[-1]
+    size = padded(members)
     out = empty(*gram.shape)
 
     def work(first: int, last: int, *arrays: Array) -> None:
-        _square_root(first, last, *arrays, *buffer(3, members, members), buffer(members))
+        _square_root(first, last, *arrays, *buffer(3, size, size), buffer(members))
 
     flat = [x.view(-1, members, members) for x in (gram, out)]
     parallel(work, -(-len(flat[0]) // LANES), *flat, partial_fractions(members))
@@ -38,7 +39,7 @@ def _square_root(
     root: Array,
     column: Array,
 ) -> None:
-    members = len(column)
+    members = out.shape[1]
     for batch in range(first, last):
         base = batch * LANES
         lanes = min(LANES, len(grams) - base)
@@ -47,9 +48,16 @@ def _square_root(
                 store(root, (i, j, 0), 0)
                 for lane in range(lanes):
                     gram[i, j, lane] = grams[base + lane, i, j]
-        for pole in range(len(fractions)):
-            invert(inverse, gram, fractions[pole, 0], RIDGE, column)
-            weight = fractions[pole, 1]
+        largest = 0.0  # No eigenvalue exceeds the trace.
+        for lane in range(lanes):
+            trace = 0.0
+            for i in range(members):
+                trace += gram[i, i, lane]
+            largest = max(largest, min(1e30, trace / max(members - 1, 1)))
+        poles = min(int(np.log(16 * (1 + largest)) / GAIN) + 1, POLES)
+        for pole in range(poles):
+            invert(inverse, gram, fractions[poles, pole, 0], column)
+            weight = fractions[poles, pole, 1]
             for i in range(members):
                 for j in range(i + 1):
                     at = (i, j, 0)
@@ -107,8 +115,8 @@ def _diffuse(
     column: Array,
 ) -> None:
     """Here a member's weights are a column of `noisy` and `clean`."""
-    members, (nodes, layers) = len(column), blend.shape
-    prior = max(members - 1, 1)
+    members, (nodes, layers) = out.shape[1], blend.shape
+    prior = float32(max(members - 1, 1))
     for batch in range(first, last):
         base, count = batch * LANES, 0
         lanes = min(LANES, len(out) - base)
@@ -138,7 +146,7 @@ def _diffuse(
             _linearise(misfit, sloped, y, own, link, count, members)
             multiply(gram, y, sloped, members, members, count, np.bool_(True))
             multiply(gradient, y, misfit, members, members, count, np.bool_(False))
-            invert(inverse, gram, prior + pull, RIDGE, column)
+            invert(inverse, gram, prior + pull, column)
             for i in range(members):
                 for j in range(members):
                     at = (i, j, 0)

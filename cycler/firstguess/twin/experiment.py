@@ -1,0 +1,76 @@
+"""Cycle an analysis method against a known truth, and score it."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from statistics import fmean
+
+from firstguess.analysis.method import Analysis, Background, Observed
+from firstguess.errors import RunError
+from firstguess.forecast.model import Model
+from firstguess.state import State
+from firstguess_kernels import links, random
+
+NOISE_STREAM = 200  # of the random numbers, apart from any method's
+MAX_CYCLES = 2**24
+
+
+@dataclass(frozen=True)
+class Size:
+    """What the user asked for. None takes the experiment's own."""
+
+    dimension: int | None = None
+    members: int | None = None
+    cycles: int | None = None
+
+
+@dataclass(frozen=True)
+class Experiment:
+    model: Model  # one step of it is one cycle
+    truth: State
+    ensemble: State
+    network: Observed  # its values are replaced at every cycle
+    analysis: Analysis
+    cycles: int
+    burn_in: int  # cycles left out of the score
+    seed: int
+
+
+@dataclass(frozen=True)
+class Score:
+    """Of the analyses after the burn-in: the mean over time of a root mean square over space."""
+
+    rmse: float  # of the ensemble mean
+    spread: float
+    seconds: float  # for all cycles, forecasts included
+
+
+def cycle(experiment: Experiment) -> Iterator[tuple[State, State]]:
+    """The truth and the analysis ensemble, at each cycle."""
+    truth, ensemble, network = experiment.truth, experiment.ensemble, experiment.network
+    for number in range(experiment.cycles):
+        truth, ensemble = experiment.model([truth]), experiment.model([ensemble])
+        if not ensemble.values.sum().isfinite():
+            raise RunError(f"the ensemble blew up in cycle {number + 1}; try more members")
+        seed = experiment.seed * MAX_CYCLES + number
+        noise = random.normal(1, len(network), seed, NOISE_STREAM)[0]
+        exact = links.apply(network.link, network.operator(truth.values)[0])
+        observed = replace(network, value=exact + network.error * noise)
+        ensemble = experiment.analysis(Background(ensemble), observed, seed)
+        yield truth, ensemble
+
+
+def run(experiment: Experiment, progress: Callable[[], object] = lambda: None) -> Score:
+    errors, spreads, start = [], [], time.perf_counter()
+    for number, (truth, ensemble) in enumerate(cycle(experiment)):
+        if number >= experiment.burn_in:
+            errors.append(_rms(ensemble.with_values(ensemble.mean().values - truth.values)))
+            spreads.append(_rms(ensemble.spread()))
+        progress()
+    return Score(fmean(errors), fmean(spreads), time.perf_counter() - start)
+
+
+def _rms(state: State) -> float:
+    return float((state.values.double().numpy() ** 2).mean() ** 0.5)
