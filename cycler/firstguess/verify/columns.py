@@ -1,0 +1,55 @@
+"""A cycle's feedback as arrays, with its names turned into numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from enum import IntEnum
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+from firstguess.store import FEEDBACK, DamagedError
+from firstguess.verify.labels import quantity_of
+from firstguess_obsproc.channels import LEVELS
+from firstguess_obsproc.observations import Variable
+from firstguess_obsproc.qc import Fate
+
+LAYERS = (10, 30, *LEVELS)  # hPa
+
+Columns = dict[str, Any]
+
+
+def read_columns(folder: Path, names: Iterable[str]) -> Columns:
+    """These columns, `fate` and `quantity`. A null becomes NaN, and `station` stays in Arrow."""
+    path, wanted = folder / FEEDBACK, ["fate", "variable", "surface", *names]
+    try:
+        with pq.ParquetFile(path, read_dictionary=["fate", "variable"]) as file:
+            table = file.read(wanted)
+        columns = {name: _column(name, table[name].combine_chunks()) for name in wanted}
+    except (OSError, pa.ArrowException, KeyError):
+        raise DamagedError(f"{FEEDBACK} is absent or damaged") from None
+    return columns | {"quantity": quantity_of(columns["variable"], columns["surface"])}
+
+
+def layer_of(pressure: NDArray[np.floating]) -> NDArray[np.uint8]:
+    """The nearest of LAYERS in ln p, for pressures in Pa."""
+    layer = np.zeros(len(pressure), np.uint8)
+    for edge in 100 * np.sqrt(np.multiply(LAYERS[1:], LAYERS[:-1])):
+        layer += pressure > float(edge)
+    return layer
+
+
+def has_fate(columns: Columns, *fates: Fate) -> NDArray[np.bool_]:
+    return np.isin(np.arange(len(Fate)), fates).take(columns["fate"])
+
+
+def _column(name: str, column: pa.Array) -> Any:
+    if name in ("fate", "variable"):
+        members: type[IntEnum] = Fate if name == "fate" else Variable
+        codes = [members[word.upper()] for word in column.dictionary.to_pylist()]
+        return np.array(codes, np.uint8).take(column.indices.to_numpy())
+    return column if name == "station" else column.to_numpy(zero_copy_only=False)

@@ -1,0 +1,128 @@
+"""A run as the report sees it: each cycle's record and sums."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from functools import partial
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from firstguess.store import FEEDBACK, RECORD, DamagedError, StoredCycle, open_cycles
+from firstguess.verify.cache import Cache
+from firstguess.verify.sums import Statistics, record_type, sum_feedback
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.grid import Floats
+
+log = logging.getLogger(__name__)
+
+MAX_RUNS = 6  # as many as colours can tell apart
+SPIN_UP = timedelta(days=1)
+
+Mask = NDArray[np.bool_]
+
+
+@dataclass
+class Entry:
+    """One cycle. Whoever finds one of its files unreadable adds a warning."""
+
+    path: Path
+    time: datetime
+    record: dict[str, Any]
+    status: str  # analysed, forecast-only or unreadable
+    warnings: list[str]
+
+    def identity(self, *names: str) -> object:
+        """Changes whenever one of these files does."""
+        return [self.record["files"].get(name) for name in names]
+
+
+@dataclass(frozen=True)
+class Run:
+    name: str
+    cache: Cache
+    cycles: list[Entry]  # oldest first
+    sums: NDArray[np.void]  # one of `record_type` for each cycle
+    record: dict[str, Any]  # the latest that could be read
+    start: datetime
+    scored: Mask  # the cycles that the statistics of the whole period are taken over
+
+    @property
+    def times(self) -> list[datetime]:
+        return [cycle.time for cycle in self.cycles]
+
+    @property
+    def scored_times(self) -> list[datetime]:
+        return [time for time, scored in zip(self.times, self.scored, strict=True) if scored]
+
+    @property
+    def settled(self) -> Mask:
+        """The cycles after the spin-up, which never takes more than half of them."""
+        late = np.array([time >= self.start + SPIN_UP for time in self.times])
+        return late | (np.arange(len(late)) >= len(late) // 2)
+
+    def total(self, name: str, cycles: Mask | None = None) -> Floats:
+        chosen = self.scored if cycles is None else cycles
+        return np.asarray(self.sums[name][chosen].sum(0, dtype=float))
+
+    def statistics(self, cycles: Mask | None = None, fewest: int = 1) -> Statistics:
+        """By (group, quantity)."""
+        return Statistics.of(self.total("by_platform", cycles).sum(-2), fewest)
+
+
+def open_runs(directories: Sequence[Path]) -> list[Run]:
+    """Several runs are scored on the cycles that they share, if there are any."""
+    paths = {directory.resolve(): directory for directory in directories}
+    if len(paths) > MAX_RUNS:
+        raise InputError(f"{len(paths)} runs are too many to compare; name up to {MAX_RUNS}")
+    parent = os.path.commonpath([path.parent for path in paths])
+    runs = [_open_run(given, str(path.relative_to(parent))) for path, given in paths.items()]
+    if not (shared := shared_times(runs)):
+        return runs
+    return [replace(run, scored=np.array([time in shared for time in run.times])) for run in runs]
+
+
+def shared_times(runs: Sequence[Run]) -> set[datetime]:
+    return set.intersection(*(set(run.scored_times) for run in runs))
+
+
+def _open_run(directory: Path, name: str) -> Run:
+    cycles = [_entry(stored) for stored in open_cycles(directory)]
+    record = next((cycle.record for cycle in reversed(cycles) if cycle.record), None)
+    if record is None:
+        raise InputError(f"{directory}: no {RECORD} can be read; name the --out directory of a run")
+    cache, members = Cache(directory), record["settings"]["ensemble.members"]
+    sums = np.zeros(len(cycles), record_type(members))
+    rows, said = sums.view(np.uint8).reshape(len(cycles), -1), monotonic()
+    for number, cycle in enumerate(cycles):
+        if monotonic() > said + 10:
+            log.info("%s: read %d of %d cycles", directory, number, len(cycles))
+            said = monotonic()
+        if cycle.record:
+            make = partial(sum_feedback, cycle.path, members)
+            try:
+                digest = cache.get("sums", (cycle.identity(FEEDBACK), members), make)
+                rows[number] = np.frombuffer(digest, np.uint8)
+            except DamagedError as error:
+                cycle.status = "unreadable"
+                cycle.warnings.append(str(error))
+    start = datetime.fromisoformat(record["start"])
+    run = Run(name, cache, cycles, sums, record, start, np.ones(len(cycles), bool))
+    return replace(run, scored=run.settled)
+
+
+def _entry(stored: StoredCycle) -> Entry:
+    try:
+        record = stored.record()
+    except DamagedError:
+        record = {}
+    if not record.keys() >= {"status", "warnings", "start", "settings", "files", "timings"}:
+        return Entry(stored.path, stored.time, {}, "unreadable", [f"{RECORD} is absent or damaged"])
+    return Entry(stored.path, stored.time, record, record["status"], list(record["warnings"]))

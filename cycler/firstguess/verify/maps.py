@@ -1,0 +1,143 @@
+"""The fields and stations of a few cycles, packed for the page's maps."""
+
+from __future__ import annotations
+
+import base64
+import json
+import zlib
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from firstguess.store import FEEDBACK
+from firstguess.verify.columns import Columns, has_fate, layer_of, read_columns
+from firstguess.verify.history import Entry, Run
+from firstguess.verify.labels import (
+    field_label,
+    platform_of,
+    quantity_observing,
+    shown_fields,
+    stamp,
+)
+from firstguess_obsproc.channels import Channel
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.fields import open_archive
+from firstguess_obsproc.grid import Grid
+from firstguess_obsproc.qc import Fate
+
+Json = dict[str, Any]
+
+_FINEST = 1.5  # degrees
+_LATEST, _EARLIER = 8, 16  # how many cycles get maps, at most
+_FILES = ("analysis.grib2", "background.grib2", "spread.grib2", FEEDBACK)
+_MARKED = (  # by the bit that stands for them in a map of stations
+    (Fate.USED,),
+    (Fate.WITHHELD,),
+    (Fate.RANGE, Fate.BACKGROUND, Fate.BUDDY),
+)
+
+
+def cycle_maps(run: Run, room: int) -> list[Json]:
+    """Oldest first. They take up to `room` bytes, but the latest is always there."""
+    found: dict[datetime, Json] = {}
+    for cycle in _by_priority(run.cycles):
+        if cycle.status == "unreadable":
+            continue
+        try:
+            digest = run.cache.get("maps", cycle.identity(*_FILES), partial(_draw, cycle.path))
+        except InputError as error:
+            cycle.warnings.append(f"no maps: {error}")
+            continue
+        if (room := room - len(digest)) < 0 and found:
+            break
+        found[cycle.time] = json.loads(digest) | {"time": stamp(cycle.time), "status": cycle.status}
+    return [found[time] for time in sorted(found)]
+
+
+@cache
+def land_map() -> Json:
+    from firstguess.terrain import load_terrain  # imports torch
+
+    terrain = load_terrain()
+    return {"grid": _axes(terrain.grid), "fraction": _quantised(terrain.land, 255)}
+
+
+def _by_priority(cycles: Sequence[Entry]) -> Iterator[Entry]:
+    """The latest, then others at even steps, which stay put as the run grows."""
+    yield from reversed(cycles[-_LATEST:])
+    earlier, stride = cycles[:-_LATEST], 1
+    hours = [int(cycle.time.timestamp()) // 3600 for cycle in earlier]
+    while sum(hour // 6 % stride == 0 for hour in hours) > _EARLIER:
+        stride *= 2
+    pairs = zip(reversed(earlier), reversed(hours), strict=True)
+    yield from (cycle for cycle, hour in pairs if hour // 6 % stride == 0)
+
+
+def _draw(folder: Path) -> bytes:
+    archives = [open_archive(folder / name, spread="spread" in name) for name in _FILES[:3]]
+    channels = shown_fields(archives[0].stored_at(archives[0].times[0]))
+    grid = archives[0].grid if archives[0].grid.spacing >= _FINEST else Grid.regular(_FINEST)
+    states = [archive.read(None, channels, grid).values for archive in archives]
+
+    table = read_columns(folder, ["report_type", "lat", "lon", "pressure"])
+    table["layer"] = layer_of(table["pressure"])
+    row, column = (np.nan_to_num(angle) for angle in (90 - table["lat"], table["lon"] % 360))
+    table["cell"] = row.clip(0, 179).astype(int) * 360 + column.clip(0, 359).astype(int)
+    used, platform = has_fate(table, Fate.USED), platform_of(table["report_type"])
+    coverage = _bit_map(
+        [table["cell"][used & (platform == n)] for n in range(platform.max(initial=0) + 1)]
+    )
+
+    fields = {}
+    for channel, analysis, background, spread in zip(channels, *states, strict=True):
+        label = field_label(channel)
+        celsius = label.unit == "K"
+        fields[channel.name] = {
+            "name": label.name,
+            "unit": label.unit,
+            "analysisUnit": "°C" if celsius else label.unit,
+            "analysis": _quantised(analysis * label.scale - 273.15 * celsius, 1023),
+            "increment": _quantised((analysis - background) * label.scale, 255),
+            "spread": _quantised(spread * label.scale, 255),
+            "stations": _stations(table, channel),
+        }
+    return json.dumps({"grid": _axes(grid), "fields": fields, "coverage": coverage}).encode()
+
+
+def _stations(table: Columns, channel: Channel) -> str:
+    """Where this variable was observed near this level."""
+    rows = table["quantity"] == quantity_observing(channel)
+    if channel.level:
+        rows &= table["layer"] == layer_of(np.array([100.0 * channel.level]))
+    own = {name: table[name][rows] for name in ("cell", "fate")}
+    return _bit_map([own["cell"][has_fate(own, *fates)] for fates in _MARKED])
+
+
+def _bit_map(cells: Sequence[NDArray[np.intp]]) -> str:
+    """A byte for each one-degree box, from 90 N and 0 E, with bit n set in those of `cells[n]`."""
+    boxes = np.zeros(180 * 360, np.uint8)
+    for bit, chosen in enumerate(cells):
+        boxes[chosen] |= 1 << bit
+    return _deflated(boxes)
+
+
+def _quantised(values: NDArray[np.floating], steps: int) -> Json:
+    """Whole steps above the lowest value, each as its difference from the one before."""
+    low, *usual, high = np.percentile(values, [0, 0.5, 99.5, 100]).tolist()
+    unit = (high - low) / steps
+    counts = np.rint((values.ravel() - low) / (unit or 1))
+    changes = np.diff(counts, prepend=0).astype("<i2")
+    return {"low": low, "high": high, "usual": usual, "unit": unit, "data": _deflated(changes)}
+
+
+def _deflated(array: NDArray[np.integer]) -> str:
+    return base64.b64encode(zlib.compress(array.tobytes(), 4)).decode()
+
+
+def _axes(grid: Grid) -> Json:
+    return {"lat": grid.lat.round(3).tolist(), "west": grid.lon[0], "columns": grid.lon.size}

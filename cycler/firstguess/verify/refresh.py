@@ -1,0 +1,48 @@
+"""Keeps a run's own page up to date. Its failures are only logged: no analysis depends on it."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+from time import monotonic
+
+from firstguess.errors import describe
+from firstguess.store import RECORD, list_cycles
+
+log = logging.getLogger(__name__)
+
+REPORT = "report.html"
+
+_PAUSE = 300  # seconds between pages, while a run catches up
+
+
+class Refresher:
+    def __init__(self, directory: Path) -> None:
+        self._directory = directory
+        self._tried = monotonic()
+        self._failure = ""
+
+    def occasionally(self) -> None:
+        if monotonic() - self._tried >= _PAUSE:
+            self.now()
+
+    def now(self) -> None:
+        """Does nothing if the page is newer than the latest cycle."""
+        page = self._directory / REPORT
+        try:
+            cycles = list_cycles(self._directory)
+            if cycles and _modified(page) <= _modified(cycles[-1].path / RECORD):
+                from firstguess.verify.report import rewrite_report
+
+                rewrite_report(self._directory, page)
+            self._failure = ""
+        except Exception as error:
+            if describe(error) != self._failure:  # `serve` tries again at every wake-up
+                debugging = log.isEnabledFor(logging.DEBUG)
+                log.warning("%s was not refreshed: %s", page, describe(error), exc_info=debugging)
+            self._failure = describe(error)
+        self._tried = monotonic()
+
+
+def _modified(path: Path) -> int:
+    return path.stat().st_mtime_ns if path.is_file() else 0

@@ -1,0 +1,120 @@
+"""A cycle's feedback reduced to sums, from which any period's statistics follow by addition."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from firstguess.verify.columns import LAYERS, Columns, has_fate, layer_of, read_columns
+from firstguess.verify.labels import PLATFORMS, QUANTITIES, platform_of
+from firstguess_obsproc.grid import Floats
+from firstguess_obsproc.qc import Fate
+
+GROUPS = ("used", "withheld")
+USED, WITHHELD = range(2)
+
+# Withheld values skip the departure checks, and one wrong digit can outweigh all the rest. The
+# limit is in observation errors, so that runs with different spreads are held to the same one.
+GROSS = 10.0
+
+_TERMS = 9  # in the order of `_terms`
+_BOXES = (12, 24)  # of equal area, 1,300 km across at the equator
+
+
+def record_type(members: int) -> np.dtype[np.void]:
+    """One cycle's sums. Departures are in the units that the report shows."""
+    each = (len(GROUPS), len(QUANTITIES))
+    return np.dtype(
+        [
+            ("by_layer", "<f4", (*each, len(LAYERS), _TERMS)),
+            ("by_platform", "<f4", (*each, len(PLATFORMS), _TERMS)),
+            ("ranks", "<i4", (*each, members + 1)),
+            ("outliers", "<i4", each),  # failed the departure checks or, if withheld, gross
+            ("fates", "<i4", (len(PLATFORMS), len(Fate))),
+            ("coverage", "<f4"),  # share of the boxes that hold a used observation
+        ]
+    )
+
+
+def sum_feedback(folder: Path, members: int) -> bytes:
+    names = "report_type lat lon pressure omb oma spread expected rank crps"
+    table = read_columns(folder, names.split())
+    table["platform"] = platform_of(table["report_type"])
+    table["group"] = table["fate"] == Fate.WITHHELD
+    error = np.sqrt(np.maximum(table["expected"] ** 2 - table["spread"] ** 2, 0))
+    gross = table["group"] & (np.minimum(abs(table["omb"]), abs(table["oma"])) > GROSS * error)
+    outlier = gross | has_fate(table, Fate.BACKGROUND, Fate.BUDDY)
+    scored = has_fate(table, Fate.USED, Fate.WITHHELD) & ~gross
+
+    sums = np.zeros((), record_type(members))
+    sums["fates"] = _tally(sums["fates"].shape, table["platform"], table["fate"])
+    sums["outliers"] = _tally(
+        sums["outliers"].shape, table["group"][outlier], table["quantity"][outlier]
+    )
+    rows = {name: column[scored] for name, column in table.items()}
+    each = (rows["group"], rows["quantity"])
+    sums["ranks"] = _tally(sums["ranks"].shape, *each, rows["rank"].clip(0, members))
+    sums["coverage"] = _coverage(rows["lat"][~rows["group"]], rows["lon"][~rows["group"]])
+
+    shape = (len(GROUPS), len(QUANTITIES), len(PLATFORMS), len(LAYERS))
+    cell = _cells(shape, *each, rows["platform"], layer_of(rows["pressure"]))
+    terms = [np.bincount(cell, term, prod(shape)).reshape(shape) for term in _terms(rows)]
+    sums["by_layer"], sums["by_platform"] = (np.stack(terms, -1).sum(axis) for axis in (2, 3))
+    return sums.tobytes()
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Arrays of one shape. They are NaN where there is nothing to average."""
+
+    count: Floats
+    mean_omb: Floats
+    mean_oma: Floats
+    omb: Floats  # root mean squares, like the next four
+    oma: Floats
+    spread: Floats
+    expected: Floats
+    assumed_error: Floats
+    diagnosed_error: Floats  # Desroziers et al. (2005): E[(O−A)(O−B)] = R
+    crps: Floats
+
+    @classmethod
+    def of(cls, sums: NDArray[np.floating], fewest: int = 1) -> Statistics:
+        """From sums (..., term)."""
+        count, *terms = np.moveaxis(sums.astype(float), -1, 0)
+        means = np.array(terms) / np.where(count >= fewest, count, np.nan)
+        omb, oma, crps, omb2, oma2, spread2, expected2, product = means
+        squares = np.array([omb2, oma2, spread2, expected2, expected2 - spread2, product])
+        rms = np.sqrt(np.where(squares >= 0, squares, np.nan))
+        return cls(count, omb, oma, rms[0], rms[1], rms[2], rms[3], rms[4], rms[5], crps)
+
+
+def _terms(rows: Columns) -> list[Any]:
+    scale = np.array([quantity.scale for quantity in QUANTITIES]).take(rows["quantity"])
+    omb, oma, crps, spread, expected = (
+        rows[name] * scale for name in ("omb", "oma", "crps", "spread", "expected")
+    )
+    return [None, omb, oma, crps, omb**2, oma**2, spread**2, expected**2, omb * oma]
+
+
+def _coverage(lat: Floats, lon: Floats) -> float:
+    bands, sectors = _BOXES
+    band = ((1 + np.sin(np.radians(lat))) * (bands / 2)).clip(0, bands - 1)
+    sector = (lon * (sectors / 360)).clip(0, sectors - 1)
+    return float(np.mean(_tally(_BOXES, band, sector) > 0))
+
+
+def _cells(shape: tuple[int, ...], *indices: NDArray[Any]) -> NDArray[np.intp]:
+    cell = np.zeros(len(indices[0]), np.int32)
+    for size, index in zip(shape, indices, strict=True):
+        cell = cell * size + index.astype(np.int32)
+    return cell.astype(np.intp)
+
+
+def _tally(shape: tuple[int, ...], *indices: NDArray[Any]) -> NDArray[np.intp]:
+    return np.bincount(_cells(shape, *indices), minlength=prod(shape)).reshape(shape)
