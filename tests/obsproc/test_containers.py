@@ -116,10 +116,11 @@ def test_a_lost_message_is_noticed(save):
         (b"<html><body>404 Not Found</body></html>\n", "not prepbufr"),
         (b"PK\3\4" + bytes(100), "save the sheet as CSV"),
         (gzip.compress(bytes(10**6)), "not prepbufr"),
+        (gzip.compress(PLAIN) + gzip.compress(bytes(10**6)) * 2000, "only zeros"),
         (gzip.compress(gzip.compress(gzip.compress(gzip.compress(PLAIN)))), "nested"),
         (tar(PLAIN, b"\1\2\3\4" * 100), r"obs \('day/part1'\): not prepbufr"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_foreign_files_are_refused_for_good(save, data, cause):
     with pytest.raises(InputError, match=cause) as error:

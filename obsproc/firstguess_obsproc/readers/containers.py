@@ -116,6 +116,8 @@ def _unwrap(name: str, source: IO[bytes], allowance: _Allowance, depth: int) -> 
             allowance.left -= data.write(chunk)
             if allowance.left < 0:
                 raise _too_large(name, MAX_BYTES)
+            if form == "bufr" and stream.position - stream.filled > _CHUNK:
+                raise InputError(f"{name}: only zeros after byte {stream.filled}; fetch it again")
             if form == "csv" and data.tell() > MAX_CSV_BYTES:
                 raise _too_large(name, MAX_CSV_BYTES)
         yield Member(name, form, data.getvalue())
