@@ -1,0 +1,10 @@
+# The bundled forecast model, from simulated weather: firstguess train train-bundled
+kind: forecast
+simulate_days: 615
+hold_out_from: 2003-05-10
+noise: 0.15
+emphasis: {z: 3, msl: 8, q: 0.3, t2m: 0.3}
+batch: 2
+stages:
+  - {updates: 3600, rollout: 1, learning_rate: 0.0025}
+  - {updates: 130, rollout: 4, learning_rate: 0.0004}

@@ -1,0 +1,39 @@
+"""`firstguess train`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+_HEADLINES = ("z500", "t850", "u300", "v300", "q700", "msl")
+
+
+@click.command()
+@click.argument("config")
+@click.option("--archive", multiple=True, metavar="PATH", help="Fields to learn from; repeatable.")
+@click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Set any other key.")
+@click.option("--out", metavar="FILE", help="The bundle to write.  [default: model.safetensors]")
+def command(config: str, assignments: tuple[str, ...], **flags: Any) -> None:
+    """Train a forecast model, or go on with a training that was stopped.
+
+    CONFIG is a YAML file or a preset's name, such as train-bundled. Flags override it.
+    """
+    from firstguess.loading import load_settings, parse_assignments
+    from firstguess.training.settings import TrainSettings
+
+    overrides = parse_assignments(assignments) | {k: v for k, v in flags.items() if v}
+    settings = load_settings(TrainSettings, config, overrides)
+
+    from firstguess.training.run import train
+
+    scores = train(settings)
+    if not scores:
+        return
+    click.echo(f"Wrote {settings.out}. Root mean square errors on held-out times, in SI units:")
+    click.echo(f"{'lead':6}{'channel':8}{'model':>11}{'persistence':>13}{'ratio':>7}")
+    for lead, channels in scores.items():
+        for name in [n for n in channels if len(channels) <= 8 or n in _HEADLINES] or channels:
+            model, persistence = channels[name]["model"], channels[name]["persistence"]
+            ratio = f"{model / persistence:.2f}" if persistence else "-"
+            click.echo(f"{lead:6}{name:8}{model:11.4g}{persistence:13.4g}{ratio:>7}")

@@ -1,0 +1,1 @@
+"""A small case of simulated weather, in real files."""

@@ -1,0 +1,57 @@
+"""The simulated atmosphere's climate: a first guess for when there is none."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from datetime import datetime
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from firstguess.bundle import DATA, read_bundle, unpack
+from firstguess.forecast.network import year_angle
+from firstguess.regrid import regrid
+from firstguess.state import State
+from firstguess_obsproc.channels import Channels
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.grid import Grid
+
+CLIMATOLOGY = DATA / "climatology.safetensors"
+
+
+def climatology(time: datetime, grid: Grid, channels: Channels) -> State:
+    """One member: the mean and the annual cycle."""
+    waves, its_grid, its_channels = _bundled()
+    if missing := [channel.name for channel in channels if channel not in its_channels]:
+        raise InputError(
+            f"the bundled climatology lacks {', '.join(missing)}: "
+            "give a file with --first-guess or --cold-start"
+        )
+    values = torch.tensordot(_harmonics(time), waves, 1)[None]
+    for index, channel in enumerate(its_channels):
+        if channel.variable == "q":
+            values[:, index].clamp_(min=0)
+    return regrid(State(values, its_grid, its_channels, time).select(channels), grid)
+
+
+def fit_harmonics(states: Iterable[tuple[datetime, Tensor]]) -> Tensor:
+    """The least-squares mean, cosine and sine, stacked before the states' own axes."""
+    normal = moments = torch.zeros((), dtype=torch.float64)
+    for time, values in states:
+        basis = _harmonics(time).double()
+        normal = normal + basis.outer(basis)
+        moments = moments + torch.tensordot(basis, values.double(), 0)
+    return torch.tensordot(normal.inverse(), moments, 1).float()
+
+
+def _harmonics(time: datetime) -> Tensor:
+    angle = year_angle(time)
+    return torch.tensor([1, math.cos(angle), math.sin(angle)])
+
+
+@cache
+def _bundled() -> tuple[Tensor, Grid, Channels]:
+    bundle = read_bundle(CLIMATOLOGY, "climatology")
+    return unpack(bundle.tensors), bundle.grid, bundle.channels

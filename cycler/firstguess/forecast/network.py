@@ -1,0 +1,221 @@
+"""A small FourCastNet-style network that corrects the drift of weather with the mean wind."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from firstguess.forecast.afno import SpectralMixer
+from firstguess.forecast.transport import advection, carry, turning
+from firstguess.training.settings import Shape
+from firstguess_obsproc.channels import Channel, Channels
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.grid import EARTH_RADIUS_KM, Grid
+
+WINDS = ("u", "v", "u10m", "v10m", "u100m", "v100m")
+GROUNDED = ("t2m", "u10m", "v10m", "u100m", "v100m", "sp")  # Their patterns stay with the terrain.
+
+_STEERING_HPA = (300, 850)
+_STEERING_DEGREES = (6.0, 15.0)  # Gaussian smoothing in latitude and longitude
+_STEERING_SHARE = 0.7  # Weather systems move more slowly than the air.
+# Means relax toward the archive's, which bounds their drift where nothing is observed.
+_ZONAL_RELAXATION, _GLOBAL_RELAXATION = timedelta(days=15), timedelta(days=90)
+_LIMIT = 8.0  # on normalised inputs, so that no state can make the change arbitrarily large
+_MAPS = 16  # learned fields that stand for the geography
+_CLOCK = 10  # fields that tell latitude, season and time of day
+
+
+class Block(nn.Module):
+    """Global mixing in every other block, then a gated convolution, periodic in longitude."""
+
+    def __init__(self, width: int, index: int) -> None:
+        super().__init__()
+        self.reach = 2 ** (index % 3)
+        self.spectral = SpectralMixer(width // 2, groups=2, zonal_modes=8) if index % 2 else None
+        self.norm = nn.LayerNorm(width)
+        inner = 2 * width // 3
+        self.local = nn.Conv2d(width, 2 * inner, 3, padding=(self.reach, 0), dilation=self.reach)
+        self.out = nn.Linear(inner, width)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        normed = self.norm(tokens)
+        if self.spectral:
+            near, far = normed.chunk(2, -1)
+            normed = torch.cat([near, far + self.spectral(far)], -1)
+        ring = torch.cat([normed[:, :, -self.reach :], normed, normed[:, :, : self.reach]], 2)
+        gate, value = self.local(ring.permute(0, 3, 1, 2)).permute(0, 2, 3, 1).chunk(2, -1)
+        change: Tensor = self.out(F.silu(gate) * value)
+        return tokens + change
+
+
+class Network(nn.Module):
+    """Fields (batch, lat, lon, channel) in SI units to the same, one step later.
+
+    The fields are first carried by a smoothed mid-tropospheric wind, and the layers learn the rest.
+    They see no zonal mean but the wind's, so that another climate looks like the one they learned.
+    """
+
+    profile: Tensor  # (lat, 1, channel): the archive's zonal mean
+    spread: Tensor  # (channel,): deviation from a state's own zonal mean
+    change: Tensor  # (channel,): root mean square change in one step
+    is_wind: Tensor
+    is_carried: Tensor
+    same_variable: Tensor  # (channel, channel)
+    steering: Tensor  # (channel, 2): from winds to an eastward and northward shift
+    own_east: Tensor  # (channel, channel): to each channel's shift by the wind at its level
+    own_north: Tensor
+    turn: Tensor  # (channel, channel): from (u, v) to (v, -u)
+    area: Tensor  # (lat, 1, 1), summing to one
+    smooth_rows: Tensor
+    smooth_columns: Tensor
+    filter_rows: Tensor
+    filter_columns: Tensor
+
+    def __init__(self, grid: Grid, channels: Channels, step: timedelta, shape: Shape) -> None:
+        super().__init__()
+        self.grid, self.channels, self.step, self.shape = grid, channels, step, shape
+        if grid.lon.size % shape.patch or grid.lon.size < 4 * shape.patch:
+            raise InputError(
+                f"a {grid} does not divide into four or more patches of {shape.patch} columns: "
+                "change network.patch or grid"
+            )
+        count, area = len(channels), shape.patch**2
+        self.register_buffer("profile", torch.zeros(grid.lat.size, 1, count))
+        self.register_buffer("spread", torch.ones(count))
+        self.register_buffer("change", torch.ones(count))
+        for name, value in _constants(grid, channels, step).items():
+            self.register_buffer(name, torch.tensor(value, dtype=torch.float32), persistent=False)
+        rows, columns = (math.ceil(size / shape.patch) for size in grid.shape)
+        self.maps = nn.Parameter(0.1 * torch.randn(rows, columns, _MAPS))
+        self.embed = nn.Conv2d(3 * count, shape.width, shape.patch, shape.patch)
+        self.place = nn.Linear(_MAPS + _CLOCK, shape.width)
+        self.blocks = nn.Sequential(*(Block(shape.width, i) for i in range(shape.depth)))
+        self.head = nn.Linear(shape.width, area * count)
+        nn.init.zeros_(self.head.weight)
+        nn.init.zeros_(self.head.bias)
+
+    def forward(self, fields: Tensor, times: Sequence[datetime]) -> Tensor:
+        # Only the layers may run in low precision: it cannot hold a pressure or a height.
+        with torch.autocast(fields.device.type, enabled=False):
+            # One member at a time stays in the processor's cache.
+            parts = [self._drift(member) for member in fields.split(1)]
+            carried, features = (torch.cat(part) for part in zip(*parts, strict=True))
+        forecast = torch.addcmul(carried, self._layers(features, times).float(), self.change)
+        return forecast + self._restoring(fields, forecast)
+
+    def shift(self, fields: Tensor) -> Tensor:
+        """How far weather moves in a step: (batch, lat, lon, 2), east and north, in Earth radii."""
+        wind = (fields @ self.steering).permute(0, 3, 1, 2)
+        return (self.smooth_rows @ wind @ self.smooth_columns).permute(0, 2, 3, 1)
+
+    def carry(self, fields: Tensor, shift: Tensor) -> Tensor:
+        """Move all but the grounded channels, and take out their shortest waves."""
+        moved, angle = carry(fields, shift, self.grid), turning(shift, self.grid)
+        moved = moved * (1 + (angle.cos() - 1) * self.is_wind) + angle.sin() * (moved @ self.turn)
+        moved = self.filter_columns @ (self.filter_rows @ moved.flatten(2)).view(fields.shape)
+        return torch.lerp(fields, moved, self.is_carried)
+
+    def floored(self, scale: Tensor) -> Tensor:
+        """At least a hundredth of the variable's largest, for the sake of the dry stratosphere."""
+        return torch.maximum(scale, (self.same_variable * scale).amax(1) / 100).clamp(min=1e-12)
+
+    def _drift(self, fields: Tensor) -> tuple[Tensor, Tensor]:
+        """The carried fields, and what the layers are shown."""
+        shift = self.shift(fields)
+        carried = self.carry(fields, shift)
+        zonal = carried.mean(2, keepdim=True)
+        steered = shift[..., None] * self.is_carried
+        east = (carried @ self.own_east).sub_(steered[..., 0, :])
+        north = (carried @ self.own_north).sub_(steered[..., 1, :])
+        change = self.floored(self.change)
+        features = [
+            (carried - zonal * (1 - self.is_wind)).div_(self.floored(self.spread)),
+            (carried - fields).div_(change),
+            advection(carried, east, north, self.grid).div_(change),  # by each level's own wind
+        ]
+        return carried, torch.cat(features, -1).clamp_(-_LIMIT, _LIMIT)
+
+    def _restoring(self, fields: Tensor, forecast: Tensor) -> Tensor:
+        """A zonal correction, after which nothing but the relaxation changes a global mean."""
+        before, after = fields.mean(2, keepdim=True), forecast.mean(2, keepdim=True)
+        excess = before - self.profile
+        zonal = -(self.step / _ZONAL_RELAXATION) * excess
+        unwanted = after + zonal - before + (self.step / _GLOBAL_RELAXATION) * excess
+        return zonal - (self.area * unwanted).sum(1, keepdim=True)
+
+    def _layers(self, features: Tensor, times: Sequence[datetime]) -> Tensor:
+        patch, count, (rows, columns) = self.shape.patch, len(self.channels), self.grid.shape
+        if rows % patch:
+            features = F.pad(features, (0, 0, 0, 0, 0, -rows % patch))
+        tokens = self.embed(features.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
+        clock = _clock(times, self.grid.lat[::patch], self.grid.lon[::patch]).to(self.maps)
+        maps = self.maps.expand(len(tokens), -1, -1, -1)
+        tokens = self.blocks(tokens + self.place(torch.cat([maps, clock], -1)))
+        # (batch, row, column, row in patch, column in patch and channel)
+        patches: Tensor = self.head(tokens).unflatten(-1, (patch, -1))
+        return patches.transpose(2, 3).flatten(1, 2)[:, :rows].reshape(-1, rows, columns, count)
+
+
+def year_angle(time: datetime) -> float:
+    """The season in radians, zero at new year."""
+    return 2 * math.pi * ((time - datetime(2001, 1, 1, tzinfo=UTC)) / timedelta(365.2422) % 1)
+
+
+def _clock(times: Sequence[datetime], lat: np.ndarray, lon: np.ndarray) -> Tensor:
+    """(time, lat, lon, _CLOCK)"""
+    season = np.array([year_angle(time) for time in times])[:, None, None]
+    day = np.array([time.timestamp() / 86400 % 1 for time in times])[:, None, None]
+    solar = 2 * np.pi * day + np.radians(lon)
+    sin, cos = np.sin(np.radians(lat))[:, None], np.cos(np.radians(lat))[:, None]
+    fields = [sin, 2 * cos - 1, np.tanh(4 * sin), 2 * sin * cos]
+    for wave in (np.sin, np.cos):
+        fields += [sin * wave(season), cos**3 * wave(solar), cos**3 * wave(2 * solar)]
+    return 2 * torch.tensor(np.stack(np.broadcast_arrays(*fields), -1))
+
+
+def _constants(grid: Grid, channels: Channels, step: timedelta) -> dict[str, np.ndarray]:
+    """What follows from the grid and the channels. Without winds nothing is carried."""
+    radii = step.total_seconds() / (1000 * EARTH_RADIUS_KM)  # for each m/s
+    own = np.zeros((2, len(channels), len(channels)))
+    for index, channel in enumerate(channels):
+        names = [Channel(v, channel.level) if channel.level else Channel(f"{v}10m") for v in "uv"]
+        if all(name in channels for name in names):
+            own[(0, 1), [channels.index(name) for name in names], index] = radii
+    top, bottom = _STEERING_HPA
+    steers = [c.variable == "u" and top <= (c.level or 0) <= bottom for c in channels]
+    steering = own[:, :, steers].sum(2).T
+    apart = (grid.lat[:, None] - grid.lat, (grid.lon[:, None] - grid.lon + 180) % 360 - 180)
+    rows, columns = (
+        np.exp(-0.5 * (distance / width).clip(-6, 6) ** 2)
+        for distance, width in zip(apart, _STEERING_DEGREES, strict=True)
+    )
+    eastward = own[0] * np.eye(len(channels)) / radii
+    northward = own[1] @ eastward / radii
+    variables = np.array([channel.variable for channel in channels])
+    return {
+        "is_wind": np.isin(variables, WINDS),
+        "is_carried": ~np.isin(variables, GROUNDED),
+        "same_variable": np.equal.outer(variables, variables),
+        "steering": _STEERING_SHARE * steering / max(np.count_nonzero(steering[:, 0]), 1),
+        "own_east": own[0],
+        "own_north": own[1],
+        "turn": northward - northward.T,
+        "area": grid.row_weights[:, None, None] / grid.lat.size,
+        "filter_rows": _shapiro(grid.lat.size, "edge"),
+        "filter_columns": _shapiro(grid.lon.size, "wrap"),
+        "smooth_rows": rows / rows.sum(1, keepdims=True),
+        "smooth_columns": columns / columns.sum(0),
+    }
+
+
+def _shapiro(size: int, ends: Literal["edge", "wrap"]) -> np.ndarray:
+    """Multiplies a wave by 1 - sin¹²(k Δx / 2). Patches leave ripples, which would pile up."""
+    curvature = np.diff(np.pad(np.eye(size), ((1, 1), (0, 0)), ends), 2, axis=0) / 4
+    return np.asarray(np.eye(size) - np.linalg.matrix_power(curvature, 6))

@@ -1,0 +1,96 @@
+"""Moving global fields (batch, lat, lon, channel) with the wind, and between grids."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from firstguess_obsproc.grid import Floats, Grid
+
+
+class Resampler:
+    """Lanczos interpolation. Bilinear, there and back, would take a tenth off a weather system."""
+
+    def __init__(self, source: Grid, target: Grid) -> None:
+        self._same = source == target
+        row_step = math.degrees(max(_row_step(source), _row_step(target)))
+        self._rows = _lanczos((target.lat[:, None] - source.lat) / row_step)
+        apart = (target.lon[:, None] - source.lon + 180) % 360 - 180
+        self._columns = _lanczos(apart / max(source.spacing, target.spacing))
+
+    def __call__(self, fields: Tensor) -> Tensor:
+        if self._same:
+            return fields
+        rows = self._rows.to(fields) @ fields.flatten(2)
+        return self._columns.to(fields) @ rows.unflatten(2, fields.shape[2:])
+
+
+def _lanczos(cells: Floats) -> Tensor:
+    weights = np.sinc(cells) * np.sinc(cells / 4) * (np.abs(cells) < 4)
+    return torch.tensor(weights / weights.sum(1, keepdims=True), dtype=torch.float32)
+
+
+def carry(fields: Tensor, shift: Tensor, grid: Grid) -> Tensor:
+    """One semi-Lagrangian step. `shift` (batch, lat, lon, 2) is east and north, in Earth radii.
+
+    Cubic Lagrange interpolation amplifies no wave, however strong the wind.
+    """
+    batch, rows, columns, _ = fields.shape
+    eastward, northward = _journey(shift, grid)
+    row = torch.arange(rows).to(shift)[:, None] + northward / _row_step(grid)
+    column = torch.arange(columns).to(shift) - eastward / math.radians(grid.spacing)
+    (row_taps, row_weights), (column_taps, column_weights) = _cubic(row), _cubic(column)
+    first_row = rows * torch.arange(batch, device=fields.device).view(-1, 1, 1, 1)
+    row_taps = (first_row + row_taps.clamp(0, rows - 1)) * columns
+    taps = row_taps[..., :, None] + (column_taps % columns)[..., None, :]
+    weights = row_weights[..., :, None] * column_weights[..., None, :]
+    # All channels share their weights, so this is several times faster than grid_sample.
+    return F.embedding_bag(
+        taps.view(-1, 16),
+        fields.flatten(0, 2).contiguous(),
+        per_sample_weights=weights.view(-1, 16),
+        mode="sum",
+    ).view(fields.shape)
+
+
+def advection(fields: Tensor, east: Tensor, north: Tensor, grid: Grid) -> Tensor:
+    """The first-order change from moving each channel by its own shift, in Earth radii."""
+    lat = torch.tensor(grid.lat).to(fields).deg2rad().view(-1, 1, 1)
+    width = lat.cos().clamp(min=0.1) * math.radians(grid.spacing)
+    padded = torch.cat([fields[:, :1], fields, fields[:, -1:]], 1)
+    zonal = fields.roll(1, 2).sub_(fields.roll(-1, 2)).div_(2 * width)
+    meridional = padded[:, 2:] - padded[:, :-2]
+    return (east * zonal).addcmul_(north, meridional, value=0.5 / _row_step(grid))
+
+
+def turning(shift: Tensor, grid: Grid) -> Tensor:
+    """The angle (batch, lat, lon, 1) by which a carried vector turns clockwise against north."""
+    sin_lat = torch.tensor(grid.lat).to(shift).deg2rad().sin()[:, None]
+    return (_journey(shift, grid)[0] * sin_lat)[..., None]
+
+
+def _journey(shift: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """Radians of longitude and latitude, found in three dimensions so that poles are ordinary."""
+    east, north = shift.unbind(-1)
+    lat = torch.tensor(grid.lat).to(shift).deg2rad()[:, None]
+    outward, up = lat.cos() + north * lat.sin(), lat.sin() - north * lat.cos()
+    outward = outward + 1e-7 * (east == 0)  # keeps gradients finite in a calm on a pole
+    return torch.atan2(east, outward), lat - torch.atan2(up, torch.hypot(outward, east))
+
+
+def _cubic(position: Tensor) -> tuple[Tensor, Tensor]:
+    """The four nearest points and their weights."""
+    base = position.detach().nan_to_num(0, 0, 0).floor()
+    x = position - base
+    a, b, c = x + 1, x - 1, x - 2
+    weights = torch.stack([-x * b * c / 6, a * b * c / 2, -a * x * c / 2, a * x * b / 6], -1)
+    return base.long()[..., None] + torch.arange(-1, 3, device=base.device), weights
+
+
+def _row_step(grid: Grid) -> float:
+    """In radians. Gaussian rows are even to within a hundredth."""
+    return math.radians(grid.lat[0] - grid.lat[-1]) / (grid.lat.size - 1)

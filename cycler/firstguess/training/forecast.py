@@ -1,0 +1,135 @@
+"""Training a forecast model: what it is shown, what it is scored on, and its statistics."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from firstguess.forecast.network import Network
+from firstguess.training.dataset import Dataset, area_mean, evenly
+from firstguess.training.loop import Team
+from firstguess.training.noise import Noise
+from firstguess.training.settings import Stage, TrainSettings
+from firstguess_obsproc.errors import InputError
+
+# The share of the noise that the target keeps after each step. With none, the network would learn
+# to erase whatever its archive lacks, such as a real tropopause; with all, errors would pile up.
+_MEMORY = 0.85
+_THIN_AIR_HPA = 300  # Above this level a channel's weight falls with its pressure.
+
+Scores = dict[str, dict[str, dict[str, float]]]  # by lead, channel, and model or persistence
+
+
+@dataclass(frozen=True)
+class Batch:
+    starts: Sequence[datetime]
+    states: list[Tensor]  # the input and each target: (batch, lat, lon, channel)
+
+
+class Batches:
+    """Every start comes once in an epoch, whatever the number of processes."""
+
+    def __init__(self, data: Dataset, network: Network, settings: TrainSettings, team: Team):
+        self._data, self._network, self._settings, self._team = data, network, settings, team
+        self._starts = {stage.rollout: data.starts(stage.rollout) for stage in settings.stages}
+        self._noise = Noise(data.grid, data.channels)
+
+    def __call__(self, update: int, stage: Stage) -> Batch:
+        size, seed, pool = self._settings.batch, self._settings.seed, self._starts[stage.rollout]
+        samples = range(update * size, (update + 1) * size)[self._team.rank :: self._team.size]
+        starts = [
+            pool[np.random.default_rng([seed, epoch]).permutation(len(pool))[place]]
+            for epoch, place in (divmod(sample, len(pool)) for sample in samples)
+        ]
+        states = [run.to(self._team.device) for run in self._data.runs(starts, stage.rollout)]
+        if self._settings.noise:
+            for member, sample in enumerate(samples):
+                self._disturb([state[member : member + 1] for state in states], sample)
+        return Batch(starts, states)
+
+    def _disturb(self, run: list[Tensor], sample: int) -> None:
+        """Add noise to the input, and to each target what the wind leaves of it by then."""
+        network, random = self._network, np.random.default_rng([self._settings.seed, sample, 1])
+        size = random.uniform(0, 2 * self._settings.noise) * network.floored(network.spread)
+        generator = torch.Generator().manual_seed(int(random.integers(2**63)))
+        noise = self._noise.draw(generator)[None].to(size) * size * (2 - network.is_carried)
+        memory = 1 - (1 - _MEMORY) * network.is_carried
+        for state in run[:-1]:
+            state += noise
+            noise = network.carry(noise, network.shift(state)).mul_(memory)
+        run[-1] += noise
+
+
+class Objective(nn.Module):
+    """Area-weighted squared error over a rollout, in units of persistence's error in one step."""
+
+    def __init__(self, network: Network, settings: TrainSettings) -> None:
+        super().__init__()
+        self.network = network
+        weights = [
+            settings.emphasis.get(c.variable, 1) * min((c.level or 1000) / _THIN_AIR_HPA, 1)
+            for c in network.channels
+        ]
+        if not sum(weights):
+            raise InputError("emphasis gives every channel a weight of zero; raise one")
+        share = torch.tensor(weights).to(network.change) / sum(weights)
+        self._weights = share / network.floored(network.change) ** 2
+
+    def forward(self, batch: Batch) -> Tensor:
+        state, losses = batch.states[0], []
+        for done, target in enumerate(batch.states[1:]):
+            state = self.network(state, [t + done * self.network.step for t in batch.starts])
+            with torch.autocast(state.device.type, enabled=False):
+                error = area_mean((state - target).square(), self.network.grid)
+                losses.append((error @ self._weights).mean() / (done + 1))
+        return torch.stack(losses).mean()
+
+
+def measure(network: Network, data: Dataset) -> None:
+    """Set the network's statistics from training times alone."""
+    starts = evenly(data.starts(1), 128)
+    profile = spread = change = torch.zeros((), dtype=torch.float64)
+    for start in starts:
+        before, after = data.state(start), data.state(start + data.step)
+        zonal = before.mean(1, keepdim=True)
+        profile = profile + zonal.double()
+        spread = spread + area_mean((before - zonal).square(), data.grid)
+        change = change + area_mean((after - before).square(), data.grid)
+    network.profile.copy_(profile / len(starts))
+    network.spread.copy_((spread / len(starts)).sqrt())
+    network.change.copy_((change / len(starts)).sqrt())
+
+
+def leads(data: Dataset) -> list[int]:
+    """One step and a day, in steps."""
+    return sorted({1, timedelta(days=1) // data.step})
+
+
+@torch.no_grad()
+def score(network: Network, data: Dataset, most: int = 128) -> Scores:
+    """Area-weighted root mean square errors on held-out times, in SI units."""
+    steps = leads(data)
+    starts = evenly(data.starts(steps[-1], held_out=True), most)
+    squares = torch.zeros(steps[-1], 2, len(data.channels))
+    for start in starts:
+        first, *targets = (run.to(network.change) for run in data.runs([start], steps[-1]))
+        state = first
+        for done, target in enumerate(targets):
+            state = network(state, [start + done * data.step])
+            errors = torch.cat([state, first]) - target
+            squares[done] += area_mean(errors.square(), data.grid).cpu()
+    rmse = (squares / len(starts)).sqrt()
+    return {
+        f"{step * data.step // timedelta(hours=1)} h": {
+            channel.name: {"model": model, "persistence": persistence}
+            for channel, model, persistence in zip(
+                data.channels, *rmse[step - 1].tolist(), strict=True
+            )
+        }
+        for step in steps
+    }

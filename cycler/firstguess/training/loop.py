@@ -1,0 +1,149 @@
+"""The optimisation of any network: schedule, mixed precision, several devices and checkpoints."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, distributed, nn
+
+from firstguess.errors import RunError
+from firstguess.training.muon import Muon
+from firstguess.training.settings import Stage, TrainSettings
+from firstguess_obsproc.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_WARM_UP = 0.03  # of a stage's updates
+_COOL_DOWN = 0.7
+
+
+@dataclass(frozen=True)
+class Team:
+    """This process's place among those that torchrun started."""
+
+    rank: int
+    size: int
+    device: torch.device
+
+    def wait(self) -> None:
+        if self.size > 1:
+            distributed.barrier()
+
+
+@contextmanager
+def join_team(settings: TrainSettings) -> Iterator[Team]:
+    rank, local, size = (int(os.environ.get(k, 0)) for k in ("RANK", "LOCAL_RANK", "WORLD_SIZE"))
+    if size and settings.batch % size:
+        raise InputError(f"batch is {settings.batch}: make it a multiple of the {size} processes")
+    device = torch.device("cpu")
+    if settings.device == "cuda":
+        if local >= torch.cuda.device_count():
+            raise InputError(f"there is no GPU number {local}: set device to cpu")
+        device = torch.device("cuda", local)
+        torch.cuda.set_device(device)
+    if size > 1:
+        distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield Team(rank, max(size, 1), device)
+    finally:
+        if size > 1:
+            distributed.destroy_process_group()
+
+
+class Optimiser:
+    """Muon for the weights of layers and Adam for the rest. Its state is plain tensors."""
+
+    def __init__(self, module: nn.Module, settings: TrainSettings, team: Team) -> None:
+        layers = [m.weight for m in module.modules() if isinstance(m, nn.Linear | nn.Conv2d)]
+        others = [p for p in module.parameters() if all(p is not weight for weight in layers)]
+        self._parameters = [*layers, *others]
+        self._parts = [Muon(layers, 0.02), torch.optim.Adam(others, betas=(0.9, 0.98))]
+        self._scaler = torch.amp.GradScaler(
+            team.device.type, 1024, enabled=settings.precision == "float16"
+        )
+
+    def descend(self, loss: Tensor, rate: float) -> None:
+        torch.autograd.backward(self._scaler.scale(loss))
+        for part in self._parts:
+            self._scaler.unscale_(part)
+        nn.utils.clip_grad_norm_(self._parameters, 1.0)
+        for part in self._parts:
+            part.param_groups[0]["lr"] = rate
+            self._scaler.step(part)
+            part.zero_grad()
+        self._scaler.update()
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {
+            f"optimiser.{number}.{index}.{name}": value
+            for number, part in enumerate(self._parts)
+            for index, state in part.state_dict()["state"].items()
+            for name, value in state.items()
+        }
+
+    def restore(self, tensors: Mapping[str, Tensor]) -> None:
+        for number, part in enumerate(self._parts):
+            state: dict[int, dict[str, Tensor]] = defaultdict(dict)
+            for key, value in tensors.items():
+                if key.startswith(f"optimiser.{number}."):
+                    index, name = key.split(".")[2:]
+                    state[int(index)][name] = value
+            part.load_state_dict(part.state_dict() | {"state": state})
+
+
+def fit(
+    objective: nn.Module,
+    batch: Callable[[int, Stage], Any],
+    optimiser: Optimiser,
+    settings: TrainSettings,
+    team: Team,
+    done: int = 0,
+) -> Iterator[int]:
+    """Minimise `objective(batch(update, stage))`, yielding the count when a checkpoint is due.
+
+    A batch depends on nothing but its arguments, so a resumed run repeats an unbroken one.
+    """
+    if team.size > 1:
+        objective = nn.parallel.DistributedDataParallel(objective, broadcast_buffers=False)
+    total = sum(stage.updates for stage in settings.stages)
+    mixed = settings.precision != "float32"
+    losses = []
+    with ThreadPoolExecutor(1) as reader:
+
+        def read(update: int) -> Any:
+            return batch(update, schedule(settings, update)[0]) if update < total else None
+
+        coming = reader.submit(read, done)
+        for update in range(done, total):
+            ready, coming = coming.result(), reader.submit(read, update + 1)
+            with torch.autocast(team.device.type, getattr(torch, settings.precision), mixed):
+                loss = objective(ready)
+            optimiser.descend(loss, schedule(settings, update)[1])
+            losses.append(loss.detach())
+            if (update + 1) % settings.checkpoint_every == 0 or update + 1 == total:
+                mean, losses = torch.stack(losses).mean(), []
+                if team.size > 1:
+                    distributed.all_reduce(mean.div_(team.size))
+                if not mean.isfinite():
+                    raise RunError(f"training diverged by update {update + 1}; lower learning_rate")
+                if team.rank == 0:
+                    log.info("update %d of %d: loss %.4f", update + 1, total, mean)
+                    yield update + 1
+
+
+def schedule(settings: TrainSettings, update: int) -> tuple[Stage, float]:
+    """The stage that an update belongs to, and its learning rate."""
+    for stage in settings.stages:
+        if update < stage.updates:
+            break
+        update -= stage.updates
+    share = (update + 0.5) / stage.updates
+    return stage, stage.learning_rate * min(share / _WARM_UP, 1, (1 - share) / _COOL_DOWN)
