@@ -29,9 +29,10 @@ def processor_seconds():
 def second_cycle(config, data, out, cluster):
     keys = {"obs": data / "prepbufr" / "prepqm89*.gz", "start": "1989010106", "out": out}
     keys |= {"cold_start": data / "grib" / "gfs.t12z.pgrbf120.2p5deg.grib2", "model": "persistence"}
-    firstguess.run(config, **keys, cluster=cluster, end="1989010106")
+    keys |= {"cluster": cluster, "report": False}
+    firstguess.run(config, **keys, end="1989010106")
     before = processor_seconds()
-    (folder,) = firstguess.run(config, **keys, cluster=cluster, end="1989010112")
+    (folder,) = firstguess.run(config, **keys, end="1989010112")
     return open_cycle(folder).record(), processor_seconds() - before
 
 

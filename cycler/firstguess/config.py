@@ -56,6 +56,8 @@ class Config(CycleSettings):
     """The run directory."""
     on_missing: Literal["fail", "forecast-only"] = "fail"
     """What happens at the cut-off when observations are absent or cut short."""
+    report: bool = True
+    """Whether `report.html` in the run directory is kept up to date."""
     hook: tuple[str, ...] = ()
     """A program and its arguments, run after each cycle with the cycle's folder added last."""
     hook_seconds: float = Field(default=600, gt=0, le=86_400)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -17,6 +18,8 @@ from firstguess.timetable import HOUR, floor
 from firstguess_obsproc.errors import IncompleteError, InputError
 from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.readers import Decoded, read_observations, touches
+
+log = logging.getLogger(__name__)
 
 REACH = 3 * HOUR  # a cycle takes the reports in [time - REACH, time + REACH)
 
@@ -53,6 +56,7 @@ class Inbox:
     def __init__(self, config: Config, catalogue: Catalogue, mapper: Mapper) -> None:
         self._config, self._catalogue, self._mapper = config, catalogue, mapper
         self._decoded: dict[tuple[Entry, Window], tuple[Decoded, str] | InputError] = {}
+        self._strays: set[str] = set()  # that have been logged
 
     def earliest_cycle(self) -> datetime | None:
         """The six-hourly cycle at which the files begin, if they can all be listed."""
@@ -77,18 +81,23 @@ class Inbox:
             downloads += source.observations(time) if source else ()
         except IncompleteError as error:
             late.append(error)
-        delivery = self._survey(time, downloads)
-        delivery.faults[:0] = late
-        if settled:
+        for _ in range(3):  # A file that is appended to for ever may change during a read.
+            delivery = self._survey(time, downloads)
+            delivery.faults[:0] = late
             delivery.doubts += [
                 f"{entry.path} is still changing"
                 for entry in delivery.files
-                if entry.changed > settled and entry.path not in downloads
+                if settled and entry.changed > settled and entry.path not in downloads
             ]
-        waits = settled and (delivery.faults or delivery.doubts)
-        fails = delivery.faults and self._config.on_missing == "fail"
-        if not (waits or fails):
+            waits = settled and (delivery.faults or delivery.doubts)
+            if waits or (delivery.faults and self._config.on_missing == "fail"):
+                break
             self._read(delivery)
+            if all(version_of(entry.path) == entry.version for entry in delivery.files):
+                for stray in sorted(set(delivery.strays) - self._strays):
+                    log.warning("passed over %s", stray)
+                self._strays = set(delivery.strays)
+                break
         return delivery
 
     def release(self, time: datetime) -> None:

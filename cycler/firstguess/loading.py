@@ -72,7 +72,7 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
 
 def keys(cls: type[Settings]) -> dict[str, FieldInfo]:
     """Every key that takes a value, by its dotted name."""
-    found = {}
+    found: dict[str, FieldInfo] = {}
     for name, field in cls.model_fields.items():
         if section := _section(field):
             found |= {f"{name}.{key}": inner for key, inner in keys(section).items()}
@@ -82,7 +82,7 @@ def keys(cls: type[Settings]) -> dict[str, FieldInfo]:
 
 
 def flatten(nested: Mapping[str, Any]) -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in nested.items():
         if isinstance(value, Mapping):
             flat |= {f"{name}.{key}": inner for key, inner in flatten(value).items()}
@@ -164,7 +164,7 @@ def _conform(value: Any, annotation: Any, folder: Path) -> Any:
                 if isinstance(value, str) and value.strip().lower() == str(choice).lower():
                     return choice
         elif get_origin(option) in (tuple, list):
-            items = value if isinstance(value, list | tuple) else [value]
+            items = value if isinstance(value, list | tuple | Iterator) else [value]
             return [_conform(item, get_args(option)[0], folder) for item in items]
     if options == [Path] and isinstance(value, str | int | float | os.PathLike):
         # os.path's version leaves a name such as ~draft.csv alone, where pathlib's raises.

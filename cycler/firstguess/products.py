@@ -75,7 +75,8 @@ def make_cycle(
     record = {"format": FORMAT, "version": firstguess.__version__, "time": iso(time)}
     record |= {"start": iso(position.start or time)}
     record |= {"status": "analysed" if used else "forecast-only", "warnings": warnings}
-    record |= cycle.summary | {"inputs": delivery.inputs} | position.setup
+    record |= cycle.summary | {"inputs": delivery.inputs, "passed_over": delivery.strays[:100]}
+    record |= position.setup
 
     with writer.staging() as folder:
         writing = perf_counter()
@@ -138,7 +139,7 @@ def _read_guess(config: Config, system: System, start: datetime, source: Source 
         held = ", ".join(map(iso, archive.times[:4])) + (", ..." if archive.times[4:] else "")
         raise InputError(
             f"{archive.name}: valid at {held}, but the run needs {' and '.join(map(iso, times))}. "
-            "Change --start, or give it as --cold-start to use it as a rough guess"
+            "Give fields for that, change --start, or use --cold-start for a rough guess"
         )
     states = (_state(archive.read(time, system.channels, system.grid)) for time in times)
     return Guess(tuple(states), cold=False)

@@ -132,7 +132,9 @@ def _with_stored_defaults(config: Config, chosen: list[str], stored: Record) -> 
 
 def _setup(config: Config, chosen: list[str], stored: Record | None = None) -> Record:
     settings = _cycle_keys(config)
-    digests = {key: _digest(settings[key]) for key in _FILES if settings[key]}
+    named = {key: settings[key] for key in _FILES if settings[key]}
+    # At the start, an absent file is left to its reader, which knows where it can be had.
+    digests = {key: _digest(name) for key, name in named.items() if stored or Path(name).exists()}
     # The guess may be gone by now, so what the first cycle recorded is handed on.
     guess = stored["guess"] if stored else _guess(config)
     return {"settings": settings, "chosen": chosen, "digests": digests, "guess": guess}

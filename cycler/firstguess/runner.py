@@ -23,6 +23,7 @@ from firstguess.resume import Position, find_position
 from firstguess.source import Source
 from firstguess.store import StoredCycle, iso, name_of, read_note
 from firstguess.timetable import Clock, Timetable, floor, utc_now
+from firstguess.verify.refresh import Refresher
 from firstguess.writer import Writer, lock
 from firstguess_obsproc.errors import IncompleteError, InputError
 
@@ -77,6 +78,7 @@ class Runner:
         self._mapper: Mapper = Cluster(config.cluster) if config.cluster else map
         self._catalogue = Catalogue(read_note(config.out, "catalogue"), self._mapper)
         self._inbox = Inbox(config, self._catalogue, self._mapper)
+        self._report = Refresher(config.out) if config.report else None
         self._built: tuple[dict[str, Any], System] | None = None
         self._followed: StoredCycle | None = None
         self._said = ""
@@ -95,9 +97,9 @@ class Runner:
             try:
                 made = self._advance(position, source)
             except Exception as error:
-                self._leave_word(failure=describe(error))
+                self._wind_up(failure=describe(error))
                 raise
-        self._leave_word(failure=None)
+        self._wind_up(failure=None)
         return made
 
     def _advance(self, position: Position, source: Source | None) -> list[Path]:
@@ -117,6 +119,8 @@ class Runner:
             self._inbox.release(time)
             self._follow_up(cycle)
             made.append(cycle.path)
+            if self._report:
+                self._report.occasionally()
             position, time = replace(position, previous=cycle, redo=False), time + step
             self._said = ""
 
@@ -193,13 +197,15 @@ class Runner:
         stop = "" if self.config.end else ", stop before it with --end"
         return IncompleteError(f"{error}; supply them{stop}, or --set on_missing=forecast-only")
 
-    def _leave_word(self, failure: str | None) -> None:
-        """What `status` cannot learn from the cycles themselves."""
+    def _wind_up(self, failure: str | None) -> None:
+        """Note what `status` cannot learn from the cycles themselves, and refresh the report."""
         config = self.config
         word = {"cutoff_hours": config.schedule.cutoff_hours, "failure": failure}
         word |= {"end": iso(config.end) if config.end else None}
         with suppress(OSError):
             self._writer.note("status", word | {"replay": self._timetable.is_replay})
+        if self._report:
+            self._report.now()
 
     def _wait(self, time: datetime, reason: object) -> None:
         self._say(f"{name_of(time)} waits until {iso(self._timetable.cutoff(time))}: {reason}")

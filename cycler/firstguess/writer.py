@@ -102,11 +102,13 @@ def lock(directory: Path) -> Iterator[Writer]:
         finally:
             # Whoever has opened the file meanwhile sees, above, that it is no longer the lock.
             with suppress(OSError):
-                path.unlink()
                 if not list_cycles(directory):  # A failed first start leaves nothing.
-                    shutil.rmtree(path.parent)
-                    if is_new:
-                        directory.rmdir()
+                    for note in set(path.parent.iterdir()) - {path}:
+                        note.unlink()
+                path.unlink()
+                path.parent.rmdir()  # Like the next, only if it is empty.
+                if is_new:
+                    directory.rmdir()
 
 
 @contextmanager

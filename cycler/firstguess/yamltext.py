@@ -24,6 +24,8 @@ def parse_yaml(text: str, origin: str) -> Any:
     """Nested dictionaries, lists and scalars. `origin` names the text in messages."""
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"{origin}: over {MAX_CHARACTERS} characters, so not a configuration")
+    layout = "indent with spaces only" if "\t" in text else "check the indentation"
+    text = re.sub(r"(?m)^```.*", "", text)  # a fence, copied with an example
     # The parser takes no tabs, whether they indent or only separate.
     text = text.translate(_PASTED).replace("\t", "    ")
     text = _CURLY.sub(lambda m: "'{}'".format((m[1] or m[2] or "").replace("'", "''")), text)
@@ -31,7 +33,7 @@ def parse_yaml(text: str, origin: str) -> Any:
         documents = [d for d in yaml.load_all(text, _Loader) if d is not None]
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        remedy = error.note or "check the indentation, and quote values that start with * or %"
+        remedy = error.note or f"{layout}, and quote values that start with * or %"
         raise InputError(f"{origin}{line}: {error.problem}; {remedy}") from None
     except (yaml.YAMLError, RecursionError):
         raise InputError(f"{origin}: not YAML; write one `key: value` a line") from None

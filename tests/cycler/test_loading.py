@@ -54,6 +54,7 @@ def test_other_encodings(load, encoding):
         ("members: 8", "members: '8'"),
         ("ensemble:\n  members: 8\n", "ensemble.members: 8\nqc:\nensemble:\n"),
         ("obs:", "---\n\nobs:"),
+        ("obs:", "```yaml\nobs:"),
     ],
 )
 def test_other_spellings(load, clean, typed):
@@ -77,6 +78,7 @@ def test_words_that_yaml_would_change_stay_as_typed(load):
         ("qc: 3", "qc is a section"),
         ("grid: 2,5", "run.yaml: grid: should be a valid number.*'2,5'"),
         ("obs: *.bufr", "line 1: .*quote"),
+        ("qc:\n\tbuddy: 3\n  background: 4", "line 3: .*spaces only"),
         ("seed:1", "one `key: value` a line"),
         ("seed: 1\n---\nseed: 2", "several documents"),
         ("start: 01/02/1989", "day or the month"),

@@ -16,7 +16,7 @@ def table():
     for key, field in keys(Config).items():
         assert field.description, f"{key} has no docstring"
         value = field.default
-        text = f"[{', '.join(map(str, value))}]" if isinstance(value, tuple) else str(value)
+        text = f"[{', '.join(map(str, value))}]" if isinstance(value, tuple) else str(value).lower()
         default = "" if value in (None, ()) else f"`{text}`"
         rows.append(f"| `{key}` | {default} | {' '.join(field.description.split())} |\n")
     return HEADER + "".join(rows)

@@ -114,6 +114,39 @@ def test_folders_globs_and_templates_find_the_same_files(tmp_path, entry):
     assert open_cycle(tmp_path / "out" / names(1)[0]).record()["warnings"] == []
 
 
+def test_a_file_in_a_folder_is_not_passed_over_in_silence(tmp_path, caplog):
+    keys = replay(tmp_path, 2)
+    (tmp_path / "obs" / "mine.csv").write_text("when,where,what\n1,2,3\n")
+    last = open_cycle(firstguess.run(**keys)[-1])
+    assert caplog.text.count("passed over") == 1
+    assert "mine.csv" in last.record()["passed_over"][0]
+
+
+def test_a_file_that_changes_during_the_read_is_read_again(tmp_path, monkeypatch):
+    path = write_csv(tmp_path / "obs" / "a.csv", [START])
+
+    def read_while_written(*arguments):
+        monkeypatch.undo()
+        decoded = inbox.read_observations(*arguments)
+        write_csv(path, [START, START + HOUR])
+        return decoded
+
+    monkeypatch.setattr(inbox, "read_observations", read_while_written)
+    (folder,) = firstguess.run(**settings(tmp_path, end=START))
+    assert open_cycle(folder).record()["counts"]["used"] == 2 * STATIONS
+
+
+def test_a_model_that_needs_two_times_gets_both_from_the_guess_and_the_restart(tmp_path):
+    keys = replay(tmp_path, 2, model="support.trend:Trend", ensemble={"grid": 45})
+    with pytest.raises(firstguess.InputError, match="needs 2017-10-27T18:00:00Z and 2017-10-28T00"):
+        firstguess.run(**keys)
+    keys["first_guess"] = [keys["first_guess"], write_guess(tmp_path / "6h", cycle_time(-1), -2)]
+    first, second = firstguess.run(**keys)
+    assert [state.time for state in open_cycle(second).restart().control] == [START, cycle_time(1)]
+    change = temperature(second / "background.grib2").values - temperature(first / "analysis.grib2")
+    assert change.mean() == pytest.approx(2, abs=1)
+
+
 def test_contents_decide_the_time_and_the_default_start(tmp_path):
     deliver(tmp_path / "obs", cycle_time(1), name="1999123118.csv")
     deliver(tmp_path / "obs", START, name="2020010100.grib")

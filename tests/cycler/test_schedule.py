@@ -185,7 +185,7 @@ def test_a_source_is_awaited_and_the_next_cycle_is_fetched_during_this_one(tmp_p
             pass
 
     monkeypatch.setattr("firstguess.runner._source", lambda config, clock: Archive())
-    keys = settings(tmp_path, obs=(), first_guess=())
+    keys = settings(tmp_path, obs=(), first_guess=(), on_missing="forecast-only")
     assert cron(keys, START + 5 * HOUR) == []
     published |= {START, cycle_time(1)}
     assert cron(keys, cycle_time(1) + 5 * HOUR) == names(0, 1)

@@ -24,6 +24,7 @@ STATIONS = 12
 
 TINY = {
     "model": "persistence",
+    "report": False,
     "grid": 30,
     "channels": ["t2m"],
     "ensemble.members": 4,
