@@ -126,6 +126,6 @@ def _archive(cycle: StoredCycle, kind: str) -> Archive:
 
 
 def _utc(time: datetime | np.datetime64) -> datetime:
-    when = time if isinstance(time, datetime) else np.datetime64(time, "us").item()
+    when = time if isinstance(time, datetime) else time.astype("datetime64[us]").item()
     assert isinstance(when, datetime)
     return when.astimezone(UTC) if when.tzinfo else when.replace(tzinfo=UTC)

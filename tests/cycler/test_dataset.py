@@ -36,6 +36,11 @@ def test_indexing_is_as_in_numpy(run, key):
     np.testing.assert_allclose(open_run(run).t2m[key], EXPECTED[:, 0][key], 1e-5, strict=True)
 
 
+def test_dask_can_take_over(run):
+    mean = open_run(run).t2m.chunk(time=1).mean("time").compute(scheduler="threads")
+    np.testing.assert_allclose(mean, EXPECTED[:, 0].mean(0), 1e-5)
+
+
 def test_only_the_cycles_that_are_used_are_read(run):
     (run / "2020110106/analysis.grib2").write_bytes(b"")
     t2m = open_run(run).t2m

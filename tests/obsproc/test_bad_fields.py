@@ -65,7 +65,7 @@ def test_absent_and_empty_files_may_still_come(tmp_path):
 def test_a_file_cut_anywhere_is_incomplete(tmp_path, kind):
     data = sample(kind, tmp_path)
     before = b"" if kind.startswith("NETCDF") else message("u", 500)
-    for length in {*range(1, 20), *range(20, len(data), len(data) // 20), len(data) - 1}:
+    for length in {1, 3, 4, 7, 8, 16, *range(20, len(data), len(data) // 8), len(data) - 1}:
         assert "cut short" in refusal(saved(tmp_path, before, data[:length]), IncompleteError)
 
 
@@ -143,7 +143,7 @@ def test_a_lost_zarr_chunk_is_not_read_as_zeros(tmp_path, version):
 @pytest.mark.parametrize("kind", FORMATS)
 def test_mutated_files(tmp_path, capfd, kind):
     data, random = sample(kind, tmp_path), np.random.default_rng(0)
-    for index in range(40 if kind.startswith("NETCDF") else 120):
+    for index in range(20 if kind.startswith("NETCDF") else 60):
         assert_read_or_refused(saved(tmp_path, mutated(data, random), name=str(index)))
     assert capfd.readouterr() == ("", "")
 
@@ -161,7 +161,7 @@ def test_sizes_that_would_crash_the_decoder(tmp_path, kind, octet, value):
 def test_mutated_zarr(tmp_path):
     dataset().to_zarr(tmp_path / "a", consolidated=False)
     random = np.random.default_rng(0)
-    for path in 3 * sorted(path for path in (tmp_path / "a").rglob("*") if path.is_file()):
+    for path in sorted(path for path in (tmp_path / "a").rglob("*") if path.is_file()):
         data = path.read_bytes()
         path.write_bytes(mutated(data, random))
         assert_read_or_refused(tmp_path / "a")

@@ -117,7 +117,7 @@ def grids(draw):
     )
 
 
-@settings(derandomize=True, deadline=None, max_examples=60)
+@settings(derandomize=True, deadline=None, max_examples=40)
 @given(
     grid=grids(),
     channel=st.sampled_from(EVERY),

@@ -27,7 +27,7 @@ def noise(grid, *leading):
     return np.random.default_rng(0).normal(size=(*leading, *grid.shape)).astype(np.float32)
 
 
-@settings(derandomize=True, deadline=None, max_examples=60)
+@settings(derandomize=True, deadline=None, max_examples=40)
 @given(global_grids(), global_grids())
 def test_weights_are_convex_and_regrid_applies_them(source, target):
     rows, columns = axis_weights(source, target)

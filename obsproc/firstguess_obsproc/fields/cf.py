@@ -39,7 +39,7 @@ Place = dict[Hashable, int]  # an index along each of some dimensions
 
 def cf_series(path: Path, engine: str) -> list[Series]:
     options = {"consolidated": False} if engine == "zarr" else {}
-    with _blaming(path, "it is cut short or damaged", IncompleteError):
+    with _blaming(path, "cannot be opened, and may be cut short", IncompleteError):
         dataset = xr.open_dataset(
             path,
             engine=engine,
@@ -103,7 +103,7 @@ def _coordinate(array: xr.DataArray, names: tuple[str, ...]) -> xr.DataArray | N
     for name, coordinate in array.coords.items():
         labels = (name, coordinate.attrs.get("standard_name"), coordinate.attrs.get("units"))
         if any(str(label).lower() in names for label in labels):
-            return coordinate
+            return array[name]
     return None
 
 

@@ -161,7 +161,7 @@ def _grid_keys(grid: Grid, edition: int, reduced: bool) -> Keys:
     elif grid == Grid(np.linspace(grid.lat[0], grid.lat[-1], rows), grid.lon):
         angles["jDirectionIncrement"] = np.ptp(grid.lat) / (rows - 1) if rows > 1 else grid.spacing
     elif rows % 2 == 0 and grid == Grid(gaussian_latitudes(rows), grid.lon):
-        keys = {"gridType": "regular_gg", "N": rows // 2} | keys
+        keys = {"gridType": "regular_gg", "N": rows // 2, **keys}
     else:
         raise InputError(f"cannot write a {grid} as GRIB: its rows are neither even nor Gaussian")
     keys |= {"Nj": rows} if reduced else {"Ni": columns, "Nj": rows}
