@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from firstguess.dataset import RunSource, open_run
     from firstguess.errors import RunError
     from firstguess.forecast.model import Model
+    from firstguess.in_memory import analyse
     from firstguess.runner import run
     from firstguess.state import State
     from firstguess_obsproc.channels import Channel
@@ -27,6 +28,7 @@ __all__ = [
     "RunError",
     "RunSource",
     "State",
+    "analyse",
     "open_run",
     "run",
 ]
@@ -39,6 +41,7 @@ _HOMES = {
     "RunError": "firstguess.errors",
     "RunSource": "firstguess.dataset",
     "State": "firstguess.state",
+    "analyse": "firstguess.in_memory",
     "open_run": "firstguess.dataset",
     "run": "firstguess.runner",
 }

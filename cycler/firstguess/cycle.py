@@ -15,7 +15,7 @@ import pyarrow as pa
 from firstguess.departures import compare, deviation_at, judge, superobserve
 from firstguess.ensemble.background import background_for
 from firstguess.ensemble.forecast import forecast
-from firstguess.ensemble.update import finished, hand_over
+from firstguess.ensemble.update import analysed, hand_over
 from firstguess.feedback import divergence_warnings, feedback_table, summarise
 from firstguess.regrid import regrid
 from firstguess.restart import Guess, Restart
@@ -57,13 +57,12 @@ def run_cycle(
         fate[departures.rows], used = judge(departures, spread, system.channels, settings.qc)
         observed = superobserve(used, prior.mean)
     with _timed(timings, "analysis"):
-        ensemble = system.analysis(prior.background, observed, int(random.integers(2**62)))
-        ensemble = finished(system, ensemble, prior)
+        ensemble = analysed(system, prior, observed, int(random.integers(2**62)))
         restart, analysis = hand_over(system, first, prior, ensemble)
     with _timed(timings, "feedback"):
         feedback = feedback_table(
             observations, fate, withheld, departures, spread,
-            prior.background.ensemble, first.mean, analysis, random,
+            prior.ensemble, first.mean, analysis, random,
         )  # fmt: skip
         doubts = divergence_warnings(departures, fate[departures.rows], spread, first.ensemble[-1])
 

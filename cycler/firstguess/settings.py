@@ -44,14 +44,16 @@ class QcSettings(Settings):
 
 
 class AnalysisSettings(Settings):
-    horizontal_km: float = Field(1200, ge=50, le=10_000)
-    """Half-width of the Gaspari-Cohn localisation; its weight is zero at twice this."""
-    vertical: float = Field(0.9, ge=0.1)
+    horizontal_km: float = Field(900, ge=50, le=10_000)
+    """Half-width of the ensemble's Gaspari-Cohn localisation; its weight is zero at twice this."""
+    vertical: float = Field(0.5, ge=0.1)
     """The same in the vertical, in ln(pressure)."""
-    static_samples: int = Field(160, ge=0, le=1024)
-    """Balanced perturbations that stand for the static covariance."""
-    static_share: float = Field(0.7, ge=0, lt=1)
-    """Weight of the static covariance against the ensemble's."""
+    static_share: float = Field(0.75, ge=0, le=1)
+    """Share of the ensemble's increment that is left to the static covariance. 0: it is unused."""
+    iterations: int = Field(120, ge=1, le=10_000)
+    """The most conjugate-gradient steps in the static analysis."""
+    static_samples: int = 0
+    """Unused."""
 
 
 class CycleSettings(Settings):

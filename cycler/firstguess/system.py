@@ -49,7 +49,7 @@ class System:
 
     @cached_property
     def errors(self) -> Errors:
-        space = self.ensemble_model.grid, self.channels
+        space = self.ensemble_model.grid, self.channels, self.settings.device
         return Errors(Perturbations(FORECAST, *space), Perturbations(CLIMATE, *space))
 
     def window(self, time: datetime) -> tuple[datetime, datetime]:
@@ -66,9 +66,16 @@ def build_system(settings: CycleSettings, mapper: Map = map) -> System:
         parse_channels(settings.channels) if settings.channels else None,
         settings.device,
     )
-    if not model.grid.periodic or not all(channel.units for channel in model.channels):
-        raise InputError(f"model {settings.model} must forecast known channels on a global grid")
-    ensemble_model = _ensemble_model(settings, model)
+    return assemble(settings, model, _ensemble_model(settings, model), mapper)
+
+
+def assemble(
+    settings: CycleSettings, model: Model, ensemble_model: Model, mapper: Map = map
+) -> System:
+    grid = model.grid
+    if not grid.periodic or min(grid.lat[0], -grid.lat[-1]) < 90 - 2 * grid.spacing:
+        raise InputError(f"a state must cover the globe, and this {grid} does not")
+    parse_channels(channel.name for channel in model.channels)
     for step in {model.step, ensemble_model.step}:
         if timedelta(hours=settings.interval) % step:
             raise InputError(

@@ -108,8 +108,8 @@ def _estimate(targets: _Reports, pool: _Reports, tree: KDTree) -> tuple[Floats, 
     buddies = replace(buddies, departure=np.where(foreign, buddies.departure, 0))
 
     # Where most buddies are far from the background, it is worse than the ensemble believes.
-    excess = np.median(buddies.departure**2 / (buddies.spread**2 + buddies.error**2), axis=1)
-    spread = np.hypot(targets.spread, 0.1 * targets.error) * np.sqrt(np.maximum(1, excess))
+    excess = np.median(buddies.departure**2 - buddies.spread**2 - buddies.error**2, axis=1)
+    spread = np.sqrt(targets.spread**2 + np.maximum(excess, (0.01 * targets.error) ** 2))
 
     offset = buddies.position - targets.position[:, None]
     between = np.linalg.norm(offset[:, :, None] - offset[:, None], axis=-1)

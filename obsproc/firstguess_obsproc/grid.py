@@ -61,7 +61,7 @@ class Grid:
 
     def __eq__(self, other: object) -> bool:
         # GRIB 1 rounds coordinates to a thousandth of a degree.
-        return (
+        return self is other or (
             isinstance(other, Grid)
             and self.shape == other.shape
             and np.allclose(self.lat, other.lat, rtol=0, atol=1e-3)

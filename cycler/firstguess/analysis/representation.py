@@ -9,13 +9,17 @@ from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.observations import Observations, Variable
 
+# Aloft, from eddies too small for the analysis.
+_UNRESOLVED = {Variable.T: 0.65, Variable.TV: 0.65, Variable.U: 2.2, Variable.V: 2.2}
+# A sounding's heights are sums of its temperatures, so its levels are far from independent.
+_HEIGHT_REDUNDANCY = 1.5
 # Halfway between two levels that are 0.2 apart in ln p; for humidity, as a share of the value.
 _BETWEEN_LEVELS = {Variable.T: 1.0, Variable.TV: 1.0, Variable.U: 2.0, Variable.V: 2.0}
 _BETWEEN_LEVELS |= {Variable.Q: 0.15}
 # For each unit of ln p crossed hydrostatically, with a layer temperature that is 4 K wrong.
 _CARRIED = {Variable.GH: 120.0, Variable.PS: 1400.0}
 # For each km of a station's elevation: the state has no terrain.
-_ELEVATED = {Variable.T: 2.5, Variable.U: 1.0, Variable.V: 1.0, Variable.MSL: 250.0}
+_ELEVATED = {Variable.T: 2.5, Variable.U: 1.0, Variable.V: 1.0}
 
 
 def total_error(table: Observations, channels: Channels) -> Floats:
@@ -30,7 +34,8 @@ def total_error(table: Observations, channels: Channels) -> Floats:
     relative = np.where(table.variable == Variable.Q, table.value, 1)
     elevation_km = np.abs(np.nan_to_num(table.elevation)) * table.surface / 1000
     parts = (
-        table.error,
+        table.error * np.where(table.variable == Variable.GH, _HEIGHT_REDUNDANCY, 1),
+        by_variable(_UNRESOLVED) * ~table.surface,
         by_variable(_BETWEEN_LEVELS) * relative * bridge,
         by_variable(_CARRIED) * plan.carried,
         by_variable(_ELEVATED) * elevation_km,

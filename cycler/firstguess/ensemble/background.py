@@ -5,12 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
-from firstguess.analysis.method import Background
 from firstguess.departures import Departures
 from firstguess.ensemble import spread
 from firstguess.ensemble.forecast import Forecast
 from firstguess.ensemble.model_error import estimate_size
+from firstguess.ensemble.static_errors import StaticErrors, static_errors
 from firstguess.restart import Guess
 from firstguess.state import State
 from firstguess.system import System
@@ -22,8 +23,9 @@ MODEL_ERROR = "model_error"  # its key in a restart's memory
 class Prior:
     """All on the ensemble's grid."""
 
-    background: Background
+    ensemble: State
     mean: State
+    static: StaticErrors
     deviation: State  # of the blend of ensemble and static errors
     size: float  # of the model's errors, as a multiple of the built-in ones
 
@@ -40,9 +42,7 @@ def background_for(
             size = estimate_size(departures, ensemble, errors, last)
         ensemble = spread.perturbed(ensemble, errors.forecast, spread.ADDITIVE * size, random)
         ensemble = spread.capped(ensemble, errors)
-    settings = system.settings.analysis
-    samples = settings.static_samples if not departures.withheld.all() else 0
-    background, deviation = spread.hybrid(
-        ensemble, errors, size, samples, settings.static_share, random
-    )
-    return Prior(background, ensemble.mean(), deviation, size)
+    mean, own = ensemble.mean(), ensemble.spread()
+    static, share = static_errors(errors, mean, own, size), system.settings.analysis.static_share
+    blend = torch.lerp(own.values.square(), static.variance, share)
+    return Prior(ensemble, mean, static, own.with_values(blend.sqrt()), size)

@@ -37,6 +37,7 @@ def legendre(lat: Floats, degrees: int) -> tuple[Floats, Floats, Floats]:
     # Just off the poles, gradients have their limits along each meridian.
     colatitude = np.radians(90 - lat.clip(-89.999, 89.999))
     tables = sph_legendre_p_all(degrees - 1, degrees - 1, colatitude, diff_n=1)
+    tables[np.abs(tables) < 1e-12] = 0  # in float32 they would turn subnormal, which is slow
     value, southward = tables[:, :, :degrees].transpose(0, 2, 3, 1)
     order = np.arange(degrees)[:, None, None]
     eastward = order * value / np.sin(colatitude)[:, None]

@@ -13,12 +13,12 @@ from firstguess.ensemble import harmonics
 from firstguess.ensemble.balance import Effect, Form, Source, sources
 from firstguess.ensemble.statistics import PROFILE_HPA, Statistics, Term
 from firstguess.state import State
+from firstguess_kernels.backend import empty
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Floats, Grid
 
 _OMEGA = 7.292e-5  # the Earth's rotation, s-1
-_RELATIVE = ("q", "tcwv")  # perturbed in proportion, so that dry air stays positive
-_BATCH = 8  # samples; keeps the coefficients in cache
+_RELATIVE = ("q", "tcwv")
 
 
 @dataclass(frozen=True)
@@ -27,86 +27,106 @@ class _Synthesis:
 
     channels: Tensor  # their indices
     mixing: Tensor  # (degree, channel, mode)
-    table: Tensor  # (order, lat, degree)
-    quarter_turn: bool  # an eastward gradient multiplies each wave by i
+    table: Tensor  # (order, degree, lat)
+    turn: int  # 1 for an eastward gradient, which multiplies each wave by i; else 0
 
 
 class Perturbations:
-    """Draws from the covariance that `statistics` describe.
+    """A square root of the covariance that `statistics` describe.
 
     Each total wavenumber has its own vertical covariance, so broad errors are also deep ones.
     """
 
-    def __init__(self, statistics: Statistics, grid: Grid, channels: Channels) -> None:
+    def __init__(
+        self, statistics: Statistics, grid: Grid, channels: Channels, device: str = "cpu"
+    ) -> None:
         found = sources(statistics, channels)
         shortest = min(term.length_km for source in found for term in source.terms)
         self._degrees = 1 + min(harmonics.truncation(shortest), max(1, int(170 / grid.spacing)))
         tables = harmonics.legendre(grid.lat, self._degrees)
-        self._sources = [_syntheses(source, grid.lat, tables) for source in found]
-        self._variance = torch.zeros(len(channels), grid.lat.size, 1)
+        self._sources = [_syntheses(source, grid.lat, tables, device) for source in found]
+        self._fourier = _tensor(harmonics.fourier(grid.lon, self._degrees), device)
+        shapes = [parts[0].mixing.shape for parts in self._sources]
+        self._sizes = [2 * degrees**2 * modes for degrees, _, modes in shapes]
+        self._variance = torch.zeros(len(channels), grid.lat.size, 1, device=device)
         for part in (part for parts in self._sources for part in parts):
             power = part.table.square()
-            power = 2 * power.sum(0) - power[0]  # (lat, degree), over orders of both signs
-            self._variance[part.channels, :, 0] += (power @ part.mixing.square().sum(2)).T
+            power = 2 * power.sum(0) - power[0]  # (degree, lat), over orders of both signs
+            self._variance[part.channels, :, 0] += part.mixing.square().sum(2).T @ power
+
+    @property
+    def size(self) -> int:
+        """Of the white noise behind one perturbation."""
+        return sum(self._sizes)
+
+    def fields(self, noise: Tensor) -> Tensor:
+        """A linear map to (channel, lat, lon). Times `proportion`, that is a perturbation."""
+        channels, rows, _ = self._variance.shape
+        waves = noise.new_zeros(self._degrees, 2, channels, rows)
+        for parts, own in zip(self._sources, noise.split(self._sizes), strict=True):
+            degrees, _, modes = parts[0].mixing.shape
+            white = own.view(degrees, -1, modes)  # (degree, order x 2, mode)
+            for part in parts:
+                mixed = (white @ part.mixing.mT).view(degrees, degrees, -1)
+                wave = (mixed.permute(1, 2, 0) @ part.table).view(degrees, 2, -1, rows)
+                waves[:degrees].index_add_(2, part.channels, _turned(wave, part.turn))
+        return (waves.view(-1, channels * rows).T @ self._fourier).view(channels, rows, -1)
+
+    def adjoint(self, fields: Tensor) -> Tensor:
+        waves = (self._fourier @ fields.flatten(0, 1).T).view(-1, 2, *fields.shape[:2])
+        noise = fields.new_zeros(self.size)
+        for parts, own in zip(self._sources, noise.split(self._sizes), strict=True):
+            degrees, _, modes = parts[0].mixing.shape
+            white = own.view(degrees, -1, modes)
+            for part in parts:
+                wave = _turned(waves[:degrees].index_select(2, part.channels), -part.turn)
+                mixed = (part.table @ wave.flatten(1, 2).mT).transpose(0, 1)
+                white.baddbmm_(mixed.reshape(degrees, 2 * degrees, -1), part.mixing)
+        return noise
 
     def deviation(self, mean: State) -> Tensor:
         """The exact standard deviation (channel, lat, lon) of draws about this state."""
-        return _in_proportion(self._variance.sqrt().to(mean.values).expand_as(mean.values[0]), mean)
+        return self._variance.sqrt() * proportion(mean)
 
-    def draw(
-        self, mean: State, samples: int, random: np.random.Generator, turns: int = 1
-    ) -> Tensor:
-        """Perturbations (sample, channel, lat, lon) for this state.
-
-        Each draw is used `turns` times, rotated evenly about the axis. That is several times
-        cheaper, and a local analysis away from the poles cannot tell.
-        """
-        values = mean.values.new_empty(samples, *mean.values.shape[1:])
-        tables = [
-            torch.tensor(harmonics.fourier(mean.grid.lon + angle, self._degrees)).to(values)
-            for angle in np.arange(turns) * 360 / turns
-        ]
-        for batch in values.split(_BATCH * turns):
-            waves = self._waves(-(-len(batch) // turns), random).to(values.device)
-            for part, table in zip(batch.split(len(waves)), tables, strict=False):
-                torch.matmul(waves[: len(part)], table, out=part)
-        return _in_proportion(values, mean)
-
-    def _waves(self, samples: int, random: np.random.Generator) -> Tensor:
-        """Zonal waves (sample, channel, lat, order x 2)."""
-        channels, rows, _ = self._variance.shape
-        waves = torch.zeros(self._degrees, rows, channels, 2, samples)
-        for parts in self._sources:
-            degrees, _, modes = parts[0].mixing.shape
-            noise = _signs((degrees, modes, degrees * 2 * samples), random)
-            for part in parts:
-                mixed = (part.mixing @ noise).view(degrees, -1, degrees, 2 * samples)
-                by_order = mixed.permute(2, 0, 1, 3).flatten(2)
-                wave = (part.table @ by_order).view(degrees, rows, -1, 2, samples)
-                if part.quarter_turn:
-                    wave = torch.stack([-wave[:, :, :, 1], wave[:, :, :, 0]], dim=3)
-                waves[:degrees].index_add_(2, part.channels, wave)
-        return waves.permute(4, 2, 1, 0, 3).flatten(3)
+    def draw(self, mean: State, samples: int, random: np.random.Generator) -> Tensor:
+        """Perturbations (sample, channel, lat, lon) for this state."""
+        shape, scale = (samples, *mean.values.shape[1:]), proportion(mean)
+        values = empty(*shape) if scale.is_cpu else scale.new_empty(shape)
+        for sample in values:
+            torch.mul(self.fields(_signs(self.size, random).to(scale)), scale, out=sample)
+        return values
 
 
-def _signs(shape: tuple[int, ...], random: np.random.Generator) -> Tensor:
-    """A sum of thousands of these is as Gaussian as one of normal draws, at a bit apiece."""
-    size = int(np.prod(shape))
-    bits = np.unpackbits(np.frombuffer(random.bytes(size // 8 + 1), np.uint8), count=size)
-    return torch.from_numpy(bits).view(shape).float().mul_(2).sub_(1)
-
-
-def _in_proportion(values: Tensor, mean: State) -> Tensor:
-    values = values.contiguous()
+def proportion(mean: State) -> Tensor:
+    """(channel, lat, lon): 1, but moisture is perturbed in proportion, to stay positive."""
+    scale = torch.ones_like(mean.values[0])
     for index, channel in enumerate(mean.channels):
         if channel.variable in _RELATIVE:
             field = mean.values[0, index].clamp(min=0)
-            values[..., index, :, :] *= 0.85 * field + 0.15 * field.mean(1, keepdim=True)
-    return values
+            scale[index] = 0.85 * field + 0.15 * field.mean(1, keepdim=True)
+    return scale
+
+
+def _turned(waves: Tensor, turn: int) -> Tensor:
+    """Waves (order, real and imaginary, ...) times i to the power `turn`, which is -1, 0 or 1."""
+    if turn:
+        waves = waves.flip(1)
+        waves[:, int(turn < 0)].neg_()
+    return waves
+
+
+def _signs(size: int, random: np.random.Generator) -> Tensor:
+    """A sum of thousands of these is as Gaussian as one of normal draws, at a bit apiece."""
+    bits = np.unpackbits(np.frombuffer(random.bytes(size // 8 + 1), np.uint8), count=size)
+    return torch.from_numpy(bits).float().mul_(2).sub_(1)
+
+
+def _tensor(array: Floats, device: str) -> Tensor:
+    return torch.tensor(np.ascontiguousarray(array), dtype=torch.float32, device=device)
 
 
 def _syntheses(
-    source: Source, lat: Floats, tables: tuple[Floats, Floats, Floats]
+    source: Source, lat: Floats, tables: tuple[Floats, Floats, Floats], device: str
 ) -> list[_Synthesis]:
     shortest = min(term.length_km for term in source.terms)
     degrees = min(1 + harmonics.truncation(shortest), len(tables[0]))
@@ -129,10 +149,10 @@ def _syntheses(
         rows = list(group)
         parts.append(
             _Synthesis(
-                channels=torch.tensor([order[row] for row in rows]),
-                mixing=torch.from_numpy(mixing[:, rows]).float().contiguous(),
-                table=torch.from_numpy(amplitude * forms[form]).float().contiguous(),
-                quarter_turn=form == Form.EASTWARD,
+                channels=torch.tensor([order[row] for row in rows], device=device),
+                mixing=_tensor(mixing[:, rows], device),
+                table=_tensor((amplitude * forms[form]).mT, device),
+                turn=int(form == Form.EASTWARD),
             )
         )
     return parts

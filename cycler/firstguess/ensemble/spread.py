@@ -9,15 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from firstguess.analysis.method import Background
 from firstguess.ensemble.perturbations import Perturbations
-from firstguess.regrid import smooth
 from firstguess.state import State
 
 ADDITIVE = 0.7  # perturbations added to each forecast, as a share of a short forecast's error
 _CEILING = 1.25  # the largest spread, as a share of a cold start's error
-_SMOOTHING_DEGREES = 10
-_TURNS = 4
 
 
 @dataclass(frozen=True)
@@ -50,35 +46,6 @@ def relaxed(analysis: State, prior: State, errors: Errors, size: float, share: f
     """
     target = prior.spread().values.minimum(size * errors.forecast.deviation(prior.mean()))
     return _rescaled(analysis, target, lambda now, aim: now + share * (aim - now).clamp(min=0))
-
-
-def hybrid(
-    ensemble: State,
-    errors: Errors,
-    size: float,
-    samples: int,
-    share: float,
-    random: np.random.Generator,
-) -> tuple[Background, State]:
-    """The background with its static samples, and the deviation of the blend.
-
-    Static errors are a short forecast's, plus a cold start's wherever the ensemble's spread shows
-    that the state has gone unobserved. So their size and their scale both follow the network.
-    """
-    mean, spread = ensemble.mean(), ensemble.spread()
-    if not samples or not share:
-        return Background(ensemble), spread
-    variance = spread.values.square()
-    usual = (size * errors.forecast.deviation(mean)).square()
-    climate = errors.climate.deviation(mean).square()
-    excess = (variance - usual) / climate.clamp(min=torch.finfo().tiny)
-    ignorance = smooth(spread.with_values(excess), _SMOOTHING_DEGREES).values.clamp(0, 1)
-
-    static = errors.forecast.draw(mean, samples, random, _TURNS).mul_(size)
-    for batch in static.split(8 * _TURNS):
-        batch.addcmul_(errors.climate.draw(mean, len(batch), random, _TURNS), ignorance.sqrt())
-    blend = (1 - share) * variance + share * (usual + ignorance * climate)
-    return Background(ensemble, static, share), spread.with_values(blend.sqrt())
 
 
 def _rescaled(ensemble: State, aim: Tensor, rule: Callable[[Tensor, Tensor], Tensor]) -> State:

@@ -24,14 +24,17 @@ def first_ensemble(
     states = _dated(system, guess, time)
     for state in states:
         if found := health.faults(state):
-            raise InputError(f"the first guess is not physical ({found[0]}): check its units")
+            raise InputError(
+                f"the first guess is not physical ({found[min(found)]}): check its units"
+            )
 
     model, members = system.ensemble_model, system.settings.ensemble.members
     source = system.errors.climate if guess.cold or not guess.states else system.errors.forecast
     centre = regrid(states[-1], model.grid)
-    ensemble = perturbed(
-        centre.with_values(centre.values.expand(members, -1, -1, -1)), source, 1, random
-    )
+    ensemble = centre
+    if centre.members == 1:
+        copies = centre.with_values(centre.values.expand(members, -1, -1, -1))
+        ensemble = perturbed(copies, source, 1, random)
     history = []
     for earlier in input_times(model, time)[:-1]:
         past = next((state for state in states if state.time == earlier), states[-1])

@@ -30,12 +30,12 @@ class Statistics:
     residual: dict[str, Terms] = field(default_factory=dict)
 
 
-def _residual(size: float) -> dict[str, Terms]:
+def _residual(size: float, short_km: float) -> dict[str, Terms]:
     """Variables for which two horizontal scales are all that is known."""
-    deviations = {"u10m": 1.0, "v10m": 1.0, "u100m": 1.0, "v100m": 1.0, "t2m": 1.5, "msl": 50.0}
+    deviations = {"u10m": 1.0, "v10m": 1.0, "u100m": 1.0, "v100m": 1.0, "t2m": 1.5, "msl": 90.0}
     deviations |= {"q": 0.16, "r": 10.0, "tcwv": 0.07, "w": 0.08, "vo": 2e-5}
     return {
-        variable: (Term(250, 0.2, size * deviation), Term(700, 0.3, size * deviation))
+        variable: (Term(short_km, 0.2, size * deviation), Term(3 * short_km, 0.3, size * deviation))
         for variable, deviation in deviations.items()
     }
 
@@ -43,14 +43,14 @@ def _residual(size: float) -> dict[str, Terms]:
 # A short forecast from a well-observed analysis.
 FORECAST = Statistics(
     rotational=(
-        Term(900, 1.2, (1.5, 1.6, 2.0, 1.5, 1.2, 1.2)),
-        Term(480, 0.8, (1.5, 2.4, 4.0, 2.8, 2.2, 2.2)),
-        Term(270, 0.4, (1.5, 2.4, 3.6, 2.4, 2.0, 1.8)),
+        Term(980, 1.0, (1.3, 1.5, 1.6, 1.3, 1.1, 1.0)),
+        Term(570, 0.55, (1.4, 2.2, 3.6, 2.9, 1.9, 2.4)),
+        Term(300, 0.25, (1.4, 2.0, 3.8, 2.8, 2.4, 1.9)),
     ),
-    divergent=(Term(400, 0.3, (1.0, 1.6, 1.8, 1.1, 1.2, 1.3)),),
-    height=(Term(1800, 1.2, (20, 14, 10, 8, 7, 7)),),
-    tropics=0.7,
-    residual=_residual(1.0) | {"t": (Term(400, 0.2, (0.8, 0.8, 0.6, 0.6, 1.2, 1.5)),)},
+    divergent=(Term(550, 0.2, (1.0, 1.6, 1.7, 1.3, 1.2, 1.3)),),
+    height=(Term(1200, 0.9, (23, 19, 15, 11, 9, 8)),),
+    tropics=0.55,
+    residual=_residual(1.0, 250) | {"t": (Term(320, 0.18, (1.1, 1.2, 0.8, 0.8, 1.7, 2.0)),)},
 )
 
 # The difference between two unrelated days: the error of a cold start.
@@ -58,10 +58,10 @@ CLIMATE = Statistics(
     rotational=(
         Term(1500, 2.5, (7.0, 7.0, 8.0, 6.0, 4.0, 4.0)),
         Term(700, 1.4, (4.0, 9.0, 14.0, 10.0, 6.0, 5.5)),
-        Term(400, 0.6, (2.0, 4.0, 6.0, 4.0, 3.5, 3.0)),
+        Term(450, 0.6, (2.0, 4.0, 6.0, 4.0, 3.5, 3.0)),
     ),
     divergent=(Term(700, 0.4, (1.5, 3.0, 2.5, 1.5, 2.0, 2.5)),),
     height=(Term(2500, 1.2, (90, 55, 40, 25, 18, 18)),),
     tropics=0.45,
-    residual=_residual(2.0) | {"t": (Term(700, 0.3, (2.0, 1.5, 1.2, 1.5, 3.0, 3.5)),)},
+    residual=_residual(2.0, 450) | {"t": (Term(700, 0.3, (2.0, 1.5, 1.2, 1.5, 3.0, 3.5)),)},
 )

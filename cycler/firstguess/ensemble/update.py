@@ -1,4 +1,4 @@
-"""From a method's raw analysis to the state that is published and the next cycle's start."""
+"""The analysis: the state that is published, and the next cycle's start."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from firstguess import health
+from firstguess.analysis.method import Background, Observed
+from firstguess.analysis.static import static_increment
 from firstguess.ensemble.background import MODEL_ERROR, Prior
 from firstguess.ensemble.forecast import Forecast
 from firstguess.ensemble.humidity import bound_humidity
@@ -18,12 +20,20 @@ from firstguess.state import State
 from firstguess.system import System
 
 
-def finished(system: System, ensemble: State, prior: Prior) -> State:
-    """With spread relaxed and humidity in bounds, and checked."""
+def analysed(system: System, prior: Prior, observed: Observed, seed: int) -> State:
+    """The method's ensemble, centred on the hybrid analysis, with its spread relaxed."""
+    ensemble = system.analysis(Background(prior.ensemble), observed, seed)
     health.check(ensemble, "analysis")
+    settings = system.settings.analysis
+    if settings.static_share and len(observed):
+        own = ensemble.mean().values
+        centre = own.lerp(prior.mean.values, settings.static_share)
+        centre += static_increment(centre, prior.static, observed, settings.iterations)
+        ensemble.values.add_(centre - own)
     share = system.settings.ensemble.relaxation
-    ensemble = relaxed(ensemble, prior.background.ensemble, system.errors, prior.size, share)
+    ensemble = relaxed(ensemble, prior.ensemble, system.errors, prior.size, share)
     bound_humidity(ensemble)
+    health.check(ensemble, "analysis")
     return ensemble
 
 

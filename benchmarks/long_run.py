@@ -1,0 +1,69 @@
+"""Whether error and spread drift over 120 days of cycling, on simulated weather.
+
+    python benchmarks/long_run.py ARCHIVE --start TIME [--days N]
+
+ARCHIVE is a six-hourly simulation that the model did not learn from. It is observed by the demo's
+uneven network, and the bundled model is cycled from climatology.
+"""
+
+import argparse
+from datetime import timedelta
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from firstguess.cycle import run_cycle
+from firstguess.demo.stations import Stations
+from firstguess.restart import Guess, Restart
+from firstguess.settings import AnalysisSettings, CycleSettings, EnsembleSettings
+from firstguess.state import State
+from firstguess.system import build_system
+from firstguess.terrain import load_terrain
+from firstguess_obsproc.channels import parse_channels
+from firstguess_obsproc.fields import open_archive
+from firstguess_obsproc.times import parse_time
+
+SHOWN = parse_channels(["z500", "t850", "u300", "q700", "t50"])
+PERIOD = 60  # cycles in a printed line
+
+
+def rms(state: State) -> np.ndarray:
+    squares = state.select(SHOWN).values[0].square().mean(-1).numpy()
+    return np.sqrt(np.average(squares, axis=-1, weights=state.grid.row_weights))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("archive", type=Path)
+    parser.add_argument("--start", type=parse_time, required=True)
+    parser.add_argument("--days", type=int, default=120)
+    args = parser.parse_args()
+    system = build_system(
+        CycleSettings(
+            grid=5,
+            ensemble=EnsembleSettings(members=8),
+            analysis=AnalysisSettings(iterations=20, horizontal_km=1500),
+        )
+    )
+    archive, random = open_archive(args.archive), np.random.default_rng(0)
+    stations = Stations(load_terrain(), random)
+    previous: Guess | Restart = Guess((), cold=True)
+    rows, warned = [], 0
+    print("analysis error / spread, in SI units:", *SHOWN)
+    for number in range(4 * args.days):
+        time = args.start + timedelta(hours=6 * number)
+        values = torch.from_numpy(archive.read(time, system.channels, system.grid).values)
+        truth = State(values[None], system.grid, system.channels, time)
+        cycle = run_cycle(system, time, previous, stations.observe(truth, random))
+        previous, warned = cycle.restart, warned + bool(cycle.warnings)
+        rows.append([rms(truth.with_values(cycle.analysis.values - values)), rms(cycle.spread)])
+        if len(rows) % PERIOD == 0 or len(rows) == 4 * args.days:
+            pairs = (f"{e:9.3g} /{s:8.3g}" for e, s in np.mean(rows[-PERIOD:], axis=0).T)
+            size = cycle.summary["model_error"]
+            print(f"to day {len(rows) // 4:3}", *pairs, f"  model error {size:.2f}", flush=True)
+    print(f"{len(rows)} cycles, {warned} with warnings")
+
+
+if __name__ == "__main__":
+    main()
