@@ -7,10 +7,13 @@ import pytest
 import torch
 from scipy.special import erf
 
+import firstguess
 from firstguess.forecast.afno import AFNO, SpectralMixer
 from firstguess.forecast.registry import load_model
 from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.fields import Fields, read_fields, write_grib
 from support import stand_ins
+from support.runs import START, replay
 from support.stand_ins import FOURCASTNET, afno_shapes, afno_weights, write_fourcastnet
 
 
@@ -122,3 +125,14 @@ def test_other_checkpoints_are_named(tmp_path):
     path.write_bytes(path.read_bytes()[:100_000])
     with pytest.raises(InputError, match="cut short"):
         load_model("fourcastnet", tmp_path)
+
+
+def test_its_channels_cycle_on_a_grid_with_no_south_pole(tmp_path):
+    model, keys = stand_ins.poleless(), replay(tmp_path, 2, channels=None, grid=None)
+    values = stand_ins.weather(model)[0].values[0].numpy()
+    write_grib(keys["first_guess"], Fields(values, model.grid, model.channels, START))
+    keys |= {"model": "support.stand_ins:poleless", "ensemble.grid": 30}
+    analysis = read_fields(firstguess.run(**keys)[1] / "analysis.grib2", model.channels)
+    assert analysis.grid == model.grid
+    change = np.abs(analysis.values - values) / stand_ins.statistics(FOURCASTNET)[1].numpy()
+    assert change[FOURCASTNET.index("t2m")].max() > 0.01 and change.max() < 3

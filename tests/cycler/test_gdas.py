@@ -39,7 +39,7 @@ OLD_TAR = "/gdex/d337000/tarfiles/1989/prepbufr.19890101.wo40.tar.gz"
 GRIB = "gdas.20201101/06/gdas.t06z.pgrb2.0p25.f006"
 AWS, NOMADS_GRIB = f"/aws/{GRIB}", f"/nomads/pub/data/nccf/com/gfs/prod/{GRIB}"
 
-SMALL = {"model": "persistence", "grid": 30, "channels": "msl"}
+SMALL = {"model": "persistence", "grid": 30, "channels": "msl", "report": False}
 SMALL |= {"ensemble.members": 4, "analysis.static_samples": 4}
 
 

@@ -4,11 +4,13 @@ import pickle
 import sys
 from dataclasses import replace
 from datetime import timedelta
+from pathlib import Path
 
 import pytest
 import torch
 
 from firstguess.forecast import inputs
+from firstguess.forecast.learned import Learned
 from firstguess.forecast.registry import load_model
 from firstguess_obsproc.channels import DEFAULT_CHANNELS, parse_channels
 from firstguess_obsproc.errors import InputError
@@ -48,7 +50,7 @@ def test_conformance(model):
     _, deviation = stand_ins.statistics([channel.name for channel in model.channels])
     difference = pickle.loads(sent)(alone).values - forecast.values[1:]
     assert difference.div_(deviation).abs_().max() < 1e-3
-    assert len(sent) < 100_000
+    assert len(sent) < 100_000 or isinstance(model, Learned)  # Only small weights may travel.
 
     forecast.values.zero_()
     assert all(torch.equal(s.values[..., :9], b) for s, b in zip(states, before, strict=True))
@@ -83,6 +85,17 @@ def test_a_fixed_model_refuses_other_grids_and_channels(tmp_path):
         load_model("pangu", tmp_path, grid=COARSE)
     with pytest.raises(InputError, match="also needs u10m and does not forecast sp"):
         load_model("pangu", tmp_path, channels=DEFAULT_CHANNELS[1:] + parse_channels(["sp"]))
+
+
+def test_the_manuals_plug_in_runs(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/models.md").read_text()
+    (tmp_path / "eastward.py").write_text(page.split("```python")[1].split("```")[0])
+    monkeypatch.syspath_prepend(tmp_path)
+    model = load_model("eastward:build")
+    (state,) = weather(model)
+    forecast = pickle.loads(pickle.dumps(model))([state])
+    assert forecast.time == TIME + model.step
+    assert torch.equal(forecast.values[..., 1:], state.values[..., :-1])
 
 
 @pytest.fixture

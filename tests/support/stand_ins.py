@@ -15,9 +15,10 @@ import onnx
 import torch
 from onnx import TensorProto, helper, numpy_helper
 
+from firstguess.forecast.persistence import Persistence
 from firstguess.forecast.registry import load_model
 from firstguess.state import State
-from firstguess_obsproc.channels import Channel
+from firstguess_obsproc.channels import Channel, parse_channels
 from firstguess_obsproc.grid import Grid
 
 TIME = datetime(1989, 1, 1, 6, tzinfo=UTC)
@@ -117,6 +118,11 @@ def coarse_fengwu(weights, grid=None, channels=None, device="cpu"):
 
 def coarse_pangu(weights):
     return replace(load_model("pangu", weights), grid=COARSE)
+
+
+def poleless(**keys):
+    """A plug-in: persistence of FourCastNet's channels, on a grid with no south pole."""
+    return Persistence(Grid(COARSE.lat[:-1], COARSE.lon), parse_channels(FOURCASTNET))
 
 
 def afno_shapes(channels, width=768, depth=12, tokens=16_200):

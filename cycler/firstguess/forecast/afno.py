@@ -38,8 +38,8 @@ class SpectralMixer(nn.Module):
             modes = torch.fft.rfft(tokens.float(), dim=2, norm="ortho")[:, :, : self.zonal_modes]
             modes = torch.fft.fft(modes, dim=1, norm="ortho")
             # (group, mode, 2 size), with real and imaginary parts alternating
-            parts = torch.view_as_real(modes).flatten(0, 2).flatten(1)
-            parts = parts.unflatten(1, (self.groups, -1)).transpose(0, 1)
+            parts = torch.view_as_real(modes).reshape(-1, self.groups, 2 * self.w1.shape[-1])
+            parts = parts.transpose(0, 1)
             parts = F.relu(_complex_affine(parts, self.w1, self.b1))
             parts = F.softshrink(_complex_affine(parts, self.w2, self.b2), self.shrink)
             modes = torch.view_as_complex(parts.transpose(0, 1).reshape(*modes.shape, 2))
@@ -78,7 +78,7 @@ class Block(nn.Module):
         normed = self.norm1(tokens)
         tokens = tokens + normed + self.filter(normed)  # The weights were trained with both skips.
         change: Tensor = self.mlp(self.norm2(tokens))
-        return tokens + change
+        return change.add(tokens)
 
 
 class AFNO(nn.Module):
@@ -95,7 +95,7 @@ class AFNO(nn.Module):
     ) -> None:
         super().__init__()
         rows, columns = shape[0] // patch, shape[1] // patch
-        self.patch = patch
+        self.channels, self.patch = channels, patch
         self.patch_embed = nn.ModuleDict({"proj": nn.Conv2d(channels, width, patch, patch)})
         self.pos_embed = nn.Parameter(torch.zeros(1, rows * columns, width))
         # The released network cuts zonal wavenumbers by the number of rows: 46 of 91 are kept.

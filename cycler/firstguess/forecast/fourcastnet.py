@@ -54,7 +54,7 @@ class FourCastNet:
 
 def find_fourcastnet(weights: Path | None, device: str) -> FourCastNet:
     checkpoint, *statistics = RELEASE.find(weights)
-    channels = LAYOUTS[read_network(checkpoint).patch_embed["proj"].weight.shape[1]]
+    channels = LAYOUTS[read_network(checkpoint).channels]
     normalisation = Normalisation.read(statistics, channels, RELEASE.page)
     return FourCastNet(checkpoint, channels, normalisation, device)
 
@@ -71,7 +71,7 @@ def read_network(path: Path) -> AFNO:
         with torch.device("meta"):
             network = AFNO(channels, FOURCASTNET_GRID.shape, patch, width, depth, groups)
         network.load_state_dict(weights, assign=True)
-    except (KeyError, ValueError, RuntimeError) as error:
+    except (LookupError, AttributeError, ValueError, RuntimeError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).splitlines()[-1]
         raise InputError(
             f"{path} is not a FourCastNet backbone of 20 or 26 channels "
@@ -112,7 +112,7 @@ def _read_weights(path: Path) -> dict[str, Tensor]:
         ) from error
     except (RuntimeError, LookupError, TypeError, AttributeError) as error:
         raise InputError(
-            f"{path} has no `model_state`: download backbone.ckpt from {RELEASE.page}"
+            f"{path} is damaged or has no `model_state`: download backbone.ckpt from {RELEASE.page}"
         ) from error
     weights.pop("ged", None)  # A stray entry that NVIDIA's loader also drops.
     return weights

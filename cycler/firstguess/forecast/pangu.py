@@ -36,7 +36,7 @@ class Pangu:
         # The graph has no batch axis, and takes physical units.
         for index, member in enumerate(forecast.values):
             fields = stack(states, slice(index, index + 1), self.channels, "cpu")[0, 0]
-            upper = fields[:split].unflatten(0, (-1, len(PANGU_LEVELS)))
+            upper = fields[:split].view(-1, len(PANGU_LEVELS), *self.grid.shape)
             upper, surface = self.graph.run({"input": upper, "input_surface": fields[split:]})
             member[:split], member[split:] = upper.flatten(0, 1), surface
         return forecast

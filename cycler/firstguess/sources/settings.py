@@ -21,11 +21,11 @@ class GdasSettings(Settings):
     """Its copy on Google Cloud."""
     cache: Path | None = None
     """The folder for downloads. Unset: `.cache` in the run directory."""
-    cache_gb: float = Field(2, ge=0)
+    cache_gb: float = Field(default=2, ge=0)
     """Beyond this size, the oldest downloads that are not in use are removed."""
-    timeout_seconds: float = Field(60, gt=0, le=3600)
+    timeout_seconds: float = Field(default=60, gt=0, le=3600)
     """A server that is silent for this long has failed."""
-    attempts: int = Field(4, ge=1, le=10)
+    attempts: int = Field(default=4, ge=1, le=10)
     """Tries of one request before the next archive is asked."""
 
     @field_validator("nomads", "gdex", "nnja", "aws", "google")
