@@ -14,7 +14,7 @@ from pathlib import Path
 
 from firstguess.store import WORK
 
-_FORMAT = 1  # Raise it whenever the contents of any digest change.
+_FORMAT = 2  # Raise it whenever the contents of any digest change.
 
 
 class Cache:

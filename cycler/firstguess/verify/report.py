@@ -16,7 +16,7 @@ from firstguess.verify import charts, labels, tables
 from firstguess.verify.history import Run, open_runs, shared_times
 from firstguess.verify.maps import cycle_maps, land_map
 from firstguess.verify.sums import GROSS, GROUPS, USED, WITHHELD
-from firstguess.verify.suspects import FEWEST_CYCLES, PERIOD, find_suspects
+from firstguess.verify.suspects import FEWEST_CYCLES, MAX_SUSPECTS, PERIOD, find_suspects
 from firstguess.verify.truth import Truth, score_runs
 from firstguess.verify.verdict import Verdict, judge
 from firstguess_obsproc.atomic import replacing
@@ -121,5 +121,6 @@ def _template() -> jinja2.Template:
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     constants = {"USED": USED, "WITHHELD": WITHHELD, "GROSS": GROSS, "PERIOD": PERIOD}
     names = {"tables": tables, "labels": labels, "version": firstguess.__version__}
-    environment.globals |= constants | names | {"FEWEST_CYCLES": FEWEST_CYCLES}
+    constants |= {"FEWEST_CYCLES": FEWEST_CYCLES, "MAX_SUSPECTS": MAX_SUSPECTS}
+    environment.globals |= constants | names
     return environment.get_template("template.html")

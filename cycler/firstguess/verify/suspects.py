@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from firstguess.store import FEEDBACK, DamagedError
 from firstguess.verify.columns import has_fate, read_columns
@@ -24,9 +25,9 @@ from firstguess_obsproc.readers.tables import FORMULA
 
 PERIOD = timedelta(days=30)  # Stations get mended.
 FEWEST_CYCLES = 3
+MAX_SUSPECTS = 5000  # With more, it is not the stations that are wrong.
 
 _FAULTS = (Fate.RANGE, Fate.BACKGROUND, Fate.BUDDY)
-_SUMS = ("checked", "rejected", "cycles", "compared", "omb")
 # Identifiers that a station list gives back as they were, and that no spreadsheet would run.
 _LISTABLE = re.compile(r"(?!(?i:stations?|(station[ _]?|s)?id|wmo)$)(\w[\w/-]*|[^\W\d][\w ./-]*\w)")
 
@@ -38,7 +39,7 @@ class Suspect:
     checked: int
     rejected: int
     cycles: int  # with a rejection
-    mean_omb: float
+    mean_omb: float  # of the rejected values
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class Suspects:
                 re.sub(rf"^(\s*{FORMULA})", r"'\1", one.station),
                 QUANTITIES[one.quantity],
             )
-            mean = round(one.mean_omb, 2) if np.isfinite(one.mean_omb) else ""
+            mean = round(float(one.mean_omb), 2) if np.isfinite(one.mean_omb) else ""
             counts = (one.checked, one.rejected, one.cycles)
             writer.writerow([station, label.name, *counts, mean, label.unit])
         return "\ufeff" + text.getvalue()  # without the mark, Excel assumes a code page
@@ -80,65 +81,78 @@ class Suspects:
 
 def find_suspects(run: Run) -> Suspects:
     """Those with half or more of one quantity's values rejected, in several recent cycles."""
-    tables = []
-    for cycle in run.cycles:
-        if cycle.status != "unreadable" and run.cycles[-1].time - cycle.time < PERIOD:
-            try:
-                make = partial(_sum_stations, cycle.path)
-                digest = run.cache.get("stations", cycle.identity(FEEDBACK), make)
-                tables.append(pa.ipc.open_stream(digest).read_all())
-            except DamagedError as error:
-                cycle.warnings.append(str(error))
-    if not tables:
+    faults, rosters = [], []
+    for number, cycle in enumerate(run.cycles):
+        if cycle.status == "unreadable" or run.cycles[-1].time - cycle.time >= PERIOD:
+            continue
+        try:
+            make = partial(_sum_stations, cycle.path)
+            digest = pa.BufferReader(run.cache.get("stations", cycle.identity(FEEDBACK), make))
+        except DamagedError as error:
+            cycle.warnings.append(str(error))
+            continue
+        rejected, roster = (pa.ipc.open_stream(digest).read_all() for _ in range(2))
+        if len(roster):
+            faults.append(rejected.append_column("cycle", pa.repeat(number, len(rejected))))
+            rosters += roster.to_batches()
+    if not rosters:
         return Suspects([], [])
-    table = pa.concat_tables(tables)
-    # A station that has been taken off the list is checked again, later than it was last listed.
-    states = table.filter(pc.field("station").isin(_stations_with(table, "listed")))
-    states = states.filter((pc.field("listed") > 0) | (pc.field("checked") > 0))
-    last = states.group_by("station", use_threads=False).aggregate([("listed", "last")])
-    listed = _stations_with(last, "listed_last").to_pylist()
-    ever = table.filter(pc.field("station").isin(_stations_with(table, "rejected")))
-    totals = _add_up(ever, _SUMS).filter(
-        (pc.field("cycles") >= FEWEST_CYCLES) & (pc.field("rejected") * 2 >= pc.field("checked"))
+
+    groups = pa.concat_tables(faults).group_by(["station", "quantity"], use_threads=False)
+    often = groups.aggregate([([], "count_all"), ("cycle", "count_distinct"), ("omb", "mean")])
+    often = often.rename_columns({"count_all": "rejected", "cycle_count_distinct": "cycles"})
+    often = often.filter((pc.field("cycles") >= FEWEST_CYCLES) & (pc.field("station") != ""))
+    each = np.arange(len(often)), np.asarray(often["quantity"])
+    checked = sum(_checked(roster, often["station"])[each] for roster in rosters)
+    often = often.append_column("checked", pa.array(checked))
+    often = often.filter(pc.field("rejected") * 2 >= pc.field("checked")).sort_by(
+        [("cycles", "descending"), ("rejected", "descending"), ("station", "ascending")]
     )
     found = [
         Suspect(
             *(row[name] for name in ("station", "quantity", "checked", "rejected", "cycles")),
-            row["omb"] / (row["compared"] or np.nan) * QUANTITIES[row["quantity"]].scale,
+            np.float64(row["omb_mean"]) * QUANTITIES[row["quantity"]].scale,  # None gives NaN
         )
-        for row in totals.to_pylist()
+        for row in often.slice(0, MAX_SUSPECTS).to_pylist()
     ]
-    found.sort(key=lambda one: (-one.cycles, -one.rejected, one.station, one.quantity))
-    return Suspects(found, sorted(listed))
+    return Suspects(found, _still_listed(rosters))
 
 
-def _stations_with(table: pa.Table, count: str) -> pa.Array:
-    return table.filter(pc.field(count) > 0)["station"].unique()
+def _still_listed(rosters: Sequence[pa.RecordBatch]) -> list[str]:
+    """A station that is checked again has been taken off the list."""
+    listed = pa.array([], pa.string())
+    for roster in rosters:
+        listed = listed.filter(~_checked(roster, listed).any(1))
+        listed = pa.concat_arrays([listed, roster["station"].filter(roster["listed"])]).unique()
+    return sorted(listed.to_pylist())
+
+
+def _checked(roster: pa.RecordBatch, stations: pa.Array) -> NDArray[np.int64]:
+    """How many values (station, quantity) were checked in one cycle."""
+    counts = np.zeros((len(stations), len(QUANTITIES)), np.int64)
+    if len(stations):
+        rows = np.asarray(pc.index_in(stations, roster["station"]).fill_null(-1))
+        own = np.asarray(roster["checked"].values).reshape(-1, len(QUANTITIES))
+        counts[rows >= 0] = own[rows[rows >= 0]]
+    return counts
 
 
 def _sum_stations(folder: Path) -> bytes:
+    """Two Arrow streams: the rejected values, and a roster with a row for each station."""
     table = read_columns(folder, ["station", "omb"])
-    checked = has_fate(table, Fate.USED, *_FAULTS)
-    compared = checked & np.isfinite(table["omb"])
-    terms = {
-        "checked": checked,
-        "rejected": has_fate(table, *_FAULTS),
-        "compared": compared,
-        "omb": np.where(compared, table["omb"], 0),
-        "listed": has_fate(table, Fate.LISTED),
+    table["omb"] = pa.array(table["omb"], from_pandas=True)  # NaN becomes null
+    faults = pa.table({name: table[name] for name in ("station", "quantity", "omb")})
+    stations = table["station"].dictionary_encode()
+    number, size = np.asarray(stations.indices), len(stations.dictionary)
+    cells = (number * len(QUANTITIES) + table["quantity"])[has_fate(table, Fate.USED, *_FAULTS)]
+    checked = np.bincount(cells, minlength=size * len(QUANTITIES)).clip(max=2**16 - 1)
+    roster = {
+        "station": stations.dictionary,
+        "checked": pa.FixedSizeListArray.from_arrays(checked.astype(np.uint16), len(QUANTITIES)),
+        "listed": np.bincount(number[has_fate(table, Fate.LISTED)], minlength=size) > 0,
     }
-    rows = pa.table({name: table[name] for name in ("station", "quantity")} | terms)
-    sums = _add_up(rows, list(terms)).filter(pc.field("station") != "")
-    sums = sums.append_column("cycles", pc.greater(sums["rejected"], 0))
-    small = {"omb": pa.float32()} | {name: pa.uint32() for name in terms if name != "omb"}
-    sums = sums.cast(pa.schema((f.name, small.get(f.name, f.type)) for f in sums.schema))
     sink = io.BytesIO()
-    with pa.ipc.new_stream(sink, sums.schema) as writer:
-        writer.write_table(sums)
+    for part in faults.filter(has_fate(table, *_FAULTS)), pa.table(roster):
+        with pa.ipc.new_stream(sink, part.schema) as writer:
+            writer.write_table(part)
     return sink.getvalue()
-
-
-def _add_up(table: pa.Table, names: Sequence[str]) -> pa.Table:
-    groups = table.group_by(["station", "quantity"], use_threads=False)
-    sums = groups.aggregate([(name, "sum") for name in names])
-    return sums.rename_columns({f"{name}_sum": name for name in names})

@@ -115,7 +115,7 @@ def suspects(found: Suspects) -> Table:
         label = QUANTITIES[one.quantity]
         counts = [f"{one.rejected:,} of {one.checked:,}", f"{one.cycles:,}"]
         rows.append([one.station, label.name, *counts, _figure(one.mean_omb), label.unit])
-    return Table(["station", "", "rejected", "cycles", "mean O−B", ""], rows, (0, 1, 5))
+    return Table(["station", "", "rejected", "cycles", "their mean O−B", ""], rows, (0, 1, 5))
 
 
 def timings(run: Run) -> Table:
