@@ -126,7 +126,7 @@ def adjoint(departures: Tensor, stencil: Stencil) -> Tensor:
             f"not {tuple(departures.shape)}"
         )
     result: Tensor = _Linear.apply(departures, stencil, True)  # type: ignore[no-untyped-call]
-    return result.unflatten(1, stencil.shape)
+    return result.view(len(result), *stencil.shape)
 
 
 class _Linear(torch.autograd.Function):

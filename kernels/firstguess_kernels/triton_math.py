@@ -1,7 +1,7 @@
 """The random numbers of `random` and the functions of `links`, for Triton kernels."""
 
 # Triton reads annotations as part of a kernel, so its arguments cannot carry Python's types.
-# mypy: allow-untyped-defs, allow-untyped-decorators, allow-untyped-calls
+# mypy: allow-untyped-defs, allow-incomplete-defs, allow-untyped-decorators, allow-untyped-calls
 
 import math
 
@@ -13,16 +13,16 @@ from torch import Tensor
 from firstguess_kernels import links, series
 
 _ARCTAN = tl.constexpr(links.ARCTAN)
-_ARCTAN_SERIES = tl.constexpr(series.ARCTAN)
-_COSINE_SERIES = tl.constexpr(series.COSINE)
-_SINE_SERIES = tl.constexpr(series.SINE)
+_ARCTAN_SERIES, _ARCTAN_TERMS = tl.constexpr(series.ARCTAN), tl.constexpr(len(series.ARCTAN))
+_COSINE_SERIES, _COSINE_TERMS = tl.constexpr(series.COSINE), tl.constexpr(len(series.COSINE))
+_SINE_SERIES, _SINE_TERMS = tl.constexpr(series.SINE), tl.constexpr(len(series.SINE))
 _PI = tl.constexpr(math.pi)
 
 
 @triton.jit
-def _horner(COEFFICIENTS: tl.constexpr, x):
+def _horner(COEFFICIENTS: tl.constexpr, TERMS: tl.constexpr, x):
     total = tl.full(x.shape, COEFFICIENTS[0], x.dtype)
-    for term in tl.static_range(1, len(COEFFICIENTS)):
+    for term in tl.static_range(1, TERMS):
         total = tl.fma(total, x, tl.full(x.shape, COEFFICIENTS[term], x.dtype))
     return total
 
@@ -31,7 +31,7 @@ def _horner(COEFFICIENTS: tl.constexpr, x):
 def _arctan_and_slope(x):
     # As in `series`: libdevice's arctan would divide again, and the interpreter lacks it.
     slope = 1 / (1 + x * x)
-    angle = x * slope * _horner(_ARCTAN_SERIES, tl.minimum(slope, 1 - slope))
+    angle = x * slope * _horner(_ARCTAN_SERIES, _ARCTAN_TERMS, tl.minimum(slope, 1 - slope))
     return tl.where(slope < 0.5, tl.where(x > 0, _PI / 2, -_PI / 2) - angle, angle), slope
 
 
@@ -50,7 +50,8 @@ def _box_muller(first, second):
     angle = second.to(tl.int32, bitcast=True).to(tl.float32) * (_PI * 2.0**-31)
     # tl.sin and tl.cos carry a path for huge angles, which needs a stack and makes registers spill.
     square = angle * angle
-    return radius * _horner(_COSINE_SERIES, square), radius * angle * _horner(_SINE_SERIES, square)
+    cosine = _horner(_COSINE_SERIES, _COSINE_TERMS, square)
+    return radius * cosine, radius * angle * _horner(_SINE_SERIES, _SINE_TERMS, square)
 
 
 @triton.jit

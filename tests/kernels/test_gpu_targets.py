@@ -1,12 +1,12 @@
 """The score and variational kernels, compiled in one go since the compiler is slow to start."""
 
 import torch
-from support.backends import compiling, needs_triton
 
 from firstguess_kernels.score import sample
 from firstguess_kernels.score.schedule import Schedule
 from firstguess_kernels.stencil import Stencil, interpolate
 from firstguess_kernels.variational import BackgroundAdam, ObservationCost
+from support.backends import compiling, needs_triton
 
 MODULES = ("triton_math", "score.triton", "variational.triton")
 

@@ -5,6 +5,8 @@ Work goes tile by tile, so nothing as large as the ensemble is stored but the re
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 import torch
 from numpy import float32, uint64
@@ -17,6 +19,8 @@ from firstguess_kernels.score.schedule import Schedule
 from firstguess_kernels.score.tiles import WIDTH
 
 _PARTS = 32  # A sum over components is split in at most so many, whatever the number of threads.
+# Random streams. For a plain integer numba would compile a copy of `draw` with that value built in.
+_COLLAPSED, _START = cast(tuple[int, int], (np.int64(0), np.int64(1)))
 
 
 def paired_collapsed(
@@ -117,7 +121,7 @@ def _paired_collapsed(
                 deviation[i] = np.sqrt(deviation[i])
         for row in range(len(members)):
             if row % 4 == 0:
-                random.draw(noise, width, seed, np.int64(0), row // 4, start)
+                random.draw(noise, width, seed, _COLLAPSED, row // 4, start)
             for i in range(width):
                 at = uint64(start + i)
                 mean = a[i] * members[row, at] + b[i] * value[at]
@@ -169,7 +173,7 @@ def _paired_loop(
         width = tiles.whole(len(observed))
         for row in range(0, len(members), 4):
             tiles.load(centre, members[row : row + 4], value, float32(0), start)
-            random.draw(z, width, seed, np.int64(1), row // 4, start)
+            random.draw(z, width, seed, _START, row // 4, start)
             for k in range(len(table)):
                 random.draw(deviates, width, seed, k + 2, row // 4, start)
                 _step(z, centre, deviates, observed, weight, _row(table, k), link, clip)

@@ -48,10 +48,10 @@ def _groups(precision: Tensor, least: int) -> tuple[list[Columns], Columns]:
     if len(precision) >= least and torch.equal(*precision.aminmax()):
         return [slice(None)], slice(0)
     ordered, order = precision.sort(stable=True)
-    sizes = ordered.unique_consecutive(return_counts=True)[1]
+    sizes = torch.unique_consecutive(ordered, return_counts=True)[1]
     large = sizes >= least
     grouped = large.repeat_interleave(sizes)
-    return list(order[grouped].split(sizes[large].tolist())) if large.any() else [], order[~grouped]
+    return list(order[grouped].split_with_sizes(sizes[large].tolist())), order[~grouped]
 
 
 class _Span:

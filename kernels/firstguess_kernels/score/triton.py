@@ -4,7 +4,7 @@ Products are in full float32: TF32's ten bits would not tell close members apart
 """
 
 # Triton reads annotations as part of a kernel, so its arguments cannot carry Python's types.
-# mypy: allow-untyped-defs, allow-untyped-decorators, allow-untyped-calls
+# mypy: allow-untyped-defs, allow-incomplete-defs, allow-untyped-decorators, allow-untyped-calls
 
 import torch
 import triton

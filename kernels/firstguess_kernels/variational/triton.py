@@ -4,7 +4,7 @@ Nothing is added atomically, so a result is the same from run to run.
 """
 
 # Triton reads annotations as part of a kernel, so its arguments cannot carry Python's types.
-# mypy: allow-untyped-defs, allow-untyped-decorators, allow-untyped-calls
+# mypy: allow-untyped-defs, allow-incomplete-defs, allow-untyped-decorators, allow-untyped-calls
 
 import math
 
