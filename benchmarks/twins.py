@@ -22,7 +22,7 @@ TARGETS = {
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("twins", nargs="*", default=["lorenz96", "lorenz96-arctan"])
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--methods", nargs="+", default=METHODS)
     arguments, missed = parser.parse_args(), False
     print(f"{'twin':16}{'method':15}{'rmse':>7}  {'range':14}{'spread/rmse':>12}{'s a run':>9}")

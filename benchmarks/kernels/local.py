@@ -91,16 +91,16 @@ def filters() -> Iterator[Speed | Figure]:
 
 
 def solves() -> Iterator[Speed]:
-    """One tile of a real analysis: 32 members and 200 static samples, at seven nodes."""
+    """One tile of a real analysis: 32 members, seven nodes, 1,560 observations a column."""
     torch.manual_seed(0)
-    columns, nodes, layers, per_layer, members, samples = 64, 7, 13, 120, 32, 232
+    columns, nodes, layers, per_layer, members = 64, 7, 13, 120, 32
     index = torch.randint(8000, (columns, layers, per_layer), dtype=torch.int32, device=DEVICE)
     taper = torch.rand(index.shape, device=DEVICE)
     blend = (1 - (2 * torch.arange(nodes)[:, None] - torch.arange(layers)).abs() / 5).clamp(min=0)
     start = torch.arange(columns * layers + 1) * per_layer
     near = Neighbours(start, index.flatten(), taper.flatten(), blend).to(torch.device(DEVICE))
-    rows = torch.randn(8000, samples + 1, device=DEVICE)
-    precision = torch.full((samples,), 100.0, device=DEVICE)
+    rows = torch.randn(8000, members + 1, device=DEVICE)
+    precision = torch.full((members,), 100.0, device=DEVICE)
 
     def batched() -> None:
         for own, weight in zip(index, taper, strict=True):
@@ -110,8 +110,8 @@ def solves() -> Iterator[Speed]:
             torch.cholesky_solve(gram[:, :-1, -1:], factor)
 
     work = partial(local.regress, rows, precision, near, members)
-    operations = index.numel() * samples**2 + columns * nodes * samples**3 / 3
-    case = f"regression, {columns * nodes} x {samples} samples"
+    operations = index.numel() * members**2 + columns * nodes * members**3 / 3
+    case = f"regression, {columns * nodes} x {members} members"
     yield Speed(case, timed(work), "batched torch", timed(batched), operations=operations)
     gram = work()[1]
     yield Speed(

@@ -28,7 +28,7 @@ class Ensf(LocalFilter):
         if observed.link == "identity":
             # With nothing to linearise afresh the flow has a closed form: the symmetric root.
             return solve_linear, ()
-        extras = (equivalents.T, observed.value.float(), observed.error.float())
+        extras = (equivalents.T, observed.value, observed.error)
         return partial(_solve, observed.link, self.steps), extras
 
 

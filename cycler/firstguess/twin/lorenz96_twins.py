@@ -42,15 +42,15 @@ Methods = dict[str, Tuning | PublishedEnsf]
 
 LINEAR: Methods = {
     "ensf": Tuning(Ensf, 7.3, 1.04),
-    "ensf-published": PublishedEnsf(),
+    "ensf-published": PublishedEnsf(eps_beta=0.2),
     "letkf": Tuning(Letkf, 7.3, 1.04),  # DAPPER's settings
-    "enkf": Tuning(Enkf, 3, 1.1, rotate=False),
+    "enkf": Tuning(Enkf, 4.5, 1.1, rotate=False),
 }
 ARCTAN: Methods = {
     "ensf": Tuning(Ensf, 5.5, 1.04),
     "ensf-published": PublishedEnsf(),  # the authors' settings
-    "letkf": Tuning(Letkf, 4, 1.1),
-    "enkf": Tuning(Enkf, 5, 1.1, rotate=False),
+    "letkf": Tuning(Letkf, 5.5, 1.13),
+    "enkf": Tuning(Enkf, 2.5, 1.1, rotate=False),
 }
 
 
@@ -74,7 +74,7 @@ def linear(method: str, seed: int, size: Size) -> Experiment:
 
 
 def arctan(method: str, seed: int, size: Size) -> Experiment:
-    """Bao, Zhang and Zhang (2024): every variable through arctan, from an ignorant ensemble."""
+    """The score filter's authors' case: every variable through arctan, from an ignorant ensemble."""
     dimension, members, cycles = _resolve(size, 100, 20, 150)
     model = Lorenz96(ring(dimension), dt=0.01, substeps=10)
     noise = _state(3 * random.normal(1, dimension, seed, TRUTH_STREAM), model)

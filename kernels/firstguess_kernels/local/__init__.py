@@ -46,7 +46,7 @@ def diffuse(
     """
     if steps < 2:
         raise ValueError("a reverse diffusion needs two steps or more")
-    tensors = (tensor.contiguous() for tensor in (equivalents, value, error))
+    tensors = (tensor.float().contiguous() for tensor in (equivalents, value, error))
     transform: Tensor = implementation(__name__, value).diffuse(*tensors, link, near, steps)
     return transform
 

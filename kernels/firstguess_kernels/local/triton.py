@@ -104,7 +104,7 @@ def square_root(gram: Tensor) -> Tensor:
     out, size = torch.empty_like(gram), max(triton.next_power_of_2(members), 16)
     fractions = torch.tensor(rational.partial_fractions(members), device=gram.device)
     _square_root_kernel[(gram.numel() // members**2,)](
-        gram, fractions, out, members, SIZE=size, num_warps=max(size * size // 512, 1)
+        gram, fractions, out, members, SIZE=size, num_warps=size * size // 256
     )
     return out
 

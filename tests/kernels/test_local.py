@@ -1,0 +1,188 @@
+"""The local solves, against the float64 reference and against the Kalman filter's closed form."""
+
+import numpy as np
+import pytest
+import torch
+
+from firstguess_kernels import local
+from firstguess_kernels.local import Footprint, Neighbours, rational, reference
+from firstguess_kernels.local.search import REACH, gaspari_cohn, search
+from support.backends import ALL, FAST, compiling, needs_triton, running, threads
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+def ragged(counts, nodes=2, observations=50):
+    """Random neighbours, this many for each (column, layer). The last node is blind to layer 0."""
+    counts = torch.tensor(counts)
+    start = torch.cat([torch.zeros(1, dtype=torch.int64), counts.flatten().cumsum(0)])
+    entries = int(start[-1])
+    blend = torch.rand(nodes, counts.shape[1])
+    blend[-1, 0] = 0
+    index = torch.randint(observations, (entries,), dtype=torch.int32)
+    return Neighbours(start, index, torch.rand(entries), blend)
+
+
+def one_domain(observations):
+    index = torch.arange(observations, dtype=torch.int32)
+    start = torch.tensor([0, observations])
+    return Neighbours(start, index, torch.ones(observations), torch.ones(1, 1))
+
+
+def on(backend, kernel, *arguments):
+    with running(backend) as device:
+        moved = [a.to(device) if hasattr(a, "to") else a for a in arguments]
+        result = kernel(*moved)
+    return tuple(x.cpu() for x in result) if isinstance(result, tuple) else result.cpu()
+
+
+def exactly(kernel, *arguments):
+    def widen(a):
+        if isinstance(a, Neighbours):
+            return a._replace(taper=a.taper.double(), blend=a.blend.double())
+        return a.double() if isinstance(a, torch.Tensor) else a
+
+    return kernel(*map(widen, arguments))
+
+
+def assert_near(actual, expected, tolerance):
+    torch.testing.assert_close(actual.double(), expected, rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.parametrize("backend", FAST)
+@pytest.mark.parametrize(
+    ("members", "samples", "targets"), [(1, 1, 1), (7, 7, 7), (16, 16, 1), (19, 47, 1), (33, 70, 2)]
+)
+def test_regression_matches_the_reference(backend, members, samples, targets):
+    near = ragged([[3, 150, 0], [0, 0, 0], [17, 0, 1]])
+    arguments = (torch.randn(50, samples + targets), 5 + torch.rand(samples), near, members)
+    weights, gram = on(backend, local.regress, *arguments)
+    expected = exactly(reference.regress, *arguments)
+    assert_near(weights, expected[0], 1e-5)
+    assert_near(gram, expected[1], 1e-4)
+    assert not weights[1].any()
+
+
+@pytest.mark.parametrize("backend", FAST)
+@pytest.mark.parametrize("members", [1, 2, 17])
+def test_square_root_matches_the_eigenvectors(backend, members):
+    sizes = [0, 3] if backend == "triton" else [0] * 16 + np.geomspace(0.1, 10, 53).tolist()
+    y = torch.randn(len(sizes), 9, members) * torch.tensor(sizes)[:, None, None]
+    gram = y.mT @ y
+    assert_near(on(backend, local.square_root, gram), exactly(reference.square_root, gram), 3e-4)
+
+
+@pytest.mark.parametrize("backend", FAST)
+@pytest.mark.parametrize(("members", "link"), [(2, "arctan"), (5, "identity"), (17, "arctan")])
+def test_diffusion_matches_the_reference(backend, members, link):
+    more = torch.randint(30, (0 if backend == "triton" else 19, 2)).tolist()
+    near = ragged([[19, 2], [0, 0], *more])
+    error = 0.2 + torch.rand(50)
+    arguments = (1 + torch.randn(50, members), torch.randn(50).atan(), error, link, near, 3)
+    expected = exactly(reference.diffuse, *arguments)
+    assert_near(on(backend, local.diffuse, *arguments), expected, 2e-4)
+
+
+@pytest.mark.parametrize("backend", ALL)
+@pytest.mark.parametrize("error", [0.01, 0.1, 1, 10])
+def test_diffusion_gives_the_kalman_mean_and_deviation(backend, error):
+    members = torch.randn(12, 8) @ (torch.eye(8) + 0.3 * torch.randn(8, 8))
+    members /= members.std(0)
+    value, mean = torch.randn(5), members.mean(0)
+    arguments = (members[:, :5].T, value, torch.full((5,), error), "identity", one_domain(5), 8)
+    analysis = mean + on(backend, local.diffuse, *arguments)[0, 0] @ (members - mean)
+
+    prior = members.double().T.cov()
+    gain = prior[:, :5] @ torch.inverse(prior[:5, :5] + error**2 * torch.eye(5))
+    deviation = (prior - gain @ prior[:5]).diag().sqrt()
+    increment = gain @ (value - mean[:5]).double()
+    assert ((analysis.mean(0) - mean - increment).abs() < 0.01 * deviation).all()
+    assert ((analysis.std(0) / deviation - 1).abs() < 0.01).all()
+
+
+def test_diffusion_follows_a_bent_operator_that_one_linearisation_misses():
+    """One variable, with Bayes' rule done by quadrature."""
+    x = torch.special.ndtri((torch.arange(20) + 0.5) / 20)
+    x /= x.std()
+    value, error = torch.tensor([2.5]).atan(), torch.tensor([0.02])
+    grid = torch.linspace(-6, 6, 20001, dtype=torch.float64)
+    posterior = (-(grid**2 + ((value - grid.atan()) / error) ** 2) / 2).softmax(0)
+    mean = posterior @ grid
+    deviation = (posterior @ (grid - mean) ** 2).sqrt()
+
+    analysis = local.diffuse(x[None], value, error, "arctan", one_domain(1), 8)[0, 0] @ x
+    once = value * (x @ x.atan()) / (x.atan() @ x.atan())
+    assert abs(analysis.mean() - mean) < deviation < abs(once - mean) / 5
+    assert 0.7 < analysis.std() / deviation < 1.3
+
+
+@pytest.mark.parametrize("poles", range(2, rational.POLES + 1))
+def test_each_number_of_poles_covers_its_range(poles):
+    a = np.geomspace(1, np.exp(rational.GAIN * poles) / 16, 300)
+    shift, weight = rational.partial_fractions(2)[poles, :poles].T
+    assert np.abs((weight / (a[:, None] - 1 + shift)).sum(1) * a**0.5 - 1).max() < 2e-4
+
+
+@pytest.mark.parametrize("scale", [1e3, 1e6])
+def test_observations_too_precise_for_float32_still_give_a_bounded_fit(scale):
+    y = torch.randn(6, 41)
+    weights, gram = local.regress(scale * y, torch.full((40,), 39.0), one_domain(6), 40)
+    assert_near(y[:, :40] @ weights[0, 0, 0], y[:, 40].double(), 1e-3)
+    assert torch.linalg.matrix_norm(local.square_root(gram), 2) < 1.2
+
+
+@pytest.mark.parametrize("members", [1, 5, 18])
+def test_increments_match_the_reference(members):
+    points = torch.cat([torch.tensor([0, 2, 3]), torch.arange(9, 50)])
+    start = torch.cat([torch.zeros(1), torch.randint(1, 5, (len(points),)).cumsum(0)]).long()
+    entries = int(start[-1])
+    footprint = Footprint(points, start, torch.randint(6, (entries,)), torch.rand(entries))
+    values = torch.randn(members, 7, 50)
+    shares = torch.rand(3, 7) * (torch.rand(3, 7) < 0.6)
+    arguments = (values, values.mean(0), torch.randn(6, 3, members, members), footprint, shares)
+    fast, plain = values.clone(), values.clone()
+    local.add_increments(fast, *arguments)
+    reference.add_increments(plain, *arguments)
+    assert_near(fast, plain.double(), 1e-4)
+
+
+def test_results_do_not_depend_on_the_thread_count():
+    near = ragged(torch.randint(40, (70, 2)).tolist())
+    rows = torch.randn(50, 10) * torch.logspace(-2, 1, 50)[:, None]
+    results = []
+    for count in (1, 3):
+        with threads(count):
+            weights, gram = local.regress(rows, torch.ones(9), near, 9)
+            flow = local.diffuse(rows, rows[:, 0].atan(), torch.ones(50), "arctan", near, 4)
+            results.append((weights, local.square_root(gram), flow))
+    assert all(map(torch.equal, *results))
+
+
+def test_the_taper_is_gaspari_and_cohns():
+    expected = [1, 263 / 384, 5 / 24, 19 / 1152, 0, 0]
+    np.testing.assert_allclose(gaspari_cohn(np.array([0, 0.5, -1, 1.5, 2, 7])), expected)
+
+
+@pytest.mark.parametrize("half_width", [0.3, 5.0])
+def test_search_finds_what_angles_between_all_pairs_do(half_width):
+    vectors = np.random.default_rng(0).normal(size=(105, 3))
+    columns, places = np.split(vectors / np.linalg.norm(vectors, axis=1, keepdims=True), [5])
+    layer, blend = np.repeat([0, 2], 50), torch.rand(2, 3)
+    near = search(columns, places, layer, half_width, blend)
+    for column, distance in enumerate(np.arccos(columns @ places.T) / half_width):
+        index, weight = near.of(column)
+        assert index.tolist() == np.flatnonzero(distance < REACH).tolist()
+        expected = blend[:, layer] * torch.from_numpy(gaspari_cohn(distance))
+        assert_near(weight, expected[:, index], 1e-6)
+
+
+@needs_triton
+def test_triton_kernels_compile_without_spills():
+    with compiling("firstguess_kernels.local.triton") as device:
+        near, rows = one_domain(3).to(device), torch.randn(3, 70, device=device)
+        _, gram = local.regress(rows, rows.new_ones(69), near, 33)
+        local.square_root(gram)
+        local.diffuse(rows[:, :20], rows[:, 0], rows.new_ones(3), "arctan", near, 2)
