@@ -40,7 +40,7 @@ GRIB = "gdas.20201101/06/gdas.t06z.pgrb2.0p25.f006"
 AWS, NOMADS_GRIB = f"/aws/{GRIB}", f"/nomads/pub/data/nccf/com/gfs/prod/{GRIB}"
 
 SMALL = {"model": "persistence", "grid": 30, "channels": "msl", "report": False}
-SMALL |= {"ensemble.members": 4, "analysis.static_samples": 4}
+SMALL |= {"ensemble.members": 4}
 
 
 @pytest.fixture

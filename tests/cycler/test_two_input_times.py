@@ -35,7 +35,6 @@ def keys(tmp_path):
         "out": tmp_path / "out",
         "ensemble": {"members": 3},
         "report": False,
-        "analysis": {"static_samples": 4},
     }
 
 
