@@ -110,7 +110,7 @@ def main():
         measure(
             "firstguess report", lambda: subprocess.run(command, check=True, stdout=subprocess.PIPE)
         )
-        sample = open_cycles(year)[:8]
+        sample = open_cycles(year)[: len(sources)]
         members = sample[0].record()["settings"]["ensemble.members"]
         measure(
             f"sums of {len(sample)} cycles that have no digests",

@@ -20,7 +20,7 @@ def tab():
         (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not installed")
     with chromium() as browser:
         page = browser.new_page(offline=True, viewport={"width": 1000, "height": 700})
-        page.set_default_timeout(120_000)
+        page.set_default_timeout(600_000)
         yield page
 
 

@@ -44,7 +44,7 @@ def layer_of(pressure: NDArray[np.floating]) -> NDArray[np.uint8]:
 
 
 def has_fate(columns: Columns, *fates: Fate) -> NDArray[np.bool_]:
-    return np.isin(np.arange(len(Fate)), fates).take(columns["fate"])
+    return np.asarray(np.isin(np.arange(len(Fate)), fates).take(columns["fate"]))
 
 
 def _column(name: str, column: pa.Array) -> Any:

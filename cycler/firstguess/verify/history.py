@@ -66,7 +66,7 @@ class Run:
     def settled(self) -> Mask:
         """The cycles after the spin-up, which never takes more than half of them."""
         late = np.array([time >= self.start + SPIN_UP for time in self.times])
-        return late | (np.arange(len(late)) >= len(late) // 2)
+        return np.asarray(late | (np.arange(len(late)) >= len(late) // 2))
 
     def total(self, name: str, cycles: Mask | None = None) -> Floats:
         chosen = self.scored if cycles is None else cycles

@@ -7,7 +7,7 @@ import json
 import zlib
 from collections.abc import Iterator, Sequence
 from datetime import datetime
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -59,12 +59,17 @@ def cycle_maps(run: Run, room: int) -> list[Json]:
     return [found[time] for time in sorted(found)]
 
 
-@cache
-def land_map() -> Json:
-    from firstguess.terrain import load_terrain  # imports torch
+def land_map(run: Run) -> Json:
+    """Kept as a digest, because loading the terrain imports torch."""
 
-    terrain = load_terrain()
-    return {"grid": _axes(terrain.grid), "fraction": _quantised(terrain.land, 255)}
+    def make() -> bytes:
+        from firstguess.terrain import load_terrain
+
+        terrain = load_terrain()
+        packed = {"grid": _axes(terrain.grid), "fraction": _quantised(terrain.land, 255)}
+        return json.dumps(packed).encode()
+
+    return dict(json.loads(run.cache.get("land", None, make)))
 
 
 def _by_priority(cycles: Sequence[Entry]) -> Iterator[Entry]:

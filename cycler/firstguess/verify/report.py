@@ -53,7 +53,7 @@ def _write(runs: Sequence[Run], truths: Sequence[Truth], out: Path) -> dict[str,
     suspects = [find_suspects(run) for run in runs]
     verdicts = [judge(run, truth) for run, truth in zip(runs, truths, strict=True)]
     drawn = charts.all_charts(runs, truths)
-    data = {"charts": drawn, "land": land_map(), "platforms": labels.PLATFORMS}
+    data = {"charts": drawn, "land": land_map(runs[0]), "platforms": labels.PLATFORMS}
     data["runs"] = [
         {"name": run.name, "maps": own, "gaps": charts.gaps(run)}
         for run, own in zip(runs, maps, strict=True)

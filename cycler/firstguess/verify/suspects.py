@@ -108,11 +108,8 @@ def find_suspects(run: Run) -> Suspects:
     often = often.filter(pc.field("rejected") * 2 >= pc.field("checked")).sort_by(
         [("cycles", "descending"), ("rejected", "descending"), ("station", "ascending")]
     )
-    found = [
-        Suspect(
-            *(row[name] for name in ("station", "quantity", "checked", "rejected", "cycles")),
-            np.float64(row["omb_mean"]) * QUANTITIES[row["quantity"]].scale,  # None gives NaN
-        )
+    found = [  # A mean of no departures is None, which becomes NaN.
+        Suspect(mean_omb=np.float64(row.pop("omb_mean")) * QUANTITIES[row["quantity"]].scale, **row)
         for row in often.slice(0, MAX_SUSPECTS).to_pylist()
     ]
     return Suspects(found, _still_listed(rosters))

@@ -128,7 +128,7 @@ def timings(run: Run) -> Table:
 
 def cycles(run: Run) -> Table:
     """The latest, and every other that had trouble. Newest first."""
-    rows = []
+    rows: list[list[str]] = []
     for age, (cycle, counts) in enumerate(
         zip(run.cycles[::-1], run.sums["fates"][::-1], strict=True)
     ):

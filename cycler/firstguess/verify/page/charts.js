@@ -62,7 +62,8 @@ function curve(line, place, style) {
     if (!known(n)) return "";
     const [cx, cy] = place(line.at[n], value);
     if (line.values.length <= 40 || !(known(n - 1) || known(n + 1))) {
-      dots.push(svg("circle", { cx, cy, r: 2.6, fill: style.stroke }, svg("title", {}, figure(value))));
+      const fill = style["stroke-dasharray"] ? "#fff" : style.stroke;
+      dots.push(svg("circle", { cx, cy, r: 2.4, fill, stroke: style.stroke }, svg("title", {}, figure(value))));
     }
     return `${known(n - 1) ? "L" : "M"}${cx} ${cy}`;
   });
