@@ -20,7 +20,8 @@ from harness import DEVICE, Figure, Row, Speed, Work, scaling, timed
 
 from firstguess.analysis.ensf import Ensf
 from firstguess.analysis.letkf import Letkf
-from firstguess.analysis.method import Background, Observed
+from firstguess.analysis.method import Observed
+from firstguess.state import State
 from firstguess.twin.experiment import Size
 from firstguess.twin.lorenz96_twins import Tuning, linear
 from firstguess_kernels import links, local
@@ -30,7 +31,7 @@ DIMENSION, MEMBERS, HALF_WIDTH = 4000, 20, 7.3
 SEEN = 25  # observations in reach of a point
 
 
-def problem(dimension: int, link: str = "identity") -> tuple[Background, Observed]:
+def problem(dimension: int, link: str = "identity") -> tuple[State, Observed]:
     """A Lorenz-96 state, with the spread of a filter that is tracking it."""
     torch.manual_seed(0)
     experiment = linear("letkf", 0, Size(dimension, MEMBERS))
@@ -41,22 +42,20 @@ def problem(dimension: int, link: str = "identity") -> tuple[Background, Observe
     observed = replace(
         experiment.network, value=value.to(DEVICE), error=error.to(DEVICE), link=link
     )
-    return Background(experiment.ensemble.with_values(members.to(DEVICE))), observed
+    return experiment.ensemble.with_values(members.to(DEVICE)), observed
 
 
 def analysis(method: type[Letkf | Ensf], dimension: int, link: str = "identity") -> Work:
     background, observed = problem(dimension, link)
-    work = partial(
-        Tuning(method, HALF_WIDTH, 1.04).on(background.ensemble.grid), background, observed, 0
-    )
+    work = partial(Tuning(method, HALF_WIDTH, 1.04).on(background.grid), background, observed, 0)
     work()  # The network is remembered once it has come twice, as in any twin's later cycles.
     return work
 
 
-def dapper(background: Background, observed: Observed) -> dict[str, np.ndarray]:
+def dapper(background: State, observed: Observed) -> dict[str, np.ndarray]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "case.npz")
-        members = background.ensemble.values.flatten(1).cpu()
+        members = background.values.flatten(1).cpu()
         np.savez(path, members=members, value=observed.value.cpu(), half_width=HALF_WIDTH)
         script = Path(__file__).resolve().with_name("dapper_letkf.py")
         # DAPPER makes a data folder in the home directory.
@@ -71,7 +70,7 @@ def filters() -> Iterator[Speed | Figure]:
     whole = solves = math.nan
     if "DAPPER_PYTHON" in os.environ:
         background, observed = problem(DIMENSION)
-        theirs, prior = dapper(background, observed), background.ensemble
+        theirs, prior = dapper(background, observed), background
         whole, solves = theirs["seconds"]
         ours = Tuning(Letkf, HALF_WIDTH, 1, rotate=False).on(prior.grid)(background, observed, 0)
         gap = np.abs(ours.values.flatten(1).cpu().numpy() - theirs["analysis"]).max()

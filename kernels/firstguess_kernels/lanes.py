@@ -5,6 +5,8 @@ and stored to C-contiguous float32 arrays, at an index that names the first of `
 No index is checked or wrapped.
 """
 
+# mypy: allow-untyped-decorators
+
 from __future__ import annotations
 
 import math

@@ -14,7 +14,7 @@ from firstguess.analysis.enkf import Enkf
 from firstguess.analysis.ensf import Ensf
 from firstguess.analysis.letkf import Letkf
 from firstguess.analysis.localisation import Localisation
-from firstguess.analysis.method import Background, Observed
+from firstguess.analysis.method import Observed
 from firstguess.analysis.published import PublishedEnsf, Selection
 from firstguess.state import State
 from firstguess_kernels.local.search import gaspari_cohn
@@ -30,7 +30,7 @@ GLOBAL = Localisation(1e9, spacing_km=1e5)
 FILTERS = [Letkf, Ensf, Enkf]
 
 
-def case(members=10, count=60, samples=0, share=0.4, link="identity", grid=GRID):
+def case(members=10, count=60, link="identity", grid=GRID):
     torch.manual_seed(0)
     shape = (len(CHANNELS), *grid.shape)
     state = State(torch.randn(members, *shape), grid, CHANNELS, datetime(2020, 1, 1, tzinfo=UTC))
@@ -45,7 +45,7 @@ def case(members=10, count=60, samples=0, share=0.4, link="identity", grid=GRID)
         torch.tensor([1e5, 7e4, 5e4, 1e4])[channel],
         link,
     )
-    return Background(state, torch.randn(samples, *shape) if samples else None, share), observed
+    return state, observed
 
 
 def kalman(covariance, mean, observed):
@@ -66,9 +66,9 @@ def flat(state):
 class TestEveryAnalysis:
     def test_draws_near_the_observations_and_leaves_its_arguments(self, method, link):
         background, observed = case(link=link)
-        analysis, prior = method(background, observed, 0), background.ensemble
+        analysis, prior = method(background, observed, 0), background
         untouched = case(link=link)
-        assert torch.equal(prior.values, untouched[0].ensemble.values)
+        assert torch.equal(prior.values, untouched[0].values)
         assert torch.equal(observed.value, untouched[1].value)
         assert (analysis.grid, analysis.channels, analysis.time) == (GRID, CHANNELS, prior.time)
         assert analysis.members == prior.members
@@ -77,7 +77,7 @@ class TestEveryAnalysis:
         assert after.square().mean() < before.square().mean()
 
     def test_repeats_itself_on_any_number_of_threads_and_after_pickling(self, method, link):
-        arguments = (*case(link=link, samples=5), 7)
+        arguments = (*case(link=link), 7)
         first = method(*arguments).values
         with threads(3):
             for again in (method, method, pickle.loads(pickle.dumps(method))):
@@ -86,8 +86,8 @@ class TestEveryAnalysis:
     def test_returns_a_copy_of_the_background_when_nothing_is_observed(self, method, link):
         background, observed = case(count=0, link=link)
         values = method(background, observed, 0).values
-        assert torch.equal(values, background.ensemble.values)
-        assert values.data_ptr() != background.ensemble.values.data_ptr()
+        assert torch.equal(values, background.values)
+        assert values.data_ptr() != background.values.data_ptr()
 
     @pytest.mark.parametrize(("name", "bad"), [("value", torch.nan), ("error", 0)])
     def test_refuses_unusable_observations(self, method, link, name, bad):
@@ -102,7 +102,7 @@ class TestEveryAnalysis:
 def test_without_localisation_it_is_the_kalman_filter(method, error):
     background, observed = case(count=6, grid=Grid.regular(45))
     observed = replace(observed, error=torch.full((6,), error))
-    prior, analysis = flat(background.ensemble), flat(method(GLOBAL)(background, observed, 0))
+    prior, analysis = flat(background), flat(method(GLOBAL)(background, observed, 0))
     mean, covariance = kalman(prior.T.cov(), prior.mean(0), observed)
     deviation = covariance.diag().sqrt()
     assert ((analysis.mean(0) - mean).abs() < 0.01 * deviation).all()
@@ -111,25 +111,10 @@ def test_without_localisation_it_is_the_kalman_filter(method, error):
 
 def test_perturbed_observations_give_the_kalman_variance_on_average():
     background, observed = case(members=40, count=6, grid=Grid.regular(45))
-    prior, index, method = flat(background.ensemble), observed.operator.index, Enkf(GLOBAL)
+    prior, index, method = flat(background), observed.operator.index, Enkf(GLOBAL)
     variance = sum(flat(method(background, observed, seed)).var(0) for seed in range(20)) / 20
     expected = kalman(prior.T.cov(), prior.mean(0), observed)[1].diag()
     torch.testing.assert_close(variance[index], expected[index], rtol=0.15, atol=0)
-
-
-@pytest.mark.parametrize("method", FILTERS)
-@pytest.mark.parametrize(("members", "share"), [(10, 0.4), (10, 1.0), (1, 0.5)])
-def test_the_mean_takes_the_hybrid_and_the_spread_does_not(method, members, share):
-    background, observed = case(members, 30, samples=21, share=share, grid=Grid.regular(45))
-    prior, static = flat(background.ensemble), background.static.flatten(1).double()
-    own = prior.T.cov() if members > 1 else 0
-    expected, _ = kalman(
-        (1 - share) * own + share * static.T @ static / 21, prior.mean(0), observed
-    )
-    hybrid = flat(method(GLOBAL)(background, observed, 0))
-    plain = flat(method(GLOBAL)(Background(background.ensemble), observed, 0))
-    torch.testing.assert_close(hybrid.mean(0), expected, rtol=0, atol=1e-4)
-    torch.testing.assert_close(hybrid - hybrid.mean(0), plain - plain.mean(0), rtol=0, atol=1e-5)
 
 
 def test_one_observation_spreads_by_the_taper_in_both_directions():
@@ -137,13 +122,13 @@ def test_one_observation_spreads_by_the_taper_in_both_directions():
     place = {"lat": 75.0, "lon": -10.0, "pressure": 1e5 * np.exp(-0.6)}
     observed = replace(observed, **{name: torch.tensor([x]) for name, x in place.items()})
     method = Letkf(Localisation(2000, 0.8, None, (1000, 700, 500, 100)))
-    increment = (method(background, observed, 0).values - background.ensemble.values).mean(0)
+    increment = (method(background, observed, 0).values - background.values).mean(0)
 
     cosine = cartesian(GRID.lat[:, None], GRID.lon) @ cartesian(75, -10) / EARTH_RADIUS_KM**2
     distance = EARTH_RADIUS_KM * np.arccos(cosine) / 2000
     vertical = gaspari_cohn((np.log([1, 0.7, 0.5, 0.1]) + 0.6) / 0.8)
     taper = torch.tensor(vertical[:, None, None] * gaspari_cohn(distance) * (distance < 1.75))
-    prior, (index,) = flat(background.ensemble), observed.operator.index
+    prior, (index,) = flat(background), observed.operator.index
     covariance = prior.T.cov()[index]
     gain = covariance / (covariance[index] + observed.error**2 / taper.flatten())
     expected = gain * (observed.value - prior[:, index].mean())
@@ -169,12 +154,12 @@ def test_interpolation_from_the_solved_columns_keeps_a_smooth_field(grid):
 
 
 def test_sparse_columns_come_close_to_solving_every_point():
-    background, observed = case(count=300, samples=6, grid=Grid.regular(6))
+    background, observed = case(count=300, grid=Grid.regular(6))
     every, sparse = (
         Letkf(Localisation(3000, 0.6, spacing))(background, observed, 0).values
         for spacing in (None, 1250)
     )
-    assert 0 < (sparse - every).norm() < 0.1 * (every - background.ensemble.values).norm()
+    assert 0 < (sparse - every).norm() < 0.1 * (every - background.values).norm()
 
 
 @pytest.mark.parametrize("method", FILTERS)
@@ -185,7 +170,7 @@ def test_tiles_may_run_elsewhere_and_in_any_order(method, monkeypatch):
         return [f(item) for f, item in map(pickle.loads, parcels[::-1])][::-1]
 
     monkeypatch.setattr(local, "DOMAINS_PER_TILE", 30)
-    arguments = (*case(count=5, samples=4, link="arctan"), 0)  # so few leave some tiles empty
+    arguments = (*case(count=5, link="arctan"), 0)  # so few leave some tiles empty
     small = replace(SPARSE, horizontal_km=1500)
     here = method(small)(*arguments).values
     assert torch.equal(method(small, map=elsewhere)(*arguments).values, here)
@@ -216,7 +201,7 @@ def test_rotation_keeps_the_moments_and_inflation_scales_them():
 @pytest.mark.parametrize("method", FILTERS)
 def test_an_ensemble_without_spread_stays_where_it_is(method):
     background, observed = case(link="arctan")
-    background.ensemble.values[:] = 0.5
+    background.values[:] = 0.5
     assert (method(SPARSE)(background, observed, 0).values == 0.5).all()
 
 
@@ -224,7 +209,7 @@ def test_bad_members_positions_and_lengths_are_named():
     background, observed = case()
     with pytest.raises(InputError, match="position"):
         Letkf(SPARSE)(background, replace(observed, lat=observed.lat * torch.nan), 0)
-    background.ensemble.values[2, 1, 3, 4] = torch.inf
+    background.values[2, 1, 3, 4] = torch.inf
     with pytest.raises(InputError, match="background"):
         Letkf(SPARSE)(background, observed, 0)
     with pytest.raises(InputError, match="positive"):

@@ -22,9 +22,8 @@ class Enkf(LocalFilter):
 
 
 def _solve(problem: Problem) -> tuple[Tensor, Tensor]:
-    (noise,), members = problem.extras, problem.members
+    (noise,), members = problem.extras, len(problem.precision)
     anomalies = problem.rows[:, :members]
-    precision = anomalies.new_full((members,), max(members - 1, 1))
     rows = torch.cat([anomalies, noise - anomalies], dim=1)
-    change, _ = regress(rows, precision, problem.near, members)
+    change, _ = regress(rows, problem.precision, problem.near, members)
     return problem.regress()[0], change + torch.eye(members).to(change)

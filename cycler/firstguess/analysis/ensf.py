@@ -35,6 +35,4 @@ class Ensf(LocalFilter):
 def _solve(link: str, steps: int, problem: Problem) -> tuple[Tensor, Tensor]:
     equivalents, value, error = problem.extras
     transform = diffuse(equivalents, value, error, link, problem.near, steps)
-    # The diffusion knows the members alone, so with static samples it does not set the mean.
-    hybrid = len(problem.precision) > problem.members
-    return problem.regress()[0] if hybrid else transform.mean(-2), transform
+    return transform.mean(-2), transform

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from statistics import fmean
 
-from firstguess.analysis.method import Analysis, Background, Observed
+from firstguess.analysis.method import Analysis, Observed
 from firstguess.errors import RunError
 from firstguess.forecast.model import Model
 from firstguess.state import State
@@ -58,7 +58,7 @@ def cycle(experiment: Experiment) -> Iterator[tuple[State, State]]:
         noise = random.normal(1, len(network), seed, NOISE_STREAM)[0]
         exact = links.apply(network.link, network.operator(truth.values)[0])
         observed = replace(network, value=exact + network.error * noise)
-        ensemble = experiment.analysis(Background(ensemble), observed, seed)
+        ensemble = experiment.analysis(ensemble, observed, seed)
         yield truth, ensemble
 
 

@@ -20,7 +20,7 @@ TIME_UNIT = timedelta(days=5)  # Lorenz's own likeness to the atmosphere
 
 def ring(dimension: int) -> Grid:
     """Evenly spaced points on the equator."""
-    return Grid(np.zeros(1), np.arange(dimension) * (360 / dimension))
+    return Grid(np.zeros(1), np.linspace(0, 360, dimension, endpoint=False, dtype=np.float64))
 
 
 @dataclass(frozen=True)

@@ -42,13 +42,14 @@ Methods = dict[str, Tuning | PublishedEnsf]
 
 LINEAR: Methods = {
     "ensf": Tuning(Ensf, 7.3, 1.04),
-    "ensf-published": PublishedEnsf(eps_beta=0.2),
+    "ensf-published": PublishedEnsf(steps=200, eps_alpha=0.5, eps_beta=0.2, clip=1000),
     "letkf": Tuning(Letkf, 7.3, 1.04),  # DAPPER's settings
     "enkf": Tuning(Enkf, 4.5, 1.1, rotate=False),
 }
+# The published filter has its authors' settings here.
 ARCTAN: Methods = {
     "ensf": Tuning(Ensf, 5.5, 1.04),
-    "ensf-published": PublishedEnsf(),  # the authors' settings
+    "ensf-published": PublishedEnsf(steps=200, eps_alpha=0.5, eps_beta=0.025, clip=1000),
     "letkf": Tuning(Letkf, 5.5, 1.13),
     "enkf": Tuning(Enkf, 2.5, 1.1, rotate=False),
 }
@@ -74,7 +75,7 @@ def linear(method: str, seed: int, size: Size) -> Experiment:
 
 
 def arctan(method: str, seed: int, size: Size) -> Experiment:
-    """The score filter's authors' case: every variable through arctan, from an ignorant ensemble."""
+    """The score filter's own case: all seen through arctan, from an ignorant ensemble."""
     dimension, members, cycles = _resolve(size, 100, 20, 150)
     model = Lorenz96(ring(dimension), dt=0.01, substeps=10)
     noise = _state(3 * random.normal(1, dimension, seed, TRUTH_STREAM), model)

@@ -35,7 +35,7 @@ def solve(gram: Tensor, precision: Tensor) -> Tensor:
 def square_root(gram: Tensor) -> Tensor:
     eigenvalues, vectors = torch.linalg.eigh(gram)
     shrink = (1 + eigenvalues.clamp(min=0) / max(gram.shape[-1] - 1, 1)).rsqrt()
-    return (vectors * shrink[..., None, :]) @ vectors.mT
+    return torch.matmul(vectors * shrink[..., None, :], vectors.mT)
 
 
 def diffuse(

@@ -5,7 +5,7 @@ The regression's own solve and the increments are batched library calls, as in t
 """
 
 # Triton reads annotations as part of a kernel, so its arguments cannot carry Python's types.
-# mypy: allow-untyped-defs, allow-untyped-decorators, allow-untyped-calls
+# mypy: allow-untyped-defs, allow-incomplete-defs, allow-untyped-decorators, allow-untyped-calls
 
 import torch
 import triton

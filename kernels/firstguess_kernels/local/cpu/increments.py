@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from torch import Tensor
 
@@ -26,10 +28,10 @@ def add_increments(
     begins = np.maximum.accumulate(np.where(np.diff(points, prepend=-2) != 1, position, 0))
     runs = np.append(np.flatnonzero((position - begins) % LANES == 0), len(points))
 
-    def work(first: int, last: int, *arrays: Array) -> None:
+    def work(*arguments: Any) -> None:
         blended = buffer(LANES, -(-(count**2) // LANES) + 1).reshape(LANES, -1)
-        local = (buffer(count, count), buffer(count, channels), buffer(channels, count))
-        _add(first, last, *arrays, blended, *local)
+        room = [blended, buffer(count, count), buffer(count, channels), buffer(channels, count)]
+        _add(*arguments, *room)
 
     parallel(work, len(runs) - 1, runs, out, members, mean, weights.flatten(2), *footprint, shares)
 

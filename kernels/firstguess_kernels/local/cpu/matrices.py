@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from numpy import float32
+from numpy import bool_, float32
 
 from firstguess_kernels.backend import Array, compiled, inlined
 from firstguess_kernels.lanes import load, spread, store
@@ -38,9 +38,12 @@ def _add(sums: Any, x: Any, y: Any) -> Any:
 
 @compiled
 def multiply(
-    out: Array, a: Array, b: Array, rows: int, columns: int, terms: int, lower: bool
+    out: Array, a: Array, b: Array, rows: int, columns: int, terms: int, lower: bool_
 ) -> None:
-    """out = a' b, with `terms` rows of each. If `lower`, blocks above the diagonal are left out."""
+    """out = a' b, with `terms` rows of each. If `lower`, blocks above the diagonal are left out.
+
+    The flag is NumPy's, since numba would compile this again for each of Python's two.
+    """
     zero = spread(0)
     for i in range(0, rows, BLOCK):
         for j in range(0, i + 1 if lower else columns, BLOCK):

@@ -38,10 +38,11 @@ def regress(
     gram = empty(*near.shape, members, members)
     panels, nodes = -(-width // LANES), near.shape[1]
 
-    def work(first: int, last: int, *arrays: Array) -> None:
+    def work(*arguments: Any) -> None:
         # An odd number of rows keeps panels out of each other's cache sets.
         matrices = buffer(nodes, panels, panels * LANES + 1)
-        _regress(first, last, *arrays, matrices, buffer(panels, CHUNK + 1), buffer(panels).ravel())
+        room = [matrices, buffer(panels, CHUNK + 1), buffer(panels).ravel()]
+        _regress(*arguments, *room)
 
     parallel(work, near.shape[0], rows, precision, *near, weights, gram)
     return weights, gram

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy import float32
 from torch import Tensor
@@ -19,8 +21,9 @@ def square_root(gram: Tensor) -> Tensor:
     size = padded(members)
     out = empty(*gram.shape)
 
-    def work(first: int, last: int, *arrays: Array) -> None:
-        _square_root(first, last, *arrays, *buffer(3, size, size), buffer(members))
+    def work(*arguments: Any) -> None:
+        room = [*buffer(3, size, size), buffer(members)]
+        _square_root(*arguments, *room)
 
     flat = [x.view(-1, members, members) for x in (gram, out)]
     parallel(work, -(-len(flat[0]) // LANES), *flat, partial_fractions(members))
@@ -77,9 +80,10 @@ def diffuse(
     most = padded(int(near.start[:: near.blend.shape[1]].diff().max()))
     size = padded(members)
 
-    def work(first: int, last: int, *arrays: Array) -> None:
-        local = (*buffer(3, most, size), buffer(size, most), buffer(3, most))
-        _diffuse(first, last, *arrays, *local, *buffer(5, size, size), buffer(members))
+    def work(*arguments: Any) -> None:
+        local = [*buffer(3, most, size), buffer(size, most), buffer(3, most)]
+        room = [*buffer(5, size, size), buffer(members)]
+        _diffuse(*arguments, *local, *room)
 
     observations = (equivalents - centre[:, None], centre, value, error, links.code(link))
     flat = out.view(-1, members, members)
