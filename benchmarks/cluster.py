@@ -8,15 +8,17 @@ imports and compilation. On the same cores, the difference is Dask's overhead.
 """
 
 import argparse
+import importlib
 import logging
 import tempfile
 from pathlib import Path
 
 import psutil
-from distributed import LocalCluster
+from distributed import Client, LocalCluster
 
 import firstguess
 from firstguess.store import open_cycle
+from firstguess_obsproc.readers import read_observations
 
 STAGES = ("reading", "forecast", "analysis", "total")
 
@@ -24,6 +26,12 @@ STAGES = ("reading", "forecast", "analysis", "total")
 def processor_seconds():
     this = psutil.Process()
     return sum(sum(process.cpu_times()[:4]) for process in (this, *this.children(recursive=True)))
+
+
+def warm_up(path):
+    """The first cycle has one file, which would leave one worker's decoder cold."""
+    importlib.import_module("firstguess.cycle")
+    read_observations(path)
 
 
 def second_cycle(config, data, out, cluster):
@@ -47,6 +55,8 @@ def main():
         with LocalCluster(
             n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
         ) as cluster:
+            with Client(cluster, set_as_default=False) as client:
+                client.run(warm_up, min(options.data.glob("prepbufr/prepqm89*.gz")))
             out, address = Path(folder, "workers"), cluster.scheduler_address
             rows["2 workers"] = second_cycle(options.config, options.data, out, address)
 
