@@ -78,7 +78,7 @@ _GAIN = _Check(
     1.02,
     1.25,
     "At withheld stations the analysis is worse than the background",
-    "At withheld stations the analysis is no worse than the background in any quantity",
+    "At withheld stations the analysis is no worse than the background, to within 2%",
 )
 _DISTANCE = _Check(
     2.5,
@@ -108,7 +108,7 @@ _REFERENCE = _Check(
     1.02,
     1.25,
     "Against the reference the analysis is worse than the background",
-    "Against the reference the analysis is no worse than the background",
+    "Against the reference the analysis is no worse than the background, to within 2%",
 )
 
 
@@ -150,7 +150,7 @@ def _operation(run: Run, recent: Mask) -> Iterator[Finding]:
     else:
         coverage = float(run.sums["coverage"][-1])
         level = Level(int(coverage < 0.5) + int(coverage < 0.01))
-        share = f"{coverage:.0%}" if coverage >= 0.01 else "under 1%"
+        share = f"{int(100 * coverage)}%" if coverage >= 0.01 else "under 1%"
         yield Finding(level, f"The latest cycle has observations in {share} of 1,300 km boxes.")
     for warning in last.warnings[:3]:
         yield Finding(Level.CAUTION, f"{stamp(last.time)}: {warning}.")

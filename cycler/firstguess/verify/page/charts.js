@@ -1,6 +1,6 @@
 // Draws the charts that charts.py describes. Each line has `values`, `at` times, levels or ranks.
 
-const BOX = { width: 620, height: 250, left: 64, right: 596, top: 10, bottom: 212 };
+const BOX = { width: 620, height: 250, left: 64, right: 586, top: 10, bottom: 212 };
 const HOUR = 3600e3;
 const ROLES = {
   "O−B": 0, "O−A": 1, "expected O−B": 7, "background spread": 2, assumed: 7, diagnosed: 1,
