@@ -5,4 +5,4 @@ channels: [msl, t2m, u10m, v10m, z850, z500, z300, t850, t500, t300,
 ensemble:
   members: 12
 analysis:
-  static_samples: 48
+  iterations: 40

@@ -52,8 +52,6 @@ class AnalysisSettings(Settings):
     """Share of the ensemble's increment that is left to the static covariance. 0: it is unused."""
     iterations: int = Field(120, ge=1, le=10_000)
     """The most conjugate-gradient steps in the static analysis."""
-    static_samples: int = 0
-    """Unused."""
 
 
 class CycleSettings(Settings):

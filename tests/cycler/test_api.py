@@ -72,7 +72,7 @@ def test_a_run_directory_of_format_1_opens_and_goes_on(tmp_path):
         grid=30,
         channels=["t2m"],
         ensemble={"members": 4},
-        analysis={"static_samples": 4},
+        analysis={"iterations": 3},
         obs=write_csv(tmp_path / "reports.csv", [cycle_time(2)]),
         end=cycle_time(2),
         out=out,

@@ -3,7 +3,7 @@ from datetime import UTC, datetime
 import pytest
 import torch
 
-from firstguess.analysis.method import Background, Observed
+from firstguess.analysis.method import Observed
 from firstguess.analysis.published import PublishedEnsf, Selection
 from firstguess.state import State
 from firstguess_obsproc.channels import parse_channels
@@ -18,7 +18,7 @@ def background():
     grid = Grid.regular(30)
     values = torch.randn(400, 2, *grid.shape, generator=torch.Generator().manual_seed(0))
     time = datetime(2020, 1, 1, tzinfo=UTC)
-    return Background(State(values, grid, parse_channels(["t2m", "msl"]), time))
+    return State(values, grid, parse_channels(["t2m", "msl"]), time)
 
 
 def observe(operator, value, error, link="identity"):
@@ -27,10 +27,10 @@ def observe(operator, value, error, link="identity"):
 
 
 def test_observed_components_move_by_the_known_share_and_others_stay(background):
-    before = background.ensemble.values.clone()
+    before = background.values.clone()
     selection = Selection(torch.tensor([100, 3]))
     analysis = LATENT(background, observe(selection, [10.0, -10.0], [0.1, 0.1]), 0).values
-    assert torch.equal(background.ensemble.values, before)
+    assert torch.equal(background.values, before)
     shift = (selection(analysis) - 0.633 * selection(before)).mean(0)
     assert shift.tolist() == pytest.approx([3.67, -3.67], abs=0.03)
     assert (analysis - before).flatten(1)[:, 4:100].std() == pytest.approx(0.1, abs=0.005)
@@ -51,7 +51,7 @@ def test_an_arctan_observation_draws_members_towards_its_state(background):
 
 def test_no_observations_leave_the_ensemble_as_it_is(background):
     nothing = observe(Selection(torch.zeros(0, dtype=torch.int64)), [], [])
-    assert torch.equal(LATENT(background, nothing, 0).values, background.ensemble.values)
+    assert torch.equal(LATENT(background, nothing, 0).values, background.values)
 
 
 @pytest.mark.parametrize(

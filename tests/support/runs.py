@@ -28,7 +28,7 @@ TINY = {
     "grid": 30,
     "channels": ["t2m"],
     "ensemble.members": 4,
-    "analysis.static_samples": 4,
+    "analysis.iterations": 3,
 }
 
 

@@ -36,18 +36,6 @@ class Observed:
         return len(self.value)
 
 
-@dataclass(frozen=True)
-class Background:
-    """The forecast ensemble, and samples of the errors that so few members cannot describe.
-
-    B = (1 - static_share) cov(ensemble) + static_share mean(static static').
-    """
-
-    ensemble: State
-    static: Tensor | None = None  # (sample, channel, lat, lon), perturbations about zero
-    static_share: float = 0.0
-
-
 class Analysis(Protocol):
-    def __call__(self, background: Background, observed: Observed, seed: int) -> State:
+    def __call__(self, background: State, observed: Observed, seed: int) -> State:
         """The analysis ensemble. The arguments are left as they were."""

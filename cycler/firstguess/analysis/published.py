@@ -14,7 +14,7 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from firstguess.analysis.method import Background, Observed
+from firstguess.analysis.method import Observed
 from firstguess.settings import Settings
 from firstguess.state import State
 from firstguess_kernels import score
@@ -47,12 +47,11 @@ class PublishedEnsf(Settings):
     clip: float = Field(1000, gt=0)
     """The bound on each component of the score, where the operator is nonlinear."""
 
-    def __call__(self, background: Background, observed: Observed, seed: int) -> State:
-        ensemble = background.ensemble
-        members = ensemble.values.flatten(1)
+    def __call__(self, background: State, observed: Observed, seed: int) -> State:
+        members = background.values.flatten(1)
         value, precision = _by_component(observed, members.shape[1])
         if not len(observed):
-            return ensemble.with_values(ensemble.values.clone())
+            return background.with_values(background.values.clone())
         schedule = Schedule(self.steps, self.eps_alpha, self.eps_beta)
         try:
             samples = score.sample(
@@ -60,7 +59,7 @@ class PublishedEnsf(Settings):
             )
         except UnstableError as error:
             raise InputError(f"ensf-published: {error}, or use the method ensf") from error
-        return ensemble.with_values(samples.view(ensemble.values.shape))
+        return background.with_values(samples.view(background.values.shape))
 
 
 def _by_component(observed: Observed, components: int) -> tuple[Tensor, Tensor]:

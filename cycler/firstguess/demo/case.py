@@ -32,7 +32,7 @@ grid: 3.75
 ensemble:
   members: 16
 analysis:
-  static_samples: 48
+  iterations: 30
 """
 _SCORED = {"z500": ("m", GRAVITY), "t850": ("K", 1.0), "u300": ("m/s", 1.0), "msl": ("hPa", 100.0)}
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from firstguess import health
-from firstguess.analysis.method import Background, Observed
+from firstguess.analysis.method import Observed
 from firstguess.analysis.static import static_increment
 from firstguess.ensemble.background import MODEL_ERROR, Prior
 from firstguess.ensemble.forecast import Forecast
@@ -22,7 +22,7 @@ from firstguess.system import System
 
 def analysed(system: System, prior: Prior, observed: Observed, seed: int) -> State:
     """The method's ensemble, centred on the hybrid analysis, with its spread relaxed."""
-    ensemble = system.analysis(Background(prior.ensemble), observed, seed)
+    ensemble = system.analysis(prior.ensemble, observed, seed)
     health.check(ensemble, "analysis")
     settings = system.settings.analysis
     if settings.static_share and len(observed):
