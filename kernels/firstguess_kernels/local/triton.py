@@ -158,16 +158,13 @@ def _diffuse_kernel(
 def diffuse(
     equivalents: Tensor, value: Tensor, error: Tensor, link: str, near: Neighbours, steps: int
 ) -> Tensor:
-    members = equivalents.shape[1]
-    if members > MAX_MEMBERS // 2:  # It holds four matrices at once.
+    members, size = equivalents.shape[1], MAX_MEMBERS // 2  # It holds four matrices at once.
+    if members > size:
         return reference.diffuse(equivalents, value, error, link, near, steps)
-    out, size = (
-        value.new_empty(*near.shape, members, members),
-        max(triton.next_power_of_2(members), 16),
-    )
+    out = value.new_empty(*near.shape, members, members)
     schedule = torch.tensor(rational.schedule(members, steps), device=value.device)
     _diffuse_kernel[(out.numel() // members**2,)](
         equivalents, value, error, *near, schedule, out, members, *near.blend.shape, steps,
-        LINK=links.code(link), SIZE=size, ENTRIES=16, num_warps=size // 4, num_stages=1,
+        LINK=links.code(link), SIZE=size, ENTRIES=16, num_warps=8, num_stages=1,
     )  # fmt: skip
     return out
