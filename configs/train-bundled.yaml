@@ -6,5 +6,5 @@ noise: 0.15
 emphasis: {z: 3, msl: 8, q: 0.3, t2m: 0.3}
 batch: 2
 stages:
-  - {updates: 3600, rollout: 1, learning_rate: 0.0025}
-  - {updates: 130, rollout: 4, learning_rate: 0.0004}
+  - {updates: 2000, rollout: 1, learning_rate: 0.0025}
+  - {updates: 70, rollout: 4, learning_rate: 0.0004}

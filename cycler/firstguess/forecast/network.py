@@ -107,7 +107,9 @@ class Network(nn.Module):
             # One member at a time stays in the processor's cache.
             parts = [self._drift(member) for member in fields.split(1)]
             carried, features = (torch.cat(part) for part in zip(*parts, strict=True))
-        forecast = torch.addcmul(carried, self._layers(features, times).float(), self.change)
+        learned = self._layers(features, times).float()
+        with torch.autocast(fields.device.type, enabled=False):
+            forecast = self._add(carried, learned * self.change)
         return forecast + self._restoring(fields, forecast)
 
     def shift(self, fields: Tensor) -> Tensor:
@@ -119,8 +121,7 @@ class Network(nn.Module):
         """Move all but the grounded channels, and take out their shortest waves."""
         moved, angle = carry(fields, shift, self.grid), turning(shift, self.grid)
         moved = moved * (1 + (angle.cos() - 1) * self.is_wind) + angle.sin() * (moved @ self.turn)
-        moved = self.filter_columns @ (self.filter_rows @ moved.flatten(2)).view(fields.shape)
-        return torch.lerp(fields, moved, self.is_carried)
+        return torch.lerp(fields, self._filtered(moved), self.is_carried)
 
     def floored(self, scale: Tensor) -> Tensor:
         """At least a hundredth of the variable's largest, for the sake of the dry stratosphere."""
@@ -141,6 +142,18 @@ class Network(nn.Module):
             advection(carried, east, north, self.grid).div_(change),  # by each level's own wind
         ]
         return carried, torch.cat(features, -1).clamp_(-_LIMIT, _LIMIT)
+
+    def _filtered(self, fields: Tensor) -> Tensor:
+        return self.filter_columns @ (self.filter_rows @ fields.flatten(2)).view(fields.shape)
+
+    def _add(self, carried: Tensor, change: Tensor) -> Tensor:
+        """No wind or filter clears the grounded channels, so errors there would pile up."""
+        index = [i for i, channel in enumerate(self.channels) if channel.variable in GROUNDED]
+        if index:
+            ground = carried[..., index]
+            fading = (self.step / _GLOBAL_RELAXATION) * (ground - ground.mean(2, keepdim=True))
+            change[..., index] = self._filtered(change[..., index]) - fading
+        return carried + change
 
     def _restoring(self, fields: Tensor, forecast: Tensor) -> Tensor:
         """A zonal correction, after which nothing but the relaxation changes a global mean."""

@@ -26,7 +26,7 @@ SIMULATED = {"source": "simulated weather: jcm, SPEEDY physics, T31, 8 levels"}
 
 
 def write_climatology(data: Dataset) -> None:
-    waves = fit_harmonics((time, data.state(time)) for time in evenly(data.training, 600))
+    waves = fit_harmonics((time, data.state(time)) for time in evenly(data.training, 300))
     tensors = pack(waves.permute(0, 3, 1, 2))
     write_bundle(
         CLIMATOLOGY, Bundle("climatology", data.grid, data.channels, {}, tensors, SIMULATED)

@@ -84,7 +84,7 @@ def _resume(
         record["settings"] | {"training period": record["training"]}
         for record in (bundle.provenance, provenance)
     )
-    if changed := [key for key in then if then[key] != now.get(key)]:
+    if changed := [key for key in then if key != "stages" and then[key] != now.get(key)]:
         raise InputError(
             f"{path}: was made with another {', '.join(changed)}; "
             "restore the settings, or remove this file to start afresh"
