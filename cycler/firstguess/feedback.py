@@ -13,6 +13,7 @@ from firstguess.state import State
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.qc import Fate, Fates, Mask
+from firstguess_obsproc.thermo import Array
 
 _FEWEST = 30  # reports of a variable, before their statistics are worth a warning
 _TOO_LARGE = 2.0  # rms departure over its expected size
@@ -34,7 +35,7 @@ def feedback_table(
     omb, error = departures.table.value, departures.table.error
     moved = as_array(departures.at(analysis)[0] - departures.at(background)[0])
     rank, crps = _ensemble_scores(departures, ensemble, random)
-    columns = {
+    columns: dict[str, Array] = {
         "omb": omb,
         "oma": omb - moved,
         "spread": spread,

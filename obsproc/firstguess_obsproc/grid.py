@@ -36,7 +36,7 @@ class Grid:
         rows = round(180 / degrees) if degrees > 0 else 0
         if rows < 1 or abs(rows * degrees - 180) > 1e-6:
             raise InputError(f"a grid spacing must divide 180 degrees; {degrees:g} does not")
-        return cls(np.linspace(90, -90, rows + 1), np.arange(2 * rows) * (180 / rows))
+        return cls(np.linspace(90, -90, rows + 1), np.linspace(0, 360, 2 * rows, endpoint=False))
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -90,7 +90,7 @@ def _plan_station_pressures(plan: Recipe, table: Observations, channels: Channel
     """Move the background to the station's own height, so that no model terrain is needed."""
     rows = np.flatnonzero((table.variable == Variable.PS) & np.isfinite(table.elevation))
     elevation = table.elevation[rows].astype(float)
-    usual = standard_pressure(elevation)
+    usual = standard_pressure(elevation).astype(float)
 
     low = elevation <= _LOWLAND_M
     fall = GRAVITY * elevation[low] / (R_DRY * (_SEA_LEVEL_K - LAPSE_RATE * elevation[low] / 2))

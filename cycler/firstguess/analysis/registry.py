@@ -6,6 +6,7 @@ from difflib import get_close_matches
 
 from firstguess.analysis.ensf import Ensf
 from firstguess.analysis.letkf import Letkf
+from firstguess.analysis.local import LocalFilter
 from firstguess.analysis.localisation import Localisation
 from firstguess.analysis.method import Analysis, Map
 from firstguess.settings import CycleSettings
@@ -13,7 +14,7 @@ from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
 
-_LOCAL = {"ensf": Ensf, "letkf": Letkf}
+_LOCAL: dict[str, type[LocalFilter]] = {"ensf": Ensf, "letkf": Letkf}
 _COLUMNS_PER_HALF_WIDTH = 2.4  # weights vary no faster than the taper that makes them
 
 

@@ -49,4 +49,4 @@ def fourier(lon: Floats, orders: int) -> Floats:
     angle = np.outer(np.arange(orders), np.radians(lon))
     table = np.sqrt(2) * np.stack([np.cos(angle), -np.sin(angle)], axis=1)
     table[0] /= np.sqrt(2)
-    return table.reshape(2 * orders, -1)
+    return np.asarray(table.reshape(2 * orders, -1))

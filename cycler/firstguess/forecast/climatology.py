@@ -43,7 +43,8 @@ def fit_harmonics(states: Iterable[tuple[datetime, Tensor]]) -> Tensor:
         basis = _harmonics(time).double()
         normal = normal + basis.outer(basis)
         moments = moments + torch.tensordot(basis, values.double(), 0)
-    return torch.tensordot(normal.inverse(), moments, 1).float()
+    fit: Tensor = torch.tensordot(normal.inverse(), moments, 1)
+    return fit.float()
 
 
 def _harmonics(time: datetime) -> Tensor:

@@ -64,7 +64,7 @@ class Learned:
         whole = coarse = self._coarsen(fields)
         if self.channels != network.channels:
             whole = self._completed(coarse, time)
-        forecast = network(whole, [time] * len(fields))
+        forecast: Tensor = network(whole, [time] * len(fields))
         if self.channels != network.channels:
             forecast = forecast[..., places]
         if self.grid == network.grid:

@@ -26,7 +26,7 @@ class Resampler:
         if self._same:
             return fields
         rows = self._rows.to(fields) @ fields.flatten(2)
-        return self._columns.to(fields) @ rows.unflatten(2, fields.shape[2:])
+        return torch.matmul(self._columns.to(fields), rows.unflatten(2, fields.shape[2:]))
 
 
 def _lanczos(cells: Floats) -> Tensor:

@@ -37,4 +37,4 @@ class Noise:
         """(lat, lon, channel)"""
         white = torch.randn(*self._spectrum.shape[:2], len(self._levels), generator=generator)
         waves = (white * self._spectrum) @ self._levels
-        return self._columns @ torch.tensordot(self._rows, waves, 1)
+        return torch.matmul(self._columns, torch.tensordot(self._rows, waves, 1))
