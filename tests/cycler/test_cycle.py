@@ -148,7 +148,7 @@ def test_an_ensemble_that_blows_up_stops_the_cycle():
 @pytest.mark.parametrize(("kick", "words"), [(1e5, "member 0: u500"), (200, "increment .*u500")])
 def test_an_absurd_analysis_is_never_published(kick, words):
     def faulty(background, observed, seed):
-        return background.ensemble.with_values(background.ensemble.values + kick)
+        return background.with_values(background.values + kick)
 
     system = replace(system_for("u500", analysis={"static_share": 0}), analysis=faulty)
     with pytest.raises(UnhealthyError, match=words):
