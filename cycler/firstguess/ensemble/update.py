@@ -28,7 +28,8 @@ def analysed(system: System, prior: Prior, observed: Observed, seed: int) -> Sta
     if settings.static_share and len(observed):
         own = ensemble.mean().values
         centre = own.lerp(prior.mean.values, settings.static_share)
-        centre += static_increment(centre, prior.static, observed, settings.iterations)
+        static = prior.static.up_to(float(observed.pressure.min()), system.channels)
+        centre += static_increment(centre, static, observed, settings.iterations)
         ensemble.values.add_(centre - own)
     share = system.settings.ensemble.relaxation
     ensemble = relaxed(ensemble, prior.ensemble, system.errors, prior.size, share)
