@@ -14,6 +14,7 @@ from time import perf_counter
 
 import numpy as np
 
+from firstguess.analysis.placement import nearest_level
 from firstguess.cycle import run_cycle
 from firstguess.departures import operator_for
 from firstguess.forecast.climatology import climatology
@@ -28,6 +29,8 @@ TIME = datetime(2020, 1, 1, tzinfo=UTC)
 
 def observe(truth: State, count: int, random: np.random.Generator) -> Observations:
     kind = random.integers(4, size=count)
+    pressure = random.uniform(15_000, 100_000, count)
+    standard = nearest_level(truth.channels, "z", pressure)  # where heights are reported
     table = Observations.of(
         value=np.zeros(count),
         time=int(TIME.timestamp()),
@@ -36,7 +39,7 @@ def observe(truth: State, count: int, random: np.random.Generator) -> Observatio
         error=np.array([1.0, 2.5, 2.5, 12.0])[kind],
         lat=np.degrees(np.arcsin(random.uniform(-1, 1, count))),
         lon=random.uniform(0, 360, count),
-        pressure=random.uniform(15_000, 100_000, count),
+        pressure=np.where(kind == 3, standard, pressure),
     )
     exact = operator_for(table, truth)(truth.values)[0].numpy()
     return replace(table, value=exact + table.error * random.standard_normal(count, np.float32))

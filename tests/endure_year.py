@@ -76,7 +76,10 @@ def endure(root, cycles):
         if set_back and clock.time >= set_back[0]:
             clock.time = set_back.pop() - 7 * HOUR
         feed.advance(clock.time)
-        memory.append(psutil.Process().memory_info().rss / 1e6)
+        usage = psutil.Process().memory_info()
+        memory.append(
+            (usage.rss - usage.shared) / 1e6
+        )  # less the libraries' pages, which come and go
 
     clock.serve(keys, START + 6 * HOUR, before_waking)
     clock.time += 13 * HOUR
@@ -92,7 +95,8 @@ def endure(root, cycles):
     print(f"{cycles} cycles, each made once; {restarts} restarts kept")
     print(", ".join(f"{count} {kind}" for kind, count in Counter(kinds).most_common()))
     settled = memory[len(memory) // 10 :]
-    print(f"resident memory: {settled[0]:.1f} MB after a tenth, {max(settled):.1f} MB at most")
+    print("MB at each tenth:", *(f"{size:.1f}" for size in settled[:: len(memory) // 10 or 1]))
+    print(f"private memory: {settled[0]:.1f} MB after a tenth, {max(settled):.1f} MB at most")
     assert cycles < 200 or max(settled) - settled[0] < MAX_GROWTH_MB, "memory grows"
 
 
