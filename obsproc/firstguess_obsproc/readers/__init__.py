@@ -12,7 +12,7 @@ from firstguess_obsproc.errors import IncompleteError, InputError
 from firstguess_obsproc.readers import bufr, gridded, prepbufr, tables, wmo
 from firstguess_obsproc.readers.containers import Member, members
 from firstguess_obsproc.readers.decoded import Counts, Decoded, Span, Window, from_numpy, touches
-from firstguess_obsproc.readers.isolation import decode_apart
+from firstguess_obsproc.readers.isolation import decode_apart, start
 
 __all__ = ["Counts", "Decoded", "read_observations", "time_span", "touches"]
 
@@ -33,6 +33,7 @@ def time_span(path: Path) -> Span:
 
 def _read(member: Member, window: Window | None) -> Decoded:
     if member.format == "bufr":
+        start()
         dumps, standard = _bufr_messages(member)
         parts = [prepbufr.read(member.name, dumps, window)] if dumps else []
         parts += [wmo.read(member.name, standard, window)] if standard else []

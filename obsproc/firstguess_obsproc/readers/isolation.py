@@ -66,7 +66,13 @@ def decode_apart(
     return result  # type: ignore[no-any-return]
 
 
-def _call(*job: Any) -> tuple[Any, Exception | None]:
+def start() -> None:
+    """Let the other process do its imports while this one reads a file."""
+    with _lock:
+        _worker()
+
+
+def _worker() -> subprocess.Popen[bytes]:
     worker = _workers.get(os.getpid())
     if worker is None or worker.poll() is not None:
         stop()
@@ -76,6 +82,11 @@ def _call(*job: Any) -> tuple[Any, Exception | None]:
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,  # ecCodes prints its complaints
         )
+    return worker
+
+
+def _call(*job: Any) -> tuple[Any, Exception | None]:
+    worker = _worker()
     assert worker.stdin and worker.stdout
     try:
         pickle.dump(job, worker.stdin)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -34,6 +35,7 @@ _MNEMONICS = (
     "SID XOB YOB DHR ELV TYP CAT XDR YDR HRDR POB PQM POE PMO PMQ "
     "TOB TQM TPC TRC TOE QOB QQM QOE ZOB ZQM ZOE UOB VOB WQM WOE"
 )
+_THREADS = 2
 _RASS = 126  # measures virtual temperature
 _DERIVED_PRESSURE = (183, 192, 193, 194, 195)  # from sea-level pressure or the standard atmosphere
 _SURFACE_LEVEL = 0
@@ -128,14 +130,22 @@ class _Header:
 def _decode(path: Path, headers: dict[int, _Header], counts: Counts) -> Decoded:
     cycles = np.empty(max(headers) + 1, "datetime64[s]")
     cycles[list(headers)] = [header.cycle for header in headers.values()]
-    tables = []
-    for batch in batches(path, _MNEMONICS.split()):
-        if len(batch.message):
-            header = headers[batch.message[0]]
-            levels = _levels(batch, header.kind, cycles[batch.message])
-            counts.drop("reports without a report type", _first(batch, np.isnan(levels.platform)))
-            tables.append(tabulate(levels, _measured(batch, header, levels), counts))
-    return Decoded(Observations.concatenate(tables), counts)
+
+    def rows(batch: Batch) -> Decoded:
+        header, dropped = headers[batch.message[0]], Counts()
+        levels = _levels(batch, header.kind, cycles[batch.message])
+        dropped.drop("reports without a report type", _first(batch, np.isnan(levels.platform)))
+        return Decoded(tabulate(levels, _measured(batch, header, levels), dropped), dropped)
+
+    # Turning batches into rows costs as much as decoding them, so it gets threads of its own.
+    parts: list[Future[Decoded]] = []
+    with ThreadPoolExecutor(_THREADS) as pool:
+        for batch in batches(path, _MNEMONICS.split()):
+            if len(batch.message):
+                parts.append(pool.submit(rows, batch))
+                wait(parts[-2 * _THREADS - 1 : -2 * _THREADS])  # bounds the batches in memory
+    nothing = Decoded(Observations.concatenate([]), counts)
+    return Decoded.concatenate([nothing, *(part.result() for part in parts)])
 
 
 def _levels(batch: Batch, kind: str, cycle: NDArray[np.datetime64]) -> Levels:
