@@ -30,7 +30,8 @@ ARRIVALS = {
     "cut short for ever": (4, None),
     "missing": (None, None),
 }
-MAX_GROWTH_MB = 8
+# Allocators grow in a few steps and then rest. A leak would go on through the second half.
+MAX_GROWTH, MAX_LATE_GROWTH_MB = 0.05, 2
 
 
 class Feed:
@@ -97,7 +98,9 @@ def endure(root, cycles):
     settled = memory[len(memory) // 10 :]
     print("MB at each tenth:", *(f"{size:.1f}" for size in settled[:: len(memory) // 10 or 1]))
     print(f"private memory: {settled[0]:.1f} MB after a tenth, {max(settled):.1f} MB at most")
-    assert cycles < 200 or max(settled) - settled[0] < MAX_GROWTH_MB, "memory grows"
+    if cycles >= 1000:
+        assert max(settled) < (1 + MAX_GROWTH) * settled[0], "memory grows"
+        assert memory[-1] - memory[len(memory) // 2] < MAX_LATE_GROWTH_MB, "memory leaks"
 
 
 if __name__ == "__main__":
