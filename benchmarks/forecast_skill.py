@@ -52,7 +52,7 @@ def main() -> None:
             f"{channel.name:7}{ours / unit:8.2f}{persistence / unit:13.2f}{ours / persistence:7.3f}"
         )
 
-    values = network.profile.permute(2, 0, 1).mean(1, keepdim=True).expand(32, -1, *grid.shape)
+    values = network.profile[0].permute(2, 0, 1).mean(1, keepdim=True).expand(32, -1, *grid.shape)
     ensemble = State(values.contiguous(), grid, network.channels, days[0].time)
     began = time.process_time()
     Learned(network, grid, network.channels)([ensemble])

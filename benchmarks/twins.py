@@ -7,8 +7,8 @@ import argparse
 import sys
 from statistics import fmean
 
-from firstguess.twin.experiment import Size, run
-from firstguess.twin.registry import load_twin
+from firstguess.twin.experiment import Size
+from firstguess.twin.registry import run_twin
 
 METHODS = ("ensf", "letkf", "enkf", "ensf-published")
 # Of the mean error and of spread / error. The published figures have two digits.
@@ -28,14 +28,14 @@ def main() -> int:
     print(f"{'twin':16}{'method':15}{'rmse':>7}  {'range':14}{'spread/rmse':>12}{'s a run':>9}")
     for twin in arguments.twins:
         for method in arguments.methods:
-            scores = [run(load_twin(twin, method, seed, Size())) for seed in range(arguments.seeds)]
-            errors = [score.rmse for score in scores]
-            rmse, ratio = fmean(errors), fmean(score.spread for score in scores) / fmean(errors)
+            scores = [run_twin(twin, method, seed, Size()) for seed in range(arguments.seeds)]
+            errors = [score["rmse"] for score in scores]
+            rmse, ratio = fmean(errors), fmean(score["spread"] for score in scores) / fmean(errors)
             met = (twin, method) not in TARGETS or TARGETS[twin, method](rmse, ratio)
             missed |= not met
             print(
                 f"{twin:16}{method:15}{rmse:7.3f}  {min(errors):.3f} to {max(errors):.3f}"
-                f"{ratio:12.2f}{min(score.seconds for score in scores):9.1f}",
+                f"{ratio:12.2f}{min(score['seconds'] for score in scores):9.1f}",
                 "" if met else "MISSED",
                 flush=True,
             )

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from firstguess.mapping import Map
 from firstguess_obsproc.errors import IncompleteError, InputError
 
 log = logging.getLogger(__name__)
 
-Mapper = Callable[..., Iterable[Any]]
 Span = tuple[datetime, datetime]  # first and last, both included
 Version = tuple[int, ...]  # size; times of the last write and of any last change, in nanoseconds
 
@@ -31,7 +31,7 @@ class Entry:
 
 
 class Catalogue:
-    def __init__(self, note: dict[str, Any], mapper: Mapper) -> None:
+    def __init__(self, note: dict[str, Any], mapper: Map) -> None:
         self._mapper = mapper
         self._entries: dict[Path, Entry] = {}
         with suppress(ValueError, TypeError):  # What is lost is found again.

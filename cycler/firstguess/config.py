@@ -4,14 +4,35 @@ from __future__ import annotations
 
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from firstguess.settings import CycleSettings, Settings
 from firstguess.sources.settings import GdasSettings
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.times import parse_time
+
+
+def as_time(value: object) -> datetime:
+    """A time in UTC from text, a number such as 1989010106, or a datetime."""
+    if not isinstance(value, datetime):
+        time = parse_time(str(value))
+    else:
+        time = value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC)
+    if not 1800 <= time.year < 3000:
+        raise InputError(f"{value} falls in the year {time.year}: write it as YYYYMMDDHH")
+    return time
+
+
+def _valid_time(value: object) -> datetime:
+    try:
+        return as_time(value)
+    except InputError as error:
+        raise ValueError(str(error)) from None
+
+
+Time = Annotated[datetime, BeforeValidator(_valid_time)]
 
 
 class ScheduleSettings(Settings):
@@ -43,10 +64,10 @@ class KeepSettings(Settings):
 class Config(CycleSettings):
     obs: tuple[Path, ...] = ()
     """Observations: files, folders, globs and strftime templates."""
-    start: datetime | None = None
+    start: Time | None = None
     """The first analysis time. Unset: the earliest observations' cycle or, with templates and
     downloads, the latest cycle that is due."""
-    end: datetime | None = None
+    end: Time | None = None
     """The last analysis time. Unset: now."""
     first_guess: tuple[Path, ...] = ()
     """Fields valid at the start, in one file or several."""
@@ -69,14 +90,6 @@ class Config(CycleSettings):
     gdas: GdasSettings | None = None
     """Naming this section, or any key of it, has observations and a first guess downloaded."""
 
-    @field_validator("start", "end", mode="before")
-    @classmethod
-    def _utc(cls, value: object) -> datetime | None:
-        try:
-            return None if value is None else as_time(value)
-        except InputError as error:
-            raise ValueError(str(error)) from None
-
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.first_guess and self.cold_start:
@@ -90,14 +103,3 @@ class Config(CycleSettings):
     @property
     def step(self) -> timedelta:
         return timedelta(hours=self.interval)
-
-
-def as_time(value: object) -> datetime:
-    """A time in UTC from text, a number such as 1989010106, or a datetime."""
-    if not isinstance(value, datetime):
-        time = parse_time(str(value))
-    else:
-        time = value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC)
-    if not 1800 <= time.year < 3000:
-        raise InputError(f"{value} falls in the year {time.year}: write it as YYYYMMDDHH")
-    return time

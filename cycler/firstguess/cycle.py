@@ -57,8 +57,8 @@ def run_cycle(
         fate[departures.rows], used = judge(departures, spread, system.channels, settings.qc)
         observed = superobserve(used, prior.mean)
     with _timed(timings, "analysis"):
-        ensemble = analysed(system, prior, observed, int(random.integers(2**62)))
-        restart, analysis = hand_over(system, first, prior, ensemble)
+        update = analysed(system, first, prior, observed, int(random.integers(2**62)))
+        restart, analysis = hand_over(system, first, prior, update)
     with _timed(timings, "feedback"):
         feedback = feedback_table(
             observations, fate, withheld, departures, spread,
@@ -69,11 +69,11 @@ def run_cycle(
     return Cycle(
         analysis=_on_host(analysis),
         background=_on_host(first.mean),
-        spread=_on_host(regrid(ensemble.spread(), system.grid)),
+        spread=_on_host(regrid(update.ensemble.spread(), system.grid)),
         feedback=feedback,
         restart=restart,
         summary=summarise(feedback) | {"superobs": len(observed), "model_error": prior.size},
-        warnings=[*first.warnings, *doubts],
+        warnings=[*first.warnings, *update.warnings, *doubts],
         timings=timings,
     )
 

@@ -101,7 +101,7 @@ def superobserve(used: Observations, mean: State) -> Observed:
     table = table[recipe(table, mean.channels).modelled]
     operator = operator_for(table, mean)
     ground = np.where(table.variable == Variable.PS, standard_pressure(table.elevation), 1e5)
-    value, error, lat, lon, pressure = (
+    value, error, lat, lon, pressure, hours = (
         torch.tensor(column, dtype=torch.float32, device=mean.values.device)
         for column in (
             table.value,
@@ -109,9 +109,11 @@ def superobserve(used: Observations, mean: State) -> Observed:
             table.lat,
             table.lon,
             np.where(table.surface, ground, table.pressure),
+            (table.time.astype(np.int64) - mean.time.timestamp()) / 3600,
         )
     )
-    return Observed(operator, operator(mean.values)[0] + value, error, lat, lon, pressure)
+    value += operator(mean.values)[0]
+    return Observed(operator, value, error, lat, lon, pressure, hours=hours)
 
 
 def as_array(values: Tensor) -> Floats:

@@ -1,14 +1,23 @@
-"""Failures that are not the input's fault, and how any failure is put to a user."""
+"""How failures are put to a user."""
 
 from __future__ import annotations
 
 import errno
+from collections.abc import Iterable
+from difflib import get_close_matches
 
 from firstguess_obsproc.errors import InputError
 
 
 class RunError(Exception):
     """The work stopped for a known reason. The message names it and the remedy."""
+
+
+def unknown(what: str, name: str, known: Iterable[str], besides: str = "") -> InputError:
+    """For a name that is none of the known ones."""
+    known = list(known)
+    guess = "".join(f" (did you mean {near}?)" for near in get_close_matches(name, known, 1))
+    return InputError(f"unknown {what} {name!r}{guess}: use one of {', '.join(known)}{besides}")
 
 
 def describe(error: BaseException) -> str:

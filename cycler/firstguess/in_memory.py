@@ -17,7 +17,8 @@ from firstguess.system import assemble
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.readers.tables import from_arrow
 
-_KEYS = ("method", "seed", "withhold", "qc", "analysis", "ensemble.members", "ensemble.relaxation")
+_KEYS: tuple[str, ...] = ("method", "seed", "withhold", "qc", "analysis", "latent")
+_KEYS += ("ensemble.members", "ensemble.relaxation")
 
 
 def analyse(background: State, observations: Any, /, **keys: Any) -> tuple[State, pa.Table]:

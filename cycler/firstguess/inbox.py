@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from firstguess import patterns
-from firstguess.catalogue import Catalogue, Entry, Mapper, Span, detached, version_of
+from firstguess.catalogue import Catalogue, Entry, Span, detached, version_of
 from firstguess.config import Config
+from firstguess.mapping import Map
 from firstguess.source import Source
 from firstguess.store import name_of, sha256
 from firstguess.timetable import HOUR, floor
@@ -53,7 +54,7 @@ class Delivery:
 
 
 class Inbox:
-    def __init__(self, config: Config, catalogue: Catalogue, mapper: Mapper) -> None:
+    def __init__(self, config: Config, catalogue: Catalogue, mapper: Map) -> None:
         self._config, self._catalogue, self._mapper = config, catalogue, mapper
         self._decoded: dict[tuple[Entry, Window], tuple[Decoded, str] | InputError] = {}
         self._strays: set[str] = set()  # that have been logged

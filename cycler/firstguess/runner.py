@@ -12,13 +12,14 @@ from pathlib import Path
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
-from firstguess.catalogue import Catalogue, Mapper
+from firstguess.catalogue import Catalogue
 from firstguess.cluster import Cluster
 from firstguess.config import Config, as_time
 from firstguess.errors import describe
 from firstguess.hook import check_hook, run_hook
 from firstguess.inbox import Delivery, Inbox
 from firstguess.loading import load_settings
+from firstguess.mapping import Map
 from firstguess.resume import Position, find_position
 from firstguess.source import Source
 from firstguess.store import StoredCycle, iso, name_of, read_note
@@ -75,7 +76,7 @@ class Runner:
         self.stopping = False  # set by a signal: the cycle in hand is the last
         self.finished = False  # whether `end` has been reached
         self._writer, self._timetable = writer, timetable
-        self._mapper: Mapper = Cluster(config.cluster) if config.cluster else map
+        self._mapper: Map = Cluster(config.cluster) if config.cluster else map
         self._catalogue = Catalogue(read_note(config.out, "catalogue"), self._mapper)
         self._inbox = Inbox(config, self._catalogue, self._mapper)
         self._report = Refresher(config.out) if config.report else None

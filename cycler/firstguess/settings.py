@@ -49,9 +49,26 @@ class AnalysisSettings(Settings):
     vertical: float = Field(0.5, ge=0.1)
     """The same in the vertical, in ln(pressure)."""
     static_share: float = Field(0.75, ge=0, le=1)
-    """Share of the ensemble's increment that is left to the static covariance. 0: it is unused."""
+    """Share of the ensemble's increment that is left to the static covariance. 0: it is unused.
+    The latent methods use it only in quality control."""
     iterations: int = Field(120, ge=1, le=10_000)
     """The most conjugate-gradient steps in the static analysis."""
+
+
+class LatentSettings(Settings):
+    weights: Path | None = None
+    """From `firstguess train`. Unset: the bundled autoencoder: 69 channels at 2.5 degrees."""
+    score: Literal["calibrated", "paired", "softmax"] = "calibrated"
+    """Of the latent filters. The last two are the papers' sampler and their latent observation."""
+    scale: float = Field(500, ge=1, le=1e4)
+    """Multiplies the latents in that sampler, which shrinks its noise."""
+    decode: Literal["increment", "state"] = "increment"
+    """`increment` adds D(za) - D(zb) to the background. `state` is D(za), as in the papers."""
+    covariance: Literal["ensemble", "static"] = "ensemble"
+    """The diagonal B of the variational methods: the encoded members' variance, or the one that
+    the weights hold."""
+    iterations: int = Field(120, ge=1, le=10_000)
+    """Adam's steps for the mean in 3D-Var. The members, and 4D-Var, take a quarter as many."""
 
 
 class CycleSettings(Settings):
@@ -61,7 +78,8 @@ class CycleSettings(Settings):
     weights: Path | None = None
     """The model's weights: a file or a folder."""
     method: str = "ensf"
-    """The analysis method: `ensf` or `letkf`."""
+    """The analysis method: `ensf`, `letkf`, `latent-ensf`, `latent-enkf`, `latent-letkf`,
+    `latent-3dvar`, `latent-4dvar` or `ld-ensf`."""
     grid: float | None = Field(None, ge=0.25, le=45)
     """Spacing of the state in degrees. Unset: the model's own grid, or 2.5."""
     channels: tuple[str, ...] | None = Field(None, min_length=1)
@@ -77,6 +95,7 @@ class CycleSettings(Settings):
     ensemble: EnsembleSettings = EnsembleSettings()
     qc: QcSettings = QcSettings()
     analysis: AnalysisSettings = AnalysisSettings()
+    latent: LatentSettings = LatentSettings()
 
     @field_validator("model", "method", "device")
     @classmethod

@@ -8,13 +8,14 @@ from functools import cached_property
 
 import torch
 
-from firstguess.analysis.method import Analysis, Map
+from firstguess.analysis.method import Analysis
 from firstguess.analysis.registry import load_method
 from firstguess.ensemble.perturbations import Perturbations
 from firstguess.ensemble.spread import Errors
 from firstguess.ensemble.statistics import CLIMATE, FORECAST
 from firstguess.forecast.model import Model
 from firstguess.forecast.registry import DEFAULT_GRID, load_model
+from firstguess.mapping import Map
 from firstguess.settings import CycleSettings
 from firstguess_obsproc.channels import DEFAULT_CHANNELS, Channels, parse_channels
 from firstguess_obsproc.errors import InputError
@@ -86,7 +87,7 @@ def assemble(
         read_station_list(path) if path else frozenset()
         for path in (settings.withhold, settings.qc.reject)
     )
-    analysis = load_method(settings, ensemble_model.grid, model.channels, mapper)
+    analysis = load_method(settings, ensemble_model, mapper)
     return System(settings, model, ensemble_model, analysis, withheld, rejected, mapper)
 
 

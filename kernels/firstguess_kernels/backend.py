@@ -127,3 +127,8 @@ def parallel(kernel: Callable[..., None], tasks: int, *arguments: Any) -> None:
 def empty(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
     """CPU memory from NumPy, which asks for huge pages and so is far faster to first touch."""
     return torch.from_numpy(np.empty(shape, str(dtype).removeprefix("torch.")))
+
+
+def empty_beside(like: Tensor, *shape: int) -> Tensor:
+    """The same on any tensor's device."""
+    return empty(*shape) if like.is_cpu else like.new_empty(shape)

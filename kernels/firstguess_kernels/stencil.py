@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -68,6 +68,34 @@ class Stencil:
         weight = torch.stack([upper_weight, row_weight, column_weight]).float()
         row_starts = torch.bincount(row + 1, minlength=height + 1).cumsum(0)
         return cls(shape, index[:, order], weight[:, order], order, row_starts)
+
+    @classmethod
+    def at(cls, index: Tensor, shape: tuple[int, int, int]) -> Stencil:
+        """Picks values (observation,) of the flattened state."""
+        channel, row, column = torch.unravel_index(index, shape)
+        none = torch.zeros(len(index), device=index.device)
+        return cls.build(channel, channel, none, row, none, column, none, shape)
+
+    def __getitem__(self, chosen: Tensor) -> Stencil:
+        """The observations where a mask in the caller's order is true."""
+        kept = chosen[self.order]
+        before = torch.cat([kept.new_zeros(1), kept]).cumsum(0)
+        order = (chosen.cumsum(0) - 1)[self.order[kept]]
+        index, weight = self.index[:, kept], self.weight[:, kept]
+        return Stencil(self.shape, index, weight, order, before[self.row_starts])
+
+    def renumbered(self, channels: Tensor) -> Stencil:
+        """For states that hold each channel k at `channels[k]`."""
+        plane, index = self.shape[1] * self.shape[2], self.index.clone()
+        index[:2] = channels.to(index)[index[:2] // plane] * plane + index[:2] % plane
+        return replace(self, index=index)
+
+    def nearest(self) -> Tensor:
+        """Each observation's heaviest corner in the flattened state, in the caller's order."""
+        lower, upper, east = self.index.long()
+        up, down, right = self.weight > 0.5
+        corner = torch.where(up, upper, lower) + down * self.south + right * east
+        return torch.empty_like(corner).index_copy_(0, self.order, corner)
 
     def __len__(self) -> int:
         return len(self.order)

@@ -54,7 +54,7 @@ def average(table: Observations, box: Index) -> Observations:
     x, y, z = (mean(axis) for axis in cartesian(table.lat, table.lon).T)
     variance = SHARED_ERROR * mean(error) ** 2 + (1 - SHARED_ERROR) * mean(weight * error**2)
     return Observations.of(
-        time=table.time[first],
+        time=np.rint(mean(table.time.astype(np.int64))).astype("datetime64[s]"),
         station=table.station.take(first),
         surface=table.surface[first],
         variable=table.variable[first],

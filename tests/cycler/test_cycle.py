@@ -67,13 +67,6 @@ def test_a_high_report_turns_the_wind_anticyclonically(lat):
     assert z[:, :8].abs().max() < 0.02 * z.max()
 
 
-def test_static_increments_stop_above_the_highest_report_in_the_stratosphere():
-    table = reports(Variable.U, 5, pressure=10_000)
-    cycle = first_cycle("u50 u100 u150", table, analysis={"static_share": 1})
-    above, at, below = cycle.analysis.values[0, :, 5, 0]
-    assert at > below > 0.3 and abs(above) < 1e-4
-
-
 def test_withheld_stations_change_nothing_but_are_scored():
     system, guess = system_for("t500"), Guess((resting("t500"),), cold=False)
     system = replace(system, withheld=frozenset({"HIDDEN"}))

@@ -11,9 +11,9 @@ from safetensors.torch import save_file
 from firstguess import health
 from firstguess.bundle import DATA, pack, read_bundle, unpack, write_bundle
 from firstguess.demo.truth import load_truth
-from firstguess.forecast.climatology import climatology, fit_harmonics
+from firstguess.forecast.climatology import climatology
 from firstguess.forecast.learned import WEIGHTS, load_learned
-from firstguess.forecast.network import year_angle
+from firstguess.forecast.seasons import fit_harmonics, year_angle
 from firstguess.regrid import regrid
 from firstguess.state import State
 from firstguess_obsproc.channels import DEFAULT_CHANNELS, parse_channels

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from firstguess.cli import main
 from firstguess.errors import RunError
 from firstguess.twin.experiment import Size, run
-from firstguess.twin.registry import load_twin
+from firstguess.twin.lorenz96_twins import arctan, linear
 
 
 def twin(*arguments):
@@ -29,7 +29,7 @@ def test_the_model_solves_lorenzs_equations(dimension):
     def tendency(_, x):
         return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8
 
-    experiment = load_twin("lorenz96-arctan", "letkf", 0, Size(dimension, 3))
+    experiment = arctan("letkf", 0, Size(dimension, 3))
     start = experiment.ensemble.with_values(3 * experiment.ensemble.values)
     end = experiment.model([start])
     assert end.time - start.time == experiment.model.step
@@ -79,7 +79,7 @@ def test_bad_requests_exit_with_the_remedy(arguments, words):
 
 
 def test_a_blown_up_ensemble_is_reported():
-    experiment = load_twin("lorenz96", "letkf", 0, Size())
+    experiment = linear("letkf", 0, Size())
     wild = experiment.ensemble.with_values(1e20 * experiment.ensemble.values)
     with pytest.raises(RunError, match="blew up in cycle 1"):
         run(replace(experiment, ensemble=wild))

@@ -17,10 +17,11 @@ from torch import Tensor
 
 from firstguess.analysis.columns import Tile, lay_tiles
 from firstguess.analysis.localisation import Localisation
-from firstguess.analysis.method import Map, Observed
+from firstguess.analysis.method import Observed
+from firstguess.mapping import Map
 from firstguess.state import State
 from firstguess_kernels import links, random
-from firstguess_kernels.backend import empty
+from firstguess_kernels.backend import empty_beside
 from firstguess_kernels.local import Neighbours, add_increments, regress
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
@@ -101,7 +102,7 @@ class LocalFilter(ABC):
         mean = _mean(members)
         if not mean.isfinite().all():
             raise InputError("the background has values that are not finite; check the forecast")
-        analysis = _blank(members, *members.shape).copy_(members)
+        analysis = empty_beside(members, *members.shape).copy_(members)
         if len(observed):
             self._update(analysis, mean, background, observed, seed)
         if self.rotate or self.inflation != 1:
@@ -132,10 +133,6 @@ class LocalFilter(ABC):
             add_increments(*fields, weights, tile.footprint.to(mean.device), shares)
 
 
-def _blank(like: Tensor, *shape: int) -> Tensor:
-    return empty(*shape) if like.is_cpu else like.new_empty(shape)
-
-
 def _mean(values: Tensor) -> Tensor:
     """Summed in the members' order, whatever the number of threads."""
     total = torch.zeros(values.shape[1:], device=values.device)
@@ -147,7 +144,7 @@ def _mean(values: Tensor) -> Tensor:
 def _rows(equivalents: Tensor, observed: Observed) -> Tensor:
     linked = links.apply(observed.link, equivalents)
     centre = _mean(linked)
-    rows = _blank(linked, len(observed), len(linked) + 1)
+    rows = empty_beside(linked, len(observed), len(linked) + 1)
     rows[:, :-1] = (linked - centre).T
     rows[:, -1] = observed.value - centre
     rows /= observed.error[:, None]

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import Any, Protocol
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Protocol
 
 from torch import Tensor
 
+from firstguess.restart import Restart
 from firstguess.state import State
-
-# Like the built-in `map`, with results in order. It decides where the pieces of a job run.
-Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 
 class ObservationOperator(Protocol):
@@ -31,6 +29,7 @@ class Observed:
     pressure: Tensor  # Pa: where in the vertical it acts; 100,000 at the surface and in toy models
     # The name of a pointwise function, such as "arctan", that follows the operator.
     link: str = "identity"
+    hours: Tensor | None = None  # from the analysis time, at which `value` is already expressed
 
     def __len__(self) -> int:
         return len(self.value)
@@ -39,3 +38,30 @@ class Observed:
 class Analysis(Protocol):
     def __call__(self, background: State, observed: Observed, seed: int) -> State:
         """The analysis ensemble. The arguments are left as they were."""
+
+
+@dataclass(frozen=True)
+class Update:
+    ensemble: State
+    memory: dict[str, Tensor] = field(default_factory=dict)  # for the next cycle's `past`
+    warnings: tuple[str, ...] = ()
+
+
+class Sequential(ABC):
+    """An analysis that also uses what the last cycle left."""
+
+    @abstractmethod
+    def after(
+        self, past: Restart | None, background: State, observed: Observed, seed: int
+    ) -> Update: ...
+
+    def __call__(self, background: State, observed: Observed, seed: int) -> State:
+        return self.after(None, background, observed, seed).ensemble
+
+
+def update(
+    analysis: Analysis, past: Restart | None, background: State, observed: Observed, seed: int
+) -> Update:
+    if isinstance(analysis, Sequential):
+        return analysis.after(past, background, observed, seed)
+    return Update(analysis(background, observed, seed))

@@ -155,3 +155,10 @@ class Operator:
         other = a * (1 + self.moisture * b) + self.slope * b
         result[:, self.rows] = torch.where(barometric, self.reference * exponent.exp(), other)
         return result
+
+    def slope_at(self, values: Tensor) -> Tensor:
+        """Each equivalent's derivative by its main field, at one state."""
+        slope, b = self.scale.clone(), interpolate(values, self.auxiliary)[0]
+        barometric = self(values)[0, self.rows] / (R_DRY * b)
+        slope[self.rows] *= torch.where(self.reference > 0, barometric, 1 + self.moisture * b)
+        return slope

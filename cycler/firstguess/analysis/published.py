@@ -52,14 +52,20 @@ class PublishedEnsf(Settings):
         value, precision = _by_component(observed, members.shape[1])
         if not len(observed):
             return background.with_values(background.values.clone())
+        samples = self.sample(members, value, precision, seed, observed.link)
+        return background.with_values(samples.view(background.values.shape))
+
+    def sample(
+        self, members: Tensor, value: Tensor, precision: Tensor, seed: int, link: str = "identity"
+    ) -> Tensor:
+        """Of members (member, component), with a value and a precision for every component."""
         schedule = Schedule(self.steps, self.eps_alpha, self.eps_beta)
         try:
-            samples = score.sample(
-                members, value, precision, schedule, seed, self.score, observed.link, self.clip
+            return score.sample(
+                members, value, precision, schedule, seed, self.score, link, self.clip
             )
         except UnstableError as error:
             raise InputError(f"ensf-published: {error}, or use the method ensf") from error
-        return background.with_values(samples.view(background.values.shape))
 
 
 def _by_component(observed: Observed, components: int) -> tuple[Tensor, Tensor]:

@@ -2,30 +2,35 @@
 
 from __future__ import annotations
 
-from difflib import get_close_matches
-
 from firstguess.analysis.ensf import Ensf
 from firstguess.analysis.letkf import Letkf
 from firstguess.analysis.local import LocalFilter
 from firstguess.analysis.localisation import Localisation
-from firstguess.analysis.method import Analysis, Map
+from firstguess.analysis.method import Analysis
+from firstguess.errors import unknown
+from firstguess.forecast.model import Model
+from firstguess.mapping import Map
 from firstguess.settings import CycleSettings
 from firstguess_obsproc.channels import Channels
-from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.grid import Grid
 
-_LOCAL: dict[str, type[LocalFilter]] = {"ensf": Ensf, "letkf": Letkf}
+# These share the increment with the static covariance.
+HYBRID: dict[str, type[LocalFilter]] = {"ensf": Ensf, "letkf": Letkf}
+LATENT = ("latent-ensf", "latent-enkf", "latent-letkf", "latent-3dvar", "latent-4dvar", "ld-ensf")
 _COLUMNS_PER_HALF_WIDTH = 2.4  # weights vary no faster than the taper that makes them
 
 
-def load_method(settings: CycleSettings, grid: Grid, channels: Channels, mapper: Map) -> Analysis:
+def load_method(settings: CycleSettings, model: Model, mapper: Map) -> Analysis:
+    """For ensembles that this model forecasts."""
     name = settings.method
-    if name not in _LOCAL:
-        guess = "".join(f" (did you mean {near}?)" for near in get_close_matches(name, _LOCAL, 1))
-        raise InputError(f"unknown method {name!r}{guess}: use {' or '.join(_LOCAL)}")
+    if name in LATENT:
+        from firstguess.latent.registry import load_latent
+
+        return load_latent(settings, model)
+    if name not in HYBRID:
+        raise unknown("method", name, [*HYBRID, *LATENT])
     width, depth = settings.analysis.horizontal_km, settings.analysis.vertical
-    spacing = max(width / _COLUMNS_PER_HALF_WIDTH, 111 * grid.spacing)
-    return _LOCAL[name](Localisation(width, depth, spacing, _nodes(channels)), map=mapper)
+    spacing = max(width / _COLUMNS_PER_HALF_WIDTH, 111 * model.grid.spacing)
+    return HYBRID[name](Localisation(width, depth, spacing, _nodes(model.channels)), map=mapper)
 
 
 def _nodes(channels: Channels) -> tuple[float, ...]:

@@ -15,7 +15,7 @@ _HEADLINES = ("z500", "t850", "u300", "v300", "q700", "msl")
 @click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Set any other key.")
 @click.option("--out", metavar="FILE", help="The bundle to write.  [default: model.safetensors]")
 def command(config: str, assignments: tuple[str, ...], **flags: Any) -> None:
-    """Train a forecast model, or go on with a training that was stopped.
+    """Train a forecast model or a latent method, or go on with a training that was stopped.
 
     CONFIG is a YAML file or a preset's name, such as train-bundled. Flags override it.
     """
@@ -29,6 +29,11 @@ def command(config: str, assignments: tuple[str, ...], **flags: Any) -> None:
 
     scores = train(settings)
     if not scores:
+        return
+    if settings.kind != "forecast":
+        click.echo(f"Wrote {settings.out}. On held-out times:")
+        for part, figures in scores.items():
+            click.echo(f"{part}: " + ", ".join(f"{k} {v:.3g}" for k, v in figures.items()))
         return
     click.echo(f"Wrote {settings.out}. Root mean square errors on held-out times, in SI units:")
     click.echo(f"{'lead':6}{'channel':8}{'model':>11}{'persistence':>13}{'ratio':>7}")

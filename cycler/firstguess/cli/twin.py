@@ -1,50 +1,67 @@
 """`firstguess twin`."""
 
 import json
-from dataclasses import asdict
+from pathlib import Path
+from typing import Any
 
 import click
+
+_SIZES = ("dimension", "members", "cycles", "truths")
 
 
 @click.command()
 @click.argument("name")
 @click.option(
-    "--method", default="ensf", show_default=True, help="ensf, ensf-published, letkf or enkf."
+    "--method",
+    help="ensf, letkf, enkf, latent-ensf, latent-enkf, latent-letkf, latent-3dvar, ld-ensf or "
+    "none. Add -published to a score filter for its paper's form.  [default: the experiment's own]",
 )
-@click.option(
-    "--seed", type=click.IntRange(0, 2**32 - 1), default=0, help="Sets the truth and all noise."
-)
-@click.option("--dimension", type=click.IntRange(min=4), help="Variables in the state.")
+@click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, help="Sets all noise.")
+@click.option("--quick", is_flag=True, help="A size that takes seconds.")
+@click.option("--paper", is_flag=True, help="The paper's size. Its training takes hours.")
+@click.option("--dimension", type=click.IntRange(min=4), help="Variables in a Lorenz-96 state.")
 @click.option("--members", type=click.IntRange(2, 256), help="Members of the ensemble.")
 @click.option("--cycles", type=click.IntRange(1, 10**6), help="Analyses to make.")
+@click.option("--truths", type=click.IntRange(min=1), help="Held-out runs to average over.")
+@click.option("--scattered", is_flag=True, help="Observe at random points, not on a lattice.")
+@click.option("--archive", multiple=True, type=Path, metavar="PATH", help="The fields of era5.")
+@click.option(
+    "--cache", type=Path, metavar="DIR", help="For weights.  [default: ~/.cache/firstguess]"
+)
+@click.option("--out", type=Path, metavar="FILE", help="The maps of single-obs, as PNG.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-def command(name: str, method: str, seed: int, as_json: bool, **size: int | None) -> None:
-    """Score a method against a simulated truth.
+def command(
+    name: str, method: str | None, seed: int, quick: bool, paper: bool, as_json: bool, **size: Any
+) -> None:
+    """Score a method against a known truth.
 
-    NAME is lorenz96 or lorenz96-arctan. Sizes default to those of the published experiment.
+    NAME is lorenz96, lorenz96-arctan, tsunami, kolmogorov, sphere, era5 or single-obs. A network
+    that a method needs is trained on first use, and kept.
     """
-    from rich.console import Console
-    from rich.progress import Progress
+    if quick and paper:
+        raise click.UsageError("give either --quick or --paper")
 
-    from firstguess.twin.experiment import Size, run
-    from firstguess.twin.registry import load_twin
+    from firstguess.twin.experiment import Size
+    from firstguess.twin.registry import run_twin
 
-    name, method = name.lower(), method.lower()
-    experiment = load_twin(name, method, seed, Size(**size))
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task(name, total=experiment.cycles)
-        score = run(experiment, lambda: bar.advance(task))
-    sizes = {
-        "dimension": experiment.truth.values.numel(),
-        "members": experiment.ensemble.members,
-        "cycles": experiment.cycles,
-    }
+    size["preset"] = "quick" if quick else "paper" if paper else "default"
+    scores = run_twin(name.lower(), method and method.lower(), seed, Size(**size))
     if as_json:
-        click.echo(
-            json.dumps({"twin": name, "method": method, "seed": seed} | sizes | asdict(score))
-        )
-    else:
-        shape = ", ".join(f"{key} {value:,}" for key, value in sizes.items())
-        click.echo(f"{name} (simulated) with {method}: {shape}")
-        click.echo(f"rmse {score.rmse:.4f}, spread {score.spread:.4f}, {score.seconds:.1f} s")
+        click.echo(json.dumps(scores))
+        return
+    shape = ", ".join(f"{key} {scores.pop(key):,}" for key in _SIZES if key in scores)
+    kind = "simulated reports of the archive" if size["archive"] else "simulated"
+    click.echo(f"{scores.pop('twin')} ({kind}) with {scores.pop('method')}: {shape}")
+    del scores["seed"]
+    for key, value in scores.items():
+        click.echo(f"{key} {_shown(value)}")
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, dict):
+        nested = any(isinstance(inner, dict) for inner in value.values())
+        parts = (f"{key} {_shown(inner)}" for key, inner in value.items())
+        return "".join(f"\n  {part}" for part in parts) if nested else ", ".join(parts)
+    if isinstance(value, list):
+        return " ".join(map(_shown, value))
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

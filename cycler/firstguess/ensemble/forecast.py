@@ -11,9 +11,9 @@ import numpy as np
 import torch
 
 from firstguess import health
-from firstguess.analysis.method import Map
 from firstguess.ensemble.start import first_ensemble
 from firstguess.forecast.model import Model
+from firstguess.mapping import Map
 from firstguess.regrid import regrid
 from firstguess.restart import Guess, Restart
 from firstguess.state import State

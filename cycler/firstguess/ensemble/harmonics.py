@@ -8,6 +8,7 @@ from scipy.special import sph_legendre_p_all
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats
 
 RADIUS_M = 1000 * EARTH_RADIUS_KM
+OMEGA = 7.292e-5  # the Earth's rotation, s-1
 
 
 def truncation(length_km: float) -> int:

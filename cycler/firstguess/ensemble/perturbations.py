@@ -13,11 +13,10 @@ from firstguess.ensemble import harmonics
 from firstguess.ensemble.balance import Effect, Form, Source, sources
 from firstguess.ensemble.statistics import PROFILE_HPA, Statistics, Term
 from firstguess.state import State
-from firstguess_kernels.backend import empty
+from firstguess_kernels.backend import empty_beside
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Floats, Grid
 
-_OMEGA = 7.292e-5  # the Earth's rotation, s-1
 _RELATIVE = ("q", "tcwv")
 
 
@@ -91,7 +90,7 @@ class Perturbations:
     def draw(self, mean: State, samples: int, random: np.random.Generator) -> Tensor:
         """Perturbations (sample, channel, lat, lon) for this state."""
         shape, scale = (samples, *mean.values.shape[1:]), proportion(mean)
-        values = empty(*shape) if scale.is_cpu else scale.new_empty(shape)
+        values = empty_beside(scale, *shape)
         for sample in values:
             torch.mul(self.fields(_signs(self.size, random).to(scale)), scale, out=sample)
         return values
@@ -131,7 +130,7 @@ def _syntheses(
     shortest = min(term.length_km for term in source.terms)
     degrees = min(1 + harmonics.truncation(shortest), len(tables[0]))
     value, eastward, northward = (table[:degrees, :, :degrees] for table in tables)
-    coriolis = 2 * _OMEGA * np.sin(np.radians(lat))[:, None]
+    coriolis = 2 * harmonics.OMEGA * np.sin(np.radians(lat))[:, None]
     forms = dict(zip(Form, (value, coriolis * value, eastward, northward), strict=True))
     poleward = np.sin(np.radians(3 * np.abs(lat).clip(max=30)))[:, None] ** 2
     amplitude = source.tropics + (1 - source.tropics) * poleward

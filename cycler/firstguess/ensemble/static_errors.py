@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,10 +11,8 @@ from firstguess.ensemble.perturbations import proportion
 from firstguess.ensemble.spread import Errors
 from firstguess.regrid import smooth
 from firstguess.state import State
-from firstguess_obsproc.channels import Channels
 
 _SMOOTHING_DEGREES = 10
-_TROPOPAUSE_PA = 20_000
 
 
 @dataclass(frozen=True)
@@ -35,20 +33,6 @@ class StaticErrors:
     def adjoint(self, fields: Tensor) -> Tensor:
         first = self.errors.forecast.adjoint((self.forecast_scale * fields)[0])
         return torch.cat([first, self.errors.climate.adjoint((self.climate_scale * fields)[0])])
-
-    def up_to(self, pressure: float, channels: Channels) -> StaticErrors:
-        """With no error in the stratosphere above this pressure in Pa: the highest report's.
-
-        Nothing would check increments that were extrapolated there, and a model that answers
-        them with errors lower down makes them grow from cycle to cycle.
-        """
-        top = 0.9 * min(pressure, _TROPOPAUSE_PA)
-        kept = self.variance.new_tensor([100 * (c.level or 1000) >= top for c in channels])
-        scales = {
-            name: getattr(self, name) * kept[:, None, None]
-            for name in ("forecast_scale", "climate_scale", "variance")
-        }
-        return replace(self, **scales)
 
 
 def static_errors(errors: Errors, mean: State, spread: State, size: float) -> StaticErrors:

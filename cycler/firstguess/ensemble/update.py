@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from datetime import datetime, timedelta
 
 import torch
-from torch import Tensor
 
 from firstguess import health
-from firstguess.analysis.method import Observed
+from firstguess.analysis.method import Observed, Update, update
+from firstguess.analysis.registry import HYBRID
 from firstguess.analysis.static import static_increment
 from firstguess.ensemble.background import MODEL_ERROR, Prior
 from firstguess.ensemble.forecast import Forecast
@@ -20,28 +21,32 @@ from firstguess.state import State
 from firstguess.system import System
 
 
-def analysed(system: System, prior: Prior, observed: Observed, seed: int) -> State:
+def analysed(
+    system: System, first: Forecast, prior: Prior, observed: Observed, seed: int
+) -> Update:
     """The method's ensemble, centred on the hybrid analysis, with its spread relaxed."""
-    ensemble = system.analysis(prior.ensemble, observed, seed)
+    past = first.origin if isinstance(first.origin, Restart) else None
+    result = update(system.analysis, past, prior.ensemble, observed, seed)
+    ensemble = result.ensemble
     health.check(ensemble, "analysis")
     settings = system.settings.analysis
-    if settings.static_share and len(observed):
+    if system.settings.method in HYBRID and settings.static_share and len(observed):
         own = ensemble.mean().values
         centre = own.lerp(prior.mean.values, settings.static_share)
-        static = prior.static.up_to(float(observed.pressure.min()), system.channels)
-        centre += static_increment(centre, static, observed, settings.iterations)
+        centre += static_increment(centre, prior.static, observed, settings.iterations)
         ensemble.values.add_(centre - own)
     share = system.settings.ensemble.relaxation
     ensemble = relaxed(ensemble, prior.ensemble, system.errors, prior.size, share)
     bound_humidity(ensemble)
     health.check(ensemble, "analysis")
-    return ensemble
+    return replace(result, ensemble=ensemble)
 
 
 def hand_over(
-    system: System, first: Forecast, prior: Prior, ensemble: State
+    system: System, first: Forecast, prior: Prior, result: Update
 ) -> tuple[Restart, State]:
     """The restart, and the analysis on the state's grid."""
+    ensemble = result.ensemble
     analysis = ensemble.mean()
     increment = analysis.with_values(analysis.values - prior.mean.values)
     health.check_increment(increment)
@@ -55,7 +60,7 @@ def hand_over(
         bound_humidity(analysis)
         health.check(analysis, "analysis")
         control = _history(first.control, analysis, last)
-    memory: dict[str, Tensor] = {MODEL_ERROR: torch.tensor(prior.size, dtype=torch.float64)}
+    memory = result.memory | {MODEL_ERROR: torch.tensor(prior.size, dtype=torch.float64)}
     return Restart(_history(first.ensemble, ensemble, last), control, memory), analysis
 
 

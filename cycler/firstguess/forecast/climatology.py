@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable
 from datetime import datetime
 from functools import cache
 
@@ -11,7 +9,7 @@ import torch
 from torch import Tensor
 
 from firstguess.bundle import DATA, read_bundle, unpack
-from firstguess.forecast.network import year_angle
+from firstguess.forecast.seasons import harmonics
 from firstguess.regrid import regrid
 from firstguess.state import State
 from firstguess_obsproc.channels import Channels
@@ -29,27 +27,11 @@ def climatology(time: datetime, grid: Grid, channels: Channels) -> State:
             f"the bundled climatology lacks {', '.join(missing)}: "
             "give a file with --first-guess or --cold-start"
         )
-    values = torch.tensordot(_harmonics(time), waves, 1)[None]
+    values = torch.tensordot(harmonics(time), waves, 1)[None]
     for index, channel in enumerate(its_channels):
         if channel.variable == "q":
             values[:, index].clamp_(min=0)
     return regrid(State(values, its_grid, its_channels, time).select(channels), grid)
-
-
-def fit_harmonics(states: Iterable[tuple[datetime, Tensor]]) -> Tensor:
-    """The least-squares mean, cosine and sine, stacked before the states' own axes."""
-    normal = moments = torch.zeros((), dtype=torch.float64)
-    for time, values in states:
-        basis = _harmonics(time).double()
-        normal = normal + basis.outer(basis)
-        moments = moments + torch.tensordot(basis, values.double(), 0)
-    fit: Tensor = torch.tensordot(normal.inverse(), moments, 1)
-    return fit.float()
-
-
-def _harmonics(time: datetime) -> Tensor:
-    angle = year_angle(time)
-    return torch.tensor([1, math.cos(angle), math.sin(angle)])
 
 
 @cache

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from firstguess.bundle import DATA, Bundle, read_bundle
+from firstguess.bundle import DATA, read_bundle, restore
 from firstguess.forecast.climatology import climatology
 from firstguess.forecast.inputs import check_inputs, empty_forecast
 from firstguess.forecast.network import Network
@@ -72,7 +72,7 @@ class Learned:
         shift = self._refine(network.shift(whole))
         detail = fields - self._refine(coarse)
         detail = detail.lerp(carry(detail, shift, self.grid), network.is_carried[places])
-        return self._refine(forecast) + detail
+        return self._refine(forecast).addcmul(detail, 1 - network.fading[places])
 
     def _completed(self, coarse: Tensor, time: datetime) -> Tensor:
         """The network's other channels are their climate plus the anomalies of nearby levels."""
@@ -123,25 +123,9 @@ def load_learned(
 
 def read_network(path: Path) -> Network:
     bundle = read_bundle(path, "forecast")
-    try:
-        step, shape = timedelta(hours=bundle.design["step_hours"]), Shape(**bundle.design["shape"])
-    except (KeyError, TypeError, ValueError):
-        raise InputError(f"{path}: its network is not known; upgrade firstguess") from None
-    with torch.random.fork_rng(devices=[]):  # The first weights are random.
-        network = Network(bundle.grid, bundle.channels, step, shape)
-    load_weights(network, bundle, path)
-    return network
 
+    def build(design: Mapping[str, Any]) -> Network:
+        step = timedelta(hours=design["step_hours"])
+        return Network(bundle.grid, bundle.channels, step, Shape(**design["shape"]))
 
-def load_weights(network: Network, bundle: Bundle, path: Path) -> None:
-    for name, tensor in network.state_dict().items():
-        stored = bundle.tensors.get(name)
-        if stored is None or stored.shape != tensor.shape or not stored.isfinite().all():
-            raise InputError(f"{path}: {name} is missing or damaged; fetch or train it again")
-        tensor.copy_(stored)
-
-
-def bundle_of(network: Network, provenance: Mapping[str, Any]) -> Bundle:
-    design = {"step_hours": network.step // timedelta(hours=1), "shape": network.shape.model_dump()}
-    tensors = network.state_dict()
-    return Bundle("forecast", network.grid, network.channels, design, tensors, provenance)
+    return restore(bundle, path, build)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from typing import Literal
 
 import numpy as np
@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from firstguess.forecast.afno import SpectralMixer
+from firstguess.forecast.seasons import harmonics, year_angle
 from firstguess.forecast.transport import advection, carry, turning
 from firstguess.training.settings import Shape
 from firstguess_obsproc.channels import Channel, Channels
@@ -27,6 +28,9 @@ _STEERING_DEGREES = (6.0, 15.0)  # Gaussian smoothing in latitude and longitude
 _STEERING_SHARE = 0.7  # Weather systems move more slowly than the air.
 # Means relax toward the archive's, which bounds their drift where nothing is observed.
 _ZONAL_RELAXATION, _GLOBAL_RELAXATION = timedelta(days=15), timedelta(days=90)
+# So do eddies, and the layers learn to keep up those that they know. There are more patterns than
+# features, and analyses would fill the others with noise.
+_EDDY_DAYS, _GROUNDED_DAYS, _SPONGE_DAYS = 5, 10, 2.5
 _LIMIT = 8.0  # on normalised inputs, so that no state can make the change arbitrarily large
 _MAPS = 16  # learned fields that stand for the geography
 _CLOCK = 10  # fields that tell latitude, season and time of day
@@ -62,11 +66,14 @@ class Network(nn.Module):
     They see no zonal mean but the wind's, so that another climate looks like the one they learned.
     """
 
-    profile: Tensor  # (lat, 1, channel): the archive's zonal mean
+    profile: Tensor  # (3, lat, 1, channel): the archive's zonal mean, and its annual wave
+    stationary: Tensor  # (lat, lon, channel): the archive's mean eddies
     spread: Tensor  # (channel,): deviation from a state's own zonal mean
     change: Tensor  # (channel,): root mean square change in one step
     is_wind: Tensor
     is_carried: Tensor
+    is_sponge: Tensor
+    fading: Tensor  # (channel,): the share of an eddy that a step takes away
     same_variable: Tensor  # (channel, channel)
     steering: Tensor  # (channel, 2): from winds to an eastward and northward shift
     own_east: Tensor  # (channel, channel): to each channel's shift by the wind at its level
@@ -87,10 +94,11 @@ class Network(nn.Module):
                 "change network.patch or grid"
             )
         count, area = len(channels), shape.patch**2
-        self.register_buffer("profile", torch.zeros(grid.lat.size, 1, count))
+        self.register_buffer("profile", torch.zeros(3, grid.lat.size, 1, count))
+        self.register_buffer("stationary", torch.zeros(*grid.shape, count))
         self.register_buffer("spread", torch.ones(count))
         self.register_buffer("change", torch.ones(count))
-        for name, value in _constants(grid, channels, step).items():
+        for name, value in _constants(grid, channels, step, shape.sponge_hpa).items():
             self.register_buffer(name, torch.tensor(value, dtype=torch.float32), persistent=False)
         rows, columns = (math.ceil(size / shape.patch) for size in grid.shape)
         self.maps = nn.Parameter(0.1 * torch.randn(rows, columns, _MAPS))
@@ -110,7 +118,7 @@ class Network(nn.Module):
         learned = self._layers(features, times).float()
         with torch.autocast(fields.device.type, enabled=False):
             forecast = self._add(carried, learned * self.change)
-        return forecast + self._restoring(fields, forecast)
+            return forecast + self._restoring(fields, forecast, times)
 
     def shift(self, fields: Tensor) -> Tensor:
         """How far weather moves in a step: (batch, lat, lon, 2), east and north, in Earth radii."""
@@ -141,27 +149,32 @@ class Network(nn.Module):
             (carried - fields).div_(change),
             advection(carried, east, north, self.grid).div_(change),  # by each level's own wind
         ]
-        return carried, torch.cat(features, -1).clamp_(-_LIMIT, _LIMIT)
+        heard = (1 - self.is_sponge).repeat(len(features))
+        return carried, torch.cat(features, -1).clamp_(-_LIMIT, _LIMIT).mul_(heard)
 
     def _filtered(self, fields: Tensor) -> Tensor:
         return self.filter_columns @ (self.filter_rows @ fields.flatten(2)).view(fields.shape)
 
     def _add(self, carried: Tensor, change: Tensor) -> Tensor:
-        """No wind or filter clears the grounded channels, so errors there would pile up."""
+        """The grounded channels have met no filter yet."""
         index = [i for i, channel in enumerate(self.channels) if channel.variable in GROUNDED]
         if index:
-            ground = carried[..., index]
-            fading = (self.step / _GLOBAL_RELAXATION) * (ground - ground.mean(2, keepdim=True))
-            change[..., index] = self._filtered(change[..., index]) - fading
-        return carried + change
+            change[..., index] = self._filtered(change[..., index])
+        eddies = (carried - carried.mean(2, keepdim=True)).sub_(self.stationary)
+        return (carried + change).addcmul_(eddies, self.fading, value=-1)
 
-    def _restoring(self, fields: Tensor, forecast: Tensor) -> Tensor:
-        """A zonal correction, after which nothing but the relaxation changes a global mean."""
+    def _restoring(self, fields: Tensor, forecast: Tensor, times: Sequence[datetime]) -> Tensor:
+        """A zonal correction, after which only seasons and the relaxation change a global mean."""
         before, after = fields.mean(2, keepdim=True), forecast.mean(2, keepdim=True)
-        excess = before - self.profile
+        now, then = (torch.stack([harmonics(t + k * self.step) for t in times]) for k in (0, 1))
+        excess = before - torch.tensordot(now.to(before), self.profile, 1)
+        seasonal = torch.tensordot((then - now).to(before), self.profile, 1)
+        unwanted = after - before + (self.step / _GLOBAL_RELAXATION) * excess
         zonal = -(self.step / _ZONAL_RELAXATION) * excess
-        unwanted = after + zonal - before + (self.step / _GLOBAL_RELAXATION) * excess
-        return zonal - (self.area * unwanted).sum(1, keepdim=True)
+        correction: Tensor = (
+            seasonal + zonal - (self.area * (unwanted + zonal)).sum(1, keepdim=True)
+        )
+        return correction
 
     def _layers(self, features: Tensor, times: Sequence[datetime]) -> Tensor:
         patch, count, (rows, columns) = self.shape.patch, len(self.channels), self.grid.shape
@@ -176,11 +189,6 @@ class Network(nn.Module):
         return patches.transpose(2, 3).flatten(1, 2)[:, :rows].reshape(-1, rows, columns, count)
 
 
-def year_angle(time: datetime) -> float:
-    """The season in radians, zero at new year."""
-    return 2 * math.pi * ((time - datetime(2001, 1, 1, tzinfo=UTC)) / timedelta(365.2422) % 1)
-
-
 def _clock(times: Sequence[datetime], lat: np.ndarray, lon: np.ndarray) -> Tensor:
     """(time, lat, lon, _CLOCK)"""
     season = np.array([year_angle(time) for time in times])[:, None, None]
@@ -193,7 +201,9 @@ def _clock(times: Sequence[datetime], lat: np.ndarray, lon: np.ndarray) -> Tenso
     return 2 * torch.tensor(np.stack(np.broadcast_arrays(*fields), -1))
 
 
-def _constants(grid: Grid, channels: Channels, step: timedelta) -> dict[str, np.ndarray]:
+def _constants(
+    grid: Grid, channels: Channels, step: timedelta, sponge_hpa: int
+) -> dict[str, np.ndarray]:
     """What follows from the grid and the channels. Without winds nothing is carried."""
     radii = step.total_seconds() / (1000 * EARTH_RADIUS_KM)  # for each m/s
     own = np.zeros((2, len(channels), len(channels)))
@@ -212,9 +222,15 @@ def _constants(grid: Grid, channels: Channels, step: timedelta) -> dict[str, np.
     eastward = own[0] * np.eye(len(channels)) / radii
     northward = own[1] @ eastward / radii
     variables = np.array([channel.variable for channel in channels])
+    sponge = np.array([(channel.level or 1000) <= sponge_hpa for channel in channels])
+    days = np.select(
+        [sponge, np.isin(variables, GROUNDED)], [_SPONGE_DAYS, _GROUNDED_DAYS], _EDDY_DAYS
+    )
     return {
         "is_wind": np.isin(variables, WINDS),
         "is_carried": ~np.isin(variables, GROUNDED),
+        "is_sponge": sponge,
+        "fading": step / timedelta(days=1) / days,
         "same_variable": np.equal.outer(variables, variables),
         "steering": _STEERING_SHARE * steering / max(np.count_nonzero(steering[:, 0]), 1),
         "own_east": own[0],

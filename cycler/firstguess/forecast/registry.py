@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from difflib import get_close_matches
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
+from firstguess.errors import unknown
 from firstguess_obsproc.channels import DEFAULT_CHANNELS, Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
@@ -87,11 +87,7 @@ def _plug_in(
         entry = EntryPoint(name, name, GROUP)
     else:
         known = [*BUILT_IN, *sorted(installed)]
-        guess = "".join(f" (did you mean {near}?)" for near in get_close_matches(name, known, 1))
-        raise InputError(
-            f"unknown model {name!r}{guess}: use {', '.join(known)}, "
-            "earth2studio:NAME or MODULE:FACTORY"
-        )
+        raise unknown("model", name, known, ", earth2studio:NAME or MODULE:FACTORY")
     try:
         factory = entry.load()
     except (ImportError, AttributeError) as error:

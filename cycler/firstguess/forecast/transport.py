@@ -28,6 +28,13 @@ class Resampler:
         rows = self._rows.to(fields) @ fields.flatten(2)
         return torch.matmul(self._columns.to(fields), rows.unflatten(2, fields.shape[2:]))
 
+    def planes(self, fields: Tensor) -> Tensor:
+        """The same for fields (..., lat, lon)."""
+        if self._same:
+            return fields
+        rows, columns = self._rows.to(fields), self._columns.to(fields).T
+        return rows @ (fields @ columns) if len(rows) < rows.shape[1] else rows @ fields @ columns
+
 
 def _lanczos(cells: Floats) -> Tensor:
     weights = np.sinc(cells) * np.sinc(cells / 4) * (np.abs(cells) < 4)

@@ -14,7 +14,8 @@ import xarray as xr
 
 from firstguess.bundle import Bundle, pack, write_bundle
 from firstguess.demo.truth import TRUTH
-from firstguess.forecast.climatology import CLIMATOLOGY, fit_harmonics
+from firstguess.forecast.climatology import CLIMATOLOGY
+from firstguess.forecast.seasons import fit_harmonics
 from firstguess.loading import load_settings
 from firstguess.terrain import TERRAIN
 from firstguess.training.dataset import Dataset, evenly

@@ -19,7 +19,7 @@ from firstguess_obsproc.regrid import covers
 class Dataset:
     def __init__(self, settings: TrainSettings) -> None:
         self._archive = archive = open_archive(settings.archive)
-        self.name = archive.name
+        self.name, self.archive_grid = archive.name, archive.grid
         self.step = timedelta(hours=settings.step_hours)
         self.grid = Grid.regular(settings.grid) if settings.grid else archive.grid
         if not (self.grid.periodic and covers(archive.grid, Grid.regular(10))):
@@ -55,12 +55,16 @@ class Dataset:
             )
         return found
 
-    def state(self, time: datetime) -> Tensor:
+    def read(self, time: datetime, grid: Grid | None = None) -> Tensor:
         """(lat, lon, channel)"""
+        values = self._archive.read(time, self.channels, grid or self.grid).values
+        return torch.from_numpy(values).permute(1, 2, 0).contiguous()
+
+    def state(self, time: datetime) -> Tensor:
+        """The same, kept while there is room."""
         if time in self._cache:
             return self._cache[time]
-        values = self._archive.read(time, self.channels, self.grid).values
-        state = torch.from_numpy(values).permute(1, 2, 0).contiguous()
+        state = self.read(time)
         if len(self._cache) < self._room:
             self._cache[time] = state
         return state

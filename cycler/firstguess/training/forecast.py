@@ -11,6 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from firstguess.forecast.network import Network
+from firstguess.forecast.seasons import fit_harmonics
+from firstguess.training.course import Course, Lesson, Scores
 from firstguess.training.dataset import Dataset, area_mean, evenly
 from firstguess.training.loop import Team
 from firstguess.training.noise import Noise
@@ -22,7 +24,22 @@ from firstguess_obsproc.errors import InputError
 _MEMORY = 0.85
 _THIN_AIR_HPA = 300  # Above this level a channel's weight falls with its pressure.
 
-Scores = dict[str, dict[str, dict[str, float]]]  # by lead, channel, and model or persistence
+
+def course(data: Dataset, settings: TrainSettings, team: Team) -> Course:
+    data.starts(leads(data)[-1], held_out=True)  # Fail now, not after the training.
+    network = Network(data.grid, data.channels, data.step, settings.network).to(team.device)
+    batches = Batches(data, network, settings, team)
+    lesson = Lesson(Objective(network, settings), batches, None, lambda: measure(network, data))
+    design = {"step_hours": settings.step_hours, "shape": settings.network.model_dump()}
+    return Course(
+        "forecast",
+        network,
+        data.grid,
+        data.channels,
+        design,
+        [lesson],
+        lambda: score(network, data),
+    )
 
 
 @dataclass(frozen=True)
@@ -38,6 +55,9 @@ class Batches:
         self._data, self._network, self._settings, self._team = data, network, settings, team
         self._starts = {stage.rollout: data.starts(stage.rollout) for stage in settings.stages}
         self._noise = Noise(data.grid, data.channels)
+        # Analyses know least of the ground and of moisture. The layers never see the sponge.
+        moist = network.change.new_tensor([channel.variable == "q" for channel in data.channels])
+        self._loudness = (2 - network.is_carried + moist) * (1 - network.is_sponge)
 
     def __call__(self, update: int, stage: Stage) -> Batch:
         size, seed, pool = self._settings.batch, self._settings.seed, self._starts[stage.rollout]
@@ -56,8 +76,9 @@ class Batches:
         """Add noise to the input, and to each target what the wind leaves of it by then."""
         network, random = self._network, np.random.default_rng([self._settings.seed, sample, 1])
         size = random.uniform(0, 2 * self._settings.noise) * network.floored(network.spread)
+        size *= self._loudness
         generator = torch.Generator().manual_seed(int(random.integers(2**63)))
-        noise = self._noise.draw(generator)[None].to(size) * size * (2 - network.is_carried)
+        noise = self._noise.draw(generator)[None].to(size) * size
         memory = 1 - (1 - _MEMORY) * network.is_carried
         for state in run[:-1]:
             state += noise
@@ -77,30 +98,33 @@ class Objective(nn.Module):
         ]
         if not sum(weights):
             raise InputError("emphasis gives every channel a weight of zero; raise one")
-        share = torch.tensor(weights).to(network.change) / sum(weights)
-        self._weights = share / network.floored(network.change) ** 2
+        self._shares = torch.tensor(weights).to(network.change) / sum(weights)
 
     def forward(self, batch: Batch) -> Tensor:
         state, losses = batch.states[0], []
+        weights = self._shares / self.network.floored(self.network.change) ** 2
         for done, target in enumerate(batch.states[1:]):
             state = self.network(state, [t + done * self.network.step for t in batch.starts])
             with torch.autocast(state.device.type, enabled=False):
                 error = area_mean((state - target).square(), self.network.grid)
-                losses.append((error @ self._weights).mean() / (done + 1))
+                losses.append((error @ weights).mean() / (done + 1))
         return torch.stack(losses).mean()
 
 
 def measure(network: Network, data: Dataset) -> None:
     """Set the network's statistics from training times alone."""
-    starts = evenly(data.starts(1), 128)
-    profile = spread = change = torch.zeros((), dtype=torch.float64)
+    starts = evenly(data.starts(1), 256)
+    profiles, eddies = [], torch.zeros(())
+    spread = change = torch.zeros((), dtype=torch.float64)
     for start in starts:
         before, after = data.state(start), data.state(start + data.step)
         zonal = before.mean(1, keepdim=True)
-        profile = profile + zonal.double()
+        profiles.append((start, zonal))
+        eddies = eddies + (before - zonal)
         spread = spread + area_mean((before - zonal).square(), data.grid)
         change = change + area_mean((after - before).square(), data.grid)
-    network.profile.copy_(profile / len(starts))
+    network.profile.copy_(fit_harmonics(profiles))
+    network.stationary.copy_(eddies / len(starts))
     network.spread.copy_((spread / len(starts)).sqrt())
     network.change.copy_((change / len(starts)).sqrt())
 
@@ -112,7 +136,7 @@ def leads(data: Dataset) -> list[int]:
 
 @torch.no_grad()
 def score(network: Network, data: Dataset, most: int = 128) -> Scores:
-    """Area-weighted root mean square errors on held-out times, in SI units."""
+    """Area-weighted root mean square errors on held-out times in SI units, by lead and channel."""
     steps = leads(data)
     starts = evenly(data.starts(steps[-1], held_out=True), most)
     squares = torch.zeros(steps[-1], 2, len(data.channels))

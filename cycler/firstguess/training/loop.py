@@ -37,6 +37,10 @@ class Team:
         if self.size > 1:
             distributed.barrier()
 
+    def share(self, batch: Tensor) -> Tensor:
+        """This process's part of the samples."""
+        return batch[self.rank :: self.size]
+
 
 @contextmanager
 def join_team(settings: TrainSettings) -> Iterator[Team]:
@@ -81,20 +85,20 @@ class Optimiser:
             part.zero_grad()
         self._scaler.update()
 
-    def tensors(self) -> dict[str, Tensor]:
+    def tensors(self, lesson: int) -> dict[str, Tensor]:
         return {
-            f"optimiser.{number}.{index}.{name}": value
+            f"optimiser.{lesson}.{number}.{index}.{name}": value
             for number, part in enumerate(self._parts)
             for index, state in part.state_dict()["state"].items()
             for name, value in state.items()
         }
 
-    def restore(self, tensors: Mapping[str, Tensor]) -> None:
+    def restore(self, tensors: Mapping[str, Tensor], lesson: int) -> None:
         for number, part in enumerate(self._parts):
             state: dict[int, dict[str, Tensor]] = defaultdict(dict)
             for key, value in tensors.items():
-                if key.startswith(f"optimiser.{number}."):
-                    index, name = key.split(".")[2:]
+                if key.startswith(f"optimiser.{lesson}.{number}."):
+                    index, name = key.split(".")[3:]
                     state[int(index)][name] = value
             part.load_state_dict(part.state_dict() | {"state": state})
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
 
 import torch
 from torch import Tensor
@@ -15,8 +14,9 @@ from firstguess.analysis.local import LocalFilter
 from firstguess.analysis.localisation import Localisation
 from firstguess.analysis.method import Analysis, Observed
 from firstguess.analysis.published import PublishedEnsf, Selection
+from firstguess.errors import unknown
 from firstguess.state import State
-from firstguess.twin.experiment import Experiment, Size
+from firstguess.twin.experiment import START, Experiment, Size
 from firstguess.twin.lorenz96 import Lorenz96, ring
 from firstguess_kernels import random
 from firstguess_obsproc.errors import InputError
@@ -104,14 +104,14 @@ def _resolve(size: Size, dimension: int, members: int, cycles: int) -> tuple[int
 
 def _analysis(methods: Methods, name: str, grid: Grid) -> Analysis:
     if name not in methods:
-        raise InputError(f"unknown method {name!r}: use one of {', '.join(methods)}")
+        raise unknown("method", name, methods)
     method = methods[name]
     return method.on(grid) if isinstance(method, Tuning) else method
 
 
 def _state(values: Tensor, model: Lorenz96) -> State:
     fields = values.reshape(-1, 1, *model.grid.shape)
-    return State(fields, model.grid, model.channels, datetime(2000, 1, 1, tzinfo=UTC))
+    return State(fields, model.grid, model.channels, START)
 
 
 def _network(grid: Grid, error: float, link: str) -> Observed:

@@ -1,0 +1,36 @@
+"""The annual cycle as a mean and one wave."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from datetime import UTC, datetime, timedelta
+
+import torch
+from torch import Tensor
+
+
+def year_angle(time: datetime) -> float:
+    """The season in radians, zero at new year."""
+    return 2 * math.pi * ((time - datetime(2001, 1, 1, tzinfo=UTC)) / timedelta(365.2422) % 1)
+
+
+def harmonics(time: datetime) -> Tensor:
+    angle = year_angle(time)
+    return torch.tensor([1, math.cos(angle), math.sin(angle)])
+
+
+def fit_harmonics(states: Iterable[tuple[datetime, Tensor]]) -> Tensor:
+    """The least-squares mean, cosine and sine, stacked before the states' own axes.
+
+    A few months cannot tell an annual cycle, so they give their mean alone.
+    """
+    normal = moments = torch.zeros((), dtype=torch.float64)
+    for time, values in states:
+        basis = harmonics(time).double()
+        normal = normal + basis.outer(basis)
+        moments = moments + torch.tensordot(basis, values.double(), 0)
+    if torch.linalg.cond(normal) > 5:  # A whole year gives 2.
+        return torch.stack([moments[0] / normal[0, 0], *2 * [torch.zeros_like(moments[0])]]).float()
+    fit: Tensor = torch.tensordot(normal.inverse(), moments, 1)
+    return fit.float()

@@ -1,0 +1,83 @@
+"""An autoencoder's weights for a run, and its use on whole ensembles."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from firstguess.bundle import DATA, Bundle, read_bundle, restore
+from firstguess.latent.autoencoder import Autoencoder
+from firstguess.training.settings import AutoencoderSettings
+from firstguess_obsproc.channels import Channels
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.grid import Grid
+
+WEIGHTS = DATA / "autoencoder.safetensors"
+_CPU_BATCH, _GPU_BATCH = 2**21, 2**28  # values in a batch of members
+
+
+def load_autoencoder(path: Path | None, grid: Grid, channels: Channels) -> Autoencoder:
+    """With no path, the bundled weights."""
+    bundle = read_bundle(path or WEIGHTS, "autoencoder", channels)
+    check_fit(bundle, str(path or "the bundled autoencoder"), grid, channels, "train-autoencoder")
+    return restore(
+        bundle,
+        path or WEIGHTS,
+        lambda design: Autoencoder(grid, bundle.channels, AutoencoderSettings(**design["shape"])),
+    )
+
+
+def check_fit(bundle: Bundle, name: str, grid: Grid, channels: Channels, preset: str) -> None:
+    faults = [f"a {bundle.grid}, not a {grid}"] * (bundle.grid != grid)
+    if set(bundle.channels) != set(channels):
+        odd = [
+            c.name
+            for c in (*bundle.channels, *channels)
+            if (c in channels) != (c in bundle.channels)
+        ]
+        listed = ", ".join(odd[:4]) + (", ..." if len(odd) > 4 else "")
+        faults.append(f"other channels (they differ in {listed})")
+    if faults:
+        raise InputError(f"{name} is for {' and '.join(faults)}. {remedy(grid, channels, preset)}")
+
+
+def remedy(grid: Grid, channels: Channels, preset: str) -> str:
+    names = ",".join(channel.name for channel in channels)
+    spacing = f" --set grid={grid.spacing:g}" if grid.lat[0] == 90 else ""  # or the archive's own
+    return (
+        f"Train weights with `firstguess train {preset} --archive ARCHIVE{spacing} "
+        f"--set 'channels=[{names}]' --out latent.safetensors`, "
+        "then add --set latent.weights=latent.safetensors"
+    )
+
+
+def batch_size(network: Autoencoder) -> int:
+    """Members at a time. On a processor, few enough to stay in its cache."""
+    values = len(network.channels) * network.grid.lat.size * network.grid.lon.size
+    return max((_CPU_BATCH if network.mean.is_cpu else _GPU_BATCH) // values, 1)
+
+
+def in_batches(
+    network: Autoencoder, function: Callable[[Tensor], Tensor], members: Tensor
+) -> Tensor:
+    return torch.cat([function(part) for part in members.split(batch_size(network))])
+
+
+def encode(network: Autoencoder, values: Tensor) -> Tensor:
+    """Latent means (member, latent) of states (member, channel, lat, lon)."""
+    return in_batches(network, lambda part: network.encode(network.inner(part)).mean, values)
+
+
+def decode(network: Autoencoder, latent: Tensor) -> Tensor:
+    return in_batches(network, lambda part: network.outer(network.decode(part)), latent)
+
+
+def pooled(network: Autoencoder, moments: Tensor) -> Tensor:
+    """Means (..., latent) over each latent's neighbours, which an ensemble's sampling needs."""
+    planes = (part.permute(0, 3, 1, 2) for part in network.levels(moments) if part.numel())
+    pooled = (F.avg_pool2d(F.pad(plane, (1, 1, 1, 1), "replicate"), 3, 1) for plane in planes)
+    return torch.cat([plane.permute(0, 2, 3, 1).flatten(1) for plane in pooled], 1)

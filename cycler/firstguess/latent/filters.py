@@ -1,0 +1,153 @@
+"""Latent-EnSF (Si and Chen 2025), and the Kalman filters that it is compared with.
+
+Members and observations are encoded into one space, where every component is observed.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from firstguess.analysis.enkf import Enkf
+from firstguess.analysis.letkf import Letkf
+from firstguess.analysis.localisation import Localisation
+from firstguess.analysis.method import Analysis, Observed
+from firstguess.analysis.published import Selection
+from firstguess.latent import codec, score
+from firstguess.latent.autoencoder import Autoencoder
+from firstguess.latent.gridding import Pointwise, cells, gathered
+from firstguess.settings import LatentSettings
+from firstguess.state import State
+from firstguess_kernels import random
+from firstguess_kernels.stencil import interpolate
+from firstguess_obsproc.channels import Channel
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.grid import Grid
+
+NOISE_STREAM = 102  # of the random numbers
+_GLOBAL_KM = 1e6
+_HALF_WIDTH_KM = 111.0  # of latent-letkf, for each degree between a level's latents
+_SUREST = 0.99  # squared correlation between a latent and its observation
+
+
+@dataclass(frozen=True)
+class LatentFilter:
+    network: Autoencoder
+    settings: LatentSettings
+    update: Literal["ensf", "enkf", "letkf"] = "ensf"
+
+    def __post_init__(self) -> None:
+        if self.network.shape.learn != "states":
+            raise InputError(
+                f"latent-{self.update} needs weights that learned states, and these learned "
+                "errors: use latent-3dvar, or train with autoencoder.learn set to states"
+            )
+
+    @torch.no_grad()
+    def __call__(self, background: State, observed: Observed, seed: int) -> State:
+        if not len(observed):
+            return background.with_values(background.values.clone())
+        network, order = self.network, background.channels
+        members = background.select(network.channels)
+        before = codec.encode(network, members.values)
+        points = Pointwise.of(observed, background.mean(), network.channels)
+        calibrated = self.settings.score == "calibrated"
+        encoded = _encoded_reports(network, members, points, observed, seed if calibrated else None)
+        value, precision = encoded[0], network.noise**-2
+        if calibrated:
+            value, precision = calibrate(network, before, encoded[1:], value)
+
+        if self.update != "ensf":
+            after = self._kalman(before, value, precision, background, seed)
+        elif calibrated:
+            after = score.apart(before, value, precision)
+        else:
+            after = score.published(before, value, self.settings, seed)
+        values = codec.decode(network, after)
+        if self.settings.decode == "increment":
+            values.sub_(codec.decode(network, before)).add_(members.values)
+        return members.with_values(values).select(order)
+
+    def _kalman(
+        self, latent: Tensor, value: Tensor, precision: Tensor, like: State, seed: int
+    ) -> Tensor:
+        """Each grid of latents is a state of its own."""
+        network, parts = self.network, []
+        levels = (network.levels(x) for x in (latent, value[None], precision[None]))
+        for grid, *tensors in zip(network.pyramid.grids, *levels, strict=True):
+            members, own_value, own_precision = (
+                x.permute(0, 3, 1, 2).contiguous() for x in tensors
+            )
+            if members.numel():
+                names = tuple(Channel(f"latent {k}") for k in range(members.shape[1]))
+                observed = _observing(grid, own_value.flatten(), own_precision.flatten())
+                analysis = self._method(grid)(
+                    State(members, grid, names, like.time), observed, seed
+                )
+                parts.append(analysis.values.permute(0, 2, 3, 1).flatten(1))
+        return torch.cat(parts, 1)
+
+    def _method(self, grid: Grid) -> Analysis:
+        if self.update == "enkf":
+            return Enkf(Localisation(_GLOBAL_KM, spacing_km=_GLOBAL_KM))
+        return Letkf(Localisation(_HALF_WIDTH_KM * grid.spacing))
+
+
+def _observing(grid: Grid, value: Tensor, precision: Tensor) -> Observed:
+    index = precision.nonzero()[:, 0]
+    lat = torch.tensor(grid.lat).to(value)[index // grid.lon.size % grid.lat.size]
+    lon = torch.tensor(grid.lon).to(value)[index % grid.lon.size]
+    surface = torch.full_like(lat, 1e5)
+    return Observed(Selection(index), value[index], precision[index].rsqrt(), lat, lon, surface)
+
+
+def _encoded_reports(
+    network: Autoencoder, background: State, points: Pointwise, observed: Observed, seed: int | None
+) -> Tensor:
+    """The latent of the observations and, given a seed, of each member's noisy simulation of them.
+
+    A cell's value is the background's there plus its reports' mean departure.
+    """
+    departures = points.departure[None]
+    if seed is not None:
+        own = interpolate(background.values, points.stencil)
+        noise = random.normal(len(own), len(observed), seed, NOISE_STREAM, own.device)
+        own.addcmul_(noise, points.error)
+        departures = torch.cat([departures, own - own.mean(0)])
+
+    inner = network.inner(background.mean().values)
+    channel = points.stencil.nearest() // background.values[0, 0].numel()
+    place = cells(network.pyramid.grids[0], observed.lat, observed.lon) * inner.shape[-1] + channel
+    unit = network.deviation[channel]
+    shift, precision = gathered(departures / unit, points.error / unit, place, inner.numel())
+    precision = precision.to(inner).view(inner.shape)
+
+    def encode(part: Tensor) -> Tensor:
+        values = (inner + part.view(-1, *inner.shape[1:])) * (precision > 0)
+        return network.encode_reports(values, precision.expand_as(values)).mean
+
+    return codec.in_batches(network, encode, shift)
+
+
+def calibrate(
+    network: Autoencoder, latent: Tensor, simulated: Tensor, encoded: Tensor
+) -> tuple[Tensor, Tensor]:
+    """An unbiased value for each latent, and its precision, for this cycle's network.
+
+    An encoder shrinks toward the climate, the more so the fewer reports it has. Regressing the
+    members' simulated latents on their true ones measures that, and the noise. A latent that no
+    report tells of gets no precision.
+    """
+    centre, expected = latent.mean(0), simulated.mean(0)
+    true, seen = latent - centre, simulated - expected
+    sums = torch.stack([(a * b).sum(0) for a, b in ((true, true), (true, seen), (seen, seen))])
+    variance, covariance, total = codec.pooled(network, sums / (len(latent) - 1))
+    explained = covariance.clamp(min=0).square() / (variance * total)
+    # Less what chance gives: a neighbourhood is worth about four points.
+    explained = (explained - 1 / (4 * len(latent))).nan_to_num(0, 0).clamp(0, _SUREST)
+    known = explained > 0
+    value = centre + torch.where(known, (encoded - expected) * variance / covariance, 0)
+    return value, torch.where(known, explained / (1 - explained) / variance, 0)

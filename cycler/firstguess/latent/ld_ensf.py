@@ -1,0 +1,164 @@
+"""LD-EnSF: the score filter on an LDNet's latent state and parameters, observed through an LSTM."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from firstguess.analysis.method import Observed, Sequential, Update
+from firstguess.bundle import Bundle, read_bundle, restore
+from firstguess.latent import codec, score
+from firstguess.latent.gridding import Pointwise, gathered
+from firstguess.latent.ldnet import Ldnet, Memory
+from firstguess.restart import Restart
+from firstguess.settings import CycleSettings, LatentSettings
+from firstguess.state import State
+from firstguess.training.settings import LdnetSettings
+from firstguess_kernels import random
+from firstguess_obsproc.channels import Channels
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.grid import Grid
+
+NOISE_STREAM = 104  # of the random numbers
+_KEYS = ("ld-ensf/joint", "ld-ensf/output", "ld-ensf/cell", "ld-ensf/step")  # in a restart
+_COMPLETE, _USABLE = 0.95, 0.5  # shares of the trained network that a cycle has reports for
+
+
+@dataclass(frozen=True)
+class Latent:
+    """All that the filter knows after `step`."""
+
+    joint: Tensor  # (member, s and u)
+    memory: Memory | None = None
+    step: int = -1
+
+
+@dataclass(frozen=True)
+class LdEnsf(Sequential):
+    network: Ldnet
+    settings: LatentSettings
+
+    def advance(self, last: Latent, seen: Tensor, seed: int, doubt: float = 1) -> Latent:
+        """One cycle, on the trained network's values (observation,). It decodes nothing."""
+        network, step = self.network, last.step + 1
+        joint = network.dynamics(last.joint)
+        encoded, memory = network.encoder.step(network.standard(seen), last.memory)
+        if self.settings.score == "calibrated":
+            joint = score.together(joint, encoded, doubt * network.noise[step])
+        else:
+            joint = score.published(joint, encoded, self.settings, seed)
+        return Latent(joint, memory, step)
+
+    def decode(self, joint: Tensor) -> Tensor:
+        """(member, channel, lat, lon)"""
+        fields: Tensor = self.network.fields(joint, self._modes).unflatten(
+            -1, self.network.grid.shape
+        )
+        return fields
+
+    def decode_mean(self, joint: Tensor) -> Tensor:
+        """The members' mean (channel, lat, lon), for the cost of one."""
+        amplitudes = self.network.amplitudes(joint[:, : self.network.shape.latent]).mean(0)
+        fields = torch.tensordot(amplitudes, self._modes, 1) + self.network.mean[:, None]
+        mean: Tensor = fields.unflatten(-1, self.network.grid.shape)
+        return mean
+
+    @torch.no_grad()
+    def after(
+        self, past: Restart | None, background: State, observed: Observed, seed: int
+    ) -> Update:
+        network, members = self.network, background.select(self.network.channels)
+        last = _recalled(past.memory, members.values) if past else None
+        if last is None or last.step + 1 == network.shape.steps:
+            last = self._begin(members, seed)
+        expected = network.predicted(network.dynamics(last.joint), self._network_modes).mean(0)
+        seen, present, stray = self._matched(background, observed)
+        share = float(present.float().mean())
+        mismatch = (
+            f"ld-ensf: reports cover {share:.0%} of the {len(present)} values that its encoder was "
+            f"trained on, and {stray} other superobs cannot be used"
+        )
+        if past is None and share < _USABLE and len(observed):
+            raise InputError(f"{mismatch}. {_remedy(network.grid, network.channels)}")
+        # The forecast stands in for absent reports, and the encoder is trusted the less.
+        seen = torch.where(present, seen, expected)
+        latent = self.advance(last, seen, seed, 1 / max(share, 1e-3) ** 2)
+        assert latent.memory is not None
+        tensors = (latent.joint, *latent.memory, torch.tensor(latent.step))
+        return Update(
+            members.with_values(self.decode(latent.joint)).select(background.channels),
+            dict(zip(_KEYS, tensors, strict=True)),
+            (mismatch,) * (share < _COMPLETE or stray > (1 - _COMPLETE) * len(observed)),
+        )
+
+    def _begin(self, members: State, seed: int) -> Latent:
+        """An LDNet knows runs of one length. Each begins from the background's leading patterns."""
+        network = self.network
+        parameters = network.parameters_of(members.values.flatten(2))
+        # The patterns are only part of a state, so the background is no surer than the encoder.
+        noise = random.normal(
+            members.members, parameters.shape[1], seed, NOISE_STREAM, parameters.device
+        )
+        parameters += (noise - noise.mean(0)) * network.noise[0, network.shape.latent :]
+        return Latent(network.dynamics.before(parameters))
+
+    def _matched(self, background: State, observed: Observed) -> tuple[Tensor, Tensor, int]:
+        """The trained network's values, which of them were reported, and how many others were."""
+        places = self.network.network
+        if not len(observed):
+            nothing = torch.zeros_like(places)
+            return nothing.float(), nothing.bool(), 0
+        mean = background.mean()
+        points = Pointwise.of(observed, mean, self.network.channels)
+        nearest = points.stencil.nearest()
+        slot = torch.searchsorted(places, nearest).clamp(max=len(places) - 1)
+        known = places[slot] == nearest
+        shift, precision = gathered(
+            points.departure[known], points.error[known], slot[known], len(places)
+        )
+        values = mean.select(self.network.channels).values.flatten()[places] + shift
+        return values, precision > 0, int((~known).sum())
+
+    @cached_property
+    def _modes(self) -> Tensor:
+        return self.network.modes(self.network.grid_places()).contiguous()
+
+    @cached_property
+    def _network_modes(self) -> Tensor:
+        return self._modes.flatten(1)[:, self.network.network]
+
+
+def _recalled(memory: Mapping[str, Tensor], like: Tensor) -> Latent | None:
+    if _KEYS[0] not in memory:
+        return None
+    joint, output, cell, step = (memory[key].to(like.device) for key in _KEYS)
+    return Latent(joint, (output, cell), int(step))
+
+
+def build_ldnet(bundle: Bundle) -> Ldnet:
+    shape = LdnetSettings(**bundle.design["shape"])
+    sizes = (len(bundle.tensors[name]) for name in ("network", "components"))
+    return Ldnet(bundle.grid, bundle.channels, shape, *sizes)
+
+
+def load_ld_ensf(settings: CycleSettings, grid: Grid, channels: Channels) -> LdEnsf:
+    path = settings.latent.weights
+    if path is None:
+        raise InputError(f"ld-ensf has no bundled weights. {_remedy(grid, channels)}")
+    bundle = read_bundle(path, "ldnet")
+    codec.check_fit(bundle, str(path), grid, channels, _PRESET)
+    network = restore(bundle, path, lambda _: build_ldnet(bundle))
+    if (hours := bundle.design["step_hours"]) != settings.interval:
+        raise InputError(f"{path}: takes steps of {hours} h; set interval to that")
+    return LdEnsf(network.to(settings.device), settings.latent)
+
+
+_PRESET = "train-ldnet --set stations=REPORTS"
+
+
+def _remedy(grid: Grid, channels: Channels) -> str:
+    return codec.remedy(grid, channels, _PRESET)

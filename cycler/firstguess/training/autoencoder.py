@@ -1,0 +1,170 @@
+"""Training the coupled autoencoder: its statistics, its losses and its calibration."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from firstguess.latent.autoencoder import Autoencoder, Gaussian
+from firstguess.latent.gridding import cells
+from firstguess.training.course import Course, Lesson, Scores, generator_for
+from firstguess.training.loop import Team
+from firstguess.training.networks import RandomNetworks
+from firstguess.training.settings import Stage, TrainSettings
+
+_MEASURED = 256  # states that the statistics come from
+_FLOOR = 0.01  # of a variable's largest deviation, for the sake of the dry stratosphere
+
+Batch = tuple[Tensor, Tensor, Tensor, Tensor]  # inner fields, reports, their precision, noise
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Fields (sample, lat, lon, channel) on the finest latent grid, in SI units."""
+
+    fields: Tensor
+    pairs: Tensor  # (pair, 2): samples whose difference is like a background's error. May be empty.
+
+
+def course(
+    network: Autoencoder,
+    training: Samples,
+    held_out: Samples,
+    places: Tensor,
+    settings: TrainSettings,
+    team: Team,
+) -> Course:
+    """`places` are those of a fixed network. With none, every sample gets a random one."""
+    reports = _Reports(network, places, settings)
+
+    def batch(update: int, stage: Stage) -> Batch:
+        generator = generator_for(settings.seed, update)
+        chosen = torch.randint(len(training.fields), (settings.batch,), generator=generator)
+        inner = _standard(network, training.fields[chosen])
+        noise = torch.randn(settings.batch, 2, len(network.noise), generator=generator).to(inner)
+        values, precision = reports(inner, generator)
+        return team.share(inner), team.share(values), team.share(precision), team.share(noise)
+
+    lesson = Lesson(_Objective(network), batch, None, lambda: measure(network, training))
+    return Course(
+        "autoencoder",
+        network,
+        network.grid,
+        network.channels,
+        {"shape": network.shape.model_dump(mode="json", exclude={"weights"})},
+        [lesson],
+        lambda: _calibrate(network, training, held_out, reports),
+    )
+
+
+def _standard(network: Autoencoder, fields: Tensor) -> Tensor:
+    return (fields.to(network.mean) - network.mean) / network.deviation
+
+
+def _some(samples: Tensor) -> Tensor:
+    return samples[torch.randperm(len(samples), generator=generator_for(0))[:_MEASURED]]
+
+
+class _Reports:
+    """Noisy values of inner fields, and their precisions."""
+
+    def __init__(self, network: Autoencoder, places: Tensor, settings: TrainSettings) -> None:
+        self._network, self._settings = network, settings
+        grid, inner = network.grid, network.pyramid.grids[0]
+        self._random = None if len(places) else RandomNetworks(inner, network.channels)
+        channel, row, column = torch.unravel_index(places, (len(network.channels), *grid.shape))
+        lat, lon = torch.tensor(grid.lat)[row], torch.tensor(grid.lon)[column]
+        self._seen = torch.zeros_like(network.mean)
+        self._seen.view(-1)[cells(inner, lat, lon) * len(network.channels) + channel] = 1
+
+    def __call__(self, inner: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        network, settings = self._network, self._settings
+        if self._random:
+            precision = torch.stack([self._random.draw(generator) for _ in inner]).to(inner)
+        else:
+            relative = settings.relative_noise * (inner + network.mean / network.deviation)
+            precision = self._seen / (relative.square() + max(settings.noise, 0.01) ** 2)
+        error = torch.where(precision > 0, precision.rsqrt(), 0)
+        noisy = inner + error * torch.randn(inner.shape, generator=generator).to(inner)
+        return noisy * (precision > 0), precision
+
+
+class _Objective(nn.Module):
+    """Reconstruction from each encoder, each one's divergence from N(0, 1), and their mismatch."""
+
+    def __init__(self, network: Autoencoder) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, batch: Batch) -> Tensor:
+        network, (inner, values, precision, noise) = self.network, batch
+        state, reports = network.encode(inner), network.encode_reports(values, precision)
+        both = Gaussian(*(torch.stack(pair, 1) for pair in zip(state, reports, strict=True)))
+        variance = both.log_variance.exp()
+        decoded = network.decode((both.mean + variance.sqrt() * noise).flatten(0, 1))
+        missed = (decoded.unflatten(0, (-1, 2)) - inner[:, None]).square().sum()
+        divergence = (both.mean.square() + variance - both.log_variance - 1).sum() / 2
+        mismatch = both.mean.diff(dim=1).square().sum() + variance.diff(dim=1).square().sum()
+        shape = network.shape
+        loss: Tensor = missed + shape.kl * divergence + shape.matching * mismatch
+        return loss / inner.numel()
+
+
+@torch.no_grad()
+def measure(network: Autoencoder, samples: Samples) -> None:
+    """Set the units, and the linear part of every path."""
+    network.mean.copy_(samples.fields.mean(0))
+    fields = _some(samples.fields).to(network.mean) - network.mean
+    deviation = fields.square().mean((0, 1, 2)).sqrt()
+    variables = [channel.variable for channel in network.channels]
+    same = deviation.new_tensor([[a == b for b in variables] for a in variables])
+    network.deviation.copy_(deviation.maximum(_FLOOR * (same * deviation).amax(1)).clamp(min=1e-12))
+    fields /= network.deviation
+    axes, _ = _components(fields, network.shape.width)
+    network.vertical.zero_()[:, : axes.shape[1]] = axes
+    features = fields @ network.vertical
+    for level, basis in enumerate(network.bases):
+        band, features = network.pyramid.split(features, level)
+        if len(basis.size):
+            axes, size = _components(band, len(basis.size))
+            basis.axes.copy_(axes)
+            # A latent with nothing linear to do is left to the blocks, at a size that they can use.
+            basis.size.copy_(torch.where(size > 1e-3 * size[0], size, size[0] / 4).clamp(min=1e-4))
+
+
+def _components(fields: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    rows = fields.reshape(-1, fields.shape[-1])
+    variance, axes = torch.linalg.eigh((rows.T @ rows).double() / len(rows))
+    return axes.flip(1)[:, :most].float(), variance.flip(0)[:most].clamp(min=0).sqrt().float()
+
+
+@torch.no_grad()
+def _calibrate(
+    network: Autoencoder, training: Samples, held_out: Samples, reports: _Reports
+) -> Scores:
+    """Set the static covariance and the latent noise. Errors are shares of the climate's."""
+
+    def encoded(samples: Tensor) -> Tensor:
+        return network.encode(_standard(network, training.fields[samples])).mean
+
+    if len(training.pairs):
+        pairs = _some(training.pairs)
+        squares = ((encoded(p[:, 0]) - encoded(p[:, 1])).square().sum(0) for p in pairs.split(8))
+        network.variance.copy_(torch.stack(list(squares)).sum(0) / len(pairs))
+    fields, generator = _some(held_out.fields), generator_for(1)
+    noise, errors = torch.zeros_like(network.noise), torch.zeros(3)
+    for part in fields.split(8):
+        inner = _standard(network, part)
+        state, seen = network.encode(inner), network.encode_reports(*reports(inner, generator))
+        noise += (state.mean - seen.mean).square().sum(0)
+        misses = (inner, network.decode(state.mean) - inner, network.decode(seen.mean) - inner)
+        errors += torch.stack([miss.square().sum() for miss in misses]).cpu()
+    network.noise.copy_((noise / len(fields)).sqrt().clamp(min=1e-3))
+    whole, from_state, from_reports = errors.tolist()
+    return {
+        "decoded state": {"relative RMSE": math.sqrt(from_state / whole)},
+        "decoded reports": {"relative RMSE": math.sqrt(from_reports / whole)},
+    }

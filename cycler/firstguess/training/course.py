@@ -1,0 +1,102 @@
+"""Take any network through its lessons to a bundle, by way of checkpoints."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from firstguess.bundle import Bundle, load_weights, read_bundle, write_bundle
+from firstguess.training.loop import Optimiser, Team, fit
+from firstguess.training.settings import Stage, TrainSettings
+from firstguess_obsproc.channels import Channels
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.grid import Grid
+
+log = logging.getLogger(__name__)
+
+# These may change when a run is resumed, and say nothing about the network.
+_CIRCUMSTANCES = {"archive", "out", "device", "cache_gb", "checkpoint_every"}
+
+Scores = dict[str, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Lesson:
+    objective: nn.Module  # from a batch to a loss; it holds the weights that this lesson trains
+    batch: Callable[[int, Stage], Any]
+    stages: int | None = None  # how many of the settings' it takes; None is all
+    prepare: Callable[[], None] = lambda: None  # before its first update
+
+
+@dataclass(frozen=True)
+class Course:
+    kind: str
+    network: nn.Module
+    grid: Grid
+    channels: Channels
+    design: Mapping[str, Any]
+    lessons: Sequence[Lesson]
+    finish: Callable[[], Scores]  # measures the network on held-out data
+
+
+def generator_for(*keys: int) -> torch.Generator:
+    """Random numbers that depend on nothing else, so that a resumed run repeats an unbroken one."""
+    return torch.Generator().manual_seed(int(np.random.default_rng(keys).integers(2**63)))
+
+
+def follow(course: Course, settings: TrainSettings, team: Team, source: dict[str, Any]) -> Scores:
+    """Write `settings.out`. `source` describes the data. Only the first process returns scores."""
+    checkpoint = settings.out.with_name(f"{settings.out.name}.checkpoint")
+    recorded = settings.model_dump(mode="json", exclude=_CIRCUMSTANCES | settings.foreign_keys)
+    provenance = {"version": version("firstguess"), "settings": recorded} | source
+
+    def write(path: Path, notes: dict[str, Any], extra: Mapping[str, Tensor]) -> None:
+        tensors = {**course.network.state_dict(), **extra}
+        parts = course.kind, course.grid, course.channels, course.design
+        write_bundle(path, Bundle(*parts, tensors, provenance | notes))
+
+    saved = _resume(checkpoint, course, provenance) if checkpoint.exists() else None
+    done, before, stages = saved.provenance["updates"] if saved else 0, 0, settings.stages
+    for lesson in course.lessons:
+        own = settings.model_copy(update={"stages": stages[: lesson.stages]})
+        optimiser = Optimiser(lesson.objective, own, team)
+        if saved and done > before:
+            optimiser.restore(saved.tensors, before)
+        else:
+            lesson.prepare()
+        start = max(done - before, 0)
+        for updates in fit(lesson.objective, lesson.batch, optimiser, own, team, start):
+            write(checkpoint, {"updates": before + updates}, optimiser.tensors(before))
+        before += sum(stage.updates for stage in own.stages)
+        stages = stages[len(own.stages) :]
+    if team.rank:
+        return {}
+    scores = course.finish()
+    write(settings.out, {"scores": scores}, {})
+    checkpoint.unlink()
+    return scores
+
+
+def _resume(path: Path, course: Course, provenance: Mapping[str, Any]) -> Bundle:
+    bundle = read_bundle(path, course.kind, course.channels)
+    then, now = (
+        record["settings"] | {"training period": record["training"]}
+        for record in (bundle.provenance, provenance)
+    )
+    free = {"stages"} if len(course.lessons) == 1 else set()
+    if changed := [key for key in then if key not in free and then[key] != now.get(key)]:
+        raise InputError(
+            f"{path}: was made with another {', '.join(changed)}; "
+            "restore the settings, or remove this file to start afresh"
+        )
+    load_weights(course.network, bundle, path)
+    log.info("resuming after update %d", bundle.provenance["updates"])
+    return bundle

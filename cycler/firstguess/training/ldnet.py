@@ -1,0 +1,231 @@
+"""Training an LDNet: descent on all of it, least squares on its last layers, then its encoder."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from firstguess.latent.ldnet import Ldnet, Tower
+from firstguess.training.course import Course, Lesson, Scores, generator_for
+from firstguess.training.loop import Team
+from firstguess.training.settings import Stage, TrainSettings
+from firstguess_obsproc.errors import InputError
+
+MOST_POINTS = 5000  # of the grid, to learn from
+_BATCH_POINTS = 128
+_TAPER, _LEARNED_WEIGHT = 2.0, 0.3
+_IMAGINED = 10  # runs of the LDNet that the encoder learns from, for each true one
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Runs of one length. They may share states."""
+
+    fields: Tensor  # (state, channel, point)
+    seen: Tensor  # (state, observation), without noise
+    index: Tensor  # (run, step): each run's states
+    parameters: Tensor  # (run, parameter), from about -1 to 1
+
+
+def sample_points(size: int) -> Tensor:
+    return torch.randperm(size, generator=torch.Generator().manual_seed(0))[:MOST_POINTS]
+
+
+def measure(network: Ldnet, places: Tensor, fields: Tensor) -> None:
+    """Set the observed places, and the units of fields (state, channel, point)."""
+    network.network.copy_(places)
+    deviation, mean = torch.std_mean(fields[:: 1 + len(fields) // 1000], (0, 2))
+    network.mean.copy_(mean)
+    network.deviation.copy_(deviation.clamp(min=1e-12))
+
+
+def course(
+    network: Ldnet, training: Runs, held_out: Runs, settings: TrainSettings, team: Team
+) -> Course:
+    if len(settings.stages) != 2:
+        raise InputError("an ldnet needs two stages: one for its dynamics and one for its encoder")
+    places = network.grid_places()[sample_points(math.prod(network.grid.shape))]
+
+    def noisy(seen: Tensor, generator: torch.Generator) -> Tensor:
+        error = torch.hypot(
+            settings.relative_noise * seen,
+            settings.noise * network.deviation[network.network // math.prod(network.grid.shape)],
+        )
+        return network.standard(
+            seen + error * torch.randn(seen.shape, generator=generator).to(seen)
+        )
+
+    def finish() -> Scores:
+        return {
+            "LDNet": {"relative RMSE": _error(network, held_out, places)},
+            "encoder": {"parameter RMSE": _calibrate(network, held_out, noisy)},
+        }
+
+    lessons = [
+        Lesson(_Joint(network), _Snapshots(network, training, places, settings, team), 1),
+        Lesson(
+            _Matching(network),
+            _Histories(network, training, noisy, settings, team),
+            1,
+            lambda: solve_towers(network, training, places),
+        ),
+    ]
+    return Course(
+        "ldnet", network, network.grid, network.channels, _design(settings), lessons, finish
+    )
+
+
+def _design(settings: TrainSettings) -> dict[str, object]:
+    return {"shape": settings.ldnet.model_dump(), "step_hours": settings.step_hours}
+
+
+def _standard(network: Ldnet, fields: Tensor) -> Tensor:
+    return (fields.to(network.mean) - network.mean[:, None]).div_(network.deviation[:, None])
+
+
+@dataclass(frozen=True)
+class _Snapshots:
+    network: Ldnet
+    runs: Runs
+    places: Tensor
+    settings: TrainSettings
+    team: Team
+
+    def __call__(self, update: int, stage: Stage) -> tuple[Tensor, Tensor, Tensor]:
+        generator = generator_for(self.settings.seed, update)
+        chosen = torch.randint(len(self.runs.index), (self.settings.batch,), generator=generator)
+        chosen = self.team.share(chosen)
+        points = torch.randint(len(self.places), (_BATCH_POINTS,), generator=generator)
+        channels = torch.arange(self.runs.fields.shape[1])[:, None]
+        fields = self.runs.fields[self.runs.index[chosen][..., None, None], channels, points]
+        parameters = self.runs.parameters[chosen].to(self.places)
+        return parameters, self.places[points], _standard(self.network, fields)
+
+
+class _Joint(nn.Module):
+    def __init__(self, network: Ldnet) -> None:
+        super().__init__()
+        self.dynamics, self.amplitudes = network.dynamics, network.amplitudes
+        self.shapes = network.shapes
+
+    def forward(self, batch: tuple[Tensor, Tensor, Tensor]) -> Tensor:
+        parameters, places, fields = batch
+        with torch.autocast(fields.device.type, enabled=False):  # A clock needs all its digits.
+            states = self.dynamics.run(parameters, fields.shape[1])[..., : self.dynamics.size]
+        amplitudes = self.amplitudes.draft(states)
+        shapes = self.shapes.draft(places).view(*fields.shape[:1:-1], -1)
+        guess = torch.einsum("rsm,pcm->rscp", amplitudes, shapes) / math.sqrt(shapes.shape[-1])
+        return (guess - fields).square().mean()
+
+
+@torch.no_grad()
+def solve_towers(network: Ldnet, runs: Runs, places: Tensor) -> None:
+    """With the latent states fixed, the best modes are the fields' leading singular vectors."""
+    fields, modes = _standard(network, runs.fields).flatten(1), network.shape.modes
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        left, size, right = torch.svd_lowrank(fields, min(modes, *fields.shape), niter=1)
+    spare = (0, modes - len(size))
+    amplitudes, shapes = nn.functional.pad(left * size, spare), nn.functional.pad(right, spare)
+    states = network.dynamics.run(runs.parameters.to(fields), runs.index.shape[1])
+    states = states[..., : network.shape.latent].flatten(0, 1)
+    _solve(network.amplitudes, states, amplitudes[runs.index.flatten()], network.shape.ridge)
+    _solve(network.shapes, places, shapes.view(-1, len(places), modes).transpose(0, 1), 1e-6)
+
+
+def _solve(tower: Tower, inputs: Tensor, targets: Tensor, ridge: float) -> None:
+    """Ridge regression, whose prior expects little of the shortest waves."""
+    residual, waves = tower.residual(inputs), len(tower.phase)
+    shortness = tower.frequency / tower.frequency.abs().amax(1, keepdim=True).clamp(min=1e-9)
+    taper = torch.exp(-_TAPER * shortness.square().sum(0))
+    learned = (_LEARNED_WEIGHT * residual.square().mean().rsqrt()).expand(residual.shape[1])
+    prior = torch.cat([taper, learned, taper.new_ones(1)])
+    features = torch.cat([tower.fourier(inputs), residual, torch.ones_like(inputs[:, :1])], 1)
+    features = features.mul_(prior).double()
+    gram = features.T @ features
+    gram.diagonal().add_(ridge * len(features))
+    moments = features.T @ targets.flatten(1).double()
+    weights = prior[:, None] * torch.cholesky_solve(moments, torch.linalg.cholesky(gram))
+    tower.wide.copy_(weights[:waves])
+    tower.head.weight.copy_(weights[waves:-1].T)
+    tower.head.bias.copy_(weights[-1])
+
+
+class _Histories:
+    """Noisy observations of the true runs, and of many more that the LDNet makes."""
+
+    def __init__(
+        self,
+        network: Ldnet,
+        runs: Runs,
+        noisy: Callable[[Tensor, torch.Generator], Tensor],
+        settings: TrainSettings,
+        team: Team,
+    ) -> None:
+        self._network, self._runs, self._noisy = network, runs, noisy
+        self._settings, self._team = settings, team
+        self._pool: tuple[Tensor, Tensor] | None = None
+
+    def __call__(self, update: int, stage: Stage) -> tuple[Tensor, Tensor]:
+        seen, joint = self._pool = self._pool or self._imagine()
+        generator = generator_for(self._settings.seed, update)
+        chosen = torch.randint(len(seen), (self._settings.batch,), generator=generator)
+        return self._team.share(self._noisy(seen[chosen], generator)), self._team.share(
+            joint[chosen]
+        )
+
+    @torch.no_grad()
+    def _imagine(self) -> tuple[Tensor, Tensor]:
+        network, runs = self._network, self._runs
+        seen, parameters = [runs.seen[runs.index].to(network.mean)], runs.parameters
+        if not len(network.components):  # Made-up first states would be unlike true ones.
+            shape = (_IMAGINED * len(parameters), parameters.shape[1])
+            drawn = 2 * torch.rand(shape, generator=generator_for(self._settings.seed)) - 1
+            parameters = torch.cat([parameters, drawn])
+        joint = network.dynamics.run(parameters.to(network.mean), runs.index.shape[1])
+        modes = network.network_modes()
+        seen += [network.predicted(part, modes) for part in joint[len(runs.index) :].split(32)]
+        return torch.cat(seen), joint
+
+
+class _Matching(nn.Module):
+    def __init__(self, network: Ldnet) -> None:
+        super().__init__()
+        self.encoder = network.encoder
+
+    def forward(self, batch: tuple[Tensor, Tensor]) -> Tensor:
+        """A distance, not its square: the first steps' large errors must not drown the others."""
+        seen, joint = batch
+        distance: Tensor = (self.encoder(seen) - joint).norm(dim=-1)
+        return distance.mean()
+
+
+@torch.no_grad()
+def _error(network: Ldnet, runs: Runs, places: Tensor) -> float:
+    """The papers' measure: at each time the error's norm over the field's, and then the mean."""
+    modes, ratios = network.modes(places), []
+    joint = network.dynamics.run(runs.parameters.to(network.mean), runs.index.shape[1])
+    for run, states in zip(joint, runs.index, strict=True):
+        truth = _standard(network, runs.fields[states])
+        error = _standard(network, network.fields(run, modes)) - truth
+        ratios.append(error.norm(dim=(1, 2)) / truth.norm(dim=(1, 2)))
+    return float(torch.stack(ratios).mean())
+
+
+@torch.no_grad()
+def _calibrate(
+    network: Ldnet, runs: Runs, noisy: Callable[[Tensor, torch.Generator], Tensor]
+) -> float:
+    """Set the encoder's noise. Returns its last error in the parameters."""
+    seen = runs.seen[runs.index].to(network.mean).repeat(4, 1, 1)
+    joint = network.dynamics.run(runs.parameters.to(seen), seen.shape[1]).repeat(4, 1, 1)
+    error = network.encoder(noisy(seen, generator_for(0))) - joint
+    noise = error.square().mean(0).sqrt().clamp(min=1e-6)
+    # Errors persist from step to step, so each step tells less than an independent one would.
+    repeats = (error / noise).sum(1).square().mean(0) / seen.shape[1]
+    network.noise.copy_(noise * repeats.clamp(min=1).sqrt())
+    return float(noise[-1, network.shape.latent :].square().mean().sqrt())

@@ -1,0 +1,120 @@
+"""The sizes and settings of the three flows from the LD-EnSF paper.
+
+Everything that the paper leaves open was chosen on the validation runs.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from firstguess.twin.kolmogorov import Kolmogorov
+from firstguess.twin.methods import Tuning
+from firstguess.twin.solver import Solver
+from firstguess.twin.sphere import Sphere
+from firstguess.twin.tsunami import Tsunami
+
+
+@dataclass(frozen=True)
+class Case:
+    solver: Solver
+    cycles: int
+    lattice: tuple[int, int]
+    noise: float  # as a share of each channel's deviation
+    relative_noise: float  # as a share of each value
+    tuning: Tuning
+    ldnet: dict[str, Any]  # keys of `firstguess train`, as is the next
+    autoencoder: dict[str, Any]
+    updates: tuple[int, int, int]  # of the LDNet, its encoder, and the autoencoder
+    runs: int = 200
+    members: int = 20
+    truths: int = 5
+
+
+_LDNET = {"latent": 10, "modes": 512, "state_features": 3072, "space_features": 2048, "ridge": 1e-6}
+
+TSUNAMI = Case(
+    Tsunami(150),
+    cycles=50,
+    lattice=(10, 10),
+    noise=0.01,
+    relative_noise=0.1,
+    tuning=Tuning(half_width_km=200, inflation=1.05, latent_inflation=1.1),
+    ldnet=_LDNET | {"parameter_waves": 3.7, "time_waves": 12, "space_waves": 13},
+    autoencoder={"rows": 30, "latents": (0, 4, 3), "width": 32, "depth": 2},
+    updates=(300, 2000, 1500),
+)
+KOLMOGOROV = Case(
+    Kolmogorov(64),
+    cycles=40,
+    lattice=(10, 10),
+    noise=0.1,
+    relative_noise=0,
+    tuning=Tuning(half_width_km=200, inflation=1.05, latent_inflation=1.1),
+    ldnet=_LDNET | {"parameter_waves": 25, "time_waves": 28, "space_waves": 22},
+    autoencoder={"rows": 32, "latents": (0, 3, 2), "width": 32, "depth": 2},
+    updates=(300, 1500, 1500),
+)
+SPHERE = Case(
+    Sphere(40),
+    cycles=63,
+    lattice=(8, 16),
+    noise=0.1,
+    relative_noise=0,
+    tuning=Tuning(half_width_km=4000, inflation=1.05, latent_inflation=1.1),
+    ldnet=_LDNET | {"parameter_waves": 2, "time_waves": 42, "space_waves": 32},
+    autoencoder={"rows": 20, "latents": (3, 3, 3), "width": 32, "depth": 2},
+    updates=(300, 1500, 1500),
+)
+
+
+def _quick(case: Case, solver: Solver) -> Case:
+    small = {"modes": 48, "state_features": 192, "space_features": 256, "width": 16, "memory": 32}
+    waves = {
+        "time_waves": 2,
+        "space_waves": 8,
+        "parameter_waves": case.ldnet["parameter_waves"] / 3,
+    }
+    return replace(
+        case,
+        solver=solver,
+        cycles=5,
+        ldnet=case.ldnet | small | waves,
+        autoencoder={"rows": 10, "latents": (3, 3), "width": 8},
+        updates=(5, 120, 20),
+        runs=40,
+        members=10,
+        truths=2,
+    )
+
+
+def _paper(case: Case, solver: Solver, latent: int, memory: int, **autoencoder: Any) -> Case:
+    """The papers' grids, latent sizes and number of truths. It takes hours."""
+    large = {"width": 300, "depth": 8, "modes": 1024, "state_features": 6144}
+    return replace(
+        case,
+        solver=solver,
+        ldnet=case.ldnet | large | {"latent": latent, "memory": memory},
+        autoencoder={"width": 96, "depth": 3} | autoencoder,
+        updates=(20_000, 20_000, 50_000),
+        truths=20,
+    )
+
+
+CASES = {
+    "tsunami": {
+        "quick": _quick(TSUNAMI, Tsunami(30)),
+        "default": TSUNAMI,
+        "paper": _paper(TSUNAMI, Tsunami(150), 10, 256, rows=40, latents=(0, 0, 4)),
+    },
+    "kolmogorov": {
+        "quick": _quick(KOLMOGOROV, Kolmogorov(32)),
+        "default": KOLMOGOROV,
+        "paper": _paper(KOLMOGOROV, Kolmogorov(150), 9, 128, rows=40, latents=(0, 0, 4)),
+    },
+    "sphere": {
+        "quick": _quick(SPHERE, Sphere(16)),
+        "default": SPHERE,
+        "paper": _paper(SPHERE, Sphere(256), 50, 512, rows=64, latents=(0, 0, 0, 4)),
+    },
+}

@@ -1,0 +1,153 @@
+"""Latent-EnSF's weather experiment: an archive as the truth, seen daily at 18 x 9 points."""
+
+from __future__ import annotations
+
+from datetime import datetime, timedelta
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from firstguess.errors import RunError, unknown
+from firstguess.forecast.learned import load_learned
+from firstguess.forecast.model import Model
+from firstguess.latent.autoencoder import Autoencoder
+from firstguess.latent.codec import load_autoencoder
+from firstguess.loading import load_settings
+from firstguess.state import State
+from firstguess.training.course import generator_for
+from firstguess.training.dataset import Dataset, area_mean, evenly
+from firstguess.training.networks import fixed_network
+from firstguess.training.run import train
+from firstguess.training.settings import TrainSettings
+from firstguess.twin import methods
+from firstguess.twin.cache import cached
+from firstguess.twin.experiment import MAX_CYCLES, Size, observe, stations
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.fields import open_archive
+
+DAY = timedelta(days=1)
+NOISE = 0.1  # of a channel's deviation from its mean map
+TUNING = methods.Tuning(half_width_km=1800, inflation=1.0, latent_inflation=1.0)
+MEMBERS = {"quick": 6, "default": 40, "paper": 100}
+_ERRORS = 128  # daily forecast errors of the training period, which perturb the members
+
+# For each size, what differs from the presets train-era5 and train-autoencoder.
+_FORECAST: dict[str, dict[str, Any]] = {
+    "quick": {"network": {"patch": 2, "width": 16, "depth": 1}, "stages": [{"updates": 10}]},
+    "default": {},
+    "paper": {"network": {"patch": 2, "width": 384, "depth": 8}, "stages": [{"updates": 100_000}]},
+}
+_AUTOENCODER: dict[str, dict[str, Any]] = {
+    "quick": {
+        "autoencoder": {"rows": 12, "latents": [2, 2], "width": 8},
+        "stages": [{"updates": 10}],
+    },
+    "default": {"stages": [{"updates": 400}]},
+    "paper": {
+        "autoencoder": {"rows": 72, "latents": [0, 0, 32], "width": 128, "depth": 3},
+        "stages": [{"updates": 100_000}],
+    },
+}
+
+
+def run(method: str, seed: int, size: Size) -> dict[str, Any]:
+    """Networks learn from all but the archive's last calendar month, which is then analysed."""
+    if method not in methods.METHODS:
+        raise unknown("method", method, methods.METHODS)
+    if not size.archive:
+        raise InputError("the twin era5 needs global six-hourly fields: give --archive")
+    last = open_archive(size.archive).times[-1]
+    common = {"archive": size.archive, "hold_out_from": last.replace(day=1, hour=0, minute=0)}
+    forecasting = load_settings(TrainSettings, "train-era5", common | _FORECAST[size.preset])
+    data = Dataset(forecasting)
+    steps = DAY // data.step
+    data.starts(steps)  # Fail now, not after the training.
+    return score(data, forecasting, data.starts(steps, held_out=True)[0], method, seed, size)
+
+
+def score(
+    data: Dataset, forecasting: TrainSettings, first: datetime, method: str, seed: int, size: Size
+) -> dict[str, Any]:
+    """Errors are the first channel's among z500, msl and the others, over the globe."""
+    learned = torch.stack([data.state(time) for time in evenly(data.training, 256)])
+    climate, source = (
+        learned.mean(0),
+        f"{data.training[-1]} {learned.double().sum((1, 2)).tolist()}",
+    )
+    encoding = _encoding(forecasting, len(data.channels), size)
+
+    def weights(settings: TrainSettings) -> Path:
+        return cached(size.cache, "era5", source, settings, train)
+
+    def autoencoder() -> Autoencoder:
+        return load_autoencoder(weights(encoding), data.grid, data.channels)
+
+    model = load_learned(weights(forecasting), None, None)
+    analysis = methods.choose(method, model, TUNING, autoencoder)
+    deviation = (learned - climate).square().mean((0, 1, 2)).sqrt()
+    network = stations(
+        fixed_network(encoding, data.grid, data.channels), data.grid, NOISE * deviation
+    )
+    starts = evenly(data.starts(DAY // data.step), _ERRORS)
+    errors = torch.cat(
+        [_state(data, t + DAY).values - _day(model, _state(data, t)).values for t in starts]
+    )
+
+    names = [channel.name for channel in data.channels]
+    shown = next((names.index(name) for name in ("z500", "msl") if name in names), 0)
+    members, known = size.members or MEMBERS[size.preset], set(data.held_out)
+    rows: list[list[float]] = []
+    ensemble, start = _state(data, first), perf_counter()
+    while ensemble.time + DAY in known and len(rows) != size.cycles:
+        number = seed * MAX_CYCLES + len(rows)
+        order = torch.randperm(max(len(errors), members), generator=generator_for(number))
+        drawn = errors[order[:members] % len(errors)]
+        ensemble = _day(model, ensemble)
+        ensemble = ensemble.with_values(ensemble.values + drawn - drawn.mean(0))
+        if not ensemble.values.sum().isfinite():
+            raise RunError(f"the ensemble blew up on {ensemble.time:%Y-%m-%d}; try more members")
+        truth = _state(data, ensemble.time).values
+        ensemble = analysis(ensemble, observe(network, truth, number), number)
+        misses = (
+            ensemble.mean().values - truth,
+            ensemble.spread().values,
+            climate.permute(2, 0, 1) - truth,
+        )
+        rows.append([_rms(miss[0, shown], data) for miss in misses])
+    rmse, spread, climatology = torch.tensor(rows).mean(0).tolist()
+    return {
+        "dimension": climate.numel(),
+        "members": members,
+        "cycles": len(rows),
+        "channel": names[shown],
+        "rmse": rmse,
+        "spread": spread,
+        "seconds": perf_counter() - start,
+        "climatology_rmse": climatology,
+        "daily_rmse": [row[0] for row in rows],
+    }
+
+
+def _encoding(forecasting: TrainSettings, channels: int, size: Size) -> TrainSettings:
+    fitting = {"latents": [min(channels, 32)] * 4, "width": min(8 * channels, 48)}
+    keys = {"autoencoder": fitting, "lattice": [9, 18], "noise": NOISE} | _AUTOENCODER[size.preset]
+    keys |= {"archive": forecasting.archive, "hold_out_from": forecasting.hold_out_from}
+    return load_settings(TrainSettings, "train-autoencoder", keys)
+
+
+def _state(data: Dataset, time: datetime) -> State:
+    return State(data.state(time).permute(2, 0, 1)[None], data.grid, data.channels, time)
+
+
+@torch.no_grad()
+def _day(model: Model, state: State) -> State:
+    for _ in range(DAY // model.step):
+        state = model([state])
+    return state
+
+
+def _rms(field: Tensor, data: Dataset) -> float:
+    return float(area_mean(field.square()[..., None], data.grid).sqrt())

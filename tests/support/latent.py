@@ -1,0 +1,50 @@
+"""Small latent networks, trained once on the archive of drifting waves."""
+
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import torch
+
+from firstguess.state import State
+from firstguess.training.run import train
+from firstguess.training.settings import TrainSettings
+from support.waves import CHANNELS, GRID, START, STEP, waves, write_archive
+
+_FOLDER = tempfile.TemporaryDirectory()
+AUTOENCODER = {
+    "kind": "autoencoder",
+    "autoencoder": {"rows": 8, "latents": [3, 3], "width": 6},
+    "stages": [{"updates": 30, "learning_rate": 0.01}],
+}
+LDNET = {
+    "kind": "ldnet",
+    "lattice": [3, 8],
+    "noise": 0.05,
+    "batch": 8,
+    "ldnet": {"steps": 3, "parameters": 4, "latent": 6, "width": 16, "memory": 32, "modes": 8}
+    | {"state_features": 128, "space_features": 128, "space_waves": 5, "ridge": 1e-4},
+    "stages": [{"updates": 5}, {"updates": 120, "learning_rate": 0.02}],
+}
+ERRORS = AUTOENCODER | {
+    "autoencoder": AUTOENCODER["autoencoder"] | {"learn": "errors", "model": "persistence"}
+}
+
+
+@cache
+def archive():
+    return write_archive(Path(_FOLDER.name) / "waves.nc", range(80))
+
+
+@cache
+def weights(name):
+    keys = {"states": AUTOENCODER, "errors": ERRORS, "ldnet": LDNET}[name]
+    out = Path(_FOLDER.name) / f"{name}.safetensors"
+    train(TrainSettings(**keys, archive=[archive()], out=out))
+    return out
+
+
+def weather(*steps, time=0):
+    """Members that are the waves at these steps. Those past 80 were never learned."""
+    values = torch.stack([torch.tensor(waves(step)) for step in steps])
+    return State(values, GRID, CHANNELS, START + time * STEP)
