@@ -79,6 +79,8 @@ class Config(CycleSettings):
     """What happens at the cut-off when observations are absent or cut short."""
     report: bool = True
     """Whether `report.html` in the run directory is kept up to date."""
+    label: str | None = Field(default=None, max_length=200)
+    """A line at the top of the report, to say what the run is."""
     hook: tuple[str, ...] = ()
     """A program and its arguments, run after each cycle with the cycle's folder added last."""
     hook_seconds: float = Field(default=600, gt=0, le=86_400)

@@ -73,7 +73,7 @@ def make_cycle(
     if len(observations) and not used:
         warnings.append(f"none of the {len(observations):,} observations could be used")
     record = {"format": FORMAT, "version": firstguess.__version__, "time": iso(time)}
-    record |= {"start": iso(position.start or time)}
+    record |= {"start": iso(position.start or time), "label": position.config.label}
     record |= {"status": "analysed" if used else "forecast-only", "warnings": warnings}
     record |= cycle.summary | {"inputs": delivery.inputs, "passed_over": delivery.strays[:100]}
     record |= position.setup

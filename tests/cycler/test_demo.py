@@ -20,6 +20,7 @@ def test_the_demo_closes_in_on_its_truth_and_can_be_run_again(tmp_path, monkeypa
     first = demo(tmp_path)
     assert first.exit_code == 0, first.output
     assert "simulated" in first.stdout.splitlines()[0]
+    assert "weather is simulated" in (tmp_path / "report.html").read_text()
     errors = np.array(re.findall(r"([\d.]+) > ([\d.]+)", first.stdout), float).reshape(2, 5, 2)
     assert (errors[1, :, 1] < 0.8 * errors[0, :, 0]).all()
     feedback = pq.read_table(sorted(tmp_path.glob("*/feedback.parquet"))[-1]).to_pandas()

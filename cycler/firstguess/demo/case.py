@@ -28,6 +28,7 @@ withhold: withheld.txt
 start: {start}
 end: {end}
 out: ..
+label: This weather is simulated, and so are the stations that report it.
 grid: 3.75
 ensemble:
   members: 16

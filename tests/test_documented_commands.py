@@ -1,0 +1,106 @@
+"""Every `firstguess` command in the manual runs as it is written, on small simulated files."""
+
+import re
+import shlex
+import shutil
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from firstguess.cli import main
+from firstguess.demo.stations import Stations
+from firstguess.forecast.climatology import climatology
+from firstguess.terrain import load_terrain
+from firstguess_obsproc.channels import DEFAULT_CHANNELS
+from firstguess_obsproc.fields import Fields, write_grib
+from firstguess_obsproc.grid import Grid
+from firstguess_obsproc.writers.prepbufr import write_prepbufr
+from support import waves
+
+ROOT = Path(__file__).parents[1]
+START, SURFACE = datetime(2025, 1, 1, tzinfo=UTC), datetime(2018, 11, 20, 12, tzinfo=UTC)
+# Downloads have tests of their own against a local server, and these take an hour.
+ELSEWHERE = re.compile(r"firstguess ((run|serve) gdas|train train-bundled)")
+SMALL = {
+    "run": ["grid=30", "ensemble.members=3", "analysis.iterations=2", "latent.iterations=2"],
+    "train": ["stages=[{updates: 2}]"],
+}
+
+
+def commands():
+    pages = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    blocks = [b for p in pages for b in re.findall(r"```\w*\n(.*?)```", p.read_text(), re.DOTALL)]
+    lines = re.findall(r"^(?:\$ )?(firstguess .*)", "".join(blocks).replace("\\\n", ""), re.MULTILINE)
+    found = (shlex.join(shlex.split(line, comments=True)) for line in lines)
+    return [line for line in dict.fromkeys(found) if not ELSEWHERE.match(line)]
+
+
+def invoke(line):
+    """At a small size, unless the line itself sets one."""
+    words = shlex.split(line)[1:]
+    keys = [key for key in SMALL.get(words[0], []) if key.partition("=")[0] + "=" not in line]
+    if "--method latent" in line or "weights=" in line:  # Weights fix the grid.
+        keys = [key for key in keys if not key.startswith("grid=")]
+    if "train-ldnet" in line:
+        keys = ["stages=[{updates: 2}, {updates: 2}]"]
+    words += [word for key in keys for word in ("--set", key)]
+    if words[0] == "twin":
+        words = [word.replace("1000000", "1000") for word in words if word != "--paper"]
+        words.append("--quick")
+    result = CliRunner().invoke(main, words)
+    assert result.exit_code == 0, result.output
+
+
+def write_state(path, state):
+    write_grib(path, Fields(state.values[0].numpy(), state.grid, state.channels, state.time))
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    """What the manual's examples speak of."""
+    folder, random = tmp_path_factory.mktemp("manual"), np.random.default_rng(0)
+    stations, grid = Stations(load_terrain(), random), Grid.regular(30)
+    guess = climatology(START, grid, DEFAULT_CHANNELS)
+    for cycle in range(9):
+        time = START + cycle * timedelta(hours=6)
+        path = folder / f"gdas.{time:%Y%m%d}/gdas.t{time:%H}z.prepbufr.nr"
+        path.parent.mkdir(exist_ok=True)
+        write_prepbufr(path, stations.observe(replace(guess, time=time), random)[::100], time)
+    for name in ("gdas.t00z.prepbufr.nr", "prepqm89010106.gz"):
+        shutil.copy(path, folder / name)
+    write_state(folder / "gdas.t00z.pgrb2.1p00.f000", guess)
+    write_state(folder / "t2m.grib", replace(guess, time=SURFACE))
+    (folder / "stations.csv").write_text(
+        "time,station,lat,lon,pressure,variable,value\n"
+        "2018112012,ROOF,47,8,,t,276\n2018112012,KITE,47,8,50000,gh,5500\n"
+    )
+    (folder / "run.yaml").write_text(
+        "obs: gdas.%Y%m%d/gdas.t%Hz.prepbufr.nr\nstart: 2025010100\nend: 2025010118\n"
+        "cold_start: t2m.grib\n"
+    )
+    first = (START - waves.START) // waves.STEP
+    waves.write_archive(folder / "era5.zarr", range(first - 60, first + 20))
+    return folder
+
+
+@pytest.fixture(scope="module")
+def finished(files, tmp_path_factory):
+    out = tmp_path_factory.mktemp("finished") / "out"
+    invoke(f"firstguess run {files / 'run.yaml'} --end 2025010300 --out {out}")
+    return out
+
+
+@pytest.mark.parametrize("line", commands())
+def test_the_command_runs(line, files, finished, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(files, tmp_path / "here"))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(files.parent / "cache"))
+    if re.search("firstguess (report|export|status)|--redo-from", line):
+        for name in ("out", "ensf", "letkf"):
+            shutil.copytree(finished, name)
+    if weights := re.search(r"weights=(\S+)", line):
+        invoke(next(other for other in commands() if other.endswith(f"--out {weights[1]}")))
+    invoke(line)
