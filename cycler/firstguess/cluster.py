@@ -45,7 +45,9 @@ class Cluster:
             try:
                 from distributed import Client
             except ImportError:
-                raise InputError("cluster needs Dask: pip install 'firstguess[dask]'") from None
+                raise InputError(
+                    "cluster needs Dask: in firstguess's checkout, pip install '.[dask]'"
+                ) from None
             try:
                 self._client = Client(self.address, set_as_default=False)
             except ValueError as error:

@@ -1,28 +1,23 @@
-"""Between the files and the cycle: what it starts from comes in, and its products go out."""
+"""Making one cycle, and publishing its files in the run directory."""
 
 from __future__ import annotations
 
 import json
 import logging
-from collections.abc import Sequence
-from datetime import datetime, timedelta
+from datetime import timedelta
 from pathlib import Path
 from time import perf_counter
 from typing import Any
 
 import pyarrow.parquet as pq
-import torch
 
 import firstguess
-from firstguess.config import Config
 from firstguess.cycle import Cycle, run_cycle
 from firstguess.errors import RunError
-from firstguess.forecast.inputs import input_times
 from firstguess.inbox import Delivery
 from firstguess.restart import Guess, Restart
 from firstguess.restart_file import encode_restart
 from firstguess.resume import Position
-from firstguess.source import Source
 from firstguess.state import State
 from firstguess.store import (
     FEEDBACK,
@@ -38,20 +33,10 @@ from firstguess.store import (
 )
 from firstguess.system import System
 from firstguess.writer import Writer, create
-from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.fields import Fields, open_archive, write_grib
+from firstguess_obsproc.fields import Fields, write_grib
 from firstguess_obsproc.observations import Observations
 
 log = logging.getLogger(__name__)
-
-
-def starting_point(
-    position: Position, system: System, time: datetime, source: Source | None
-) -> Restart | Guess:
-    """A restart always comes from the disk, so that a stop between cycles can change nothing."""
-    if position.previous:
-        return position.previous.restart()
-    return _read_guess(position.config, system, time, source)
 
 
 def make_cycle(
@@ -121,30 +106,6 @@ def _against_replaced(old: StoredCycle, record: dict[str, Any]) -> list[str]:
     return [] if same else ["made again for a damaged restart, and differs from the first time"]
 
 
-def _read_guess(config: Config, system: System, start: datetime, source: Source | None) -> Guess:
-    if config.cold_start:
-        archive = open_archive(config.cold_start)
-        # Of several dates, the nearest in the year has the most similar climate.
-        time = min(archive.times, key=lambda t: _seasons_apart(t, start), default=None)
-        return Guess((_state(archive.read(time, system.channels, system.grid)),), cold=True)
-
-    times = input_times(system.model, start)
-    paths: Sequence[Path] = config.first_guess
-    if not paths and source:
-        paths = source.first_guess(times, system.channels)
-    if not paths:
-        return Guess((), cold=True)
-    archive = open_archive(paths)
-    if archive.times and not set(times) <= set(archive.times):
-        held = ", ".join(map(iso, archive.times[:4])) + (", ..." if archive.times[4:] else "")
-        raise InputError(
-            f"{archive.name}: valid at {held}, but the run needs {' and '.join(map(iso, times))}. "
-            "Give fields for that, change --start, or use --cold-start for a rough guess"
-        )
-    states = (_state(archive.read(time, system.channels, system.grid)) for time in times)
-    return Guess(tuple(states), cold=False)
-
-
 def _write_products(folder: Path, cycle: Cycle, lead: timedelta) -> dict[str, str]:
     """Write all but the record, and return the checksums. `lead` is the background's."""
     members = cycle.restart.ensemble[-1].members
@@ -166,15 +127,6 @@ def _write_record(folder: Path, record: dict[str, Any]) -> None:
     plain = json.loads(json.dumps(record), parse_constant=lambda _: None)
     with create(folder / RECORD) as file:
         file.write(json.dumps(plain, indent=1).encode() + b"\n")
-
-
-def _seasons_apart(one: datetime, other: datetime) -> timedelta:
-    year = timedelta(days=365.25)
-    return min((one - other) % year, (other - one) % year)
-
-
-def _state(fields: Fields) -> State:
-    return State(torch.from_numpy(fields.values)[None], fields.grid, fields.channels, fields.time)
 
 
 def _fields(state: State) -> Fields:

@@ -152,11 +152,11 @@ class Runner:
         if source and count[0] + 1 < count[1]:
             source.prefetch(time + self.config.step)
 
-        from firstguess import products  # Only now is torch needed.
+        from firstguess import products, starting  # Only now is torch needed.
 
         system = self._system(position)
         try:
-            previous = products.starting_point(position, system, time, source)
+            previous = starting.starting_point(position, system, time, source)
         except IncompleteError as error:
             if not (settled and source):
                 raise

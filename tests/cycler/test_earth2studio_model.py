@@ -62,7 +62,7 @@ def test_a_wrong_name_or_no_package(monkeypatch):
     with pytest.raises(InputError, match="no model 'sfno': try SFNO"):
         load_model("earth2studio:sfno")
     monkeypatch.setitem(sys.modules, "earth2studio.models.px", None)
-    with pytest.raises(InputError, match=r"firstguess\[earth2studio\]"):
+    with pytest.raises(InputError, match=r"pip install '\.\[earth2studio\]'"):
         load_model("earth2studio:SFNO")
 
 

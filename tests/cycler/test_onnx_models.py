@@ -142,5 +142,5 @@ def test_a_missing_runtime_or_device_is_named(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="onnxruntime-gpu"):
         load_model("pangu", tmp_path, device="cuda")
     monkeypatch.setitem(sys.modules, "onnxruntime", None)
-    with pytest.raises(InputError, match=r"firstguess\[onnx\]"):
+    with pytest.raises(InputError, match=r"pip install '\.\[onnx\]'"):
         load_model("pangu", tmp_path)

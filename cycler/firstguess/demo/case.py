@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from firstguess.demo.stations import Stations
 from firstguess.forecast.climatology import climatology
 from firstguess.state import State
-from firstguess.store import name_of
+from firstguess.store import FEEDBACK, name_of
 from firstguess.terrain import load_terrain
 from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.errors import InputError
@@ -64,7 +64,7 @@ def score_table(out: Path, truth: Sequence[State]) -> Iterator[str]:
     for state in truth:
         folder = out / name_of(state.time)
         before, after = (_errors(folder / f"{k}.grib2", state) for k in ("background", "analysis"))
-        pairs = [*zip(before, after, strict=True), _withheld_errors(folder / "feedback.parquet")]
+        pairs = [*zip(before, after, strict=True), _withheld_errors(folder / FEEDBACK)]
         yield folder.name + "".join(f"{f'{b:.1f} > {a:.1f}':>15}" for b, a in pairs)
 
 

@@ -13,7 +13,7 @@ from firstguess.export import formats
 from firstguess.export.analysis import load_analysis, on_grid
 from firstguess.export.grids import named_grid
 from firstguess.export.targets import TARGETS, Target
-from firstguess.store import StoredCycle, iso, name_of, open_cycle
+from firstguess.store import RECORD, StoredCycle, iso, name_of, open_cycle
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import Archive, Fields, open_archive
@@ -35,10 +35,8 @@ def export(
 ) -> None:
     """Write a cycle's analysis for the target of this name. What it lacks is taken from `fill`."""
     target, cycle = TARGETS[name], open_cycle(folder)
-    if out.resolve().parent == folder.resolve() and out.name in {
-        "cycle.json",
-        *cycle.record().get("files", ()),
-    }:
+    own_files = {RECORD, *cycle.record().get("files", ())}
+    if out.resolve().parent == folder.resolve() and out.name in own_files:
         raise InputError(f"{out}: is one of the cycle's own files; choose another --out")
     if grid and target.exact:
         raise InputError(f"{name} has a fixed grid of {target.grid} degrees; leave out --grid")

@@ -101,7 +101,9 @@ def _loaded(name: str, weights: Path | None, device: str) -> Any:
     try:
         models = import_module("earth2studio.models.px")
     except ImportError as error:
-        raise InputError(f"{error}: pip install 'firstguess[earth2studio]'") from error
+        raise InputError(
+            f"{error}: in firstguess's checkout, pip install '.[earth2studio]'"
+        ) from error
     known = [key for key, value in vars(models).items() if hasattr(value, "load_model")]
     if name not in known:
         near = get_close_matches(name, known) or sorted(known)

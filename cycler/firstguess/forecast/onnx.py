@@ -64,7 +64,9 @@ def _runtime() -> ModuleType:
     try:
         return import_module("onnxruntime")
     except ImportError as error:
-        raise InputError("this model needs onnxruntime: pip install 'firstguess[onnx]'") from error
+        raise InputError(
+            "this model needs onnxruntime: in firstguess's checkout, pip install '.[onnx]'"
+        ) from error
 
 
 def _provider(device: str) -> tuple[str, dict[str, Any]]:

@@ -7,6 +7,7 @@ from datetime import datetime
 from itertools import pairwise
 
 from firstguess.sources.host import Absent, Span, Unavailable
+from firstguess.store import name_of
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import humidity
@@ -42,7 +43,7 @@ def spans(inventory: str, run: datetime, channels: Channels) -> list[Span]:
     for text in filter(None, map(str.strip, inventory.splitlines())):
         if not (line := _LINE.fullmatch(text)):
             raise Unavailable("its .idx is not an inventory")
-        if line[2] != f"{run:%Y%m%d%H}":
+        if line[2] != name_of(run):
             raise Unavailable(f"its .idx describes {line[2]}")
         offsets.add(int(line[1]))
         if _INSTANT.fullmatch(line[4]):
