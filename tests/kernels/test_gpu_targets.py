@@ -21,5 +21,5 @@ def test_the_kernels_compile_for_gpus_without_spills():
         stencil = Stencil.build(cell, cell, half, cell, half, cell, half, (2, 3, 4))
         adam = BackgroundAdam(torch.ones(1, 2, 3, 4, device=device), ones[0])
         interpolate(adam.latent, stencil)
-        ObservationCost(stencil, ones, ones, 1, "arctan")(adam.latent).backward()
+        ObservationCost(stencil, ones, ones)(adam.latent).backward()
         adam.step(adam.latent.grad, 0.1)

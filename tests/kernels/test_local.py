@@ -53,12 +53,10 @@ def assert_near(actual, expected, tolerance):
 
 
 @pytest.mark.parametrize("backend", FAST)
-@pytest.mark.parametrize(
-    ("members", "samples", "targets"), [(1, 1, 1), (7, 7, 7), (16, 16, 1), (19, 47, 1), (33, 70, 2)]
-)
-def test_regression_matches_the_reference(backend, members, samples, targets):
+@pytest.mark.parametrize(("members", "targets"), [(1, 1), (7, 7), (16, 1), (47, 1), (70, 2)])
+def test_regression_matches_the_reference(backend, members, targets):
     near = ragged([[3, 150, 0], [0, 0, 0], [17, 0, 1]])
-    arguments = (torch.randn(50, samples + targets), 5 + torch.rand(samples), near, members)
+    arguments = (torch.randn(50, members + targets), 5 + torch.rand(members), near, members)
     weights, gram = on(backend, local.regress, *arguments)
     expected = exactly(reference.regress, *arguments)
     assert_near(weights, expected[0], 1e-5)
@@ -183,6 +181,6 @@ def test_search_finds_what_angles_between_all_pairs_do(half_width):
 def test_triton_kernels_compile_without_spills():
     with compiling("firstguess_kernels.local.triton") as device:
         near, rows = one_domain(3).to(device), torch.randn(3, 70, device=device)
-        _, gram = local.regress(rows, rows.new_ones(69), near, 33)
+        _, gram = local.regress(rows, rows.new_ones(33), near, 33)
         local.square_root(gram)
         local.diffuse(rows[:, :20], rows[:, 0], rows.new_ones(3), "arctan", near, 2)

@@ -4,7 +4,6 @@ import pytest
 import torch
 from scipy.ndimage import map_coordinates
 
-from firstguess_kernels import links
 from firstguess_kernels.stencil import Stencil, adjoint, interpolate
 from firstguess_kernels.variational import BackgroundAdam, ObservationCost
 from support.backends import ALL, running, threads
@@ -43,6 +42,40 @@ def test_interpolation_matches_scipy_and_its_adjoint_is_its_transpose(backend, s
     )
 
 
+@pytest.mark.parametrize(("shape", "count"), SHAPES)
+def test_a_stencil_at_grid_values_is_plain_indexing(shape, count):
+    index = torch.randint(math.prod(shape), (count,), generator=torch.Generator().manual_seed(0))
+    stencil, states = Stencil.at(index, shape), noise(2, *shape)
+    torch.testing.assert_close(interpolate(states, stencil), states.flatten(1)[:, index])
+    assert torch.equal(stencil.nearest(), index)
+
+
+@pytest.mark.parametrize(("shape", "count"), SHAPES)
+@pytest.mark.parametrize("above", [-math.inf, 0, math.inf])
+def test_part_of_a_stencil_acts_as_the_whole_does_on_that_part(shape, count, above):
+    stencil, chosen = scattered(shape, count)[0], noise(count, seed=2) > above
+    part, states, departures = stencil[chosen], noise(2, *shape), noise(2, count, seed=1)
+    torch.testing.assert_close(interpolate(states, part), interpolate(states, stencil)[:, chosen])
+    expected = adjoint(departures * chosen, stencil)
+    torch.testing.assert_close(adjoint(departures[:, chosen], part), expected)
+
+
+def test_a_renumbered_stencil_follows_its_channels():
+    stencil, channels = scattered((3, 9, 7), 601)[0], torch.tensor([2, 0, 1])
+    moved, states, departures = stencil.renumbered(channels), noise(2, 3, 9, 7), noise(2, 601)
+    expected = interpolate(states[:, channels], stencil)
+    torch.testing.assert_close(interpolate(states, moved), expected)
+    expected = adjoint(departures, stencil)
+    torch.testing.assert_close(adjoint(departures, moved)[:, channels], expected)
+
+
+@pytest.mark.parametrize(("shape", "count"), SHAPES[:3])
+def test_the_nearest_corner_is_the_heaviest(shape, count):
+    stencil, _ = scattered(shape, count)
+    weights = adjoint(torch.eye(count), stencil).flatten(1)
+    assert torch.equal(stencil.nearest(), weights.argmax(1))
+
+
 def test_interpolation_has_first_and_second_derivatives():
     stencil, _ = scattered((2, 3, 4), 9)
     states = noise(2, 2, 3, 4).double().requires_grad_()
@@ -53,19 +86,16 @@ def test_interpolation_has_first_and_second_derivatives():
 
 @pytest.mark.parametrize("backend", ALL)
 @pytest.mark.parametrize(("shape", "count"), SHAPES)
-@pytest.mark.parametrize(
-    ("huber", "link", "sets"), [(math.inf, "identity", ()), (0.7, "arctan", (3,))]
-)
-def test_the_cost_and_its_gradient_match_autograd(backend, shape, count, huber, link, sets):
+@pytest.mark.parametrize("sets", [(), (3,)])
+def test_the_cost_and_its_gradient_match_autograd(backend, shape, count, sets):
     stencil, _ = scattered(shape, count)
     value, error, scale = noise(*sets, count, seed=1), noise(count).abs() + 0.5, noise(3)
     states = (2 * noise(3, *shape)).requires_grad_()
     with running("reference"):
-        residual = (links.apply(link, interpolate(states, stencil)) - value) / error
-        losses = torch.nn.HuberLoss("none", min(huber, 1e30))(residual, torch.zeros_like(residual))
+        losses = ((interpolate(states, stencil) - value) / error) ** 2 / 2
         expected = (losses.sum(1), *torch.autograd.grad(losses.sum(1), states, scale))
     with running(backend) as device:
-        term = ObservationCost(stencil.to(device), value.to(device), error.to(device), huber, link)
+        term = ObservationCost(stencil.to(device), value.to(device), error.to(device))
         cost = term(states.to(device)).cpu()
     torch.testing.assert_close(
         (cost, *torch.autograd.grad(cost, states, scale)), expected, atol=5e-5, rtol=1e-5
@@ -78,7 +108,7 @@ def test_the_costs_gradient_matches_finite_differences(backend):
     states, direction = noise(2, 3, 9, 7).requires_grad_(), noise(2, 3, 9, 7, seed=1)
     with running(backend) as device:
         observed = (noise(200).to(device), torch.full((200,), 0.5, device=device))
-        term = ObservationCost(stencil.to(device), *observed, huber=1.5, link="arctan")
+        term = ObservationCost(stencil.to(device), *observed)
         ahead, here, behind = (term((states + h * direction).to(device)) for h in (0.01, 0, -0.01))
     (gradient,) = torch.autograd.grad(here.sum(), states)
     slope = (gradient * direction).sum((1, 2, 3))

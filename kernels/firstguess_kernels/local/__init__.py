@@ -19,11 +19,13 @@ def regress(
 ) -> tuple[Tensor, Tensor]:
     """Ridge regression in every domain: (Y' W Y + diag(precision))⁻¹ Y' W D.
 
-    `rows` is [Y | D], (observation, sample + target), and `precision` is (sample,). Returns the
-    weights (..., target, sample), and Y' W Y for the first `members` samples.
+    `rows` is [Y | D], (observation, member + target), and `precision` is (member,). Returns the
+    weights (..., target, member), and Y' W Y.
     """
-    if not members <= len(precision) < rows.shape[1]:
-        raise ValueError("rows need every member, a column for each precision, and a target")
+    if not members == len(precision) < rows.shape[1]:
+        raise ValueError(
+            "every member needs a precision and a column of rows, and a target follows"
+        )
     kernel = implementation(__name__, rows).regress
     result: tuple[Tensor, Tensor] = kernel(rows.contiguous(), precision, near, members)
     return result

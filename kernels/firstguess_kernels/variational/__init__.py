@@ -8,32 +8,22 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from firstguess_kernels import links
 from firstguess_kernels.backend import implementation
 from firstguess_kernels.stencil import Stencil
 
 
 class ObservationCost:
-    """Σ ρ((link(H x) - y) / σ) for each of a batch of states, differentiable once.
+    """½ Σ ((H x - y) / σ)² for each of a batch of states, differentiable once.
 
-    ρ(r) is r² / 2 up to |r| = `huber`, and grows linearly beyond. `value` is (observation,), or
-    (member, observation) to give each state its own perturbed observations.
+    `value` is (observation,), or (member, observation) to give each state its own perturbed ones.
     """
 
-    def __init__(
-        self,
-        stencil: Stencil,
-        value: Tensor,
-        error: Tensor,
-        huber: float = math.inf,
-        link: str = "identity",
-    ) -> None:
+    def __init__(self, stencil: Stencil, value: Tensor, error: Tensor) -> None:
         if value.ndim > 2 or {value.shape[-1:], error.shape} != {(len(stencil),)}:
             raise ValueError(f"the stencil needs {len(stencil)} values and as many errors")
-        if not (huber > 0 and (error > 0).all()):
-            raise ValueError("observation errors and Huber's threshold must be above zero")
-        self.stencil, self.huber = stencil, float(huber)
-        self.link = links.LINKS[links.code(link)]
+        if not (error > 0).all():
+            raise ValueError("observation errors must be above zero")
+        self.stencil = stencil
         # Both in the stencil's order, so that every evaluation reads them straight through.
         self.value = value.detach().float().reshape(math.prod(value.shape[:-1]), len(stencil))
         self.value = self.value[:, stencil.order].contiguous()

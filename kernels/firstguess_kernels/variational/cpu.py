@@ -9,7 +9,6 @@ import torch
 from numpy import float32, uint32, uint64
 from torch import Tensor
 
-from firstguess_kernels import links
 from firstguess_kernels.backend import Array, compiled, empty, inlined, parallel, wide_vectors
 from firstguess_kernels.stencil import Stencil
 from firstguess_kernels.variational import AdamStep, ObservationCost
@@ -36,7 +35,7 @@ def cost(states: Tensor, term: ObservationCost) -> tuple[Tensor, Tensor]:
     sums = torch.empty(len(states), -(-len(stencil) // _TILE), dtype=torch.float64)
     sensitivity = empty(len(states), len(stencil), dtype=states.dtype)
     table = (stencil.index, stencil.weight, stencil.south)
-    observed = (term.value, term.inverse_error, float32(term.huber), links.code(term.link))
+    observed = (term.value, term.inverse_error)
     parallel(_cost, sums.numel(), states, *table, *observed, sums, sensitivity)
     return sums.sum(1).to(states.dtype), sensitivity
 
@@ -101,7 +100,7 @@ def _interpolate(
 @compiled
 def _cost(
     first: int, last: int, states: Array, index: Array, weight: Array, south: int,
-    value: Array, inverse_error: Array, huber: float32, link: int, sums: Array, sensitivity: Array,
+    value: Array, inverse_error: Array, sums: Array, sensitivity: Array,
 ) -> None:  # fmt: skip
     wide_vectors()
     for task in range(first, last):
@@ -112,11 +111,9 @@ def _cost(
         _gather(states[member], index, weight, south, start, out)
         total = 0.0
         for i in range(len(out)):
-            modelled, slope = links.value_and_slope(link, out[i])
-            residual = (modelled - observed[i]) * inverse[i]
-            clipped = np.copysign(huber, residual) if abs(residual) > huber else residual
-            total += clipped * (residual - float32(0.5) * clipped)
-            out[i] = clipped * inverse[i] * slope
+            residual = (out[i] - observed[i]) * inverse[i]
+            total += float32(0.5) * residual * residual
+            out[i] = residual * inverse[i]
         sums[member, tile] = total
 
 

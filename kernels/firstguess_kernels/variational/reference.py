@@ -7,7 +7,6 @@ import math
 import torch
 from torch import Tensor
 
-from firstguess_kernels import links
 from firstguess_kernels.stencil import Stencil
 from firstguess_kernels.variational import AdamStep, ObservationCost
 
@@ -27,11 +26,8 @@ def adjoint(departures: Tensor, stencil: Stencil) -> Tensor:
 
 def cost(states: Tensor, term: ObservationCost) -> tuple[Tensor, Tensor]:
     """Each member's cost, and its derivative by each interpolated value, in the stencil's order."""
-    interpolated = _gather(states, term.stencil)
-    residual = (links.apply(term.link, interpolated) - term.value) * term.inverse_error
-    clipped = residual.clamp(-term.huber, term.huber)
-    sensitivity = clipped * term.inverse_error * links.slope(term.link, interpolated)
-    return (clipped * (residual - clipped / 2)).sum(1), sensitivity
+    residual = (_gather(states, term.stencil) - term.value) * term.inverse_error
+    return (residual * residual / 2).sum(1), residual * term.inverse_error
 
 
 def spread(sensitivity: Tensor, scale: Tensor, stencil: Stencil) -> Tensor:

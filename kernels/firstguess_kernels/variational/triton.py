@@ -13,9 +13,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from firstguess_kernels import links
 from firstguess_kernels.stencil import Stencil
-from firstguess_kernels.triton_math import value_and_slope
 from firstguess_kernels.variational import AdamStep, ObservationCost
 
 _BLOCK = 512
@@ -67,17 +65,15 @@ def _interpolate_kernel(
 @triton.jit
 def _cost_kernel(
     sums_ptr, sensitivity_ptr, states_ptr, index_ptr, weight_ptr, value_ptr, inverse_error_ptr,
-    size, count, south, value_stride, huber, LINK: tl.constexpr, BLOCK: tl.constexpr,
+    size, count, south, value_stride, BLOCK: tl.constexpr,
 ):  # fmt: skip
     member, k = _place(BLOCK)
     inside = k < count
-    interpolated = _gather(states_ptr + member * size, index_ptr, weight_ptr, k, count, south)
-    modelled, slope = value_and_slope(LINK, interpolated)
+    modelled = _gather(states_ptr + member * size, index_ptr, weight_ptr, k, count, south)
     inverse = tl.load(inverse_error_ptr + k, inside, 0.0)
     residual = (modelled - tl.load(value_ptr + member * value_stride + k, inside, 0.0)) * inverse
-    clipped = tl.where(residual > huber, huber, tl.where(residual < -huber, -huber, residual))
-    tl.store(sensitivity_ptr + member * count + k, clipped * inverse * slope, inside)
-    _store_sum(sums_ptr, member, tl.where(inside, clipped * (residual - 0.5 * clipped), 0.0))
+    tl.store(sensitivity_ptr + member * count + k, residual * inverse, inside)
+    _store_sum(sums_ptr, member, tl.where(inside, 0.5 * residual * residual, 0.0))
 
 
 @triton.jit
@@ -142,7 +138,7 @@ def cost(states: Tensor, term: ObservationCost) -> tuple[Tensor, Tensor]:
     _cost_kernel[grid](
         *(sums, sensitivity, states, stencil.index, stencil.weight, term.value, term.inverse_error),
         *(states.shape[1], len(stencil), stencil.south, len(stencil) * (len(term.value) > 1)),
-        *(term.huber, links.code(term.link), _BLOCK),
+        _BLOCK,
     )
     return sums.sum(1, dtype=torch.float64).to(states.dtype), sensitivity
 
