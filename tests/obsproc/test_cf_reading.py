@@ -133,9 +133,11 @@ def test_a_forecast_is_valid_after_its_lead_time(store):
         assert_t850(path, time=TIME)
 
 
-def test_members_are_chosen_and_other_dimensions_refused(store):
+def test_several_members_and_other_dimensions_are_refused(store):
     data = xr.concat([dataset(values=0.0), dataset()], xr.DataArray([3, 4], dims="number"))
-    assert_t850(store(data), member=4)
+    assert_t850(store(data.isel(number=[1])))
+    with pytest.raises(InputError, match="members 3, 4; give a file with only one"):
+        read_fields(store(data), T850)
     with pytest.raises(InputError, match="2 values along expver"):
         read_fields(store(data.rename(number="expver")), T850)
 

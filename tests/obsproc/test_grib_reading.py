@@ -218,13 +218,11 @@ def test_a_repeated_field_must_repeat_its_values(tmp_path):
         read([one, other], "t500")
 
 
-def test_a_member_must_be_chosen(tmp_path):
-    members = (message("t", 500, n, productDefinitionTemplateNumber=1, number=n) for n in (1, 2))
-    path = saved(tmp_path, *members)
-    assert means(path, "t500", member=2) == [2]
-    for member in None, 3:
-        with pytest.raises(InputError, match="members 1, 2; choose one"):
-            read(path, "t500", member=member)
+def test_one_member_is_read_and_several_are_refused(tmp_path):
+    members = [message("t", 500, n, productDefinitionTemplateNumber=1, number=n) for n in (1, 2)]
+    assert means(saved(tmp_path, members[1]), "t500") == [2]
+    with pytest.raises(InputError, match="members 1, 2; give a file with only one"):
+        read(saved(tmp_path, *members), "t500")
 
 
 def test_grids_are_neither_mixed_nor_stretched(tmp_path):
@@ -260,9 +258,8 @@ def test_real_gfs_gives_the_default_channels(data):
 
 
 def test_real_ensemble_and_reduced_files(data):
-    archive = open_archive(data / "grib/era5-levels-members.grib", member=9)
-    assert len(archive.times) == 4
-    assert set(archive.channels) == set(parse_channels(["z500", "z850", "t500", "t850"]))
+    with pytest.raises(InputError, match=r"members 0, 1, \.\.\., 9 \(10 in all\)"):
+        open_archive(data / "grib/era5-levels-members.grib")
     path = data / "grib/t2m_2018111812.grib"
     fields = read(path, "t2m")
     ((lon, values),) = decoded(path, "longitudes values")

@@ -31,17 +31,13 @@ _ZARR_MARKS = (".zgroup", "zarr.json")
 
 
 def read_fields(
-    paths: Paths,
-    channels: Channels,
-    grid: Grid | None = None,
-    time: datetime | None = None,
-    member: int | None = None,
+    paths: Paths, channels: Channels, grid: Grid | None = None, time: datetime | None = None
 ) -> Fields:
     """These channels, on the files' own grid and at their only time unless told otherwise."""
-    return open_archive(paths, member).read(time, channels, grid)
+    return open_archive(paths).read(time, channels, grid)
 
 
-def open_archive(paths: Paths, member: int | None = None, *, spread: bool = False) -> Archive:
+def open_archive(paths: Paths, *, spread: bool = False) -> Archive:
     """Index GRIB files, NetCDF files, Zarr stores and folders of them as one collection."""
     given = [Path(path) for path in ([paths] if isinstance(paths, Path | str) else paths)]
     if not given:
@@ -54,10 +50,11 @@ def open_archive(paths: Paths, member: int | None = None, *, spread: bool = Fals
     if not found:
         raise InputError(f"{name}: holds {'no spread' if spread else 'a spread, not a state'}")
     members = sorted({series.member for series in found if series.member is not None})
-    if len(members) > 1 if member is None else member not in members:
-        held = f"the members {_abridged(members)}; choose one of them" if members else "no members"
-        raise InputError(f"{name}: holds {held}")
-    return Archive(name, (s for s in found if member is None or s.member in (member, None)))
+    if len(members) > 1:
+        raise InputError(
+            f"{name}: holds the members {_abridged(members)}; give a file with only one"
+        )
+    return Archive(name, found)
 
 
 class Archive:

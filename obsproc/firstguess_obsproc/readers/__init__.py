@@ -11,10 +11,10 @@ from pathlib import Path
 from firstguess_obsproc.errors import IncompleteError, InputError
 from firstguess_obsproc.readers import bufr, gridded, prepbufr, tables, wmo
 from firstguess_obsproc.readers.containers import Member, members
-from firstguess_obsproc.readers.decoded import Counts, Decoded, Span, Window, from_numpy, touches
+from firstguess_obsproc.readers.decoded import Decoded, Span, Window, from_numpy, touches
 from firstguess_obsproc.readers.isolation import decode_apart, start
 
-__all__ = ["Counts", "Decoded", "read_observations", "time_span", "touches"]
+__all__ = ["Decoded", "read_observations", "time_span", "touches"]
 
 
 def read_observations(path: Path, window: Window | None = None) -> Decoded:

@@ -164,9 +164,8 @@ def _levels(batch: Batch, kind: str, cycle: NDArray[np.datetime64]) -> Levels:
     return Levels(
         time=cycle + np.round(3600 * hours).astype("timedelta64[s]"),
         station=stations.take(batch.report),
-        platform=report_type
-        - 100
-        * np.floor(report_type / 100),  # aircraft profiles, 3xx to 5xx, hold both mass and wind
+        # Aircraft profiles, 3xx to 5xx, hold both mass and wind.
+        platform=report_type - 100 * np.floor(report_type / 100),
         lat=np.where(drifted, drift_lat, lat),
         lon=np.where(drifted, drift_lon, lon),
         pressure=pressure,
