@@ -11,7 +11,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-from firstguess.twin.experiment import Size
+from firstguess.twin.options import Size
 from firstguess.twin.registry import run_twin
 
 # `ensf` is left out: with these linear operators it is `letkf`.

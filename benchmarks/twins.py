@@ -7,7 +7,7 @@ import argparse
 import sys
 from statistics import fmean
 
-from firstguess.twin.experiment import Size
+from firstguess.twin.options import Size
 from firstguess.twin.registry import run_twin
 
 METHODS = ("ensf", "letkf", "enkf", "ensf-published")

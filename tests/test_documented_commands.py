@@ -34,7 +34,9 @@ SMALL = {
 def commands():
     pages = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     blocks = [b for p in pages for b in re.findall(r"```\w*\n(.*?)```", p.read_text(), re.DOTALL)]
-    lines = re.findall(r"^(?:\$ )?(firstguess .*)", "".join(blocks).replace("\\\n", ""), re.MULTILINE)
+    lines = re.findall(
+        r"^(?:\$ )?(firstguess .*)", "".join(blocks).replace("\\\n", ""), re.MULTILINE
+    )
     found = (shlex.join(shlex.split(line, comments=True)) for line in lines)
     return [line for line in dict.fromkeys(found) if not ELSEWHERE.match(line)]
 

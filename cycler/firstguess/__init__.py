@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from firstguess.errors import RunError
     from firstguess.forecast.model import Model
     from firstguess.in_memory import analyse
+    from firstguess.latent.reconstruction import reconstruct
     from firstguess.runner import run
     from firstguess.state import State
     from firstguess_obsproc.channels import Channel
@@ -30,6 +31,7 @@ __all__ = [
     "State",
     "analyse",
     "open_run",
+    "reconstruct",
     "run",
 ]
 
@@ -43,6 +45,7 @@ _HOMES = {
     "State": "firstguess.state",
     "analyse": "firstguess.in_memory",
     "open_run": "firstguess.dataset",
+    "reconstruct": "firstguess.latent.reconstruction",
     "run": "firstguess.runner",
 }
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from firstguess.analysis.method import Observed
-from firstguess.analysis.operator import Operator, recipe
+from firstguess.analysis.operator import Operator, Recipe, recipe
 from firstguess.analysis.representation import total_error
 from firstguess.settings import QcSettings
 from firstguess.state import State
@@ -42,23 +42,22 @@ class Departures:
         return self._operators[state.grid](state.values)
 
 
-def operator_for(table: Observations, state: State) -> Operator:
-    return Operator.of(table, state.grid, state.channels, str(state.values.device))
+def operator_for(table: Observations, state: State, plan: Recipe | None = None) -> Operator:
+    return Operator.of(table, state.grid, state.channels, str(state.values.device), plan)
 
 
 def compare(
     table: Observations, fate: Fates, withheld: Mask, trajectory: Sequence[State]
 ) -> tuple[Departures, Fates]:
     """Departures from the background at each report's own time."""
-    channels = trajectory[0].channels
     rows = np.flatnonzero(fate == Fate.USED)
-    modelled = recipe(table[rows], channels).modelled
-    fate = fate.copy()
+    plan = recipe(table[rows], trajectory[0].channels)
+    modelled, fate = plan.modelled, fate.copy()
     fate[rows[~modelled]] = Fate.UNMODELLED
     rows = rows[modelled]
-    table = table[rows]
+    table, plan = table[rows], plan[modelled]
 
-    operator = operator_for(table, trajectory[0])
+    operator = operator_for(table, trajectory[0], plan)
     times = [state.time.timestamp() for state in trajectory]
     background = np.zeros(len(table))
     for state, hat in zip(trajectory, np.eye(len(times)), strict=True):
@@ -67,7 +66,7 @@ def compare(
     departures = replace(
         table,
         value=(table.value - background).astype(np.float32),
-        error=total_error(table, channels).astype(np.float32),
+        error=total_error(table, plan).astype(np.float32),
     )
     return Departures(rows, departures, withheld[rows], {trajectory[0].grid: operator}), fate
 
@@ -98,8 +97,9 @@ def superobserve(used: Observations, mean: State) -> Observed:
     """Superobs on the ensemble's grid, whose departures from `mean` are those of the reports."""
     table = superobs.average(used, superobs.boxes(used, mean.grid, _levels(mean.channels)))
     # Rounding, or a mean of two brackets, can leave a superob just outside its variable's reach.
-    table = table[recipe(table, mean.channels).modelled]
-    operator = operator_for(table, mean)
+    plan = recipe(table, mean.channels)
+    table, plan = table[plan.modelled], plan[plan.modelled]
+    operator = operator_for(table, mean, plan)
     ground = np.where(table.variable == Variable.PS, standard_pressure(table.elevation), 1e5)
     value, error, lat, lon, pressure, hours = (
         torch.tensor(column, dtype=torch.float32, device=mean.values.device)

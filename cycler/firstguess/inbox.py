@@ -15,14 +15,12 @@ from firstguess.config import Config
 from firstguess.mapping import Map
 from firstguess.source import Source
 from firstguess.store import name_of, sha256
-from firstguess.timetable import HOUR, floor
+from firstguess.timetable import HOUR, REACH, floor
 from firstguess_obsproc.errors import IncompleteError, InputError
 from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.readers import Decoded, read_observations, touches
 
 log = logging.getLogger(__name__)
-
-REACH = 3 * HOUR  # a cycle takes the reports in [time - REACH, time + REACH)
 
 Window = tuple[datetime, datetime]
 

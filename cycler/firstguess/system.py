@@ -17,12 +17,12 @@ from firstguess.forecast.model import Model
 from firstguess.forecast.registry import DEFAULT_GRID, load_model
 from firstguess.mapping import Map
 from firstguess.settings import CycleSettings
+from firstguess.timetable import REACH
 from firstguess_obsproc.channels import DEFAULT_CHANNELS, Channels, parse_channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.text import read_station_list
 
-HALF_WINDOW = timedelta(hours=3)
 _FINEST_DEFAULT_ENSEMBLE = 1.0  # degrees
 
 
@@ -55,7 +55,7 @@ class System:
 
     def window(self, time: datetime) -> tuple[datetime, datetime]:
         """Reports count from the first time up to, and not including, the second."""
-        return time - HALF_WINDOW, time + HALF_WINDOW
+        return time - REACH, time + REACH
 
 
 def build_system(settings: CycleSettings, mapper: Map = map) -> System:

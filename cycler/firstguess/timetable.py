@@ -8,6 +8,7 @@ from datetime import UTC, datetime, timedelta
 from firstguess.config import Config
 
 HOUR = timedelta(hours=1)
+REACH = 3 * HOUR  # a cycle takes the reports in [time - REACH, time + REACH)
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 Clock = Callable[[], datetime]

@@ -27,6 +27,7 @@ PUBLIC = {
     "State",
     "analyse",
     "open_run",
+    "reconstruct",
     "run",
 }
 

@@ -158,6 +158,7 @@ def test_an_earlier_time_comes_from_the_run_or_from_the_user(cycle, out, tmp_pat
     names = [channel.name for channel in DEFAULT_CHANNELS]
     run(alone, "fengwu", out, "--fill", filler(tmp_path, names, EARLIER))
     assert_fields(np.load(out / "input1.npy"), names, EARLIER)
+    run(alone, "anemoi", tmp_path / "both.grib", "--grid", "30", "--fill", tmp_path / "fill")
 
 
 @pytest.mark.parametrize(

@@ -20,8 +20,8 @@ from firstguess.restart import Restart
 from firstguess.settings import CycleSettings, LatentSettings
 from firstguess.state import State
 from firstguess.training.networks import every_channel, lattice
-from firstguess.twin.experiment import observe, stations
 from firstguess.twin.lorenz96 import ring
+from firstguess.twin.reports import observe, stations
 from firstguess_kernels.stencil import interpolate
 from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.errors import InputError

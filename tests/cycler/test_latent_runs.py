@@ -8,6 +8,7 @@ import pytest
 import torch
 from click.testing import CliRunner
 
+import firstguess
 from firstguess.bundle import read_bundle
 from firstguess.cli import main
 from firstguess.cycle import run_cycle
@@ -18,15 +19,17 @@ from firstguess.latent.codec import WEIGHTS
 from firstguess.latent.ld_ensf import load_ld_ensf
 from firstguess.loading import load_settings
 from firstguess.regrid import regrid
-from firstguess.restart import Guess
+from firstguess.restart import Guess, Restart
 from firstguess.settings import CycleSettings
 from firstguess.system import build_system
 from firstguess.terrain import load_terrain
 from firstguess.training import course
-from firstguess.training.networks import lattice
+from firstguess.training.networks import every_channel, lattice
 from firstguess.training.run import train
 from firstguess.training.settings import TrainSettings
+from firstguess.twin.reports import observe, stations
 from firstguess_obsproc.fields import Fields, read_fields, write_grib
+from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.thermo import GRAVITY
 from support import latent
 from support.waves import CHANNELS, GRID, START, STEP, waves
@@ -107,16 +110,48 @@ def test_an_ldnet_learns_the_scattered_stations_of_a_file(tmp_path):
     assert bundle.tensors["network"].tolist() == [k * 312 + p for k in range(3) for p in points]
 
 
-def test_an_ldnet_reconstructs_between_its_points_and_its_steps():
-    settings = CycleSettings(latent={"weights": latent.weights("ldnet")})
-    network = load_ld_ensf(settings, GRID, CHANNELS).network
-    first = latent.weather(FIRST).select(network.channels).values.flatten(2)
-    states = network.dynamics.run(network.parameters_of(first), 3)
-    between = type(GRID)(GRID.lat[1:] + 7.5, GRID.lon + 7.5)
-    lat, lon = torch.cartesian_prod(torch.tensor(between.lat), torch.tensor(between.lon)).T
-    z = network.reconstruct(states, 1.5, lat, lon)[0, network.channels.index(CHANNELS[0])]
-    errors = [np.abs(z.numpy() - waves(FIRST + t, between)[0].ravel()).mean() for t in (1, 1.5, 2)]
-    assert errors[1] < 0.6 * min(errors[0], errors[2])
+def test_an_ld_ensf_run_is_reconstructed_between_its_points_and_its_times(tmp_path):
+    assert run(tmp_path, "ld-ensf", "ldnet", 1).exit_code == 0
+    cycle, between = tmp_path / "out" / name(1), Grid(GRID.lat[1:] + 7.5, GRID.lon - 7.5)
+    values = firstguess.reconstruct(cycle, START + 1.5 * STEP, between.lat[:, None], between.lon)
+    z = values.sel(channel="z500").mean("member").values
+    errors = [np.abs(z - waves(FIRST + t, between)[0].ravel()).mean() for t in (1, 1.5, 2)]
+    assert errors[1] < 0.7 * min(errors[0], errors[2])
+    with pytest.raises(firstguess.InputError, match="reaches from"):
+        firstguess.reconstruct(cycle, name(3), 0, 0)
+
+
+def test_ld_ensf_forgets_other_weights_and_passes_a_background_through_a_gap():
+    analysis = load_ld_ensf(
+        CycleSettings(latent={"weights": latent.weights("ldnet")}), GRID, CHANNELS
+    )
+    places = every_channel(lattice(GRID, 3, 8), GRID, CHANNELS)
+    network, background = stations(places, GRID, torch.ones(3)), latent.weather(*range(100, 106))
+    observed = observe(network, latent.weather(FIRST).values, 0)
+
+    def after(memory, observed=observed):
+        return analysis.after(Restart((background,), memory=memory), background, observed, 0)
+
+    first = after({})
+    assert after(first.memory).memory["ld-ensf/step"] == 1
+    foreign = first.memory | {"ld-ensf/weights": torch.ones(1)}
+    assert torch.equal(after(foreign).ensemble.values, first.ensemble.values)
+    thin = after(
+        first.memory, observe(stations(places[:5], GRID, torch.ones(3)), background.values, 0)
+    )
+    assert torch.equal(thin.ensemble.values, background.values)
+    assert "so the analysis is the background" in thin.warnings[0]
+    assert after(thin.memory).memory["ld-ensf/step"] == 0
+
+
+def test_4dvar_runs_back_through_a_learned_model_under_a_finer_state(tmp_path):
+    keys = {"network": {"width": 8, "depth": 1}, "stages": [{"updates": 2}]}
+    train(TrainSettings(**keys, archive=[latent.archive()], out=tmp_path / "model"))
+    keys = (f"weights={tmp_path / 'model'}", "grid=7.5", "ensemble.grid=15", "interval=12")
+    extra = [word for key in (*keys, "latent.iterations=16") for word in ("--set", key)]
+    result = run(tmp_path, "latent-4dvar", "states", 2, *extra, "--model", "bundled")
+    assert result.exit_code == 0, result.output
+    assert error(tmp_path / "out", 2) < 0.8 * error(tmp_path / "out", 2, "background")
 
 
 @pytest.mark.parametrize(("keys", "deaths"), [(latent.AUTOENCODER, 1), (latent.LDNET, 3)])
@@ -148,7 +183,7 @@ def test_a_resumed_training_equals_an_unbroken_one(tmp_path, monkeypatch, keys, 
         ("train-ldnet", "lattice=[40,4]", "finer than"),
         ("train-autoencoder", "autoencoder.lead_hours=4", "multiple of 6"),
         ("train-autoencoder", "autoencoder.latents=[64]", "more than the width"),
-        ("train-autoencoder", "autoencoder.latents=[0,0]", "no latents"),
+        ("train-autoencoder", "autoencoder.latents=[8,0]", "no latents"),
         ("train-autoencoder", "network.width=8", "no effect on the kind autoencoder"),
     ],
 )
@@ -193,4 +228,4 @@ def test_the_bundled_weights_analyse_a_cold_start(method):
 def test_the_bundled_weights_came_from_the_preset():
     made = read_bundle(WEIGHTS, "autoencoder").provenance["settings"]
     preset = load_settings(TrainSettings, "train-bundled-autoencoder")
-    assert TrainSettings(**made, cache_gb=preset.cache_gb) == preset
+    assert TrainSettings(**{"cache_gb": preset.cache_gb} | made) == preset

@@ -1,4 +1,4 @@
-"""Damaged configurations, station lists and bundles give a result or a message, and nothing else."""
+"""Damaged configurations, station lists and bundles give a result or a message."""
 
 import json
 from contextlib import suppress
@@ -25,7 +25,9 @@ def mutations(content, count, within=None):
     random = np.random.default_rng(0)
     for _ in range(count):
         at, length = random.integers(within or len(content)), random.integers(1, 6)
-        other = random.choice([random.bytes(length), b"", content[at - length : at], b"[{:'\n9"[length:]])
+        other = random.choice(
+            [random.bytes(length), b"", content[at - length : at], b"[{:'\n9"[length:]]
+        )
         yield content[:at] + bytes(other) + content[at + random.choice([0, len(other), length]) :]
 
 

@@ -49,7 +49,7 @@ def test_sea_level_pressure_alone_serves_low_stations_within_its_stated_error():
     assert list(recipe(table, state.channels).modelled) == [True, True, False, False]
     low = table[np.arange(2)]
     miss = equivalents(low, state) - 1e5 * np.exp(-low.elevation / SCALE_HEIGHT)
-    assert (np.abs(miss) < 2 * total_error(low, state.channels)).all()
+    assert (np.abs(miss) < 2 * total_error(low, recipe(low, state.channels))).all()
 
 
 def test_a_virtual_temperature_meets_the_model_s_virtual_temperature():

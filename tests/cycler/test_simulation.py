@@ -55,5 +55,5 @@ def test_finished_years_are_kept_and_a_missing_one_asks_for_jcm(tmp_path, monkey
     monkeypatch.setattr(simulation, "find_spec", lambda name: None)
     (tmp_path / "2001.zarr").mkdir()
     simulation.simulate(tmp_path, 365)
-    with pytest.raises(InputError, match=r"2003.zarr is missing.*firstguess\[simulate\]"):
+    with pytest.raises(InputError, match=r"2003.zarr is missing.*\.\[simulate\]"):
         simulation.simulate(tmp_path, 366)

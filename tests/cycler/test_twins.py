@@ -10,8 +10,9 @@ from scipy.integrate import solve_ivp
 
 from firstguess.cli import main
 from firstguess.errors import RunError
-from firstguess.twin.experiment import Size, run
+from firstguess.twin.experiment import run
 from firstguess.twin.lorenz96_twins import arctan, linear
+from firstguess.twin.options import Size
 
 
 def twin(*arguments):

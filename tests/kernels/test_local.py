@@ -127,7 +127,7 @@ def test_each_number_of_poles_covers_its_range(poles):
 @pytest.mark.parametrize("scale", [1e3, 1e6])
 def test_observations_too_precise_for_float32_still_give_a_bounded_fit(scale):
     y = torch.randn(6, 41)
-    weights, gram = local.regress(scale * y, torch.full((40,), 39.0), one_domain(6), 40)
+    weights, gram = local.regress(scale * y, torch.full((40,), 39.0), one_domain(6))
     assert_near(y[:, :40] @ weights[0, 0, 0], y[:, 40].double(), 1e-3)
     assert torch.linalg.matrix_norm(local.square_root(gram), 2) < 1.2
 
@@ -153,7 +153,7 @@ def test_results_do_not_depend_on_the_thread_count():
     results = []
     for count in (1, 3):
         with threads(count):
-            weights, gram = local.regress(rows, torch.ones(9), near, 9)
+            weights, gram = local.regress(rows, torch.ones(9), near)
             flow = local.diffuse(rows, rows[:, 0].atan(), torch.ones(50), "arctan", near, 4)
             results.append((weights, local.square_root(gram), flow))
     assert all(map(torch.equal, *results))
@@ -181,6 +181,6 @@ def test_search_finds_what_angles_between_all_pairs_do(half_width):
 def test_triton_kernels_compile_without_spills():
     with compiling("firstguess_kernels.local.triton") as device:
         near, rows = one_domain(3).to(device), torch.randn(3, 70, device=device)
-        _, gram = local.regress(rows, rows.new_ones(33), near, 33)
+        _, gram = local.regress(rows, rows.new_ones(33), near)
         local.square_root(gram)
         local.diffuse(rows[:, :20], rows[:, 0], rows.new_ones(3), "arctan", near, 2)

@@ -25,5 +25,5 @@ def _solve(problem: Problem) -> tuple[Tensor, Tensor]:
     (noise,), members = problem.extras, len(problem.precision)
     anomalies = problem.rows[:, :members]
     rows = torch.cat([anomalies, noise - anomalies], dim=1)
-    change, _ = regress(rows, problem.precision, problem.near, members)
+    change, _ = regress(rows, problem.precision, problem.near)
     return problem.regress()[0], change + torch.eye(members).to(change)

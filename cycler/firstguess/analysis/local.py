@@ -46,7 +46,7 @@ class Problem:
 
     def regress(self) -> tuple[Tensor, Tensor]:
         """The mean's weights (column, node, member), and the members' Gram matrices."""
-        weights, gram = regress(self.rows, self.precision, self.near, len(self.precision))
+        weights, gram = regress(self.rows, self.precision, self.near)
         return weights[:, :, 0], gram
 
 

@@ -41,6 +41,9 @@ class Recipe:
     reference: Floats  # Pa; NaN unless the third form applies
     carried: Floats  # ln p over which a height or a pressure is moved hydrostatically
 
+    def __getitem__(self, rows: Mask) -> Recipe:
+        return Recipe(**{name: column[rows] for name, column in vars(self).items()})
+
     @property
     def modelled(self) -> Mask:
         """Whether the state can be compared with each observation."""
@@ -122,9 +125,16 @@ class Operator:
     ground: Tensor  # geopotential of the station
 
     @classmethod
-    def of(cls, table: Observations, grid: Grid, channels: Channels, device: str) -> Operator:
-        """The operator of observations that are all `modelled`."""
-        plan = recipe(table, channels)
+    def of(
+        cls,
+        table: Observations,
+        grid: Grid,
+        channels: Channels,
+        device: str,
+        plan: Recipe | None = None,
+    ) -> Operator:
+        """The operator of observations that are all `modelled`. `plan` saves making it again."""
+        plan = plan or recipe(table, channels)
         lat, lon = table.lat.astype(float), table.lon.astype(float)
         virtual, barometric = table.variable == Variable.TV, np.isfinite(plan.reference)
         rows = np.flatnonzero(

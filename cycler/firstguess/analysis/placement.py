@@ -29,7 +29,7 @@ class Bracket:
         none, zeros = np.full(size, -1), np.zeros(size)
         return cls(none, none.copy(), zeros, zeros.copy(), np.full(size, np.inf))
 
-    def __getitem__(self, rows: Index) -> Bracket:
+    def __getitem__(self, rows: Index | NDArray[np.bool_]) -> Bracket:
         return Bracket(**{name: column[rows] for name, column in vars(self).items()})
 
     def __setitem__(self, rows: Index | NDArray[np.bool_], other: Bracket) -> None:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from firstguess.analysis.operator import recipe
-from firstguess_obsproc.channels import Channels
+from firstguess.analysis.operator import Recipe
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.observations import Observations, Variable
 
@@ -22,9 +21,8 @@ _CARRIED = {Variable.GH: 120.0, Variable.PS: 1400.0}
 _ELEVATED = {Variable.T: 2.5, Variable.U: 1.0, Variable.V: 1.0}
 
 
-def total_error(table: Observations, channels: Channels) -> Floats:
+def total_error(table: Observations, plan: Recipe) -> Floats:
     """Each report's own error together with that of comparing it with a state."""
-    plan = recipe(table, channels)
 
     def by_variable(sizes: dict[Variable, float]) -> Floats:
         return np.asarray(np.array([sizes.get(name, 0.0) for name in Variable])[table.variable])

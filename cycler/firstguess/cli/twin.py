@@ -41,7 +41,7 @@ def command(
     if quick and paper:
         raise click.UsageError("give either --quick or --paper")
 
-    from firstguess.twin.experiment import Size
+    from firstguess.twin.options import Size
     from firstguess.twin.registry import run_twin
 
     size["preset"] = "quick" if quick else "paper" if paper else "default"

@@ -25,6 +25,7 @@ class Prior:
 
     ensemble: State
     mean: State
+    spread: State
     static: StaticErrors
     deviation: State  # of the blend of ensemble and static errors
     size: float  # of the model's errors, as a multiple of the built-in ones
@@ -45,4 +46,4 @@ def background_for(
     mean, own = ensemble.mean(), ensemble.spread()
     static, share = static_errors(errors, mean, own, size), system.settings.analysis.static_share
     blend = torch.lerp(own.values.square(), static.variance, share)
-    return Prior(ensemble, mean, static, own.with_values(blend.sqrt()), size)
+    return Prior(ensemble, mean, own, static, own.with_values(blend.sqrt()), size)

@@ -39,12 +39,12 @@ def capped(ensemble: State, errors: Errors) -> State:
     return _rescaled(ensemble, _CEILING * errors.climate.deviation(mean), torch.minimum)
 
 
-def relaxed(analysis: State, prior: State, errors: Errors, size: float, share: float) -> State:
-    """Relaxation to prior spread (Whitaker and Hamill 2012), up to a short forecast's error.
+def relaxed(analysis: State, spread: State, usual: Tensor, share: float) -> State:
+    """Relaxation to prior spread (Whitaker and Hamill 2012), up to the `usual` error.
 
     The limit lets the large spread of a cold start go at once where it is observed.
     """
-    target = prior.spread().values.minimum(size * errors.forecast.deviation(prior.mean()))
+    target = spread.values.minimum(usual)
     return _rescaled(analysis, target, lambda now, aim: now + share * (aim - now).clamp(min=0))
 
 

@@ -35,8 +35,8 @@ def analysed(
         centre = own.lerp(prior.mean.values, settings.static_share)
         centre += static_increment(centre, prior.static, observed, settings.iterations)
         ensemble.values.add_(centre - own)
-    share = system.settings.ensemble.relaxation
-    ensemble = relaxed(ensemble, prior.ensemble, system.errors, prior.size, share)
+    usual = prior.size * system.errors.forecast.deviation(prior.mean)
+    ensemble = relaxed(ensemble, prior.spread, usual, system.settings.ensemble.relaxation)
     bound_humidity(ensemble)
     health.check(ensemble, "analysis")
     return replace(result, ensemble=ensemble)

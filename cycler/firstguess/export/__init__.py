@@ -41,6 +41,9 @@ def export(
     if grid and target.exact:
         raise InputError(f"{name} has a fixed grid of {target.grid} degrees; leave out --grid")
     extra = open_archive(fill) if fill else None
+    if extra and not any(cycle.time - lag in extra.times for lag in target.lags):
+        when = iso(cycle.time)
+        raise InputError(f"{extra.name}: holds nothing for {when}; --fill must be valid then")
     now = _analysis(cycle, member)
     wanted = target.channels + target.extension
     if not target.exact:
@@ -97,10 +100,8 @@ def _gather(
     found = (
         dict(on_grid(analysis, wanted, grid, mixed_phase=target.mixed_phase)) if analysis else {}
     )
-    if extra is None or len(found) == len(wanted):
+    if extra is None or len(found) == len(wanted) or time not in extra.times:
         return found
-    if time not in extra.times:
-        raise InputError(f"{extra.name}: holds nothing for {iso(time)}; --fill must be valid then")
     offered = extra.channels_at(time)
     if taken := tuple(channel for channel in wanted if channel not in found and channel in offered):
         found.update(zip(taken, extra.read(time, taken, grid).values, strict=True))

@@ -44,7 +44,9 @@ class Graph:
         ):
             raise InputError(f"{self.path} takes {declared}, not {shapes}: is it another model?")
         try:
-            outputs = session.run(None, {name: tensor.numpy() for name, tensor in inputs.items()})
+            outputs = session.run(
+                None, {name: tensor.detach().numpy() for name, tensor in inputs.items()}
+            )
         except Exception as error:  # Its errors have no closer common base.
             raise RunError(f"{self.path} failed on {self.device}: {_first_line(error)}") from error
         if (given := [array.shape for array in outputs]) != list(shapes.values()):

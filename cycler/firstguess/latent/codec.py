@@ -23,7 +23,8 @@ _CPU_BATCH, _GPU_BATCH = 2**21, 2**28  # values in a batch of members
 def load_autoencoder(path: Path | None, grid: Grid, channels: Channels) -> Autoencoder:
     """With no path, the bundled weights."""
     bundle = read_bundle(path or WEIGHTS, "autoencoder", channels)
-    check_fit(bundle, str(path or "the bundled autoencoder"), grid, channels, "train-autoencoder")
+    advice = remedy(grid, channels, "train-autoencoder")
+    check_fit(bundle, str(path or "the bundled autoencoder"), grid, channels, advice)
     return restore(
         bundle,
         path or WEIGHTS,
@@ -31,7 +32,7 @@ def load_autoencoder(path: Path | None, grid: Grid, channels: Channels) -> Autoe
     )
 
 
-def check_fit(bundle: Bundle, name: str, grid: Grid, channels: Channels, preset: str) -> None:
+def check_fit(bundle: Bundle, name: str, grid: Grid, channels: Channels, advice: str) -> None:
     faults = [f"a {bundle.grid}, not a {grid}"] * (bundle.grid != grid)
     if set(bundle.channels) != set(channels):
         odd = [
@@ -42,7 +43,7 @@ def check_fit(bundle: Bundle, name: str, grid: Grid, channels: Channels, preset:
         listed = ", ".join(odd[:4]) + (", ..." if len(odd) > 4 else "")
         faults.append(f"other channels (they differ in {listed})")
     if faults:
-        raise InputError(f"{name} is for {' and '.join(faults)}. {remedy(grid, channels, preset)}")
+        raise InputError(f"{name} is for {' and '.join(faults)}. {advice}")
 
 
 def remedy(grid: Grid, channels: Channels, preset: str) -> str:

@@ -25,6 +25,7 @@ from firstguess_obsproc.grid import Grid
 
 NOISE_STREAM = 104  # of the random numbers
 _KEYS = ("ld-ensf/joint", "ld-ensf/output", "ld-ensf/cell", "ld-ensf/step")  # in a restart
+_OWNER = "ld-ensf/weights"
 _COMPLETE, _USABLE = 0.95, 0.5  # shares of the trained network that a cycle has reports for
 
 
@@ -41,6 +42,7 @@ class Latent:
 class LdEnsf(Sequential):
     network: Ldnet
     settings: LatentSettings
+    hours: int = 6  # between steps
 
     def advance(self, last: Latent, seen: Tensor, seed: int, doubt: float = 1) -> Latent:
         """One cycle, on the trained network's values (observation,). It decodes nothing."""
@@ -72,28 +74,39 @@ class LdEnsf(Sequential):
         self, past: Restart | None, background: State, observed: Observed, seed: int
     ) -> Update:
         network, members = self.network, background.select(self.network.channels)
-        last = _recalled(past.memory, members.values) if past else None
-        if last is None or last.step + 1 == network.shape.steps:
-            last = self._begin(members, seed)
-        expected = network.predicted(network.dynamics(last.joint), self._network_modes).mean(0)
+        known = past is not None and self.wrote(past.memory)
         seen, present, stray = self._matched(background, observed)
         share = float(present.float().mean())
         mismatch = (
             f"ld-ensf: reports cover {share:.0%} of the {len(present)} values that its encoder was "
             f"trained on, and {stray} other superobs cannot be used"
         )
-        if past is None and share < _USABLE and len(observed):
-            raise InputError(f"{mismatch}. {_remedy(network.grid, network.channels)}")
+        if share < _USABLE:
+            if len(observed) and not known:
+                raise InputError(f"{mismatch}. {self._remedy}")
+            return Update(
+                background.with_values(background.values.clone()),
+                {_OWNER: self._fingerprint} if known else {},
+                (f"{mismatch}, so the analysis is the background",) * bool(len(observed)),
+            )
+
+        last = recalled(past.memory, members.values.device) if past and known else None
+        if last is None or last.step + 1 == network.shape.steps:
+            last = self._begin(members, seed)
         # The forecast stands in for absent reports, and the encoder is trusted the less.
-        seen = torch.where(present, seen, expected)
-        latent = self.advance(last, seen, seed, 1 / max(share, 1e-3) ** 2)
+        expected = network.predicted(network.dynamics(last.joint), network.network_modes()).mean(0)
+        latent = self.advance(last, torch.where(present, seen, expected), seed, share**-2)
         assert latent.memory is not None
         tensors = (latent.joint, *latent.memory, torch.tensor(latent.step))
         return Update(
             members.with_values(self.decode(latent.joint)).select(background.channels),
-            dict(zip(_KEYS, tensors, strict=True)),
+            dict(zip(_KEYS, tensors, strict=True)) | {_OWNER: self._fingerprint},
             (mismatch,) * (share < _COMPLETE or stray > (1 - _COMPLETE) * len(observed)),
         )
+
+    def wrote(self, memory: Mapping[str, Tensor]) -> bool:
+        """Latent states mean nothing to other weights."""
+        return _OWNER in memory and torch.equal(memory[_OWNER].cpu(), self._fingerprint)
 
     def _begin(self, members: State, seed: int) -> Latent:
         """An LDNet knows runs of one length. Each begins from the background's leading patterns."""
@@ -127,15 +140,21 @@ class LdEnsf(Sequential):
     def _modes(self) -> Tensor:
         return self.network.modes(self.network.grid_places()).contiguous()
 
-    @cached_property
-    def _network_modes(self) -> Tensor:
-        return self._modes.flatten(1)[:, self.network.network]
+    @property
+    def _fingerprint(self) -> Tensor:
+        """Any other training leaves another estimate of the noise."""
+        return self.network.noise.cpu()
+
+    @property
+    def _remedy(self) -> str:
+        return _remedy(self.network.grid, self.network.channels, self.hours)
 
 
-def _recalled(memory: Mapping[str, Tensor], like: Tensor) -> Latent | None:
+def recalled(memory: Mapping[str, Tensor], device: torch.device) -> Latent | None:
+    """None after a cycle that had too few reports."""
     if _KEYS[0] not in memory:
         return None
-    joint, output, cell, step = (memory[key].to(like.device) for key in _KEYS)
+    joint, output, cell, step = (memory[key].to(device) for key in _KEYS)
     return Latent(joint, (output, cell), int(step))
 
 
@@ -146,19 +165,18 @@ def build_ldnet(bundle: Bundle) -> Ldnet:
 
 
 def load_ld_ensf(settings: CycleSettings, grid: Grid, channels: Channels) -> LdEnsf:
-    path = settings.latent.weights
+    path, remedy = settings.latent.weights, _remedy(grid, channels, settings.interval)
     if path is None:
-        raise InputError(f"ld-ensf has no bundled weights. {_remedy(grid, channels)}")
+        raise InputError(f"ld-ensf has no bundled weights. {remedy}")
     bundle = read_bundle(path, "ldnet")
-    codec.check_fit(bundle, str(path), grid, channels, _PRESET)
+    codec.check_fit(bundle, str(path), grid, channels, remedy)
     network = restore(bundle, path, lambda _: build_ldnet(bundle))
-    if (hours := bundle.design["step_hours"]) != settings.interval:
-        raise InputError(f"{path}: takes steps of {hours} h; set interval to that")
-    return LdEnsf(network.to(settings.device), settings.latent)
+    if (hours := bundle.design.get("step_hours")) != settings.interval:
+        raise InputError(f"{path}: takes steps of {hours} h, unlike the interval. {remedy}")
+    return LdEnsf(network.to(settings.device), settings.latent, settings.interval)
 
 
-_PRESET = "train-ldnet --set stations=REPORTS"
-
-
-def _remedy(grid: Grid, channels: Channels) -> str:
-    return codec.remedy(grid, channels, _PRESET)
+def _remedy(grid: Grid, channels: Channels, hours: int) -> str:
+    return codec.remedy(
+        grid, channels, f"train-ldnet --set stations=REPORTS --set step_hours={hours}"
+    )

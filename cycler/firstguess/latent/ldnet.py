@@ -208,8 +208,6 @@ class Ldnet(nn.Module):
 
     def reconstruct(self, run: Tensor, step: float, lat: Tensor, lon: Tensor) -> Tensor:
         """Fields (member, channel, point) at any time of a run (member, step, s and u)."""
-        if not 0 <= step <= run.shape[1] - 1:
-            raise ValueError(f"step {step} is outside the run's 0 to {run.shape[1] - 1}")
         joint = run[:, math.floor(step)].lerp(run[:, math.ceil(step)], step % 1)
         return self.fields(joint, self.modes(self.places(lat, lon)))
 

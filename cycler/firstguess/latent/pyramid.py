@@ -15,7 +15,7 @@ class Pyramid:
     """Fields are (batch, lat, lon, channel). Level 0 is the finest."""
 
     def __init__(self, grid: Grid, rows: int, levels: int) -> None:
-        self.grids = [_cells(grid, -(-rows // 2**level)) for level in range(levels)]
+        self.grids = [_cells(grid, max(-(-rows // 2**level), 2)) for level in range(levels)]
         self.inward, self.outward = Resampler(grid, self.grids[0]), Resampler(self.grids[0], grid)
         self.down = [Resampler(fine, coarse) for fine, coarse in pairwise(self.grids)]
         self.up = [Resampler(coarse, fine) for fine, coarse in pairwise(self.grids)]

@@ -32,5 +32,6 @@ def on_autoencoder(
             return LatentFilter(network, settings, "enkf")
         case "latent-letkf":
             return LatentFilter(network, settings, "letkf")
-        case _:
+        case "latent-ensf":
             return LatentFilter(network, settings, "ensf")
+    raise ValueError(f"{name} is no method on an autoencoder")

@@ -23,7 +23,7 @@ from firstguess_obsproc.grid import Grid
 log = logging.getLogger(__name__)
 
 # These may change when a run is resumed, and say nothing about the network.
-_CIRCUMSTANCES = {"archive", "out", "device", "cache_gb", "checkpoint_every"}
+_CIRCUMSTANCES = {"archive", "out", "device", "checkpoint_every"}
 
 Scores = dict[str, dict[str, Any]]
 
@@ -55,7 +55,10 @@ def generator_for(*keys: int) -> torch.Generator:
 def follow(course: Course, settings: TrainSettings, team: Team, source: dict[str, Any]) -> Scores:
     """Write `settings.out`. `source` describes the data. Only the first process returns scores."""
     checkpoint = settings.out.with_name(f"{settings.out.name}.checkpoint")
-    recorded = settings.model_dump(mode="json", exclude=_CIRCUMSTANCES | settings.foreign_keys)
+    unrecorded = _CIRCUMSTANCES | settings.foreign_keys
+    if settings.kind == "forecast":  # The other kinds learn only what their memory holds.
+        unrecorded |= {"cache_gb"}
+    recorded = settings.model_dump(mode="json", exclude=unrecorded)
     provenance = {"version": version("firstguess"), "settings": recorded} | source
 
     def write(path: Path, notes: dict[str, Any], extra: Mapping[str, Tensor]) -> None:

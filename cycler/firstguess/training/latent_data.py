@@ -98,8 +98,11 @@ def ldnet_course(data: Dataset, settings: TrainSettings, team: Team) -> Course:
         parameters = network.parameters_of(fields[index[:, 0]].to(network.mean)).cpu()
         return ldnet.Runs(fields[..., points], fields.flatten(1)[:, places], index, parameters)
 
-    held_out = windows(data.starts(shape.steps - 1, held_out=True), _HELD_OUT * shape.steps)
-    fields, index = windows(data.starts(shape.steps - 1), _room(settings, 2 * values))
+    room = _room(settings, 2 * values)
+    held_out = windows(
+        data.starts(shape.steps - 1, held_out=True), min(_HELD_OUT * shape.steps, room)
+    )
+    fields, index = windows(data.starts(shape.steps - 1), room)
     if len(index) <= shape.parameters:
         raise InputError(
             f"{data.name}: {len(index)} runs cannot give {shape.parameters} parameters; "

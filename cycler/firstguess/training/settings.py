@@ -57,8 +57,8 @@ class AutoencoderSettings(Settings):
 
     @model_validator(mode="after")
     def _fitting(self) -> Self:
-        if not any(self.latents):
-            raise ValueError("there are no latents: raise one of the counts")
+        if not self.latents[-1]:
+            raise ValueError("the coarsest grid has no latents: raise the last count, or drop it")
         if max(self.latents) > self.width:
             raise ValueError(f"{max(self.latents)} latents are more than the width: raise it")
         return self
@@ -87,7 +87,7 @@ class LdnetSettings(Settings):
     """Size of the position's Fourier encoding."""
     space_waves: float = Field(16, gt=0)
     """Its most waves from west to east."""
-    ridge: float = Field(1.0, gt=0)
+    ridge: float = Field(0.01, gt=0)
     """Regularises the least squares that end the reconstruction's training."""
     memory: int = Field(128, ge=4, le=4096)
     """Features in the LSTM."""
@@ -143,7 +143,8 @@ class TrainSettings(Settings):
     seed: int = Field(0, ge=0, lt=2**63)
     """Fixes the first weights, the order of samples and the noise."""
     cache_gb: float = Field(3, ge=0)
-    """Memory in each process for states that were read. The others are read anew each time."""
+    """Memory in each process for states that were read. A forecast model reads the others anew
+    each time. The other kinds learn from as many as fit, evenly spread."""
     checkpoint_every: int = Field(200, ge=1)
     """Updates between checkpoints, and between lines of the log."""
 

@@ -45,7 +45,7 @@ def simulate(folder: Path, days: int, rank: int = 0, processes: int = 1) -> None
 def simulate_run(path: Path, run: int, days: int) -> None:
     if find_spec("jcm") is None:
         raise InputError(
-            f"{path} is missing and simulating it needs jcm: pip install 'firstguess[simulate]'"
+            f"{path} is missing and simulating it needs jcm: pip install '.[simulate]'"
         )
     partial = path.with_name(f".{path.name}")
     shutil.rmtree(partial, ignore_errors=True)

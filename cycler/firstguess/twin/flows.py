@@ -13,14 +13,16 @@ import torch
 from torch import Tensor
 
 from firstguess.analysis.method import Analysis, Observed
-from firstguess.errors import RunError, unknown
+from firstguess.errors import unknown
 from firstguess.latent.ld_ensf import Latent, LdEnsf
 from firstguess.settings import LatentSettings
 from firstguess.training.course import generator_for
 from firstguess.training.networks import every_channel, lattice
 from firstguess.twin import design, methods
 from firstguess.twin.cases import CASES, Case
-from firstguess.twin.experiment import MAX_CYCLES, Size, observe, stations
+from firstguess.twin.experiment import MAX_CYCLES, forecast
+from firstguess.twin.options import Size
+from firstguess.twin.reports import observe, stations
 from firstguess.twin.solver import Augmented, simulate
 from firstguess.twin.trained import trained_autoencoder, trained_ldnet
 from firstguess_obsproc.errors import InputError
@@ -114,12 +116,10 @@ def _truths(case: Case, parameters: Tensor) -> Iterator[Truth]:
 def _with_solver(
     model: Augmented, analysis: Analysis, first: Tensor, reports: Sequence[Observed], seed: int
 ) -> Outcome:
-    start, count, means = perf_counter(), len(model.solver.channels), []
-    ensemble = model.start(first)
+    ensemble, count, means = model.start(first), len(model.solver.channels), []
+    start = perf_counter()
     for cycle, observed in enumerate(reports):
-        ensemble = model([ensemble]) if cycle else ensemble
-        if not ensemble.values.sum().isfinite():
-            raise RunError(f"the ensemble blew up in cycle {cycle}; try more members")
+        ensemble = forecast(model, ensemble) if cycle else ensemble
         ensemble = analysis(ensemble, observed, seed + cycle)
         means.append(ensemble.values[:, :count].mean(0))
     last, seconds = ensemble.values[:, :count], perf_counter() - start

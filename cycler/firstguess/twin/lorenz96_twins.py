@@ -16,8 +16,9 @@ from firstguess.analysis.method import Analysis, Observed
 from firstguess.analysis.published import PublishedEnsf, Selection
 from firstguess.errors import unknown
 from firstguess.state import State
-from firstguess.twin.experiment import START, Experiment, Size
+from firstguess.twin.experiment import START, Experiment
 from firstguess.twin.lorenz96 import Lorenz96, ring
+from firstguess.twin.options import Size
 from firstguess_kernels import random
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, Grid

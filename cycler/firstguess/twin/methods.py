@@ -46,7 +46,12 @@ def choose(name: str, model: Model, tuning: Tuning, trained: Callable[[], Autoen
         localisation = Localisation(tuning.half_width_km, spacing_km=spacing)
         return _LOCAL[name](localisation, inflation=tuning.inflation)
     network, published = trained(), name.endswith("-published")
-    analysis = on_autoencoder(name, network, PUBLISHED if published else LatentSettings(), model)
+    analysis = on_autoencoder(
+        name.removesuffix("-published"),
+        network,
+        PUBLISHED if published else LatentSettings(),
+        model,
+    )
     return _OnFields(analysis, len(network.channels), 1 if published else tuning.latent_inflation)
 
 

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from datetime import datetime, timedelta
+from itertools import count, takewhile
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -10,7 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from firstguess.errors import RunError, unknown
+from firstguess.analysis.method import Observed
+from firstguess.errors import unknown
 from firstguess.forecast.learned import load_learned
 from firstguess.forecast.model import Model
 from firstguess.latent.autoencoder import Autoencoder
@@ -24,7 +28,9 @@ from firstguess.training.run import train
 from firstguess.training.settings import TrainSettings
 from firstguess.twin import methods
 from firstguess.twin.cache import cached
-from firstguess.twin.experiment import MAX_CYCLES, Size, observe, stations
+from firstguess.twin.experiment import MAX_CYCLES, forecast
+from firstguess.twin.options import Size
+from firstguess.twin.reports import observe, stations
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import open_archive
 
@@ -63,63 +69,66 @@ def run(method: str, seed: int, size: Size) -> dict[str, Any]:
     common = {"archive": size.archive, "hold_out_from": last.replace(day=1, hour=0, minute=0)}
     forecasting = load_settings(TrainSettings, "train-era5", common | _FORECAST[size.preset])
     data = Dataset(forecasting)
-    steps = DAY // data.step
-    data.starts(steps)  # Fail now, not after the training.
-    return score(data, forecasting, data.starts(steps, held_out=True)[0], method, seed, size)
+    first = data.starts(DAY // data.step, held_out=True)[0]
+    days = takewhile(set(data.held_out).__contains__, (first + k * DAY for k in count()))
+    return score(prepare(data, forecasting, size), list(days), method, seed, size)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """All that comes from the training period."""
+
+    data: Dataset
+    model: Model
+    autoencoder: Callable[[], Autoencoder]  # trains it, if need be
+    network: Observed
+    climate: Tensor  # (channel, lat, lon)
+    errors: Tensor  # (sample, channel, lat, lon), of one day's forecasts
+
+
+def prepare(data: Dataset, forecasting: TrainSettings, size: Size) -> Prepared:
+    starts = evenly(data.starts(DAY // data.step), _ERRORS)
+    states = torch.cat([_state(data, time).values for time in starts])
+    climate, encoding = states.mean(0), _encoding(forecasting, len(data.channels), size)
+    places = fixed_network(encoding, data.grid, data.channels)
+    deviation = (states - climate).square().mean((0, 2, 3)).sqrt()
+
+    def weights(settings: TrainSettings) -> Path:
+        source = f"{data.training[-1]} {states.double().sum((2, 3)).tolist()}"
+        return cached(size.cache, "era5", source, settings, train)
+
+    model = load_learned(weights(forecasting), None, None)
+    errors = [_state(data, t + DAY).values - _day(model, _state(data, t)).values for t in starts]
+    return Prepared(
+        data,
+        model,
+        lambda: load_autoencoder(weights(encoding), data.grid, data.channels),
+        stations(places, data.grid, NOISE * deviation),
+        climate,
+        torch.cat(errors),
+    )
 
 
 def score(
-    data: Dataset, forecasting: TrainSettings, first: datetime, method: str, seed: int, size: Size
+    case: Prepared, days: Sequence[datetime], method: str, seed: int, size: Size
 ) -> dict[str, Any]:
-    """Errors are the first channel's among z500, msl and the others, over the globe."""
-    learned = torch.stack([data.state(time) for time in evenly(data.training, 256)])
-    climate, source = (
-        learned.mean(0),
-        f"{data.training[-1]} {learned.double().sum((1, 2)).tolist()}",
-    )
-    encoding = _encoding(forecasting, len(data.channels), size)
-
-    def weights(settings: TrainSettings) -> Path:
-        return cached(size.cache, "era5", source, settings, train)
-
-    def autoencoder() -> Autoencoder:
-        return load_autoencoder(weights(encoding), data.grid, data.channels)
-
-    model = load_learned(weights(forecasting), None, None)
-    analysis = methods.choose(method, model, TUNING, autoencoder)
-    deviation = (learned - climate).square().mean((0, 1, 2)).sqrt()
-    network = stations(
-        fixed_network(encoding, data.grid, data.channels), data.grid, NOISE * deviation
-    )
-    starts = evenly(data.starts(DAY // data.step), _ERRORS)
-    errors = torch.cat(
-        [_state(data, t + DAY).values - _day(model, _state(data, t)).values for t in starts]
-    )
-
-    names = [channel.name for channel in data.channels]
+    """From the first day's true state. The first quarter of the days is not scored."""
+    data, names = case.data, [channel.name for channel in case.data.channels]
     shown = next((names.index(name) for name in ("z500", "msl") if name in names), 0)
-    members, known = size.members or MEMBERS[size.preset], set(data.held_out)
-    rows: list[list[float]] = []
-    ensemble, start = _state(data, first), perf_counter()
-    while ensemble.time + DAY in known and len(rows) != size.cycles:
-        number = seed * MAX_CYCLES + len(rows)
-        order = torch.randperm(max(len(errors), members), generator=generator_for(number))
-        drawn = errors[order[:members] % len(errors)]
-        ensemble = _day(model, ensemble)
+    analysis = methods.choose(method, case.model, TUNING, case.autoencoder)
+    members, rows = size.members or MEMBERS[size.preset], []
+    ensemble, start = _state(data, days[0]), perf_counter()
+    for number, day in enumerate(days[1:][: size.cycles], seed * MAX_CYCLES):
+        order = torch.randperm(max(len(case.errors), members), generator=generator_for(number))
+        drawn, truth = case.errors[order[:members] % len(case.errors)], _state(data, day).values
+        ensemble = _day(case.model, ensemble)
         ensemble = ensemble.with_values(ensemble.values + drawn - drawn.mean(0))
-        if not ensemble.values.sum().isfinite():
-            raise RunError(f"the ensemble blew up on {ensemble.time:%Y-%m-%d}; try more members")
-        truth = _state(data, ensemble.time).values
-        ensemble = analysis(ensemble, observe(network, truth, number), number)
-        misses = (
-            ensemble.mean().values - truth,
-            ensemble.spread().values,
-            climate.permute(2, 0, 1) - truth,
-        )
+        ensemble = analysis(ensemble, observe(case.network, truth, number), number)
+        misses = (ensemble.mean().values - truth, ensemble.spread().values, case.climate - truth)
         rows.append([_rms(miss[0, shown], data) for miss in misses])
-    rmse, spread, climatology = torch.tensor(rows).mean(0).tolist()
+    rmse, spread, climatology = torch.tensor(rows[len(rows) // 4 :]).mean(0).tolist()
     return {
-        "dimension": climate.numel(),
+        "dimension": case.climate.numel(),
         "members": members,
         "cycles": len(rows),
         "channel": names[shown],
@@ -145,7 +154,7 @@ def _state(data: Dataset, time: datetime) -> State:
 @torch.no_grad()
 def _day(model: Model, state: State) -> State:
     for _ in range(DAY // model.step):
-        state = model([state])
+        state = forecast(model, state)
     return state
 
 

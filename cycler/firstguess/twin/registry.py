@@ -9,7 +9,8 @@ from typing import Any
 
 from firstguess.errors import unknown
 from firstguess.twin import experiment, flows, lorenz96_twins, reanalysis, single_obs
-from firstguess.twin.experiment import Experiment, Size
+from firstguess.twin.experiment import Experiment
+from firstguess.twin.options import Size
 from firstguess_obsproc.errors import InputError
 
 Scores = dict[str, Any]

@@ -21,8 +21,8 @@ from firstguess.latent.variational import Latent3dVar, Problem
 from firstguess.regrid import regrid
 from firstguess.settings import CycleSettings, LatentSettings
 from firstguess.state import State
-from firstguess.twin.experiment import Size
 from firstguess.twin.maps import draw_maps
+from firstguess.twin.options import Size
 from firstguess_kernels import random
 from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.observations import Observations, Variable

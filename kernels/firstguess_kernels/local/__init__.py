@@ -14,18 +14,15 @@ from firstguess_kernels.local.geometry import Footprint, Neighbours
 __all__ = ["Footprint", "Neighbours", "add_increments", "diffuse", "regress", "square_root"]
 
 
-def regress(
-    rows: Tensor, precision: Tensor, near: Neighbours, members: int
-) -> tuple[Tensor, Tensor]:
+def regress(rows: Tensor, precision: Tensor, near: Neighbours) -> tuple[Tensor, Tensor]:
     """Ridge regression in every domain: (Y' W Y + diag(precision))⁻¹ Y' W D.
 
     `rows` is [Y | D], (observation, member + target), and `precision` is (member,). Returns the
     weights (..., target, member), and Y' W Y.
     """
-    if not members == len(precision) < rows.shape[1]:
-        raise ValueError(
-            "every member needs a precision and a column of rows, and a target follows"
-        )
+    members = len(precision)
+    if members >= rows.shape[1]:
+        raise ValueError("rows need a column for each member, and then a target")
     kernel = implementation(__name__, rows).regress
     result: tuple[Tensor, Tensor] = kernel(rows.contiguous(), precision, near, members)
     return result
