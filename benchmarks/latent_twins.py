@@ -16,12 +16,12 @@ from firstguess.twin.registry import run_twin
 
 # `ensf` is left out: with these linear operators it is `letkf`.
 FLOW = ("none", "letkf", "ensf-published", "ld-ensf", "ld-ensf-published")
-ENCODED = ("latent-ensf", "latent-ensf-published", "latent-enkf", "latent-letkf", "latent-3dvar")
+ENCODED = ("latent-ensf", "latent-ensf-published", "latent-enkf", "latent-letkf")
 METHODS = {
     "tsunami": (*FLOW, *ENCODED),
     "kolmogorov": FLOW,
     "sphere": FLOW,
-    "era5": (*FLOW[:3], *ENCODED),
+    "era5": (*FLOW[:3], *ENCODED, "latent-3dvar"),
     "single-obs": ("latent-3dvar", "letkf"),
 }
 LDNET_ERRORS = {"tsunami": 0.06, "kolmogorov": 0.10, "sphere": 0.15}

@@ -108,7 +108,7 @@ def solves() -> Iterator[Speed]:
             factor = torch.linalg.cholesky(gram[:, :-1, :-1] + precision.diag())
             torch.cholesky_solve(gram[:, :-1, -1:], factor)
 
-    work = partial(local.regress, rows, precision, near, members)
+    work = partial(local.regress, rows, precision, near)
     operations = index.numel() * members**2 + columns * nodes * members**3 / 3
     case = f"regression, {columns * nodes} x {members} members"
     yield Speed(case, timed(work), "batched torch", timed(batched), operations=operations)

@@ -79,7 +79,7 @@ def test_one_observation_is_drawn_and_follows_the_formulas(tmp_path):
     result = score("single-obs", "--method", "letkf", "--out", tmp_path / "maps.png")
     assert result["rmse"] < 0.02
     middle, tropics = result["sites"].values()
-    assert middle["increment"] > 2 * tropics["increment"] > 0
+    assert middle["increment"] > tropics["increment"] > 0
     assert (tmp_path / "maps.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -1,6 +1,6 @@
 """The sizes and settings of the three flows from the LD-EnSF paper.
 
-Everything that the paper leaves open was chosen on the validation runs.
+The filters' tunings and the Fourier encodings' waves were chosen on the validation runs.
 """
 
 from __future__ import annotations
@@ -39,7 +39,7 @@ TSUNAMI = Case(
     lattice=(10, 10),
     noise=0.01,
     relative_noise=0.1,
-    tuning=Tuning(half_width_km=200, inflation=1.05, latent_inflation=1.1),
+    tuning=Tuning(half_width_km=100, inflation=1.1),
     ldnet=_LDNET | {"parameter_waves": 3.7, "time_waves": 12, "space_waves": 13},
     autoencoder={"rows": 30, "latents": (0, 4, 3), "width": 32, "depth": 2},
     updates=(300, 2000, 1500),
@@ -50,7 +50,7 @@ KOLMOGOROV = Case(
     lattice=(10, 10),
     noise=0.1,
     relative_noise=0,
-    tuning=Tuning(half_width_km=200, inflation=1.05, latent_inflation=1.1),
+    tuning=Tuning(half_width_km=1e5, inflation=1.02),  # Twenty members span a family this small.
     ldnet=_LDNET | {"parameter_waves": 25, "time_waves": 28, "space_waves": 22},
     autoencoder={"rows": 32, "latents": (0, 3, 2), "width": 32, "depth": 2},
     updates=(300, 1500, 1500),
@@ -61,7 +61,7 @@ SPHERE = Case(
     lattice=(8, 16),
     noise=0.1,
     relative_noise=0,
-    tuning=Tuning(half_width_km=4000, inflation=1.05, latent_inflation=1.1),
+    tuning=Tuning(half_width_km=3e4, inflation=1.05),
     ldnet=_LDNET | {"parameter_waves": 2, "time_waves": 42, "space_waves": 32},
     autoencoder={"rows": 20, "latents": (3, 3, 3), "width": 32, "depth": 2},
     updates=(300, 1500, 1500),

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
 
 from firstguess.analysis.enkf import Enkf
 from firstguess.analysis.ensf import Ensf
@@ -30,9 +29,10 @@ METHODS = ("none", *_LOCAL, "ensf-published", *_LATENT)
 
 @dataclass(frozen=True)
 class Tuning:
+    """Of the local filters."""
+
     half_width_km: float
-    inflation: float  # of the local filters
-    latent_inflation: float
+    inflation: float
 
 
 def choose(name: str, model: Model, tuning: Tuning, trained: Callable[[], Autoencoder]) -> Analysis:
@@ -52,7 +52,7 @@ def choose(name: str, model: Model, tuning: Tuning, trained: Callable[[], Autoen
         PUBLISHED if published else LatentSettings(),
         model,
     )
-    return _OnFields(analysis, len(network.channels), 1 if published else tuning.latent_inflation)
+    return _OnFields(analysis, len(network.channels))
 
 
 def _no_analysis(background: State, observed: Observed, seed: int) -> State:
@@ -78,12 +78,10 @@ class _OnFields:
 
     analysis: Analysis
     count: int
-    inflation: float
 
     def __call__(self, background: State, observed: Observed, seed: int) -> State:
         fields = background.select(background.channels[: self.count])
-        values: Tensor = self.analysis(fields, observed, seed).values
-        values = values.mean(0).lerp(values, self.inflation)
+        values = self.analysis(fields, observed, seed).values
         return replace(
             background, values=torch.cat([values, background.values[:, self.count :]], 1)
         )

@@ -36,7 +36,7 @@ from firstguess_obsproc.fields import open_archive
 
 DAY = timedelta(days=1)
 NOISE = 0.1  # of a channel's deviation from its mean map
-TUNING = methods.Tuning(half_width_km=1800, inflation=1.0, latent_inflation=1.0)
+TUNING = methods.Tuning(half_width_km=900, inflation=1.0)  # chosen on days of the training period
 MEMBERS = {"quick": 6, "default": 40, "paper": 100}
 _ERRORS = 128  # daily forecast errors of the training period, which perturb the members
 

@@ -79,7 +79,14 @@ def _analyse(
     """The figures at the site, and maps (3, lat, lon): increment, spread, and its ratio."""
     lat, lon = place
     table = Observations.of(
-        value=[0], time=0, station=["one"], lat=lat, lon=lon, pressure=85_000, variable=Variable.T
+        value=[0],
+        time=0,
+        station=["one"],
+        lat=lat,
+        lon=lon,
+        pressure=85_000,
+        variable=Variable.T,
+        error=ERROR,
     )
     operator = Operator.of(table, centre.grid, centre.channels, "cpu")
     background = centre.with_values(_members(problem, operator, members, seed))
