@@ -1,38 +1,42 @@
-"""The manual's table of keys comes from their docstrings. Run this file to write it afresh."""
+"""The manual's tables of keys come from their docstrings. Run this file to write them afresh."""
 
 import re
 from pathlib import Path
 
+import pytest
+
 from firstguess.config import Config
 from firstguess.loading import keys, load_settings
+from firstguess.training.settings import TrainSettings
 
 DOCS = Path(__file__).parents[2] / "docs"
-PAGE = DOCS / "configuration.md"
+PAGES = {DOCS / "configuration.md": Config, DOCS / "training.md": TrainSettings}
 HEADER = "| Key | Default | Meaning |\n|---|---|---|\n"
 
 
-def table():
+def table(settings):
     rows = []
-    for key, field in keys(Config).items():
+    for key, field in keys(settings).items():
         assert field.description, f"{key} has no docstring"
-        value = field.default
+        value = None if key == "stages" else field.get_default(call_default_factory=True)
         text = f"[{', '.join(map(str, value))}]" if isinstance(value, tuple) else str(value).lower()
-        default = "" if value in (None, ()) else f"`{text}`"
+        default = "" if value in (None, (), {}) else f"`{text}`"
         rows.append(f"| `{key}` | {default} | {' '.join(field.description.split())} |\n")
     return HEADER + "".join(rows)
 
 
-def page_with_table():
-    before, _, after = PAGE.read_text().partition(HEADER)
-    return before + table() + re.sub(r"\A(\|.*\n)*", "", after)
+def with_table(page):
+    before, _, after = page.read_text().partition(HEADER)
+    return before + table(PAGES[page]) + re.sub(r"\A(\|.*\n)*", "", after)
 
 
-def test_the_table_has_every_key():
-    assert PAGE.read_text() == page_with_table(), f"run python {__file__}"
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_table_has_every_key(page):
+    assert page.read_text() == with_table(page), f"run python {__file__}"
 
 
 def test_the_examples_load(tmp_path):
-    text = PAGE.read_text() + (DOCS / "operating.md").read_text()
+    text = "".join((DOCS / name).read_text() for name in ("configuration.md", "operating.md"))
     examples = re.findall(r"```yaml\n(.*?)```", text, re.DOTALL)
     assert examples
     for example in examples:
@@ -41,4 +45,5 @@ def test_the_examples_load(tmp_path):
 
 
 if __name__ == "__main__":
-    PAGE.write_text(page_with_table())
+    for page in PAGES:
+        page.write_text(with_table(page))

@@ -108,7 +108,7 @@ class TrainSettings(Settings):
     archive: tuple[Path, ...] = Field((Path("archive"),), min_length=1)
     """GRIB files, NetCDF files, Zarr stores and folders of them."""
     simulate_days: int | None = Field(None, ge=1, le=36_500)
-    """Simulate this many days into the archive's folder, where they are not there yet."""
+    """Simulate this many days into the archive's folder. Years that are there are kept."""
     out: Path = Path("model.safetensors")
     """The bundle to write."""
     channels: tuple[str, ...] | None = Field(None, min_length=1)
@@ -116,7 +116,7 @@ class TrainSettings(Settings):
     grid: float | None = Field(None, ge=0.25, le=22.5)
     """Spacing in degrees. Unset: the archive's grid. Latent weights serve no other grid."""
     step_hours: int = Field(6, ge=1, le=24)
-    """The model's step."""
+    """The step of a model or an ldnet."""
     hold_out_from: Time | None = None
     """States from this time on are scored and never learned from. Unset: the last tenth."""
     network: Shape = Shape()
@@ -127,11 +127,14 @@ class TrainSettings(Settings):
     lattice: tuple[PositiveInt, PositiveInt] | None = None
     """Or these rows and columns of stations. With neither, an autoencoder learns random ones."""
     stages: tuple[Stage, ...] = Field((Stage(updates=2000),), min_length=1)
-    """Run in order: usually one of single steps, then a short one with a longer rollout."""
+    """A list of `{updates, rollout, learning_rate}`, run in order; unset, one of 2,000 updates. A
+    model's sample is forecast and scored for `rollout` steps (1). The rate (0.003) falls to zero in
+    each. An ldnet has two: for its dynamics and reconstruction, and for its encoder."""
     batch: int = Field(4, ge=1, le=4096)
     """Samples in an update, over all devices."""
     noise: float = Field(0, ge=0, le=2)
-    """As a share of each channel's deviation: on a model's inputs, or on the stations' reports."""
+    """As a share of each channel's deviation: on a model's inputs, or on the stations' reports.
+    Give a model about 0.15 if the archive is unlike the analyses that it will meet."""
     relative_noise: float = Field(0, ge=0, le=1)
     """More noise on the stations' reports, as a share of each value."""
     emphasis: dict[str, NonNegativeFloat] = Field(default_factory=dict)
