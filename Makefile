@@ -18,7 +18,7 @@ demo: .venv/.installed
 	$(BIN)/firstguess demo --out demo
 
 test: .venv/.developer
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: .venv/.developer
 	$(BIN)/ruff check .

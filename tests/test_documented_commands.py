@@ -71,7 +71,8 @@ def files(tmp_path_factory):
         time = START + cycle * timedelta(hours=6)
         path = folder / f"gdas.{time:%Y%m%d}/gdas.t{time:%H}z.prepbufr.nr"
         path.parent.mkdir(exist_ok=True)
-        write_prepbufr(path, stations.observe(replace(guess, time=time), random)[::100], time)
+        table = stations.observe(replace(guess, time=time), random)
+        write_prepbufr(path, table[np.arange(0, len(table), 100)], time)
     for name in ("gdas.t00z.prepbufr.nr", "prepqm89010106.gz"):
         shutil.copy(path, folder / name)
     write_state(folder / "gdas.t00z.pgrb2.1p00.f000", guess)
@@ -81,7 +82,7 @@ def files(tmp_path_factory):
         "2018112012,ROOF,47,8,,t,276\n2018112012,KITE,47,8,50000,gh,5500\n"
     )
     (folder / "run.yaml").write_text(
-        "obs: gdas.%Y%m%d/gdas.t%Hz.prepbufr.nr\nstart: 2025010100\nend: 2025010118\n"
+        "obs: gdas.%Y%m%d/gdas.t%Hz.prepbufr.nr\nstart: 2025010100\nend: 2025010300\n"
         "cold_start: t2m.grib\n"
     )
     first = (START - waves.START) // waves.STEP
@@ -92,7 +93,7 @@ def files(tmp_path_factory):
 @pytest.fixture(scope="module")
 def finished(files, tmp_path_factory):
     out = tmp_path_factory.mktemp("finished") / "out"
-    invoke(f"firstguess run {files / 'run.yaml'} --end 2025010300 --out {out}")
+    invoke(f"firstguess run {files / 'run.yaml'} --out {out}")
     return out
 
 

@@ -63,6 +63,8 @@ def read_bundle(path: Path, kind: str, known: Channels = ()) -> Bundle:
             # Copies, because the file is mapped and may be replaced.
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
         grid, named = Grid(**header["grid"]), {channel.name: channel for channel in known}
+        if grid.lat.ndim != 1 or grid.lon.ndim != 1 or min(grid.shape) < 2:
+            raise ValueError("no grid")
         channels = tuple(named.get(name) or Channel.parse(name) for name in header["channels"])
         return Bundle(kind, grid, channels, header["design"], tensors, header["provenance"])
     except (SafetensorError, KeyError, TypeError, ValueError):

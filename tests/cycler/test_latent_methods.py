@@ -1,6 +1,7 @@
 """The analyses on an autoencoder."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from firstguess.analysis.method import Observed
 from firstguess.analysis.operator import Operator
 from firstguess.analysis.published import Selection
 from firstguess.analysis.registry import load_method
+from firstguess.bundle import read_bundle
 from firstguess.forecast.persistence import Persistence
 from firstguess.latent import codec, score
 from firstguess.latent.filters import calibrate
@@ -223,3 +225,13 @@ def test_pointwise_observations_follow_the_operator_to_first_order():
 def test_weights_that_cannot_serve_are_refused(name, learned, keys, message):
     with pytest.raises(InputError, match=message):
         method(name, learned, **keys)
+
+
+@pytest.mark.parametrize("kind", ["autoencoder", "ldnet"])
+def test_a_bundle_of_format_1_analyses_what_it_did(kind):
+    """The fixtures must never be made again."""
+    path = Path(__file__).parents[1] / "fixtures" / f"{kind}-format-1.safetensors"
+    analyse = method("ld-ensf" if kind == "ldnet" else "latent-ensf", weights=path)
+    recorded = read_bundle(path, kind).tensors["recorded analysis"]
+    result = analyse(BACKGROUND, OBSERVED, 0).mean()
+    assert error(result, TRUTH.with_values(recorded)) < 0.01 * error(result, BACKGROUND.mean())

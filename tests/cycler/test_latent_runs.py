@@ -112,11 +112,19 @@ def test_an_ldnet_learns_the_scattered_stations_of_a_file(tmp_path):
 
 def test_an_ld_ensf_run_is_reconstructed_between_its_points_and_its_times(tmp_path):
     assert run(tmp_path, "ld-ensf", "ldnet", 1).exit_code == 0
-    cycle, between = tmp_path / "out" / name(1), Grid(GRID.lat[1:] + 7.5, GRID.lon - 7.5)
-    values = firstguess.reconstruct(cycle, START + 1.5 * STEP, between.lat[:, None], between.lon)
-    z = values.sel(channel="z500").mean("member").values
-    errors = [np.abs(z - waves(FIRST + t, between)[0].ravel()).mean() for t in (1, 1.5, 2)]
-    assert errors[1] < 0.7 * min(errors[0], errors[2])
+    cycle, fine = tmp_path / "out" / name(1), Grid.regular(7.5)
+
+    def z500(time):
+        values = firstguess.reconstruct(cycle, START + time * STEP, fine.lat[:, None], fine.lon)
+        return values.sel(channel="z500").mean("member").values.reshape(fine.shape)
+
+    analysis = read_fields(cycle / "analysis.grib2", CHANNELS, GRID).values[0]
+    np.testing.assert_allclose(z500(1)[::2, ::2], analysis, atol=1)
+    # The waves are smooth and drift evenly, so each value between is near its neighbours' mean.
+    now, between, then = z500(1), z500(1.5), z500(2)
+    assert np.std(now[:, 1:-1:2] - (now[:, :-2:2] + now[:, 2::2]) / 2) < 0.15 * now.std()
+    assert np.std(between - (now + then) / 2) < 0.3 * np.std(then - now)
+    assert np.std(then - now) > 0.2 * now.std()
     with pytest.raises(firstguess.InputError, match="reaches from"):
         firstguess.reconstruct(cycle, name(3), 0, 0)
 
@@ -148,10 +156,13 @@ def test_4dvar_runs_back_through_a_learned_model_under_a_finer_state(tmp_path):
     keys = {"network": {"width": 8, "depth": 1}, "stages": [{"updates": 2}]}
     train(TrainSettings(**keys, archive=[latent.archive()], out=tmp_path / "model"))
     keys = (f"weights={tmp_path / 'model'}", "grid=7.5", "ensemble.grid=15", "interval=12")
-    extra = [word for key in (*keys, "latent.iterations=16") for word in ("--set", key)]
+    extra = [word for key in keys for word in ("--set", key)]
     result = run(tmp_path, "latent-4dvar", "states", 2, *extra, "--model", "bundled")
     assert result.exit_code == 0, result.output
-    assert error(tmp_path / "out", 2) < 0.8 * error(tmp_path / "out", 2, "background")
+    heights = json.loads((tmp_path / "out" / name(2) / "cycle.json").read_text())["departures"][
+        "gh"
+    ]
+    assert heights["oma"] < 0.5 * heights["omb"]
 
 
 @pytest.mark.parametrize(("keys", "deaths"), [(latent.AUTOENCODER, 1), (latent.LDNET, 3)])

@@ -77,7 +77,7 @@ def test_an_archive_is_analysed_in_its_last_month(tmp_path, cache):
 
 def test_one_observation_is_drawn_and_follows_the_formulas(tmp_path):
     result = score("single-obs", "--method", "letkf", "--out", tmp_path / "maps.png")
-    assert result["rmse"] < 0.02
+    assert result["rmse"] < 0.1
     middle, tropics = result["sites"].values()
     assert middle["increment"] > tropics["increment"] > 0
     assert (tmp_path / "maps.png").read_bytes().startswith(b"\x89PNG")

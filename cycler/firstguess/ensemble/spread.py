@@ -51,4 +51,6 @@ def relaxed(analysis: State, spread: State, usual: Tensor, share: float) -> Stat
 def _rescaled(ensemble: State, aim: Tensor, rule: Callable[[Tensor, Tensor], Tensor]) -> State:
     mean, now = ensemble.mean().values, ensemble.spread().values
     factor = torch.where(now > 0, rule(now, aim) / now, 1)
-    return ensemble.with_values((ensemble.values - mean).mul_(factor).add_(mean))
+    anomalies = ensemble.values - mean
+    anomalies -= anomalies.mean(0)  # A large factor would multiply the mean's rounding error.
+    return ensemble.with_values(anomalies.mul_(factor).add_(mean))

@@ -126,6 +126,8 @@ def read_network(path: Path) -> Network:
 
     def build(design: Mapping[str, Any]) -> Network:
         step = timedelta(hours=design["step_hours"])
+        if not step > timedelta(0):
+            raise ValueError("no step")
         return Network(bundle.grid, bundle.channels, step, Shape(**design["shape"]))
 
     return restore(bundle, path, build)

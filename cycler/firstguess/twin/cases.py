@@ -68,17 +68,17 @@ SPHERE = Case(
 )
 
 
-def _quick(case: Case, solver: Solver) -> Case:
-    small = {"modes": 48, "state_features": 192, "space_features": 256, "width": 16, "memory": 32}
+def _quick(case: Case, solver: Solver, cycles: int = 5) -> Case:
+    small = {"modes": 64, "state_features": 384, "space_features": 384, "width": 16, "memory": 32}
     waves = {
-        "time_waves": 2,
+        "time_waves": 0.4 * cycles,
         "space_waves": 8,
         "parameter_waves": case.ldnet["parameter_waves"] / 3,
     }
     return replace(
         case,
         solver=solver,
-        cycles=5,
+        cycles=cycles,
         ldnet=case.ldnet | small | waves,
         autoencoder={"rows": 10, "latents": (3, 3), "width": 8},
         updates=(5, 120, 20),
@@ -108,7 +108,7 @@ CASES = {
         "paper": _paper(TSUNAMI, Tsunami(150), 10, 256, rows=40, latents=(0, 0, 4)),
     },
     "kolmogorov": {
-        "quick": _quick(KOLMOGOROV, Kolmogorov(32)),
+        "quick": _quick(KOLMOGOROV, Kolmogorov(32), cycles=24),
         "default": KOLMOGOROV,
         "paper": _paper(KOLMOGOROV, Kolmogorov(150), 9, 128, rows=40, latents=(0, 0, 4)),
     },
