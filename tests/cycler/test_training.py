@@ -20,6 +20,7 @@ from firstguess.training.noise import Noise
 from firstguess.training.settings import TrainSettings
 from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.errors import InputError
+from support import latent
 from support.waves import CHANNELS, GRID, START, STEP, waves, write_archive
 
 SHORT = {
@@ -47,7 +48,7 @@ def settings(archive, folder, **keys):
 
 def weights(archive, folder, **keys):
     run.train(settings(archive, folder, **keys))
-    return read_bundle(folder / "model.safetensors", "forecast").tensors
+    return read_bundle(folder / "model.safetensors", keys.get("kind", "forecast")).tensors
 
 
 def config(archive, folder, **keys):
@@ -98,18 +99,30 @@ def test_a_resumed_run_equals_an_unbroken_one(archive, unbroken, tmp_path, monke
     torch.testing.assert_close(weights(archive, tmp_path), unbroken, rtol=0, atol=0)
 
 
-def test_two_processes_learn_what_one_does(archive, unbroken, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        latent.AUTOENCODER | {"network": {}, "stages": [{"updates": 3}]},
+        latent.LDNET | {"network": {}, "stages": [{"updates": 3}] * 2},
+    ],
+    ids=lambda keys: keys.get("kind", "forecast"),
+)
+def test_two_processes_learn_what_one_does(archive, tmp_path, monkeypatch, keys):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     torchrun += ["--master-addr=127.0.0.1", f"--master-port={port}"]
-    command = [*torchrun, "-m", "firstguess", "train", config(archive, tmp_path)]
+    command = [*torchrun, "-m", "firstguess", "train", config(archive, tmp_path, **keys)]
     result = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert result.returncode == 0, result.stderr
     assert result.stdout.count("Wrote") == 1
-    shared = read_bundle(tmp_path / "model.safetensors", "forecast").tensors
-    torch.testing.assert_close(shared, unbroken, rtol=1e-3, atol=1e-4)
+    shared = read_bundle(tmp_path / "model.safetensors", keys.get("kind", "forecast")).tensors
+    alone = weights(archive, tmp_path / "alone", **keys)
+    torch.testing.assert_close(
+        shared, alone, rtol=1e-2 if keys else 1e-3, atol=1e-3 if keys else 1e-4
+    )
 
 
 @pytest.mark.parametrize("precision", ["bfloat16", "float16"])

@@ -51,10 +51,8 @@ def autoencoder_course(data: Dataset, settings: TrainSettings, team: Team) -> Co
 
     # A step to spare serves a model with two input times.
     samples, steps = (states, lead) if shape.learn == "states" else (errors, lead + 1)
-    later, places = (
-        data.starts(steps, held_out=True),
-        fixed_network(settings, data.grid, data.channels),
-    )
+    later = data.starts(steps, held_out=True)
+    places = fixed_network(settings, data.grid, data.channels)
     training, held_out = samples(data.starts(steps), room), samples(later, _HELD_OUT)
     return autoencoder.course(network, training, held_out, places, settings, team)
 

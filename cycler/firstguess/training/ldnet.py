@@ -17,7 +17,8 @@ from firstguess_obsproc.errors import InputError
 
 MOST_POINTS = 5000  # of the grid, to learn from
 _BATCH_POINTS = 128
-_TAPER, _LEARNED_WEIGHT = 2.0, 0.3
+_TAPER = 2.0  # e-foldings of a wave's prior deviation, from the longest to the shortest
+_LEARNED_WEIGHT = 0.3  # the residual features' prior deviation, against the longest wave's
 _IMAGINED = 10  # runs of the LDNet that the encoder learns from, for each true one
 
 
@@ -174,9 +175,8 @@ class _Histories:
         seen, joint = self._pool = self._pool or self._imagine()
         generator = generator_for(self._settings.seed, update)
         chosen = torch.randint(len(seen), (self._settings.batch,), generator=generator)
-        return self._team.share(self._noisy(seen[chosen], generator)), self._team.share(
-            joint[chosen]
-        )
+        noisy = self._noisy(seen[chosen], generator)
+        return self._team.share(noisy), self._team.share(joint[chosen])
 
     @torch.no_grad()
     def _imagine(self) -> tuple[Tensor, Tensor]:
