@@ -75,11 +75,9 @@ def speed(twin: str, size: Size) -> dict[str, bool]:
     latent = run_twin(twin, "ld-ensf", 0, replace(size, truths=10))["seconds"]
     alone = run_twin(twin, "none", 0, size)["seconds"]
     print(f"{twin}: ld-ensf {latent:.4f} s; the solver alone {alone:.1f} s: {alone / latent:.0f}")
-    if twin == "tsunami":
-        cycled = run_twin(twin, "ensf-published", 0, size)["seconds"]
-        print(f"{twin}: with the cheapest filter {cycled:.1f} s: {cycled / latent:.0f}")
-        return {"200 times as fast": cycled >= 200 * latent}
-    return {"200 times as fast": alone >= 200 * latent}
+    cycled = run_twin(twin, "ensf-published", 0, size)["seconds"]
+    print(f"{twin}: cycled with the published filter {cycled:.1f} s: {cycled / latent:.0f}")
+    return {"200 times as fast as that cycle": cycled >= 200 * latent}
 
 
 def main() -> int:

@@ -22,8 +22,8 @@ from firstguess.analysis.ensf import Ensf
 from firstguess.analysis.letkf import Letkf
 from firstguess.analysis.method import Observed
 from firstguess.state import State
-from firstguess.twin.experiment import Size
 from firstguess.twin.lorenz96_twins import Tuning, linear
+from firstguess.twin.options import Size
 from firstguess_kernels import links, local
 from firstguess_kernels.local import Neighbours, reference
 

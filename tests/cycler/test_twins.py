@@ -82,5 +82,5 @@ def test_bad_requests_exit_with_the_remedy(arguments, words):
 def test_a_blown_up_ensemble_is_reported():
     experiment = linear("letkf", 0, Size())
     wild = experiment.ensemble.with_values(1e20 * experiment.ensemble.values)
-    with pytest.raises(RunError, match="blew up in cycle 1"):
+    with pytest.raises(RunError, match="blew up by 2000-01-01 06:00"):
         run(replace(experiment, ensemble=wild))

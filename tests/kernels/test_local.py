@@ -56,7 +56,7 @@ def assert_near(actual, expected, tolerance):
 @pytest.mark.parametrize(("members", "targets"), [(1, 1), (7, 7), (16, 1), (47, 1), (70, 2)])
 def test_regression_matches_the_reference(backend, members, targets):
     near = ragged([[3, 150, 0], [0, 0, 0], [17, 0, 1]])
-    arguments = (torch.randn(50, members + targets), 5 + torch.rand(members), near, members)
+    arguments = (torch.randn(50, members + targets), 5 + torch.rand(members), near)
     weights, gram = on(backend, local.regress, *arguments)
     expected = exactly(reference.regress, *arguments)
     assert_near(weights, expected[0], 1e-5)
