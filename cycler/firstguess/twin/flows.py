@@ -123,7 +123,8 @@ def _with_solver(
         ensemble = analysis(ensemble, observed, seed + cycle)
         means.append(ensemble.values[:, :count].mean(0))
     last, seconds = ensemble.values[:, :count], perf_counter() - start
-    return Outcome(torch.stack(means), last, model.parameters(ensemble), seconds)
+    # The solver takes no parameter beyond its range, however far inflation has carried it.
+    return Outcome(torch.stack(means), last, model.parameters(ensemble).clamp(-1, 1), seconds)
 
 
 @torch.inference_mode()
@@ -131,9 +132,7 @@ def _in_latent_space(
     analysis: LdEnsf, first: Tensor, reports: Sequence[Observed], seed: int
 ) -> Outcome:
     network = analysis.network
-    analysis.decode(
-        network.dynamics.before(first[:1])
-    )  # The modes are made once, with the network.
+    analysis.decode(network.dynamics.before(first[:1]))  # makes the modes, which is done offline
     start, history = perf_counter(), [Latent(network.dynamics.before(first))]
     for cycle, observed in enumerate(reports):
         history.append(analysis.advance(history[-1], observed.value, seed + cycle))
