@@ -20,11 +20,10 @@ def regress(rows: Tensor, precision: Tensor, near: Neighbours) -> tuple[Tensor, 
     `rows` is [Y | D], (observation, member + target), and `precision` is (member,). Returns the
     weights (..., target, member), and Y' W Y.
     """
-    members = len(precision)
-    if members >= rows.shape[1]:
+    if len(precision) >= rows.shape[1]:
         raise ValueError("rows need a column for each member, and then a target")
     kernel = implementation(__name__, rows).regress
-    result: tuple[Tensor, Tensor] = kernel(rows.contiguous(), precision, near, members)
+    result: tuple[Tensor, Tensor] = kernel(rows.contiguous(), precision, near)
     return result
 
 

@@ -10,10 +10,8 @@ from firstguess_kernels.local.geometry import Footprint, Neighbours
 from firstguess_kernels.local.rational import RIDGE, schedule
 
 
-def regress(
-    rows: Tensor, precision: Tensor, near: Neighbours, members: int
-) -> tuple[Tensor, Tensor]:
-    weights, grams = [], []
+def regress(rows: Tensor, precision: Tensor, near: Neighbours) -> tuple[Tensor, Tensor]:
+    members, weights, grams = len(precision), [], []
     for column in range(near.shape[0]):
         index, weight = near.of(column)
         local = rows[index]
@@ -24,7 +22,7 @@ def regress(
 
 
 def solve(gram: Tensor, precision: Tensor) -> Tensor:
-    """Weights (..., target, sample) from the Gram matrices of samples and targets."""
+    """Weights (..., target, member) from the Gram matrices of members and targets."""
     k = len(precision)
     normal = gram[..., :k, :k].clone()
     normal.diagonal(dim1=-2, dim2=-1).mul_(1 + RIDGE).add_(precision)

@@ -51,10 +51,8 @@ def _gram_kernel(
             tl.store(out_ptr + j[:, None] * width + i, tl.trans(total), inside)
 
 
-def regress(
-    rows: Tensor, precision: Tensor, near: Neighbours, members: int
-) -> tuple[Tensor, Tensor]:
-    width, layers = rows.shape[1], near.blend.shape[1]
+def regress(rows: Tensor, precision: Tensor, near: Neighbours) -> tuple[Tensor, Tensor]:
+    members, width, layers = len(precision), rows.shape[1], near.blend.shape[1]
     by_layer = rows.new_empty(near.shape[0], layers, width * width)
     block = 32 if width <= 32 else 64
     tiles = triton.cdiv(width, block)

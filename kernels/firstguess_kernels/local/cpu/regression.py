@@ -30,11 +30,9 @@ BLOCK = LANES // 2  # rows of two panels that fill half of the registers
 CHUNK = 144  # observations packed at a time: three panels of them fit the first-level cache
 
 
-def regress(
-    rows: Tensor, precision: Tensor, near: Neighbours, members: int
-) -> tuple[Tensor, Tensor]:
-    samples, width = len(precision), rows.shape[1]
-    weights = empty(*near.shape, width - samples, samples)
+def regress(rows: Tensor, precision: Tensor, near: Neighbours) -> tuple[Tensor, Tensor]:
+    members, width = len(precision), rows.shape[1]
+    weights = empty(*near.shape, width - members, members)
     gram = empty(*near.shape, members, members)
     panels, nodes = -(-width // LANES), near.shape[1]
 
@@ -64,7 +62,7 @@ def _regress(
     packed: Array,
     solution: Array,
 ) -> None:
-    (nodes, layers), samples, members = blend.shape, len(precision), gram.shape[2]
+    (nodes, layers), members = blend.shape, len(precision)
     for column in range(first, last):
         for node in range(nodes):
             for panel in range(len(packed)):
@@ -75,7 +73,7 @@ def _regress(
             while begin < end:
                 count = min(CHUNK, end - begin)
                 _pack(packed, rows, index, taper, begin, count)
-                _accumulate(matrices, packed, count, samples, blend, layer)
+                _accumulate(matrices, packed, count, members, blend, layer)
                 begin += count
         for node in range(nodes):
             matrix = matrices[node]
@@ -85,8 +83,8 @@ def _regress(
                     gram[column, node, i, j] = gram[column, node, j, i] = value
             _factor(matrix, precision)
             for target in range(weights.shape[2]):
-                _substitute(solution, matrix, samples, samples + target)
-                for j in range(samples):
+                _substitute(solution, matrix, members, members + target)
+                for j in range(members):
                     weights[column, node, target, j] = solution[j]
 
 
@@ -137,11 +135,11 @@ def _pack(packed: Array, rows: Array, index: Array, taper: Array, begin: int, co
 
 @compiled
 def _accumulate(
-    matrices: Array, packed: Array, count: int, samples: int, blend: Array, layer: int
+    matrices: Array, packed: Array, count: int, members: int, blend: Array, layer: int
 ) -> None:
     """Add the packed rows' Gram matrix to every node that sees their layer."""
     for right in range(len(packed) - 1, -1, -2):
-        for i in range(0, min((right + 1) * LANES, samples), BLOCK):
+        for i in range(0, min((right + 1) * LANES, members), BLOCK):
             sums = _outer(packed, count, i, right)
             for node in range(len(blend)):
                 if blend[node, layer] > 0:
@@ -151,15 +149,15 @@ def _accumulate(
 @compiled
 def _factor(matrix: Array, precision: Array) -> None:
     """Overwrite [G | b] with [U | U'⁻¹ b], where U'U = G + diag(precision)."""
-    samples, panels = len(precision), len(matrix)
-    for j in range(samples):
+    members, panels = len(precision), len(matrix)
+    for j in range(members):
         at = (j // LANES, j, j % LANES)
         matrix[at] = matrix[at] * float32(1 + RIDGE) + precision[j]
-    for i in range(0, samples, BLOCK):
+    for i in range(0, members, BLOCK):
         own = i // LANES
         for right in range(panels - 1, own - 1, -2):
             _deposit(matrix, i, right, _outer(matrix, i, i, right), float32(-1))
-        for j in range(i, min(i + BLOCK, samples)):
+        for j in range(i, min(i + BLOCK, members)):
             lane, scale = j % LANES, float32(0)
             for panel in range(own, panels):
                 row = load(matrix, (panel, j, 0))
@@ -174,11 +172,11 @@ def _factor(matrix: Array, precision: Array) -> None:
 
 
 @compiled
-def _substitute(solution: Array, matrix: Array, samples: int, target: int) -> None:
+def _substitute(solution: Array, matrix: Array, members: int, target: int) -> None:
     """Solve U x = column `target`. Zeros in x hide whatever lies outside the triangle."""
     for panel in range(len(matrix)):
         store(solution, (panel * LANES,), 0)
-    for j in range(samples - 1, -1, -1):
+    for j in range(members - 1, -1, -1):
         known = spread(0)
         for panel in range(len(matrix) - 1, j // LANES - 1, -1):
             known += load(matrix, (panel, j, 0)) * load(solution, (panel * LANES,))
