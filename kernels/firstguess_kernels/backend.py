@@ -106,7 +106,7 @@ def parallel(kernel: Callable[..., None], tasks: int, *arguments: Any) -> None:
     if threads <= 1:
         kernel(0, tasks, *arguments)
         return
-    pieces = min(8 * threads, tasks)
+    pieces = min(4 * threads, tasks)  # enough to even the load; each may set up its own workspace
     queue = deque(pairwise(tasks * piece // pieces for piece in range(pieces + 1)))
 
     def work() -> None:
