@@ -1,7 +1,6 @@
 import os
-import signal
 import socket
-from contextlib import closing, suppress
+from contextlib import closing
 from functools import partial
 
 import dask
@@ -11,7 +10,7 @@ import firstguess
 from firstguess import InputError, RunError, cluster
 from firstguess.cluster import Cluster
 from support.runs import START, contents, cut_short, deliver, replay
-from support.workers import local_workers
+from support.workers import local_workers, watched
 
 
 @pytest.fixture(scope="module")
@@ -41,18 +40,7 @@ def test_workers_give_the_local_bytes_even_when_one_is_killed(tmp_path, address,
 
     log, fuse = tmp_path / "log", tmp_path / "fuse"
     fuse.touch()
-
-    def watched(call, task):
-        function = getattr(task.function, "func", task.function)
-        with log.open("a") as file:
-            print(os.getpid(), function.__module__, file=file)
-        if function.__module__ == "firstguess.analysis.local":
-            with suppress(FileNotFoundError):
-                fuse.unlink()  # Only one worker can succeed in this.
-                os.kill(os.getpid(), signal.SIGKILL)
-        return call(task)
-
-    monkeypatch.setattr(cluster, "_call", partial(watched, cluster._call))
+    monkeypatch.setattr(cluster, "_call", partial(watched, log, fuse))
     firstguess.run(**keys | {"out": tmp_path / "killed", "cluster": address})
     assert not fuse.exists()
     assert contents(tmp_path / "killed") == local

@@ -1,9 +1,13 @@
 """A Dask cluster of worker processes on loopback."""
 
 import logging
-from contextlib import contextmanager
+import os
+import signal
+from contextlib import contextmanager, suppress
 
 from distributed import Client, LocalCluster
+
+from firstguess import cluster
 
 
 @contextmanager
@@ -20,3 +24,15 @@ def local_workers(count):
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+def watched(log, fuse, task):
+    """Logs each task, and kills one worker in the analysis. Plain pickle can send this function."""
+    function = getattr(task.function, "func", task.function)
+    with log.open("a") as file:
+        print(os.getpid(), function.__module__, file=file)
+    if function.__module__ == "firstguess.analysis.local":
+        with suppress(FileNotFoundError):
+            fuse.unlink()  # Only one worker can succeed in this.
+            os.kill(os.getpid(), signal.SIGKILL)
+    return cluster._call(task)
