@@ -17,7 +17,7 @@ import psutil
 from distributed import Client, LocalCluster
 
 import firstguess
-from firstguess.store import open_cycle
+from firstguess.store.reading import open_cycle
 from firstguess_obsproc.readers import read_observations
 
 STAGES = ("reading", "forecast", "analysis", "total")
@@ -30,7 +30,7 @@ def processor_seconds():
 
 def warm_up(path):
     """The first cycle has one file, which would leave one worker's decoder cold."""
-    importlib.import_module("firstguess.cycle")
+    importlib.import_module("firstguess.cycling.cycle")
     read_observations(path)
 
 

@@ -13,8 +13,8 @@ from pathlib import Path
 
 import torch
 
+from firstguess.core.state import State
 from firstguess.forecast.learned import WEIGHTS, Learned, read_network
-from firstguess.state import State
 from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.fields import open_archive
 from firstguess_obsproc.thermo import GRAVITY

@@ -14,14 +14,14 @@ from time import perf_counter
 
 import numpy as np
 
-from firstguess.analysis.placement import nearest_level
-from firstguess.cycle import run_cycle
-from firstguess.departures import operator_for
+from firstguess.config.cycle import CycleSettings
+from firstguess.core.restart import Guess
+from firstguess.core.state import State
+from firstguess.cycling.cycle import run_cycle
+from firstguess.cycling.system import build_system
 from firstguess.forecast.climatology import climatology
-from firstguess.restart import Guess
-from firstguess.settings import CycleSettings
-from firstguess.state import State
-from firstguess.system import build_system
+from firstguess.observing.departures import operator_for
+from firstguess.observing.placement import nearest_level
 from firstguess_obsproc.observations import Observations, Variable
 
 TIME = datetime(2020, 1, 1, tzinfo=UTC)

@@ -13,13 +13,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from firstguess.cycle import run_cycle
+from firstguess.config.cycle import AnalysisSettings, CycleSettings, EnsembleSettings
+from firstguess.core.restart import Guess, Restart
+from firstguess.core.state import State
+from firstguess.core.terrain import load_terrain
+from firstguess.cycling.cycle import run_cycle
+from firstguess.cycling.system import build_system
 from firstguess.demo.stations import Stations
-from firstguess.restart import Guess, Restart
-from firstguess.settings import AnalysisSettings, CycleSettings, EnsembleSettings
-from firstguess.state import State
-from firstguess.system import build_system
-from firstguess.terrain import load_terrain
 from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.fields import open_archive
 from firstguess_obsproc.times import parse_time

@@ -24,7 +24,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from firstguess.store import FEEDBACK, RECORD, iso, name_of, open_cycles
+from firstguess.store.layout import FEEDBACK, RECORD, iso, name_of
+from firstguess.store.reading import open_cycles
 from firstguess.verify import history, maps, suspects
 from firstguess.verify.refresh import REPORT, Refresher
 

@@ -18,7 +18,8 @@ from statistics import median
 
 import psutil
 
-from firstguess.store import RESTART, list_cycles
+from firstguess.store.layout import RESTART
+from firstguess.store.reading import list_cycles
 from support.clock import Clock
 from support.runs import HOUR, START, cut_short, cycle_time, deliver, names, settings
 

@@ -12,9 +12,9 @@ import pytest
 from click.testing import CliRunner
 
 from firstguess.cli import main
+from firstguess.core.terrain import load_terrain
 from firstguess.demo.stations import Stations
 from firstguess.forecast.climatology import climatology
-from firstguess.terrain import load_terrain
 from firstguess_obsproc.channels import DEFAULT_CHANNELS
 from firstguess_obsproc.fields import Fields, write_grib
 from firstguess_obsproc.grid import Grid

@@ -20,8 +20,8 @@ from harness import DEVICE, Figure, Row, Speed, Work, scaling, timed
 
 from firstguess.analysis.ensf import Ensf
 from firstguess.analysis.letkf import Letkf
-from firstguess.analysis.method import Observed
-from firstguess.state import State
+from firstguess.core.state import State
+from firstguess.observing.observed import Observed
 from firstguess.twin.lorenz96_twins import Tuning, linear
 from firstguess.twin.options import Size
 from firstguess_kernels import links, local

@@ -10,13 +10,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from firstguess.dataset import RunSource, open_run
-    from firstguess.errors import RunError
+    from firstguess.api.dataset import RunSource, open_run
+    from firstguess.api.in_memory import analyse
+    from firstguess.api.reconstruction import reconstruct
+    from firstguess.core.errors import RunError
+    from firstguess.core.state import State
     from firstguess.forecast.model import Model
-    from firstguess.in_memory import analyse
-    from firstguess.latent.reconstruction import reconstruct
-    from firstguess.runner import run
-    from firstguess.state import State
+    from firstguess.operate.runner import run
     from firstguess_obsproc.channels import Channel
     from firstguess_obsproc.errors import InputError
     from firstguess_obsproc.grid import Grid
@@ -40,13 +40,13 @@ _HOMES = {
     "Grid": "firstguess_obsproc.grid",
     "InputError": "firstguess_obsproc.errors",
     "Model": "firstguess.forecast.model",
-    "RunError": "firstguess.errors",
-    "RunSource": "firstguess.dataset",
-    "State": "firstguess.state",
-    "analyse": "firstguess.in_memory",
-    "open_run": "firstguess.dataset",
-    "reconstruct": "firstguess.latent.reconstruction",
-    "run": "firstguess.runner",
+    "RunError": "firstguess.core.errors",
+    "RunSource": "firstguess.api.dataset",
+    "State": "firstguess.core.state",
+    "analyse": "firstguess.api.in_memory",
+    "open_run": "firstguess.api.dataset",
+    "reconstruct": "firstguess.api.reconstruction",
+    "run": "firstguess.operate.runner",
 }
 
 __version__: str

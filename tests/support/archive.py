@@ -12,7 +12,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from firstguess.sources.settings import GdasSettings
+from firstguess.config.gdas import GdasSettings
 from firstguess_obsproc.fields.messages import find_messages, octets
 
 # Read from the settings, so that an archive added later cannot keep its live address in a test.
@@ -106,7 +106,7 @@ def serving(monkeypatch):
     monkeypatch.setenv("no_proxy", "*")
     monkeypatch.setattr(socket, "getaddrinfo", guard(socket.getaddrinfo, lambda a: a[:2]))
     monkeypatch.setattr(socket.socket, "connect", guard(socket.socket.connect, lambda a: a[1]))
-    monkeypatch.setattr("firstguess.sources.host.FIRST_BACK_OFF", 0.005)
+    monkeypatch.setattr("firstguess.inputs.download.host.FIRST_BACK_OFF", 0.005)
     threading.Thread(target=archive.serve_forever, args=[0.005], daemon=True).start()
     try:
         yield archive

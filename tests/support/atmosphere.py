@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 import numpy as np
 import torch
 
-from firstguess.state import State
+from firstguess.core.state import State
 from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.observations import Observations

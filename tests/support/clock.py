@@ -3,10 +3,10 @@
 from datetime import UTC, timedelta
 from zoneinfo import ZoneInfo
 
-from firstguess.config import Config
-from firstguess.loading import load_settings
-from firstguess.runner import open_runner
-from firstguess.schedule import attend, trigger
+from firstguess.config.loading import load_settings
+from firstguess.config.run import Config
+from firstguess.operate.runner import open_runner
+from firstguess.operate.schedule import attend, trigger
 
 HELSINKI = ZoneInfo("Europe/Helsinki")
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import torch
 
-from firstguess.state import State
+from firstguess.config.training import TrainSettings
+from firstguess.core.state import State
 from firstguess.training.run import train
-from firstguess.training.settings import TrainSettings
 from support.waves import CHANNELS, GRID, START, STEP, waves, write_archive
 
 _FOLDER = tempfile.TemporaryDirectory()

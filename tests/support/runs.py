@@ -10,8 +10,9 @@ import yaml
 from click.testing import CliRunner
 
 from firstguess.cli import main
-from firstguess.loading import flatten
-from firstguess.store import list_cycles, name_of, sha256
+from firstguess.config.loading import flatten
+from firstguess.store.layout import name_of, sha256
+from firstguess.store.reading import list_cycles
 from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.fields import Fields, write_grib
 from firstguess_obsproc.grid import Grid

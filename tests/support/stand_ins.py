@@ -15,9 +15,9 @@ import onnx
 import torch
 from onnx import TensorProto, helper, numpy_helper
 
+from firstguess.core.state import State
 from firstguess.forecast.persistence import Persistence
 from firstguess.forecast.registry import load_model
-from firstguess.state import State
 from firstguess_obsproc.channels import Channel, parse_channels
 from firstguess_obsproc.grid import Grid
 

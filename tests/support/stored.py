@@ -7,10 +7,10 @@ from datetime import timedelta
 import numpy as np
 import torch
 
-from firstguess import store
-from firstguess.restart import Restart
-from firstguess.restart_file import encode_restart
-from firstguess.state import State
+from firstguess.core.restart import Restart
+from firstguess.core.state import State
+from firstguess.store import layout
+from firstguess.store.restart_file import encode_restart
 from firstguess_obsproc.channels import DEFAULT_CHANNELS, Channel
 from firstguess_obsproc.fields import Fields, write_grib
 from support.gribs import GRID, TIME
@@ -35,7 +35,7 @@ def true_fields(channels, grid=GRID, time=TIME):
 def stored_run(folder, channels=DEFAULT_CHANNELS, grid=GRID, ensemble_grid=None):
     """Two cycles. The members are the analysis ± 1, and the background is the analysis + 2."""
     for time in EARLIER, TIME:
-        cycle = folder / store.name_of(time)
+        cycle = folder / layout.name_of(time)
         cycle.mkdir(parents=True)
         mean = true_fields(channels, grid, time)
         for kind, values in ("analysis", mean.values), ("background", mean.values + 2):
@@ -48,9 +48,9 @@ def stored_run(folder, channels=DEFAULT_CHANNELS, grid=GRID, ensemble_grid=None)
         control = State(torch.tensor(mean.values[None]), grid, channels, time)
         ensemble = State(members, coarse.grid, channels, time)
         restart = Restart((ensemble,), (control,) if ensemble_grid else ())
-        (cycle / store.RESTART).write_bytes(encode_restart(restart))
+        (cycle / layout.RESTART).write_bytes(encode_restart(restart))
 
-        files = {path.name: store.sha256(path) for path in cycle.iterdir()}
-        record = {"format": 1, "time": store.iso(time), "status": "analysed", "files": files}
-        (cycle / store.RECORD).write_text(json.dumps(record))
+        files = {path.name: layout.sha256(path) for path in cycle.iterdir()}
+        record = {"format": 1, "time": layout.iso(time), "status": "analysed", "files": files}
+        (cycle / layout.RECORD).write_text(json.dumps(record))
     return cycle

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from firstguess import store
+from firstguess.store import layout
 from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.fields import Fields, write_grib
 from firstguess_obsproc.grid import Grid
@@ -61,12 +61,12 @@ def fields(time, channels, offset=0.0, grid=GRID):
 
 def write_cycle(run, n, columns, *, channels=tuple(BASES), warnings=(), **settings):
     """The increment is n + 1 everywhere, and the spread is 1."""
-    folder, time = run / store.name_of(time_of(n)), time_of(n)
+    folder, time = run / layout.name_of(time_of(n)), time_of(n)
     folder.mkdir(parents=True, exist_ok=True)
     table = pa.table(columns)
     for name in ("station", "variable", "fate"):  # which have no type when they are empty
         table = table.drop_columns(name).append_column(name, table[name].cast(pa.string()))
-    pq.write_table(table, folder / store.FEEDBACK)
+    pq.write_table(table, folder / layout.FEEDBACK)
     used = "used" in columns["fate"]
     analysis = fields(time, channels)
     write_grib(folder / "analysis.grib2", analysis)
@@ -76,15 +76,15 @@ def write_cycle(run, n, columns, *, channels=tuple(BASES), warnings=(), **settin
     usual = {"model": "bundled", "method": "ensf", "ensemble.members": MEMBERS, "withhold": "w.txt"}
     record = {
         "format": 1,
-        "time": store.iso(time),
-        "start": store.iso(START),
+        "time": layout.iso(time),
+        "start": layout.iso(START),
         "status": "analysed" if used else "forecast-only",
         "warnings": list(warnings),
         "settings": usual | settings,
-        "files": {path.name: store.sha256(path) for path in folder.glob("*.[gp]*")},
+        "files": {path.name: layout.sha256(path) for path in folder.glob("*.[gp]*")},
         "timings": {"reading": 1.0 + n, "analysis": 2.0, "total": 3.0 + n},
     }
-    (folder / store.RECORD).write_text(json.dumps(record))
+    (folder / layout.RECORD).write_text(json.dumps(record))
     return folder
 
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 
 from distributed import Client, LocalCluster
 
-from firstguess import cluster
+from firstguess.operate import cluster
 
 
 @contextmanager

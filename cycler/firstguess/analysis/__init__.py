@@ -1,4 +1,4 @@
-"""Analysis methods and the observation operators that they use.
+"""Filters and solvers.
 
 Private: only the names in `firstguess.__all__` are kept stable.
 """

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from firstguess.analysis.local import LocalFilter, Problem, Solver
-from firstguess.analysis.method import Observed
+from firstguess.observing.observed import Observed
 from firstguess_kernels import random
 from firstguess_kernels.local import regress
 

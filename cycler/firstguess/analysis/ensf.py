@@ -14,7 +14,7 @@ from torch import Tensor
 
 from firstguess.analysis.letkf import solve_linear
 from firstguess.analysis.local import LocalFilter, Problem, Solver
-from firstguess.analysis.method import Observed
+from firstguess.observing.observed import Observed
 from firstguess_kernels.local import diffuse
 
 

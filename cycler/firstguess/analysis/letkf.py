@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from firstguess.analysis.local import LocalFilter, Problem, Solver
-from firstguess.analysis.method import Observed
+from firstguess.observing.observed import Observed
 from firstguess_kernels.local import square_root
 
 

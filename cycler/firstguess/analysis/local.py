@@ -17,9 +17,9 @@ from torch import Tensor
 
 from firstguess.analysis.columns import Tile, lay_tiles
 from firstguess.analysis.localisation import Localisation
-from firstguess.analysis.method import Observed
-from firstguess.mapping import Map
-from firstguess.state import State
+from firstguess.core.mapping import Map
+from firstguess.core.state import State
+from firstguess.observing.observed import Observed
 from firstguess_kernels import links, random
 from firstguess_kernels.backend import empty_beside
 from firstguess_kernels.local import Neighbours, add_increments, regress

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from firstguess.analysis.columns import Tile
-from firstguess.analysis.method import Observed
+from firstguess.observing.observed import Observed
 from firstguess_kernels.local import Neighbours
 from firstguess_kernels.local.search import gaspari_cohn, reach, search
 from firstguess_obsproc.channels import Channels

@@ -8,31 +8,9 @@ from typing import Protocol
 
 from torch import Tensor
 
-from firstguess.restart import Restart
-from firstguess.state import State
-
-
-class ObservationOperator(Protocol):
-    def __call__(self, values: Tensor) -> Tensor:
-        """Model equivalents (member, observation) of states (member, channel, lat, lon)."""
-
-
-@dataclass(frozen=True)
-class Observed:
-    """The observations that one analysis takes in. Tensors have the shape (observation,)."""
-
-    operator: ObservationOperator
-    value: Tensor
-    error: Tensor  # standard deviation
-    lat: Tensor  # degrees
-    lon: Tensor
-    pressure: Tensor  # Pa: where in the vertical it acts; 100,000 at the surface and in toy models
-    # The name of a pointwise function, such as "arctan", that follows the operator.
-    link: str = "identity"
-    hours: Tensor | None = None  # from the analysis time, at which `value` is already expressed
-
-    def __len__(self) -> int:
-        return len(self.value)
+from firstguess.core.restart import Restart
+from firstguess.core.state import State
+from firstguess.observing.observed import Observed
 
 
 class Analysis(Protocol):

@@ -14,9 +14,9 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from firstguess.analysis.method import Observed
-from firstguess.settings import Settings
-from firstguess.state import State
+from firstguess.config.cycle import Settings
+from firstguess.core.state import State
+from firstguess.observing.observed import Observed
 from firstguess_kernels import score
 from firstguess_kernels.score.schedule import Schedule, UnstableError
 from firstguess_obsproc.errors import InputError

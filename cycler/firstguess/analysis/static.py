@@ -12,7 +12,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from firstguess.analysis.method import Observed
+from firstguess.observing.observed import Observed
 
 _TOLERANCE = 1e-3  # on the cost's fall in ten iterations, as a share of the cost that is left
 

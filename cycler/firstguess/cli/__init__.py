@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from firstguess.errors import describe
+from firstguess.core.errors import describe
 from firstguess_obsproc.errors import InputError
 
 _DEBUG = "firstguess.debug"

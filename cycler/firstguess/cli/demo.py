@@ -22,9 +22,10 @@ def command(context: click.Context, out: Path) -> None:
     click.echo("This weather is simulated, and so are the stations that report it.")
 
     from firstguess.cli.run import command as run
+    from firstguess.core.truth import load_truth
     from firstguess.demo.case import score_table, write_case
-    from firstguess.demo.truth import load_truth
-    from firstguess.store import list_cycles, name_of
+    from firstguess.store.layout import name_of
+    from firstguess.store.reading import list_cycles
 
     truth = load_truth()
     config = write_case(out, truth)

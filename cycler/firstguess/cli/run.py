@@ -46,11 +46,11 @@ def command(
 
     CONFIG is a YAML file or a preset's name, and comes before --obs. Flags override it.
     """
-    from firstguess.config import Config, as_time
-    from firstguess.errors import RunError
-    from firstguess.loading import load_settings, parse_assignments
-    from firstguess.runner import open_runner
-    from firstguess.schedule import stop_on_signals
+    from firstguess.config.loading import load_settings, parse_assignments
+    from firstguess.config.run import Config, as_time
+    from firstguess.core.errors import RunError
+    from firstguess.operate.runner import open_runner
+    from firstguess.operate.schedule import stop_on_signals
 
     overrides = {key: value for key, value in flags.items() if value not in (None, ())}
     if overrides.keys() & {"first_guess", "cold_start"}:  # Either flag replaces the file's guess.

@@ -10,8 +10,8 @@ def command(config: str) -> None:
 
     CONFIG is a YAML file or a preset's name. SIGTERM or Ctrl-C lets the cycle in hand finish.
     """
-    from firstguess.config import Config
-    from firstguess.loading import load_settings
-    from firstguess.schedule import serve
+    from firstguess.config.loading import load_settings
+    from firstguess.config.run import Config
+    from firstguess.operate.schedule import serve
 
     serve(load_settings(Config, config))

@@ -14,8 +14,8 @@ def command(directory: Path, as_json: bool) -> None:
 
     Exits with 0 if all is well, 1 if something needs attention, and 2 if DIR is not a run.
     """
-    from firstguess.status import as_text, run_status
-    from firstguess.timetable import utc_now
+    from firstguess.config.timetable import utc_now
+    from firstguess.operate.status import as_text, run_status
 
     status = run_status(directory, utc_now())
     click.echo(json.dumps(status, indent=1) if as_json else as_text(status))

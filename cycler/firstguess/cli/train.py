@@ -19,8 +19,8 @@ def command(config: str, assignments: tuple[str, ...], **flags: Any) -> None:
 
     CONFIG is a YAML file or a preset's name, such as train-bundled. Flags override it.
     """
-    from firstguess.loading import load_settings, parse_assignments
-    from firstguess.training.settings import TrainSettings
+    from firstguess.config.loading import load_settings, parse_assignments
+    from firstguess.config.training import TrainSettings
 
     overrides = parse_assignments(assignments) | {k: v for k, v in flags.items() if v}
     settings = load_settings(TrainSettings, config, overrides)

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import pyarrow.parquet as pq
 
+from firstguess.core.state import State
+from firstguess.core.terrain import load_terrain
 from firstguess.demo.stations import Stations
 from firstguess.forecast.climatology import climatology
-from firstguess.state import State
-from firstguess.store import FEEDBACK, name_of
-from firstguess.terrain import load_terrain
+from firstguess.store.layout import FEEDBACK, name_of
 from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import Fields, read_fields, write_grib

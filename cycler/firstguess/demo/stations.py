@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
-from firstguess.analysis.operator import Operator
-from firstguess.state import State
-from firstguess.terrain import Terrain
+from firstguess.core.state import State
+from firstguess.core.terrain import Terrain
+from firstguess.observing.operator import Operator
 from firstguess_obsproc.grid import Floats, cartesian
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.thermo import standard_pressure

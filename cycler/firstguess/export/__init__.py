@@ -13,7 +13,8 @@ from firstguess.export import formats
 from firstguess.export.analysis import load_analysis, on_grid
 from firstguess.export.grids import named_grid
 from firstguess.export.targets import TARGETS, Target
-from firstguess.store import RECORD, StoredCycle, iso, name_of, open_cycle
+from firstguess.store.layout import RECORD, iso, name_of
+from firstguess.store.reading import StoredCycle, open_cycle
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import Archive, Fields, open_archive

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from firstguess.store import DamagedError, StoredCycle, sha256
+from firstguess.store.layout import sha256
+from firstguess.store.reading import DamagedError, StoredCycle
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import Fields, humidity, open_archive

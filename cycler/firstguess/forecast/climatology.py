@@ -8,10 +8,10 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from firstguess.bundle import DATA, read_bundle, unpack
+from firstguess.core.bundle import DATA, read_bundle, unpack
+from firstguess.core.regrid import regrid
+from firstguess.core.state import State
 from firstguess.forecast.seasons import harmonics
-from firstguess.regrid import regrid
-from firstguess.state import State
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid

@@ -18,8 +18,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from firstguess.core.state import State
 from firstguess.forecast.inputs import batches, check_inputs, empty_forecast, stack
-from firstguess.state import State
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid

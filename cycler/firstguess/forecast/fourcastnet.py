@@ -13,11 +13,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from firstguess.core.state import State
 from firstguess.forecast.afno import AFNO
 from firstguess.forecast.inputs import batches, check_inputs, empty_forecast, stack
 from firstguess.forecast.layouts import FOURCASTNET_20, FOURCASTNET_26, FOURCASTNET_GRID
 from firstguess.forecast.published import Normalisation, Release
-from firstguess.state import State
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import InputError
 

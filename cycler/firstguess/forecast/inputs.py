@@ -8,8 +8,8 @@ from datetime import datetime
 import torch
 from torch import Tensor
 
+from firstguess.core.state import State
 from firstguess.forecast.model import Model
-from firstguess.state import State
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import InputError
 

@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from firstguess.bundle import DATA, read_bundle, restore
+from firstguess.config.training import Shape
+from firstguess.core.bundle import DATA, read_bundle, restore
+from firstguess.core.state import State
 from firstguess.forecast.climatology import climatology
 from firstguess.forecast.inputs import check_inputs, empty_forecast
+from firstguess.forecast.model import DEFAULT_GRID
 from firstguess.forecast.network import Network
-from firstguess.forecast.registry import DEFAULT_GRID
 from firstguess.forecast.transport import Resampler, carry
-from firstguess.state import State
-from firstguess.training.settings import Shape
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid

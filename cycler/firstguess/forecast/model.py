@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from datetime import timedelta
 from typing import Protocol
 
-from firstguess.state import State
+from firstguess.core.state import State
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Grid
+
+DEFAULT_GRID = Grid.regular(2.5)
 
 
 class Model(Protocol):

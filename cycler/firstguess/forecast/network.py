@@ -12,10 +12,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from firstguess.config.training import Shape
 from firstguess.forecast.afno import SpectralMixer
 from firstguess.forecast.seasons import harmonics, year_angle
 from firstguess.forecast.transport import advection, carry, turning
-from firstguess.training.settings import Shape
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, Grid

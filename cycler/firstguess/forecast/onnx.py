@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from firstguess.errors import RunError
+from firstguess.core.errors import RunError
 from firstguess_obsproc.errors import InputError
 
 # onnxruntime otherwise reports to its vendor, from the moment that it starts.

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
 
+from firstguess.core.state import State
 from firstguess.forecast.inputs import check_inputs, empty_forecast, stack
 from firstguess.forecast.layouts import PANGU_CHANNELS, PANGU_LEVELS, PANGU_UPPER, QUARTER_DEGREE
 from firstguess.forecast.onnx import Graph
 from firstguess.forecast.published import Release
-from firstguess.state import State
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
 

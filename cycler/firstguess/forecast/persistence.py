@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 
+from firstguess.core.state import State
 from firstguess.forecast.inputs import check_inputs, empty_forecast, gather
-from firstguess.state import State
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Grid
 

@@ -6,7 +6,8 @@ from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
-from firstguess.errors import unknown
+from firstguess.core.errors import unknown
+from firstguess.forecast.model import DEFAULT_GRID
 from firstguess_obsproc.channels import DEFAULT_CHANNELS, Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
 
 GROUP = "firstguess.models"
 BUILT_IN = ("bundled", "persistence", "fengwu", "pangu", "fourcastnet")
-DEFAULT_GRID = Grid.regular(2.5)
 
 
 def load_model(

@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from firstguess.config.training import AutoencoderSettings
 from firstguess.latent.pyramid import Pyramid
-from firstguess.training.settings import AutoencoderSettings
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Grid
 

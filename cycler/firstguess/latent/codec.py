@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from firstguess.bundle import DATA, Bundle, read_bundle, restore
+from firstguess.config.training import AutoencoderSettings
+from firstguess.core.bundle import DATA, Bundle, read_bundle, restore
 from firstguess.latent.autoencoder import Autoencoder
-from firstguess.training.settings import AutoencoderSettings
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid

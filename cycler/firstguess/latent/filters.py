@@ -14,13 +14,14 @@ from torch import Tensor
 from firstguess.analysis.enkf import Enkf
 from firstguess.analysis.letkf import Letkf
 from firstguess.analysis.localisation import Localisation
-from firstguess.analysis.method import Analysis, Observed
+from firstguess.analysis.method import Analysis
 from firstguess.analysis.published import Selection
+from firstguess.config.cycle import LatentSettings
+from firstguess.core.state import State
 from firstguess.latent import codec, score
 from firstguess.latent.autoencoder import Autoencoder
 from firstguess.latent.gridding import Pointwise, cells, gathered
-from firstguess.settings import LatentSettings
-from firstguess.state import State
+from firstguess.observing.observed import Observed
 from firstguess_kernels import random
 from firstguess_kernels.stencil import interpolate
 from firstguess_obsproc.channels import Channel

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from firstguess.analysis.method import Observed
-from firstguess.analysis.operator import Operator
 from firstguess.analysis.published import Selection
-from firstguess.state import State
+from firstguess.core.state import State
+from firstguess.observing.observed import Observed
+from firstguess.observing.operator import Operator
 from firstguess_kernels.stencil import Stencil
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import InputError

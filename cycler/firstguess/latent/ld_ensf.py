@@ -9,15 +9,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from firstguess.analysis.method import Observed, Sequential, Update
-from firstguess.bundle import Bundle, read_bundle, restore
+from firstguess.analysis.method import Sequential, Update
+from firstguess.config.cycle import CycleSettings, LatentSettings
+from firstguess.config.training import LdnetSettings
+from firstguess.core.bundle import Bundle, read_bundle, restore
+from firstguess.core.restart import Restart
+from firstguess.core.state import State
 from firstguess.latent import codec, score
 from firstguess.latent.gridding import Pointwise, gathered
 from firstguess.latent.ldnet import Ldnet, Memory
-from firstguess.restart import Restart
-from firstguess.settings import CycleSettings, LatentSettings
-from firstguess.state import State
-from firstguess.training.settings import LdnetSettings
+from firstguess.observing.observed import Observed
 from firstguess_kernels import random
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import InputError

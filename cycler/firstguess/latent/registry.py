@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from firstguess.analysis.method import Analysis
+from firstguess.config.cycle import CycleSettings, LatentSettings
 from firstguess.forecast.model import Model
 from firstguess.latent.autoencoder import Autoencoder
 from firstguess.latent.codec import load_autoencoder
@@ -10,7 +11,6 @@ from firstguess.latent.filters import LatentFilter
 from firstguess.latent.ld_ensf import load_ld_ensf
 from firstguess.latent.variational import Latent3dVar
 from firstguess.latent.window import Latent4dVar
-from firstguess.settings import CycleSettings, LatentSettings
 
 
 def load_latent(settings: CycleSettings, model: Model) -> Analysis:

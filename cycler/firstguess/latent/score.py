@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from firstguess.analysis.published import PublishedEnsf
-from firstguess.settings import LatentSettings
+from firstguess.config.cycle import LatentSettings
 
 _PUBLISHED_NOISE = (
     0.1  # It is not multiplied by the scale, or observations would count for nothing.

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from firstguess.analysis.method import Observed
+from firstguess.config.cycle import LatentSettings
+from firstguess.core.state import State
 from firstguess.latent import codec
 from firstguess.latent.autoencoder import Autoencoder
 from firstguess.latent.gridding import Pointwise
-from firstguess.settings import LatentSettings
-from firstguess.state import State
+from firstguess.observing.observed import Observed
 from firstguess_kernels import random
 from firstguess_kernels.stencil import interpolate
 from firstguess_kernels.variational import BackgroundAdam, ObservationCost

@@ -8,12 +8,13 @@ from datetime import datetime, timedelta
 import torch
 from torch import Tensor
 
-from firstguess.analysis.method import Observed, Sequential, Update
+from firstguess.analysis.method import Sequential, Update
+from firstguess.core.restart import Restart
+from firstguess.core.state import State
 from firstguess.forecast.model import Model
 from firstguess.latent.gridding import Pointwise
 from firstguess.latent.variational import MEAN_RATE, Latent3dVar
-from firstguess.restart import Restart
-from firstguess.state import State
+from firstguess.observing.observed import Observed
 from firstguess_kernels.variational import ObservationCost
 from firstguess_obsproc.errors import InputError
 

@@ -12,14 +12,14 @@ from pathlib import Path
 import torch
 import xarray as xr
 
-from firstguess.bundle import Bundle, pack, write_bundle
-from firstguess.demo.truth import TRUTH
+from firstguess.config.loading import load_settings
+from firstguess.config.training import TrainSettings
+from firstguess.core.bundle import Bundle, pack, write_bundle
+from firstguess.core.terrain import TERRAIN
+from firstguess.core.truth import TRUTH
 from firstguess.forecast.climatology import CLIMATOLOGY
 from firstguess.forecast.seasons import fit_harmonics
-from firstguess.loading import load_settings
-from firstguess.terrain import TERRAIN
 from firstguess.training.dataset import Dataset, evenly
-from firstguess.training.settings import TrainSettings
 from firstguess_obsproc.grid import Grid
 
 DEMO_STATES = 8

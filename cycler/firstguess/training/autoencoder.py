@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from firstguess.config.training import Stage, TrainSettings
 from firstguess.latent.autoencoder import Autoencoder, Gaussian
 from firstguess.latent.gridding import cells
 from firstguess.training.course import Course, Lesson, Scores, generator_for
 from firstguess.training.loop import Team
 from firstguess.training.networks import RandomNetworks
-from firstguess.training.settings import Stage, TrainSettings
 
 _MEASURED = 256  # states that the statistics come from
 _FLOOR = 0.01  # of a variable's largest deviation, for the sake of the dry stratosphere

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from firstguess.bundle import Bundle, load_weights, read_bundle, write_bundle
+from firstguess.config.training import Stage, TrainSettings
+from firstguess.core.bundle import Bundle, load_weights, read_bundle, write_bundle
 from firstguess.training.loop import Optimiser, Team, fit
-from firstguess.training.settings import Stage, TrainSettings
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid

@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 import torch
 from torch import Tensor
 
-from firstguess.training.settings import TrainSettings
+from firstguess.config.training import TrainSettings
 from firstguess_obsproc.channels import DEFAULT_CHANNELS, parse_channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import open_archive

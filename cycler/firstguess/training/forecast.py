@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from firstguess.config.training import Stage, TrainSettings
 from firstguess.forecast.network import Network
 from firstguess.forecast.seasons import fit_harmonics
 from firstguess.training.course import Course, Lesson, Scores
 from firstguess.training.dataset import Dataset, area_mean, evenly
 from firstguess.training.loop import Team
 from firstguess.training.noise import Noise
-from firstguess.training.settings import Stage, TrainSettings
 from firstguess_obsproc.errors import InputError
 
 # The share of the noise that the target keeps after each step. With none, the network would learn

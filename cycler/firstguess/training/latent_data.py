@@ -9,18 +9,18 @@ from datetime import datetime, timedelta
 import torch
 from torch import Tensor
 
+from firstguess.config.training import TrainSettings
+from firstguess.core.state import State
 from firstguess.forecast.inputs import input_times
 from firstguess.forecast.registry import load_model
 from firstguess.forecast.transport import Resampler
 from firstguess.latent.autoencoder import Autoencoder
 from firstguess.latent.ldnet import Ldnet
-from firstguess.state import State
 from firstguess.training import autoencoder, ldnet
 from firstguess.training.course import Course
 from firstguess.training.dataset import Dataset, evenly
 from firstguess.training.loop import Team
 from firstguess.training.networks import fixed_network
-from firstguess.training.settings import TrainSettings
 from firstguess_obsproc.errors import InputError
 
 _HELD_OUT = 128  # samples that are scored

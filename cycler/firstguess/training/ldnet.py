@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from firstguess.config.training import Stage, TrainSettings
 from firstguess.latent.ldnet import Ldnet, Tower
 from firstguess.training.course import Course, Lesson, Scores, generator_for
 from firstguess.training.loop import Team
-from firstguess.training.settings import Stage, TrainSettings
 from firstguess_obsproc.errors import InputError
 
 MOST_POINTS = 5000  # of the grid, to learn from

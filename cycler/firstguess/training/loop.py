@@ -14,9 +14,9 @@ from typing import Any
 import torch
 from torch import Tensor, distributed, nn
 
-from firstguess.errors import RunError
+from firstguess.config.training import Stage, TrainSettings
+from firstguess.core.errors import RunError
 from firstguess.training.muon import Muon
-from firstguess.training.settings import Stage, TrainSettings
 from firstguess_obsproc.errors import InputError
 
 log = logging.getLogger(__name__)

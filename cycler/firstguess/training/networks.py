@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from firstguess.analysis.operator import Operator, recipe
-from firstguess.training.settings import TrainSettings
+from firstguess.config.training import TrainSettings
+from firstguess.observing.operator import Operator, recipe
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid

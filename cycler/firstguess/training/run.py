@@ -6,12 +6,12 @@ from typing import Any
 
 import torch
 
+from firstguess.config.training import TrainSettings
 from firstguess.training import forecast
 from firstguess.training.course import Scores, follow
 from firstguess.training.dataset import Dataset
 from firstguess.training.latent_data import autoencoder_course, ldnet_course
 from firstguess.training.loop import join_team
-from firstguess.training.settings import TrainSettings
 from firstguess_obsproc.errors import InputError
 
 _COURSES = {"forecast": forecast.course, "autoencoder": autoencoder_course, "ldnet": ldnet_course}

@@ -9,7 +9,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from firstguess.training.settings import TrainSettings
+from firstguess.config.training import TrainSettings
 from firstguess_obsproc.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from statistics import fmean
 
-from firstguess.analysis.method import Analysis, Observed
-from firstguess.errors import RunError
+from firstguess.analysis.method import Analysis
+from firstguess.core.errors import RunError
+from firstguess.core.state import State
 from firstguess.forecast.model import Model
-from firstguess.state import State
+from firstguess.observing.observed import Observed
 from firstguess.twin.reports import observe
 
 MAX_CYCLES = 2**24

@@ -12,10 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from firstguess.analysis.method import Analysis, Observed
-from firstguess.errors import unknown
+from firstguess.analysis.method import Analysis
+from firstguess.config.cycle import LatentSettings
+from firstguess.core.errors import unknown
 from firstguess.latent.ld_ensf import Latent, LdEnsf
-from firstguess.settings import LatentSettings
+from firstguess.observing.observed import Observed
 from firstguess.training.course import generator_for
 from firstguess.training.networks import every_channel, lattice
 from firstguess.twin import design, methods

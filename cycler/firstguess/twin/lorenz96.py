@@ -9,8 +9,8 @@ from datetime import timedelta
 import numpy as np
 from numpy import float32
 
+from firstguess.core.state import State
 from firstguess.forecast.inputs import check_inputs
-from firstguess.state import State
 from firstguess_kernels.backend import Array, compiled, empty, inlined, parallel
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.grid import Grid

@@ -12,10 +12,11 @@ from firstguess.analysis.ensf import Ensf
 from firstguess.analysis.letkf import Letkf
 from firstguess.analysis.local import LocalFilter
 from firstguess.analysis.localisation import Localisation
-from firstguess.analysis.method import Analysis, Observed
+from firstguess.analysis.method import Analysis
 from firstguess.analysis.published import PublishedEnsf, Selection
-from firstguess.errors import unknown
-from firstguess.state import State
+from firstguess.core.errors import unknown
+from firstguess.core.state import State
+from firstguess.observing.observed import Observed
 from firstguess.twin.experiment import START, Experiment
 from firstguess.twin.lorenz96 import Lorenz96, ring
 from firstguess.twin.options import Size

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from firstguess.terrain import load_terrain
+from firstguess.core.terrain import load_terrain
 from firstguess_obsproc.atomic import replacing
 from firstguess_obsproc.grid import Floats, Grid
 

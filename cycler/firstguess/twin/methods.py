@@ -12,14 +12,15 @@ from firstguess.analysis.ensf import Ensf
 from firstguess.analysis.letkf import Letkf
 from firstguess.analysis.local import LocalFilter
 from firstguess.analysis.localisation import Localisation
-from firstguess.analysis.method import Analysis, Observed
+from firstguess.analysis.method import Analysis
 from firstguess.analysis.published import Selection
+from firstguess.config.cycle import LatentSettings
+from firstguess.core.state import State
 from firstguess.forecast.model import Model
 from firstguess.latent import score
 from firstguess.latent.autoencoder import Autoencoder
 from firstguess.latent.registry import on_autoencoder
-from firstguess.settings import LatentSettings
-from firstguess.state import State
+from firstguess.observing.observed import Observed
 
 PUBLISHED = LatentSettings(score="paired", decode="state")
 _LOCAL: dict[str, type[LocalFilter]] = {"ensf": Ensf, "letkf": Letkf, "enkf": Enkf}

@@ -13,19 +13,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from firstguess.analysis.method import Observed
-from firstguess.errors import unknown
+from firstguess.config.loading import load_settings
+from firstguess.config.training import TrainSettings
+from firstguess.core.errors import unknown
+from firstguess.core.state import State
 from firstguess.forecast.learned import load_learned
 from firstguess.forecast.model import Model
 from firstguess.latent.autoencoder import Autoencoder
 from firstguess.latent.codec import load_autoencoder
-from firstguess.loading import load_settings
-from firstguess.state import State
+from firstguess.observing.observed import Observed
 from firstguess.training.course import generator_for
 from firstguess.training.dataset import Dataset, area_mean, evenly
 from firstguess.training.networks import fixed_network
 from firstguess.training.run import train
-from firstguess.training.settings import TrainSettings
 from firstguess.twin import methods
 from firstguess.twin.cache import cached
 from firstguess.twin.experiment import MAX_CYCLES, forecast

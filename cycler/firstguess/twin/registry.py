@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
-from firstguess.errors import unknown
+from firstguess.core.errors import unknown
 from firstguess.twin import experiment, flows, lorenz96_twins, reanalysis, single_obs
 from firstguess.twin.experiment import Experiment
 from firstguess.twin.options import Size

@@ -7,8 +7,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from firstguess.analysis.method import Observed
 from firstguess.analysis.published import Selection
+from firstguess.observing.observed import Observed
 from firstguess_kernels import links, random
 from firstguess_obsproc.grid import Grid
 

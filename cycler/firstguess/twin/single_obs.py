@@ -9,18 +9,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from firstguess.analysis.method import Analysis, Observed
-from firstguess.analysis.operator import Operator
-from firstguess.analysis.registry import HYBRID, load_method
-from firstguess.demo.truth import load_truth
-from firstguess.errors import unknown
+from firstguess.analysis.method import Analysis
+from firstguess.config.cycle import CycleSettings, LatentSettings
+from firstguess.core.errors import unknown
+from firstguess.core.regrid import regrid
+from firstguess.core.state import State
+from firstguess.core.truth import load_truth
+from firstguess.cycling.methods import HYBRID, load_method
+from firstguess.forecast.model import DEFAULT_GRID
 from firstguess.forecast.persistence import Persistence
-from firstguess.forecast.registry import DEFAULT_GRID
 from firstguess.latent import codec
 from firstguess.latent.variational import Latent3dVar, Problem
-from firstguess.regrid import regrid
-from firstguess.settings import CycleSettings, LatentSettings
-from firstguess.state import State
+from firstguess.observing.observed import Observed
+from firstguess.observing.operator import Operator
 from firstguess.twin.maps import draw_maps
 from firstguess.twin.options import Size
 from firstguess_kernels import random

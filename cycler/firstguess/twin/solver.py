@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from firstguess.state import State
+from firstguess.core.state import State
 from firstguess.twin.experiment import START
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.grid import Grid

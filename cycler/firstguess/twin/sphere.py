@@ -17,9 +17,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from firstguess.demo.truth import load_truth
-from firstguess.ensemble import harmonics
-from firstguess.regrid import regrid
+from firstguess.core.regrid import regrid
+from firstguess.core.truth import load_truth
+from firstguess.covariance import harmonics
 from firstguess.twin.runge_kutta import runge_kutta
 from firstguess.twin.solver import between
 from firstguess_obsproc.channels import Channel, parse_channels

@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from firstguess.bundle import read_bundle, restore
+from firstguess.config.training import TrainSettings
+from firstguess.core.bundle import read_bundle, restore
 from firstguess.latent.autoencoder import Autoencoder
 from firstguess.latent.codec import load_autoencoder
 from firstguess.latent.ld_ensf import build_ldnet
@@ -18,7 +19,6 @@ from firstguess.latent.ldnet import Ldnet
 from firstguess.training import autoencoder, ldnet
 from firstguess.training.course import Course, follow
 from firstguess.training.loop import Team
-from firstguess.training.settings import TrainSettings
 from firstguess.twin import design
 from firstguess.twin.cache import cached
 from firstguess.twin.cases import Case

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from firstguess.store import WORK
+from firstguess.store.layout import WORK
 
 _FORMAT = 2  # Raise it whenever the contents of any digest change.
 

@@ -12,7 +12,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from firstguess.store import FEEDBACK, DamagedError
+from firstguess.store.layout import FEEDBACK
+from firstguess.store.reading import DamagedError
 from firstguess.verify.labels import quantity_of
 from firstguess_obsproc.channels import LEVELS
 from firstguess_obsproc.observations import Variable

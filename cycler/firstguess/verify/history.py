@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from firstguess.store import FEEDBACK, RECORD, DamagedError, StoredCycle, open_cycles
+from firstguess.store.layout import FEEDBACK, RECORD
+from firstguess.store.reading import DamagedError, StoredCycle, open_cycles
 from firstguess.verify.cache import Cache
 from firstguess.verify.sums import Statistics, record_type, sum_feedback
 from firstguess_obsproc.errors import InputError

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from firstguess.store import FEEDBACK
+from firstguess.store.layout import FEEDBACK
 from firstguess.verify.columns import Columns, has_fate, layer_of, read_columns
 from firstguess.verify.history import Entry, Run
 from firstguess.verify.labels import (
@@ -63,7 +63,7 @@ def land_map(run: Run) -> Json:
     """Kept as a digest, because loading the terrain imports torch."""
 
     def make() -> bytes:
-        from firstguess.terrain import load_terrain
+        from firstguess.core.terrain import load_terrain
 
         terrain = load_terrain()
         packed = {"grid": _axes(terrain.grid), "fraction": _quantised(terrain.land, 255)}

@@ -6,8 +6,9 @@ import logging
 from pathlib import Path
 from time import monotonic
 
-from firstguess.errors import describe
-from firstguess.store import RECORD, list_cycles
+from firstguess.core.errors import describe
+from firstguess.store.layout import RECORD
+from firstguess.store.reading import list_cycles
 
 log = logging.getLogger(__name__)
 

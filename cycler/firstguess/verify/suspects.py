@@ -16,7 +16,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from firstguess.store import FEEDBACK, DamagedError
+from firstguess.store.layout import FEEDBACK
+from firstguess.store.reading import DamagedError
 from firstguess.verify.columns import has_fate, read_columns
 from firstguess.verify.history import Run
 from firstguess.verify.labels import QUANTITIES

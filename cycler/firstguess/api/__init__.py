@@ -1,0 +1,6 @@
+"""What stands behind the names in `firstguess.__all__`.
+
+Private: only the names in `firstguess.__all__` are kept stable.
+"""
+
+__all__: list[str] = []

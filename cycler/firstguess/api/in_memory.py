@@ -1,0 +1,40 @@
+"""One analysis of arrays in memory."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import pyarrow as pa
+
+from firstguess.config.cycle import CycleSettings
+from firstguess.config.loading import load_settings
+from firstguess.core.restart import Guess
+from firstguess.core.state import State
+from firstguess.cycling.cycle import run_cycle
+from firstguess.cycling.system import assemble
+from firstguess.forecast.persistence import Persistence
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.readers.tables import from_arrow
+
+_KEYS: tuple[str, ...] = ("method", "seed", "withhold", "qc", "analysis", "latent")
+_KEYS += ("ensemble.members", "ensemble.relaxation")
+
+
+def analyse(background: State, observations: Any, /, **keys: Any) -> tuple[State, pa.Table]:
+    """The analysis ensemble, and each observation's feedback.
+
+    `background` is an ensemble, or one state that members are drawn around. `observations` is a
+    pandas or Arrow table, or a dictionary of arrays, with the columns of a CSV file.
+    """
+    settings = load_settings(CycleSettings, None, keys)
+    given = settings.model_dump(exclude_unset=True)
+    names = [*(f"ensemble.{key}" for key in given.pop("ensemble", {})), *given]
+    if unused := [name for name in names if name not in _KEYS]:
+        raise InputError(f"{', '.join(unused)}: analyse takes only {', '.join(_KEYS)}")
+    settings = settings.model_copy(update={"device": str(background.values.device)})
+    model = Persistence(background.grid, background.channels)
+    table = from_arrow("observations", pa.table(observations)).observations
+    guess = Guess((replace(background, values=background.values.detach()),), cold=False)
+    cycle = run_cycle(assemble(settings, model, model), background.time, guess, table)
+    return cycle.restart.ensemble[-1], cycle.feedback

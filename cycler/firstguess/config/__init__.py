@@ -1,0 +1,6 @@
+"""What the user asked for.
+
+Private: only the names in `firstguess.__all__` are kept stable.
+"""
+
+__all__: list[str] = []

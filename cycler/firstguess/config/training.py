@@ -1,0 +1,194 @@
+"""The keys of `firstguess train`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, NonNegativeFloat, PositiveInt, field_validator, model_validator
+
+from firstguess.config.cycle import Settings
+from firstguess.config.run import Time
+from firstguess_obsproc.channels import SINGLE_LEVEL, UPPER_AIR, parse_channels
+from firstguess_obsproc.errors import InputError
+
+_OBSERVING = {"stations", "lattice", "relative_noise"}
+_KEYS = {
+    "forecast": {"network", "emphasis"},
+    "autoencoder": {"autoencoder", *_OBSERVING},
+    "ldnet": {"ldnet", *_OBSERVING},
+}
+
+
+class Shape(Settings):
+    patch: int = Field(2, ge=1, le=16)
+    """Grid points along each side of a token."""
+    width: int = Field(96, ge=8, le=2048, multiple_of=4)
+    """Features in a token."""
+    depth: int = Field(4, ge=1, le=48)
+    """Blocks."""
+    sponge_hpa: int = Field(0, ge=0, le=300)
+    """Levels from this one up are forecast from those below and never act on them. 0: none are."""
+
+
+class AutoencoderSettings(Settings):
+    learn: Literal["states", "errors"] = "states"
+    """What is encoded. Forecast `errors` serve the variational methods only."""
+    lead_hours: int = Field(24, ge=1, le=240)
+    """Length of those forecasts, and of the differences that give the static covariance."""
+    model: str = "bundled"
+    """The model whose errors are learned."""
+    weights: Path | None = None
+    """That model's weights."""
+    rows: int = Field(36, ge=4, le=720)
+    """Of the finest latent grid. Each further one has half as many."""
+    latents: tuple[Annotated[int, Field(ge=0, le=1024)], ...] = Field(
+        (24, 32, 32, 32), min_length=1
+    )
+    """Latent channels on each grid, finest first."""
+    width: int = Field(48, ge=4, le=1024)
+    """Features at each point."""
+    depth: int = Field(1, ge=1, le=16)
+    """Blocks on each grid."""
+    kl: float = Field(0.005, gt=0, le=10)
+    """Weight of the Kullback-Leibler term: twice the variance that a decoding may miss."""
+    matching: float = Field(0.1, ge=0)
+    """Weight of the distance between the two encoders' latents."""
+
+    @model_validator(mode="after")
+    def _fitting(self) -> Self:
+        if not self.latents[-1]:
+            raise ValueError("the coarsest grid has no latents: raise the last count, or drop it")
+        if max(self.latents) > self.width:
+            raise ValueError(f"{max(self.latents)} latents are more than the width: raise it")
+        return self
+
+
+class LdnetSettings(Settings):
+    steps: int = Field(8, ge=2, le=1000)
+    """States in a run."""
+    parameters: int = Field(8, ge=1, le=256)
+    """Of a run: the leading principal components of its first state."""
+    latent: int = Field(12, ge=2, le=512)
+    """Size of the latent state."""
+    width: int = Field(128, ge=8, le=2048)
+    """Features in the residual blocks."""
+    depth: int = Field(2, ge=1, le=32)
+    """Residual blocks."""
+    modes: int = Field(64, ge=1, le=4096)
+    """Spatial patterns that the fields are summed from."""
+    state_features: int = Field(512, ge=1, le=16_384)
+    """Size of the latent state's Fourier encoding."""
+    parameter_waves: float = Field(0.5, ge=0)
+    """Its most waves over a parameter's range."""
+    time_waves: float = Field(1, ge=0)
+    """Its most waves over a run."""
+    space_features: int = Field(1024, ge=1, le=16_384)
+    """Size of the position's Fourier encoding."""
+    space_waves: float = Field(16, gt=0)
+    """Its most waves from west to east."""
+    ridge: float = Field(0.01, gt=0)
+    """Regularises the least squares that end the reconstruction's training."""
+    memory: int = Field(128, ge=4, le=4096)
+    """Features in the LSTM."""
+
+
+class Stage(Settings):
+    updates: int = Field(ge=1, le=10**8)
+    """Steps of the optimiser."""
+    rollout: int = Field(1, ge=1, le=40)
+    """Model steps that each sample is forecast and scored for."""
+    learning_rate: float = Field(0.003, gt=0, le=1)
+    """The peak: it is reached after a short warm-up and falls to zero by the stage's end."""
+
+
+class TrainSettings(Settings):
+    kind: Literal["forecast", "autoencoder", "ldnet"] = "forecast"
+    """A forecast model, the weights of the `latent-` methods, or those of `ld-ensf`."""
+    archive: tuple[Path, ...] = Field((Path("archive"),), min_length=1)
+    """GRIB files, NetCDF files, Zarr stores and folders of them."""
+    simulate_days: int | None = Field(None, ge=1, le=36_500)
+    """Simulate this many days into the archive's folder. Years that are there are kept."""
+    out: Path = Path("model.safetensors")
+    """The bundle to write."""
+    channels: tuple[str, ...] | None = Field(None, min_length=1)
+    """Unset: FengWu's 69 if the archive has them, else all that it has."""
+    grid: float | None = Field(None, ge=0.25, le=22.5)
+    """Spacing in degrees. Unset: the archive's grid. Latent weights serve no other grid."""
+    step_hours: int = Field(6, ge=1, le=24)
+    """The step of a model or an ldnet."""
+    hold_out_from: Time | None = None
+    """States from this time on are scored and never learned from. Unset: the last tenth."""
+    network: Shape = Shape()
+    autoencoder: AutoencoderSettings = AutoencoderSettings()
+    ldnet: LdnetSettings = LdnetSettings()
+    stations: tuple[Path, ...] = ()
+    """Files of reports. The observation encoder learns their places and variables."""
+    lattice: tuple[PositiveInt, PositiveInt] | None = None
+    """Or these rows and columns of stations. With neither, an autoencoder learns random ones."""
+    stages: tuple[Stage, ...] = Field((Stage(updates=2000),), min_length=1)
+    """A list of `{updates, rollout, learning_rate}`, run in order; unset, one of 2,000 updates. A
+    model's sample is forecast and scored for `rollout` steps (1). The rate (0.003) falls to zero in
+    each. An ldnet has two: for its dynamics and reconstruction, and for its encoder."""
+    batch: int = Field(4, ge=1, le=4096)
+    """Samples in an update, over all devices."""
+    noise: float = Field(0, ge=0, le=2)
+    """As a share of each channel's deviation: on a model's inputs, or on the stations' reports.
+    Give a model about 0.15 if the archive is unlike the analyses that it will meet."""
+    relative_noise: float = Field(0, ge=0, le=1)
+    """More noise on the stations' reports, as a share of each value."""
+    emphasis: dict[str, NonNegativeFloat] = Field(default_factory=dict)
+    """Weights of variables in the loss, such as `{z: 2}`. The others have one."""
+    precision: Literal["float32", "bfloat16", "float16"] = "float32"
+    """Of the network's layers in training. Fields and weights are always float32."""
+    device: Literal["cpu", "cuda"] = "cpu"
+    """Under torchrun each process takes the GPU of its local rank."""
+    seed: int = Field(0, ge=0, lt=2**63)
+    """Fixes the first weights, the order of samples and the noise."""
+    cache_gb: float = Field(3, ge=0)
+    """Memory in each process for states that were read. A forecast model reads the others anew
+    each time. The other kinds learn from as many as fit, evenly spread."""
+    checkpoint_every: int = Field(200, ge=1)
+    """Updates between checkpoints, and between lines of the log."""
+
+    @field_validator("channels")
+    @classmethod
+    def _known_channels(cls, names: tuple[str, ...] | None) -> tuple[str, ...] | None:
+        try:
+            return names and tuple(dict.fromkeys(c.name for c in parse_channels(names)))
+        except InputError as error:
+            raise ValueError(str(error)) from None
+
+    @field_validator("emphasis")
+    @classmethod
+    def _known_variables(cls, weights: dict[str, float]) -> dict[str, float]:
+        if unknown := [name for name in weights if name not in UPPER_AIR | SINGLE_LEVEL]:
+            known = ", ".join(UPPER_AIR | SINGLE_LEVEL)
+            raise ValueError(f"{unknown[0]} is no variable: use {known}")
+        return weights
+
+    @model_validator(mode="after")
+    def _one_folder(self) -> Self:
+        if self.simulate_days and len(self.archive) > 1:
+            raise ValueError("simulate_days needs archive to be one folder")
+        return self
+
+    @model_validator(mode="after")
+    def _one_network(self) -> Self:
+        given = bool(self.stations) + bool(self.lattice)
+        if given > 1 or (self.kind == "ldnet" and not given):
+            raise ValueError("set either stations or lattice, to say what is observed")
+        return self
+
+    @model_validator(mode="after")
+    def _own_keys(self) -> Self:
+        defaults = type(self).model_fields
+        for key in sorted(self.foreign_keys):
+            if getattr(self, key) != defaults[key].get_default(call_default_factory=True):
+                raise ValueError(f"{key} has no effect on the kind {self.kind}: leave it out")
+        return self
+
+    @property
+    def foreign_keys(self) -> set[str]:
+        """Those that only other kinds use."""
+        return set().union(*_KEYS.values()) - _KEYS[self.kind]

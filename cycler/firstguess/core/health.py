@@ -1,0 +1,76 @@
+"""Checks that keep a state that has blown up from being forecast or published."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from firstguess.core.errors import RunError
+from firstguess.core.state import State
+from firstguess_obsproc.channels import Channel
+from firstguess_obsproc.thermo import GRAVITY
+
+# Lowest value, highest value and largest increment: far outside any weather, in SI units.
+_WIND = (-250.0, 250.0, 150.0)
+_TEMPERATURE = (120.0, 370.0, 90.0)
+_LIMITS = dict.fromkeys(("u", "v", "u10m", "v10m", "u100m", "v100m"), _WIND) | {
+    "t": _TEMPERATURE,
+    "t2m": _TEMPERATURE,
+    "q": (-0.02, 0.1, 0.05),
+    "r": (-100.0, 250.0, 200.0),
+    "msl": (80e3, 120e3, 15e3),
+    "sp": (35e3, 120e3, 15e3),
+    "tcwv": (-30.0, 200.0, 100.0),
+    "w": (-100.0, 100.0, 100.0),
+    "vo": (-0.1, 0.1, 0.1),
+}
+
+
+class UnhealthyError(RunError):
+    """A state that must not be published."""
+
+
+def _limits(channel: Channel) -> tuple[float, float, float]:
+    if channel.variable != "z" or channel.level is None:
+        return _LIMITS[channel.variable]
+    height = 7200 * math.log(1013 / channel.level)
+    margin = 2000 + 0.2 * abs(height)
+    return GRAVITY * (height - margin), GRAVITY * (height + margin), GRAVITY * margin
+
+
+def _outside(state: State, low: Tensor, high: Tensor) -> dict[int, str]:
+    """For each member with a value out of bounds, its first such channel and that value."""
+    flat = state.values.flatten(2)
+    least, most = flat.amin(2).cpu(), flat.amax(2).cpu()  # both carry a NaN through
+    found: dict[int, str] = {}
+    for member, index in (~((least >= low) & (most <= high))).nonzero().tolist():
+        value = most if least[member, index] >= low[index] else least
+        channel = state.channels[index]
+        found.setdefault(member, f"{channel} reaches {value[member, index]:.6g} {channel.units}")
+    return found
+
+
+def faults(state: State) -> dict[int, str]:
+    """The members that are not finite or not physical, each with a description."""
+    low, high, _ = torch.tensor([_limits(channel) for channel in state.channels]).T
+    return _outside(state, low, high)
+
+
+def describe(found: dict[int, str]) -> str:
+    named = [f"member {member}: {fault}" for member, fault in found.items()]
+    return "; ".join(named[:3]) + (f"; and {len(named) - 3} more" if len(named) > 3 else "")
+
+
+def check(state: State, stage: str) -> None:
+    if found := faults(state):
+        raise UnhealthyError(f"the {stage} for {state.time:%Y%m%d%H} blew up ({describe(found)})")
+
+
+def check_increment(increment: State) -> None:
+    largest = torch.tensor([_limits(channel)[2] for channel in increment.channels])
+    if found := _outside(increment, -largest, largest):
+        raise UnhealthyError(
+            f"the increment for {increment.time:%Y%m%d%H} is absurd ({found[min(found)]})"
+        )

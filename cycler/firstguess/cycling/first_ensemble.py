@@ -1,0 +1,62 @@
+"""The first ensemble of a run."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from datetime import datetime
+
+import numpy as np
+
+from firstguess.core import health
+from firstguess.core.regrid import regrid
+from firstguess.core.restart import Guess, Restart
+from firstguess.core.state import State
+from firstguess.covariance.spread import perturbed
+from firstguess.cycling.system import System
+from firstguess.forecast.inputs import check_inputs, input_times
+from firstguess_obsproc.errors import InputError
+
+
+def first_ensemble(
+    system: System, guess: Guess, time: datetime, random: np.random.Generator
+) -> Restart:
+    """Members around the guess, as far from it as it is likely to be from the truth."""
+    states = _dated(system, guess, time)
+    for state in states:
+        if found := health.faults(state):
+            raise InputError(
+                f"the first guess is not physical ({found[min(found)]}): check its units"
+            )
+
+    model, members = system.ensemble_model, system.settings.ensemble.members
+    source = system.errors.climate if guess.cold or not guess.states else system.errors.forecast
+    centre = regrid(states[-1], model.grid)
+    ensemble = centre
+    if centre.members == 1:
+        copies = centre.with_values(centre.values.expand(members, -1, -1, -1))
+        ensemble = perturbed(copies, source, 1, random)
+    history = []
+    for earlier in input_times(model, time)[:-1]:
+        past = next((state for state in states if state.time == earlier), states[-1])
+        change = regrid(past, model.grid).values - centre.values
+        history.append(replace(ensemble, values=ensemble.values + change, time=earlier))
+    return Restart((*history, ensemble), states if system.has_control else ())
+
+
+def _dated(system: System, guess: Guess, time: datetime) -> tuple[State, ...]:
+    """The guess at each time that the model starts from."""
+    states = guess.states
+    if not states:
+        from firstguess.forecast.climatology import climatology
+
+        states = (climatology(time, system.grid, system.channels),)
+    if guess.cold or not guess.states:
+        states = tuple(replace(states[-1], time=t) for t in input_times(system.model, time))
+    if states[-1].time != time:
+        raise InputError(
+            f"the first guess is valid at {states[-1].time:%Y%m%d%H}, not at {time:%Y%m%d%H}: "
+            "give it as a cold start instead"
+        )
+    check_inputs(system.model, states)
+    chosen = (state.select(system.channels) for state in states)
+    return tuple(state.with_values(state.values.to(system.settings.device)) for state in chosen)

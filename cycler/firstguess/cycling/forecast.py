@@ -1,0 +1,121 @@
+"""From the last analysis to this cycle's forecast."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+from functools import partial
+
+import numpy as np
+import torch
+
+from firstguess.core import health
+from firstguess.core.mapping import Map
+from firstguess.core.regrid import regrid
+from firstguess.core.restart import Guess, Restart
+from firstguess.core.state import State
+from firstguess.cycling.first_ensemble import first_ensemble
+from firstguess.cycling.system import System
+from firstguess.forecast.model import Model
+
+_BATCH = 8  # members in one task; fixed, so that the result is the same wherever tasks run
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """States are oldest first, one step of their model apart."""
+
+    ensemble: tuple[State, ...]  # up to the analysis time
+    control: tuple[State, ...]  # likewise; only where the state is finer than the ensemble
+    trajectory: tuple[State, ...]  # the best estimate through the window, one member each
+    origin: Restart | Guess
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def mean(self) -> State:
+        """The best estimate at the analysis time."""
+        return next(state for state in self.trajectory if state.time == self.ensemble[-1].time)
+
+
+def forecast(
+    system: System, previous: Restart | Guess, time: datetime, random: np.random.Generator
+) -> Forecast:
+    start = (
+        first_ensemble(system, previous, time, random) if isinstance(previous, Guess) else previous
+    )
+    device = system.settings.device
+    ensemble, path, warnings = _advance(
+        system.ensemble_model, _moved(start.ensemble, device), time, system.mapper
+    )
+    control: tuple[State, ...] = ()
+    if system.has_control:
+        control, path, _ = _advance(system.model, _moved(start.control, device), time, map)
+        ensemble = (*ensemble[:-1], _centred_on(ensemble[-1], control[-1]))
+
+    # One more step, of one member, gives the background of the reports after the analysis time.
+    # The tendencies of a cold start belong to another day's weather.
+    opening, closing = system.window(time)
+    if not (isinstance(previous, Guess) and previous.cold):
+        centre = control or tuple(state.mean() for state in ensemble)
+        path += _advance(system.model, centre, closing, map)[1][1:]
+    trajectory = tuple(state for state in path if state.time > opening - system.model.step)
+    return Forecast(ensemble, control, trajectory, previous, tuple(warnings))
+
+
+def _moved(states: Sequence[State], device: str) -> list[State]:
+    return [state.with_values(state.values.to(device)) for state in states]
+
+
+def _centred_on(ensemble: State, control: State) -> State:
+    shift = regrid(control, ensemble.grid).values - ensemble.mean().values
+    return ensemble.with_values(ensemble.values + shift)
+
+
+def _advance(
+    model: Model, states: Sequence[State], time: datetime, mapper: Map
+) -> tuple[tuple[State, ...], list[State], list[str]]:
+    """Forecast to `time`: the last `history` states, the mean at each step, and any warnings."""
+    states, means, warnings = list(states), [states[-1].mean()], []
+    while states[-1].time < time:
+        state, replaced = _without_blown_members(_step(model, states, mapper))
+        states = [*states[1:], state]
+        means.append(state.mean())
+        warnings += replaced
+    return tuple(states), means, warnings
+
+
+def _step(model: Model, states: Sequence[State], mapper: Map) -> State:
+    latest = states[-1]
+    if latest.members <= _BATCH:
+        return _call(model, states)
+    # Copies, because a view would carry the whole ensemble to a worker.
+    batches = (
+        [state.with_values(state.values[start : start + _BATCH].clone()) for state in states]
+        for start in range(0, latest.members, _BATCH)
+    )
+    values = torch.empty_like(latest.values)
+    for room, part in zip(
+        values.split(_BATCH), mapper(partial(_call, model), batches), strict=True
+    ):
+        room.copy_(part.values)
+    return replace(latest, values=values, time=latest.time + model.step)
+
+
+def _call(model: Model, states: Sequence[State]) -> State:
+    with torch.no_grad():
+        return model(states).select(states[-1].channels)
+
+
+def _without_blown_members(state: State) -> tuple[State, list[str]]:
+    """One bad member must not end a year's run: it goes on from the mean of the others."""
+    found = health.faults(state)
+    if not found:
+        return state, []
+    if 4 * len(found) > state.members:
+        health.check(state, "forecast")
+    sound = [member for member in range(state.members) if member not in found]
+    values = state.values.clone()
+    values[list(found)] = values[sound].mean(0)
+    warning = f"the forecast blew up, and the others' mean replaced {health.describe(found)}"
+    return state.with_values(values), [warning]

@@ -1,0 +1,115 @@
+"""The models, the method and the error statistics that a configuration asks for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from functools import cached_property
+
+import torch
+
+from firstguess.analysis.method import Analysis
+from firstguess.config.cycle import CycleSettings
+from firstguess.config.timetable import REACH
+from firstguess.core.mapping import Map
+from firstguess.covariance.perturbations import Perturbations
+from firstguess.covariance.spread import Errors
+from firstguess.covariance.statistics import CLIMATE, FORECAST
+from firstguess.cycling.methods import load_method
+from firstguess.forecast.model import DEFAULT_GRID, Model
+from firstguess.forecast.registry import load_model
+from firstguess_obsproc.channels import DEFAULT_CHANNELS, Channels, parse_channels
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.grid import Grid
+from firstguess_obsproc.text import read_station_list
+
+_FINEST_DEFAULT_ENSEMBLE = 1.0  # degrees
+
+
+@dataclass(frozen=True)
+class System:
+    settings: CycleSettings
+    model: Model
+    ensemble_model: Model  # the same object, unless the ensemble is coarser than the state
+    analysis: Analysis
+    withheld: frozenset[str]
+    rejected: frozenset[str]
+    mapper: Map
+
+    @property
+    def grid(self) -> Grid:
+        return self.model.grid
+
+    @property
+    def channels(self) -> Channels:
+        return self.model.channels
+
+    @property
+    def has_control(self) -> bool:
+        return self.ensemble_model is not self.model
+
+    @cached_property
+    def errors(self) -> Errors:
+        space = self.ensemble_model.grid, self.channels, self.settings.device
+        return Errors(Perturbations(FORECAST, *space), Perturbations(CLIMATE, *space))
+
+    def window(self, time: datetime) -> tuple[datetime, datetime]:
+        """Reports count from the first time up to, and not including, the second."""
+        return time - REACH, time + REACH
+
+
+def build_system(settings: CycleSettings, mapper: Map = map) -> System:
+    _check_device(settings.device)
+    model = load_model(
+        settings.model,
+        settings.weights,
+        Grid.regular(settings.grid) if settings.grid else None,
+        parse_channels(settings.channels) if settings.channels else None,
+        settings.device,
+    )
+    return assemble(settings, model, _ensemble_model(settings, model), mapper)
+
+
+def assemble(
+    settings: CycleSettings, model: Model, ensemble_model: Model, mapper: Map = map
+) -> System:
+    grid = model.grid
+    if not grid.periodic or min(grid.lat[0], -grid.lat[-1]) < 90 - 2 * grid.spacing:
+        raise InputError(f"a state must cover the globe, and this {grid} does not")
+    parse_channels(channel.name for channel in model.channels)
+    for step in {model.step, ensemble_model.step}:
+        if timedelta(hours=settings.interval) % step:
+            raise InputError(
+                f"a model step of {step / timedelta(hours=1):g} h does not divide "
+                f"the interval of {settings.interval} h: change `interval`"
+            )
+    withheld, rejected = (
+        read_station_list(path) if path else frozenset()
+        for path in (settings.withhold, settings.qc.reject)
+    )
+    analysis = load_method(settings, ensemble_model, mapper)
+    return System(settings, model, ensemble_model, analysis, withheld, rejected, mapper)
+
+
+def _ensemble_model(settings: CycleSettings, model: Model) -> Model:
+    grid = DEFAULT_GRID if model.grid.spacing < _FINEST_DEFAULT_ENSEMBLE else model.grid
+    if settings.ensemble.grid:
+        grid = Grid.regular(settings.ensemble.grid)
+    if grid.spacing < model.grid.spacing:
+        raise InputError(f"ensemble.grid is finer than the state's {model.grid}: leave it unset")
+    name = settings.ensemble.model
+    if grid == model.grid and name is None:
+        return model
+    if name is None and settings.model in ("bundled", "persistence"):
+        return load_model(settings.model, settings.weights, grid, model.channels, settings.device)
+    fits = set(model.channels) == set(DEFAULT_CHANNELS)
+    name = name or ("bundled" if fits else "persistence")
+    return load_model(name, None, grid, model.channels, settings.device)
+
+
+def _check_device(name: str) -> None:
+    kind, _, number = name.partition(":")
+    if name != "cpu" and not (kind == "cuda" and (number or "0").isdecimal()):
+        raise InputError(f"unknown device {name!r}: use cpu, cuda or cuda:N")
+    if kind == "cuda" and int(number or 0) >= torch.cuda.device_count():
+        raise InputError(f"this installation of PyTorch sees no device {name}: use cpu")

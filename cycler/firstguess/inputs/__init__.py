@@ -1,0 +1,6 @@
+"""Finding and downloading files.
+
+Private: only the names in `firstguess.__all__` are kept stable.
+"""
+
+__all__: list[str] = []

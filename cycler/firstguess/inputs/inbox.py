@@ -1,0 +1,201 @@
+"""Which files hold a cycle's observations, whether they have all arrived, and reading them."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from firstguess.config.run import Config
+from firstguess.config.timetable import HOUR, REACH, floor
+from firstguess.core.mapping import Map
+from firstguess.inputs import patterns
+from firstguess.inputs.catalogue import Catalogue, Entry, Span, detached, version_of
+from firstguess.inputs.source import Source
+from firstguess.store.layout import name_of, sha256
+from firstguess_obsproc.errors import IncompleteError, InputError
+from firstguess_obsproc.observations import Observations
+from firstguess_obsproc.readers import Decoded, read_observations, touches
+
+log = logging.getLogger(__name__)
+
+Window = tuple[datetime, datetime]
+
+
+@dataclass
+class Delivery:
+    """What there is for one cycle. Until the cut-off, any fault or doubt is a reason to wait."""
+
+    time: datetime
+    files: list[Entry] = field(default_factory=list)
+    faults: list[InputError] = field(default_factory=list)  # then `on_missing` decides
+    doubts: list[str] = field(default_factory=list)  # then they are warnings
+    strays: list[str] = field(default_factory=list)  # files in folders that hold no observations
+    absence: IncompleteError | None = None  # the fault, if it is that nothing has come
+    tables: list[Observations] = field(default_factory=list)
+    inputs: list[dict[str, Any]] = field(default_factory=list)  # for cycle.json
+
+    @property
+    def window(self) -> Window:
+        return self.time - REACH, self.time + REACH
+
+    def is_meant(self, entry: Entry) -> bool:
+        """False for a neighbouring cycle's file that only spills over into this window."""
+        assert isinstance(entry.span, tuple)
+        first, last = entry.span
+        middle = first + (last - first) / 2
+        core = self.window[0] + HOUR, self.window[1] - HOUR
+        return touches((middle, middle), self.window) or touches(entry.span, core)
+
+
+class Inbox:
+    def __init__(self, config: Config, catalogue: Catalogue, mapper: Map) -> None:
+        self._config, self._catalogue, self._mapper = config, catalogue, mapper
+        self._decoded: dict[tuple[Entry, Window], tuple[Decoded, str] | InputError] = {}
+        self._strays: set[str] = set()  # that have been logged
+
+    def earliest_cycle(self) -> datetime | None:
+        """The six-hourly cycle at which the files begin, if they can all be listed."""
+        if any(map(patterns.is_template, self._config.obs)):
+            return None
+        named = set(filter(patterns.is_file, self._config.obs))
+        paths = named.union(*(self._expand(entry, []) for entry in self._config.obs))
+        entries = self._catalogue.look_up(paths)
+        if spans := [entry.span for entry in entries.values() if isinstance(entry.span, tuple)]:
+            first, last = min(spans)
+            # The first cycle that the file is meant for, and does not merely spill into.
+            return floor(first + min(HOUR, (last - first) / 2) + REACH, 2 * REACH)
+        for path in sorted(named):
+            if isinstance(error := entries[path].span, InputError):
+                raise error
+        return None
+
+    def receive(self, time: datetime, source: Source | None, settled: datetime | None) -> Delivery:
+        """Gather and, unless it would be in vain, decode. `settled` is None after the cut-off."""
+        downloads, late = list[Path](), list[InputError]()
+        try:
+            downloads += source.observations(time) if source else ()
+        except IncompleteError as error:
+            late.append(error)
+        for _ in range(3):  # A file that is appended to for ever may change during a read.
+            delivery = self._survey(time, downloads)
+            delivery.faults[:0] = late
+            delivery.doubts += [
+                f"{entry.path} is still changing"
+                for entry in delivery.files
+                if settled and entry.changed > settled and entry.path not in downloads
+            ]
+            waits = settled and (delivery.faults or delivery.doubts)
+            if waits or (delivery.faults and self._config.on_missing == "fail"):
+                break
+            self._read(delivery)
+            if all(version_of(entry.path) == entry.version for entry in delivery.files):
+                for stray in sorted(set(delivery.strays) - self._strays):
+                    log.warning("passed over %s", stray)
+                self._strays = set(delivery.strays)
+                break
+        return delivery
+
+    def release(self, time: datetime) -> None:
+        """Keep only the decoded reports that a cycle after this one will take."""
+        self._decoded = {key: v for key, v in self._decoded.items() if key[1][1] > time + REACH}
+
+    def _survey(self, time: datetime, downloads: Sequence[Path]) -> Delivery:
+        """Sort the files by their times, without decoding them."""
+        delivery = Delivery(time)
+        named = {*downloads, *filter(patterns.is_file, self._config.obs)}
+        feeds: dict[Path, set[Path]] = {}
+        loose: set[Path] = set()  # in folders and globs, where an unreadable file has no time
+        for feed in self._config.obs:
+            if patterns.is_template(feed):
+                named |= self._expand(feed, [time + n * HOUR for n in range(-3, 3)])
+                feeds[feed] = self._expand(feed, [time + n * HOUR for n in range(-6, 7)])
+            elif feed not in named:
+                feeds[feed] = self._expand(feed, [])
+                loose |= feeds[feed]
+
+        for path, entry in sorted(self._catalogue.look_up(named.union(*feeds.values())).items()):
+            if isinstance(entry.span, tuple):
+                if touches(entry.span, delivery.window):
+                    delivery.files.append(entry)
+            elif path in named:
+                delivery.faults.append(entry.span)
+            elif path in loose and entry.changed >= delivery.window[0]:  # else it is too old
+                cut_short = isinstance(entry.span, IncompleteError)
+                (delivery.doubts if cut_short else delivery.strays).append(str(entry.span))
+
+        meant = {entry.path for entry in delivery.files if delivery.is_meant(entry)}
+        if meant:
+            silent = (feed for feed, paths in feeds.items() if not paths & meant)
+            delivery.doubts += [f"{feed} has nothing for {name_of(time)}" for feed in silent]
+        elif not delivery.faults:
+            delivery.faults.append(self._nothing(delivery))
+        return delivery
+
+    def _read(self, delivery: Delivery) -> None:
+        """Add the tables to a delivery, or the faults that only decoding shows."""
+        wanted = [(entry, self._stretch(entry, delivery.time)) for entry in delivery.files]
+        self._decoded = {key: self._decoded[key] for key in wanted if key in self._decoded}
+        new = [key for key in wanted if key not in self._decoded]
+        self._decoded.update(zip(new, self._mapper(_decode, new), strict=True))
+        arrived = False
+        for entry, stretch in wanted:
+            result = self._decoded[entry, stretch]
+            if isinstance(result, InputError):
+                del self._decoded[entry, stretch]  # Its cause may pass.
+                delivery.faults += [result] if delivery.is_meant(entry) else []
+                continue
+            decoded, digest = result
+            # A cycle's own prepbufr stays whole, so that each report in it is given a fate.
+            table = decoded.within(
+                None if stretch == delivery.window else delivery.window
+            ).observations
+            arrived |= len(table) > 0 and delivery.is_meant(entry)
+            delivery.tables.append(table)
+            delivery.inputs.append(
+                {"path": str(entry.path), "sha256": digest, "values": len(table)}
+                | {"messages": decoded.messages.as_dict()}
+            )
+        if not arrived:
+            delivery.tables.clear()
+            delivery.inputs.clear()
+            delivery.faults = delivery.faults or [self._nothing(delivery)]
+
+    def _stretch(self, entry: Entry, time: datetime) -> Window:
+        """A file of many cycles is decoded a quarter at a time: rarely, and in little memory."""
+        assert isinstance(entry.span, tuple)
+        step = self._config.step
+        length = step * max(1, (entry.span[1] - entry.span[0]) // (4 * step))
+        first = time - (time - floor(time, length)) // step * step
+        return first - REACH, first + length - step + REACH
+
+    def _expand(self, entry: Path, hours: list[datetime]) -> set[Path]:
+        """GRIB counts as observations, so the guess and the run's own output must be left out."""
+        config = self._config
+        guesses, out = {*config.first_guess, config.cold_start}, config.out.absolute()
+        found = patterns.expand(entry, hours) - guesses
+        return (
+            found if out in (entry, *entry.parents) else {p for p in found if out not in p.parents}
+        )
+
+    def _nothing(self, delivery: Delivery) -> IncompleteError:
+        places = [str(entry) for entry in self._config.obs] or ["the downloads"]
+        where = places[0] + (f" and {len(places) - 1} more" if len(places) > 1 else "")
+        clue = "".join(f" ({text})" for text in (delivery.doubts + delivery.strays)[:1])
+        message = f"no observations for {name_of(delivery.time)} in {where}{clue}"
+        delivery.absence = IncompleteError(message)
+        return delivery.absence
+
+
+def _decode(request: tuple[Entry, Span]) -> tuple[Decoded, str] | InputError:
+    entry, window = request
+    try:
+        result = read_observations(entry.path, window), sha256(entry.path)
+    except InputError as error:
+        return detached(error)
+    if version_of(entry.path) != entry.version:
+        return IncompleteError(f"{entry.path}: changed while it was being read")
+    return result

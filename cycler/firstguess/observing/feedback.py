@@ -1,0 +1,117 @@
+"""What became of each observation, and the figures that sum it up."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from firstguess.core.state import State
+from firstguess.observing.departures import Departures, as_array
+from firstguess_obsproc.grid import Floats
+from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.qc import Fate, Fates, Mask
+from firstguess_obsproc.thermo import Array
+
+_FEWEST = 30  # reports of a variable, before their statistics are worth a warning
+_TOO_LARGE = 2.0  # rms departure over its expected size
+_TOO_MANY = 0.25  # share rejected by the background and buddy checks
+
+
+def feedback_table(
+    table: Observations,
+    fate: Fates,
+    withheld: Mask,
+    departures: Departures,
+    spread: Floats,
+    ensemble: State,
+    background: State,
+    analysis: State,
+    random: np.random.Generator,
+) -> pa.Table:
+    """Every row of `table`; figures are null for those never compared with the background."""
+    omb, error = departures.table.value, departures.table.error
+    moved = as_array(departures.at(analysis)[0] - departures.at(background)[0])
+    rank, crps = _ensemble_scores(departures, ensemble, random)
+    columns: dict[str, Array] = {
+        "omb": omb,
+        "oma": omb - moved,
+        "spread": spread,
+        "expected": np.hypot(spread, error),
+        "rank": rank,
+        "crps": crps,
+    }
+    result = table.to_arrow()
+    result = result.append_column("fate", pa.array([f.name.lower() for f in Fate]).take(fate))
+    result = result.append_column("withheld", pa.array(withheld))
+    position = np.full(len(table), -1)
+    position[departures.rows] = np.arange(len(departures.rows))
+    for name, column in columns.items():
+        values = pa.array(column.astype(np.int16 if name == "rank" else np.float32))
+        result = result.append_column(name, values.take(pa.array(position, mask=position < 0)))
+    return result
+
+
+def _ensemble_scores(
+    departures: Departures, ensemble: State, random: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Rank and fair CRPS of each report among members that are given its error."""
+    members = departures.at(ensemble).T.cpu().numpy().copy()  # (observation, member)
+    members -= members.mean(1, keepdims=True)
+    members += departures.table.error[:, None] * random.standard_normal(members.shape, np.float32)
+    members -= departures.table.value[:, None]
+    members.sort(axis=1)
+    n = ensemble.members
+    half_gap = members @ (np.arange(1 - n, n, 2, dtype=np.float32) / (n * (n - 1)))
+    return (members < 0).sum(1), np.abs(members).mean(1) - half_gap
+
+
+def summarise(feedback: pa.Table) -> dict[str, Any]:
+    """Counts by fate, and root-mean-square departures of used and of withheld reports."""
+    counts = {row["values"]: row["counts"] for row in feedback["fate"].value_counts().to_pylist()}
+    return {
+        "counts": {fate.name.lower(): counts.get(fate.name.lower(), 0) for fate in Fate},
+        "departures": _by_variable(feedback, Fate.USED),
+        "withheld": _by_variable(feedback, Fate.WITHHELD),
+    }
+
+
+def _by_variable(feedback: pa.Table, fate: Fate) -> dict[str, dict[str, float]]:
+    names = ("omb", "oma", "expected")
+    rows = feedback.select(["variable", *names]).filter(
+        pc.equal(feedback["fate"], fate.name.lower())
+    )
+    found = {}
+    for variable in (variable.name.lower() for variable in Variable):
+        own = rows.filter(pc.equal(rows["variable"], variable))
+        if len(own):
+            rms = {
+                n: float(f"{np.sqrt(np.mean(np.square(own[n], dtype=float))):.5g}") for n in names
+            }
+            found[variable] = {"count": len(own), **rms}
+    return found
+
+
+def divergence_warnings(
+    departures: Departures, verdict: Fates, spread: Floats, inherited: State
+) -> list[str]:
+    """Signs that the filter trusts its background more than it should."""
+    warnings = []
+    flat = (inherited.spread().values[0] <= 1e-6 * inherited.values[0].abs()).flatten(1).all(1)
+    if names := [c.name for c, still in zip(inherited.channels, flat, strict=True) if still]:
+        warnings.append(f"the forecast has zero spread in {', '.join(names)}")
+    table = departures.table
+    size = np.abs(table.value) / np.hypot(spread, table.error)
+    for variable in Variable:
+        rows = (table.variable == variable) & ~departures.withheld
+        if rows.sum() < _FEWEST:
+            continue
+        name, rejected = variable.name.lower(), np.mean(verdict[rows] != Fate.USED)
+        # The median of |N(0, 1)| is 0.6745. Gross errors do not move it.
+        if (ratio := np.median(size[rows]) / 0.6745) > _TOO_LARGE:
+            warnings.append(f"departures of {name} are {ratio:.1f} times their expected size")
+        if rejected > _TOO_MANY:
+            warnings.append(f"{rejected:.0%} of {name} reports failed the departure checks")
+    return warnings

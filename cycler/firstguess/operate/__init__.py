@@ -1,0 +1,6 @@
+"""Which cycle is next, and where it runs.
+
+Private: only the names in `firstguess.__all__` are kept stable.
+"""
+
+__all__: list[str] = []

@@ -1,0 +1,62 @@
+"""Reading what a cycle starts from: the previous restart, or the run's guess."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from pathlib import Path
+
+import torch
+
+from firstguess.config.run import Config
+from firstguess.core.restart import Guess, Restart
+from firstguess.core.state import State
+from firstguess.cycling.system import System
+from firstguess.forecast.inputs import input_times
+from firstguess.inputs.source import Source
+from firstguess.operate.position import Position
+from firstguess.store.layout import iso
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.fields import Fields, open_archive
+
+
+def starting_point(
+    position: Position, system: System, time: datetime, source: Source | None
+) -> Restart | Guess:
+    """A restart always comes from the disk, so that a stop between cycles can change nothing."""
+    if position.previous:
+        return position.previous.restart()
+    return _read_guess(position.config, system, time, source)
+
+
+def _read_guess(config: Config, system: System, start: datetime, source: Source | None) -> Guess:
+    if config.cold_start:
+        archive = open_archive(config.cold_start)
+        # Of several dates, the nearest in the year has the most similar climate.
+        time = min(archive.times, key=lambda t: _seasons_apart(t, start))
+        return Guess((_state(archive.read(time, system.channels, system.grid)),), cold=True)
+
+    times = input_times(system.model, start)
+    paths: Sequence[Path] = config.first_guess
+    if not paths and source:
+        paths = source.first_guess(times, system.channels)
+    if not paths:
+        return Guess((), cold=True)
+    archive = open_archive(paths)
+    if not set(times) <= set(archive.times):
+        held = ", ".join(map(iso, archive.times[:4])) + (", ..." if archive.times[4:] else "")
+        raise InputError(
+            f"{archive.name}: valid at {held}, but the run needs {' and '.join(map(iso, times))}. "
+            "Give fields for that, change --start, or use --cold-start for a rough guess"
+        )
+    states = (_state(archive.read(time, system.channels, system.grid)) for time in times)
+    return Guess(tuple(states), cold=False)
+
+
+def _seasons_apart(one: datetime, other: datetime) -> timedelta:
+    year = timedelta(days=365.25)
+    return min((one - other) % year, (other - one) % year)
+
+
+def _state(fields: Fields) -> State:
+    return State(torch.from_numpy(fields.values)[None], fields.grid, fields.channels, fields.time)

@@ -1,0 +1,123 @@
+"""Making one cycle, and publishing its files in the run directory."""
+
+from __future__ import annotations
+
+import json
+import logging
+from datetime import timedelta
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import pyarrow.parquet as pq
+
+import firstguess
+from firstguess.core.errors import RunError
+from firstguess.core.restart import Guess, Restart
+from firstguess.core.state import State
+from firstguess.cycling.cycle import Cycle, run_cycle
+from firstguess.cycling.system import System
+from firstguess.inputs.inbox import Delivery
+from firstguess.operate.position import Position
+from firstguess.store.layout import FEEDBACK, FORMAT, RECORD, RESTART, iso, name_of, sha256
+from firstguess.store.reading import DamagedError, StoredCycle, list_cycles
+from firstguess.store.restart_file import encode_restart
+from firstguess.store.writer import Writer, create
+from firstguess_obsproc.fields import Fields, write_grib
+from firstguess_obsproc.observations import Observations
+
+log = logging.getLogger(__name__)
+
+
+def make_cycle(
+    writer: Writer,
+    position: Position,
+    system: System,
+    previous: Restart | Guess,
+    delivery: Delivery,
+    began: float,
+) -> StoredCycle:
+    """Run the cycle and publish it. `began` is the performance counter before the reading."""
+    time, observations = delivery.time, Observations.concatenate(delivery.tables)
+    delivery.tables.clear()
+    timings = {"reading": perf_counter() - began}
+    cycle = run_cycle(system, time, previous, observations)
+
+    used = cycle.summary["counts"].get("used", 0)
+    warnings = [*map(str, delivery.faults), *delivery.doubts, *cycle.warnings]
+    if len(observations) and not used:
+        warnings.append(f"none of the {len(observations):,} observations could be used")
+    record = {"format": FORMAT, "version": firstguess.__version__, "time": iso(time)}
+    record |= {"start": iso(position.start or time), "label": position.config.label}
+    record |= {"status": "analysed" if used else "forecast-only", "warnings": warnings}
+    record |= cycle.summary | {"inputs": delivery.inputs, "passed_over": delivery.strays[:100]}
+    record |= position.setup
+
+    with writer.staging() as folder:
+        writing = perf_counter()
+        lead = position.config.step if position.previous else timedelta(0)
+        record["files"] = _write_products(folder, cycle, lead)
+        if not position.redo:
+            warnings += _against_replaced(
+                StoredCycle(writer.directory / name_of(time), time), record
+            )
+        timings |= cycle.timings | {"writing": perf_counter() - writing}
+        timings["total"] = perf_counter() - began
+        _write_record(folder, record | {"timings": {k: round(v, 3) for k, v in timings.items()}})
+        if position.redo:
+            # Only now that there is something to put in their place. Newest first, so that a
+            # kill leaves a shorter run and no gap.
+            for old in reversed(list_cycles(writer.directory)):
+                if position.previous is None or old.time >= time:
+                    writer.discard(old)
+        stored = writer.publish(folder, time)
+
+    for warning in warnings:
+        log.warning("%s: %s", name_of(time), warning)
+    log.info(
+        f"{name_of(time)} {record['status']}: used {used:,} of {len(observations):,} "
+        f"observations in {timings['total']:.1f} s"
+    )
+    return stored
+
+
+def _against_replaced(old: StoredCycle, record: dict[str, Any]) -> list[str]:
+    """A cycle that is made again for its damaged restart should come out as it was."""
+    try:
+        before = old.record()
+    except DamagedError:
+        return []
+    if before["status"] == "analysed" and record["status"] != "analysed":
+        raise RunError(
+            f"{old.path}: its restart is damaged and its observations are gone; "
+            f"put them back, or give up its analysis with --redo-from {name_of(old.time)}"
+        )
+    same = before["files"] == record["files"]
+    return [] if same else ["made again for a damaged restart, and differs from the first time"]
+
+
+def _write_products(folder: Path, cycle: Cycle, lead: timedelta) -> dict[str, str]:
+    """Write all but the record, and return the checksums. `lead` is the background's."""
+    members = cycle.restart.ensemble[-1].members
+    with create(folder / "analysis.grib2") as file:
+        write_grib(file, _fields(cycle.analysis), "analysis")
+    with create(folder / "background.grib2") as file:
+        write_grib(file, _fields(cycle.background), "background", step=lead)
+    with create(folder / "spread.grib2") as file:
+        write_grib(file, _fields(cycle.spread), "spread", members=members)
+    with create(folder / FEEDBACK) as file:
+        pq.write_table(cycle.feedback, file, compression="zstd")
+    with create(folder / RESTART) as file:
+        file.write(encode_restart(cycle.restart))
+    return {path.name: sha256(path) for path in sorted(folder.iterdir())}
+
+
+def _write_record(folder: Path, record: dict[str, Any]) -> None:
+    # NaN is not JSON; it becomes null.
+    plain = json.loads(json.dumps(record), parse_constant=lambda _: None)
+    with create(folder / RECORD) as file:
+        file.write(json.dumps(plain, indent=1).encode() + b"\n")
+
+
+def _fields(state: State) -> Fields:
+    return Fields(state.values[0].cpu().numpy(), state.grid, state.channels, state.time)

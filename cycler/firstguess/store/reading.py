@@ -1,0 +1,104 @@
+"""Reading a run directory. Nothing here writes, and only loading a restart imports torch."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from firstguess.store.layout import FORMAT, RECORD, RESTART, WORK, sha256
+from firstguess_obsproc.errors import InputError
+
+if TYPE_CHECKING:
+    from firstguess.core.restart import Restart
+
+_NAME = re.compile(r"([0-9]{4})([0-9]{2})([0-9]{2})([0-9]{2})")
+
+
+class DamagedError(InputError):
+    """A stored file is absent, or is not what was written."""
+
+
+@dataclass(frozen=True)
+class StoredCycle:
+    path: Path
+    time: datetime
+
+    def record(self) -> dict[str, Any]:
+        """The contents of cycle.json."""
+        path = self.path / RECORD
+        try:
+            record: dict[str, Any] = json.loads(path.read_bytes())
+            version = int(record["format"])
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            raise DamagedError(f"{path}: absent or damaged; {self._remedy}") from None
+        if version > FORMAT:
+            raise InputError(f"{path}: format {version} is from a later release; upgrade")
+        return record
+
+    def check_restart(self) -> Path:
+        """The restart file, once its checksum has been found right."""
+        path, recorded = self.path / RESTART, self.record().get("files", {})
+        if not path.is_file():
+            raise DamagedError(f"{path}: no longer kept; raise keep.restarts and {self._remedy}")
+        if sha256(path) != recorded.get(RESTART):
+            raise DamagedError(f"{path}: damaged, for its checksum is wrong; {self._remedy}")
+        return path
+
+    def restart(self) -> Restart:
+        from firstguess.store.restart_file import read_restart
+
+        return read_restart(self.check_restart())
+
+    @property
+    def _remedy(self) -> str:
+        return "make the cycle again with `firstguess run --redo-from`"
+
+
+def list_cycles(directory: Path) -> list[StoredCycle]:
+    """The published cycles, oldest first; none if the directory does not exist."""
+    if not directory.is_dir():
+        return []
+    with os.scandir(directory) as entries:
+        times = {entry.name: _time_of(entry.name) for entry in entries if entry.is_dir()}
+    return [StoredCycle(directory / name, time) for name, time in sorted(times.items()) if time]
+
+
+def open_cycles(directory: Path) -> list[StoredCycle]:
+    """As `list_cycles`, for a directory that a user says is a run."""
+    if cycles := list_cycles(directory):
+        return cycles
+    cause = "holds no cycles" if directory.is_dir() else "no such directory"
+    raise InputError(f"{directory}: {cause}; name the --out directory of a run")
+
+
+def open_cycle(folder: Path) -> StoredCycle:
+    """One cycle's folder, under any name."""
+    if not (folder / RECORD).is_file():
+        cycles = list_cycles(folder)
+        example = cycles[-1].path if cycles else "out/1989010106"
+        raise InputError(f"{folder}: not a cycle's folder; name one such as {example}")
+    record = StoredCycle(folder, datetime.min.replace(tzinfo=UTC)).record()
+    return StoredCycle(folder, datetime.fromisoformat(record["time"]))
+
+
+def read_note(directory: Path, name: str) -> dict[str, Any]:
+    """What a writer left under this name. No analysis depends on it, so it may be lost."""
+    try:
+        return dict(json.loads((directory / WORK / f"{name}.json").read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+def _time_of(name: str) -> datetime | None:
+    if not (match := _NAME.fullmatch(name)):
+        return None
+    year, month, day, hour = map(int, match.groups())
+    try:
+        return datetime(year, month, day, hour, tzinfo=UTC)
+    except ValueError:
+        return None

@@ -1,0 +1,146 @@
+"""Changing a run directory: one writer at a time, and each cycle whole or not at all."""
+
+from __future__ import annotations
+
+import fcntl
+import json
+import os
+import shutil
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from firstguess.config.run import KeepSettings
+from firstguess.core.errors import RunError
+from firstguess.store.layout import RECORD, RESTART, WORK, name_of
+from firstguess.store.reading import StoredCycle, list_cycles
+from firstguess_obsproc.errors import InputError
+
+_A_MONDAY = datetime(1970, 1, 5, tzinfo=UTC)  # where the periods between checkpoints begin
+
+
+class Writer:
+    """Get one from `lock`."""
+
+    def __init__(self, directory: Path) -> None:
+        self.directory = directory
+        self._scratch = directory / WORK / "scratch"
+
+    @contextmanager
+    def staging(self) -> Iterator[Path]:
+        """An empty folder to fill and publish. Whatever is not published is removed."""
+        shutil.rmtree(self._scratch, ignore_errors=True)
+        (self._scratch / "new").mkdir(parents=True)
+        try:
+            yield self._scratch / "new"
+        finally:
+            shutil.rmtree(self._scratch, ignore_errors=True)
+
+    def publish(self, staged: Path, time: datetime) -> StoredCycle:
+        """Put a staged folder in place, instead of any cycle of that time."""
+        cycle = StoredCycle(self.directory / name_of(time), time)
+        _sync(staged)
+        if cycle.path.exists():
+            self.discard(cycle)
+        staged.rename(cycle.path)
+        _sync(self.directory)
+        return cycle
+
+    def discard(self, cycle: StoredCycle) -> None:
+        """A rename comes first, so that a kill never leaves half a cycle under its name."""
+        check_ours(cycle)
+        self._scratch.mkdir(exist_ok=True)
+        old = cycle.path.rename(self._scratch / cycle.path.name)
+        _sync(self.directory)
+        shutil.rmtree(old)
+
+    def prune(self, latest: datetime, step: timedelta, keep: KeepSettings) -> None:
+        """Apply retention to the cycles before `latest`, whose restart is known to be good."""
+        done = [cycle for cycle in list_cycles(self.directory) if cycle.time <= latest]
+        for cycle in done[: -keep.restarts]:
+            if keep.days and latest - cycle.time > timedelta(days=keep.days):
+                self.discard(cycle)
+            elif not _opens_period(cycle.time, step, keep.checkpoint_days):
+                (cycle.path / RESTART).unlink(missing_ok=True)
+
+    def note(self, name: str, content: dict[str, Any]) -> None:
+        """Leave something for `store.read_note`. An unchanged note is not written again."""
+        path, data = self.directory / WORK / f"{name}.json", json.dumps(content).encode()
+        if not path.is_file() or path.read_bytes() != data:
+            with create(path.with_suffix(".new")) as file:
+                file.write(data)
+            path.with_suffix(".new").replace(path)
+
+
+@contextmanager
+def lock(directory: Path) -> Iterator[Writer]:
+    """The kernel holds the lock, and so frees it however its holder dies."""
+    is_new, path = not directory.exists(), directory / WORK / "lock"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        file = path.open("a+b", buffering=0)
+    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+        raise InputError(f"{directory}: {error.strerror}; choose another --out") from None
+    with file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            held = os.path.samestat(os.fstat(file.fileno()), path.stat())
+        except (BlockingIOError, FileNotFoundError):
+            held = False
+        if not held:
+            file.seek(0)
+            holder = file.read().decode(errors="replace") or "another process"
+            raise RunError(f"{directory} is busy: {holder} is writing there. Try again later")
+        with suppress(OSError):
+            file.truncate(0)
+            file.write(f"process {os.getpid()} on {socket.gethostname()}".encode())
+        shutil.rmtree(path.with_name("scratch"), ignore_errors=True)
+        try:
+            yield Writer(directory)
+        finally:
+            # Whoever has opened the file meanwhile sees, above, that it is no longer the lock.
+            with suppress(OSError):
+                if not list_cycles(directory):  # A failed first start leaves nothing.
+                    for note in set(path.parent.iterdir()) - {path}:
+                        note.unlink()
+                path.unlink()
+                path.parent.rmdir()  # Like the next, only if it is empty.
+                if is_new:
+                    directory.rmdir()
+
+
+@contextmanager
+def create(path: Path) -> Iterator[BinaryIO]:
+    """A file that is on the disk when the block ends. Some file systems fail only at the sync."""
+    try:
+        with path.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError as error:
+        error.filename = error.filename or str(path)
+        raise
+
+
+def check_ours(cycle: StoredCycle) -> None:
+    """Other programs name folders by date too, and theirs must never be removed."""
+    if not (cycle.path / RECORD).is_file():
+        raise InputError(
+            f"{cycle.path}: named like a cycle but has no {RECORD}; "
+            "move it away, or choose another --out"
+        )
+
+
+def _opens_period(time: datetime, step: timedelta, days: int | None) -> bool:
+    return days is not None and (time - _A_MONDAY) % timedelta(days=days) < step
+
+
+def _sync(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,80 @@
+from datetime import timedelta
+
+import numpy as np
+import pytest
+import torch
+
+from firstguess.config.training import Shape
+from firstguess.forecast.network import Network
+from firstguess.forecast.transport import Resampler, advection, carry
+from firstguess_obsproc.channels import parse_channels
+from firstguess_obsproc.grid import Grid, cartesian
+
+GRID = Grid.regular(5)
+
+
+def pattern(points):
+    x, y, z = np.moveaxis(points, -1, 0)
+    return torch.tensor(x * y + z**3 + x)[None, ..., None]
+
+
+def unit_vectors(grid):
+    return cartesian(grid.lat[:, None], grid.lon) / 6371
+
+
+def rotation_over_the_poles(angle):
+    """Its shift at each point, and where that point came from."""
+    lat, lon = np.radians(GRID.lat)[:, None], np.radians(GRID.lon)
+    east, north = np.broadcast_arrays(-np.sin(lat) * np.cos(lon), np.sin(lon))
+    x, y, z = np.moveaxis(unit_vectors(GRID), -1, 0)
+    cos, sin = np.cos(angle), np.sin(angle)
+    origin = np.stack([x, cos * y + sin * z, cos * z - sin * y], -1)
+    return torch.tensor(angle * np.stack([east, north], -1))[None], origin
+
+
+def test_carrying_follows_a_rotation_over_the_poles():
+    shift, origin = rotation_over_the_poles(0.05)
+    before, after = pattern(unit_vectors(GRID)), pattern(origin)
+    assert (carry(before, shift, GRID) - after).abs().max() < 0.1 * (before - after).abs().max()
+
+
+def test_advection_is_carrying_to_first_order():
+    shift, _ = rotation_over_the_poles(1e-3)
+    field = pattern(unit_vectors(GRID))
+    change = advection(field, shift[..., :1], shift[..., 1:], GRID)
+    exact = carry(field, shift, GRID) - field
+    assert (change - exact)[:, 2:-2].abs().max() < 0.02 * exact.abs().max()
+
+
+def test_a_calm_changes_nothing_and_has_finite_gradients():
+    field = pattern(unit_vectors(GRID))[:, 1:-1]
+    grid = Grid(GRID.lat[1:-1], GRID.lon)
+    calm = torch.zeros(1, *grid.shape, 2, dtype=torch.float64, requires_grad=True)
+    carried = carry(field, calm, grid)
+    torch.testing.assert_close(carried, field, rtol=0, atol=1e-6)
+    assert torch.autograd.grad(carried.sum(), calm)[0].isfinite().all()
+
+
+def test_noise_does_not_grow_in_a_gale():
+    field = torch.randn(1, *GRID.shape, 1, generator=torch.Generator().manual_seed(0))
+    shift, largest = rotation_over_the_poles(0.3)[0].float(), field.abs().max()
+    for _ in range(100):
+        field = carry(field, shift, GRID)
+    assert field.abs().max() < largest
+
+
+@pytest.mark.parametrize("degrees", [2.5, 7.5])
+def test_resampling_keeps_the_size_of_a_wave(degrees):
+    def wave(grid):
+        lat, lon = np.radians(grid.lat)[:, None], np.radians(grid.lon)
+        return torch.tensor(np.cos(lat) ** 4 * np.sin(8 * lon + 1))[None, ..., None]
+
+    target = Grid.regular(degrees)
+    torch.testing.assert_close(Resampler(GRID, target)(wave(GRID)), wave(target), rtol=0, atol=0.02)
+
+
+def test_a_wind_across_the_pole_is_carried_into_itself():
+    grid = Grid(GRID.lat[1:-1], GRID.lon)
+    network = Network(grid, parse_channels(["u500", "v500"]), timedelta(hours=6), Shape())
+    wind = rotation_over_the_poles(20)[0][:, 1:-1].float()
+    assert (network.carry(wind, network.shift(wind)) - wind).abs().max() < 0.5

@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+import torch
+from scipy.interpolate import RegularGridInterpolator
+
+from firstguess.observing.departures import operator_for
+from firstguess.observing.operator import recipe
+from firstguess.observing.representation import total_error
+from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.thermo import GRAVITY, R_DRY
+from support.atmosphere import ISOTHERMAL_K, reports, resting
+
+NAMES = "msl t2m z1000 z850 z700 t1000 t850 t700 q1000 q850 q700"
+SCALE_HEIGHT = R_DRY * ISOTHERMAL_K / GRAVITY
+
+
+def equivalents(table, state):
+    assert recipe(table, state.channels).modelled.all()
+    return operator_for(table, state)(state.values)[0].numpy()
+
+
+def test_interpolation_agrees_with_scipy_in_latitude_longitude_and_log_pressure():
+    state, random = resting("t300 t500 t850"), np.random.default_rng(0)
+    cube = random.normal(size=state.values.shape[1:])
+    lat, lon = np.r_[90, -90, random.uniform(-90, 90, 200)], random.uniform(0, 360, 202)
+    table = reports(Variable.T, 0, lat=lat, lon=lon, pressure=random.uniform(3e4, 8.5e4, 202))
+    axes = np.log([3e4, 5e4, 8.5e4]), state.grid.lat, np.r_[state.grid.lon, 360]
+    scipy = RegularGridInterpolator(axes, np.dstack([cube, cube[:, :, :1]]))
+    ours = equivalents(table, state.with_values(torch.tensor(cube[None]).float()))
+    np.testing.assert_allclose(ours, scipy((np.log(table.pressure), lat, lon)), atol=1e-4)
+
+
+def test_heights_follow_the_barometric_formula_between_levels():
+    pressure = np.array([101_000, 95_000, 85_000, 77_000])
+    ours = equivalents(reports(Variable.GH, 0, pressure=pressure), resting(NAMES))
+    np.testing.assert_allclose(ours, SCALE_HEIGHT * np.log(1e5 / pressure), atol=0.01)
+
+
+def test_station_pressure_is_taken_at_the_station_s_own_height():
+    elevation = np.array([-50, 0, 600, 1500, 3000])
+    table = reports(Variable.PS, 0, surface=True, elevation=elevation)
+    exact = 1e5 * np.exp(-elevation / SCALE_HEIGHT)
+    np.testing.assert_allclose(equivalents(table, resting(NAMES)), exact, atol=0.1)
+
+
+def test_sea_level_pressure_alone_serves_low_stations_within_its_stated_error():
+    state = resting("msl")
+    table = reports(Variable.PS, 0, surface=True, elevation=[0, 300, 900, np.nan])
+    assert list(recipe(table, state.channels).modelled) == [True, True, False, False]
+    low = table[np.arange(2)]
+    miss = equivalents(low, state) - 1e5 * np.exp(-low.elevation / SCALE_HEIGHT)
+    assert (np.abs(miss) < 2 * total_error(low, recipe(low, state.channels))).all()
+
+
+def test_a_virtual_temperature_meets_the_model_s_virtual_temperature():
+    ours = equivalents(reports([Variable.T, Variable.TV], 0, pressure=9e4), resting(NAMES))
+    np.testing.assert_allclose(ours, [260, 260 * (1 + 0.608e-3)], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("names", "variable", "columns"),
+    [
+        (NAMES, Variable.U, {"pressure": 85_000}),
+        (NAMES, Variable.T, {"pressure": 50_000}),
+        (NAMES, Variable.Q, {"surface": True}),
+        ("t850", Variable.TV, {"pressure": 85_000}),
+        ("t850 t200", Variable.T, {"pressure": 50_000}),
+        ("z850 z700", Variable.GH, {"pressure": 80_000}),
+        ("t2m", Variable.PS, {"surface": True, "elevation": 0}),
+    ],
+)
+def test_what_the_state_cannot_give_is_never_extrapolated(names, variable, columns):
+    assert not recipe(reports(variable, 0, **columns), resting(names).channels).modelled.any()
+
+
+def test_the_adjoint_matches_finite_differences():
+    state = resting(NAMES)
+    table = Observations.concatenate(
+        [
+            reports([Variable.T, Variable.TV, Variable.GH, Variable.Q], 0, pressure=9e4, lon=3),
+            reports([Variable.PS, Variable.MSL], 0, surface=True, elevation=1200, lat=47),
+        ]
+    )
+    operator = operator_for(table, state)
+    noise = torch.randn(state.values.shape, generator=torch.Generator().manual_seed(0))
+    step = noise * (0.01 * state.values + 1e-4)
+    jacobian = torch.autograd.functional.jacobian(operator, state.values)[0]
+    expected = (operator(state.values + step) - operator(state.values - step))[0] / 2
+    torch.testing.assert_close((jacobian * step).flatten(1).sum(1), expected, rtol=5e-3, atol=1e-6)

@@ -1,0 +1,263 @@
+"""Stops, damage, changed settings and retention."""
+
+import errno
+import io
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import firstguess
+from firstguess import InputError, RunError, State
+from firstguess.core.restart import Restart
+from firstguess.store.layout import RESTART
+from firstguess.store.reading import list_cycles
+from firstguess.store.restart_file import encode_restart, read_restart
+from firstguess_obsproc.channels import parse_channels
+from firstguess_obsproc.grid import Grid
+from support.runs import (
+    START,
+    cli,
+    contents,
+    cycle_time,
+    deliver,
+    made,
+    names,
+    replay,
+    save,
+    write_guess,
+)
+
+
+@pytest.fixture(scope="module")
+def uninterrupted(tmp_path_factory):
+    keys = replay(tmp_path_factory.mktemp("recovery"), 4)
+    firstguess.run(**keys)
+    return keys, contents(keys["out"])
+
+
+@pytest.fixture
+def reference(uninterrupted):
+    return uninterrupted[1]
+
+
+@pytest.fixture
+def out(tmp_path):
+    return tmp_path / "out"
+
+
+@pytest.fixture
+def fresh(uninterrupted, out):
+    """The settings, for an empty directory."""
+    return uninterrupted[0] | {"out": out}
+
+
+@pytest.fixture
+def keys(uninterrupted, fresh, out):
+    """The settings, for a copy of the finished run."""
+    shutil.copytree(uninterrupted[0]["out"], out)
+    return fresh
+
+
+def run(keys, **changes):
+    return [path.name for path in firstguess.run(**keys | changes)]
+
+
+def damage(path):
+    data = bytearray(path.read_bytes())
+    data[-5] ^= 1
+    path.write_bytes(data)
+
+
+def test_a_few_kills():
+    script = Path(__file__).parents[2] / "endure_kills.py"
+    result = subprocess.run([sys.executable, script, "5"], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    assert "5 kills" in result.stdout
+
+
+def test_a_run_in_pieces_after_a_bad_start_equals_one_in_a_piece(fresh, out, reference):
+    with pytest.raises(InputError, match="guesswork"):
+        run(fresh, method="guesswork")
+    assert not out.exists()
+    assert run(fresh, end=START) == names(0)
+    assert run(fresh, end=START) == []
+    assert run(fresh, start=cycle_time(1), end=cycle_time(2), first_guess=()) == names(1, 2)
+    assert run(fresh, start=None) == names(3)
+    assert contents(out) == reference
+
+
+@pytest.mark.parametrize("room", [0, 300, 600, 2000, 6000, 8500, "sync"])
+def test_a_full_disk(fresh, out, reference, tmp_path, monkeypatch, room):
+    run(fresh, end=cycle_time(2))
+    before, left = contents(out), [room]
+
+    def full(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    class Filling(io.FileIO):
+        def write(self, data):
+            if left[0] <= 0:
+                full()
+            written = super().write(data[: left[0]])
+            left[0] -= written
+            return written
+
+    def open_filling(path, mode="r", *rest, real=Path.open, **options):
+        if mode == "wb" and out in path.parents:
+            return io.BufferedWriter(Filling(path, "w"))
+        return real(path, mode, *rest, **options)
+
+    config = save(tmp_path / "run.yaml", fresh)
+    with monkeypatch.context() as patch:
+        patch.setattr(*((os, "fsync", full) if room == "sync" else (Path, "open", open_filling)))
+        result = cli("run", config)
+    assert result.exit_code == 1
+    assert str(out) in result.stderr and "No space left on device. Free" in result.stderr
+    assert contents(out) == before and not (out / ".work" / "scratch").exists()
+    assert cli("run", config).exit_code == 0
+    assert contents(out) == reference
+
+
+@pytest.mark.parametrize(
+    ("name", "harm"),
+    [
+        (RESTART, damage),
+        (RESTART, Path.unlink),
+        (RESTART, lambda path: os.truncate(path, 100)),
+        ("cycle.json", lambda path: os.truncate(path, 100)),
+    ],
+)
+def test_a_damaged_cycle_is_made_again(keys, out, reference, name, harm):
+    harm(out / names(3)[0] / name)
+    assert run(keys) == names(3)
+    assert contents(out) == reference
+
+
+def test_recovery_goes_back_as_far_as_it_must(keys, out, reference):
+    for cycle in list_cycles(out):
+        damage(cycle.path / RESTART)
+    with pytest.raises(InputError, match="first_guess was"):
+        run(keys, first_guess=())
+    with pytest.raises(RunError, match="no restart is intact"):
+        run(keys, keep={"restarts": 2})
+    assert run(keys) == names(0, 1, 2, 3)
+    assert contents(out) == reference
+
+
+def test_recovery_never_trades_an_analysis_for_a_forecast(keys, out, tmp_path):
+    damage(out / names(3)[0] / RESTART)
+    before = contents(out)
+    with pytest.raises(RunError, match="its observations are gone"):
+        run(keys, obs=tmp_path / "none" / "*", on_missing="forecast-only")
+    assert contents(out) == before
+
+
+def test_changed_settings_are_refused_by_name(keys, out, reference, tmp_path):
+    (tmp_path / "withheld").write_text("S01\n")
+    with pytest.raises(InputError) as refusal:
+        run(keys, seed=1, qc={"buddy": 3}, withhold=tmp_path / "withheld")
+    for part in ("seed was 0, is 1", "qc.buddy was 4.0, is 3.0", "withhold was unset"):
+        assert part in str(refusal.value)
+    assert f"--redo-from {names(3)[0]}" in str(refusal.value)
+    with pytest.raises(InputError, match="start was 2017102800, is 2017102718"):
+        run(keys, start=cycle_time(-1))
+    with pytest.raises(InputError, match="first_guess was"):
+        run(keys, first_guess=write_guess(tmp_path / "other", START, warmer=1))
+    assert contents(out) == reference
+
+
+def test_files_count_by_their_contents(fresh, tmp_path):
+    withheld, rejected = tmp_path / "withheld", tmp_path / "rejected"
+    withheld.write_text("S01\n")
+    rejected.write_text("")
+    keys = fresh | {"withhold": withheld, "qc.reject": rejected}
+    run(keys, end=START)
+    rejected.write_text("S02\n")  # Operators edit this list as they go.
+    keys["withhold"] = withheld.rename(tmp_path / "moved")
+    keys["first_guess"] = shutil.copy(keys["first_guess"], tmp_path)
+    run(keys, end=cycle_time(1))
+    assert list_cycles(keys["out"])[-1].record()["counts"]["listed"] == 1
+    keys["withhold"].write_text("S03\nS04\n")
+    with pytest.raises(InputError, match="withhold has other contents"):
+        run(keys)
+
+
+def test_a_redo_replaces_the_cycles_from_the_one_chosen(keys, out, reference):
+    assert run(keys, seed=1, redo_from=cycle_time(2), end=cycle_time(2)) == names(2)
+    assert made(out) == names(0, 1, 2)
+    differing = {name[:10] for name, held in contents(out).items() if held != reference[name]}
+    assert differing == set(names(2))
+    assert run(keys, seed=1) == names(3)
+    assert run(keys, redo_from=cycle_time(2)) == names(2, 3)
+    assert contents(out) == reference
+
+
+def test_a_redo_that_cannot_begin_removes_nothing(keys, out, reference, tmp_path):
+    with pytest.raises(InputError, match=r"grid was 30.0, is 45.0[\s\S]*--redo-from 2017102800"):
+        run(keys, grid=45, redo_from=cycle_time(2))
+    with pytest.raises(InputError, match="no such file"):
+        run(keys, obs=tmp_path / "absent", redo_from=START)
+    assert contents(out) == reference
+    assert run(keys, grid=45, redo_from=START, end=START) == names(0) == made(out)
+
+
+def test_a_later_release_may_add_keys_drop_them_and_change_defaults(keys, out):
+    path = out / names(3)[0] / "cycle.json"
+    record = json.loads(path.read_text())
+    del record["settings"]["qc.buddy"]
+    record["settings"] |= {"qc.background": 6.5, "qc.retired": 1}
+    path.write_text(json.dumps(record))
+    for n in (4, 5):
+        assert run(keys, obs=deliver(out.parent, cycle_time(n)), end=cycle_time(n)) == names(n)
+        assert list_cycles(out)[-1].record()["settings"]["qc.background"] == 6.5
+    with pytest.raises(InputError, match=r"qc\.background was 6\.5, is 5"):
+        run(keys, qc={"background": 5})
+
+
+def test_a_later_format_is_refused_and_not_remade(keys, out):
+    (out / names(3)[0] / "cycle.json").write_text('{"format": 2}')
+    with pytest.raises(InputError, match="later release"):
+        run(keys)
+
+
+def test_retention(tmp_path, out):
+    keys = replay(tmp_path, 8, keep={"restarts": 2, "checkpoint_days": 1})
+    run(keys)
+    kept = [cycle.path.name for cycle in list_cycles(out) if (cycle.path / RESTART).exists()]
+    assert kept == names(0, 4, 6, 7)
+    with pytest.raises(InputError, match=f"nearest earlier choice is --redo-from {names(1)[0]}"):
+        run(keys, redo_from=cycle_time(3))
+    whole = contents(out)
+    damage(out / names(6)[0] / RESTART)
+    damage(out / names(7)[0] / RESTART)
+    assert run(keys) == names(5, 6, 7)
+    assert contents(out) == whole
+    run(keys | {"keep.days": 1})
+    assert made(out) == names(3, 4, 5, 6, 7)
+
+
+def test_a_restart_with_two_times_and_a_control_comes_back_as_it_was(tmp_path):
+    def states(members, degrees):
+        grid = Grid.regular(degrees)
+        values = torch.rand(members, 2, *grid.shape)  # shared, as when a cold start is repeated
+        return tuple(
+            State(values, grid, parse_channels(["z500", "msl"]), cycle_time(n)) for n in (0, 1)
+        )
+
+    restart = Restart(
+        states(3, 45), states(1, 30), {"size": torch.tensor(0.1, dtype=torch.float64)}
+    )
+    (tmp_path / RESTART).write_bytes(encode_restart(restart))
+    again = read_restart(tmp_path / RESTART)
+    assert again.memory == restart.memory
+    for old, new in zip(
+        restart.ensemble + restart.control, again.ensemble + again.control, strict=True
+    ):
+        assert torch.equal(old.values, new.values)
+        assert (old.grid, old.channels, old.time) == (new.grid, new.channels, new.time)
