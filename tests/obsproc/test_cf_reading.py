@@ -108,11 +108,16 @@ def test_spellings_of_a_unit(unit, power, joint, case):
 
 
 @settings(derandomize=True)
-@given(st.floats(0, 110), st.floats(190, 310), st.integers(100, 1000), st.booleans())
-def test_the_two_humidities_are_inverses(r, t, level, mixed_phase):
+@given(
+    st.floats(0, 110),
+    st.floats(190, 310),
+    st.integers(100, 1000),
+    st.sampled_from(humidity.Saturation),
+)
+def test_the_two_humidities_are_inverses(r, t, level, saturation):
     r, t = np.array([r]), np.array([t])
-    q = humidity.convert(Channel("q", level), r, t, mixed_phase=mixed_phase)
-    back = humidity.convert(Channel("r", level), q, t, mixed_phase=mixed_phase)
+    q = humidity.convert(Channel("q", level), r, t, saturation)
+    back = humidity.convert(Channel("r", level), q, t, saturation)
     np.testing.assert_allclose(back, r, atol=1e-9)
 
 

@@ -123,7 +123,7 @@ def test_channels_come_in_the_order_asked_for(tmp_path):
 
 
 # Saturation at 240 K is 37.67 Pa over water and 27.27 Pa over ice (Murphy and Koop 2005).
-@pytest.mark.parametrize(("centre", "pascals", "said"), [(7, 37.67, "water"), (98, 27.27, "ice")])
+@pytest.mark.parametrize(("centre", "pascals", "said"), [(78, 37.67, "water"), (98, 27.27, "ice")])
 def test_relative_humidity_follows_its_makers_convention(tmp_path, caplog, centre, pascals, said):
     caplog.set_level(logging.INFO)
     path = saved(tmp_path, message("r", 400, 80, centre=centre), message("t", 400, 240))

@@ -11,6 +11,7 @@ from firstguess.store.reading import DamagedError, StoredCycle
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import Fields, humidity, open_archive
+from firstguess_obsproc.fields.humidity import Saturation
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.regrid import Values, regrid
 
@@ -31,7 +32,7 @@ def load_analysis(cycle: StoredCycle, member: int | None = None) -> Fields:
 
 
 def on_grid(
-    analysis: Fields, channels: Channels, grid: Grid, *, mixed_phase: bool
+    analysis: Fields, channels: Channels, grid: Grid, saturation: Saturation = Saturation.ECMWF
 ) -> Iterator[tuple[Channel, Values]]:
     """Those of the channels that the analysis holds, or that follow from it."""
     held = dict(zip(analysis.channels, analysis.values, strict=True))
@@ -39,7 +40,7 @@ def on_grid(
         values, parts = held.get(channel), humidity.ingredients(channel)
         if values is None and parts and held.keys() >= set(parts):
             other, t = (held[part] for part in parts)
-            values = humidity.convert(channel, other, t, mixed_phase=mixed_phase)
+            values = humidity.convert(channel, other, t, saturation)
         if values is not None:
             yield channel, regrid(values, analysis.grid, grid)
 

@@ -8,6 +8,7 @@ from datetime import timedelta
 from firstguess.export import formats
 from firstguess.forecast import layouts
 from firstguess_obsproc.channels import DEFAULT_CHANNELS, LEVELS, Channel, Channels, parse_channels
+from firstguess_obsproc.fields.humidity import Saturation
 
 _RELATIVE_HUMIDITY = tuple(Channel("r", level) for level in LEVELS)
 _NOW_AND_BEFORE = (timedelta(hours=6), timedelta(0))
@@ -21,7 +22,7 @@ class Target:
     extension: Channels = ()  # appended to an exact target's channels if all of it is there
     lags: tuple[timedelta, ...] = (timedelta(0),)  # before the cycle's time, oldest first
     grid: str | None = "0.25"  # None keeps the analysis's
-    mixed_phase: bool = True  # relative humidity as in ERA5, on which the networks were trained
+    saturation: Saturation = Saturation.ECMWF  # as in ERA5, on which the networks were trained
     elsewhere: str = ""  # what it also needs, that no channel holds
 
 
@@ -50,7 +51,7 @@ TARGETS = {
         formats.gfs_grib,
         (*(c for c in DEFAULT_CHANNELS if c.variable != "q"), *_RELATIVE_HUMIDITY, Channel("sp")),
         grid=None,
-        mixed_phase=False,
+        saturation=Saturation.WATER,
         elsewhere="2 m humidity, skin temperature, terrain, land mask, sea ice, snow and soil",
     ),
     "netcdf": Target(formats.cf_netcdf, grid=None),

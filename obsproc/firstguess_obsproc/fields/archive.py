@@ -153,15 +153,14 @@ class Archive:
         (moisture, grid), (t, t_grid) = self._field(other, time), self._field(temperature, time)
         if grid != t_grid:
             raise InputError(f"{self.name}: {other} and {temperature} are on different grids")
-        mixed_phase = self._find(other, time)[0].mixed_phase
+        saturation = self._find(other, time)[0].saturation
         if not self._announced:
             self._announced = True
             log.info(
                 "%s: where %s is absent it comes from %s and t, with saturation over %s",
-                *(self.name, channel.variable, other.variable),
-                "water and ice, as ECMWF defines it" if mixed_phase else "water",
+                *(self.name, channel.variable, other.variable, saturation.value),
             )
-        values = humidity.convert(channel, moisture, t, mixed_phase=mixed_phase)
+        values = humidity.convert(channel, moisture, t, saturation)
         return values.astype(np.float32, copy=False), grid
 
 

@@ -18,6 +18,7 @@ import xarray as xr
 from firstguess_obsproc.channels import SINGLE_LEVEL, Channel
 from firstguess_obsproc.errors import IncompleteError, InputError
 from firstguess_obsproc.fields.layout import Layout, check_size
+from firstguess_obsproc.fields.makers import saturation_of_attributes
 from firstguess_obsproc.fields.names import SUBSTITUTE_NAMES, VARIABLES, conversion
 from firstguess_obsproc.fields.series import Series
 from firstguess_obsproc.grid import Grid
@@ -64,6 +65,7 @@ def cf_series(path: Path, engine: str) -> list[Series]:
             if len(channels) * len(members) > MAX_LAYERS:
                 raise ValueError(f"it has over {MAX_LAYERS:,} levels and members")
             reader = _Reader(path, array)
+            saturation = saturation_of_attributes(dataset.attrs | array.attrs)
             series += [
                 Series(
                     path,
@@ -74,7 +76,7 @@ def cf_series(path: Path, engine: str) -> list[Series]:
                     substitute=str(name).lower() in SUBSTITUTE_NAMES,
                     spread="standard_deviation" in str(array.attrs.get("cell_methods"))
                     or array.attrs.get("GRIB_dataType") == "es",
-                    mixed_phase=str(dataset.attrs.get("GRIB_centre")) == "ecmf",
+                    saturation=saturation,
                 )
                 for channel, at_level in channels
                 for member, at_member in members

@@ -22,7 +22,7 @@ from firstguess_obsproc.fields.layout import (
 )
 from firstguess_obsproc.fields.messages import Message, find_messages
 from firstguess_obsproc.fields.packing import check_packing
-from firstguess_obsproc.fields.parameters import ECMWF, SUBSTITUTES
+from firstguess_obsproc.fields.parameters import SUBSTITUTES
 from firstguess_obsproc.fields.series import Series
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.regrid import Values
@@ -46,9 +46,9 @@ def grib_series(path: Path) -> list[Series]:
             member,
             substitute=parameter in SUBSTITUTES.values(),
             spread=spread,
-            mixed_phase=centre == ECMWF,
+            saturation=saturation,
         )
-        for (parameter, level, member, spread, centre), places in found.items()
+        for (parameter, level, member, spread, saturation), places in found.items()
     ]
 
 

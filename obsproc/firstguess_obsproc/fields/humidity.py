@@ -1,6 +1,8 @@
-"""Between relative and specific humidity, under either convention for saturation."""
+"""Between relative and specific humidity, under each centre's convention for saturation."""
 
 from __future__ import annotations
+
+from enum import Enum
 
 import numpy as np
 
@@ -9,7 +11,18 @@ from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.thermo import Array
 
 _TRIPLE_POINT = 273.16  # K
-_ALL_ICE = 250.16  # K
+
+
+class Saturation(Enum):
+    """What 100 % means below 0 C."""
+
+    WATER = "water"
+    ECMWF = "water and ice, as ECMWF defines it"
+    GFS = "water and ice, as GFS defines it"
+
+
+# How far below 0 C all is ice, in K, and the power with which the share of water grows from there.
+_BLENDS = {Saturation.ECMWF: (23, 2), Saturation.GFS: (20, 1)}
 
 
 def ingredients(channel: Channel) -> tuple[Channel, ...]:
@@ -18,21 +31,24 @@ def ingredients(channel: Channel) -> tuple[Channel, ...]:
     return (Channel(other, channel.level), Channel("t", channel.level)) if other else ()
 
 
-def convert(channel: Channel, other: Array, t: Array, *, mixed_phase: bool) -> Array:
+def convert(channel: Channel, other: Array, t: Array, saturation: Saturation) -> Array:
     """A `q` or `r` channel from its ingredients."""
     assert channel.level is not None
     pressure = 100.0 * channel.level
     other = np.maximum(other, 0)
     with np.errstate(all="ignore"):  # callers refuse what is not finite
-        saturation = _mixed_saturation(t) if mixed_phase else thermo.saturation_pressure(t)
+        saturated = saturation_pressure(t, saturation)
         if channel.variable == "q":
-            return thermo.specific_humidity(other / 100 * saturation, pressure)
+            return thermo.specific_humidity(other / 100 * saturated, pressure)
         vapour = other * pressure / (thermo.EPSILON + (1 - thermo.EPSILON) * other)
-        return np.asarray(100 * vapour / saturation)
+        return np.asarray(100 * vapour / saturated)
 
 
-def _mixed_saturation(t: Array) -> Array:
-    """ECMWF's: over water above 0 C, over ice below -23 C, and a quadratic blend between."""
+def saturation_pressure(t: Array, saturation: Saturation) -> Array:
+    water = thermo.saturation_pressure(t)
+    if saturation is Saturation.WATER:
+        return water
+    span, power = _BLENDS[saturation]
     ice = 611.21 * np.exp(22.587 * (t - _TRIPLE_POINT) / (t + 0.7))
-    liquid = np.clip((t - _ALL_ICE) / (_TRIPLE_POINT - _ALL_ICE), 0, 1) ** 2
-    return np.asarray(liquid * thermo.saturation_pressure(t) + (1 - liquid) * ice)
+    liquid = np.clip((t - (_TRIPLE_POINT - span)) / span, 0, 1) ** power
+    return np.asarray(liquid * water + (1 - liquid) * ice)

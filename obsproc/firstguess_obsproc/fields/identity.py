@@ -8,6 +8,8 @@ from typing import NamedTuple
 import eccodes
 
 from firstguess_obsproc.fields.handles import integers, opened, optional
+from firstguess_obsproc.fields.humidity import Saturation
+from firstguess_obsproc.fields.makers import saturation_of_grib
 from firstguess_obsproc.fields.messages import Message, octets
 from firstguess_obsproc.fields.parameters import (
     HEIGHT,
@@ -33,7 +35,7 @@ class Identity(NamedTuple):
     level: int | None  # hPa
     member: int | None
     spread: bool
-    centre: int
+    saturation: Saturation
 
 
 def identify(message: Message) -> tuple[Identity, datetime] | None:
@@ -58,7 +60,7 @@ def _grib1(message: Message) -> tuple[Identity, datetime] | None:
             level if surface == ISOBARIC else None,
             optional(handle, "perturbationNumber"),
             optional(handle, "marsType") == _MARS_SPREAD,
-            *integers(handle, "centre"),
+            saturation_of_grib(*integers(handle, "centre generatingProcessIdentifier")),
         )
     return identity, datetime(year, month, day, hour, minute, tzinfo=UTC) + step
 
@@ -85,7 +87,7 @@ def _grib2(message: Message) -> tuple[Identity, datetime] | None:
         round(value / 100) if surface == ISOBARIC else None,
         octets(product, 36) if template == _MEMBER else None,
         statistic in _DEVIATIONS or process in _ERROR_PROCESSES,
-        octets(origin, 6, 7),
+        saturation_of_grib(octets(origin, 6, 7), octets(product, 14)),
     )
     month, day, hour, minute, second = (octets(origin, octet) for octet in range(15, 20))
     start = datetime(octets(origin, 13, 14), month, day, hour, minute, second, tzinfo=UTC)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from firstguess_obsproc.channels import Channel, Channels
+from firstguess_obsproc.fields.humidity import Saturation
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.regrid import Values
 
@@ -39,4 +40,4 @@ class Series:
     member: int | None = None
     substitute: bool = False  # such as gh for z: used only where the first choice is absent
     spread: bool = False  # a standard deviation, not a state
-    mixed_phase: bool = False  # whether its maker's relative humidity is over ice in cold air
+    saturation: Saturation = Saturation.WATER  # of its maker's relative humidity
