@@ -12,7 +12,7 @@ import pytest
 from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.errors import IncompleteError, InputError
 from firstguess_obsproc.fields import messages, read_fields
-from support.gribs import dataset, message, pattern, saved
+from support.gribs import dataset, message, mutated, pattern, saved
 
 T500 = parse_channels(["t500"])
 PACKINGS = ("simple", "complex", "complex_spatial_differencing", "ccsds", "jpeg", "ieee")
@@ -30,13 +30,6 @@ def sample(kind, folder):
     special = {"grib1": {"edition": 1}, "bitmap": {"bitmapPresent": 1}}
     keys = special.get(kind, {"packingType": f"grid_{kind}"})
     return message("t", 500, pattern(), **keys)
-
-
-def mutated(data, random):
-    changed = bytearray(data)
-    for position in random.integers(len(data), size=random.integers(1, 4)):
-        changed[position] = random.choice([0, 255, data[position] ^ 1 << random.integers(8)])
-    return bytes(changed)
 
 
 def refusal(path, kind=InputError):

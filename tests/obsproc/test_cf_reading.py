@@ -150,7 +150,7 @@ def test_several_members_and_other_dimensions_are_refused(store):
 @pytest.mark.parametrize("hole", [np.nan, 9.96921e36])
 def test_holes_are_named(store, hole):
     data = dataset()
-    data.t[0, 1, 2, 3] = hole
+    data.t[0, :, 2, 3] = hole
     with pytest.raises(InputError, match="t850 at 2020-11-01 12:00Z lacks 1 of its 84 values"):
         read_fields(store(data), T850)
 

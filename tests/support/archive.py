@@ -133,7 +133,7 @@ def as_gdas(path, run, lead):
         data[at : at + 5] = run.year.to_bytes(2) + bytes([run.month, run.day, run.hour])
         at = message.spans[4][0] + 18
         data[at : at + 4] = lead.to_bytes(4)
-        known = VARIABLES if octets(header, 7) == 0 else {}
+        known = VARIABLES if octets(header, 7) == 0 else {(0, 0): "LAND"}
         variable = known.get((octets(product, 10), octets(product, 11)), "var")
         value = octets(product, 25, 28)
         level = {

@@ -89,3 +89,10 @@ def dataset(name="t", units="K", values=None, levels=(500, 850), lat=GRID.lat, l
             "lon": lon,
         },
     )
+
+
+def mutated(data, random):
+    changed = bytearray(data)
+    for position in random.integers(len(data), size=random.integers(1, 4)):
+        changed[position] = random.choice([0, 255, data[position] ^ 1 << random.integers(8)])
+    return bytes(changed)

@@ -13,10 +13,10 @@ import numpy as np
 
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import IncompleteError, InputError
-from firstguess_obsproc.fields import humidity
+from firstguess_obsproc.fields import humidity, underground
 from firstguess_obsproc.fields.grib import grib_series
 from firstguess_obsproc.fields.messages import MAX_GAP, is_grib
-from firstguess_obsproc.fields.series import Fields, Series
+from firstguess_obsproc.fields.series import LAND, OROGRAPHY, Fields, Series
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.regrid import Values, covers, regrid
 
@@ -39,11 +39,11 @@ def read_fields(
 
 def open_archive(paths: Paths, *, spread: bool = False) -> Archive:
     """Index GRIB files, NetCDF files, Zarr stores and folders of them as one collection."""
-    given = [Path(path) for path in ([paths] if isinstance(paths, Path | str) else paths)]
+    given = _listed(paths)
     if not given:
         raise InputError("no file of fields was named")
     name = f"{given[0]}" + (f" and {len(given) - 1} more" if given[1:] else "")
-    found = [series for path in given for series in _index(path) if series.places]
+    found = [series for series in index(given) if series.channel not in (OROGRAPHY, LAND)]
     if not found:
         raise InputError(f"{name}: holds no known variable on pressure levels or at the surface")
     found = [series for series in found if series.spread == spread]
@@ -57,13 +57,17 @@ def open_archive(paths: Paths, *, spread: bool = False) -> Archive:
     return Archive(name, found)
 
 
+def index(paths: Paths) -> list[Series]:
+    return [series for path in _listed(paths) for series in _index(path) if series.places]
+
+
 class Archive:
     def __init__(self, name: str, series: Iterable[Series]) -> None:
         self.name = name
         self._series: dict[Channel, list[Series]] = defaultdict(list)
         for one in series:
             self._series[one.channel].append(one)
-        self._announced = False
+        self._announced = self._warned = False
 
     @cached_property
     def times(self) -> tuple[datetime, ...]:
@@ -96,7 +100,7 @@ class Archive:
                 f"for {_stamp(time)}; add a file that has them, or ask for fewer channels"
             )
         values, target, checked, on_target = None, grid, None, False
-        for index, channel in enumerate(channels):
+        for row, channel in enumerate(channels):
             field, source = self._field(channel, time)
             target = target or source
             if source is not checked:  # comparing grids takes longer than reading a small field
@@ -106,7 +110,7 @@ class Archive:
                 raise InputError(f"{self.name}: {channel} is on a {source} that {cause} {target}")
             if values is None:
                 values = np.empty((len(channels), *target.shape), np.float32)
-            values[index] = field if on_target else regrid(field, source, target)
+            values[row] = field if on_target else regrid(field, source, target)
         if values is None or target is None:
             raise ValueError("no channel was asked for")
         return Fields(values, target, tuple(channels), time)
@@ -128,12 +132,33 @@ class Archive:
     def _field(self, channel: Channel, time: datetime) -> tuple[Values, Grid]:
         found = self._find(channel, time)
         values, grid = self._stored(found, time) if found else self._humidity(channel, time)
-        if gaps := np.count_nonzero(~np.isfinite(values)):
-            raise InputError(
-                f"{found[0].path if found else self.name}: {channel} at {_stamp(time)} lacks "
-                f"{gaps} of its {values.size} values; give a file with complete fields"
+        if not (gaps := np.count_nonzero(~np.isfinite(values))):
+            return values, grid
+        lack = (
+            f"{found[0].path if found else self.name}: {channel} at {_stamp(time)} lacks "
+            f"{gaps} of its {values.size} values"
+        )
+        whole = self._filled(channel, values, time, grid) if found else None
+        if whole is None:
+            raise InputError(f"{lack}; give a file with complete fields")
+        if not self._warned:
+            self._warned = True
+            log.warning(
+                "%s, below the ground; such gaps are filled from above, as ECMWF fills them", lack
             )
-        return values, grid
+        return whole, grid
+
+    def _filled(
+        self, channel: Channel, values: Values, time: datetime, grid: Grid
+    ) -> Values | None:
+        def load(other: Channel) -> Values | None:
+            found = self._find(other, time)
+            field, its_grid = self._stored(found, time) if found else (None, None)
+            return field if its_grid == grid else None
+
+        stored = self.stored_at(time)
+        levels = [c.level for c in stored if c.variable == channel.variable and c.level]
+        return underground.filled(channel, values, levels, load)
 
     def _stored(self, found: list[Series], time: datetime) -> tuple[Values, Grid]:
         (first, place), *repeats = ((series, at) for series in found for at in series.places[time])
@@ -153,6 +178,13 @@ class Archive:
         (moisture, grid), (t, t_grid) = self._field(other, time), self._field(temperature, time)
         if grid != t_grid:
             raise InputError(f"{self.name}: {other} and {temperature} are on different grids")
+        # Air in the lower half of the atmosphere is never that dry everywhere, nor that moist.
+        most, low = float(moisture.max()), (channel.level or 0) >= 500
+        if other.variable == "r" and (most > 250 or (low and 0 < most < 1.5)):
+            raise InputError(
+                f"{self.name}: {other} reaches {most:.3g} %, so its units must be wrong; "
+                'give it the units "1" if it is a fraction, or "%" if it is in per cent'
+            )
         saturation = self._find(other, time)[0].saturation
         if not self._announced:
             self._announced = True
@@ -182,6 +214,10 @@ def _with_humidities(channels: Iterable[Channel]) -> Channels:
     stored = dict.fromkeys(channels)
     pairs = filter(None, map(humidity.ingredients, stored))
     return tuple(stored | dict.fromkeys(other for other, t in pairs if t in stored))
+
+
+def _listed(paths: Paths) -> list[Path]:
+    return [Path(path) for path in ([paths] if isinstance(paths, Path | str) else paths)]
 
 
 def _index(path: Path) -> list[Series]:

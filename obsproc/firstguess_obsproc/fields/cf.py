@@ -1,4 +1,4 @@
-"""Identify the variables of a NetCDF file or Zarr store, and decode them with xarray."""
+"""Index the variables of a NetCDF file or Zarr store, and decode them with xarray."""
 
 from __future__ import annotations
 
@@ -6,36 +6,30 @@ import math
 import traceback
 import warnings
 from collections.abc import Hashable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from firstguess_obsproc.channels import SINGLE_LEVEL, Channel
+from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.errors import IncompleteError, InputError
+from firstguess_obsproc.fields import coordinates
+from firstguess_obsproc.fields.coordinates import LATITUDE, LONGITUDE, MAX_LAYERS, Place
 from firstguess_obsproc.fields.layout import Layout, check_size
 from firstguess_obsproc.fields.makers import saturation_of_attributes
-from firstguess_obsproc.fields.names import SUBSTITUTE_NAMES, VARIABLES, conversion
-from firstguess_obsproc.fields.series import Series
+from firstguess_obsproc.fields.meaning import meaning, numbered, surface_meaning
+from firstguess_obsproc.fields.names import OCEAN_NAME, conversion
+from firstguess_obsproc.fields.series import OROGRAPHY, Series
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.regrid import Values
+from firstguess_obsproc.thermo import GRAVITY
 
-MAX_TIMES = 1_000_000  # hourly ERA5 since 1940 fits
-MAX_LAYERS = 10_000  # levels times members of one variable
 MAX_CHUNK_BYTES = 2**30  # decompressed
 _CACHED_POINTS = 2**24  # for each variable; 13 levels at 0.25 degrees fit
-_FILL = 1e15  # NetCDF's default fill value, 1e37, is declared by no attribute
-
-_LATITUDE = ("lat", "latitude", "degrees_north")
-_LONGITUDE = ("lon", "longitude", "degrees_east")
-_MEMBER = ("member", "number", "realization", "ensemble")
-_LEAD = ("step", "lead_time", "prediction_timedelta", "forecast_period")
-
-Place = dict[Hashable, int]  # an index along each of some dimensions
+_FILL = 1e14  # NetCDF's default fill value, 1e37, and MERRA-2's, 1e15, are not always declared
 
 
 def cf_series(path: Path, engine: str) -> list[Series]:
@@ -49,20 +43,20 @@ def cf_series(path: Path, engine: str) -> list[Series]:
             decode_timedelta=True,
             backend_kwargs=options,
         )
-    # Among names such as u500, u100 is at 100 hPa. Elsewhere it is ERA5's wind at 100 m.
-    names = {str(name).lower() for name in dataset.data_vars}
-    by_channel = any(_channel_named(name) for name in names - VARIABLES.keys())
+    neighbours = numbered(dataset)
     series: list[Series] = []
     calendars: dict[tuple[Hashable, ...], dict[datetime, list[Place]]] = {}
     for name, array in dataset.data_vars.items():
         with _blaming(path, f"cannot read {name}"):
-            channels = _channels(array, by_channel)
-            if not channels:
+            held = meaning(array, neighbours)
+            if not held.channels:
+                if surface := surface_meaning(array):
+                    series.append(_surface(path, array, surface))
                 continue
             if array.dims not in calendars:
-                calendars[array.dims] = _times(array, dataset)
-            members = _members(array)
-            if len(channels) * len(members) > MAX_LAYERS:
+                calendars[array.dims] = coordinates.times(array, dataset)
+            members = coordinates.members(array)
+            if len(held.channels) * len(members) > MAX_LAYERS:
                 raise ValueError(f"it has over {MAX_LAYERS:,} levels and members")
             reader = _Reader(path, array)
             saturation = saturation_of_attributes(dataset.attrs | array.attrs)
@@ -71,14 +65,14 @@ def cf_series(path: Path, engine: str) -> list[Series]:
                     path,
                     channel,
                     calendars[array.dims],
-                    partial(reader.load, channel, at_level | at_member),
+                    partial(reader.load, channel.units, at_level | at_member),
                     member,
-                    substitute=str(name).lower() in SUBSTITUTE_NAMES,
+                    substitute=held.substitute,
                     spread="standard_deviation" in str(array.attrs.get("cell_methods"))
                     or array.attrs.get("GRIB_dataType") == "es",
                     saturation=saturation,
                 )
-                for channel, at_level in channels
+                for channel, at_level in held.channels
                 for member, at_member in members
             ]
     return series
@@ -95,100 +89,29 @@ def _blaming(path: Path, what: str, kind: type[InputError] = InputError) -> Iter
             raise kind(f"{path}: {what}: {cause}; correct the file or fetch it again") from error
 
 
-def _channel_named(name: str) -> Channel | None:
-    with suppress(InputError):
-        return Channel.parse(name)
-    return None
+def _surface(path: Path, array: xr.DataArray, channel: Channel) -> Series:
+    """Nothing is looked at until it is loaded, so that its faults spoil no other variable."""
 
+    def load(_: None) -> tuple[Values, Grid]:
+        with _blaming(path, f"cannot read {array.name}"):
+            reader = _Reader(path, array)
+            axes = [c for c in array.coords.values() if c.dtype.kind in "Mm"]
+            axes += [c for c in [coordinates.find(array, coordinates.MEMBER)] if c is not None]
+            first: Place = {dim: 0 for axis in axes for dim in axis.dims}
+        if channel == OROGRAPHY:
+            geopotential, grid = reader.load("m2 s-2", {}, first)
+            return geopotential / np.float32(GRAVITY), grid
+        share, grid = reader.load("1", {}, first)
+        return 1 - share if str(array.name).lower() == OCEAN_NAME else share, grid
 
-def _coordinate(array: xr.DataArray, names: tuple[str, ...]) -> xr.DataArray | None:
-    for name, coordinate in array.coords.items():
-        labels = (name, coordinate.attrs.get("standard_name"), coordinate.attrs.get("units"))
-        if any(str(label).lower() in names for label in labels):
-            return array[name]
-    return None
-
-
-def _entries(coordinate: xr.DataArray, limit: int) -> Iterator[tuple[Any, Place]]:
-    if coordinate.size > limit:
-        raise ValueError(f"{coordinate.name} is longer than the limit of {limit:,}")
-    dims = coordinate.dims
-    for index, value in np.ndenumerate(coordinate.values):
-        yield value, dict(zip(dims, index, strict=True))
-
-
-def _channels(array: xr.DataArray, by_channel: bool) -> list[tuple[Channel, Place]]:
-    name = str(array.name).lower()
-    if by_channel and (channel := _channel_named(name)):
-        return [(channel, {})]
-    variable = VARIABLES.get(name) or VARIABLES.get(str(array.attrs.get("standard_name")))
-    if variable is None:
-        return []
-    if variable in SINGLE_LEVEL:
-        return [(Channel(variable), {})]
-    if not str(array.attrs.get("GRIB_typeOfLevel", "isobaric")).startswith("isobaric"):
-        return []
-    for coordinate in array.coords.values():
-        if scale := _hectopascals(coordinate):
-            levels = ((scale * float(value), at) for value, at in _entries(coordinate, MAX_LAYERS))
-            return [
-                (Channel(variable, round(level)), at)
-                for level, at in levels
-                if 1 <= level <= 1100 and abs(level - round(level)) < 1e-3
-            ]
-    return []
-
-
-def _hectopascals(coordinate: xr.DataArray) -> float | None:
-    """The size of this coordinate's unit, if it is a pressure."""
-    if to_pascals := conversion(coordinate.attrs.get("units"), "Pa"):
-        return to_pascals[0] / 100
-    # WeatherBench 2 gives its levels no unit. No model has so many levels as to be mistaken.
-    bare = coordinate.name == "level" and "units" not in coordinate.attrs
-    return 1 if bare and coordinate.size < 200 <= coordinate.values.max() <= 1100 else None
-
-
-def _members(array: xr.DataArray) -> list[tuple[int | None, Place]]:
-    coordinate = _coordinate(array, _MEMBER)
-    if coordinate is None:
-        return [(None, {})]
-    return [(int(value), at) for value, at in _entries(coordinate, MAX_LAYERS)]
-
-
-def _times(array: xr.DataArray, dataset: xr.Dataset) -> dict[datetime, list[Place]]:
-    dates = {
-        str(name): xr.DataArray(variable, name=name)
-        for name, variable in dataset.variables.items()
-        if variable.dtype.kind == "M" and set(variable.dims) <= set(array.dims)
-    }
-    valid = dates.get("valid_time", dates.get("time"))
-    if valid is None and len(dates) == 1:
-        (valid,) = dates.values()
-    if valid is None:
-        raise ValueError("it has no time in the standard calendar, named time or valid_time")
-    lead = _coordinate(array, _LEAD)
-    if lead is not None and valid.name != "valid_time" and not _beside_its_start(valid, dates):
-        if lead.dtype.kind != "m" or lead.size * valid.size > MAX_TIMES:
-            raise ValueError(f"{lead.name} has no unit of time, or is too long")
-        valid = valid + xr.DataArray(lead.variable)
-    times: dict[datetime, list[Place]] = {}
-    for value, at in _entries(valid, MAX_TIMES):
-        # Days in floating point miss the hour by a little.
-        if time := (value + np.timedelta64(500, "ms")).astype("datetime64[s]").item():
-            times.setdefault(time.replace(tzinfo=UTC), []).append(at)
-    return times
-
-
-def _beside_its_start(time: xr.DataArray, dates: dict[str, xr.DataArray]) -> bool:
-    """In CF's own layout, `time` is the valid time and the start has another name."""
-    return time.name == "time" and "forecast_reference_time" in dates
+    return Series(path, channel, {datetime.min.replace(tzinfo=UTC): [None]}, load)
 
 
 class _Reader:
     """Reads one variable, keeping its last chunks: neighbouring levels and times share them."""
 
     def __init__(self, path: Path, array: xr.DataArray) -> None:
-        lat, lon = _coordinate(array, _LATITUDE), _coordinate(array, _LONGITUDE)
+        lat, lon = coordinates.find(array, LATITUDE), coordinates.find(array, LONGITUDE)
         if lat is None or lon is None or lat.ndim != 1 or lon.ndim != 1 or lat.dims == lon.dims:
             raise ValueError("it is not on a latitude-longitude grid")
         check_size(lat.size, lon.size)
@@ -197,22 +120,33 @@ class _Reader:
             raise ValueError(f"its chunks are over the limit of {MAX_CHUNK_BYTES >> 20} MB")
         self.path, self.name, self.variable = path, array.name, array.variable
         self.layout = Layout.of(lat.values.astype(float), lon.values.astype(float))
+        self.versions = coordinates.versions(array)
         self.plane = (*lat.dims, *lon.dims)
         self.chunks = {dim: chunks.get(dim, 1) for dim in array.dims if dim not in self.plane}
         if math.prod(self.chunks.values()) * lat.size * lon.size > _CACHED_POINTS:
             self.chunks = dict.fromkeys(self.chunks, 1)
         self.cached: tuple[dict[Hashable, slice], Values] | None = None
 
-    def load(self, channel: Channel, at_layer: Place, at_time: Place) -> tuple[Values, Grid]:
+    def load(self, ours: str, at_layer: Place, at_time: Place) -> tuple[Values, Grid]:
         with _blaming(self.path, f"cannot read {self.name}"):
             units = self.variable.attrs.get("units")
-            to_si = conversion(units, channel.units)
+            to_si = conversion(units, ours)
             if to_si is None:
                 stated = "it has no units" if units is None else f"its units are {units!r}"
-                raise ValueError(f"{stated}, and must convert to {channel.units}")
-            values = self.layout.arrange(self._field(at_layer | at_time))
+                raise ValueError(f"{stated}, and must convert to {ours}")
+            values = self.layout.arrange(self._of_any_version(at_layer | at_time))
             values = np.where(np.abs(values) < _FILL, values * to_si[0] + to_si[1], np.nan)
         return values.astype(np.float32, copy=False), self.layout.grid
+
+    def _of_any_version(self, at: Place) -> Values:
+        """Where ERA5 spans final and preliminary data, each time is empty under one `expver`."""
+        if len(self.versions) == 1 or "expver" in at:
+            return self._field(at)
+        fields = {version: self._field(at | its) for version, its in self.versions}
+        held = [version for version, field in fields.items() if (np.abs(field) < _FILL).any()]
+        if len(held) > 1 and held != [1, 5]:
+            raise ValueError(f"it has {len(held)} values along expver, not one")
+        return fields[min(held or fields)]
 
     def _field(self, at: Place) -> Values:
         window, inside = {}, []

@@ -12,16 +12,20 @@ from firstguess_obsproc.fields.humidity import Saturation
 from firstguess_obsproc.fields.makers import saturation_of_grib
 from firstguess_obsproc.fields.messages import Message, octets
 from firstguess_obsproc.fields.parameters import (
+    GROUND,
     HEIGHT,
     ISOBARIC,
+    NO_SURFACE,
     PARAMETERS,
+    SEA_LEVEL,
     SUBSTITUTES,
+    SURFACE,
     Parameter,
 )
 
-_KNOWN = (*PARAMETERS.values(), *SUBSTITUTES.values())
+_KNOWN = (*PARAMETERS.values(), *SUBSTITUTES.values(), *SURFACE)
 _BY_ID = {(p.param_id, p.surface == ISOBARIC): p for p in _KNOWN}
-_BY_CODE = {(p.category, p.number, p.surface, p.height, p.top): p for p in _KNOWN}
+_BY_CODE = {(p.discipline, p.category, p.number, p.surface, p.height, p.top): p for p in _KNOWN}
 
 _SINGLE, _MEMBER, _STATISTIC = 0, 1, 2  # the product templates of instantaneous fields
 _MEANS, _DEVIATIONS = (0, 1), (2, 4)  # code table 4.7
@@ -52,6 +56,8 @@ def _grib1(message: Message) -> tuple[Identity, datetime] | None:
         parameter = _BY_ID.get((param_id, surface == ISOBARIC))
         if parameter is None or (surface == ISOBARIC and not _is_level(level)):
             return None
+        if parameter in SURFACE and surface != GROUND:
+            return None
         year, month, day, hour, minute = integers(handle, "year month day hour minute")
         eccodes.codes_set_string(handle, "stepUnits", "m")
         step = timedelta(minutes=eccodes.codes_get_long(handle, "endStep"))
@@ -69,14 +75,16 @@ def _grib2(message: Message) -> tuple[Identity, datetime] | None:
     """These octets are the same for all centres. Reading them spares loading the whole message."""
     indicator, origin, product = message.sections(0, 1, 4)
     template = octets(product, 8, 9)
-    if octets(indicator, 7) != 0 or template not in (_SINGLE, _MEMBER, _STATISTIC):
+    if template not in (_SINGLE, _MEMBER, _STATISTIC):
         return None
     category, number, process, unit, surface, scale, top = (
         octets(product, octet) for octet in (10, 11, 12, 18, 23, 24, 29)
     )
     value = octets(product, 25, 28) / 10 ** (0 if scale == 255 else _signed(scale, 8))
     height = round(value) if surface == HEIGHT else 0  # some centres' screen level is 1.5 m
-    parameter = _BY_CODE.get((category, number, surface, height, top))
+    if (surface, top) == (GROUND, SEA_LEVEL):  # DWD's way to say "the ground's, above the sea"
+        top = NO_SURFACE
+    parameter = _BY_CODE.get((octets(indicator, 7), category, number, surface, height, top))
     statistic = octets(product, 35) if template == _STATISTIC else None
     if parameter is None or statistic not in (None, *_MEANS, *_DEVIATIONS) or unit not in _SECONDS:
         return None

@@ -25,27 +25,42 @@ STANDARD_NAMES = {
     "tcwv": "atmosphere_mass_content_of_water_vapor",
 }
 
-# Of ERA5, WeatherBench 2, the NCEP/NCAR reanalysis and CMIP.
+# CF's, and those of ERA5, WeatherBench 2, NCEP, MERRA-2, CMIP, wgrib2, GrADS and THREDDS.
 _ALIASES = {
-    "z": "geopotential gh hgt zg geopotential_height",
-    "t": "air_temperature temperature air ta",
-    "u": "eastward_wind u_component_of_wind uwnd ua",
-    "v": "northward_wind v_component_of_wind vwnd va",
-    "q": "specific_humidity shum hus",
-    "r": "relative_humidity rhum hur",
-    "w": "lagrangian_tendency_of_air_pressure vertical_velocity omega wap",
-    "vo": "atmosphere_relative_vorticity vorticity",
+    "z": "geopotential gh hgt zg h geopotential_height",
+    "t": "air_temperature temperature air ta tmp",
+    "u": "eastward_wind x_wind u_component_of_wind uwnd ua ugrd",
+    "v": "northward_wind y_wind v_component_of_wind vwnd va vgrd",
+    "q": "specific_humidity shum hus qv spfh",
+    "r": "relative_humidity rhum hur rh",
+    "w": "lagrangian_tendency_of_air_pressure vertical_velocity omega wap vvel "
+    "vertical_velocity_pressure vertical_air_velocity_expressed_as_tendency_of_pressure",
+    "vo": "atmosphere_relative_vorticity atmosphere_upward_relative_vorticity vorticity",
     "t2m": "2t 2m_temperature tas",
     "u10m": "10u u10 10m_u_component_of_wind uas",
     "v10m": "10v v10 10m_v_component_of_wind vas",
     "u100m": "100u u100 100m_u_component_of_wind",
     "v100m": "100v v100 100m_v_component_of_wind",
-    "msl": "air_pressure_at_mean_sea_level mean_sea_level_pressure prmsl slp psl",
-    "sp": "surface_air_pressure surface_pressure ps",
-    "tcwv": "atmosphere_mass_content_of_water_vapor total_column_water_vapour pwat pr_wtr prw",
+    "msl": "air_pressure_at_mean_sea_level air_pressure_at_sea_level mean_sea_level_pressure "
+    "prmsl slp psl mslp prmslmsl prmsl_meansealevel pressure_reduced_to_msl_msl",
+    "sp": "surface_air_pressure surface_pressure ps psfc pressfc pres_surface pressure_surface",
+    "tcwv": "atmosphere_mass_content_of_water_vapor atmosphere_water_vapor_content "
+    "total_column_water_vapour pwat pr_wtr prw tqv pwatclm",
 }
 VARIABLES = {name: ours for ours, names in _ALIASES.items() for name in (ours, *names.split())}
-SUBSTITUTE_NAMES = ("gh", "hgt", "zg", "geopotential_height", "prmsl", "pwat")
+# Used only where no other name gives the channel.
+SUBSTITUTE_NAMES = ("gh", "hgt", "zg", "h", "geopotential_height", "rh", "prmsl", "mslp", "pwat")
+
+OROGRAPHY_NAMES = {
+    *("orog", "orography", "surface_altitude", "hsurf", "hgtsfc", "hgt_surface", "hgt_sfc"),
+    *("phis", "surface_geopotential", "geopotential_at_surface", "geopotential_height_surface"),
+}
+OCEAN_NAME = "frocean"  # of MERRA-2, whose FRLAND leaves out the ice sheets
+LAND_NAMES = {
+    *("lsm", "land", "landsfc", "land_surface", "landmask", "land_sea_mask", "land_binary_mask"),
+    *("land_area_fraction", "landfrac", "sftlf", "fr_land", "land_cover_0__sea_1__land_surface"),
+    OCEAN_NAME,
+}
 
 # For each unit of ours: the spellings of other units, and the scale and offset that convert them.
 _CONVERSIONS: dict[str, dict[str, tuple[float, float]]] = {
@@ -65,13 +80,14 @@ _CONVERSIONS: dict[str, dict[str, tuple[float, float]]] = {
     "Pa s-1": {"pas-1 pascals-1": (1, 0), "hpas-1": (100, 0)},
     "s-1": {"s-1 1s-1": (1, 0)},
     "kg m-2": {"kgm-2 mm": (1, 0)},
+    "1": {"1 (0-1) 0-1 fraction proportion - none": (1, 0), "% percent": (0.01, 0)},
 }
 
 
 def conversion(units: object, ours: str) -> tuple[float, float] | None:
     """The scale and offset from these units to ours, or None if they are not of that kind."""
-    text = str(units).lower().replace("²", "2")
+    text = (str(units) or "none").lower().replace("²", "2")
     text = re.sub(r"(degree|meter|metre|pascal|millibar|knot)s\b", r"\1", text.replace("_", " "))
-    text = re.sub(r"[\s*^.]", "", text)
+    text = re.sub(r"[\s*^.+]", "", text)
     text = re.sub(r"/([a-z]+)([0-9]?)", lambda match: f"{match[1]}-{match[2] or 1}", text)
     return next((to for known, to in _CONVERSIONS[ours].items() if text in known.split()), None)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from firstguess_obsproc.fields.series import LAND, OROGRAPHY
 from firstguess_obsproc.thermo import GRAVITY
 
 # Kinds of surface, from GRIB 2's code table 4.5.
@@ -15,12 +16,13 @@ NCEP, ECMWF, NO_CENTRE = 7, 98, 255
 class Parameter:
     variable: str
     param_id: int  # ecCodes' number, by which GRIB 1 is read and written
-    category: int  # in GRIB 2's discipline 0
+    category: int  # of GRIB 2
     number: int
     surface: int = ISOBARIC
     height: int = 0  # m
     top: int = NO_SURFACE  # where a layer ends
     to_si: float = 1
+    discipline: int = 0  # 0 is the atmosphere, 2 the land
 
 
 PARAMETERS = {
@@ -54,3 +56,12 @@ SUBSTITUTES = {
         Parameter("tcwv", 3054, 1, 3, NCEP_COLUMN),
     )
 }
+
+# ECMWF's z, NCEP's orog, DWD's HSURF, the model terrain height, and everyone's land mask.
+SURFACE = (
+    Parameter(OROGRAPHY.variable, 129, 3, 4, GROUND, to_si=1 / GRAVITY),
+    Parameter(OROGRAPHY.variable, 228002, 3, 5, GROUND),
+    Parameter(OROGRAPHY.variable, 3008, 3, 6, GROUND),
+    Parameter(OROGRAPHY.variable, 260183, 0, 7, GROUND, discipline=2),
+    Parameter(LAND.variable, 172, 0, 0, GROUND, discipline=2),
+)

@@ -13,6 +13,9 @@ from firstguess_obsproc.fields.humidity import Saturation
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.regrid import Values
 
+# Files hold these two beside their channels, but no state does.
+OROGRAPHY, LAND = Channel("orography"), Channel("land fraction")
+
 
 @dataclass(frozen=True, eq=False)
 class Fields:

@@ -21,6 +21,7 @@ from firstguess.store.reading import list_cycles
 from firstguess_obsproc.channels import DEFAULT_CHANNELS, parse_channels
 from firstguess_obsproc.errors import IncompleteError, InputError
 from firstguess_obsproc.fields import read_fields
+from firstguess_obsproc.fields.surface import read_surface
 from support.archive import ARCHIVES, as_gdas, serving
 from support.runs import cli, made
 
@@ -210,6 +211,8 @@ def test_the_first_guess_is_the_files_fields_from_part_of_its_bytes(archive, sou
         np.testing.assert_array_equal(read_fields(files, channels, time=valid).values, expected)
     assert archive.sent / 2 < gfs.stat().st_size / 3
     assert len(archive.requests) / 2 < len(channels) / 2  # Neighbours share a request.
+    surface, whole = read_surface(files), read_surface(gfs)
+    np.testing.assert_array_equal([surface.orography, surface.land], [whole.orography, whole.land])
 
     archive.requests.clear()
     assert source().first_guess([TIME], channels[::-1]) == files[1:] and not archive.requests
@@ -229,7 +232,7 @@ def test_a_bad_first_guess_comes_whole_from_the_next_archive(archive, source, gf
         archive.files[AWS] = archive.files[AWS][:2_000_000]
     channels = parse_channels(["z500", "t850", "msl"])
     files = source().first_guess([TIME], channels)
-    assert archive.asked[-4:] == [f"{NOMADS_GRIB}.idx", *[NOMADS_GRIB] * 3]
+    assert archive.asked[-6:] == [f"{NOMADS_GRIB}.idx", *[NOMADS_GRIB] * 5]
     assert np.array_equal(read_fields(files, channels).values, read_fields(gfs, channels).values)
 
 
@@ -238,7 +241,7 @@ def test_nomads_is_asked_no_faster_than_its_limit(archive, source, gfs, monkeypa
     publish(archive, NOMADS_GRIB, gfs)
     began = time.monotonic()
     source(aws=None).first_guess([TIME], parse_channels(["z500", "t850", "msl"]))
-    assert len(archive.requests) == 4
+    assert len(archive.requests) == 6
     assert all(at - began >= 0.1 * n for n, (_, _, at) in enumerate(archive.requests))
 
 

@@ -63,7 +63,7 @@ class Gdas:
 
     def first_guess(self, times: Sequence[datetime], channels: Channels) -> list[Path]:
         """From GDAS runs before the last time, which have not seen the observations to come."""
-        labels = " ".join(sorted(map(inventory.label, channels)))
+        labels = " ".join(sorted([*map(inventory.label, channels), *inventory.SURFACE]))
         selection = hashlib.sha256(labels.encode()).hexdigest()[:8]
         files = []
         for time in times:

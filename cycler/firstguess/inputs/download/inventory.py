@@ -23,6 +23,7 @@ _SINGLE_LEVEL = {
     "sp": "PRES:surface",
     "tcwv": "PWAT:entire atmosphere (considered as a single layer)",
 }
+SURFACE = ("HGT:surface", "LAND:surface")  # the orography and the land mask
 # Number (12.2 is the second field of a message), first byte, run, variable and level, lead.
 _LINE = re.compile(r"[0-9.]+:([0-9]{1,12}):d=([0-9]{10}):([^:]*:[^:]*):([^:]*)(:.*)?")
 _INSTANT = re.compile(r"anl|[0-9]+ hour fcst")  # not a mean or an extreme over a period
@@ -37,7 +38,10 @@ def label(channel: Channel) -> str:
 
 
 def spans(inventory: str, run: datetime, channels: Channels) -> list[Span]:
-    """As few spans as hold these channels, or the fields that a missing humidity follows from."""
+    """As few spans as hold these channels, or the fields that a missing humidity follows from.
+
+    The fields of `SURFACE` are among them if the inventory lists them.
+    """
     offsets: set[int] = set()
     starts: dict[str, int] = {}
     for text in filter(None, map(str.strip, inventory.splitlines())):
@@ -49,7 +53,7 @@ def spans(inventory: str, run: datetime, channels: Channels) -> list[Span]:
         if _INSTANT.fullmatch(line[4]):
             starts.setdefault(line[3], int(line[1]))
 
-    wanted: set[int] = set()
+    wanted = {starts[name] for name in SURFACE if name in starts}
     missing = []
     for channel in channels:
         parts = (channel,) if label(channel) in starts else humidity.ingredients(channel)
