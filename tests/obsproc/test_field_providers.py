@@ -177,7 +177,8 @@ def test_the_standard_atmosphere_goes_on_below_the_ground(tmp_path, caplog, with
 def test_under_a_hot_plateau_the_air_stays_near_298_k(tmp_path):
     t = read_fields(stored(tmp_path, mountains(25)), parse_channels(["t1000"])).values[0, 2]
     assert t[1] == pytest.approx((283.20 + 25) * 287.43 / 283.20, abs=0.05)  # as under lowland
-    assert 295 < t[-1] < 298
+    # The ground is at 4,500 m and 283.9 K. In such warm air 1000 hPa is 290 m below sea level.
+    assert t[-1] == pytest.approx(298 + 290 * (298 - 283.9) / 4500, abs=0.05)
 
 
 def test_gaps_that_are_not_below_the_ground_are_refused(tmp_path):
