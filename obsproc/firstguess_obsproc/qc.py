@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from firstguess_obsproc.corrections import superseded
 from firstguess_obsproc.observations import Observations, Variable
 
 Fates = NDArray[np.uint8]
@@ -40,6 +41,8 @@ _RANGES = {
     Variable.GH: (-1500, 60_000),
     Variable.PS: (45_000, 110_000),
     Variable.MSL: (86_000, 109_500),
+    Variable.BENDING_ANGLE: (-0.001, 0.1),  # High up, noise outweighs the angle.
+    Variable.REFRACTIVITY: (0, 500),
 }
 _NO_ERROR_ASSIGNED = 9  # the mark of sound land reports that NCEP's own analysis ignores
 
@@ -52,6 +55,7 @@ def screen(
     excused = table.surface & (table.mark == _NO_ERROR_ASSIGNED) & ~_is_pressure(table)
     failures = {
         Fate.WINDOW: ~((table.time >= start) & (table.time < end)),
+        Fate.DUPLICATE: superseded(table),
         Fate.MARK: (table.mark > worst_mark) & ~excused,
         Fate.RANGE: ~_plausible(table),
         Fate.LISTED: from_stations(table, reject),

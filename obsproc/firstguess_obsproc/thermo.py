@@ -36,3 +36,10 @@ def standard_pressure(height: Array) -> Array:
     """Pressure in the ICAO standard atmosphere, which is taken as isothermal above 11 km."""
     below = 101325 * (1 - np.minimum(height, 11000) / 44330.8) ** 5.25588
     return np.asarray(below * np.exp(-np.maximum(height - 11000, 0) / 6341.62))
+
+
+def standard_height(pressure: Array) -> Array:
+    """The inverse of `standard_pressure`."""
+    tropopause = standard_pressure(np.array(11000.0))
+    below = 44330.8 * (1 - (np.maximum(pressure, tropopause) / 101325) ** (1 / 5.25588))
+    return np.asarray(below + 6341.62 * np.log(tropopause / np.minimum(pressure, tropopause)))

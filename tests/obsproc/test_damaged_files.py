@@ -18,6 +18,7 @@ from firstguess_obsproc.observations import Variable
 from firstguess_obsproc.readers import isolation, read_observations
 from firstguess_obsproc.writers.table import write_table
 from support.reports import CYCLE, crashing_decoder, hanging_decoder, prepbufr, wmo_bufr
+from support.satellites import atmprf, dump, occultation, winds
 
 MUTATIONS = int(os.environ.get("MUTATIONS", "40"))
 
@@ -33,6 +34,14 @@ def original(form, folder):
     elif form == "wmo":
         values = {"latitude": 1.0, "longitude": 2.0, "#1#pressure": 5e4, "#1#airTemperature": 250.0}
         return wmo_bufr(2, [309052], values, ExtendedDelayed=[2], Delayed=[1])
+    elif form == "occultation":
+        return occultation()
+    elif form == "atmPrf":
+        return atmprf(folder)
+    elif form == "winds":
+        return wmo_bufr(5, [310077], winds(3), 3, True, Delayed=[1, 1, 1, 1, 1, 1])
+    elif form == "satwnd":
+        return b"".join(dump("NC005030", winds(3), 3, Delayed=[1, 1]))
     elif form == "gzip":
         return gzip.compress(prepbufr(), mtime=0)
     elif form == "tar":
@@ -62,7 +71,13 @@ def mutate(data, generator):
     return data
 
 
-@pytest.mark.parametrize("form", ["prepbufr", "gzip", "tar", "wmo", "grib", "csv", "parquet"])
+@pytest.mark.parametrize(
+    "form",
+    [
+        *("prepbufr", "gzip", "tar", "wmo", "grib", "csv", "parquet"),
+        *("occultation", "atmPrf", "winds", "satwnd"),
+    ],
+)
 def test_mutated_copies(tmp_path, form):
     data, path, generator = original(form, tmp_path), tmp_path / "obs", random.Random(form)
     path.write_bytes(data)

@@ -59,10 +59,10 @@ def test_every_value_equals_the_reference(data, name):
         np.testing.assert_allclose(seconds, 3600 * theirs.HRDR.fillna(theirs.DHR), atol=0.51)
         profiled = (200 if variable in ("u", "v") else 100) + theirs.TYP % 100
         np.testing.assert_array_equal(ours.report_type, theirs.TYP.mask(theirs.TYP > 300, profiled))
-        # The one departure from the file: a sound value takes on its level's bad pressure mark.
-        own = theirs[mark].fillna(2)
-        spoiled = (theirs.PQM > 3) & ((own <= 3) | (own == 9)) & (variable != "msl")
-        np.testing.assert_array_equal(ours.mark, own.mask(spoiled, theirs.PQM))
+        # The one departure from the file: a sound value takes on its coordinate's bad mark.
+        own, coordinate = theirs[mark].fillna(2), theirs.ZQM if variable == "ps" else theirs.PQM
+        spoiled = (coordinate > 3) & ((own <= 3) | (own == 9)) & (variable != "msl")
+        np.testing.assert_array_equal(ours.mark, own.mask(spoiled, coordinate))
         if error is not None:
             given = error[theirs.index].to_numpy()
             np.testing.assert_allclose(ours.error[given > 0], given[given > 0], rtol=2e-7)

@@ -4,22 +4,16 @@ import eccodes
 import numpy as np
 import pytest
 
+from firstguess_obsproc import qc
 from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.readers import bufr, containers, read_observations, time_span
+from firstguess_obsproc.writers.table import write_table
 from support.reports import prepbufr, rows, wmo_bufr
 
 NOON = datetime(2018, 11, 20, 12, tzinfo=UTC)
 PLACE = {"latitude": 60.5, "longitude": -8.25}
 SYNOP = [301090, 302031, 302032, 11001, 11002]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(data, window=None):
-        (tmp_path / "obs").write_bytes(data)
-        return read_observations(tmp_path / "obs", window)
-
-    return read
 
 
 def synops(compressed=False, category=0):
@@ -123,6 +117,137 @@ def test_a_window_includes_its_start_and_not_its_end(read, tmp_path):
     assert len(read(synops(), (NOON - hours, NOON)).observations) == 0
     first, last = time_span(tmp_path / "obs")
     assert first <= NOON <= last
+
+
+def synop(values=(), template=(), **header):
+    usual = PLACE | {"blockNumber": 6, "stationNumber": 660, "airTemperature": 275.0}
+    return wmo_bufr(0, [*template, *SYNOP], usual | dict(values), header=header)
+
+
+def used(table, *columns):
+    fate = qc.screen(table, (NOON, NOON + timedelta(hours=1)), 3, ())
+    assert set(fate) <= {qc.Fate.USED, qc.Fate.DUPLICATE}
+    return sorted(rows(table[fate == qc.Fate.USED], *columns))
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2, 3), (3, 2, 1, 0), (1, 3, 2, 0)])
+def test_the_last_correction_replaces_the_whole_report(read, tmp_path, order):
+    messages = [
+        synop({"airTemperature": 278.0, "pressureReducedToMeanSeaLevel": 91500.0}),
+        synop({"airTemperature": 277.0}, updateSequenceNumber=1),
+        synop({"latitude": 61.5}, updateSequenceNumber=2),
+        synop({"stationNumber": 610}),
+    ]
+    table = Observations.concatenate([read(messages[k]).observations for k in order])
+    expected = [("06610", 60.5, 275), ("06660", 61.5, 275)]
+    assert used(table, "station", "lat", "value") == expected
+    write_table(tmp_path / "table.csv", table)
+    table = read_observations(tmp_path / "table.csv").observations
+    assert used(table, "station", "lat", "value") == expected
+
+
+def test_a_correction_spares_other_parts_of_a_sounding_and_other_anonymous_ships():
+    place = {"time": np.datetime64("2018-11-20T12"), "lon": 0, "variable": 0, "error": 1}
+    place |= {"value": [250, 251, 252], "update_number": [0, 0, 1]}
+    sounding = {"station": "06610", "report_type": 120, "lat": 0, "pressure": [5e4, 4e4, 5e4]}
+    ships = {"station": "SHIP", "report_type": 180, "lat": [1, 2, 1], "surface": True}
+    for reports in (sounding, ships):
+        assert used(Observations.of(**place, **reports), "value") == [(251,), (252,)]
+
+
+@pytest.mark.parametrize(
+    ("header", "year"),
+    [
+        ({"typicalHour": 16}, 2018),
+        ({"typicalYear": 1999}, 2018),
+        ({"typicalYear": 18}, 2018),
+        ({"typicalMonth": 0}, 2018),
+        ({"typicalYear": 18}, 18),
+    ],
+)
+def test_a_reports_own_time_decides(read, tmp_path, header, year):
+    data, hour = synop({"#1#year": year}, **header), timedelta(hours=1)
+    for _ in range(2):  # The second time, the message's span is known.
+        assert rows(read(data, (NOON, NOON + hour)).observations, "time") == [(NOON,)]
+        assert not read(data, (NOON + 4 * hour, NOON + 5 * hour)).messages.used
+        assert time_span(tmp_path / "obs") == (NOON, NOON)
+
+
+WIGOS = {"wigosIdentifierSeries": 0, "wigosIssueNumber": 0, "wigosLocalIdentifierCharacter": "1931"}
+BUOY = [1003, 1020, 1005]
+
+
+def buoy(region, area, number):
+    return {"regionNumber": region, "wmoRegionSubArea": area, "buoyOrPlatformIdentifier": number}
+
+
+@pytest.mark.parametrize(
+    ("template", "values", "station"),
+    [
+        (BUOY, buoy(6, 2, 82), "62082"),
+        (BUOY, buoy(0, 1, 5), "71005"),
+        (BUOY, buoy(4, 1, 1582), "4101582"),
+        (BUOY, buoy(6, 2, 62082), "62082"),
+        (BUOY, {"buoyOrPlatformIdentifier": 62082}, "62082"),
+        ([301150], WIGOS | {"wigosIssuerOfIdentifier": 756}, "0-756-0-1931"),
+        ([301150], WIGOS | {"wigosIssuerOfIdentifier": 20000}, "1931"),
+        ([1018, 1102], {"shortStationName": "Q101", "nationalStationNumber": 7}, "Q101"),
+        ([1101, 1102], {"stateIdentifier": 616, "nationalStationNumber": 7}, "616-7"),
+        ([], {"stationOrSiteName": "Hoher Berg"}, "Hoher Berg"),
+        ([], {}, ""),
+    ],
+)
+def test_identifiers(read, template, values, station):
+    nameless = dict.fromkeys(("blockNumber", "stationNumber"), eccodes.CODES_MISSING_LONG)
+    assert rows(read(synop(nameless | values, template)).observations, "station") == [(station,)]
+
+
+def test_a_wind_profiler(read):
+    values = {"#1#latitude": 52.0, "#1#longitude": 14.0, "height": [1500, 5500]}
+    values |= {"u": [-12.0, 0.0], "v": [0.0, 15.0], "qualityInformation": [0, 1, 1, 0]}
+    table = read(wmo_bufr(2, [309021], values, Delayed=[2])).observations
+    assert rows(table, "report_type", "lat", "pressure", "value", "mark") == [
+        (223, 52, 84556, -12, 2),
+        (223, 52, 84556, 0, 2),
+        (223, 52, 50506.8, 0, 13),
+        (223, 52, 50506.8, 15, 13),
+    ]
+
+
+def test_a_profiler_of_speeds_and_directions_above_a_barometer(read):
+    template = [301011, 301012, 301021, 7001, 7004, 103002, 7006, 11001, 11002]
+    values = PLACE | {
+        "heightOfStation": 500,
+        "pressure": 95000.0,
+        "heightAboveStation": [1000, 5000],
+    }
+    table = read(
+        wmo_bufr(2, template, values | {"windDirection": [90, 270], "windSpeed": [3.0, 9.0]})
+    )
+    assert rows(table.observations, "pressure", "value")[::2] == [(84556, -3), (50506.8, 9)]
+
+
+def test_a_real_profiler(data):
+    table = read_observations(data.parent / "inputs" / "wind_profiler_noaa.bufr").observations
+    assert len(table) == 44
+    assert rows(table, "time", "station", "pressure", "value")[:2] == [
+        (datetime(2012, 10, 31, tzinfo=UTC), "74533", 79258.6, value) for value in (-0.6, 0.1)
+    ]
+
+
+def test_a_dump_is_refused_as_one(data):
+    with pytest.raises(InputError, match=r"an NCEP dump of soundings .*prepbufr"):
+        read_observations(data.parent / "inputs" / "ncep_dump_soundings.bufr_d")
+
+
+def test_values_that_are_not_kept_are_counted(read):
+    nothing = {"airTemperature": eccodes.CODES_MISSING_DOUBLE}
+    reports = ({"windSpeed": 3.0}, nothing | {"relativeHumidity": 50}, nothing)
+    assert read(b"".join(map(synop, reports))).messages.dropped == {
+        "winds without a speed or a direction": 1,
+        "humidities without a usable temperature or dewpoint": 1,
+        "reports with none of the variables": 1,
+    }
 
 
 @pytest.mark.parametrize(

@@ -32,15 +32,15 @@ def prepbufr(cycle=CYCLE, **reports):
     return table_messages() + b"".join(report_messages(*item, cycle) for item in reports.items())
 
 
-def wmo_bufr(category, descriptors, values, subsets=1, compressed=False, **replications):
+def wmo_bufr(category, descriptors, values, subsets=1, compressed=False, header=(), **replications):
     """One message of 2018-11-20 12Z, encoded by ecCodes."""
     import eccodes
 
     handle = eccodes.codes_bufr_new_from_samples("BUFR4")
     clock = {"year": 2018, "month": 11, "day": 20, "hour": 12, "minute": 0}
-    header = {"dataCategory": category, "numberOfSubsets": subsets, "compressedData": compressed}
-    header |= {f"typical{name.title()}": value for name, value in clock.items()}
-    for key, value in (header | {"masterTablesVersionNumber": 29}).items():
+    usual = {"dataCategory": category, "numberOfSubsets": subsets, "compressedData": compressed}
+    usual |= {f"typical{name.title()}": value for name, value in clock.items()}
+    for key, value in (usual | {"masterTablesVersionNumber": 35} | dict(header)).items():
         eccodes.codes_set(handle, key, int(value))
     for kind, factors in replications.items():
         eccodes.codes_set_array(handle, f"input{kind}DescriptorReplicationFactor", factors)

@@ -38,6 +38,8 @@ _QUANTITIES = {
     (Variable.U, True): Label("10 m u wind", "m/s"),
     (Variable.V, True): Label("10 m v wind", "m/s"),
     (Variable.Q, True): Label("2 m specific humidity", "g/kg", 1000),
+    (Variable.BENDING_ANGLE, False): Label("bending angle", "mrad", 1000),
+    (Variable.REFRACTIVITY, False): Label("refractivity", "N-units"),
 }
 QUANTITIES = tuple(_QUANTITIES.values())
 ALOFT = tuple(not surface for _, surface in _QUANTITIES)

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from datetime import UTC, datetime
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.readers.containers import Member, cut_short
+from firstguess_obsproc.thermo import Array
+
+Years = TypeVar("Years", int, Array)
 
 MAX_MESSAGES = 500_000
 TABLES = 11  # the data category of messages that hold tables
@@ -20,9 +23,12 @@ _MAX_GAP = 1 << 16
 class Message(NamedTuple):
     data: memoryview  # from "BUFR" to "7777"
     category: int
+    subcategory: int  # the producer's own
+    update: int  # 0 for an original, and higher for each correction
     time: datetime | None  # None if the header's date is not a date
     subsets: int
     descriptor: int  # the first of section 3, as 16 bits
+    template: bytes  # all of them, and what selects the tables that they refer to
     payload: int  # where section 4's data begin
 
 
@@ -77,16 +83,20 @@ def _header(data: memoryview) -> Message:
         raise ValueError("unknown edition")
     section = data[8 : 8 + int.from_bytes(data[8:11])]
     if edition == 4:
-        optional, category = section[9], section[10]
-        year, rest = int.from_bytes(section[15:17]), section[17:21]
+        update, optional, category, _, subcategory = section[8:13]
+        year, rest = full_year(int.from_bytes(section[15:17])), section[17:21]
+        tables = bytes(section[3:8]) + bytes(section[13:15])
     else:
-        optional, category = section[7], section[8]
+        update, optional, category, subcategory = section[6:10]
         year, rest = _year(section), section[13:17]
+        tables = bytes(section[3:6]) + bytes(section[10:12])
     at = 8 + len(section)
     if optional & 0x80:
         at += int.from_bytes(data[at : at + 3])
     subsets, descriptor = (data[at + k] << 8 | data[at + k + 1] for k in (4, 7))
-    at += int.from_bytes(data[at : at + 3])
+    length = int.from_bytes(data[at : at + 3])
+    template = tables + bytes(data[at + 7 : at + length])
+    at += length
     if at + int.from_bytes(data[at : at + 3]) > len(data) - 4:
         raise ValueError("the sections overrun the message")
     month, day, hour, minute = rest
@@ -94,7 +104,7 @@ def _header(data: memoryview) -> Message:
         time = datetime(year, month, day, hour, minute, tzinfo=UTC) if 1700 < year < 2200 else None
     except ValueError:
         time = None
-    return Message(data, category, time, subsets, descriptor, at + 4)
+    return Message(data, category, subcategory, update, time, subsets, descriptor, template, at + 4)
 
 
 def _year(section: memoryview) -> int:
@@ -102,4 +112,9 @@ def _year(section: memoryview) -> int:
     year = section[12] % 100
     if year and section[5] == 7 and len(section) > 17 and 19 <= section[17] <= 22:
         return 100 * (section[17] - 1) + year
-    return year + (1900 if year > 40 else 2000)
+    return full_year(year)
+
+
+def full_year(year: Years) -> Years:
+    """From one with two digits, or counted from 1900. Any other stays as it is."""
+    return year + 1900 * (year < 200) + 100 * (year <= 40)

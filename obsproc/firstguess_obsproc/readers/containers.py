@@ -21,7 +21,7 @@ MAX_CSV_BYTES = 64 << 20
 MAX_MEMBERS = 1000
 MAX_DEPTH = 3  # gzipped files in a gzipped tar
 
-Format = Literal["bufr", "grib", "parquet", "csv"]
+Format = Literal["bufr", "grib", "netcdf", "parquet", "csv"]
 
 _HEAD = 4096
 _CHUNK = 1 << 22
@@ -120,6 +120,8 @@ def _unwrap(name: str, source: IO[bytes], allowance: _Allowance, depth: int) -> 
                 raise InputError(f"{name}: only zeros after byte {stream.filled}; fetch it again")
             if form == "csv" and data.tell() > MAX_CSV_BYTES:
                 raise _too_large(name, MAX_CSV_BYTES)
+            if form == "netcdf" and data.tell() > MAX_CSV_BYTES:
+                raise InputError(f"{name}: NetCDF, and too large for an occultation; leave it out")
         yield Member(name, form, data.getvalue())
 
 
@@ -152,6 +154,8 @@ def _format(name: str, head: bytes) -> Format:
         raise IncompleteError(f"{name}: empty; wait until it is complete, or fetch it again")
     if head.startswith(b"PAR1"):
         return "parquet"
+    if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
+        return "netcdf"
     for signature, what in _FOREIGN.items():
         if head.startswith(signature):
             raise InputError(f"{name}: it is {what}")

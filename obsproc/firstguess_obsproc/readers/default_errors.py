@@ -69,3 +69,24 @@ def default_error(variable: Variable, report_type: NDArray[np.int16], pressure: 
     table, weight = _TABLES[variable], position - lower
     row = np.where(report_type < len(table), report_type, 0)
     return np.asarray((1 - weight) * table[row, lower] + weight * table[row, lower + 1])
+
+
+# Of occultations: a typical value at sea level, and the measurement's error as a share of the
+# typical value at 0 and from 10 km, and at least.
+_OCCULTATION = {
+    Variable.BENDING_ANGLE: (0.032, (0.05, 0.01), 3e-6),
+    Variable.REFRACTIVITY: (370.0, (0.011, 0.0025), 0.02),
+}
+_SCALE_HEIGHT = 6800.0  # m
+
+
+def typical_occultation(variable: Variable, height: Array) -> Array:
+    """Errors are shares of this. Shares of the observed value would favour those that are low."""
+    return np.asarray(_OCCULTATION[variable][0] * np.exp(-height / _SCALE_HEIGHT))
+
+
+def occultation_error(variable: Variable, height: Array) -> Array:
+    """Of the measurement alone, at heights in m. It leaves out what a state cannot resolve."""
+    _, shares, least = _OCCULTATION[variable]
+    share = np.interp(height, (0, 10_000), shares)
+    return np.asarray(np.maximum(share * typical_occultation(variable, height), least))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 
-from firstguess_obsproc.observations import Variable
+from firstguess_obsproc.observations import OCCULTED, OPTIONAL, Variable
 from firstguess_obsproc.thermo import ZERO_CELSIUS
 
 VARIABLES = {variable.name.lower(): variable for variable in Variable}
@@ -38,6 +38,7 @@ _ALIASES = {
     "gh": "",
     "ps": "sp station_pressure",
     "msl": "mslp slp",
+    **dict.fromkeys([*OPTIONAL, *(variable.name.lower() for variable in OCCULTED)], ""),
 }
 _NAMES = {alias: name for name, others in _ALIASES.items() for alias in (name, *others.split())}
 

@@ -4,19 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
 from firstguess_obsproc import thermo
-from firstguess_obsproc.observations import NO_MARK, Observations, Variable
+from firstguess_obsproc.observations import NO_MARK, OCCULTED, OPTIONAL, Observations, Variable
+from firstguess_obsproc.readers.bufr import full_year
 from firstguess_obsproc.readers.decoded import Counts
-from firstguess_obsproc.readers.default_errors import HUMIDITY, REDUCTION, default_error
+from firstguess_obsproc.readers.default_errors import (
+    HUMIDITY,
+    REDUCTION,
+    default_error,
+    occultation_error,
+)
 from firstguess_obsproc.thermo import Array
 
 # NCEP's report types without their hundreds, which are 1 for mass and 2 for wind.
-SOUNDING, PILOT, AMDAR, MARINE, LAND = 20, 21, 31, 80, 81
+SOUNDING, PILOT, PROFILER, RASS, AMDAR, MARINE, LAND = 20, 21, 23, 26, 31, 80, 81
 
 _Rows = NDArray[np.intp]
 
@@ -44,8 +51,13 @@ class Measured:
     mark: Array | None = None
 
 
-def tabulate(levels: Levels, measured: Mapping[Variable, Measured], counts: Counts) -> Observations:
-    """The values level by level, u just before v. Those that cannot be placed are counted."""
+def tabulate(
+    levels: Levels, measured: Mapping[Variable, Measured], counts: Counts, **optional: NDArray[Any]
+) -> Observations:
+    """The values level by level, u just before v. Those that cannot be placed are counted.
+
+    `optional` are any of the table's optional columns, with a number for each level.
+    """
     present = _placed(levels, measured, counts)
     sizes = np.asarray(np.sum(list(present.values()), axis=0, dtype=np.uint8))
     level = np.repeat(np.arange(len(sizes)), sizes)
@@ -74,6 +86,11 @@ def tabulate(levels: Levels, measured: Mapping[Variable, Measured], counts: Coun
             for column in (levels.lat, east, levels.pressure, levels.elevation)
         )
     lon[lon == 360] = 0  # by rounding
+    extra = {
+        name: column.astype(OPTIONAL[name].dtype).take(level)
+        for name, column in optional.items()
+        if name != "update_number" or column.any()
+    }
     return Observations(
         time=levels.time.take(level),
         station=levels.station.take(level),
@@ -87,7 +104,25 @@ def tabulate(levels: Levels, measured: Mapping[Variable, Measured], counts: Coun
         value=value,
         error=error,
         mark=mark,
+        **extra,
     )
+
+
+def clock(year: Array, month: Array, day: Array, *time: Array) -> NDArray[np.datetime64]:
+    """NaT where the date or the hour is none. `time` is hour, minute and second."""
+    hour, minute, second = time[0], np.nan_to_num(time[1]), np.nan_to_num(time[2])
+    year = full_year(year)
+    valid = (year > 1700) & (year < 2200) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+    valid &= (hour >= 0) & (hour < 24) & (np.abs(minute) <= 60) & (np.abs(second) <= 61)
+    months = np.where(valid, 12 * (year - 1970) + month - 1, 0).astype(np.intp)
+    # Calendar arithmetic is slow, and there are few months.
+    low = months[valid].min() if valid.any() else 0
+    months = np.maximum(months - low, 0)
+    starts = np.arange(low, low + months.max(initial=0) + 2).astype("datetime64[M]")
+    days = starts.astype("datetime64[D]").astype(np.int64)
+    valid &= day <= np.diff(days)[months]
+    seconds = 86400 * (days[months] + day - 1) + 3600 * hour + 60 * minute + second
+    return np.where(valid, np.round(seconds), np.nan).astype("datetime64[s]")
 
 
 def on_earth(lat: Array, lon: Array) -> NDArray[np.bool_]:
@@ -160,6 +195,8 @@ def _default(
     rows: _Rows,
 ) -> Array:
     pressure, elevation = levels.pressure[rows], levels.elevation[rows]
+    if variable in OCCULTED:
+        return occultation_error(variable, thermo.standard_height(pressure))
     if variable == Variable.Q:
         t = measured[Variable.T].value[rows] if Variable.T in measured else pressure * np.nan
         return HUMIDITY * saturation(t, pressure, elevation)

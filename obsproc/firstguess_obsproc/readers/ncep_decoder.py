@@ -1,9 +1,10 @@
-"""NCEP's mnemonics as flat arrays. The only module that knows earth2bufr."""
+"""NCEP's mnemonics, and WMO's plain templates, as arrays. The only module that knows earth2bufr."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +12,14 @@ import earth2bufr
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
+from firstguess_obsproc.readers.elements import NAMES, Columns, Index, Repeated, Reports
 from firstguess_obsproc.readers.isolation import DecodeError
 from firstguess_obsproc.thermo import Array
 
-Index = NDArray[np.intp]
 _Path = tuple[int, ...]  # a field's number at each depth; their names repeat
 
+_BATCH_BYTES = 32 << 20
 _FIXED_REPLICATION = re.compile(r"\b1-\d\d-(?!000)\d{3}\b")
 
 
@@ -111,10 +112,56 @@ class Batch:
 
 
 def batches(path: Path, mnemonics: Collection[str]) -> Iterator[Batch]:
+    with _opened(path) as source:
+        for batch in source.iter_batches(prefetch_batches=4, **_projection(source, mnemonics)):
+            yield Batch(batch)
+
+
+def reports(path: Path) -> Iterator[Reports]:
+    """Satellite reports, with the elements that have a name in `elements`."""
+    done = -1  # the last message given
     try:
-        with earth2bufr.open_bufr(path, strict=True) as source:
-            for batch in source.iter_batches(prefetch_batches=4, **_projection(source, mnemonics)):
-                yield Batch(batch)
+        for part in _reports(path, strict=True):
+            done = part.message[-1]
+            yield part
+    except DecodeError as error:
+        # Strictness also refuses text that is padded with zeros, though none of it is read here.
+        if "IA5" not in str(error):
+            raise
+        yield from _reports(path, strict=False, after=done)
+
+
+def _reports(path: Path, strict: bool, after: int = -1) -> Iterator[Reports]:
+    with _opened(path, strict) as source:
+        found = source.iter_batches(
+            prefetch_batches=2, target_decoded_bytes=_BATCH_BYTES, skip_truncated_messages=True
+        )
+        for batch in found:
+            message = batch["_source_message_index"].to_numpy().astype(np.intp)
+            if (start := int(np.searchsorted(message, after, "right"))) < len(message):
+                yield Reports(message[start:], _columns(batch[start:].to_struct_array()))
+        for failure in found.decode_failures:
+            raise DecodeError(failure.reason)
+
+
+def _columns(struct: pa.StructArray) -> Columns:
+    columns: Columns = []
+    for field, array in zip(struct.type, struct.flatten(), strict=True):
+        # An element that the file's own tables do not name is called B and its descriptor.
+        name = NAMES.get(field.name) or NAMES.get(field.name.removeprefix("B"))
+        if pa.types.is_list(field.type) and pa.types.is_struct(field.type.value_type):
+            parent = array.value_parent_indices().to_numpy()
+            columns.append(Repeated(parent, _columns(array.flatten())))
+        elif name and pa.types.is_floating(field.type):
+            columns.append((name, array.to_numpy(zero_copy_only=False)))
+    return columns
+
+
+@contextmanager
+def _opened(path: Path, strict: bool = True) -> Iterator[earth2bufr.BufrFile]:
+    try:
+        with earth2bufr.open_bufr(path, strict=strict) as source:
+            yield source
     except ValueError as error:
         raise DecodeError(str(error)) from None
     except BaseException as error:

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -13,22 +12,19 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.observations import Observations, Variable
-from firstguess_obsproc.readers.bufr import TABLES, Message
 from firstguess_obsproc.readers.decoded import Counts, Decoded, Span, Window, to_numpy, touches
 from firstguess_obsproc.readers.isolation import decode_apart
 from firstguess_obsproc.readers.levels import Levels, Measured, on_earth, saturation, tabulate
 from firstguess_obsproc.readers.ncep_decoder import Batch, batches
+from firstguess_obsproc.readers.ncep_tables import Dump
 from firstguess_obsproc.thermo import ZERO_CELSIUS, Array
 
 SOUNDINGS = {"ADPUPA", "UPRAIR"}
 SURFACE = {"ADPSFC", "SFCSHP", "MSONET", "SALDRN", "SFCBOG", "ASCATW", "QKSWND", "WDSATR", "ERS1DA"}
 USED = SOUNDINGS | SURFACE | {"AIRCFT", "AIRCAR", "SATWND", "PROFLR", "VADWND", "RASSDA"}
 
-BYTE_COUNT = 0x3F00  # descriptor 0-63-000, with which NCEP begins a report
-VIRTMP = 8  # the program that makes temperatures virtual, unless the tables number it otherwise
-ALREADY_VIRTUAL = 3  # its reason code where no event is sensible
+ALREADY_VIRTUAL = 3  # VIRTMP's reason code where no event is sensible
 NO_ERROR_ASSIGNED = 9  # the one mark above 3 that finds no fault with the value
 
 _MNEMONICS = (
@@ -42,57 +38,13 @@ _SURFACE_LEVEL = 0
 _HYDROSTATIC_LEVELS = (1, 2, 5, 7, 10)  # mandatory, significant, tropopause, interpolated, dense
 
 
-@dataclass
-class Dump:
-    """Embedded tables and the messages that they describe."""
-
-    tables: list[Message] = field(default_factory=list)
-    reports: list[Message] = field(default_factory=list)
-    types: dict[int, str] = field(default_factory=dict)  # by category
-    virtmp: int = VIRTMP
-
-    def add_tables(self, message: Message) -> None:
-        self.tables.append(message)
-        text = bytes(message.data[message.payload : -4])
-        # Table A comes first: a count, then 67 characters for each category and its name.
-        for at in range(1, 1 + 67 * sum(text[:1]), 67):
-            if entry := re.match(rb"(\d{3})(\w{1,8})", text[at : at + 11]):
-                self.types[int(entry[1])] = entry[2].decode()
-        if program := re.search(rb"363(\d{3})VIRTMP ", text):
-            self.virtmp = int(program[1])
-
-
-def separate(name: str, messages: Sequence[Message]) -> tuple[list[Dump], list[Message]]:
-    """NCEP's messages under their tables, and the messages that follow WMO's tables."""
-    dumps, standard = [Dump()], []
-    for message in messages:
-        if message.category == TABLES:
-            if dumps[-1].reports:
-                dumps.append(Dump())
-            dumps[-1].add_tables(message)
-        elif not message.subsets:
-            continue  # NCEP notes the time of a dump in empty messages
-        elif message.category in dumps[-1].types and (message.descriptor >> 8) & 63 >= 48:
-            if message.time is None:
-                raise InputError(f"{name}: a message has no valid date; fetch the file again")
-            dumps[-1].reports.append(message)
-        elif message.descriptor == BYTE_COUNT:
-            raise InputError(
-                f"{name}: NCEP BUFR whose embedded tables are missing; "
-                "use the whole file, which begins with them"
-            )
-        else:
-            standard.append(message)
-    return [dump for dump in dumps if dump.reports], standard
-
-
 def spans(dumps: Sequence[Dump]) -> set[Span]:
     """Those of the cycles that have messages of a type that is used."""
     return {
         _span(message.time)
         for dump in dumps
         for message in dump.reports
-        if message.time and dump.types[message.category] in USED
+        if message.time and dump.kind(message) in USED
     }
 
 
@@ -109,7 +61,7 @@ def read(name: str, dumps: Sequence[Dump], window: Window | None) -> Decoded:
         tables = [message.data for message in dump.tables]
         for message in dump.reports:
             if message.time and touches(_span(message.time), window):
-                kind = dump.types[message.category]
+                kind = dump.kind(message)
                 (counts.used if kind in USED else counts.skipped)[kind] += 1
                 if kind in USED:
                     chunks += [*tables, message.data]
@@ -193,13 +145,9 @@ def _first(batch: Batch, chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
 
 def _measured(batch: Batch, header: _Header, levels: Levels) -> dict[Variable, Measured]:
     report_type, category, pressure_mark = batch["TYP"], batch["CAT"], batch["PQM"]
-    doubtful = np.flatnonzero(pressure_mark > 3)
 
     def with_level(mark: Array) -> Array:
-        """A value with no fault of its own takes on the bad mark of the pressure that places it."""
-        sound = doubtful[~(mark[doubtful] > 3) | (mark[doubtful] == NO_ERROR_ASSIGNED)]
-        mark[sound] = pressure_mark[sound]
-        return mark
+        return _placed_by(mark, pressure_mark)
 
     t, mark, virtual = _temperature(batch, header.virtmp)
     virtual |= report_type == _RASS
@@ -223,11 +171,20 @@ def _measured(batch: Batch, header: _Header, levels: Levels) -> dict[Variable, M
         barometer = (report_type < 200) & ~np.isin(report_type, _DERIVED_PRESSURE)
         ground = _first(batch, barometer & (category == _SURFACE_LEVEL) & (levels.pressure > 0))
         ps = np.where(ground, levels.pressure, np.nan)
-        measured[Variable.PS] = Measured(ps, 100 * batch["POE"], pressure_mark)
+        # No error is ever assigned to a station's height, so that mark says nothing of it.
+        height_mark = np.where(batch["ZQM"] == NO_ERROR_ASSIGNED, np.nan, batch["ZQM"])
+        mark = _placed_by(pressure_mark, height_mark)
+        measured[Variable.PS] = Measured(ps, 100 * batch["POE"], mark)
     if batch.has("PMO"):
         msl = np.where(_first(batch, levels.surface), 100 * batch["PMO"], np.nan)
         measured[Variable.MSL] = Measured(msl, mark=batch["PMQ"])
     return measured
+
+
+def _placed_by(mark: Array, coordinate_mark: Array) -> Array:
+    """A value with no fault of its own takes on the bad mark of the coordinate that places it."""
+    sound = ~(mark > 3) | (mark == NO_ERROR_ASSIGNED)
+    return np.where(sound & (coordinate_mark > 3), coordinate_mark, mark)
 
 
 def _temperature(batch: Batch, virtmp: int) -> tuple[Array, Array, NDArray[np.bool_]]:

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from firstguess_obsproc.errors import IncompleteError, InputError
-from firstguess_obsproc.observations import Variable
+from firstguess_obsproc.observations import OPTIONAL, Variable
 from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers.containers import MAX_BYTES, Member, cut_short
 from firstguess_obsproc.readers.csv_file import csv_sheet
@@ -83,10 +83,15 @@ def _decode(sheet: Sheet, kind: str) -> Decoded:
     counts = Counts(used=Counter({f"{kind} rows": len(sheet)}))
     counts.skipped.update(f"{kind} column {heading[:40]!r}" for heading in sheet.unknown)
     levels = _levels(sheet)
-    levels, measured = (
-        _by_row(sheet, levels, counts) if long else (levels, _by_column(sheet, levels))
+    optional = {name: sheet.numbers(name) for name in OPTIONAL if name in sheet.columns}
+    optional["update_number"] = np.nan_to_num(_bounded(sheet, "update_number", 0, 255))
+    levels, measured, first = (
+        _by_row(sheet, levels, counts, *optional.values())
+        if long
+        else (levels, _by_column(sheet, levels), np.arange(len(sheet)))
     )
-    observations = lv.tabulate(levels, measured, counts)
+    optional = {name: column[first] for name, column in optional.items()}
+    observations = lv.tabulate(levels, measured, counts, **optional)
     if not len(observations):
         reasons = "".join(f" ({number} {reason})" for reason, number in counts.dropped.items())
         raise InputError(f"{sheet.name}: has no usable value{reasons}; fill them in")
@@ -187,13 +192,15 @@ def _variable(cell: str) -> float:
     return VARIABLES[name]
 
 
-def _by_row(sheet: Sheet, rows: lv.Levels, counts: Counts) -> tuple[lv.Levels, _Values]:
+def _by_row(
+    sheet: Sheet, rows: lv.Levels, counts: Counts, *keys: Array
+) -> tuple[lv.Levels, _Values, NDArray[np.intp]]:
     code, mark = sheet.parse(sheet.text("variable"), _variable), _bounded(sheet, "mark", 0, 15)
     value, error = sheet.numbers("value"), sheet.numbers("error")
     units = sheet.text("units").dictionary_encode()
     unit_of_row = units.indices.to_numpy()
     counts.drop("rows without a variable or a value", np.isnan(code) | np.isnan(value))
-    level, first = _gather(rows, np.nan_to_num(code, nan=-1), sheet.numbers("report_type"))
+    level, first = _gather(rows, np.nan_to_num(code, nan=-1), sheet.numbers("report_type"), *keys)
     measured = {}
     for name, variable in VARIABLES.items():
         mine = code == variable
@@ -209,11 +216,12 @@ def _by_row(sheet: Sheet, rows: lv.Levels, counts: Counts) -> tuple[lv.Levels, _
         spread = np.full((3, len(first)), np.nan)
         spread[:, level[mine]] = value[mine], error[mine], mark[mine]
         measured[variable] = lv.Measured(*spread)
-    return lv.Levels(**{name: column.take(first) for name, column in vars(rows).items()}), measured
+    levels = lv.Levels(**{name: column.take(first) for name, column in vars(rows).items()})
+    return levels, measured, first
 
 
 def _gather(
-    rows: lv.Levels, code: Array, report_type: Array
+    rows: lv.Levels, code: Array, *keys: Array
 ) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """The level of each row, and the first row of each level, in the table's order.
 
@@ -222,7 +230,7 @@ def _gather(
     station = rows.station.dictionary_encode().indices.to_numpy()
     place = _groups(
         *(rows.time.view(np.int64), station, rows.lat, rows.lon),
-        *(rows.pressure, rows.elevation, rows.surface, report_type),
+        *(rows.pressure, rows.elevation, rows.surface, *keys),
     )
     same = _groups(place, code)
     order = np.argsort(same, kind="stable")

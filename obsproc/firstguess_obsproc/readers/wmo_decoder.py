@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import eccodes
+import numpy as np
 from gribapi.bindings import ffi, lib
 
+from firstguess_obsproc.readers.elements import NAMES, Columns, Reports
 from firstguess_obsproc.readers.isolation import DecodeError
+from firstguess_obsproc.thermo import Array
 
 Subset = list[tuple[str, Any]]  # in the message's order; a missing value is None
 _Layout = list[tuple[str, int]]  # names, and ranks among the message's elements of that name
@@ -18,11 +22,7 @@ _is_text: dict[str, bool] = {}
 
 def subsets(message: bytes, names: Collection[str]) -> list[Subset]:
     """The elements with these names, for each report."""
-    handle = None
-    try:
-        handle = eccodes.codes_new_from_message(message)
-        eccodes.codes_set_long(handle, "skipExtraKeyAttributes", 1)
-        eccodes.codes_set_long(handle, "unpack", 1)
+    with _opened(message, unpack=True) as handle:
         layouts = _layouts(handle, names)
         if eccodes.codes_get_long(handle, "compressedData"):
             return _compressed(handle, layouts[0])
@@ -32,7 +32,79 @@ def subsets(message: bytes, names: Collection[str]) -> list[Subset]:
             for name, rank in last.items()
         }
         return [[(name, values[name][rank - 1]) for name, rank in layout] for layout in layouts]
-    except (eccodes.CodesInternalError, UnicodeError, IndexError) as error:
+
+
+def contents(message: bytes) -> tuple[set[str], bool]:
+    """The names in a template, and whether it does without local tables and bit maps."""
+    with _opened(message, unpack=False) as handle:
+        codes = [*_descriptors(handle), *_descriptors(handle, "unexpandedDescriptors")]
+        plain = not any(_is_local(code) or 222000 <= code < 300000 for code in codes)
+        return set(eccodes.codes_get_array(handle, "expandedAbbreviations")), plain
+
+
+def reports(message: bytes) -> list[Reports]:
+    """Satellite reports, with the elements that have a name in `elements`."""
+    with _opened(message, unpack=True) as handle:
+        codes, count = _descriptors(handle), eccodes.codes_get_long(handle, "numberOfSubsets")
+        keys = eccodes.codes_get_array(handle, "expandedAbbreviations")
+        values = eccodes.codes_get_double_array(handle, "numericValues")
+        values[values == eccodes.CODES_MISSING_DOUBLE] = np.nan
+        names = [
+            NAMES.get(key if _is_local(code) else f"{code:06}")
+            for code, key in zip(codes, keys, strict=True)
+        ]
+        # The values lie report after report. Those with the same replications make one table.
+        alike = eccodes.codes_get_long(handle, "compressedData") or not any(map(_is_delayed, codes))
+        parts, start = [], 0
+        for rows in [count] if alike else [1] * count:
+            layout: list[int] = []
+            _unroll(codes, range(len(codes)), values[start:], layout)
+            block = values[start : (start := start + rows * len(layout))].reshape(rows, -1)
+            columns: Columns = [(n, block[:, k]) for k, at in enumerate(layout) if (n := names[at])]
+            parts.append(Reports(np.zeros(rows, np.intp), columns))
+        if start != len(values):
+            raise DecodeError("its values do not fit its template")
+        return parts
+
+
+def _unroll(codes: list[int], part: range, values: Array, layout: list[int]) -> None:
+    """Add to `layout` the place in the template of each value, going through the replications."""
+    at = part.start
+    while at < part.stop:
+        if _is_delayed(codes[at]):
+            body = range(at + 2, at + 2 + codes[at] // 1000 % 100)
+            times = int(values[len(layout)])
+            layout.append(at + 1)
+            for _ in range(times):
+                _unroll(codes, body, values, layout)
+            at = body.stop
+        else:
+            layout.append(at)
+            at += 1
+
+
+def _is_delayed(code: int) -> bool:
+    return code // 100_000 == 1
+
+
+def _is_local(code: int) -> bool:
+    return code // 100_000 in (0, 3) and (code // 1000 % 100 >= 48 or code % 1000 >= 192)
+
+
+def _descriptors(handle: int, key: str = "expandedDescriptors") -> list[int]:
+    return list(eccodes.codes_get_long_array(handle, key).tolist())
+
+
+@contextmanager
+def _opened(message: bytes, unpack: bool) -> Iterator[int]:
+    handle = None
+    try:
+        handle = eccodes.codes_new_from_message(message)
+        if unpack:
+            eccodes.codes_set_long(handle, "skipExtraKeyAttributes", 1)
+            eccodes.codes_set_long(handle, "unpack", 1)
+        yield handle
+    except (eccodes.CodesInternalError, ValueError, IndexError) as error:
         raise DecodeError(str(error)) from None
     finally:
         if handle is not None:
@@ -75,7 +147,7 @@ def _compressed(handle: int, layout: _Layout) -> list[Subset]:
 
 
 def _holds_text(handle: int, name: str) -> bool:
-    if name not in _is_text:
+    if name not in _is_text or name == "platformTransmitterIdNumber":  # which can be either
         _is_text[name] = eccodes.codes_get_native_type(handle, f"#1#{name}") is str
     return _is_text[name]
 

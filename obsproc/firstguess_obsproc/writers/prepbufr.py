@@ -13,7 +13,8 @@ from firstguess_obsproc.atomic import replacing
 from firstguess_obsproc.observations import NO_MARK, Observations, Variable
 from firstguess_obsproc.readers.decoded import to_numpy
 from firstguess_obsproc.readers.levels import LAND, MARINE, SOUNDING, saturation
-from firstguess_obsproc.readers.prepbufr import ALREADY_VIRTUAL, VIRTMP
+from firstguess_obsproc.readers.ncep_tables import VIRTMP
+from firstguess_obsproc.readers.prepbufr import ALREADY_VIRTUAL
 from firstguess_obsproc.thermo import ZERO_CELSIUS
 from firstguess_obsproc.writers.ncep_bufr import MAX_REPEATS, report_messages, table_messages
 

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 from firstguess_obsproc.atomic import replacing
 from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.observations import Observations
+from firstguess_obsproc.observations import OPTIONAL, Observations
 from firstguess_obsproc.readers.tables import FORMULA
 
 _LEADING = "time station report_type lat lon pressure variable value error mark"
@@ -32,8 +32,10 @@ def check_destination(path: Path) -> None:
 def write_table(path: Path, observations: Observations) -> None:
     """In the format that the suffix names. An unknown number is left blank, or null."""
     check_destination(path)
-    table = observations.to_arrow().select(_COLUMNS)
-    for name in ("pressure", "elevation"):
+    table = observations.to_arrow()
+    optional = [name for name in OPTIONAL if name in table.column_names]
+    table = table.select(_COLUMNS + optional)
+    for name in ("pressure", "elevation", *optional):
         table = _replace(table, name, pa.array(getattr(observations, name), from_pandas=True))
     with replacing(path) as partial:
         if path.suffix.lower() == ".csv":
