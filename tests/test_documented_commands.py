@@ -24,7 +24,7 @@ from support import waves
 ROOT = Path(__file__).parents[1]
 START, SURFACE = datetime(2025, 1, 1, tzinfo=UTC), datetime(2018, 11, 20, 12, tzinfo=UTC)
 # Downloads have tests of their own against a local server, and these take an hour.
-ELSEWHERE = re.compile(r"firstguess ((run|serve) gdas|train train-bundled)")
+ELSEWHERE = re.compile(r"firstguess ((run|serve|check) gdas|train train-bundled)")
 SMALL = {
     "run": ["grid=30", "ensemble.members=3", "analysis.iterations=2", "latent.iterations=2"],
     "train": ["stages=[{updates: 2}]"],

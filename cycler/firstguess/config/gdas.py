@@ -1,6 +1,7 @@
 """The `gdas` section of the configuration."""
 
 from pathlib import Path
+from typing import Literal
 from urllib.parse import urlsplit
 
 from pydantic import Field, field_validator
@@ -19,9 +20,11 @@ class GdasSettings(Settings):
     """NOAA's archive of fields on AWS."""
     google: str | None = "https://storage.googleapis.com/global-forecast-system"
     """Its copy on Google Cloud."""
+    satellites: tuple[Literal["occultations", "winds"], ...] = ("occultations", "winds")
+    """The satellite files that are fetched beside prepbufr. A missing one is only a warning."""
     cache: Path | None = None
     """The folder for downloads. Unset: `.cache` in the run directory."""
-    cache_gb: float = Field(default=2, ge=0)
+    cache_gb: float = Field(default=4, ge=0)
     """Beyond this size, the oldest downloads that are not in use are removed."""
     timeout_seconds: float = Field(default=60, gt=0, le=3600)
     """A server that is silent for this long has failed."""

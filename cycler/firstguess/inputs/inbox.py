@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
@@ -14,7 +13,7 @@ from firstguess.config.timetable import HOUR, REACH, floor
 from firstguess.core.mapping import Map
 from firstguess.inputs import patterns
 from firstguess.inputs.catalogue import Catalogue, Entry, Span, detached, version_of
-from firstguess.inputs.source import Source
+from firstguess.inputs.source import Downloads, Source
 from firstguess.store.layout import name_of, sha256
 from firstguess_obsproc.errors import IncompleteError, InputError
 from firstguess_obsproc.observations import Observations
@@ -35,12 +34,20 @@ class Delivery:
     doubts: list[str] = field(default_factory=list)  # then they are warnings
     strays: list[str] = field(default_factory=list)  # files in folders that hold no observations
     absence: IncompleteError | None = None  # the fault, if it is that nothing has come
+    optional: tuple[Path, ...] = ()  # downloads whose faults are only warnings
+    lacks: list[str] = field(default_factory=list)  # those warnings, which never delay the cycle
     tables: list[Observations] = field(default_factory=list)
     inputs: list[dict[str, Any]] = field(default_factory=list)  # for cycle.json
 
     @property
     def window(self) -> Window:
         return self.time - REACH, self.time + REACH
+
+    def blame(self, path: Path, error: InputError) -> None:
+        if path in self.optional:
+            self.lacks.append(str(error))
+        else:
+            self.faults.append(error)
 
     def is_meant(self, entry: Entry) -> bool:
         """False for a neighbouring cycle's file that only spills over into this window."""
@@ -75,9 +82,9 @@ class Inbox:
 
     def receive(self, time: datetime, source: Source | None, settled: datetime | None) -> Delivery:
         """Gather and, unless it would be in vain, decode. `settled` is None after the cut-off."""
-        downloads, late = list[Path](), list[InputError]()
+        downloads, late = Downloads(), list[InputError]()
         try:
-            downloads += source.observations(time) if source else ()
+            downloads = source.observations(time) if source else downloads
         except IncompleteError as error:
             late.append(error)
         for _ in range(3):  # A file that is appended to for ever may change during a read.
@@ -86,7 +93,7 @@ class Inbox:
             delivery.doubts += [
                 f"{entry.path} is still changing"
                 for entry in delivery.files
-                if settled and entry.changed > settled and entry.path not in downloads
+                if settled and entry.changed > settled and entry.path not in downloads.paths
             ]
             waits = settled and (delivery.faults or delivery.doubts)
             if waits or (delivery.faults and self._config.on_missing == "fail"):
@@ -103,10 +110,10 @@ class Inbox:
         """Keep only the decoded reports that a cycle after this one will take."""
         self._decoded = {key: v for key, v in self._decoded.items() if key[1][1] > time + REACH}
 
-    def _survey(self, time: datetime, downloads: Sequence[Path]) -> Delivery:
+    def _survey(self, time: datetime, downloads: Downloads) -> Delivery:
         """Sort the files by their times, without decoding them."""
-        delivery = Delivery(time)
-        named = {*downloads, *filter(patterns.is_file, self._config.obs)}
+        delivery = Delivery(time, optional=downloads.optional, lacks=list(downloads.warnings))
+        named = {*downloads.paths, *filter(patterns.is_file, self._config.obs)}
         feeds: dict[Path, set[Path]] = {}
         loose: set[Path] = set()  # in folders and globs, where an unreadable file has no time
         for feed in self._config.obs:
@@ -122,7 +129,7 @@ class Inbox:
                 if touches(entry.span, delivery.window):
                     delivery.files.append(entry)
             elif path in named:
-                delivery.faults.append(entry.span)
+                delivery.blame(path, entry.span)
             elif path in loose and entry.changed >= delivery.window[0]:  # else it is too old
                 cut_short = isinstance(entry.span, IncompleteError)
                 (delivery.doubts if cut_short else delivery.strays).append(str(entry.span))
@@ -146,7 +153,8 @@ class Inbox:
             result = self._decoded[entry, stretch]
             if isinstance(result, InputError):
                 del self._decoded[entry, stretch]  # Its cause may pass.
-                delivery.faults += [result] if delivery.is_meant(entry) else []
+                if delivery.is_meant(entry):
+                    delivery.blame(entry.path, result)
                 continue
             decoded, digest = result
             # A cycle's own prepbufr stays whole, so that each report in it is given a fate.

@@ -3,21 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import Protocol
 
 from firstguess_obsproc.channels import Channels
+from firstguess_obsproc.errors import IncompleteError
+
+
+class UnpublishedError(IncompleteError):
+    """Every archive answered, and none has the file: it is late, or it has a new name."""
+
+
+@dataclass(frozen=True)
+class Downloads:
+    required: tuple[Path, ...] = ()
+    optional: tuple[Path, ...] = ()  # a fault in one of these is only a warning
+    warnings: tuple[str, ...] = ()  # what the cycle has to do without
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        return self.required + self.optional
 
 
 class Source(Protocol):
     """Gives whole local files.
 
-    It raises IncompleteError for what is not published (yet), so that the cut-off applies, and
+    It raises UnpublishedError for what is not published (yet), so that the cut-off applies, and
     RunError when it cannot tell, so that an outage never becomes a forecast-only cycle.
     """
 
-    def observations(self, time: datetime) -> Sequence[Path]:
+    def observations(self, time: datetime) -> Downloads:
         """The files of this cycle. Those of earlier cycles are no longer needed."""
 
     def first_guess(self, times: Sequence[datetime], channels: Channels) -> Sequence[Path]:

@@ -44,7 +44,7 @@ def make_cycle(
     cycle = run_cycle(system, time, previous, observations)
 
     used = cycle.summary["counts"].get("used", 0)
-    warnings = [*map(str, delivery.faults), *delivery.doubts, *cycle.warnings]
+    warnings = [*map(str, delivery.faults), *delivery.doubts, *delivery.lacks, *cycle.warnings]
     if len(observations) and not used:
         warnings.append(f"none of the {len(observations):,} observations could be used")
     record = {"format": FORMAT, "version": firstguess.__version__, "time": iso(time)}

@@ -19,7 +19,7 @@ from firstguess.core.errors import describe
 from firstguess.core.mapping import Map
 from firstguess.inputs.catalogue import Catalogue
 from firstguess.inputs.inbox import Delivery, Inbox
-from firstguess.inputs.source import Source
+from firstguess.inputs.source import Source, UnpublishedError
 from firstguess.operate.cluster import Cluster
 from firstguess.operate.hook import check_hook, run_hook
 from firstguess.operate.position import Position, find_position
@@ -213,10 +213,14 @@ class Runner:
             self._report.now()
 
     def _wait(self, time: datetime, reason: object) -> None:
-        self._say(f"{name_of(time)} waits until {iso(self._timetable.cutoff(time))}: {reason}")
+        # If an archive has renamed its files, waiting will not help, and someone should know.
+        level = logging.WARNING if isinstance(reason, UnpublishedError) else logging.INFO
+        self._say(
+            f"{name_of(time)} waits until {iso(self._timetable.cutoff(time))}: {reason}", level
+        )
 
-    def _say(self, message: str) -> None:
+    def _say(self, message: str, level: int = logging.INFO) -> None:
         """`serve` would otherwise repeat itself at every wake-up."""
         if message != self._said:
-            log.info("%s", message)
+            log.log(level, "%s", message)
         self._said = message

@@ -22,8 +22,12 @@ from firstguess_obsproc.channels import DEFAULT_CHANNELS, parse_channels
 from firstguess_obsproc.errors import IncompleteError, InputError
 from firstguess_obsproc.fields import read_fields
 from firstguess_obsproc.fields.surface import read_surface
+from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.readers import read_observations
+from firstguess_obsproc.writers.prepbufr import write_prepbufr
+from support import satellites
 from support.archive import ARCHIVES, as_gdas, serving
-from support.runs import cli, made
+from support.runs import cli, deliver, made, write_guess
 
 HOUR = timedelta(hours=1)
 TIME = datetime(2020, 11, 1, 12, tzinfo=UTC)
@@ -54,7 +58,7 @@ def archive(monkeypatch):
 @pytest.fixture
 def source(archive, tmp_path):
     def build(age=48, **keys):
-        settings = GdasSettings(**archive.bases | {"attempts": 2} | keys)
+        settings = GdasSettings(**archive.bases | {"attempts": 2, "satellites": ()} | keys)
         return Gdas(settings, tmp_path, lambda: TIME + age * HOUR)
 
     return build
@@ -95,16 +99,18 @@ def cached(tmp_path):
 
 
 def test_archives_are_asked_in_turn_and_only_where_they_can_have_the_file(archive, source, ships):
-    for age, expected in [(7, [NOMADS]), (48, [NOMADS, TAR, NNJA, GDEX]), (999, [TAR, NNJA, GDEX])]:
+    for age, expected in [(7, [NOMADS]), (48, [NOMADS, TAR, NNJA, GDEX]), (72, [TAR, NNJA, GDEX])]:
         archive.requests.clear()
         with pytest.raises(IncompleteError, match=f"2020110112 .*{expected[0]}: HTTP 404"):
             source(age).observations(TIME)
         assert archive.asked == expected
     archive.files[GDEX] = ships
-    assert source().observations(TIME)[0].read_bytes() == ships
+    assert source().observations(TIME).required[0].read_bytes() == ships
 
 
-@pytest.mark.parametrize("fault", [403, 429, 502, "cut", "stall", "page", "other cycle", "not obs"])
+@pytest.mark.parametrize(
+    "fault", [302, 401, 429, 502, "cut", "stall", "page", "other cycle", "not obs"]
+)
 def test_a_failing_archive_is_passed_over_and_never_means_no_observations(
     archive, source, ships, old, data, tmp_path, fault
 ):
@@ -117,7 +123,7 @@ def test_a_failing_archive_is_passed_over_and_never_means_no_observations(
         source(**keys).observations(TIME)
     assert ".part" not in str(failure.value) and cached(tmp_path) == []
     archive.files[NNJA] = ships
-    assert source(**keys).observations(TIME)[0].read_bytes() == ships
+    assert source(**keys).observations(TIME).required[0].read_bytes() == ships
 
 
 @pytest.mark.parametrize("size", [0, 100_001])
@@ -140,17 +146,17 @@ def test_an_archive_that_is_down_does_not_delay_every_cycle(archive, source, old
 
 def test_the_cache_is_used_checked_and_bounded(archive, source, old, tmp_path):
     archive.files |= {OLD_NNJA.format(hour): content for hour, content in old.items()}
-    (path,) = source(gdex=None).observations(OLD)
-    assert source().observations(OLD) == [path] and len(archive.requests) == 1
+    (path,) = source(gdex=None).observations(OLD).paths
+    assert source(gdex=None).observations(OLD).paths == (path,) and len(archive.requests) == 1
     path.write_bytes(old["06"][:9000] + b"?" + old["06"][9001:])
-    assert source().observations(OLD)[0].read_bytes() == old["06"]
+    assert source().observations(OLD).required[0].read_bytes() == old["06"]
 
     gdas = source(cache_gb=0)
     gdas.observations(OLD)
-    (current,) = gdas.observations(OLD + 6 * HOUR)
+    (current,) = gdas.observations(OLD + 6 * HOUR).paths
     gdas.prefetch(OLD + 12 * HOUR)
     gdas.observations(OLD + 6 * HOUR)  # waits for the download ahead
-    assert cached(tmp_path) == ["gdas.1989010112.prepbufr", "gdas.1989010118.prepbufr"]
+    assert cached(tmp_path) == ["gdas.1989010112.aircraft", "gdas.1989010118.aircraft"]
     assert current.read_bytes() == old["12"]
 
 
@@ -160,13 +166,13 @@ def test_a_days_tar_is_fetched_once_and_split_by_contents(archive, source, old, 
     archive.files[OLD_NNJA.format("18")] = old["18"]
     gdas = source()
     for n, hour in enumerate(old):
-        assert gdas.observations(OLD + 6 * n * HOUR)[0].read_bytes() == old[hour]
+        assert gdas.observations(OLD + 6 * n * HOUR).required[0].read_bytes() == old[hour]
         assert archive.asked.count(OLD_TAR) == (2 if hour == "18" else 1)
     assert [path.name for path in tmp_path.iterdir()] == [".cache"] and len(cached(tmp_path)) == 3
 
 
 def test_bad_tars_leave_nothing(archive, source, ships, tmp_path, monkeypatch):
-    monkeypatch.setattr("firstguess.inputs.download.gdas.MAX_BYTES", 1_000_000)
+    monkeypatch.setattr("firstguess.inputs.download.fetching.MAX_BYTES", 1_000_000)
     whole = tar({"a": ships})
     for content, message in [
         (whole[:-5000], "damaged tar"),
@@ -257,7 +263,7 @@ def test_a_first_guess_that_cannot_be_had(archive, source, gfs):
 
 @pytest.mark.parametrize(
     ("year", "key"),
-    [(2015, "06/gdas1.t06z"), (2019, "06/gdas.t06z"), (2024, "06/atmos/gdas.t06z")],
+    [(2016, "06/gdas1.t06z"), (2019, "06/gdas.t06z"), (2024, "06/atmos/gdas.t06z")],
 )
 def test_grib_names_through_the_years(year, key):
     run = datetime(year, 5, 1, 6, tzinfo=UTC)
@@ -295,12 +301,14 @@ def test_a_replay_downloads_the_next_cycle_while_it_analyses_this_one(
     result = cli(*command)
     assert result.exit_code == 0, result.output
     assert [cycle.record()["status"] for cycle in list_cycles(tmp_path)] == ["analysed"] * 2
-    assert [p for p in archive.asked if "nnja" in p] == [OLD_NNJA.format(h) for h in ("06", "12")]
+    assert [p for p in archive.asked if "conv" in p] == [OLD_NNJA.format(h) for h in ("06", "12")]
     archive.requests.clear()
     assert cli(*command).exit_code == 0 and not archive.requests
 
 
-def test_in_real_time_it_waits_for_both_files_and_for_an_outage(archive, ships, gfs, tmp_path):
+def test_in_real_time_it_waits_for_both_files_and_for_an_outage(
+    archive, ships, gfs, tmp_path, caplog
+):
     config = load_settings(Config, "gdas", local(archive) | {"out": tmp_path})
     config = config.model_copy(update={"on_missing": "forecast-only"})
 
@@ -310,6 +318,8 @@ def test_in_real_time_it_waits_for_both_files_and_for_an_outage(archive, ships, 
         return made(tmp_path)
 
     assert wake(6.5) == []
+    (warning,) = (r.getMessage() for r in caplog.records if r.levelname == "WARNING")
+    assert "waits until 2020-11-02T00" in warning and "under a known name" in warning
     archive.files[NOMADS] = ships
     assert wake(6.6) == []
     publish(archive, AWS, gfs)
@@ -323,3 +333,156 @@ def test_in_real_time_it_waits_for_both_files_and_for_an_outage(archive, ships, 
         wake(18.1)
     assert wake(18.2) == ["2020110112", "2020110118"]
     assert [c.record()["status"] for c in list_cycles(tmp_path)] == ["analysed", "forecast-only"]
+
+
+def test_the_first_guess_under_gfs_version_17s_name_and_before_june_2015(archive, gfs, tmp_path):
+    run = datetime(2027, 1, 5, 6, tzinfo=UTC)
+    path = "/aws/gdas.20270105/06/products/atmos/grib2/0p25/gdas.t06z.pres_a.0p25.f006.grib2"
+    archive.files[path], archive.files[f"{path}.idx"] = as_gdas(gfs, run, 6)
+    gdas = Gdas(GdasSettings(**archive.bases), tmp_path, lambda: run + 12 * HOUR)
+    msl = parse_channels(["msl"])
+    files = gdas.first_guess([run + 6 * HOUR], msl)
+    np.testing.assert_array_equal(read_fields(files, msl).values, read_fields(gfs, msl).values)
+    archive.requests.clear()
+    assert gdas.first_guess([run.replace(year=2015, month=5)], msl) == [] and not archive.requests
+
+
+def test_nomads_403_is_an_absence_and_its_302_a_limit(archive, source, ships):
+    archive.faults[NOMADS], archive.faults[TAR] = [403], [None, 403]
+    with pytest.raises(IncompleteError, match="HTTP 403, as for a folder"):
+        source().observations(TIME)
+    with pytest.raises(RunError, match=f"{TAR}: HTTP 403"):
+        source().observations(TIME)
+
+    archive.requests.clear()
+    archive.faults[NOMADS] = [302, (302, {"Location": "/blocked.html"})]
+    with pytest.raises(RunError, match="limit of requests"):
+        source(7).observations(TIME)
+    assert archive.asked == [NOMADS] * 2
+    archive.files[moved := NOMADS.replace("nomads", "mirror")] = ships
+    archive.faults[NOMADS] = [302, (302, {"Location": moved})]
+    assert source(7).observations(TIME).required[0].read_bytes() == ships
+
+
+def copy_with(tmp_path, **counts):
+    """A prepbufr file with the first so many sondes, aircraft and ships."""
+    types = {"sonde": 120, "plane": 133, "ship": 180}
+    rows = [(f"{kind}{n}", types[kind], n) for kind, count in counts.items() for n in range(count)]
+    station, report_type, lat = (np.array(column) for column in zip(*rows, strict=True))
+    table = Observations.of(
+        time=np.datetime64("2020-11-01T12", "s"),
+        station=station.tolist(),
+        report_type=report_type,
+        lat=lat,
+        lon=0,
+        surface=report_type == 180,
+        pressure=np.where(report_type == 180, np.nan, 50000),
+        variable=Variable.T,
+        value=np.full(len(rows), 260),
+        error=1,
+    )
+    write_prepbufr(tmp_path / "copy", table, TIME)
+    return (tmp_path / "copy").read_bytes()
+
+
+def stations(downloads):
+    return sorted(read_observations(*downloads.required).observations.station.to_pylist())
+
+
+def test_a_replay_takes_sondes_from_one_copy_and_aircraft_from_the_other(archive, source, tmp_path):
+    archive.files[TAR] = tar({"a": copy_with(tmp_path, sonde=3, plane=1, ship=1)})
+    alone = source(999).observations(TIME)
+    assert len(stations(alone)) == 5 and "aircraft reports are missing" in alone.warnings[0]
+
+    archive.files[NNJA] = copy_with(tmp_path, sonde=1, plane=2, ship=1)
+    both = source(999).observations(TIME)
+    assert stations(both) == ["plane0", "plane1", "ship0", "sonde0", "sonde1", "sonde2"]
+    assert not both.warnings and archive.asked.count(TAR) == 1
+    archive.requests.clear()
+    assert source(999).observations(TIME) == both and not archive.requests
+
+    del archive.files[TAR]
+    alone = source(999, cache=tmp_path / "other").observations(TIME)
+    assert len(stations(alone)) == 4 and "radiosondes may be missing" in alone.warnings[0]
+
+
+def test_merging_real_files_keeps_every_value(archive, source, ships, data):
+    planes = data / "prepbufr/gdas.t12z.acft_profiles.prepbufr"
+    archive.files |= {NOMADS: ships, NNJA: planes.read_bytes()}
+    merged = read_observations(*source().observations(TIME).required).observations
+    parts = (data / "prepbufr/gdas.t12z.sfcshp.prepbufr", planes)
+    expected = np.concatenate([read_observations(part).observations.value for part in parts])
+    np.testing.assert_array_equal(np.sort(merged.value), np.sort(expected))
+
+
+def test_a_live_run_says_that_it_lacks_aircraft(archive, source, ships, caplog):
+    archive.files[NOMADS] = ships
+    assert not source(7).observations(TIME).warnings
+    assert "2020110112: the restricted aircraft reports are missing" in caplog.text
+
+
+SATELLITE_TIME = datetime(2018, 11, 20, 12, tzinfo=UTC)
+FOLDER = "/nnja/observations/reanalysis/{}/2018/11/bufr/gdas.20181120.t12z.{}.tm00.bufr_d"
+GPSRO, SATWND = FOLDER.format("gps/gpsro", "gpsro"), FOLDER.format("amv/merged", "satwnd")
+
+
+@pytest.fixture
+def with_satellites(archive, tmp_path):
+    """Publishes a cycle's three files. Returns a function that runs the cycle."""
+    prepbufr = deliver(tmp_path, SATELLITE_TIME).read_bytes()
+    archive.files["/gdex/d337000/tarfiles/2018/prepbufr.20181120.nr.tar.gz"] = tar({"a": prepbufr})
+    archive.files["/gdex/d337000/prep48h/2018/prepbufr.gdas.20181120.t12z.nr.48h"] = prepbufr
+    archive.files[GPSRO] = satellites.occultation()
+    archive.files[SATWND] = b"".join(satellites.dump("NC005030", satellites.winds(20), 20))
+
+    def run():
+        guess = write_guess(tmp_path / "guess", SATELLITE_TIME)
+        keys = {"start": SATELLITE_TIME, "end": SATELLITE_TIME, "first_guess": guess}
+        keys |= {"channels": "t2m", "out": tmp_path / "out", "gdas.timeout_seconds": 1}
+        with open_runner(load_settings(Config, "gdas", local(archive) | keys)) as runner:
+            runner.catch_up()
+        return list_cycles(tmp_path / "out")[0].record()
+
+    return run
+
+
+def test_a_cycle_gets_occultations_and_winds(with_satellites):
+    record = with_satellites()
+    values = {entry["path"].split(".")[-2]: entry["values"] for entry in record["inputs"]}
+    assert values.keys() == {"prepbufr", "occultations", "winds"} and min(values.values()) > 0
+    assert not [warning for warning in record["warnings"] if "without" in warning]
+
+
+@pytest.mark.parametrize("fault", [404, 503, (429, {"Retry-After": "100"}), "page", "other day"])
+def test_a_satellite_file_that_cannot_be_had_is_a_warning(archive, with_satellites, data, fault):
+    if isinstance(fault, str):
+        other = (data / "satellite/amv2_87.bufr").read_bytes()
+        archive.files[SATWND] = b"<html>no</html>" if fault == "page" else other
+    else:
+        archive.faults[SATWND] = [fault] * 9
+    record = with_satellites()
+    assert record["status"] == "analysed" and len(record["inputs"]) == 2
+    assert f"made without satellite winds ({archive.url}{SATWND}" in " ".join(record["warnings"])
+    assert archive.asked.count(SATWND) <= 2
+
+
+def test_a_satellite_file_that_cannot_be_decoded_is_a_warning(with_satellites, monkeypatch):
+    def read(path, window):
+        if "winds" in path.name:
+            raise InputError(f"{path}: the decoder gave up")
+        return read_observations(path, window)
+
+    monkeypatch.setattr("firstguess.inputs.inbox.read_observations", read)
+    record = with_satellites()
+    assert record["status"] == "analysed" and "the decoder gave up" in " ".join(record["warnings"])
+
+
+def test_a_live_cycle_does_not_wait_for_satellites(archive, ships, gfs, tmp_path):
+    archive.files[NOMADS] = ships
+    publish(archive, AWS, gfs)
+    config = load_settings(Config, "gdas", local(archive) | {"out": tmp_path})
+    with open_runner(config, lambda: TIME + 6.5 * HOUR) as runner:
+        runner.catch_up()
+    assert " ".join(list_cycles(tmp_path)[0].record()["warnings"]).count("made without") == 2
+    names = ("gpsro.tm00.bufr_d.nr", "satwnd.tm00.bufr_d")
+    assert archive.asked[1:3] == [NOMADS.replace("prepbufr.nr", name) for name in names]

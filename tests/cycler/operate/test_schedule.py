@@ -16,6 +16,7 @@ from firstguess import InputError
 from firstguess.config.loading import load_settings
 from firstguess.config.run import Config
 from firstguess.config.timetable import floor, utc_now
+from firstguess.inputs.source import Downloads
 from firstguess.operate import products
 from firstguess.operate.runner import Runner, open_runner
 from firstguess.store.reading import list_cycles
@@ -174,7 +175,7 @@ def test_a_source_is_awaited_and_the_next_cycle_is_fetched_during_this_one(tmp_p
         def observations(self, time):
             if time not in published:
                 raise IncompleteError("not published yet")
-            return [deliver(tmp_path / "cache", time, at=time + 99 * HOUR)]
+            return Downloads((deliver(tmp_path / "cache", time, at=time + 99 * HOUR),))
 
         def first_guess(self, times, channels):
             return [write_guess(tmp_path / "cache" / "guess", *times)]

@@ -1,40 +1,74 @@
-"""Where the public archives keep GDAS files: (archive, path), the best first."""
+"""Where the public archives keep GDAS files: (archive, path), the best first.
+
+An archive that cannot have a file is not listed, so that its outage changes nothing.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 
 Place = tuple[str, str]
 
 NOMADS_SPACING = 0.6  # seconds: 100 requests a minute, where it blocks at 120
+FIRST_FIELDS = datetime(2015, 6, 1, tzinfo=UTC)  # older files have other names, and no inventory
+FIRST_TAR = datetime(1997, 4, 30, tzinfo=UTC)
 _NOMADS = "pub/data/nccf/com"
+_NNJA = "observations/reanalysis"
 _DAY = timedelta(days=1)
+_NOMADS_KEEPS = 2.5 * _DAY  # of observations: it removes them a day's folder at a time
+
+# The first and last year of each name. In a year of renaming, both names are tried.
+_FIELDS = {
+    "atmos/gdas.t{hour}z.pgrb2.{grid}.f{lead:03}": (2021, 9999),
+    "products/atmos/grib2/{grid}/gdas.t{hour}z.pres_a.{grid}.f{lead:03}.grib2": (2026, 9999),  # v17
+    "gdas.t{hour}z.pgrb2.{grid}.f{lead:03}": (2017, 2021),
+    "gdas1.t{hour}z.pgrb2.{grid}.f{lead:03}": (2015, 2017),
+}
 
 
 def prepbufr_places(time: datetime, now: datetime) -> Iterator[Place]:
-    """An archive that cannot have the file is not asked, so that its outage changes nothing."""
-    day, hour = f"{time:%Y%m%d}", f"t{time:%H}z"
-    if now - time < 4 * _DAY:
-        yield "nomads", f"{_NOMADS}/obsproc/prod/gdas.{day}/gdas.{hour}.prepbufr.nr"
+    """The copies made at once. They have every radiosonde, but not the restricted aircraft."""
+    yield from _on_nomads(time, now, "prepbufr.nr")
     if now - time > _DAY:
-        # The daily tar comes first because other copies can lack many of the radiosondes.
         for kind in ("nr", "wo40") if time.year < 2009 else ("nr",):
-            yield "gdex", f"d337000/tarfiles/{time:%Y}/prepbufr.{day}.{kind}.tar.gz"
-        folder = f"observations/reanalysis/conv/prepbufr/{time:%Y/%m}/prepbufr"
-        yield "nnja", f"{folder}/gdas.{day}.{hour}.prepbufr.nr"
-        yield "gdex", f"d337000/prep48h/{time:%Y}/prepbufr.gdas.{day}.{hour}.nr.48h"
+            yield "gdex", f"d337000/tarfiles/{time:%Y}/prepbufr.{time:%Y%m%d}.{kind}.tar.gz"
+
+
+def aircraft_places(time: datetime, now: datetime) -> Iterator[Place]:
+    """The copies made when the restriction on aircraft lapses. They can lack many radiosondes."""
+    if now - time > _DAY:
+        cycle = f"gdas.{time:%Y%m%d.t%Hz}"
+        yield "nnja", f"{_NNJA}/conv/prepbufr/{time:%Y/%m}/prepbufr/{cycle}.prepbufr.nr"
+        yield "gdex", f"d337000/prep48h/{time:%Y}/prepbufr.{cycle}.nr.48h"
+
+
+def satellite_places(kind: str, time: datetime, now: datetime) -> Iterator[Place]:
+    """Of "occultations" or "winds"."""
+    if kind == "occultations":
+        name, restricted = "gpsro.tm00.bufr_d", ".nr"
+        folders = ["gps/gpsro"] if time.year >= 2001 else []
+    else:
+        name, restricted = "satwnd.tm00.bufr_d", ""
+        folders = ["amv/merged", "amv/satwnd"] if time.year <= 2019 else ["amv/satwnd"]
+    yield from _on_nomads(time, now, name + restricted)
+    for folder in folders if now - time > _DAY else ():
+        yield "nnja", f"{_NNJA}/{folder}/{time:%Y/%m}/bufr/gdas.{time:%Y%m%d.t%Hz}.{name}"
 
 
 def grib_places(run: datetime, lead: int, now: datetime) -> Iterator[Place]:
-    """Of the forecast from `run` to `lead` hours. In a year of renaming, both names are tried."""
-    years = {"atmos/gdas": (2021, 9999), "gdas": (2017, 2021), "gdas1": (2013, 2017)}
-    stems = [stem for stem, (first, last) in years.items() if first <= run.year <= last]
-    for grid in ("0p25", "1p00"):
-        for stem in stems:
-            key = f"gdas.{run:%Y%m%d/%H}/{stem}.t{run:%H}z.pgrb2.{grid}.f{lead:03}"
+    """Of the forecast from `run` to `lead` hours."""
+    names = [name for name, (first, last) in _FIELDS.items() if first <= run.year <= last]
+    for grid in ("0p25", "1p00") if run >= FIRST_FIELDS else ():
+        for name in names:
+            key = f"gdas.{run:%Y%m%d/%H}/" + name.format(hour=f"{run:%H}", grid=grid, lead=lead)
             yield "aws", key
             if run.year >= 2021:
                 yield "google", key
             if now - run < 10 * _DAY:
                 yield "nomads", f"{_NOMADS}/gfs/prod/{key}"
+
+
+def _on_nomads(time: datetime, now: datetime, name: str) -> Iterator[Place]:
+    if now - time < _NOMADS_KEEPS:
+        yield "nomads", f"{_NOMADS}/obsproc/prod/gdas.{time:%Y%m%d}/gdas.t{time:%H}z.{name}"

@@ -47,10 +47,9 @@ class Cache:
         finally:
             path.unlink(missing_ok=True)
 
-    def keep(self, part: Path, key: str) -> None:
+    def keep(self, part: Path, key: str) -> Path:
         """An earlier copy stands, since it may be in use and the archives' copies differ."""
-        if not self.find(key):
-            part.replace(self._folder / f"{key}.{sha256(part)[:_DIGITS]}")
+        return self.find(key) or part.replace(self._folder / f"{key}.{sha256(part)[:_DIGITS]}")
 
     def prune(self) -> None:
         """Remove the oldest downloads. Files that are not ours are neither counted nor touched."""

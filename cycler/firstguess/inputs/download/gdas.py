@@ -2,16 +2,11 @@
 
 from __future__ import annotations
 
-import gzip
 import hashlib
-import io
 import logging
-import shutil
-import tarfile
 import threading
-import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
@@ -20,25 +15,41 @@ from time import monotonic
 from firstguess.config.gdas import GdasSettings
 from firstguess.config.timetable import HOUR, Clock, floor
 from firstguess.core.errors import RunError
-from firstguess.inputs.download import inventory
-from firstguess.inputs.download.archives import NOMADS_SPACING, Place, grib_places, prepbufr_places
+from firstguess.inputs.download import archives, fetching, inventory
+from firstguess.inputs.download.archives import NOMADS_SPACING, Place
 from firstguess.inputs.download.cache import Cache
+from firstguess.inputs.download.fetching import CYCLE, key_of
 from firstguess.inputs.download.host import Absent, Host, Unavailable
+from firstguess.inputs.download.merging import merge
+from firstguess.inputs.source import Downloads, UnpublishedError
 from firstguess.store.layout import name_of
 from firstguess_obsproc.channels import Channels
-from firstguess_obsproc.errors import IncompleteError, InputError
-from firstguess_obsproc.fields import open_archive
-from firstguess_obsproc.readers import time_span
+from firstguess_obsproc.errors import InputError
 
 log = logging.getLogger(__name__)
 
-CYCLE = timedelta(hours=6)
-MAX_BYTES = 1 << 30  # of a download, and of a tar once unpacked
-MAX_INVENTORY_BYTES = 1 << 20
-MAX_MEMBERS = 32
 REST = 600.0  # seconds for which an archive that failed is asked last
+_EMBARGO = timedelta(days=3)  # aircraft reports are restricted for two days, then posted daily
+_SATELLITES = {"occultations": "occultations", "winds": "satellite winds"}
 
-Fetch = Callable[[Host, str], None]  # puts the file at this path of this host in the cache
+Fetch = Callable[[Cache, str, Host, str], None]  # puts this host's path in the cache, by this key
+
+
+class _Miss(Exception):
+    """No place gave the file. Each archive that was asked either denied having it, or failed."""
+
+    def __init__(self, denials: dict[str, str], failures: dict[str, str]) -> None:
+        super().__init__("; ".join((denials | failures).values()))
+        self.denials, self.failures = denials, failures
+
+    def as_error(self, what: str, remedy: str) -> Exception:
+        if self.failures:
+            return RunError(
+                f"could not fetch the {what} ({'; '.join(self.failures.values())}).\nRun again "
+                f"later, or do without that archive: --set gdas.{next(iter(self.failures))}=null"
+            )
+        asked = str(self) or "those that are switched on do not cover that date"
+        return UnpublishedError(f"no archive has the {what} under a known name ({asked}); {remedy}")
 
 
 class Gdas:
@@ -47,44 +58,49 @@ class Gdas:
     def __init__(self, settings: GdasSettings, out: Path, clock: Clock) -> None:
         self._clock, self._stop = clock, threading.Event()
         self._cache = Cache(settings.cache or out / ".cache", settings.cache_gb * 1e9)
-        spacings = {"nomads": NOMADS_SPACING, "gdex": 0, "nnja": 0, "aws": 0, "google": 0}
         self._hosts = {
-            name: Host(base, settings.timeout_seconds, settings.attempts, self._stop, spacing)
-            for name, spacing in spacings.items()
+            name: Host(base, settings.timeout_seconds, settings.attempts, self._stop)
+            for name in ("nomads", "gdex", "nnja", "aws", "google")
             if (base := getattr(settings, name))
         }
+        if nomads := self._hosts.get("nomads"):
+            nomads.spacing, nomads.is_nomads = NOMADS_SPACING, True
+        self._satellites = dict.fromkeys(settings.satellites, 0.0)  # when each may be asked again
         self._ahead: threading.Thread | None = None
+        self._fetched: dict[datetime, Downloads] = {}  # ahead of their cycle
 
-    def observations(self, time: datetime) -> list[Path]:
+    def observations(self, time: datetime) -> Downloads:
         if self._ahead:
             self._ahead.join()
+        found, self._fetched = self._fetched.get(time), {}
+        if found and all(path.exists() for path in found.paths):
+            self._cache.in_use = {path.stem for path in found.paths}
+            return found
         self._cache.in_use = set()
-        return [self._prepbufr(time)]
+        return self._gather(time)
 
     def first_guess(self, times: Sequence[datetime], channels: Channels) -> list[Path]:
         """From GDAS runs before the last time, which have not seen the observations to come."""
         labels = " ".join(sorted([*map(inventory.label, channels), *inventory.SURFACE]))
         selection = hashlib.sha256(labels.encode()).hexdigest()[:8]
         files = []
-        for time in times:
-            run = min(floor(time, CYCLE), max(times) - CYCLE)
-            lead = (time - run) // HOUR
-            places = [p for p in grib_places(run, lead, self._clock()) if p[0] in self._hosts]
+        for time, run, places in self._forecasts(times):
             if not places:
                 log.warning("no archive has fields of %s: starting from climatology", name_of(run))
                 return []
-            key = f"gdas.{name_of(run)}.f{lead:03}.{selection}"
-            fetch = partial(self._fetch_fields, key=key, run=run, time=time, channels=channels)
+            key = key_of(run, f"f{(time - run) // HOUR:03}.{selection}")
+            fetch = partial(fetching.fields, run=run, time=time, channels=channels)
             what = f"first guess for {name_of(time)}"
-            files.append(
-                self._obtain(key, places, fetch, what, "give --first-guess or --cold-start")
-            )
+            try:
+                files.append(self._obtain(key, places, fetch, what))
+            except _Miss as miss:
+                raise miss.as_error(what, "give --first-guess or --cold-start") from None
         return files
 
     def prefetch(self, time: datetime) -> None:
         def work() -> None:
             with suppress(Exception):  # `observations` will try again, and report it.
-                self._prepbufr(time)
+                self._fetched[time] = self._gather(time)
 
         if not (self._ahead and self._ahead.is_alive()):
             # A daemon, so that a silent server cannot hold up the exit.
@@ -96,121 +112,112 @@ class Gdas:
         if self._ahead:
             self._ahead.join(1)  # long enough to remove its part, if bytes are flowing
 
-    def _prepbufr(self, time: datetime) -> Path:
+    def _gather(self, time: datetime) -> Downloads:
         if time != floor(time, CYCLE):
             raise InputError(f"GDAS has no cycle {name_of(time)}: start at 00, 06, 12 or 18 UTC")
-        places = [p for p in prepbufr_places(time, self._clock()) if p[0] in self._hosts]
-        fetch, what = partial(self._fetch_prepbufr, time=time), f"observations for {name_of(time)}"
-        remedy = "try later, or --set on_missing=forecast-only"
-        return self._obtain(_prepbufr_key(time), places, fetch, what, remedy)
+        prepbufr, warnings = self._prepbufr(time)
+        optional = []
+        for kind, not_before in self._satellites.items():
+            places = self._switched_on(archives.satellite_places(kind, time, self._clock()))
+            what, began = f"{_SATELLITES[kind]} for {name_of(time)}", monotonic()
+            fetch, resting = partial(fetching.satellite, time=time), began < not_before
+            try:
+                optional += [
+                    self._obtain(key_of(time, kind), [] if resting else places, fetch, what)
+                ]
+            except (_Miss, OSError) as miss:  # such as a disk that has no room for them
+                if places:
+                    cause = str(miss) or "their archive has just failed"
+                    warnings.append(f"made without {_SATELLITES[kind]} ({cause})")
+                if isinstance(miss, _Miss) and miss.failures:
+                    # A server that hangs thus costs a long replay a tenth of its time at most.
+                    self._satellites[kind] = monotonic() + 10 * (monotonic() - began)
+        return Downloads((prepbufr,), tuple(optional), tuple(warnings))
+
+    def _prepbufr(self, time: datetime) -> tuple[Path, list[str]]:
+        """Both kinds of copy, merged. If only one is to be had, a warning says what it lacks."""
+        self._cache.in_use.add(merged := key_of(time, "merged"))
+        if found := self._cache.find(merged):
+            return found, []
+        now, what = self._clock(), f"observations for {name_of(time)}"
+        copies, misses = dict[str, Path](), dict[str, _Miss]()
+        places = {
+            "prepbufr": self._switched_on(archives.prepbufr_places(time, now)),
+            "aircraft": self._switched_on(archives.aircraft_places(time, now)),
+        }
+        fetch = partial(fetching.prepbufr, time=time)
+        for kind in sorted(places, key=lambda kind: all(map(self._failed_lately, places[kind]))):
+            spare = bool(copies)
+            try:
+                copies[kind] = self._obtain(key_of(time, kind), places[kind], fetch, what, spare)
+            except _Miss as miss:
+                misses[kind] = miss
+        if not copies:
+            early, late = misses["prepbufr"], misses["aircraft"]
+            both = _Miss(late.denials | early.denials, late.failures | early.failures)
+            raise both.as_error(what, "try later, give --obs, or --set on_missing=forecast-only")
+        if not misses:
+            with self._cache.part() as part:
+                if (whole := merge(copies["prepbufr"], copies["aircraft"], part)) != part:
+                    return whole, []
+                return self._cache.keep(part, merged), []
+
+        ((kind, cause),), (copy,) = misses.items(), copies.values()
+        if time < archives.FIRST_TAR:  # There was only ever one copy.
+            return copy, []
+        lack = "the restricted aircraft reports are missing"
+        lack = lack if kind == "aircraft" else "many radiosondes may be missing"
+        lack += f" ({cause})" if str(cause) else ""
+        if str(cause) and now - time > _EMBARGO:
+            return copy, [lack]
+        # So it is in every cycle of such a run, and `status` should not take it for a fault.
+        log.warning("%s: %s", name_of(time), lack)
+        return copy, []
+
+    def _forecasts(
+        self, times: Sequence[datetime]
+    ) -> Iterator[tuple[datetime, datetime, list[Place]]]:
+        """Each time, the run whose forecast is valid then, and where that forecast may be."""
+        for time in times:
+            run = min(floor(time, CYCLE), max(times) - CYCLE)
+            places = archives.grib_places(run, (time - run) // HOUR, self._clock())
+            yield time, run, self._switched_on(places)
+
+    def _switched_on(self, places: Iterable[Place]) -> list[Place]:
+        return [place for place in places if place[0] in self._hosts]
 
     def _obtain(
-        self, key: str, places: Iterable[Place], fetch: Fetch, what: str, remedy: str
+        self, key: str, places: Iterable[Place], fetch: Fetch, what: str, spare: bool = False
     ) -> Path:
-        """From the cache, or else from the first place that has it."""
+        """From the cache, or else from the first place that has it.
+
+        A `spare` file is not worth waiting again for an archive that has just failed.
+        """
         self._cache.in_use.add(key)
         if found := self._cache.find(key):
             return found
-        answers: dict[str, str] = {}
-        silent: dict[str, str] = {}
+        denials: dict[str, str] = {}
+        failures: dict[str, str] = {}
         for name, path in sorted(places, key=self._failed_lately):
             host = self._hosts[name]
-            if name in silent and self._failed_lately((name, path)):
+            if (spare or name in failures) and self._failed_lately((name, path)):
+                failures.setdefault(name, f"{host.base}: it has just failed")
                 continue
             try:
-                fetch(host, path)
+                fetch(self._cache, key, host, path)
             except Absent as error:
-                answers.setdefault(name, f"{host.base}/{path}: {error}")
+                denials.setdefault(name, f"{host.base}/{path}: {error}")
             except Unavailable as error:
-                silent.setdefault(name, f"{host.base}/{path}: {error}")
+                failures.setdefault(name, f"{host.base}/{path}: {error}")
             else:
                 self._cache.prune()
                 if found := self._cache.find(key):
-                    for failure in silent.values():
+                    for failure in failures.values():
                         log.warning("%s", failure)
                     log.info("%s from %s/%s", what, host.base, path)
                     return found
-                answers.setdefault(name, f"{host.base}/{path}: it lacks this cycle")
-        if silent:
-            raise RunError(
-                f"could not fetch the {what} ({'; '.join(silent.values())}).\nRun again later, "
-                f"or do without that archive: --set gdas.{next(iter(silent))}=null"
-            )
-        asked = "; ".join(answers.values()) or "those that are switched on do not cover that date"
-        raise IncompleteError(f"no archive has the {what} ({asked}); {remedy}")
+                denials.setdefault(name, f"{host.base}/{path}: it lacks this cycle")
+        raise _Miss(denials, failures)
 
     def _failed_lately(self, place: Place) -> bool:
         return monotonic() < self._hosts[place[0]].failed_at + REST
-
-    def _fetch_prepbufr(self, host: Host, path: str, time: datetime) -> None:
-        with self._cache.part() as part:
-            with part.open("wb") as file:
-                host.download(path, file, MAX_BYTES)
-            if path.endswith(".tar.gz"):
-                self._unpack(part)
-            elif (cycle := _cycle_of(part)) == time:
-                self._cache.keep(part, _prepbufr_key(time))
-            else:
-                raise Unavailable(f"it holds {name_of(cycle)}")
-
-    def _unpack(self, tar: Path) -> None:
-        """Keep each cycle of a day. Contents tell which is which: members' names are not used."""
-        try:
-            with tarfile.open(tar, "r:gz") as archive:
-                members, size = [], 0
-                for member in archive:
-                    members.append(member)
-                    size += member.size
-                    if len(members) > MAX_MEMBERS or size > MAX_BYTES:
-                        raise Unavailable(f"over {MAX_MEMBERS} members or {MAX_BYTES:,} bytes")
-                # Reading on to the end has gzip test its checksum, before anything is kept.
-                if archive.fileobj and len(archive.fileobj.read(1 << 24)) == 1 << 24:
-                    raise tarfile.ReadError("bytes after its end")
-                for member in members:
-                    if member.isfile() and (source := archive.extractfile(member)):
-                        with self._cache.part() as part, suppress(Absent, Unavailable):
-                            with part.open("wb") as file:
-                                shutil.copyfileobj(source, file)
-                            self._cache.keep(part, _prepbufr_key(_cycle_of(part)))
-        except (tarfile.TarError, gzip.BadGzipFile, zlib.error, EOFError) as error:
-            raise Unavailable(f"a damaged tar: {error}") from None
-
-    def _fetch_fields(
-        self, host: Host, path: str, key: str, run: datetime, time: datetime, channels: Channels
-    ) -> None:
-        index = io.BytesIO()
-        host.download(f"{path}.idx", index, MAX_INVENTORY_BYTES)
-        spans = inventory.spans(index.getvalue().decode("utf-8-sig", "replace"), run, channels)
-        with self._cache.part() as part:
-            with part.open("wb") as file:
-                for span in spans:
-                    host.download(path, file, MAX_BYTES, span)
-            with _judging(part):
-                held = open_archive(part).channels_at(time)
-            if not set(channels) <= set(held):
-                raise Unavailable("its fields are not those that its .idx lists")
-            self._cache.keep(part, key)
-
-
-def _prepbufr_key(time: datetime) -> str:
-    return f"gdas.{name_of(time)}.prepbufr"
-
-
-def _cycle_of(path: Path) -> datetime:
-    with _judging(path):
-        first, last = time_span(path)
-    if last - first > CYCLE:
-        raise Unavailable("it holds more than one cycle")
-    return floor(first + (last - first + CYCLE) / 2, CYCLE)
-
-
-@contextmanager
-def _judging(part: Path) -> Iterator[None]:
-    """A reader's verdict on a download is one on the archive's file."""
-    try:
-        yield
-    except IncompleteError:
-        raise Absent("empty or cut short on the server") from None
-    except InputError as error:
-        cause = str(error).removeprefix(str(part)).lstrip(":, ").partition(";")[0]
-        raise Unavailable(f"not the file expected: {cause}") from None

@@ -14,8 +14,9 @@ from email.message import Message
 from email.utils import parsedate_to_datetime
 from http.client import HTTPException, HTTPResponse
 from time import monotonic
-from typing import IO
+from typing import IO, Any
 from urllib.error import HTTPError
+from urllib.parse import urlsplit
 
 import firstguess
 
@@ -23,10 +24,17 @@ log = logging.getLogger(__name__)
 
 FIRST_BACK_OFF = 2.0  # seconds, doubling
 LONGEST_WAIT = 120.0  # seconds; a server that asks for more is left alone instead
-SLOWEST_RATE = 20_000  # bytes a second, after an allowance of one timeout
 SETTLING = 60.0  # seconds for which a changed file may still be growing
 
 Span = tuple[int, int | None]  # the first byte and the one after the last; None is the file's end
+
+
+@dataclass(frozen=True)
+class _Patience:
+    attempts: int
+    timeout: float  # seconds of silence
+    wait: float = LONGEST_WAIT  # seconds before a request
+    rate: int = 20_000  # the fewest bytes a second, after an allowance of one timeout
 
 
 class Absent(Exception):
@@ -48,25 +56,39 @@ class Host:
     attempts: int
     stop: threading.Event
     spacing: float = 0.0  # seconds from one request to the next
+    is_nomads: bool = False  # which gives 403 and 302 meanings of its own
     failed_at: float = -math.inf  # on the monotonic clock, like the next
     _not_before: float = -math.inf
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
-    def download(self, path: str, file: IO[bytes], limit: int, span: Span | None = None) -> None:
-        """Append a file, or a span of it, unless that takes `file` past `limit` bytes."""
+    def download(
+        self,
+        path: str,
+        file: IO[bytes],
+        limit: int,
+        span: Span | None = None,
+        hurried: bool = False,
+    ) -> None:
+        """Append a file, or a span of it, unless that takes `file` past `limit` bytes.
+
+        A `hurried` download is one that a cycle can do without, and so is soon given up.
+        """
+        patience = _Patience(self.attempts, self.timeout)
+        if hurried:
+            patience = _Patience(min(self.attempts, 2), min(self.timeout, 10), 5, 500_000)
         url, start = f"{self.base}/{path}", file.tell()
-        for attempt in range(1, self.attempts + 1):
-            self._await_turn()
+        for attempt in range(1, patience.attempts + 1):
+            self._await_turn(patience.wait)
             file.seek(start)
             file.truncate()
             try:
                 # Written out here, so that a full disk is not taken for a fault of the network.
-                with closing(self._chunks(url, limit - start, span)) as chunks:
+                with closing(self._chunks(url, limit - start, span, patience)) as chunks:
                     file.writelines(chunks)
                 return
             except _Passing as error:
-                if attempt == self.attempts:
-                    self.failed_at = monotonic()
+                if attempt == patience.attempts:
+                    self.failed_at = self.failed_at if hurried else monotonic()
                     raise
                 log.info("%s: %s; trying again", url, error)
                 # Jitter keeps the runs that cron starts together from returning together.
@@ -77,24 +99,27 @@ class Host:
         with self._lock:
             self._not_before = max(self._not_before, monotonic() + seconds)
 
-    def _await_turn(self) -> None:
+    def _await_turn(self, longest: float) -> None:
         with self._lock:
             now = monotonic()
             wait = max(0.0, self._not_before - now)
-            if wait > LONGEST_WAIT:
+            if wait > longest:
                 raise Unavailable(f"it asks to be left alone for {wait:.0f} s")
             self._not_before = now + wait + self.spacing
         if self.stop.wait(wait):
             raise Unavailable("abandoned")
 
-    def _chunks(self, url: str, limit: int, span: Span | None) -> Generator[bytes, None, None]:
+    def _chunks(
+        self, url: str, limit: int, span: Span | None, patience: _Patience
+    ) -> Generator[bytes, None, None]:
         headers = {"User-Agent": f"firstguess/{firstguess.__version__}"}
         if span:
             headers["Range"] = f"bytes={span[0]}-{'' if span[1] is None else span[1] - 1}"
         try:
-            with _opener().open(request.Request(url, headers=headers), None, self.timeout) as reply:
+            asked = request.Request(url, headers=headers)
+            with _opener(self.is_nomads).open(asked, None, patience.timeout) as reply:
                 _check_reply(reply, span)
-                yield from self._body(reply, limit)
+                yield from self._body(reply, limit, patience)
         except HTTPError as error:
             error.close()
             raise self._refusal(error) from None
@@ -102,7 +127,9 @@ class Host:
             cause = str(getattr(error, "reason", error)).strip() or type(error).__name__
             raise _Passing(cause if cause.isprintable() else ascii(cause[:80])) from None
 
-    def _body(self, reply: HTTPResponse, limit: int) -> Generator[bytes, None, None]:
+    def _body(
+        self, reply: HTTPResponse, limit: int, patience: _Patience
+    ) -> Generator[bytes, None, None]:
         began, received, promised = monotonic(), 0, reply.length or 0
         while max(received, promised) <= limit:
             if not (chunk := reply.read1(1 << 20)):
@@ -112,8 +139,8 @@ class Host:
             if self.stop.is_set():
                 raise Unavailable("abandoned")
             received += len(chunk)
-            if monotonic() - began > self.timeout + received / SLOWEST_RATE:
-                raise _Passing(f"slower than {SLOWEST_RATE // 1000} kB/s")
+            if monotonic() - began > patience.timeout + received / patience.rate:
+                raise _Passing(f"slower than {patience.rate // 1000} kB/s")
             yield chunk
         raise Unavailable(f"over the limit of {limit:,} bytes")
 
@@ -121,7 +148,11 @@ class Host:
         status = f"HTTP {error.code}"
         if error.code in (404, 410, 416):
             return Absent(status)
-        if error.code not in (408, 429) and error.code < 500:
+        if self.is_nomads and error.code == 403:
+            return Absent(f"{status}, as for a folder that it does not hold")
+        if self.is_nomads and error.code == 302:
+            status += ", as when its limit of requests is passed"
+        elif error.code not in (408, 429) and error.code < 500:
             return Unavailable(status)
         asked = error.headers.get("Retry-After", "").strip()
         in_seconds = asked.isascii() and asked.isdecimal()
@@ -129,7 +160,15 @@ class Host:
         return _Passing(status)
 
 
-def _opener() -> request.OpenerDirector:
+class _SameFileOnly(request.HTTPRedirectHandler):
+    """NOMADS's 302 leads nowhere, or to a page about its limit. A mirror's leads to the file."""
+
+    def redirect_request(self, req: request.Request, *others: Any) -> request.Request | None:  # type: ignore[override]
+        old, new = (urlsplit(url).path.rpartition("/")[2] for url in (req.full_url, others[-1]))
+        return super().redirect_request(req, *others) if old == new else None
+
+
+def _opener(is_nomads: bool) -> request.OpenerDirector:
     """urllib's own would follow a redirection to FTP."""
     opener = request.OpenerDirector()
     for handler in (
@@ -137,7 +176,7 @@ def _opener() -> request.OpenerDirector:
         request.UnknownHandler,
         request.HTTPHandler,
         request.HTTPSHandler,
-        request.HTTPRedirectHandler,
+        _SameFileOnly if is_nomads else request.HTTPRedirectHandler,
         request.HTTPDefaultErrorHandler,
         request.HTTPErrorProcessor,
     ):
