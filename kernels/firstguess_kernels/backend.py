@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import os
+import shutil
+import sysconfig
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +15,7 @@ from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
 from itertools import pairwise
+from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar, cast
 
@@ -21,6 +25,8 @@ import torch
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 from torch import Tensor
+
+log = logging.getLogger("firstguess.kernels")
 
 BACKENDS = ("reference", "cpu", "triton")
 Array = NDArray[Any]
@@ -54,12 +60,68 @@ def choose(tensor: Tensor) -> str:
         return forced
     if tensor.is_cpu:
         return "cpu"
-    return "triton" if tensor.is_cuda and find_spec("triton") else "reference"
+    return "triton" if tensor.is_cuda and _triton_works() else "reference"
+
+
+def triton_lacks() -> str | None:
+    """What Triton needs and this machine lacks. It compiles its launcher from C at first use."""
+    if not find_spec("triton"):
+        return "Triton is not installed; add the gpu extra"
+    if not any(map(shutil.which, [os.environ["CC"]] if "CC" in os.environ else ["gcc", "clang"])):
+        return "Triton finds no C compiler; install gcc or clang, or name one in CC"
+    scheme = sysconfig.get_default_scheme().replace("posix_local", "posix_prefix")  # of Debian
+    if not Path(sysconfig.get_path("include", scheme), "Python.h").exists():
+        return "Triton finds no Python.h; install Python's development package"
+    return None
+
+
+@cache
+def _triton_works() -> bool:
+    if lack := triton_lacks():
+        log.warning("the GPU runs the slower reference kernels: %s", lack)
+    return not lack
 
 
 def implementation(package: str, tensor: Tensor) -> ModuleType:
     """The package's `reference`, `cpu` or `triton` module, imported on first use."""
-    return import_module(f"{package}.{choose(tensor)}")
+    module = import_module(f"{package}.{choose(tensor)}")
+    return cast(ModuleType, _OnDevice(module, tensor.device)) if tensor.is_cuda else module
+
+
+class _OnDevice:
+    """A module whose functions run with this GPU current, for that is where Triton launches."""
+
+    def __init__(self, module: ModuleType, device: torch.device) -> None:
+        self._module, self._device = module, device
+
+    def __getattr__(self, name: str) -> Any:
+        function = getattr(self._module, name)
+
+        def call(*arguments: Any, **keys: Any) -> Any:
+            with torch.cuda.device(self._device):
+                return function(*arguments, **keys)
+
+        return call
+
+
+@contextmanager
+def reproducible(device: torch.device | str) -> Iterator[None]:
+    """Inside the block a GPU is the current one, and torch's sums on it come in a fixed order.
+
+    An operation that has no such form, in somebody else's model, still runs and warns.
+    """
+    if torch.device(device).type != "cuda":
+        yield
+        return
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # read at cuBLAS's first use
+    was_on = torch.are_deterministic_algorithms_enabled()
+    only_warned = torch.is_deterministic_algorithms_warn_only_enabled()
+    torch.use_deterministic_algorithms(True, warn_only=only_warned or not was_on)
+    try:
+        with torch.cuda.device(device):
+            yield
+    finally:
+        torch.use_deterministic_algorithms(was_on, warn_only=only_warned)
 
 
 def compiled(function: Function) -> Function:

@@ -40,13 +40,15 @@ def normal(
     rows: int, columns: int, seed: int, stream: int = 0, device: torch.device | str = "cpu"
 ) -> Tensor:
     """Float32 deviates (row, column). A smaller shape gives a corner of a larger one."""
-    backend = choose(torch.empty(0, device=device))
+    probe = torch.empty(0, device=device)
+    backend = choose(probe)
     if backend == "reference":
         return reference_normal(rows, columns, seed, stream, device)
     if backend == "triton":
         from firstguess_kernels import triton_math
 
-        return triton_math.normal(rows, columns, key(seed), stream, device)
+        with torch.cuda.device_of(probe):  # where Triton launches; no effect off a GPU
+            return triton_math.normal(rows, columns, key(seed), stream, device)
     out = empty(rows, columns)
     parallel(_fill, -(-rows // 4), out, key(seed), stream)
     return out

@@ -1,5 +1,8 @@
+import os
 import subprocess
 import sys
+from contextlib import contextmanager
+from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,7 +12,7 @@ import torch
 from firstguess_kernels import backend, links, series
 from support.backends import threads
 
-ON_A_GPU = SimpleNamespace(is_cpu=False, is_cuda=True)
+ON_A_GPU = SimpleNamespace(is_cpu=False, is_cuda=True, device=torch.device("cuda:1"))
 
 
 @pytest.fixture(autouse=True)
@@ -29,11 +32,48 @@ def test_the_device_decides_unless_overridden(monkeypatch):
         backend.choose(tensor)
 
 
-def test_a_gpu_without_triton_runs_the_reference(monkeypatch):
-    monkeypatch.setattr(backend, "find_spec", lambda name: object())
-    assert backend.choose(ON_A_GPU) == "triton"
-    monkeypatch.setattr(backend, "find_spec", lambda name: None)
-    assert backend.choose(ON_A_GPU) == "reference"
+@pytest.mark.parametrize("lack", [None, "not installed", "no C compiler", "no Python.h"])
+def test_a_gpu_runs_the_reference_where_triton_cannot_work(monkeypatch, tmp_path, caplog, lack):
+    monkeypatch.setattr(backend, "_triton_works", cache(backend._triton_works.__wrapped__))
+    monkeypatch.setattr(backend, "find_spec", lambda name: lack != "not installed")
+    monkeypatch.setenv("CC", "no-such-compiler" if lack == "no C compiler" else sys.executable)
+    monkeypatch.setattr("sysconfig.get_path", lambda *_: tmp_path)
+    if lack != "no Python.h":
+        (tmp_path / "Python.h").touch()
+    assert {backend.choose(ON_A_GPU) for _ in range(2)} == {"reference" if lack else "triton"}
+    assert [lack in message for message in caplog.messages] == ([True] if lack else [])
+
+
+@pytest.fixture
+def current(monkeypatch):
+    """The devices that have been made current and not yet given back."""
+    stack = []
+
+    @contextmanager
+    def device(which):
+        stack.append(str(which))
+        yield
+        stack.pop()
+
+    monkeypatch.setattr(torch.cuda, "device", device)
+    return stack
+
+
+def test_a_kernel_is_launched_with_its_tensors_gpu_current(monkeypatch, current):
+    monkeypatch.setitem(sys.modules, "some.triton", SimpleNamespace(kernel=current.copy))
+    with backend.use("triton"):
+        assert backend.implementation("some", ON_A_GPU).kernel() == ["cuda:1"]
+    assert current == []
+
+
+def test_a_gpu_is_deterministic_inside_the_block_only(monkeypatch, current):
+    monkeypatch.setattr(os, "environ", {})
+    with backend.reproducible("cpu"):
+        assert not torch.are_deterministic_algorithms_enabled()
+    with backend.reproducible("cuda:1"):
+        assert torch.are_deterministic_algorithms_enabled() and current == ["cuda:1"]
+        assert os.environ["CUBLAS_WORKSPACE_CONFIG"] == ":4096:8"
+    assert not torch.are_deterministic_algorithms_enabled()
 
 
 def test_only_the_triton_modules_need_triton():

@@ -14,6 +14,7 @@ from firstguess.core.state import State
 from firstguess.cycling.cycle import run_cycle
 from firstguess.cycling.system import assemble
 from firstguess.forecast.persistence import Persistence
+from firstguess_kernels.backend import reproducible
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.readers.tables import from_arrow
 
@@ -36,5 +37,6 @@ def analyse(background: State, observations: Any, /, **keys: Any) -> tuple[State
     model = Persistence(background.grid, background.channels)
     table = from_arrow("observations", pa.table(observations)).observations
     guess = Guess((replace(background, values=background.values.detach()),), cold=False)
-    cycle = run_cycle(assemble(settings, model, model), background.time, guess, table)
+    with reproducible(settings.device):
+        cycle = run_cycle(assemble(settings, model, model), background.time, guess, table)
     return cycle.restart.ensemble[-1], cycle.feedback

@@ -23,6 +23,7 @@ from firstguess.store.layout import FEEDBACK, FORMAT, RECORD, RESTART, iso, name
 from firstguess.store.reading import DamagedError, StoredCycle, list_cycles
 from firstguess.store.restart_file import encode_restart
 from firstguess.store.writer import Writer, create
+from firstguess_kernels.backend import reproducible
 from firstguess_obsproc.fields import Fields, write_grib
 from firstguess_obsproc.observations import Observations
 
@@ -41,7 +42,8 @@ def make_cycle(
     time, observations = delivery.time, Observations.concatenate(delivery.tables)
     delivery.tables.clear()
     timings = {"reading": perf_counter() - began}
-    cycle = run_cycle(system, time, previous, observations)
+    with reproducible(system.settings.device):
+        cycle = run_cycle(system, time, previous, observations)
 
     used = cycle.summary["counts"].get("used", 0)
     warnings = [*map(str, delivery.faults), *delivery.doubts, *delivery.lacks, *cycle.warnings]
