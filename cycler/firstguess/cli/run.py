@@ -5,9 +5,12 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
+
+if TYPE_CHECKING:
+    from firstguess.config.run import Config
 
 _LISTS = ("--obs", "--first-guess")
 
@@ -46,22 +49,30 @@ def command(
 
     CONFIG is a YAML file or a preset's name, and comes before --obs. Flags override it.
     """
-    from firstguess.config.loading import load_settings, parse_assignments
-    from firstguess.config.run import Config, as_time
+    from firstguess.config.run import as_time
     from firstguess.core.errors import RunError
     from firstguess.operate.runner import open_runner
     from firstguess.operate.schedule import stop_on_signals
 
-    overrides = {key: value for key, value in flags.items() if value not in (None, ())}
-    if overrides.keys() & {"first_guess", "cold_start"}:  # Either flag replaces the file's guess.
-        overrides = {"first_guess": (), "cold_start": None} | overrides
-    settings = load_settings(Config, config, parse_assignments(assignments) | overrides)
+    settings = read_settings(config, assignments, flags)
     redo = None if redo_from is None else as_time(redo_from)
     with open_runner(settings) as runner, stop_on_signals(runner), _progress_bar() as progress:
         runner.progress = progress
         runner.catch_up(redo)
     if runner.stopping and not runner.finished:
         raise RunError("stopped by a signal; run the same command, without --redo-from, to go on")
+
+
+def read_settings(
+    config: str | None, assignments: tuple[str, ...], flags: dict[str, Any]
+) -> Config:
+    from firstguess.config.loading import load_settings, parse_assignments
+    from firstguess.config.run import Config
+
+    overrides = {key: value for key, value in flags.items() if value not in (None, ())}
+    if overrides.keys() & {"first_guess", "cold_start"}:  # Either flag replaces the file's guess.
+        overrides = {"first_guess": (), "cold_start": None} | overrides
+    return load_settings(Config, config, parse_assignments(assignments) | overrides)
 
 
 @contextmanager

@@ -106,6 +106,10 @@ class Inbox:
                 break
         return delivery
 
+    def survey(self, time: datetime) -> Delivery:
+        """What the named files hold for a cycle, by their times alone."""
+        return self._survey(time, Downloads())
+
     def release(self, time: datetime) -> None:
         """Keep only the decoded reports that a cycle after this one will take."""
         self._decoded = {key: v for key, v in self._decoded.items() if key[1][1] > time + REACH}

@@ -28,8 +28,12 @@ class Cache:
         self._folder, self._limit = folder, limit  # bytes
         self.in_use: set[str] = set()  # keys whose files stay, whatever the limit
 
+    def named(self, key: str) -> list[Path]:
+        """The files under this key, unchecked."""
+        return sorted(self._folder.glob(f"{key}.{'[0-9a-f]' * _DIGITS}"))
+
     def find(self, key: str) -> Path | None:
-        for path in sorted(self._folder.glob(f"{key}.{'[0-9a-f]' * _DIGITS}")):
+        for path in self.named(key):
             with suppress(FileNotFoundError):  # Another run may share the folder.
                 if path.suffix == f".{sha256(path)[:_DIGITS]}":
                     return path

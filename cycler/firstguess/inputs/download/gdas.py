@@ -7,6 +7,7 @@ import logging
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
@@ -33,6 +34,15 @@ _EMBARGO = timedelta(days=3)  # aircraft reports are restricted for two days, th
 _SATELLITES = {"occultations": "occultations", "winds": "satellite winds"}
 
 Fetch = Callable[[Cache, str, Host, str], None]  # puts this host's path in the cache, by this key
+
+
+@dataclass(frozen=True)
+class Sighting:
+    kind: str
+    what: str
+    found: str | None  # its address
+    denials: tuple[str, ...] = ()  # of the archives that were asked; none if none can have it
+    failures: tuple[str, ...] = ()
 
 
 class _Miss(Exception):
@@ -97,6 +107,43 @@ class Gdas:
                 raise miss.as_error(what, "give --first-guess or --cold-start") from None
         return files
 
+    def survey(self, time: datetime, guess: Sequence[datetime]) -> Iterator[Sighting]:
+        """Where this cycle's files are, and a first guess for those times. Nothing is kept."""
+        _check_cycle(time)
+        now, down = self._clock(), dict[str, str]()
+        wanted = {
+            "prepbufr": ("early prepbufr", archives.prepbufr_places(time, now)),
+            "aircraft": ("late prepbufr, with aircraft", archives.aircraft_places(time, now)),
+        }
+        for kind in self._satellites:
+            wanted[kind] = _SATELLITES[kind], archives.satellite_places(kind, time, now)
+        for kind, (what, places) in wanted.items():
+            what = f"{what} for {name_of(time)}"
+            if cached := self._cache.named(key_of(time, kind)):
+                yield Sighting(kind, what, str(cached[0]))
+            else:
+                yield self._sight(kind, what, self._switched_on(places), down)
+        for valid, _, files in self._forecasts(guess):
+            indexes = [(name, f"{path}.idx") for name, path in files]
+            yield self._sight("fields", f"first guess for {name_of(valid)}", indexes, down)
+
+    def _sight(self, kind: str, what: str, places: list[Place], down: dict[str, str]) -> Sighting:
+        """`down` collects the archives that failed, so that each is waited for only once."""
+        denials = dict[str, str]()
+        found = None
+        for name, path in places:
+            url = f"{self._hosts[name].base}/{path}"
+            try:
+                if name not in down and not found:
+                    self._hosts[name].probe(path)
+                    found = url
+            except Absent as error:
+                denials.setdefault(name, f"{url}: {error}")
+            except Unavailable as error:
+                down[name] = f"gdas.{name} failed at {url}: {error}"
+        failures = tuple(down[name] for name in dict(places) if name in down)
+        return Sighting(kind, what, found, tuple(denials.values()), failures)
+
     def prefetch(self, time: datetime) -> None:
         def work() -> None:
             with suppress(Exception):  # `observations` will try again, and report it.
@@ -113,8 +160,7 @@ class Gdas:
             self._ahead.join(1)  # long enough to remove its part, if bytes are flowing
 
     def _gather(self, time: datetime) -> Downloads:
-        if time != floor(time, CYCLE):
-            raise InputError(f"GDAS has no cycle {name_of(time)}: start at 00, 06, 12 or 18 UTC")
+        _check_cycle(time)
         prepbufr, warnings = self._prepbufr(time)
         optional = []
         for kind, not_before in self._satellites.items():
@@ -221,3 +267,8 @@ class Gdas:
 
     def _failed_lately(self, place: Place) -> bool:
         return monotonic() < self._hosts[place[0]].failed_at + REST
+
+
+def _check_cycle(time: datetime) -> None:
+    if time != floor(time, CYCLE):
+        raise InputError(f"GDAS has no cycle {name_of(time)}: start at 00, 06, 12 or 18 UTC")

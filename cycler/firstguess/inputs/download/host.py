@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import random
+import sys
 import threading
 import urllib.request as request
 from collections.abc import Generator
@@ -94,6 +95,14 @@ class Host:
                 # Jitter keeps the runs that cron starts together from returning together.
                 back_off = FIRST_BACK_OFF * 2 ** (attempt - 1) * random.uniform(1, 1.25)
                 self._hold_off(min(back_off, LONGEST_WAIT / 2))
+
+    def probe(self, path: str) -> None:
+        """Ask once for a file, raise what a download would, and hang up at its first bytes."""
+        patience = _Patience(1, min(self.timeout, 10))
+        self._await_turn(5)
+        with closing(self._chunks(f"{self.base}/{path}", sys.maxsize, None, patience)) as chunks:
+            if next(chunks, None) is None:
+                raise Absent("empty on the server")
 
     def _hold_off(self, seconds: float) -> None:
         with self._lock:
