@@ -52,7 +52,8 @@ TARGETS = {
         (*(c for c in DEFAULT_CHANNELS if c.variable != "q"), *_RELATIVE_HUMIDITY, Channel("sp")),
         grid=None,
         saturation=Saturation.WATER,
-        elsewhere="2 m humidity, skin temperature, terrain, land mask, sea ice, snow and soil",
+        elsewhere="2 m humidity, skin temperature, terrain, land mask, sea ice, snow and soil "
+        "(from a GFS file, with a Vtable that has no pressure levels)",
     ),
     "netcdf": Target(formats.cf_netcdf, grid=None),
 }
