@@ -75,7 +75,8 @@ class Gdas:
         }
         if nomads := self._hosts.get("nomads"):
             nomads.spacing, nomads.is_nomads = NOMADS_SPACING, True
-        self._satellites = dict.fromkeys(settings.satellites, 0.0)  # when each may be asked again
+        # When each kind may be asked for again, on the monotonic clock.
+        self._satellites: dict[str, float] = dict.fromkeys(settings.satellites, 0.0)
         self._ahead: threading.Thread | None = None
         self._fetched: dict[datetime, Downloads] = {}  # ahead of their cycle
 

@@ -172,7 +172,7 @@ class Host:
 class _SameFileOnly(request.HTTPRedirectHandler):
     """NOMADS's 302 leads nowhere, or to a page about its limit. A mirror's leads to the file."""
 
-    def redirect_request(self, req: request.Request, *others: Any) -> request.Request | None:  # type: ignore[override]
+    def redirect_request(self, req: request.Request, *others: Any) -> request.Request | None:
         old, new = (urlsplit(url).path.rpartition("/")[2] for url in (req.full_url, others[-1]))
         return super().redirect_request(req, *others) if old == new else None
 
