@@ -1,14 +1,15 @@
-"""The score and variational kernels, compiled in one go since the compiler is slow to start."""
+"""The kernels but the local ones, compiled in one go since the compiler is slow to start."""
 
 import torch
 
+from firstguess_kernels.occultation import bending_angle, refractivity
 from firstguess_kernels.score import sample
 from firstguess_kernels.score.schedule import Schedule
 from firstguess_kernels.stencil import Stencil, interpolate
 from firstguess_kernels.variational import BackgroundAdam, ObservationCost
 from support.backends import compiling, needs_triton
 
-MODULES = ("triton_math", "score.triton", "variational.triton")
+MODULES = ("triton_math", "score.triton", "variational.triton", "occultation.triton")
 
 
 @needs_triton
@@ -23,3 +24,7 @@ def test_the_kernels_compile_for_gpus_without_spills():
         interpolate(adam.latent, stencil)
         ObservationCost(stencil, ones, ones)(adam.latent).backward()
         adam.step(adam.latent.grad, 0.1)
+        pressure, z = ones.new_tensor([1e5, 5e4]), ones.new_tensor([0, 5500]).expand(32, 2)
+        columns = pressure, 280 - z / 200, 0 * z, z
+        bending_angle(*columns, 6.375e6 * ones, 6.371e6 * ones, ones, ones)
+        refractivity(*columns, ones, ones)

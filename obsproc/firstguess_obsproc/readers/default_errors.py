@@ -90,3 +90,29 @@ def occultation_error(variable: Variable, height: Array) -> Array:
     _, shares, least = _OCCULTATION[variable]
     share = np.interp(height, (0, 10_000), shares)
     return np.asarray(np.maximum(share * typical_occultation(variable, height), least))
+
+
+# What 13 levels cannot resolve, in per cent of the typical value: `benchmarks/occultations.py`
+# on 18 real profiles, smoothed and rounded up. A row for each of the latitudes.
+_LATITUDES, _KM = (15, 45, 75), (3, 5, 7, 9, 11, 13, 15, 17, 19, 21)
+_UNRESOLVED = {
+    Variable.BENDING_ANGLE: (
+        (14.5, 8.0, 4.7, 3.4, 1.4, 1.4, 1.7, 2.6, 2.8, 2.9),
+        (8.0, 4.6, 3.4, 1.8, 1.6, 2.0, 2.0, 1.7, 1.7, 1.7),
+        (4.5, 4.0, 2.0, 1.5, 1.3, 1.3, 1.3, 1.4, 1.5, 1.6),
+    ),
+    Variable.REFRACTIVITY: (
+        (2.1, 1.0, 0.9, 0.9, 0.4, 0.4, 0.6, 0.9, 1.2, 1.2),
+        (1.0, 0.6, 0.5, 0.4, 0.4, 0.6, 0.6, 0.5, 0.5, 0.5),
+        (0.9, 0.5, 0.5, 0.3, 0.3, 0.3, 0.5, 0.5, 0.5, 0.5),
+    ),
+}
+
+
+def unresolved_occultation(variable: Variable, height: Array, lat: Array) -> Array:
+    """The error of comparing a value with a state on the default 13 levels."""
+    share = sum(
+        np.interp(np.abs(lat), _LATITUDES, zone) * np.interp(height / 1000, _KM, row)
+        for zone, row in zip(np.eye(len(_LATITUDES)), _UNRESOLVED[variable], strict=True)
+    )
+    return np.asarray(share / 100 * typical_occultation(variable, height))

@@ -9,9 +9,10 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from firstguess_obsproc.thermo import Array
 
@@ -60,11 +61,12 @@ CLOCK = ("year", "month", "day", "hour", "minute", "second")
 class Repeated:
     """A replication whose count varies."""
 
-    parent: Index  # the row that each entry belongs to
+    times: NDArray[np.integer[Any]]  # for each row of the columns around it
     columns: Columns
 
 
-Columns = list[tuple[str, Array] | Repeated]  # in the template's order; a missing value is NaN
+# In the template's order. Most are never used, so they become arrays only when they are asked for.
+Columns = list[tuple[str, ArrayLike] | Repeated]
 
 
 @dataclass(frozen=True)
@@ -76,10 +78,13 @@ class Reports:
         return len(self.message)
 
     def first(self, name: str) -> Array:
-        """Each report's own value: the first outside any replication whose count varies."""
+        """Each report's own value: the first outside any replication whose count varies.
+
+        A missing value is NaN.
+        """
         for column in self.columns:
             if not isinstance(column, Repeated) and column[0] == name:
-                return column[1]
+                return np.asarray(column[1])
         return np.full(len(self), np.nan)
 
     def each(
@@ -113,12 +118,12 @@ def _walk(
         found = False
         if isinstance(column, Repeated):
             if found := _holds(column.columns, name):
-                inner = {key: values[column.parent] for key, values in known.items()}
+                inner = {key: np.repeat(values, column.times) for key, values in known.items()}
                 yield from _walk(column.columns, name, others, inner, backward)
         elif found := column[0] == name:
-            yield known | {name: column[1]}
+            yield known | {name: np.asarray(column[1])}
         elif column[0] in others:
-            known = known | {column[0]: column[1]}
+            known = known | {column[0]: np.asarray(column[1])}
         if found and backward:
             known = {"": known[""]}
 

@@ -150,10 +150,11 @@ def _columns(struct: pa.StructArray) -> Columns:
         # An element that the file's own tables do not name is called B and its descriptor.
         name = NAMES.get(field.name) or NAMES.get(field.name.removeprefix("B"))
         if pa.types.is_list(field.type) and pa.types.is_struct(field.type.value_type):
-            parent = array.value_parent_indices().to_numpy()
-            columns.append(Repeated(parent, _columns(array.flatten())))
+            columns.append(
+                Repeated(array.value_lengths().fill_null(0).to_numpy(), _columns(array.flatten()))
+            )
         elif name and pa.types.is_floating(field.type):
-            columns.append((name, array.to_numpy(zero_copy_only=False)))
+            columns.append((name, array))
     return columns
 
 

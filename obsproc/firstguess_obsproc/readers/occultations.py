@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from firstguess_obsproc.observations import NO_MARK, REJECTED, Observations, Variable
 from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers.decoded import Counts
+from firstguess_obsproc.readers.default_errors import occultation_error
 from firstguess_obsproc.readers.elements import CLOCK, Index, Reports
 from firstguess_obsproc.thermo import Array, standard_pressure
 
@@ -79,6 +80,7 @@ def _rows(profiles: Profiles, variable: Variable, points: Points, counts: Counts
         optional |= {"impact_parameter": points.level}
         optional |= {"curvature_radius": radius, "undulation": undulation}
     placed &= (height > _HEIGHTS[0]) & (height < _HEIGHTS[1])
+    height = np.where(placed, height, 0)
     counts.drop("occultation values without a height", ~placed & ~np.isnan(points.value))
     levels = lv.Levels(
         time=profiles.time[points.profile],
@@ -86,12 +88,14 @@ def _rows(profiles: Profiles, variable: Variable, points: Points, counts: Counts
         platform=np.zeros(len(radius)),  # NCEP has no report type for them
         lat=points.lat,
         lon=points.lon,
-        pressure=standard_pressure(np.where(placed, height, 0)),
+        pressure=standard_pressure(height),
         elevation=np.full(len(radius), np.nan),
         surface=np.zeros(len(radius), bool),
     )
     mark = np.where(points.rejected, float(REJECTED), NO_MARK)
-    measured = lv.Measured(np.where(placed, points.value, np.nan), mark=mark)
+    measured = lv.Measured(
+        np.where(placed, points.value, np.nan), occultation_error(variable, height), mark
+    )
     update = profiles.update[points.profile]
     return lv.tabulate(
         levels,

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from firstguess_obsproc.observations import NO_MARK, REJECTED, Observations, Variable
 from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers.decoded import Counts
+from firstguess_obsproc.readers.default_errors import default_error
 from firstguess_obsproc.readers.elements import CLOCK, Reports
 from firstguess_obsproc.thermo import Array
 
@@ -70,7 +71,8 @@ def from_bufr(reports: Reports, update: NDArray[np.uint8], counts: Counts) -> Ob
     poor = (quality < LEAST_QUALITY) | (np.abs(reports.first("satelliteZenithAngle")) > MOST_ZENITH)
     by_hand = reports.first("windQualityMark")  # NCEP's forecasters can reject or keep a wind
     mark = np.select([by_hand > 3, by_hand == 0, poor], [by_hand, 0, REJECTED], NO_MARK)
-    measured = {Variable.U: lv.Measured(u, mark=mark), Variable.V: lv.Measured(v, mark=mark)}
+    error = default_error(Variable.U, report_type.astype(np.int16), np.nan_to_num(levels.pressure))
+    measured = {Variable.U: lv.Measured(u, error, mark), Variable.V: lv.Measured(v, error, mark)}
     return lv.tabulate(levels, measured, counts, percent_confidence=quality, update_number=update)
 
 

@@ -1,0 +1,99 @@
+"""From a state's levels to refractivity by geometric height, carried on above the highest."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_DRY, _WET = 0.776, 3730.0  # N = _DRY p / T + _WET e / T², in Pa and K (Smith and Weintraub 1953)
+_EPSILON = 0.622  # molar mass of water over that of dry air
+_GRAVITY, _R_DRY = 9.80665, 287.05
+
+# The levels that are added, as ln p above the highest. Beyond them lies 0.01% of the air above it.
+_ADDED = np.array([0.5, 1, 2, 3.5, 6, 9])
+# Their temperature is the standard atmosphere's (Pa, K), plus the highest level's departure from
+# that, which falls by a factor e over this much ln p.
+_STANDARD = np.array([
+    (0.37, 187.0), (3.96, 214.65), (66.9, 270.65), (110.9, 270.65), (868.0, 228.65),
+    (5475.0, 216.65), (22632.0, 216.65), (101325.0, 288.15),
+])  # fmt: skip
+_MEMORY = 1.5
+
+
+@dataclass(frozen=True)
+class Column:
+    """Tensors (..., ray, level), with the added levels."""
+
+    refractivity: Tensor
+    height: Tensor  # geometric, m above sea level
+    _pressure: Tensor
+    _t: Tensor
+    _q: Tensor  # without the added levels, which are dry
+    _wet: Tensor  # the part of refractivity that is due to vapour; likewise
+    _z: Tensor
+    _earth: tuple[Tensor, Tensor]  # (ray, 1)
+    _by_top: Tensor  # (2, added level): the derivatives of t and z by the highest level's t
+
+    @classmethod
+    def of(cls, pressure: Tensor, t: Tensor, q: Tensor, z: Tensor, lat: Tensor) -> Column:
+        levels = pressure.tolist()
+        if {t.shape[-2:], q.shape[-2:], z.shape[-2:]} != {(len(lat), len(levels))}:
+            raise ValueError(f"columns need the shape (..., {len(lat)}, {len(levels)})")
+        if len(levels) < 2 or not (np.diff([*levels, 0]) < 0).all():
+            raise ValueError("a column needs two pressures or more, each below the one before")
+        t, q, z = t.detach(), q.detach(), z.detach()
+        added, offset, by_top = (t.new_tensor(part) for part in _extension(levels[-1]))
+        pressure, top = pressure.to(t), t[..., -1:]
+        wet = _WET * pressure * q / ((_EPSILON + (1 - _EPSILON) * q) * t * t)
+        t = torch.cat([t, offset[0] + by_top[0] * top], -1)
+        z = torch.cat([z, z[..., -1:] + offset[1] + by_top[1] * top], -1)
+        pressure = torch.cat([pressure, added])
+        total = _DRY * pressure / t
+        total[..., : len(levels)] += wet
+        radius, reach = earth = _earth(lat.to(t)[:, None])
+        return cls(total, radius * z / (reach - z), pressure, t, q, wet, z, earth, by_top)
+
+    def adjoint(self, by_log: Tensor, by_height: Tensor) -> Tensor:
+        """From derivatives by ln N and by height to those by t, q and z: (..., ray, 3, level)."""
+        levels, (radius, reach) = self._q.shape[-1], self._earth
+        by_n = by_log / self.refractivity
+        by_t = -by_log / self._t
+        by_z = by_height * (radius * reach) / (reach - self._z) ** 2
+        t, by_n = self._t[..., :levels], by_n[..., :levels]
+        moist = t * (_EPSILON + (1 - _EPSILON) * self._q)
+        by_q = by_n * (_WET * _EPSILON * self._pressure[:levels]) / moist**2
+        by_t[..., :levels] -= by_n * self._wet / t
+        by_t[..., levels - 1] += by_t[..., levels:] @ self._by_top[0]
+        by_t[..., levels - 1] += by_z[..., levels:] @ self._by_top[1]
+        by_z[..., levels - 1] += by_z[..., levels:].sum(-1)
+        return torch.stack([by_t[..., :levels], by_q, by_z[..., :levels]], -2)
+
+
+@cache
+def _extension(top: float) -> tuple[list[float], list[list[float]], list[list[float]]]:
+    """The added pressures. Their t, and z above the top, are an offset plus a multiple of its t."""
+    rise = np.linspace(0, _ADDED[-1], 181)
+    standard = np.interp(np.log(top) - rise, np.log(_STANDARD[:, 0]), _STANDARD[:, 1])
+    share = np.exp(-rise / _MEMORY)
+
+    def with_heights(t: np.ndarray) -> list[list[float]]:
+        thickness = _R_DRY / _GRAVITY * (t[1:] + t[:-1]) / 2 * np.diff(rise)
+        return [np.interp(_ADDED, rise, x).tolist() for x in (t, np.cumsum([0, *thickness]))]
+
+    pressure = (top * np.exp(-_ADDED)).tolist()
+    return pressure, with_heights(standard - share * standard[0]), with_heights(share)
+
+
+def _earth(lat: Tensor) -> tuple[Tensor, Tensor]:
+    """The radius r from which gravity falls as an inverse square, and z at an infinite height.
+
+    Gravity at sea level is Somigliana's on the WGS 84 ellipsoid.
+    """
+    sine = torch.sin(torch.deg2rad(lat)) ** 2
+    gravity = 9.7803253359 * (1 + 0.001931853 * sine) / torch.sqrt(1 - 0.00669438 * sine)
+    radius = 6378137 / (1.0068026 - 0.0067056 * sine)
+    return radius, radius * gravity / _GRAVITY
