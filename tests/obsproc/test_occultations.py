@@ -10,7 +10,7 @@ from firstguess_obsproc.observations import Variable
 from firstguess_obsproc.readers import bufr, containers, read_observations, time_span
 from firstguess_obsproc.writers.table import write_table
 from support.reports import assert_same, rows
-from support.satellites import MISSING, atmprf, decoded, occultation
+from support.satellites import MISSING, atmprf, decoded, dump, occultation, profile
 
 NOON = datetime(2018, 11, 20, 12, tzinfo=UTC)
 
@@ -90,6 +90,11 @@ def test_a_profile_and_where_its_values_lie(read):
     np.testing.assert_allclose(table.pressure[2:], [41061, 5562], rtol=1e-3)
     window = NOON, NOON.replace(hour=13)
     assert not qc.screen(table, window, 3, ()).any()
+
+
+def test_nceps_mnemonics_give_the_same(read):
+    data = b"".join(dump("NC003010", profile() | {"second": 0}, 1, Delayed=[2, 1, 1, 2]))
+    assert_same(read(data).observations, read(occultation()).observations)
 
 
 def test_a_local_template_gives_the_same(read):

@@ -75,6 +75,13 @@ def test_a_bad_pressure_spoils_its_level(read, own, of_pressure, expected):
     assert read(ADPUPA=reports).observations.mark.tolist() == [expected]
 
 
+@pytest.mark.parametrize(("of_height", "expected"), [(2, 1), (9, 1), (None, 1), (14, 14)])
+def test_a_bad_station_height_spoils_its_pressure(read, of_height, expected):
+    ground = level(840, 0, 1, ZEVN=[{"ZOB": 1611, "ZQM": of_height}])
+    table = read(ADPSFC=[report(181, ground)]).observations
+    assert rows(table, "variable", "mark") == [("ps", expected)]
+
+
 def test_coordinates_are_not_measurements_and_every_message_is_counted(read):
     def height(metres):
         return [{"ZOB": metres, "ZQM": 2}]

@@ -17,6 +17,8 @@ MNEMONICS = {
     "SECO": 4006, "CLATH": 5001, "CLAT": 5002, "CLONH": 6001, "CLON": 6002, "PRLC": 7004,
     "SAZA": 7024, "TSIG": 8021, "WDIR": 11001, "WSPD": 11002, "UWND": 11003, "VWND": 11004,
     "TMBR": 12163, "SOFTV": 25061, "PCCF": 33007, "DRF8BIT": 31001,
+    "PTID": 1050, "SCLF": 2020, "MEFR": 2121, "HEIT": 7007, "IMPP": 7040, "FOST": 8023,
+    "ELRC": 10035, "GEODU": 10036, "ARFR": 15036, "BNDA": 15037, "QFRO": 33039,
     "SWQM": 2163,  # NCEP's own, for which this one of WMO's stands in: it also has four bits
 }
 # fmt: on
@@ -28,6 +30,10 @@ SEQUENCES = {
     "NC005030": f"OGCE SOFTV SAID SCCF SWCM CLATH CLONH {CLOCK} EHAM PRLC WDIR WSPD UWND VWND "
     'SAZA {AMVAHA} {AMVIVR} OGCE TSIG PRLC "AMVQIC"4 PRLC UWND VWND',
     "NC021023": f"SAID {CLOCK} CLAT CLON TMBR",
+    "NC003010": f"SAID {CLOCK} QFRO PCCF SCLF PTID CLATH CLONH ELRC GEODU {{ROSEQ1}} {{ROSEQ3}}",
+    "ROSEQ1": "CLATH CLONH {ROSEQ2} PCCF",
+    "ROSEQ2": "MEFR IMPP BNDA FOST BNDA FOST",
+    "ROSEQ3": "HEIT ARFR FOST ARFR FOST PCCF",
     "GQCPRMS": "OGCE GNAP PCCF",
     "TWIND": "TSIG HOUR MINU SECO WDIR WSPD",
     "AMVAHA": "EHAM PRLC",
@@ -50,12 +56,14 @@ def decoded(message):
 
 
 def dump(kind, values, subsets, **replications):
-    """Tables, and a compressed message whose data ecCodes encoded from WMO's descriptors."""
+    """Tables, and a message whose data ecCodes encoded from WMO's descriptors."""
     category, subcategory = int(kind[2:5]), int(kind[5:])
-    message = wmo_bufr(category, _standard(kind), values, subsets, True, **replications)
+    packed = subsets > 1
+    message = wmo_bufr(category, _standard(kind), values, subsets, packed, **replications)
     at = 8 + int.from_bytes(message[8:11])
     data = message[at + int.from_bytes(message[at : at + 3]) + 4 : -4]
-    return _tables(), _message(category, subcategory, [_NUMBERS[kind]], subsets, data, 0xC0)
+    flags = 0xC0 if packed else 0x80
+    return _tables(), _message(category, subcategory, [_NUMBERS[kind]], subsets, data, flags)
 
 
 def winds(count, seed=0):
@@ -84,9 +92,9 @@ def winds(count, seed=0):
     return values
 
 
-def occultation(descriptors=(310026,), flags=0, header=(), **changes):
-    """Two rays and two refractivities, each followed by its error."""
-    values = {
+def profile(flags=0):
+    """The values of two rays and two refractivities, each followed by its error."""
+    return {
         "satelliteIdentifier": 3,
         "satelliteClassification": 401,
         "platformTransmitterIdNumber": 7,
@@ -101,6 +109,10 @@ def occultation(descriptors=(310026,), flags=0, header=(), **changes):
         "height": [7000, 19900],
         "atmosphericRefractivity": [130.0, 1.0, 20.0, 0.1],
     }
+
+
+def occultation(descriptors=(310026,), flags=0, header=(), **changes):
+    values = profile(flags)
     if 310226 in descriptors:  # It has neither errors nor refractivity.
         values["bendingAngle"] = values["bendingAngle"][::2]
         del values["height"], values["atmosphericRefractivity"]
