@@ -73,7 +73,7 @@ def _profile(path: Path, file: Any) -> Decoded:
         variable.set_auto_mask(False)
         values = np.array(variable[:], float)
         values[(values == -999) | (values == getattr(variable, "_FillValue", np.nan))] = np.nan
-        return values * (factors[unit] if factors else 1)
+        return np.asarray(values * (factors[unit] if factors else 1))
 
     def number(name: str) -> Array:
         return np.array([float(file.getncattr(name))])

@@ -117,4 +117,5 @@ def _year(section: memoryview) -> int:
 
 def full_year(year: Years) -> Years:
     """From one with two digits, or counted from 1900. Any other stays as it is."""
-    return year + 1900 * (year < 200) + 100 * (year <= 40)
+    full: Years = year + 1900 * (year < 200) + 100 * (year <= 40)
+    return full

@@ -54,7 +54,8 @@ class Decoded:
             return self
         start, end = (to_numpy(time) for time in window)
         time = self.observations.time
-        return Decoded(self.observations[(start <= time) & (time < end)], self.messages)
+        inside = (start <= time) & (time < end)
+        return self if inside.all() else Decoded(self.observations[inside], self.messages)
 
 
 def touches(span: Span, window: Window | None) -> bool:

@@ -102,7 +102,7 @@ class Reports:
             found, blank = earlier | later, np.broadcast_to(np.nan, len(earlier[""]))
             for key in ("", name, *before, *after):
                 parts[key].append(found.get(key, blank))
-        report = np.concatenate([reports[:0], *parts[""]])
+        report = np.concatenate([reports[:0], *parts[""]]).astype(np.intp, copy=False)
         return report, {key: np.concatenate([[], *parts[key]]) for key in (name, *before, *after)}
 
 

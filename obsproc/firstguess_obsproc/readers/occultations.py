@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -70,38 +71,46 @@ def tabulate(profiles: Profiles, points: dict[Variable, Points], counts: Counts)
 
 
 def _rows(profiles: Profiles, variable: Variable, points: Points, counts: Counts) -> Observations:
-    radius, undulation = profiles.radius[points.profile], profiles.undulation[points.profile]
-    optional = {"percent_confidence": points.quality}
-    height, placed = points.level, np.ones(len(radius), bool)
-    if variable == Variable.BENDING_ANGLE:
-        height = points.level - radius - undulation
-        placed = (radius > _RADII[0]) & (radius < _RADII[1])
-        placed &= np.abs(undulation) < _MOST_UNDULATION
-        optional |= {"impact_parameter": points.level}
-        optional |= {"curvature_radius": radius, "undulation": undulation}
-    placed &= (height > _HEIGHTS[0]) & (height < _HEIGHTS[1])
-    height = np.where(placed, height, 0)
-    counts.drop("occultation values without a height", ~placed & ~np.isnan(points.value))
-    levels = lv.Levels(
-        time=profiles.time[points.profile],
-        station=profiles.station.take(points.profile),
-        platform=np.zeros(len(radius)),  # NCEP has no report type for them
-        lat=points.lat,
-        lon=points.lon,
+    """A cycle has millions of these, so they go straight to the table's own types."""
+    bending, height = variable == Variable.BENDING_ANGLE, points.level
+    if bending:
+        sound = (profiles.radius > _RADII[0]) & (profiles.radius < _RADII[1])
+        sound &= np.abs(profiles.undulation) < _MOST_UNDULATION
+        sea_level = np.where(sound, profiles.radius + profiles.undulation, np.nan)
+        height = height - sea_level[points.profile]
+    kept = np.abs(points.value) < 1e30
+    for reason, known in {
+        "occultation values without a height": (height > _HEIGHTS[0]) & (height < _HEIGHTS[1]),
+        "values without a time": ~np.isnat(profiles.time)[points.profile],
+        "values without a position": lv.on_earth(points.lat, points.lon),
+    }.items():
+        counts.drop(reason, kept & ~known)
+        kept &= known
+
+    def single(column: Array) -> NDArray[np.float32]:
+        return column[kept].astype(np.float32)
+
+    profile, height = points.profile[kept], single(height)
+    lon = single(np.where(points.lon < 0, points.lon + 360, points.lon))
+    lon[lon >= 360] = 0
+    optional: dict[str, Any] = (
+        {"update_number": profiles.update[profile]} if profiles.update.any() else {}
+    )
+    if bending:
+        optional["impact_parameter"] = single(points.level)
+        optional["curvature_radius"] = profiles.radius.astype(np.float32)[profile]
+        optional["undulation"] = profiles.undulation.astype(np.float32)[profile]
+    return Observations.of(
+        time=profiles.time[profile],
+        station=profiles.station.take(profile),
+        lat=single(points.lat),
+        lon=lon,
         pressure=standard_pressure(height),
-        elevation=np.full(len(radius), np.nan),
-        surface=np.zeros(len(radius), bool),
-    )
-    mark = np.where(points.rejected, float(REJECTED), NO_MARK)
-    measured = lv.Measured(
-        np.where(placed, points.value, np.nan), occultation_error(variable, height), mark
-    )
-    update = profiles.update[points.profile]
-    return lv.tabulate(
-        levels,
-        {variable: measured},
-        counts,
-        update_number=update,
+        variable=variable,
+        value=single(points.value),
+        error=occultation_error(variable, height),
+        mark=np.where(points.rejected[kept], np.uint8(REJECTED), np.uint8(NO_MARK)),
+        percent_confidence=single(points.quality),
         occultation_height=height,
         **optional,
     )

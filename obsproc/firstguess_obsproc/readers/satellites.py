@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from itertools import groupby
@@ -10,14 +10,16 @@ from pathlib import Path
 from tempfile import NamedTemporaryFile
 
 import numpy as np
+from numpy.typing import NDArray
 
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.readers import ncep_decoder, occultations, satellite_winds, wmo
 from firstguess_obsproc.readers.bufr import Message
 from firstguess_obsproc.readers.decoded import Counts, Decoded, Span, Window, from_numpy, touches
-from firstguess_obsproc.readers.elements import Reports
-from firstguess_obsproc.readers.isolation import DecodeError, decode_apart
+from firstguess_obsproc.readers.elements import CLOCK, Reports
+from firstguess_obsproc.readers.isolation import DecodeError, Result, decode_apart
+from firstguess_obsproc.readers.levels import clock
 from firstguess_obsproc.readers.ncep_tables import Dump
 
 MAX_VALUES = 20_000_000  # of one file
@@ -81,14 +83,7 @@ def _classify(path: Path, index: list[tuple[int, int]]) -> list[Template]:
 def read_wmo(
     name: str, messages: Sequence[tuple[Message, Template]], window: Window | None
 ) -> Decoded:
-    runs = groupby(messages, lambda pair: (pair[0].category, pair[0].template))
-    index = [
-        _Entry(template.kind, message.update, len(message.data), run, template.plain)
-        for run, (_, pairs) in enumerate(runs)
-        for message, template in pairs
-    ]
-    chunks = (message.data for message, _ in messages)
-    decoded = decode_apart(name, chunks, _decode_wmo, index, window, min_speed=10_000)
+    decoded = _apart(name, messages, _decode_wmo, window)
     wmo.warn_of_failures(name, decoded.messages)
     return decoded
 
@@ -96,12 +91,28 @@ def read_wmo(
 def wmo_spans(name: str, messages: Sequence[tuple[Message, Template]]) -> set[Span]:
     """That of the reports; the headers stand in only if none can be read."""
     try:
-        time = read_wmo(name, messages, None).observations.time
+        time = _apart(name, messages, _extreme_times)
     except InputError:  # Reading it will say so.
         time = np.empty(0, "datetime64[s]")
     if len(time):
         return {(from_numpy(time.min()), from_numpy(time.max()))}
     return {(message.time, message.time) for message, _ in messages if message.time}
+
+
+def _apart(
+    name: str,
+    messages: Sequence[tuple[Message, Template]],
+    decoder: Callable[..., Result],
+    *args: object,
+) -> Result:
+    runs = groupby(messages, lambda pair: (pair[0].category, pair[0].template))
+    index = [
+        _Entry(template.kind, message.update, len(message.data), run, template.plain)
+        for run, (_, pairs) in enumerate(runs)
+        for message, template in pairs
+    ]
+    chunks = (message.data for message, _ in messages)
+    return decode_apart(name, chunks, decoder, index, *args, min_speed=10_000)
 
 
 def dump_spans(dumps: Sequence[Dump]) -> set[Span]:
@@ -135,7 +146,20 @@ def _decode_dumps(path: Path, index: list[_Entry], window: Window | None) -> Dec
 
 
 def _decode_wmo(path: Path, index: list[_Entry], window: Window | None) -> Decoded:
-    counts, failures = Counts(), list[DecodeError]()
+    counts = Counts()
+    return _tabulate(path, _wmo_reports(path, index, counts), index, window, counts)
+
+
+def _extreme_times(path: Path, index: list[_Entry]) -> NDArray[np.datetime64]:
+    """The first and last of each part, which cost far less than its table."""
+    times = (clock(*map(part.first, CLOCK)) for part in _wmo_reports(path, index, Counts()))
+    ends = [(np.fmin.reduce(time), np.fmax.reduce(time)) for time in times]
+    found = np.array(ends, "datetime64[s]")
+    return np.asarray(found[~np.isnat(found)])
+
+
+def _wmo_reports(path: Path, index: list[_Entry], counts: Counts) -> Iterator[Reports]:
+    failures = list[DecodeError]()
 
     def decode(messages: list[bytes], first: int) -> Iterator[Reports]:
         """earth2bufr is some fifty times faster. ecCodes has local tables, and the last word."""
@@ -158,11 +182,10 @@ def _decode_wmo(path: Path, index: list[_Entry], window: Window | None) -> Decod
         counts.used.update(entry.kind for entry in entries)
         yield from (replace(part, message=part.message + first) for part in parts)
 
-    parts = (part for group in _groups(path, index) for part in decode(*group))
-    decoded = _tabulate(path, parts, index, window, counts)
+    for group in _groups(path, index):
+        yield from decode(*group)
     if failures and not counts.used:
         raise failures[0]
-    return decoded
 
 
 def _groups(path: Path, index: list[_Entry]) -> Iterator[tuple[list[bytes], int]]:
