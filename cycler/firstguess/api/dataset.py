@@ -83,7 +83,7 @@ class RunSource:
                 )
             analysis = load_analysis(cycles[when])
             grid = grid or analysis.grid
-            found = dict(on_grid(analysis, channels, grid))
+            found = on_grid(analysis, channels, grid)
             if missing := [channel for channel in channels if channel not in found]:
                 raise InputError(f"{cycles[when].path}: the analysis lacks {describe(missing)}")
             values.append([found[channel] for channel in channels])

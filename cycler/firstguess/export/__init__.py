@@ -98,7 +98,7 @@ def _gather(
     target: Target,
     extra: Archive | None,
 ) -> dict[Channel, Values]:
-    found = dict(on_grid(analysis, wanted, grid, target.saturation)) if analysis else {}
+    found = on_grid(analysis, wanted, grid, target.saturation) if analysis else {}
     if extra is None or len(found) == len(wanted) or time not in extra.times:
         return found
     offered = extra.channels_at(time)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from firstguess.store.layout import sha256
@@ -13,6 +11,7 @@ from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import Fields, humidity, open_archive
 from firstguess_obsproc.fields.humidity import Saturation
 from firstguess_obsproc.grid import Grid
+from firstguess_obsproc.poles import mend_poles
 from firstguess_obsproc.regrid import Values, regrid
 
 ANALYSIS = "analysis.grib2"
@@ -33,16 +32,22 @@ def load_analysis(cycle: StoredCycle, member: int | None = None) -> Fields:
 
 def on_grid(
     analysis: Fields, channels: Channels, grid: Grid, saturation: Saturation = Saturation.ECMWF
-) -> Iterator[tuple[Channel, Values]]:
+) -> dict[Channel, Values]:
     """Those of the channels that the analysis holds, or that follow from it."""
     held = dict(zip(analysis.channels, analysis.values, strict=True))
+    found = {}
     for channel in channels:
         values, parts = held.get(channel), humidity.ingredients(channel)
         if values is None and parts and held.keys() >= set(parts):
             other, t = (held[part] for part in parts)
             values = humidity.convert(channel, other, t, saturation)
         if values is not None:
-            yield channel, regrid(values, analysis.grid, grid)
+            found[channel] = values
+    if not found or grid == analysis.grid:
+        return found
+    moved = regrid(np.stack(list(found.values())), analysis.grid, grid)
+    mend_poles(moved, grid, tuple(found))
+    return dict(zip(found, moved, strict=True))
 
 
 def _member(cycle: StoredCycle, member: int) -> Fields:
@@ -58,4 +63,5 @@ def _member(cycle: StoredCycle, member: int) -> Fields:
         for channel, field in zip(state.channels, values, strict=True):
             if channel.variable in ("q", "r", "tcwv"):
                 np.maximum(field, 0, out=field)
+        mend_poles(values, state.grid, state.channels)
     return Fields(values, state.grid, state.channels, cycle.time)

@@ -18,6 +18,7 @@ from firstguess_obsproc.fields.grib import grib_series
 from firstguess_obsproc.fields.messages import MAX_GAP, is_grib
 from firstguess_obsproc.fields.series import LAND, OROGRAPHY, Fields, Series
 from firstguess_obsproc.grid import Grid
+from firstguess_obsproc.poles import mend_poles
 from firstguess_obsproc.regrid import Values, covers, regrid
 
 log = logging.getLogger(__name__)
@@ -54,7 +55,7 @@ def open_archive(paths: Paths, *, spread: bool = False) -> Archive:
         raise InputError(
             f"{name}: holds the members {_abridged(members)}; give a file with only one"
         )
-    return Archive(name, found)
+    return Archive(name, found, spread)
 
 
 def index(paths: Paths) -> list[Series]:
@@ -62,8 +63,8 @@ def index(paths: Paths) -> list[Series]:
 
 
 class Archive:
-    def __init__(self, name: str, series: Iterable[Series]) -> None:
-        self.name = name
+    def __init__(self, name: str, series: Iterable[Series], spread: bool = False) -> None:
+        self.name, self._spread = name, spread
         self._series: dict[Channel, list[Series]] = defaultdict(list)
         for one in series:
             self._series[one.channel].append(one)
@@ -99,7 +100,7 @@ class Archive:
                 f"{self.name}: lacks {describe(c for c in channels if c in missing)} "
                 f"for {_stamp(time)}; add a file that has them, or ask for fewer channels"
             )
-        values, target, checked, on_target = None, grid, None, False
+        values, target, checked, on_target, moved = None, grid, None, False, False
         for row, channel in enumerate(channels):
             field, source = self._field(channel, time)
             target = target or source
@@ -111,8 +112,11 @@ class Archive:
             if values is None:
                 values = np.empty((len(channels), *target.shape), np.float32)
             values[row] = field if on_target else regrid(field, source, target)
+            moved |= not on_target
         if values is None or target is None:
             raise ValueError("no channel was asked for")
+        if moved and not self._spread:  # The spread of a wind is no vector.
+            mend_poles(values, target, tuple(channels))
         return Fields(values, target, tuple(channels), time)
 
     def _valid_time(self, time: datetime | None) -> datetime:

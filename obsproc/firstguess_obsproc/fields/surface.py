@@ -13,6 +13,7 @@ from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields.archive import Paths, index
 from firstguess_obsproc.fields.series import LAND, OROGRAPHY, Series
 from firstguess_obsproc.grid import Grid
+from firstguess_obsproc.poles import mend_poles
 from firstguess_obsproc.regrid import Values, covers, regrid
 
 log = logging.getLogger(__name__)
@@ -65,4 +66,7 @@ def _read(series: Series, grid: Grid | None) -> tuple[Values, Grid]:
         raise InputError(f"{series.path}: it runs from {values.min():g} to {values.max():g}")
     if grid and source != grid and not covers(source, grid):
         raise InputError(f"{series.path}: its {source} does not cover the {grid}")
-    return regrid(values, source, grid or source), grid or source
+    if grid and source != grid:
+        values = regrid(values, source, grid)
+        mend_poles(values[None], grid, (series.channel,))
+    return values, grid or source

@@ -12,6 +12,7 @@ from firstguess.export.targets import TARGETS
 from firstguess_obsproc.channels import DEFAULT_CHANNELS, LEVELS, parse_channels
 from firstguess_obsproc.fields import read_fields, write_grib
 from firstguess_obsproc.grid import Grid
+from support import poles, stored
 from support.gribs import GRID, TIME, decoded
 from support.stored import EARLIER, stored_run, true_fields, truth
 
@@ -81,7 +82,9 @@ def test_fourcastnet_needs_fields_that_are_never_invented(cycle, out, tmp_path):
     with netCDF4.Dataset(out) as file:
         assert file["fields"].shape == (1, 20, 721, 1440)
         values = file["fields"][0][:, ::120, ::120]
-    assert_fields(values[[0, 3, 5, 16, 19]], ["u10m", "sp", "t850", "z50", "tcwv"])
+    assert_fields(values[[3, 5, 16, 19]], ["sp", "t850", "z50", "tcwv"])
+    wind = true_fields(parse_channels(["u10m"])).values[0]  # which is no vector at the poles
+    np.testing.assert_allclose(values[0, 1:-1], wind[1:-1], rtol=1e-5)
 
 
 def test_fourcastnet_gets_26_channels_with_winds_at_100_m(cycle, out, tmp_path, coarse):
@@ -185,3 +188,13 @@ def test_the_run_is_neither_overwritten_nor_trusted_blindly(tmp_path, out):
     assert "no observations went into it" in run(cycle, "netcdf", out)
     shutil.copy(cycle / "background.grib2", cycle / "analysis.grib2")
     assert "checksum" in run(cycle, "netcdf", out, code=2)
+
+
+def test_a_finer_grid_has_right_poles(tmp_path, out, monkeypatch):
+    def flow(channels, grid, time):
+        return replace(poles.over_the_poles(grid), time=time)
+
+    monkeypatch.setattr(stored, "true_fields", flow)
+    without_poles = Grid(np.arange(88, -90, -4), np.arange(0, 360, 4))
+    run(stored_run(tmp_path, poles.CHANNELS, without_poles), "netcdf", out, "--grid", "1.5")
+    poles.assert_right_poles(read_fields(out, poles.CHANNELS))
