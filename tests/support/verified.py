@@ -52,6 +52,22 @@ def feedback(seed, size=600, *, spread=2.0, error=1.0, true_spread=2.0, withheld
     return columns | given
 
 
+def satellite_feedback(size=4000):
+    """Angles at 5 and 15 km that miss by 4% and 1%, and winds at 300 hPa that miss by 3 m/s."""
+    kind, sign = np.arange(size) % 4, np.where(np.arange(size) % 8 < 4, 1, -1)
+    angles = 0.032 * np.exp(-np.array([5000, 15000]) / 6800)
+    omb = sign * np.array([*angles * (0.04, 0.01), 3, 7])[kind]
+    given = {
+        "variable": np.array(["bending_angle", "bending_angle", "u", "u"])[kind],
+        "report_type": np.array([0, 0, 245, 220], np.int16)[kind],
+        "pressure": np.array([54_020.0, 12_045, 30_000, 30_000])[kind],
+        "surface": np.zeros(size, bool),
+        "lat": np.array([-50.5, -50.5, 10.5, 40.5])[kind],
+        "lon": np.full(size, 20.5),
+    }
+    return feedback(0, size, withheld=0, omb=omb, oma=omb / 2, **given)
+
+
 def fields(time, channels, offset=0.0, grid=GRID):
     """A wave of 10 shown units that peaks at 0 N, 90 E, plus `offset` of them."""
     wave = 10 * np.cos(np.radians(grid.lat))[:, None] * np.sin(np.radians(grid.lon))
@@ -59,7 +75,7 @@ def fields(time, channels, offset=0.0, grid=GRID):
     return Fields(np.array(values, np.float32), grid, parse_channels(channels), time)
 
 
-def write_cycle(run, n, columns, *, channels=tuple(BASES), warnings=(), **settings):
+def write_cycle(run, n, columns, *, channels=tuple(BASES), warnings=(), record=(), **settings):
     """The increment is n + 1 everywhere, and the spread is 1."""
     folder, time = run / layout.name_of(time_of(n)), time_of(n)
     folder.mkdir(parents=True, exist_ok=True)
@@ -74,7 +90,7 @@ def write_cycle(run, n, columns, *, channels=tuple(BASES), warnings=(), **settin
     ones = np.array([np.full(GRID.shape, UNITS[name], np.float32) for name in channels])
     write_grib(folder / "spread.grib2", Fields(ones, GRID, analysis.channels, time), "spread")
     usual = {"model": "bundled", "method": "ensf", "ensemble.members": MEMBERS, "withhold": "w.txt"}
-    record = {
+    record = dict(record) | {
         "format": 1,
         "time": layout.iso(time),
         "start": layout.iso(START),

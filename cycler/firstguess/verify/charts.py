@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from firstguess.verify.columns import LAYERS
+from firstguess.verify.columns import HEIGHTS, LAYERS
 from firstguess.verify.history import Run
-from firstguess.verify.labels import ALOFT, PLATFORMS, QUANTITIES, field_label
+from firstguess.verify.labels import ALOFT, OCCULTED_QUANTITIES, PLATFORMS, QUANTITIES, field_label
 from firstguess.verify.sums import GROUPS, USED, Statistics
 from firstguess.verify.truth import SCORES, Truth
 from firstguess_obsproc.grid import Floats
@@ -26,6 +26,7 @@ _FEWEST = 10  # values in a layer, before it is drawn
 _DAY = 24
 
 # Section, title, and the statistics that are its lines.
+_Kind = tuple[str, str, dict[str, str]]
 _RMS = ("departures", "Root mean square", {"omb": "O−B", "oma": "O−A"})
 _MEAN = ("departures", "Mean", {"mean_omb": "O−B", "mean_oma": "O−A"})
 _SPREAD = (
@@ -88,7 +89,6 @@ def _departures(runs: Sequence[Run], periods: Sequence[_Periods]) -> Iterator[Js
         Statistics.of(own.sum(run.sums["by_platform"].sum(-2)))
         for run, own in zip(runs, periods, strict=True)
     ]
-    by_layer = [Statistics.of(run.total("by_layer"), _FEWEST) for run in runs]
     ranks = [run.total("ranks") for run in runs]
     for group, quantity in product(range(len(GROUPS)), range(len(QUANTITIES))):
         if not any(found.count[:, group, quantity].any() for found in by_time):
@@ -101,19 +101,35 @@ def _departures(runs: Sequence[Run], periods: Sequence[_Periods]) -> Iterator[Js
                 for key, name in names.items()
             ]
             yield _chart(section, "time", f"{title}, {label.name}", label.unit, lines, when)
-        profiles = (_RMS, _MEAN, _SPREAD, _ERROR) if group == USED else (_RMS, _MEAN, _SPREAD)
-        for section, title, names in profiles if ALOFT[quantity] else ():
-            lines = [
-                _profile(name, getattr(found, key)[group, quantity], run)
-                for run, found in enumerate(by_layer)
-                for key, name in names.items()
-            ]
-            shown = {"quantity": quantity} if section == "desroziers" else when
-            yield _chart(
-                section, "level", f"{title} by level, {label.name}", label.unit, lines, shown
-            )
+        yield from _profiles(runs, group, quantity) if ALOFT[quantity] else ()
         lines = [_histogram(counts[group, quantity], run) for run, counts in enumerate(ranks)]
         yield _chart("spread", "rank", f"Rank histogram, {label.name}", "1 is flat", lines, when)
+
+
+def _profiles(runs: Sequence[Run], group: int, quantity: int) -> Iterator[Json]:
+    label = QUANTITIES[quantity]
+    kinds = (_RMS, _MEAN, _SPREAD, _ERROR) if group == USED else (_RMS, _MEAN, _SPREAD)
+
+    def charts(
+        sums: str, index: int, axis: str, subject: str, unit: str, shown: Sequence[_Kind]
+    ) -> Iterator[Json]:
+        found = [Statistics.of(run.total(sums)[group, index], _FEWEST) for run in runs]
+        for section, title, names in shown:
+            lines = [
+                _profile(name, HEIGHTS if axis == "height" else LAYERS, getattr(own, key), run)
+                for run, own in enumerate(found)
+                for key, name in names.items()
+            ]
+            when = {"quantity": quantity} | ({} if section == "desroziers" else {"group": group})
+            yield _chart(section, axis, f"{title} by {axis}, {subject}", unit, lines, when)
+
+    if quantity in OCCULTED_QUANTITIES:
+        index = OCCULTED_QUANTITIES.index(quantity)
+        yield from charts("by_height", index, "height", label.name, "% of typical", kinds)
+        return
+    yield from charts("by_layer", quantity, "level", label.name, label.unit, kinds)
+    subject = f"{label.name} from satellites"
+    yield from charts("satellite_winds", quantity, "level", subject, label.unit, kinds[:2])
 
 
 def _against_truth(truths: Sequence[Truth]) -> Iterator[Json]:
@@ -146,6 +162,16 @@ def _operation(run: Run, periods: _Periods) -> Iterator[Json]:
     lines = [_line(fate.name.lower(), periods.hours, shares[:, fate]) for fate in rejections]
     yield _chart("coverage", "stack", "Values not used", "% of those read", lines)
 
+    learned = [cycle.record for cycle in run.cycles]
+    sizes = [own["model_error"] if "errors" in own else np.nan for own in learned]
+    weights = [own.get("errors", {}).get("ensemble_weight") for own in learned]
+    for title, unit, name, values in (
+        ("Error that a forecast adds", "1 is the built-in size", "size", sizes),
+        ("Weight of the ensemble's covariance", "from 0 to 1", "weight", weights),
+    ):
+        lines = [_line(name, periods.hours, periods.mean(np.array(values, float)))]
+        yield _chart("learned", "time", title, unit, lines)
+
     timings = [cycle.record.get("timings", {}) for cycle in run.cycles]
     lines = [
         _line(stage, periods.hours, periods.mean(np.array([t.get(stage, 0) for t in timings])))
@@ -168,9 +194,9 @@ def _line(name: str, at: Sequence[float], values: ArrayLike, run: int | None = N
     return {"name": name, "run": run, "at": at, "values": short}
 
 
-def _profile(name: str, values: Floats, run: int) -> Json:
+def _profile(name: str, at: Sequence[int], values: Floats, run: int) -> Json:
     known = np.isfinite(values)
-    return _line(name, np.array(LAYERS)[known].tolist(), values[known], run)
+    return _line(name, np.array(at)[known].tolist(), values[known], run)
 
 
 def _histogram(counts: Floats, run: int) -> Json:

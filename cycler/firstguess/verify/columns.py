@@ -20,6 +20,7 @@ from firstguess_obsproc.observations import Variable
 from firstguess_obsproc.qc import Fate
 
 LAYERS = (10, 30, *LEVELS)  # hPa
+HEIGHTS = tuple(range(1, 30, 2))  # km: the middles of the layers that occultations are summed in
 
 Columns = dict[str, Any]
 

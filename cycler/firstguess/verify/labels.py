@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firstguess_obsproc.channels import Channel, Channels, parse_channels
-from firstguess_obsproc.observations import Variable
+from firstguess_obsproc.observations import OCCULTED, Variable
 from firstguess_obsproc.qc import Fate
 from firstguess_obsproc.thermo import GRAVITY
 
@@ -43,6 +43,9 @@ _QUANTITIES = {
 }
 QUANTITIES = tuple(_QUANTITIES.values())
 ALOFT = tuple(not surface for _, surface in _QUANTITIES)
+OCCULTED_QUANTITIES = tuple(
+    n for n, (variable, _) in enumerate(_QUANTITIES) if variable in OCCULTED
+)
 
 # NCEP's report types. Any that is not here is "other".
 _PLATFORMS = {
@@ -54,6 +57,7 @@ _PLATFORMS = {
     "bogus": (111, 190, 191, 210),
     "profilers": (126, 223, 224, 227, 228, 229),
     "soundings": (120, 122, 132, 220, 221, 222, 232),
+    "occultations": (),  # NCEP has no report type for them
 }
 PLATFORMS = tuple(_PLATFORMS)
 
@@ -102,11 +106,15 @@ def quantity_of(variable: NDArray[np.integer], surface: NDArray[np.bool_]) -> ND
     return np.array(table, np.uint8).take(2 * variable + surface)
 
 
-def platform_of(report_type: NDArray[np.integer]) -> NDArray[np.uint8]:
+def platform_of(
+    report_type: NDArray[np.integer], variable: NDArray[np.integer]
+) -> NDArray[np.uint8]:
     table = np.zeros(301, np.uint8)
     for number, types in enumerate(_PLATFORMS.values()):
         table[list(types)] = number
-    return table.take(report_type, mode="clip")
+    platform = table.take(report_type, mode="clip")
+    platform[np.isin(variable, OCCULTED)] = PLATFORMS.index("occultations")
+    return platform
 
 
 def quantity_observing(channel: Channel) -> int | None:

@@ -93,7 +93,10 @@ def _draw(folder: Path) -> bytes:
     table["layer"] = layer_of(table["pressure"])
     row, column = (np.nan_to_num(angle) for angle in (90 - table["lat"], table["lon"] % 360))
     table["cell"] = row.clip(0, 179).astype(int) * 360 + column.clip(0, 359).astype(int)
-    used, platform = has_fate(table, Fate.USED), platform_of(table["report_type"])
+    used, platform = (
+        has_fate(table, Fate.USED),
+        platform_of(table["report_type"], table["variable"]),
+    )
     coverage = _bit_map(
         [table["cell"][used & (platform == n)] for n in range(platform.max(initial=0) + 1)]
     )
@@ -124,8 +127,8 @@ def _stations(table: Columns, channel: Channel) -> str:
 
 
 def _bit_map(cells: Sequence[NDArray[np.intp]]) -> str:
-    """A byte for each one-degree box, from 90 N and 0 E, with bit n set in those of `cells[n]`."""
-    boxes = np.zeros(180 * 360, np.uint8)
+    """16 bits for each one-degree box, from 90 N and 0 E, with bit n set in those of `cells[n]`."""
+    boxes = np.zeros(180 * 360, "<u2")
     for bit, chosen in enumerate(cells):
         boxes[chosen] |= 1 << bit
     return _deflated(boxes)

@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from firstguess.verify.columns import LAYERS, Columns, has_fate, layer_of, read_columns
-from firstguess.verify.labels import PLATFORMS, QUANTITIES, platform_of
+from firstguess.verify.columns import HEIGHTS, LAYERS, Columns, has_fate, layer_of, read_columns
+from firstguess.verify.labels import OCCULTED_QUANTITIES, PLATFORMS, QUANTITIES, platform_of
 from firstguess_obsproc.grid import Floats
+from firstguess_obsproc.observations import OCCULTED, Variable
 from firstguess_obsproc.qc import Fate
+from firstguess_obsproc.readers.default_errors import typical_occultation
+from firstguess_obsproc.thermo import standard_height
 
 GROUPS = ("used", "withheld")
 USED, WITHHELD = range(2)
@@ -22,7 +25,7 @@ USED, WITHHELD = range(2)
 # limit is in observation errors, so that runs with different spreads are held to the same one.
 GROSS = 10.0
 
-_TERMS = 9  # in the order of `_terms`
+_TERMS = 9  # in the order of `_summed`
 _BOXES = (12, 24)  # of equal area, 1,300 km across at the equator
 
 
@@ -33,6 +36,9 @@ def record_type(members: int) -> np.dtype[np.void]:
         [
             ("by_layer", "<f4", (*each, len(LAYERS), _TERMS)),
             ("by_platform", "<f4", (*each, len(PLATFORMS), _TERMS)),
+            ("satellite_winds", "<f4", (*each, len(LAYERS), _TERMS)),
+            # In per cent of the typical value at each one's height.
+            ("by_height", "<f4", (len(GROUPS), len(OCCULTED_QUANTITIES), len(HEIGHTS), _TERMS)),
             ("ranks", "<i4", (*each, members + 1)),
             ("outliers", "<i4", each),  # failed the departure checks or, if withheld, gross
             ("fates", "<i4", (len(PLATFORMS), len(Fate))),
@@ -44,7 +50,7 @@ def record_type(members: int) -> np.dtype[np.void]:
 def sum_feedback(folder: Path, members: int) -> bytes:
     names = "report_type lat lon pressure omb oma spread expected rank crps"
     table = read_columns(folder, names.split())
-    table["platform"] = platform_of(table["report_type"])
+    table["platform"] = platform_of(table["report_type"], table["variable"])
     table["group"] = table["fate"] == Fate.WITHHELD
     error = np.sqrt(np.maximum(table["expected"] ** 2 - table["spread"] ** 2, 0))
     gross = table["group"] & (np.minimum(abs(table["omb"]), abs(table["oma"])) > GROSS * error)
@@ -63,9 +69,22 @@ def sum_feedback(folder: Path, members: int) -> bytes:
 
     shape = (len(GROUPS), len(QUANTITIES), len(PLATFORMS), len(LAYERS))
     cell = _cells(shape, *each, rows["platform"], layer_of(rows["pressure"]))
-    terms = [np.bincount(cell, term, prod(shape)).reshape(shape) for term in _terms(rows)]
-    sums["by_layer"], sums["by_platform"] = (np.stack(terms, -1).sum(axis) for axis in (2, 3))
+    scale = np.array([quantity.scale for quantity in QUANTITIES]).take(rows["quantity"])
+    terms = _summed(rows, scale, cell, shape)
+    sums["by_layer"], sums["by_platform"] = terms.sum(2), terms.sum(3)
+    sums["satellite_winds"] = terms[:, :, PLATFORMS.index("satellite winds")]
+    sums["by_height"] = np.stack([_by_height(rows, variable) for variable in OCCULTED], 1)
     return sums.tobytes()
+
+
+def _by_height(rows: Columns, variable: Variable) -> Floats:
+    """(group, height, term). An occultation's pressure is the standard one at its height."""
+    chosen = np.flatnonzero(rows["variable"] == variable)
+    rows = {name: column[chosen] for name, column in rows.items()}
+    height, shape = standard_height(rows["pressure"]), (len(GROUPS), len(HEIGHTS))
+    layer = np.digitize(height / 1000, np.add(HEIGHTS[1:], HEIGHTS[:-1]) / 2)
+    cell = _cells(shape, rows["group"], layer)
+    return _summed(rows, 100 / typical_occultation(variable, height), cell, shape)
 
 
 @dataclass(frozen=True)
@@ -94,12 +113,13 @@ class Statistics:
         return cls(count, omb, oma, rms[0], rms[1], rms[2], rms[3], rms[4], rms[5], crps)
 
 
-def _terms(rows: Columns) -> list[Any]:
-    scale = np.array([quantity.scale for quantity in QUANTITIES]).take(rows["quantity"])
+def _summed(rows: Columns, scale: Floats, cell: NDArray[np.intp], shape: tuple[int, ...]) -> Floats:
+    """(*shape, term)"""
     omb, oma, crps, spread, expected = (
         rows[name] * scale for name in ("omb", "oma", "crps", "spread", "expected")
     )
-    return [None, omb, oma, crps, omb**2, oma**2, spread**2, expected**2, omb * oma]
+    terms = [None, omb, oma, crps, omb**2, oma**2, spread**2, expected**2, omb * oma]
+    return np.stack([np.bincount(cell, term, prod(shape)).reshape(shape) for term in terms], -1)
 
 
 def _coverage(lat: Floats, lon: Floats) -> float:

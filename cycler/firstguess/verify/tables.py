@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from math import floor, isfinite, log10
@@ -10,11 +11,22 @@ from statistics import median
 import numpy as np
 
 from firstguess.verify.history import Run
-from firstguess.verify.labels import FATES, PLATFORMS, QUANTITIES, field_label, stamp
+from firstguess.verify.labels import (
+    FATES,
+    PLATFORMS,
+    QUANTITIES,
+    field_label,
+    platform_of,
+    quantity_of,
+    shown_fields,
+    stamp,
+)
 from firstguess.verify.sums import USED, WITHHELD, Statistics
 from firstguess.verify.suspects import Suspects
 from firstguess.verify.truth import Truth
 from firstguess.verify.verdict import FEWEST
+from firstguess_obsproc.channels import Channel
+from firstguess_obsproc.observations import Variable
 from firstguess_obsproc.qc import Fate
 
 MAX_ROWS = 200
@@ -107,6 +119,40 @@ def observation_errors(run: Run) -> Table:
         errors = [_figure(assumed), _figure(diagnosed), _figure(diagnosed / assumed, 1)]
         rows.append([label.name, PLATFORMS[at[1]], label.unit, *errors, f"{found.count[at]:,.0f}"])
     return Table(["", "type", "", "assumed", "diagnosed", "ratio", "values"], rows, (0, 1, 2))
+
+
+def thinned(run: Run) -> Table:
+    counts = sum((Counter(cycle.record.get("thinned", {})) for cycle in run.cycles), Counter[str]())
+    return Table(["thinned away", "values"], [[name, f"{n:,}"] for name, n in counts.items()])
+
+
+def background_errors(run: Run) -> Table:
+    """As the latest analysis assumed them, for the fields that have maps."""
+    found = run.record.get("errors", {}).get("background", {})
+    regions, rows = ["north", "tropics", "south"], []
+    for channel in shown_fields(map(Channel.parse, found)):
+        label, own = field_label(channel), found[channel.name]
+        sizes = np.array([own.get(key) for key in (*regions, "length_km")], float)
+        rows.append([label.name, label.unit, *map(_figure, [*label.scale * sizes[:-1], sizes[-1]])])
+    return Table(["", "", *regions, "length, km"], rows, (0, 1))
+
+
+def report_errors(run: Run) -> Table:
+    """Of the latest analysis, for each class of report that had enough values."""
+    rows = []
+    for own in run.record.get("errors", {}).get("reports", []):
+        if own["count"] < FEWEST:
+            continue
+        variable = np.array([Variable[own["variable"].upper()]])
+        label = QUANTITIES[quantity_of(variable, np.array([own["layer"] == "surface"]))[0]]
+        name = label.name.replace("u wind", "wind")  # The components share their error.
+        platform = PLATFORMS[platform_of(np.array([own["type"]]), variable)[0]]
+        kind = f"{platform}, {own.get('zone', own['type'])}"
+        prior, learned = label.scale * np.array([own["prior"], own["error"]], float)
+        errors = [_figure(prior), _figure(learned), _figure(learned / prior, 1)]
+        rows.append([kind, name, own["layer"], label.unit, *errors, f"{own['count']:,}"])
+    head = ["type", "", "layer", "", "at the start", "learned", "ratio", "values"]
+    return Table(head, rows, (0, 1, 2, 3))
 
 
 def suspects(found: Suspects) -> Table:

@@ -1,8 +1,10 @@
 """The report's figures, against closed forms and against the cycle's own."""
 
+import base64
 import csv
 import io
 import shutil
+import zlib
 
 import numpy as np
 import pytest
@@ -29,6 +31,7 @@ from support.verified import (
     fields,
     page_data,
     rejecting,
+    satellite_feedback,
     time_of,
     write_cycle,
     write_run,
@@ -49,6 +52,46 @@ def run(sound, tmp_path):
 
 def opened(directory):
     return open_runs([directory])[0]
+
+
+def test_satellites_have_their_own_coverage_and_profiles(tmp_path):
+    for n in range(2):
+        write_cycle(tmp_path, n, satellite_feedback(), record={"thinned": {"satellite winds": 600}})
+    write_report([tmp_path], tmp_path / "page.html")
+    data = page_data(tmp_path / "page.html")
+    lines = {chart["title"]: chart["lines"][0] for chart in data["charts"]}
+    angles = lines["Root mean square by height, bending angle"]
+    assert (angles["at"], angles["values"]) == ([5, 15], pytest.approx([4, 1], rel=1e-3))
+    assert lines["Root mean square by level, u wind from satellites"]["values"] == [3]
+    assert lines["Root mean square by level, u wind"]["values"] == [round(29**0.5, 3)]
+
+    packed = base64.b64decode(data["runs"][0]["maps"][-1]["coverage"])
+    boxes = np.frombuffer(zlib.decompress(packed), "<u2").reshape(180, 360)
+    seen = {row: data["platforms"][int(np.log2(boxes[row, 20]))] for row in boxes.nonzero()[0]}
+    assert seen == {49: "soundings", 79: "satellite winds", 140: "occultations"}
+    assert tables.thinned(opened(tmp_path)).rows == [["satellite winds", "1,200"]]
+
+
+def test_learned_errors_are_shown_in_the_units_of_the_page(tmp_path):
+    reports = [
+        {"type": 181, "variable": "ps", "layer": "surface", "count": 90, "prior": 120, "error": 60},
+        {"type": 220, "variable": "u", "layer": "0-70 hPa", "count": 3, "prior": 2, "error": 1},
+    ]
+    z500 = {"north": 98.0665, "tropics": 49.03, "south": 196.133, "length_km": 412}
+    errors = {"ensemble_weight": 0.4, "background": {"z500": z500}, "reports": reports}
+    write_cycle(tmp_path, 0, feedback(0), record={"model_error": 2.0})  # of an earlier release
+    assert not tables.background_errors(opened(tmp_path)).rows
+    write_cycle(tmp_path, 1, feedback(1), record={"model_error": 0.7, "errors": errors})
+    run = opened(tmp_path)
+    assert tables.background_errors(run).rows == [
+        ["500 hPa height", "m", "10.0", "5.00", "20.0", "412"]
+    ]
+    assert tables.report_errors(run).rows == [
+        ["land, 181", "station pressure", "surface", "hPa", "1.20", "0.600", "0.50", "90"]
+    ]
+    write_report([tmp_path], tmp_path / "page.html")
+    charts = [c for c in page_data(tmp_path / "page.html")["charts"] if c["section"] == "learned"]
+    assert [chart["lines"][0]["values"] for chart in charts] == [[None, 0.7], [None, 0.4]]
 
 
 def test_statistics_match_the_filter_that_made_them(tmp_path):

@@ -9,7 +9,7 @@ from firstguess.verify.report import write_report
 from firstguess_obsproc.fields import write_grib
 from firstguess_obsproc.text import read_station_list
 from support.browser import CHROMIUM, chromium, drawn
-from support.verified import feedback, fields, rejecting, time_of, write_cycle
+from support.verified import feedback, fields, rejecting, satellite_feedback, time_of, write_cycle
 
 MARKUP = "</script><img src=x>&amp;"
 
@@ -116,6 +116,15 @@ def test_a_comparison_with_a_reference_and_names_that_look_like_markup(show, tmp
     assert page.locator("img").count() == 0
     choose(page, "scored", "sea-level pressure")
     assert titles(page, "truth")[0] == "RMSE, sea-level pressure (hPa)"
+
+
+def test_satellites(show, tmp_path):
+    write_cycle(tmp_path / "run", 0, satellite_feedback())
+    page = show(tmp_path / "run")
+    assert re.search("satellite winds.*occultations", page.text_content("#map-coverage .key"))
+    choose(page, "quantity", "bending angle")
+    assert "Mean by height, bending angle (% of typical)" in titles(page, "departures")
+    assert "10 km" in page.text_content("#departures .charts")
 
 
 def test_one_channel_and_no_observations(show, tmp_path):

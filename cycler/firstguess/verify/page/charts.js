@@ -1,4 +1,4 @@
-// Draws the charts that charts.py describes. Each line has `values`, `at` times, levels or ranks.
+// Draws the charts that charts.py describes. Each line has `values`, `at` times, levels, heights or ranks.
 
 const BOX = { width: 620, height: 250, left: 64, right: 586, top: 10, bottom: 212 };
 const HOUR = 3600e3;
@@ -6,12 +6,13 @@ const ROLES = {
   "O−B": 0, "O−A": 1, "expected O−B": 7, "background spread": 2, assumed: 7, diagnosed: 1,
   background: 0, analysis: 1, "background bias": 0, "analysis bias": 1, spread: 2,
 };
+const UPRIGHT = ["level", "height"];
 const DASHES = { 0: "7 4", 2: "1.5 3", 7: "9 3 2 3" };
 
 function drawChart(chart, runs, gaps) {
   const lines = chart.kind === "stack" ? stacked(chart.lines) : chart.lines;
   const [at, value] = [positionAxis(chart.kind, lines), valueAxis(chart, lines)];
-  const upright = chart.kind === "level";
+  const upright = UPRIGHT.includes(chart.kind);
   const [x, y] = upright ? [value, at] : [at, value];
   const toX = linear(x, BOX.left, BOX.right);
   const toY = linear(y, BOX.bottom, BOX.top);
@@ -52,7 +53,7 @@ function stacked(lines) {
   });
 }
 
-const SHAPES = { time: curve, level: curve, rank: steps, stack: bars };
+const SHAPES = { time: curve, level: curve, height: curve, rank: steps, stack: bars };
 
 /** Broken where a value is missing. Points are marked if they are few, or alone. */
 function curve(line, place, style) {
@@ -92,7 +93,7 @@ function valueAxis(chart, lines) {
   const datum = chart.kind === "rank" ? 1 : 0;
   const values = lines.flatMap((line) => line.values).filter((value) => value !== null);
   const marks = ticks(Math.min(0, ...values), Math.max(datum, ...values), 6);
-  const title = chart.kind === "level" ? chart.unit : "";
+  const title = UPRIGHT.includes(chart.kind) ? chart.unit : "";
   return { low: marks[0], high: marks.at(-1), datum, title, marks: marks.map((mark) => [mark, figure(mark)]) };
 }
 
@@ -107,6 +108,10 @@ function positionAxis(kind, lines) {
     const levels = [1000, 700, 500, 300, 200, 100, 50, 30, 10].filter((level) => level < low && level > high);
     const marks = (all.length < 5 ? all : levels).map((level) => [level, `${level} hPa`]);
     return { low, high, marks, warp: Math.log };
+  }
+  if (kind === "height") {
+    const marks = ticks(0, all.at(-1), 6);
+    return { low: 0, high: marks.at(-1), marks: marks.map((km) => [km, `${km} km`]) };
   }
   return timeAxis(all);
 }

@@ -12,6 +12,8 @@ const STATIONS = [
   { name: "withheld", sign: "○", colour: "#00803c" },
   { name: "rejected", sign: "×", colour: "#c800c8" },
 ];
+// These cover the globe, so their marks are small enough to leave the others in view.
+const SATELLITES = ["satellite winds", "occultations"];
 
 async function inflate(base64) {
   const bytes = Uint8Array.from(atob(base64), (letter) => letter.charCodeAt(0));
@@ -166,7 +168,7 @@ async function drawField(panel, kind, cycle, name, others, land, withStations) {
   const isMotion = /^[uvw]/.test(name);
   const scale = colourScale(kind, others.map((other) => other[kind]), isMotion);
   const pen = paint(panel.querySelector("canvas"), pixels, scale, land, kind === "analysis");
-  const signs = withStations ? mark(pen, new Uint8Array(await inflate(field.stations)), STATIONS) : [];
+  const signs = withStations ? mark(pen, new Uint16Array(await inflate(field.stations)), STATIONS) : [];
   const unit = kind === "analysis" ? field.analysisUnit : field.unit;
   const title = { analysis: "Analysis", increment: "Increment, analysis − background", spread: "Analysis spread" };
   panel.querySelector("b").textContent = `${title[kind]}: ${field.name} (${unit})`;
@@ -182,8 +184,8 @@ async function drawField(panel, kind, cycle, name, others, land, withStations) {
 async function drawCoverage(panel, cycle, platforms, land) {
   const scale = { edges: [0.5], colours: [[255, 255, 255], [238, 238, 232]] };
   const pen = paint(panel.querySelector("canvas"), land, scale, land, false);
-  const kinds = platforms.map((name, n) => ({ name, sign: "■", colour: PLATFORM_COLOURS[n] }));
-  const signs = mark(pen, new Uint8Array(await inflate(cycle.coverage)), kinds);
+  const kinds = platforms.map((name, n) => ({ name, sign: SATELLITES.includes(name) ? "•" : "■", colour: PLATFORM_COLOURS[n] }));
+  const signs = mark(pen, new Uint16Array(await inflate(cycle.coverage)), kinds);
   panel.querySelector("b").textContent = "Observations used, of all quantities";
   panel.querySelector(".key").replaceChildren(...(signs.length ? signs : ["none"]));
   readOut(panel, "", () => "");
