@@ -21,6 +21,17 @@ SINGLE_LEVEL = {"u10m": "m s-1", "v10m": "m s-1", "t2m": "K", "msl": "Pa", "sp":
     "u100m": "m s-1",
     "v100m": "m s-1",
 }
+# Models read these and no analysis holds them, so they are carried from forecast to forecast.
+# Their names are earth2studio's, and their units ECMWF's.
+CARRIED_UPPER_AIR = dict.fromkeys(("clwc", "ciwc"), "kg kg-1")
+CARRIED_SINGLE_LEVEL = {
+    **dict.fromkeys(("d2m", "skt", "sst", "stl1", "stl2"), "K"),
+    **dict.fromkeys(("sic", "tcc", "lcc", "mcc", "hcc"), "1"),
+    **dict.fromkeys(("swvl1", "swvl2"), "m3 m-3"),
+    **dict.fromkeys(("sd", "tp06"), "m"),  # of water
+    "tcw": "kg m-2",
+}
+CARRIED = CARRIED_UPPER_AIR | CARRIED_SINGLE_LEVEL
 
 
 @dataclass(frozen=True)
@@ -33,10 +44,10 @@ class Channel:
     @classmethod
     def parse(cls, name: str) -> Channel:
         text = name.strip().lower()
-        if text in SINGLE_LEVEL:
+        if text in SINGLE_LEVEL or text in CARRIED_SINGLE_LEVEL:
             return cls(text)
         match = re.fullmatch(r"([a-z]+)([0-9]{1,4})", text)
-        if match and match[1] in UPPER_AIR and 1 <= int(match[2]) <= 1100:
+        if match and match[1] in UPPER_AIR | CARRIED_UPPER_AIR and 1 <= int(match[2]) <= 1100:
             return cls(match[1], int(match[2]))
         raise InputError(
             f"unknown channel {name!r}: use {', '.join(SINGLE_LEVEL)}, "
@@ -50,7 +61,8 @@ class Channel:
     @property
     def units(self) -> str:
         """Empty for the variables of toy models."""
-        return (UPPER_AIR if self.level else SINGLE_LEVEL).get(self.variable, "")
+        analysed = UPPER_AIR if self.level else SINGLE_LEVEL
+        return analysed.get(self.variable) or CARRIED.get(self.variable, "")
 
     def __repr__(self) -> str:
         return self.name

@@ -123,7 +123,7 @@ def _field(kind: str, channel: Channel, cycle: StoredCycle) -> Values:
 
 
 def _archive(cycle: StoredCycle, kind: str) -> Archive:
-    return open_archive(cycle.path / f"{kind}.grib2", spread=kind == "spread")
+    return open_archive(cycle.path / f"{kind}.grib2", spread=kind == "spread", carried=True)
 
 
 def _utc(time: datetime | np.datetime64) -> datetime:

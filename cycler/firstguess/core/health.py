@@ -9,7 +9,7 @@ from torch import Tensor
 
 from firstguess.core.errors import RunError
 from firstguess.core.state import State
-from firstguess_obsproc.channels import Channel
+from firstguess_obsproc.channels import CARRIED, Channel
 from firstguess_obsproc.thermo import GRAVITY
 
 # Lowest value, highest value and largest increment: far outside any weather, in SI units.
@@ -26,6 +26,9 @@ _LIMITS = dict.fromkeys(("u", "v", "u10m", "v10m", "u100m", "v100m"), _WIND) | {
     "w": (-100.0, 100.0, 100.0),
     "vo": (-0.1, 0.1, 0.1),
 }
+# Carried fields get no increment. Networks overshoot their ranges, so these catch wrong units only.
+_BY_UNITS = {"K": (120.0, 400.0), "m": (-1.0, 50.0), "kg m-2": (-30.0, 300.0)}
+_LIMITS |= {name: (*_BY_UNITS.get(units, (-2.0, 3.0)), 0.0) for name, units in CARRIED.items()}
 
 
 class UnhealthyError(RunError):

@@ -26,7 +26,7 @@ def load_analysis(cycle: StoredCycle, member: int | None = None) -> Fields:
         raise DamagedError(f"{path}: no longer kept; make the cycle again")
     if sha256(path) != cycle.record().get("files", {}).get(ANALYSIS):
         raise DamagedError(f"{path}: damaged, for its checksum is wrong; make the cycle again")
-    archive = open_archive(path)
+    archive = open_archive(path, carried=True)
     return archive.read(cycle.time, archive.stored_at(cycle.time))
 
 

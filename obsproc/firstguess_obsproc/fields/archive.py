@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from firstguess_obsproc.channels import Channel, Channels
+from firstguess_obsproc.channels import CARRIED, Channel, Channels
 from firstguess_obsproc.errors import IncompleteError, InputError
-from firstguess_obsproc.fields import humidity, underground
+from firstguess_obsproc.fields import humidity, masks, underground
 from firstguess_obsproc.fields.grib import grib_series
 from firstguess_obsproc.fields.messages import MAX_GAP, is_grib
 from firstguess_obsproc.fields.series import LAND, OROGRAPHY, Fields, Series
@@ -35,16 +35,20 @@ def read_fields(
     paths: Paths, channels: Channels, grid: Grid | None = None, time: datetime | None = None
 ) -> Fields:
     """These channels, on the files' own grid and at their only time unless told otherwise."""
-    return open_archive(paths).read(time, channels, grid)
+    carried = any(channel.variable in CARRIED for channel in channels)
+    return open_archive(paths, carried=carried).read(time, channels, grid)
 
 
-def open_archive(paths: Paths, *, spread: bool = False) -> Archive:
-    """Index GRIB files, NetCDF files, Zarr stores and folders of them as one collection."""
+def open_archive(paths: Paths, *, spread: bool = False, carried: bool = False) -> Archive:
+    """Index GRIB files, NetCDF files, Zarr stores and folders of them as one collection.
+
+    The fields that models carry are passed over unless they are asked for, and so are their faults.
+    """
     given = _listed(paths)
     if not given:
         raise InputError("no file of fields was named")
     name = f"{given[0]}" + (f" and {len(given) - 1} more" if given[1:] else "")
-    found = [series for series in index(given) if series.channel not in (OROGRAPHY, LAND)]
+    found = [one for one in index(given, carried) if one.channel not in (OROGRAPHY, LAND)]
     if not found:
         raise InputError(f"{name}: holds no known variable on pressure levels or at the surface")
     found = [series for series in found if series.spread == spread]
@@ -58,8 +62,9 @@ def open_archive(paths: Paths, *, spread: bool = False) -> Archive:
     return Archive(name, found, spread)
 
 
-def index(paths: Paths) -> list[Series]:
-    return [series for path in _listed(paths) for series in _index(path) if series.places]
+def index(paths: Paths, carried: bool = False) -> list[Series]:
+    found = (series for path in _listed(paths) for series in _index(path, carried))
+    return [one for one in found if one.places and (carried or one.channel.variable not in CARRIED)]
 
 
 class Archive:
@@ -138,6 +143,8 @@ class Archive:
         values, grid = self._stored(found, time) if found else self._humidity(channel, time)
         if not (gaps := np.count_nonzero(~np.isfinite(values))):
             return values, grid
+        if (whole := masks.unmasked(channel, values)) is not None:
+            return whole, grid
         lack = (
             f"{found[0].path if found else self.name}: {channel} at {_stamp(time)} lacks "
             f"{gaps} of its {values.size} values"
@@ -224,12 +231,12 @@ def _listed(paths: Paths) -> list[Path]:
     return [Path(path) for path in ([paths] if isinstance(paths, Path | str) else paths)]
 
 
-def _index(path: Path) -> list[Series]:
+def _index(path: Path, carried: bool) -> list[Series]:
     try:
         if path.is_dir() and not _is_zarr(path):
             entries = sorted(p for p in path.iterdir() if p.is_file() or _is_zarr(p))
             wanted = (p for p in entries if p.suffix != ".idx" and not p.name.startswith("."))
-            return [series for entry in wanted for series in _index(entry)]
+            return [series for entry in wanted for series in _index(entry, carried)]
         engine = "zarr" if path.is_dir() else _engine(path)
         if engine == "grib":
             return grib_series(path)
@@ -239,7 +246,7 @@ def _index(path: Path) -> list[Series]:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
     from firstguess_obsproc.fields.cf import cf_series  # xarray takes a second to import
 
-    return cf_series(path, engine)
+    return cf_series(path, engine, carried)
 
 
 def _is_zarr(path: Path) -> bool:

@@ -20,7 +20,7 @@ from firstguess_obsproc.fields import coordinates
 from firstguess_obsproc.fields.coordinates import LATITUDE, LONGITUDE, MAX_LAYERS, Place
 from firstguess_obsproc.fields.layout import Layout, check_size
 from firstguess_obsproc.fields.makers import saturation_of_attributes
-from firstguess_obsproc.fields.meaning import meaning, numbered, surface_meaning
+from firstguess_obsproc.fields.meaning import carried_meaning, meaning, numbered, surface_meaning
 from firstguess_obsproc.fields.names import OCEAN_NAME, conversion
 from firstguess_obsproc.fields.series import OROGRAPHY, Series
 from firstguess_obsproc.grid import Grid
@@ -32,7 +32,7 @@ _CACHED_POINTS = 2**24  # for each variable; 13 levels at 0.25 degrees fit
 _FILL = 1e14  # NetCDF's default fill value, 1e37, and MERRA-2's, 1e15, are not always declared
 
 
-def cf_series(path: Path, engine: str) -> list[Series]:
+def cf_series(path: Path, engine: str, carried: bool = False) -> list[Series]:
     options = {"consolidated": False} if engine == "zarr" else {}
     with _blaming(path, "cannot be opened, and may be cut short", IncompleteError):
         dataset = xr.open_dataset(
@@ -49,6 +49,8 @@ def cf_series(path: Path, engine: str) -> list[Series]:
     for name, array in dataset.data_vars.items():
         with _blaming(path, f"cannot read {name}"):
             held = meaning(array, neighbours)
+            if carried and not held.channels:
+                held = carried_meaning(array)
             if not held.channels:
                 if surface := surface_meaning(array):
                     series.append(_surface(path, array, surface))

@@ -22,7 +22,7 @@ from firstguess_obsproc.fields.layout import (
 )
 from firstguess_obsproc.fields.messages import Message, find_messages
 from firstguess_obsproc.fields.packing import check_packing
-from firstguess_obsproc.fields.parameters import SUBSTITUTES
+from firstguess_obsproc.fields.parameters import OF_GFS, SUBSTITUTES
 from firstguess_obsproc.fields.series import Series
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.regrid import Values
@@ -44,7 +44,7 @@ def grib_series(path: Path) -> list[Series]:
             places,
             partial(_load, parameter.to_si),
             member,
-            substitute=parameter in SUBSTITUTES.values(),
+            substitute=parameter in (*SUBSTITUTES.values(), *OF_GFS),
             spread=spread,
             saturation=saturation,
         )

@@ -9,11 +9,17 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from firstguess_obsproc.channels import SINGLE_LEVEL, Channel
+from firstguess_obsproc.channels import CARRIED, CARRIED_UPPER_AIR, SINGLE_LEVEL, Channel
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import coordinates
 from firstguess_obsproc.fields.coordinates import Levels, Place
-from firstguess_obsproc.fields.names import LAND_NAMES, OROGRAPHY_NAMES, SUBSTITUTE_NAMES, VARIABLES
+from firstguess_obsproc.fields.names import (
+    CARRIED_NAMES,
+    LAND_NAMES,
+    OROGRAPHY_NAMES,
+    SUBSTITUTE_NAMES,
+    VARIABLES,
+)
 from firstguess_obsproc.fields.series import LAND, OROGRAPHY
 
 # A name with its level, as in u500, T2M, TMP_500mb and UGRD_10maboveground.
@@ -40,6 +46,8 @@ def numbered(dataset: xr.Dataset) -> set[Channel]:
     for name, array in dataset.data_vars.items():
         with suppress(InputError):
             channel = Channel.parse(str(name))
+            if channel.variable in CARRIED:
+                continue
             if not channel.level or _stated_unit(array) != "m":
                 found.add(channel)
     return found
@@ -75,6 +83,18 @@ def meaning(array: xr.DataArray, neighbours: Collection[Channel]) -> Meaning:
         at_level = _at_heights if stated[2] not in ("hpa", "mb") else _on_pressures
         return Meaning(at_level(variable, [(float(stated[1]), {})]), substitute=True)
     return Meaning(_at_heights(variable, levels), substitute=True)
+
+
+def carried_meaning(array: xr.DataArray) -> Meaning:
+    """The same for the fields that a model carries, which are known by their names alone."""
+    name = _name(array)
+    if CARRIED_NAMES.get(name) in CARRIED_UPPER_AIR:
+        return Meaning(_on_pressures(CARRIED_NAMES[name], coordinates.pressures(array)))
+    with suppress(InputError):
+        channel = Channel.parse(CARRIED_NAMES.get(name, name))
+        if channel.variable in CARRIED:
+            return Meaning([(channel, {})], substitute=name != channel.name)
+    return Meaning([])
 
 
 def surface_meaning(array: xr.DataArray) -> Channel | None:

@@ -23,6 +23,21 @@ STANDARD_NAMES = {
     "msl": "air_pressure_at_mean_sea_level",
     "sp": "surface_air_pressure",
     "tcwv": "atmosphere_mass_content_of_water_vapor",
+    "clwc": "mass_fraction_of_cloud_liquid_water_in_air",
+    "ciwc": "mass_fraction_of_cloud_ice_in_air",
+    "d2m": "dew_point_temperature",
+    "skt": "surface_temperature",
+    "sst": "sea_surface_temperature",
+    "sic": "sea_ice_area_fraction",
+    **dict.fromkeys(("stl1", "stl2"), "soil_temperature"),
+    **dict.fromkeys(("swvl1", "swvl2"), "volume_fraction_of_condensed_water_in_soil"),
+    "sd": "lwe_thickness_of_surface_snow_amount",
+    "tcc": "cloud_area_fraction",
+    "lcc": "low_type_cloud_area_fraction",
+    "mcc": "medium_type_cloud_area_fraction",
+    "hcc": "high_type_cloud_area_fraction",
+    "tcw": "atmosphere_mass_content_of_water",
+    "tp06": "lwe_thickness_of_precipitation_amount",
 }
 
 # CF's, and those of ERA5, WeatherBench 2, NCEP, MERRA-2, CMIP, wgrib2, GrADS and THREDDS.
@@ -50,6 +65,30 @@ _ALIASES = {
 VARIABLES = {name: ours for ours, names in _ALIASES.items() for name in (ours, *names.split())}
 # Used only where no other name gives the channel.
 SUBSTITUTE_NAMES = ("gh", "hgt", "zg", "h", "geopotential_height", "rh", "prmsl", "mslp", "pwat")
+
+# ERA5's names, WeatherBench 2's and MERRA-2's. A standard name tells no depth, height or period.
+_CARRIED_ALIASES = {
+    "clwc": "specific_cloud_liquid_water_content ql",
+    "ciwc": "specific_cloud_ice_water_content qi",
+    "d2m": "2d 2m_dewpoint_temperature t2mdew",
+    "skt": "skin_temperature ts",
+    "sst": "sea_surface_temperature sstk",
+    "sic": "sea_ice_cover siconc ci frseaice",
+    "stl1": "soil_temperature_level_1",
+    "stl2": "soil_temperature_level_2",
+    "swvl1": "volumetric_soil_water_layer_1",
+    "swvl2": "volumetric_soil_water_layer_2",
+    "sd": "",
+    "tcc": "total_cloud_cover",
+    "lcc": "low_cloud_cover",
+    "mcc": "medium_cloud_cover",
+    "hcc": "high_cloud_cover",
+    "tcw": "total_column_water",
+    "tp06": "total_precipitation_6hr",
+}
+CARRIED_NAMES = {
+    name: ours for ours, names in _CARRIED_ALIASES.items() for name in (ours, *names.split())
+}
 
 OROGRAPHY_NAMES = {
     *("orog", "orography", "surface_altitude", "hsurf", "hgtsfc", "hgt_surface", "hgt_sfc"),
@@ -80,6 +119,8 @@ _CONVERSIONS: dict[str, dict[str, tuple[float, float]]] = {
     "Pa s-1": {"pas-1 pascals-1": (1, 0), "hpas-1": (100, 0)},
     "s-1": {"s-1 1s-1": (1, 0)},
     "kg m-2": {"kgm-2 mm": (1, 0)},
+    "m": {"m mofwaterequivalent": (1, 0), "mm kgm-2": (1e-3, 0)},
+    "m3 m-3": {"m3m-3 1 fraction": (1, 0)},
     "1": {"1 (0-1) 0-1 fraction proportion - none": (1, 0), "% percent": (0.01, 0)},
 }
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO, Literal
 
@@ -24,6 +25,7 @@ from firstguess_obsproc.fields.parameters import (
     NCEP,
     NO_CENTRE,
     PARAMETERS,
+    SOIL_LEVEL,
     SUBSTITUTES,
     Parameter,
 )
@@ -60,13 +62,15 @@ def write_grib(
     time = fields.time.astimezone(UTC)
     if dialect == "ecmwf":
         header = _grib1_header(kind) | _time_keys(time, step, "unitOfTimeRange", "P1")
+        summed = partial(_grib1_sum, time, step)
     else:
         header = _grib2_header(kind, members, NCEP if dialect == "ncep" else NO_CENTRE)
         header |= _time_keys(time, step, "indicatorOfUnitOfTimeRange", "forecastTime")
+        summed = partial(_grib2_sum, time, step)
     with ExitStack() as stack:
         if isinstance(target, Path):
             target = stack.enter_context(stack.enter_context(replacing(target)).open("wb"))
-        for message in _messages(fields, header, dialect, reduced):
+        for message in _messages(fields, header, summed, dialect, reduced):
             rest = memoryview(message)
             while rest:  # an unbuffered file may take only a part
                 rest = rest[target.write(rest) :]
@@ -74,7 +78,11 @@ def write_grib(
 
 
 def _messages(
-    fields: Fields, header: Keys, dialect: Dialect, reduced: RowLengths | None
+    fields: Fields,
+    header: Keys,
+    summed: Callable[[int], Keys],
+    dialect: Dialect,
+    reduced: RowLengths | None,
 ) -> Iterator[bytes]:
     edition, identity = (1, _grib1_identity) if dialect == "ecmwf" else (2, _grib2_identity)
     sample = f"GRIB{edition}" if reduced is None else f"reduced_gg_pl_32_grib{edition}"
@@ -86,6 +94,7 @@ def _messages(
             points = values.ravel() if reduced is None else thin_rows(values, reduced)
             for parameter in _parameters(channel, dialect):
                 with released(eccodes.codes_clone(blank)) as handle:
+                    _set(handle, summed(parameter.hours) if parameter.hours else {})
                     _set(handle, identity(parameter, channel.level) | {"bitsPerValue": BITS})
                     eccodes.codes_set_values(handle, points.astype(float) / parameter.to_si)
                     yield eccodes.codes_get_message(handle)
@@ -101,7 +110,8 @@ def _parameters(channel: Channel, dialect: Dialect) -> list[Parameter]:
         raise InputError(f"cannot write {channel} as GRIB, which has no such parameter")
     if dialect == "ncep" and channel.variable in SUBSTITUTES:
         return [SUBSTITUTES[channel.variable], *([_MSLET] if channel.variable == "msl" else [])]
-    return [PARAMETERS[channel.variable]]
+    parameter = PARAMETERS[channel.variable]
+    return [parameter.in_edition_1() if dialect == "ecmwf" else parameter]
 
 
 def _grib1_header(kind: Kind) -> Keys:
@@ -144,6 +154,24 @@ def _time_keys(valid: datetime, step: timedelta, unit_key: str, length_key: str)
     }
 
 
+def _grib1_sum(valid: datetime, step: timedelta, hours: int) -> Keys:
+    """For a sum over the last hours. It may have begun before the other fields' forecast."""
+    step = max(step, timedelta(hours=hours))
+    keys = _time_keys(valid, step, "unitOfTimeRange", "P2")
+    return keys | {"timeRangeIndicator": 4, "P1": int(keys["P2"]) - hours}
+
+
+def _grib2_sum(valid: datetime, step: timedelta, hours: int) -> Keys:
+    period = timedelta(hours=hours)
+    keys: Keys = {"productDefinitionTemplateNumber": 8, "typeOfStatisticalProcessing": 1}
+    keys |= _time_keys(
+        valid - period, max(step, period) - period, "indicatorOfUnitOfTimeRange", "forecastTime"
+    )
+    keys |= {"indicatorOfUnitForTimeRange": 1, "lengthOfTimeRange": hours}
+    parts = ("year", "month", "day", "hour", "minute", "second")
+    return keys | {f"{part}OfEndOfOverallTimeInterval": getattr(valid, part) for part in parts}
+
+
 def _grid_keys(grid: Grid, edition: int, reduced: bool) -> Keys:
     rows, columns = grid.shape
     per_degree = 1000 if edition == 1 else 1_000_000
@@ -180,12 +208,16 @@ def _grib1_identity(parameter: Parameter, level: int | None) -> Keys:
 
 def _grib2_identity(parameter: Parameter, level: int | None) -> Keys:
     keys: Keys = {
+        "discipline": parameter.discipline,
         "parameterCategory": parameter.category,
         "parameterNumber": parameter.number,
         "typeOfFirstFixedSurface": parameter.surface,
         "typeOfSecondFixedSurface": parameter.top,
     }
-    if parameter.surface in (ISOBARIC, HEIGHT):
+    if parameter.surface in (ISOBARIC, HEIGHT, SOIL_LEVEL):
         keys["scaleFactorOfFirstFixedSurface"] = 0
         keys["scaledValueOfFirstFixedSurface"] = 100 * level if level else parameter.height
+    if parameter.top == SOIL_LEVEL:
+        keys["scaleFactorOfSecondFixedSurface"] = 0
+        keys["scaledValueOfSecondFixedSurface"] = parameter.height + 1
     return keys
