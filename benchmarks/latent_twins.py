@@ -15,13 +15,13 @@ from firstguess.twin.options import Size
 from firstguess.twin.registry import run_twin
 
 # `ensf` is left out: with these linear operators it is `letkf`.
-FLOW = ("none", "letkf", "ensf-published", "ld-ensf", "ld-ensf-published")
+FLOW = ("none", "oi", "letkf", "ensf-published", "ld-ensf", "ld-ensf-published")
 ENCODED = ("latent-ensf", "latent-ensf-published", "latent-enkf", "latent-letkf")
 METHODS = {
     "tsunami": (*FLOW, *ENCODED),
     "kolmogorov": FLOW,
     "sphere": FLOW,
-    "era5": (*FLOW[:3], *ENCODED, "latent-3dvar"),
+    "era5": (*FLOW[:4], *ENCODED, "latent-3dvar"),
     "single-obs": ("latent-3dvar", "letkf"),
 }
 LDNET_ERRORS = {"tsunami": 0.06, "kolmogorov": 0.10, "sphere": 0.15}
@@ -64,8 +64,10 @@ def skill(twin: str, size: Size) -> dict[str, bool]:
     for method in METHODS[twin]:
         scores[method] = run_twin(twin, method, 0, size)
         print(shown(scores[method]), flush=True)
-    if twin in LDNET_ERRORS:
-        print(shown(run_twin(twin, "ld-ensf", 0, replace(size, truths=40))), flush=True)
+    if twin in LDNET_ERRORS:  # LD-EnSF is cheap enough to be judged on every held-out truth.
+        for method in ("ld-ensf", "none"):
+            scores[method] = run_twin(twin, method, 0, replace(size, truths=40))
+            print(shown(scores[method]), flush=True)
     return targets(twin, scores)
 
 

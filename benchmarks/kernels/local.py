@@ -19,23 +19,25 @@ import torch
 from harness import DEVICE, Figure, Row, Speed, Work, scaling, timed
 
 from firstguess.analysis.ensf import Ensf
-from firstguess.analysis.letkf import Letkf
+from firstguess.analysis.method import Analysis
 from firstguess.core.state import State
 from firstguess.observing.observed import Observed
-from firstguess.twin.lorenz96_twins import Tuning, linear
-from firstguess.twin.options import Size
+from firstguess.twin.lorenz96 import linear
+from firstguess.twin.methods import Tuning
 from firstguess_kernels import links, local
 from firstguess_kernels.local import Neighbours, reference
+from firstguess_obsproc.grid import EARTH_RADIUS_KM
 
 DIMENSION, MEMBERS, HALF_WIDTH = 4000, 20, 7.3
+TUNING = Tuning(HALF_WIDTH, 1.04, rotate=True)
 SEEN = 25  # observations in reach of a point
 
 
 def problem(dimension: int, link: str = "identity") -> tuple[State, Observed]:
     """A Lorenz-96 state, with the spread of a filter that is tracking it."""
     torch.manual_seed(0)
-    experiment = linear("letkf", 0, Size(dimension, MEMBERS))
-    truth = replace(experiment.model, substeps=200)([experiment.truth]).values
+    experiment = linear(dimension, MEMBERS, 1, 0)
+    truth = replace(experiment.model, substeps=200)(list(experiment.truths)).values
     members = truth + 0.3 * torch.randn(truth.shape) + 0.3 * torch.randn(MEMBERS, 1, 1, dimension)
     error = torch.full((dimension,), 1.0 if link == "identity" else 0.05)
     value = links.apply(link, truth.flatten()) + error * torch.randn(dimension)
@@ -45,11 +47,21 @@ def problem(dimension: int, link: str = "identity") -> tuple[State, Observed]:
     return experiment.ensemble.with_values(members.to(DEVICE)), observed
 
 
-def analysis(method: type[Letkf | Ensf], dimension: int, link: str = "identity") -> Work:
-    background, observed = problem(dimension, link)
-    work = partial(Tuning(method, HALF_WIDTH, 1.04).on(background.grid), background, observed, 0)
-    work()  # The network is remembered once it has come twice, as in any twin's later cycles.
+def on_ring(method: str, dimension: int, tuning: Tuning = TUNING) -> Analysis:
+    return tuning.filter(method, unit_km=2 * math.pi * EARTH_RADIUS_KM / dimension)
+
+
+def cached(method: str, dimension: int, link: str = "identity") -> Work:
+    """A filter keeps the neighbours of a network that has come twice, as in any twin."""
+    work = partial(on_ring(method, dimension), *problem(dimension, link), 0)
+    work()
     return work
+
+
+def uncached(method: str, dimension: int, link: str = "identity") -> Work:
+    """A new filter lays its tiles and searches for neighbours in every call."""
+    background, observed = problem(dimension, link)
+    return lambda: on_ring(method, dimension)(background, observed, 0)
 
 
 def dapper(background: State, observed: Observed) -> dict[str, np.ndarray]:
@@ -70,23 +82,27 @@ def filters() -> Iterator[Speed | Figure]:
     whole = solves = math.nan
     if "DAPPER_PYTHON" in os.environ:
         background, observed = problem(DIMENSION)
-        theirs, prior = dapper(background, observed), background
+        theirs = dapper(background, observed)
         whole, solves = theirs["seconds"]
-        ours = Tuning(Letkf, HALF_WIDTH, 1, rotate=False).on(prior.grid)(background, observed, 0)
+        ours = on_ring("letkf", DIMENSION, Tuning(HALF_WIDTH, 1))(background, observed, 0)
         gap = np.abs(ours.values.flatten(1).cpu().numpy() - theirs["analysis"]).max()
         yield Figure("letkf, largest difference from DAPPER", f"{gap:.1e}", gap < 1e-3)
     # The least that a direct method needs: a Gram matrix and an inverse, or each step's products.
     once = DIMENSION * (SEEN * MEMBERS**2 + MEMBERS**3)
     stepped = DIMENSION * Ensf.steps * (5 * SEEN * MEMBERS**2 + 3 * MEMBERS**3)
-    case = f"{MEMBERS} x {DIMENSION:,}"
-    seconds = timed(analysis(Letkf, DIMENSION))
-    yield Speed(f"letkf, {case}", seconds, "DAPPER", whole, 30, operations=once)
-    yield Speed("  the same, less DAPPER's distances", seconds, "DAPPER", solves, operations=once)
-    for link, operations in (("identity", once), ("arctan", stepped)):
-        seconds = timed(analysis(Ensf, DIMENSION, link))
-        yield Speed(f"ensf, {link}, {case}", seconds, "DAPPER", whole, 10, operations=operations)
-    yield scaling("letkf", lambda times: analysis(Letkf, times * DIMENSION))
-    yield scaling("ensf, arctan", lambda times: analysis(Ensf, times * DIMENSION, "arctan"))
+    for method, link, operations, target in (
+        ("letkf", "identity", once, 30),
+        ("ensf", "identity", once, 10),
+        ("ensf", "arctan", stepped, 10),
+    ):
+        speed = partial(Speed, operations=operations)
+        searching, reusing = (timed(work(method, DIMENSION, link)) for work in (uncached, cached))
+        case = f"{method}, {link}, {MEMBERS} x {DIMENSION:,}"
+        yield speed(f"{case}: both search", searching, "DAPPER", whole)
+        yield speed("  neither searches", reusing, "DAPPER", solves)
+        yield speed("  only DAPPER searches", reusing, "DAPPER", whole, target)
+    yield scaling("letkf", lambda times: cached("letkf", times * DIMENSION))
+    yield scaling("ensf, arctan", lambda times: cached("ensf", times * DIMENSION, "arctan"))
 
 
 def solves() -> Iterator[Speed]:

@@ -13,7 +13,7 @@ _SIZES = ("dimension", "members", "cycles", "truths")
 @click.argument("name")
 @click.option(
     "--method",
-    help="ensf, letkf, enkf, latent-ensf, latent-enkf, latent-letkf, latent-3dvar, ld-ensf or "
+    help="ensf, letkf, enkf, latent-ensf, latent-enkf, latent-letkf, latent-3dvar, ld-ensf, oi or "
     "none. Add -published to a score filter for its paper's form.  [default: the experiment's own]",
 )
 @click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, help="Sets all noise.")

@@ -6,13 +6,24 @@ The filters' tunings and the Fourier encodings' waves were chosen on the validat
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
 
 from firstguess.twin.kolmogorov import Kolmogorov
 from firstguess.twin.methods import Tuning
 from firstguess.twin.solver import Solver
 from firstguess.twin.sphere import Sphere
 from firstguess.twin.tsunami import Tsunami
+
+
+class Split(NamedTuple):
+    """The parameters of a flow's runs. Each is (run, parameter), from -1 to 1."""
+
+    training: Tensor  # 60%
+    validation: Tensor  # 20%: sets the encoders' noise
+    test: Tensor  # 20%: the truths
 
 
 @dataclass(frozen=True)
@@ -23,12 +34,20 @@ class Case:
     noise: float  # as a share of each channel's deviation
     relative_noise: float  # as a share of each value
     tuning: Tuning
-    ldnet: dict[str, Any]  # keys of `firstguess train`, as is the next
+    oi_km: tuple[float, float]  # optimal interpolation's half-width and length
+    ldnet: dict[str, Any]  # this and the next hold keys of `firstguess train`
     autoencoder: dict[str, Any]
     updates: tuple[int, int, int]  # of the LDNet, its encoder, and the autoencoder
     runs: int = 200
     members: int = 20
     truths: int = 5
+
+    def split(self) -> Split:
+        """The training runs are spread evenly, and the others are drawn at random."""
+        count, held = self.solver.parameters, max(self.runs // 5, 1)
+        even = torch.quasirandom.SobolEngine(count, True, seed=0).draw(self.runs - 2 * held)
+        drawn = torch.rand(2, held, count, generator=torch.Generator().manual_seed(1))
+        return Split(2 * even - 1, 2 * drawn[0] - 1, 2 * drawn[1] - 1)
 
 
 _LDNET = {"latent": 10, "modes": 512, "state_features": 3072, "space_features": 2048, "ridge": 1e-6}
@@ -39,7 +58,8 @@ TSUNAMI = Case(
     lattice=(10, 10),
     noise=0.01,
     relative_noise=0.1,
-    tuning=Tuning(half_width_km=100, inflation=1.1),
+    tuning=Tuning(half_width=100, inflation=1.1),
+    oi_km=(1000, 0),
     ldnet=_LDNET | {"parameter_waves": 3.7, "time_waves": 12, "space_waves": 13},
     autoencoder={"rows": 30, "latents": (0, 4, 3), "width": 32, "depth": 2},
     updates=(300, 2000, 1500),
@@ -50,7 +70,8 @@ KOLMOGOROV = Case(
     lattice=(10, 10),
     noise=0.1,
     relative_noise=0,
-    tuning=Tuning(half_width_km=1e5, inflation=1.02),  # Twenty members span a family this small.
+    tuning=Tuning(half_width=1e5, inflation=1.02),  # Twenty members span a family this small.
+    oi_km=(1e5, 0),
     ldnet=_LDNET | {"parameter_waves": 25, "time_waves": 28, "space_waves": 22},
     autoencoder={"rows": 32, "latents": (0, 3, 2), "width": 32, "depth": 2},
     updates=(300, 1500, 1500),
@@ -61,7 +82,8 @@ SPHERE = Case(
     lattice=(8, 16),
     noise=0.1,
     relative_noise=0,
-    tuning=Tuning(half_width_km=3e4, inflation=1.05),
+    tuning=Tuning(half_width=3e4, inflation=1.05),
+    oi_km=(1e6, 0),
     ldnet=_LDNET | {"parameter_waves": 2, "time_waves": 42, "space_waves": 32},
     autoencoder={"rows": 20, "latents": (3, 3, 3), "width": 32, "depth": 2},
     updates=(300, 1500, 1500),

@@ -1,12 +1,12 @@
-"""Cycle an analysis method against a known truth, and score it."""
+"""The loop that every twin cycles: forecast, observe the truth, analyse."""
 
 from __future__ import annotations
 
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from statistics import fmean
+
+import torch
 
 from firstguess.analysis.method import Analysis
 from firstguess.core.errors import RunError
@@ -15,56 +15,36 @@ from firstguess.forecast.model import Model
 from firstguess.observing.observed import Observed
 from firstguess.twin.reports import observe
 
-MAX_CYCLES = 2**24
+MAX_CYCLES = 2**24  # The cycles of --seed N take the seeds from N × MAX_CYCLES up.
 START = datetime(2000, 1, 1, tzinfo=UTC)
 
 
 @dataclass(frozen=True)
 class Experiment:
-    model: Model  # one step of it is one cycle
-    truth: State
-    ensemble: State
+    model: Model
+    ensemble: State  # the first members
+    truths: Iterable[State]  # one for each analysis, valid at its time
     network: Observed  # its values are replaced at every cycle
-    analysis: Analysis
-    cycles: int
-    burn_in: int  # cycles left out of the score
-    seed: int
+    seed: int  # of the first cycle
+    relative_noise: float = 0  # further noise on the reports, as a share of each value
+    perturb: Callable[[State, int], State] = lambda background, seed: background
 
 
-@dataclass(frozen=True)
-class Score:
-    """Of the analyses after the burn-in: the mean over time of a root mean square over space."""
-
-    rmse: float  # of the ensemble mean
-    spread: float
-    seconds: float  # for all cycles, forecasts included
-
-
-def forecast(model: Model, ensemble: State) -> State:
-    ensemble = model([ensemble])
-    if not ensemble.values.sum().isfinite():
-        raise RunError(f"the ensemble blew up by {ensemble.time:%Y-%m-%d %H:%M}; try more members")
-    return ensemble
-
-
-def cycle(experiment: Experiment) -> Iterator[tuple[State, State]]:
-    """The truth and the analysis ensemble, at each cycle."""
-    truth, ensemble, network = experiment.truth, experiment.ensemble, experiment.network
-    for number in range(experiment.cycles):
-        truth, ensemble = experiment.model([truth]), forecast(experiment.model, ensemble)
-        seed = experiment.seed * MAX_CYCLES + number
-        ensemble = experiment.analysis(ensemble, observe(network, truth.values, seed), seed)
+def cycle(experiment: Experiment, analysis: Analysis) -> Iterator[tuple[State, State]]:
+    """Yield the truth and the analysis ensemble of each cycle."""
+    ensemble = experiment.ensemble
+    for seed, truth in enumerate(experiment.truths, experiment.seed):
+        background = experiment.perturb(forecast(experiment.model, ensemble, truth.time), seed)
+        observed = observe(experiment.network, truth.values, seed, experiment.relative_noise)
+        ensemble = analysis(background, observed, seed)
+        del background  # A large ensemble should not be held twice during the next forecast.
         yield truth, ensemble
 
 
-def run(experiment: Experiment) -> Score:
-    errors, spreads, start = [], [], time.perf_counter()
-    for number, (truth, ensemble) in enumerate(cycle(experiment)):
-        if number >= experiment.burn_in:
-            errors.append(_rms(ensemble.with_values(ensemble.mean().values - truth.values)))
-            spreads.append(_rms(ensemble.spread()))
-    return Score(fmean(errors), fmean(spreads), time.perf_counter() - start)
-
-
-def _rms(state: State) -> float:
-    return float((state.values.double().numpy() ** 2).mean() ** 0.5)
+@torch.no_grad()
+def forecast(model: Model, state: State, until: datetime) -> State:
+    while state.time < until:
+        state = model([state])
+        if not state.values.sum().isfinite():
+            raise RunError(f"the ensemble blew up by {state.time:%Y-%m-%d %H:%M}; try more members")
+    return state

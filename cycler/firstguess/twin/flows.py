@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -15,13 +16,17 @@ from torch import Tensor
 from firstguess.analysis.method import Analysis
 from firstguess.config.cycle import LatentSettings
 from firstguess.core.errors import unknown
+from firstguess.core.state import State
+from firstguess.forecast.model import Model
+from firstguess.forecast.persistence import Persistence
 from firstguess.latent.ld_ensf import Latent, LdEnsf
 from firstguess.observing.observed import Observed
 from firstguess.training.course import generator_for
 from firstguess.training.networks import every_channel, lattice
-from firstguess.twin import design, methods
+from firstguess.twin import methods
 from firstguess.twin.cases import CASES, Case
-from firstguess.twin.experiment import MAX_CYCLES, forecast
+from firstguess.twin.experiment import MAX_CYCLES, START, Experiment, cycle
+from firstguess.twin.interpolation import OptimalInterpolation
 from firstguess.twin.options import Size
 from firstguess.twin.reports import observe, stations
 from firstguess.twin.solver import Augmented, simulate
@@ -56,57 +61,58 @@ class Outcome:
 
 
 def run(name: str, method: str, seed: int, size: Size) -> dict[str, Any]:
+    """Scores are means over held-out truths. Every method has the same members and reports."""
     case = CASES[name][size.preset]
+    solver, test, members = case.solver, case.split().test, size.members or case.members
     if method not in METHODS:
         raise unknown("method", method, METHODS)
-    test = design.parameters(case.solver.parameters, case.runs).test
     if (size.truths or 0) > len(test):
         raise InputError(f"this size has {len(test)} held-out runs: lower --truths")
-    case = replace(case, members=size.members or case.members)
-    return score(case, method, seed, test[: size.truths or case.truths], size)
-
-
-def score(case: Case, method: str, seed: int, parameters: Tensor, size: Size) -> dict[str, Any]:
-    """Means over truths with these parameters. Every method has the same members and reports."""
-    solver, model = case.solver, Augmented(case.solver)
     points = lattice(solver.grid, *case.lattice)
     if size.scattered:
         everywhere = torch.randperm(math.prod(solver.grid.shape), generator=generator_for(0))
         points = everywhere[: len(points)]
     places = every_channel(points, solver.grid, solver.channels)
-    analysis: Analysis
-    if method.startswith("ld-ensf"):
-        settings = methods.PUBLISHED if method.endswith("published") else LatentSettings()
-        analysis = LdEnsf(trained_ldnet(case, places, size.cache), settings)
-    else:
-        analysis = methods.choose(
-            method, model, case.tuning, lambda: trained_autoencoder(case, places, size.cache)
-        )
-    first = 2 * torch.rand(case.members, solver.parameters, generator=generator_for(seed)) - 1
+    model, analysis = _method(method, case, places, size.cache)
+    first = 2 * torch.rand(members, solver.parameters, generator=generator_for(seed)) - 1
 
     rows, outcome = [], None
-    for number, truth in enumerate(_truths(case, parameters)):
+    for number, truth in enumerate(_truths(case, test[: size.truths or case.truths])):
         network = stations(places, solver.grid, case.noise * truth.units[0].flatten())
-        start = seed * MAX_CYCLES + number * len(truth.fields)
-        reports = [
-            observe(network, fields[None], start + cycle, case.relative_noise)
-            for cycle, fields in enumerate(truth.fields)
-        ]
+        start, noise = seed * MAX_CYCLES + number * len(truth.fields), case.relative_noise
         if isinstance(analysis, LdEnsf):
+            fields = enumerate(truth.fields.split(1), start)
+            reports = [observe(network, values, own, noise) for own, values in fields]
             outcome = _in_latent_space(analysis, first, reports, start)
-        elif method != "none" or outcome is None:
-            outcome = _with_solver(model, analysis, first, reports, start)
+        elif method != "none" or outcome is None:  # A free run is the same for every truth.
+            states = (
+                State(values, solver.grid, solver.channels, START + k * solver.step)
+                for k, values in enumerate(truth.fields.split(1))
+            )
+            ensemble = Augmented(solver).start(first)
+            outcome = _cycled(Experiment(model, ensemble, states, network, start, noise), analysis)
         rows.append(_scores(truth, outcome, first))
         if isinstance(analysis, LdEnsf):
-            exact = analysis.network.dynamics.run(truth.parameters[None], len(reports))[0]
+            exact = analysis.network.dynamics.run(truth.parameters[None], len(truth.fields))[0]
             rows[-1]["ldnet_rmse"] = _mean_error(truth, analysis.decode(exact))
-    sizes = {
-        "dimension": len(solver.channels) * math.prod(solver.grid.shape),
-        "members": case.members,
-        "cycles": case.cycles,
-        "truths": len(rows),
-    }
+    dimension = len(solver.channels) * math.prod(solver.grid.shape)
+    sizes = {"dimension": dimension, "members": members, "cycles": case.cycles, "truths": len(rows)}
     return sizes | {key: sum(row[key] for row in rows) / len(rows) for key in rows[0]}
+
+
+def _method(name: str, case: Case, places: Tensor, cache: Path | None) -> tuple[Model, Analysis]:
+    solver, model = case.solver, Augmented(case.solver)
+    if name == "oi":
+        runs = _truths(case, case.split().training)  # A seventh of their states fits in memory.
+        samples = torch.cat([run.fields[k % 7 :: 7].clone() for k, run in enumerate(runs)])
+        analysis = OptimalInterpolation(samples, solver.grid, places, *case.oi_km)
+        still = Persistence(model.grid, model.channels, model.step)
+        return still, methods.on_fields(analysis, len(solver.channels))
+    if name.startswith("ld-ensf"):
+        settings = methods.PUBLISHED if name.endswith("published") else LatentSettings()
+        return model, LdEnsf(trained_ldnet(case, places, cache), settings)
+    trained = partial(trained_autoencoder, case, places, cache)
+    return model, methods.choose(name, model, case.tuning, trained)
 
 
 def _truths(case: Case, parameters: Tensor) -> Iterator[Truth]:
@@ -114,18 +120,14 @@ def _truths(case: Case, parameters: Tensor) -> Iterator[Truth]:
         yield from map(Truth, simulate(case.solver, some, case.cycles), some)
 
 
-def _with_solver(
-    model: Augmented, analysis: Analysis, first: Tensor, reports: Sequence[Observed], seed: int
-) -> Outcome:
-    ensemble, count, means = model.start(first), len(model.solver.channels), []
-    start = perf_counter()
-    for cycle, observed in enumerate(reports):
-        ensemble = forecast(model, ensemble) if cycle else ensemble
-        ensemble = analysis(ensemble, observed, seed + cycle)
-        means.append(ensemble.values[:, :count].mean(0))
-    last, seconds = ensemble.values[:, :count], perf_counter() - start
+def _cycled(experiment: Experiment, analysis: Analysis) -> Outcome:
+    means, start = [], perf_counter()
+    for truth, ensemble in cycle(experiment, analysis):
+        fields, parameters = ensemble.values.tensor_split([len(truth.channels)], 1)
+        means.append(fields.mean(0))
+    seconds = perf_counter() - start
     # The solver takes no parameter beyond its range, however far inflation has carried it.
-    return Outcome(torch.stack(means), last, model.parameters(ensemble).clamp(-1, 1), seconds)
+    return Outcome(torch.stack(means), fields, parameters.mean((2, 3)).clamp(-1, 1), seconds)
 
 
 @torch.inference_mode()
@@ -135,8 +137,8 @@ def _in_latent_space(
     network = analysis.network
     analysis.decode(network.dynamics.before(first[:1]))  # makes the modes, which is done offline
     start, history = perf_counter(), [Latent(network.dynamics.before(first))]
-    for cycle, observed in enumerate(reports):
-        history.append(analysis.advance(history[-1], observed.value, seed + cycle))
+    for own, observed in enumerate(reports, seed):
+        history.append(analysis.advance(history[-1], observed.value, own))
     analysis.decode_mean(history[-1].joint)
     seconds, joint = perf_counter() - start, history[-1].joint
     means = torch.stack([analysis.decode_mean(latent.joint) for latent in history[1:]])
@@ -144,7 +146,7 @@ def _in_latent_space(
 
 
 def _mean_error(truth: Truth, fields: Tensor) -> float:
-    errors = [truth.relative(error, cycle) for cycle, error in enumerate(fields - truth.fields)]
+    errors = [truth.relative(error, k) for k, error in enumerate(fields - truth.fields)]
     return sum(errors) / len(errors)
 
 

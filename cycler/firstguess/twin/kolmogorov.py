@@ -14,8 +14,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from firstguess.twin.runge_kutta import runge_kutta
-from firstguess.twin.solver import between, plane
+from firstguess.twin.solver import between, plane, runge_kutta
 from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.grid import Grid
 
@@ -34,7 +33,7 @@ class Kolmogorov:
     drag: float = 0.1
     sponge: float = 10.0  # damps the shortest waves, which the grid cannot hand on to viscosity
     channels = (Channel("u"), Channel("v"))
-    step = timedelta(hours=1)  # A cycle needs some length on the clock.
+    step = timedelta(hours=1)  # arbitrary: a state needs a valid time
     parameters = 1
 
     @property

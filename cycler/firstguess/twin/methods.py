@@ -1,9 +1,9 @@
-"""The methods that cycle a whole state in the twins with sparse observations."""
+"""The twins' analysis methods by name, apart from LD-EnSF, which cycles no whole state."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 
@@ -25,43 +25,47 @@ from firstguess.observing.observed import Observed
 PUBLISHED = LatentSettings(score="paired", decode="state")
 _LOCAL: dict[str, type[LocalFilter]] = {"ensf": Ensf, "letkf": Letkf, "enkf": Enkf}
 _LATENT = ("latent-ensf", "latent-ensf-published", "latent-enkf", "latent-letkf", "latent-3dvar")
-METHODS = ("none", *_LOCAL, "ensf-published", *_LATENT)
+METHODS = ("none", "oi", *_LOCAL, "ensf-published", *_LATENT)
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """Of the local filters."""
+    """The settings of a local filter in one experiment."""
 
-    half_width_km: float
+    half_width: float  # km, unless `filter` is given another unit
     inflation: float
+    rotate: bool = False
+
+    def filter(self, name: str, unit_km: float = 1, spacing_km: float | None = None) -> Analysis:
+        localisation = Localisation(self.half_width * unit_km, spacing_km=spacing_km)
+        return _LOCAL[name](localisation, inflation=self.inflation, rotate=self.rotate)
 
 
 def choose(name: str, model: Model, tuning: Tuning, trained: Callable[[], Autoencoder]) -> Analysis:
-    """`trained` is called only if the method needs it."""
+    """Any method that cycles a model. `trained` is called only if the method needs it."""
     if name == "none":
-        return _no_analysis
+        return lambda background, observed, seed: background
     if name == "ensf-published":
         return _published
     if name in _LOCAL:
-        spacing = max(tuning.half_width_km / 3, 111 * model.grid.spacing)
-        localisation = Localisation(tuning.half_width_km, spacing_km=spacing)
-        return _LOCAL[name](localisation, inflation=tuning.inflation)
-    network, published = trained(), name.endswith("-published")
-    analysis = on_autoencoder(
-        name.removesuffix("-published"),
-        network,
-        PUBLISHED if published else LatentSettings(),
-        model,
-    )
-    return _OnFields(analysis, len(network.channels))
+        return tuning.filter(name, spacing_km=max(tuning.half_width / 3, 111 * model.grid.spacing))
+    network, settings = trained(), PUBLISHED if name.endswith("-published") else LatentSettings()
+    analysis = on_autoencoder(name.removesuffix("-published"), network, settings, model)
+    return on_fields(analysis, len(network.channels))
 
 
-def _no_analysis(background: State, observed: Observed, seed: int) -> State:
-    return background
+def on_fields(analysis: Analysis, count: int) -> Analysis:
+    """Analyse the first `count` channels. The others are a flow's parameters, and are kept."""
+
+    def analyse(background: State, observed: Observed, seed: int) -> State:
+        fields = analysis(background.select(background.channels[:count]), observed, seed)
+        return background.with_values(torch.cat([fields.values, background.values[:, count:]], 1))
+
+    return analyse
 
 
 def _published(background: State, observed: Observed, seed: int) -> State:
-    """With the latent filters' scaling, on fields in standard units. It would blow up without."""
+    """The papers' sampler, on fields in standard units. In their own units it would blow up."""
     assert isinstance(observed.operator, Selection)
     values, index = background.values, observed.operator.index
     deviation, mean = torch.std_mean(values, (0, 2, 3), keepdim=True)
@@ -71,18 +75,3 @@ def _published(background: State, observed: Observed, seed: int) -> State:
     members, value = ((x - mean) / deviation for x in (values.flatten(1), value))
     standard = score.published(members, value, PUBLISHED, seed, seen)
     return background.with_values((standard * deviation + mean).view_as(values))
-
-
-@dataclass(frozen=True)
-class _OnFields:
-    """An autoencoder knows the first channels. Any others are parameters, and stay as they are."""
-
-    analysis: Analysis
-    count: int
-
-    def __call__(self, background: State, observed: Observed, seed: int) -> State:
-        fields = background.select(background.channels[: self.count])
-        values = self.analysis(fields, observed, seed).values
-        return replace(
-            background, values=torch.cat([values, background.values[:, self.count :]], 1)
-        )

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from firstguess.core.errors import unknown
-from firstguess.twin import experiment, flows, lorenz96_twins, reanalysis, single_obs
-from firstguess.twin.experiment import Experiment
+from firstguess.twin import flows, lorenz96, reanalysis, single_obs
 from firstguess.twin.options import Size
 from firstguess_obsproc.errors import InputError
 
@@ -23,21 +22,11 @@ class Twin:
     options: tuple[str, ...]  # the fields of Size that it takes, besides members and preset
 
 
-def _cycled(
-    set_up: Callable[[str, int, Size], Experiment], method: str, seed: int, size: Size
-) -> Scores:
-    if size.preset == "quick":
-        size = Size(size.dimension, size.members, size.cycles or 20)
-    case = set_up(method, seed, size)
-    sizes = {"dimension": case.truth.values.numel(), "members": case.ensemble.members}
-    return sizes | {"cycles": case.cycles} | asdict(experiment.run(case))
-
-
 TWINS = {
-    "lorenz96": Twin(partial(_cycled, lorenz96_twins.linear), "ensf", ("dimension", "cycles")),
-    "lorenz96-arctan": Twin(
-        partial(_cycled, lorenz96_twins.arctan), "ensf", ("dimension", "cycles")
-    ),
+    **{
+        name: Twin(partial(lorenz96.run, name), "ensf", ("dimension", "cycles"))
+        for name in ("lorenz96", "lorenz96-arctan")
+    },
     **{
         name: Twin(partial(flows.run, name), "ld-ensf", ("truths", "scattered", "cache"))
         for name in ("tsunami", "kolmogorov", "sphere")

@@ -16,7 +16,7 @@ NOISE_STREAM = 200  # of the random numbers, apart from any method's
 
 
 def observe(network: Observed, truth: Tensor, seed: int, relative: float = 0) -> Observed:
-    """With the network's errors, and further ones in proportion to each value."""
+    """Reports with the network's noise, and further noise that is `relative` to each value."""
     exact = links.apply(network.link, network.operator(truth)[0])
     noise = random.normal(1, len(network), seed, NOISE_STREAM)[0]
     value = exact + noise * torch.hypot(network.error, relative * exact)

@@ -90,7 +90,7 @@ class Augmented:
         return State(values, self.grid, self.channels, START)
 
     def parameters(self, state: State) -> Tensor:
-        """A local filter makes a map of each, and this is its mean."""
+        """(member, parameter). A local filter makes a map of each parameter, so take its mean."""
         return state.values[:, len(self.solver.channels) :].mean((2, 3))
 
     def __call__(self, states: Sequence[State]) -> State:
@@ -101,3 +101,18 @@ class Augmented:
 
     def _joined(self, fields: Tensor, parameters: Tensor) -> Tensor:
         return torch.cat([fields, parameters[..., None, None].expand(-1, -1, *self.grid.shape)], 1)
+
+
+def runge_kutta(
+    tendency: Callable[[Tensor, float], Tensor], x: Tensor, time: float, span: float, steps: int
+) -> Tensor:
+    """x after `span`, by classical fourth-order steps. `tendency(x, time)` returns a new tensor."""
+    dt = span / steps
+    for step in range(steps):
+        now = time + step * dt
+        a = tendency(x, now)
+        b = tendency(x.add(a, alpha=dt / 2), now + dt / 2)
+        c = tendency(x.add(b, alpha=dt / 2), now + dt / 2)
+        d = tendency(x.add(c, alpha=dt), now + dt)
+        x = x.add(a.add_(d).add_(b.add_(c), alpha=2), alpha=dt / 6)
+    return x

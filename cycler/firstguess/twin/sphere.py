@@ -20,8 +20,7 @@ from torch import Tensor
 from firstguess.core.regrid import regrid
 from firstguess.core.truth import load_truth
 from firstguess.covariance import harmonics
-from firstguess.twin.runge_kutta import runge_kutta
-from firstguess.twin.solver import between
+from firstguess.twin.solver import between, runge_kutta
 from firstguess_obsproc.channels import Channel, parse_channels
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.thermo import GRAVITY

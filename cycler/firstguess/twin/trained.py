@@ -1,8 +1,12 @@
-"""The networks of a simulated flow, trained on its training runs as `firstguess train` would."""
+"""The twins' networks, which are trained on first use and then kept in a cache."""
 
 from __future__ import annotations
 
+import fcntl
+import hashlib
+import logging
 import math
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -19,10 +23,11 @@ from firstguess.latent.ldnet import Ldnet
 from firstguess.training import autoencoder, ldnet
 from firstguess.training.course import Course, follow
 from firstguess.training.loop import Team
-from firstguess.twin import design
-from firstguess.twin.cache import cached
-from firstguess.twin.cases import Case
+from firstguess.twin.cases import Case, Split
 from firstguess.twin.solver import simulate
+from firstguess_obsproc.errors import InputError
+
+log = logging.getLogger(__name__)
 
 _ALONE = Team(0, 1, torch.device("cpu"))
 
@@ -31,9 +36,8 @@ def trained_ldnet(case: Case, places: Tensor, cache: Path | None) -> Ldnet:
     solver, points = case.solver, ldnet.sample_points(math.prod(case.solver.grid.shape))
 
     def keep(fields: Tensor) -> Tensor:
-        return torch.cat(
-            [fields.flatten(2)[..., points].flatten(1), fields.flatten(1)[:, places]], 1
-        )
+        sampled = fields.flatten(2)[..., points].flatten(1)
+        return torch.cat([sampled, fields.flatten(1)[:, places]], 1)
 
     def runs(parameters: Tensor) -> ldnet.Runs:
         kept = simulate(solver, parameters, case.cycles, keep).flatten(0, 1)
@@ -41,7 +45,7 @@ def trained_ldnet(case: Case, places: Tensor, cache: Path | None) -> Ldnet:
         index = torch.arange(len(kept)).view(len(parameters), -1)
         return ldnet.Runs(fields, kept[:, -len(places) :], index, parameters)
 
-    def course(settings: TrainSettings, split: design.Split) -> Course:
+    def course(settings: TrainSettings, split: Split) -> Course:
         network = Ldnet(solver.grid, solver.channels, settings.ldnet, len(places), 0)
         training = runs(split.training)
         ldnet.measure(network, places, training.fields)
@@ -57,7 +61,7 @@ def trained_ldnet(case: Case, places: Tensor, cache: Path | None) -> Ldnet:
 def trained_autoencoder(case: Case, places: Tensor, cache: Path | None) -> Autoencoder:
     solver = case.solver
 
-    def course(settings: TrainSettings, split: design.Split) -> Course:
+    def course(settings: TrainSettings, split: Split) -> Course:
         network = Autoencoder(solver.grid, solver.channels, settings.autoencoder)
 
         def samples(parameters: Tensor) -> autoencoder.Samples:
@@ -79,20 +83,42 @@ def _train(
     case: Case,
     places: Tensor,
     cache: Path | None,
-    course: Callable[[TrainSettings, design.Split], Course],
+    course: Callable[[TrainSettings, Split], Course],
     **keys: Any,
 ) -> Path:
     def train(settings: TrainSettings) -> None:
-        split = design.parameters(case.solver.parameters, case.runs)
         torch.manual_seed(settings.seed)
-        follow(course(settings, split), settings, _ALONE, {"training": source})
+        follow(course(settings, case.split()), settings, _ALONE, {"training": source})
 
     source = f"simulated: {case.runs} runs of {case.cycles} cycles of {case.solver}"
-    observing = {
-        "lattice": case.lattice,
-        "noise": case.noise,
-        "relative_noise": case.relative_noise,
-    }
-    settings = TrainSettings.model_validate(keys | observing)
+    keys |= {"lattice": case.lattice, "noise": case.noise, "relative_noise": case.relative_noise}
+    settings = TrainSettings.model_validate(keys)
     name = type(case.solver).__name__.lower()
     return cached(cache, name, f"{source} {places.tolist()}", settings, train)
+
+
+def cached(
+    folder: Path | None,
+    name: str,
+    data: str,
+    settings: TrainSettings,
+    train: Callable[[TrainSettings], object],
+) -> Path:
+    """The bundle of these settings and this description of the data, trained if it is not there."""
+    folder = folder or Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache", "firstguess")
+    recipe = settings.model_dump_json(exclude={"out", "archive", *settings.foreign_keys}) + data
+    digest = hashlib.sha256(recipe.encode()).hexdigest()[:12]
+    path = folder / f"{name}-{settings.kind}-{digest}.safetensors"
+    if path.exists():
+        return path
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = path.with_suffix(".lock").open("w")
+    except OSError as error:
+        raise InputError(f"{folder}: {error.strerror}; choose another --cache") from None
+    with lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # Another process may be training the same one.
+        if not path.exists():
+            log.info("training %s; a stopped training goes on where it was", path)
+            train(settings.model_copy(update={"out": path}))
+    return path

@@ -67,12 +67,13 @@ def test_the_papers_sizes_make_valid_networks(name, monkeypatch):
 
 def test_an_archive_is_analysed_in_its_last_month(tmp_path, cache):
     archive = write_archive(tmp_path / "waves.nc", range(80, 145))  # 21 January to 6 February
-    free, result = (
+    free, result, plain = (
         score("era5", "--archive", archive, "--cache", cache, "--method", method)
-        for method in ("none", "latent-ensf")
+        for method in ("none", "latent-ensf", "oi")
     )
     assert (result["channel"], result["cycles"], len(result["daily_rmse"])) == ("z500", 5, 5)
     assert result["rmse"] < 0.6 * min(free["rmse"], result["climatology_rmse"])
+    assert plain["rmse"] < 0.6 * plain["climatology_rmse"]
 
 
 def test_one_observation_is_drawn_and_follows_the_formulas(tmp_path):

@@ -10,9 +10,8 @@ from scipy.integrate import solve_ivp
 
 from firstguess.cli import main
 from firstguess.core.errors import RunError
-from firstguess.twin.experiment import run
-from firstguess.twin.lorenz96_twins import arctan, linear
-from firstguess.twin.options import Size
+from firstguess.twin.experiment import cycle
+from firstguess.twin.lorenz96 import arctan, linear
 
 
 def twin(*arguments):
@@ -30,7 +29,7 @@ def test_the_model_solves_lorenzs_equations(dimension):
     def tendency(_, x):
         return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8
 
-    experiment = arctan("letkf", 0, Size(dimension, 3))
+    experiment = arctan(dimension, 3, 1, 0)
     start = experiment.ensemble.with_values(3 * experiment.ensemble.values)
     end = experiment.model([start])
     assert end.time - start.time == experiment.model.step
@@ -80,7 +79,7 @@ def test_bad_requests_exit_with_the_remedy(arguments, words):
 
 
 def test_a_blown_up_ensemble_is_reported():
-    experiment = linear("letkf", 0, Size())
+    experiment = linear(40, 7, 1, 0)
     wild = experiment.ensemble.with_values(1e20 * experiment.ensemble.values)
     with pytest.raises(RunError, match="blew up by 2000-01-01 06:00"):
-        run(replace(experiment, ensemble=wild))
+        next(cycle(replace(experiment, ensemble=wild), lambda background, *_: background))
