@@ -1,9 +1,9 @@
 """Skill, time and memory of `firstguess run` on four real cycles of January 1989.
 
-    python benchmarks/replay.py DATA SCORER [--salts A B ...] [--model M] [--method M]
+    python benchmarks/replay.py DATA SCORER [--splits A B ...] [--model M] [--method M]
 
-SCORER is a program that shares no code with firstguess. Each salt has it withhold another tenth
-of the land stations; it then gives our error there over that of its own baseline.
+SCORER is a program that shares no code with firstguess. A split is a name from which it chooses
+a tenth of the land stations to withhold. It gives our error there over that of its own baseline.
 """
 
 import argparse
@@ -20,8 +20,10 @@ import pyarrow.parquet as pq
 LAST = "1989010200"
 
 
-def replay(data: Path, scorer: Path, salt: str, flags: list[str], folder: Path) -> dict[str, float]:
-    score = [sys.executable, str(scorer), f"--salt={salt}"]
+def replay(
+    data: Path, scorer: Path, split: str, flags: list[str], folder: Path
+) -> dict[str, float]:
+    score = [sys.executable, str(scorer), f"--salt={split}"]  # the scorer's name for a split
     withheld, out = folder / "withheld.txt", folder / "out"
     withheld.write_bytes(subprocess.check_output([*score, "stations"]))
     command = [sys.executable, "-m", "firstguess", "run", "--start", "1989010106", "--end", LAST]
@@ -52,18 +54,18 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("scorer", type=Path)
     parser.add_argument(
-        "--salts", nargs="+", default=["alpha", "bravo", "charlie", "delta", "echo"]
+        "--splits", "--salts", nargs="+", default=["alpha", "bravo", "charlie", "delta", "echo"]
     )
     parser.add_argument("--keep", type=Path, help="leave the runs in this folder")
     args, flags = parser.parse_known_args()
     rows = {}
     with tempfile.TemporaryDirectory() as scratch:
-        for salt in args.salts:
-            folder = (args.keep or Path(scratch)) / f"salt-{salt}"
+        for split in args.splits:
+            folder = (args.keep or Path(scratch)) / f"split-{split}"
             folder.mkdir(parents=True)
-            rows[salt] = replay(args.data, args.scorer, salt, flags, folder)
-            print(f"{salt!r:10}", rows[salt], flush=True)
-    for name in rows[args.salts[0]]:
+            rows[split] = replay(args.data, args.scorer, split, flags, folder)
+            print(f"{split!r:10}", rows[split], flush=True)
+    for name in rows[args.splits[0]]:
         print(f"mean {name:18} {np.mean([row[name] for row in rows.values()]):.3f}")
 
 

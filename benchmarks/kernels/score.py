@@ -1,9 +1,10 @@
-"""The published score filter against its time loop in PyTorch."""
+"""The published score filter against its time loop, and its closed form, in PyTorch."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from types import SimpleNamespace
 
 import torch
 from harness import DEVICE, Figure, Row, Speed, Work, once, scaling, timed
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from firstguess_kernels.score import sample
 from firstguess_kernels.score.schedule import Schedule
+from firstguess_kernels.score.span import softmax_collapsed
 
 LATENT = Schedule(100, eps_alpha=0.05, eps_beta=0)  # Latent-EnSF's settings
 LORENZ = Schedule(100, eps_alpha=0.5, eps_beta=0.025)
@@ -57,22 +59,61 @@ def problem(rows: int, columns: int) -> tuple[Tensor, Tensor, Tensor]:
     return members, value, torch.full_like(value, ERROR**-2)
 
 
-def collapsed(score: str, targets: tuple[float, float]) -> Iterator[Speed]:
+def eager_paired(members, value, precision, schedule, seed) -> Tensor:
+    """The closed form, in place and for one precision, which is the easiest case for PyTorch."""
+    strength, variance = float(precision[0]), 1.0
+    a, b = schedule.shares(strength)
+    for keep, gain, _, _, sharpness, damping in schedule.table().tolist():
+        variance = (keep - gain * (sharpness + damping * strength)) ** 2 * variance + gain
+    noise = torch.empty_like(members).normal_(std=variance**0.5)
+    return noise.add_(members, alpha=a).add_(value, alpha=b)
+
+
+def eager_project(members, value, samples, common) -> list[Tensor]:
+    anomalies = (members - members[0]).double()
+    others = (torch.stack([members[0], value]), samples - common)
+    return [anomalies @ anomalies.T, *(rows.double() @ anomalies.T for rows in others)]
+
+
+def eager_span_loop(members, value, precision, schedule, *_) -> Tensor:
+    step = partial(softmax_step, norms=members.square().sum(1))
+    return loop(step, schedule.table().tolist(), members, value)
+
+
+# The same algebra as the softmax sampler's, with PyTorch in place of each of its kernels.
+EAGER = SimpleNamespace(
+    paired_collapsed=eager_paired,
+    project=eager_project,
+    softmax_loop=eager_span_loop,
+    add_anomalies=lambda samples, weights, members: samples.addmm_(weights, members - members[0]),
+)
+
+
+def collapsed(score: str, targets: tuple[float, float]) -> Iterator[Speed | Figure]:
+    """The whole speed-up, and then its two factors: the algebra's and the kernel's."""
     for (rows, columns), target in zip(SHAPES, targets, strict=True):
         members, value, precision = problem(rows, columns)
-        step, operations = paired_step, DEVIATE + 4
+        step, closed, operations = paired_step, eager_paired, DEVIATE + 4
         if score == "softmax":
             step = partial(softmax_step, norms=members.square().sum(1))
+            closed = partial(softmax_collapsed, EAGER)
             operations += 5 * rows  # Half a Gram matrix, and two whole products.
-        yield Speed(
-            f"{score}, identity, {rows} x {columns:,}",
-            timed(partial(sample, members, value, precision, LATENT, 0, score)),
-            "eager loop",
-            time_loop(step, LATENT.table().tolist(), members, value),
-            target,
+        ours = partial(sample, members, value, precision, LATENT, 0, score)
+        eager = partial(closed, members, value, precision, LATENT, 0)
+        speed = partial(
+            Speed,
+            seconds=timed(ours),
             bytes_moved=(2 if score == "paired" else 7) * members.nbytes,
             operations=operations * members.numel(),
         )
+        closed_seconds = timed(eager)
+        loop_seconds = time_loop(step, LATENT.table().tolist(), members, value)
+        case = f"{score}, identity, {rows} x {columns:,}"
+        yield speed(case, against="eager loop", baseline_seconds=loop_seconds, target=target)
+        yield Speed("  the algebra: eager closed form", closed_seconds, "eager loop", loop_seconds)
+        yield speed("  the kernel", against="eager closed", baseline_seconds=closed_seconds)
+        gap = abs(float((eager() - value).std() / (ours() - value).std()) - 1)
+        yield Figure("  difference in the samples' deviation", f"{gap:.1e}", gap < 0.01)
 
 
 def arctan() -> Iterator[Speed]:
