@@ -22,18 +22,18 @@ _KEYS = {
 
 class Shape(Settings):
     patch: int = Field(2, ge=1, le=16)
-    """Grid points along each side of a token."""
+    """Grid points along each side of a patch, which the network treats as one token."""
     width: int = Field(96, ge=8, le=2048, multiple_of=4)
     """Features in a token."""
     depth: int = Field(4, ge=1, le=48)
-    """Blocks."""
+    """The number of blocks in the network."""
     sponge_hpa: int = Field(0, ge=0, le=300)
-    """Levels from this one up are forecast from those below and never act on them. 0: none are."""
+    """This level and those above are forecast but do not affect the others. 0 turns this off."""
 
 
 class AutoencoderSettings(Settings):
     learn: Literal["states", "errors"] = "states"
-    """What is encoded. Forecast `errors` serve the variational methods only."""
+    """Whether `states` or forecast `errors` are encoded. Only 3D-Var and 4D-Var can use errors."""
     lead_hours: int = Field(24, ge=1, le=240)
     """Length of those forecasts, and of the differences that give the static covariance."""
     model: str = "bundled"
@@ -41,7 +41,7 @@ class AutoencoderSettings(Settings):
     weights: Path | None = None
     """That model's weights."""
     rows: int = Field(36, ge=4, le=720)
-    """Of the finest latent grid. Each further one has half as many."""
+    """Rows in the finest latent grid. Each coarser grid has half as many."""
     latents: tuple[Annotated[int, Field(ge=0, le=1024)], ...] = Field(
         (24, 32, 32, 32), min_length=1
     )
@@ -68,7 +68,7 @@ class LdnetSettings(Settings):
     steps: int = Field(8, ge=2, le=1000)
     """States in a run."""
     parameters: int = Field(8, ge=1, le=256)
-    """Of a run: the leading principal components of its first state."""
+    """How many principal components of a run's first state serve as its parameters."""
     latent: int = Field(12, ge=2, le=512)
     """Size of the latent state."""
     width: int = Field(128, ge=8, le=2048)
@@ -80,13 +80,13 @@ class LdnetSettings(Settings):
     state_features: int = Field(512, ge=1, le=16_384)
     """Size of the latent state's Fourier encoding."""
     parameter_waves: float = Field(0.5, ge=0)
-    """Its most waves over a parameter's range."""
+    """The most waves that this encoding has over a parameter's range."""
     time_waves: float = Field(1, ge=0)
-    """Its most waves over a run."""
+    """The most waves that this encoding has over the length of a run."""
     space_features: int = Field(1024, ge=1, le=16_384)
     """Size of the position's Fourier encoding."""
     space_waves: float = Field(16, gt=0)
-    """Its most waves from west to east."""
+    """The most waves that the position's encoding has from west to east."""
     ridge: float = Field(0.01, gt=0)
     """Regularises the least squares that end the reconstruction's training."""
     memory: int = Field(128, ge=4, le=4096)
@@ -108,13 +108,13 @@ class TrainSettings(Settings):
     archive: tuple[Path, ...] = Field((Path("archive"),), min_length=1)
     """GRIB files, NetCDF files, Zarr stores and folders of them."""
     simulate_days: int | None = Field(None, ge=1, le=36_500)
-    """Simulate this many days into the archive's folder. Years that are there are kept."""
+    """Simulate this many days into the archive's folder. Years that exist already are kept."""
     out: Path = Path("model.safetensors")
     """The bundle to write."""
     channels: tuple[str, ...] | None = Field(None, min_length=1)
     """Unset: FengWu's 69 if the archive has them, else all that it has."""
     grid: float | None = Field(None, ge=0.25, le=22.5)
-    """Spacing in degrees. Unset: the archive's grid. Latent weights serve no other grid."""
+    """Spacing in degrees. Unset: the archive's grid. Latent weights work on this grid only."""
     step_hours: int = Field(6, ge=1, le=24)
     """The step of a model or an ldnet."""
     hold_out_from: Time | None = None
@@ -125,7 +125,7 @@ class TrainSettings(Settings):
     stations: tuple[Path, ...] = ()
     """Files of reports. The observation encoder learns their places and variables."""
     lattice: tuple[PositiveInt, PositiveInt] | None = None
-    """Or these rows and columns of stations. With neither, an autoencoder learns random ones."""
+    """Rows and columns of stations, in place of `stations`. With neither, stations are random."""
     stages: tuple[Stage, ...] = Field((Stage(updates=2000),), min_length=1)
     """A list of `{updates, rollout, learning_rate}`, run in order; unset, one of 2,000 updates. A
     model's sample is forecast and scored for `rollout` steps (1). The rate (0.003) falls to zero in
@@ -133,14 +133,14 @@ class TrainSettings(Settings):
     batch: int = Field(4, ge=1, le=4096)
     """Samples in an update, over all devices."""
     noise: float = Field(0, ge=0, le=2)
-    """As a share of each channel's deviation: on a model's inputs, or on the stations' reports.
+    """Noise on a model's inputs or the stations' reports, as a share of each channel's deviation.
     Give a model about 0.15 if the archive is unlike the analyses that it will meet."""
     relative_noise: float = Field(0, ge=0, le=1)
     """More noise on the stations' reports, as a share of each value."""
     emphasis: dict[str, NonNegativeFloat] = Field(default_factory=dict)
     """Weights of variables in the loss, such as `{z: 2}`. The others have one."""
     precision: Literal["float32", "bfloat16", "float16"] = "float32"
-    """Of the network's layers in training. Fields and weights are always float32."""
+    """The precision of the layers during training. Fields and weights are always float32."""
     device: Literal["cpu", "cuda"] = "cpu"
     """Under torchrun each process takes the GPU of its local rank."""
     seed: int = Field(0, ge=0, lt=2**63)

@@ -50,7 +50,7 @@ class SpectralMixer(nn.Module):
 
 def _random(*shape: int) -> nn.Parameter:
     values = torch.empty(shape)
-    # Drawing for a network that is about to be loaded would import seconds' worth of PyTorch.
+    # Weights that are about to be loaded are not drawn: on the meta device that takes seconds.
     return nn.Parameter(values if values.is_meta else values.normal_().mul_(0.02))
 
 

@@ -60,7 +60,7 @@ class Earth2Studio:
 def find_earth2studio(
     name: str, weights: Path | None, channels: Channels | None, device: str
 ) -> Earth2Studio:
-    """Loads the model, since only a loaded one tells its coordinates."""
+    """This loads the model, because only a loaded model gives its coordinates."""
     model = _loaded(name, weights, device)
 
     def refuse(reason: str) -> InputError:

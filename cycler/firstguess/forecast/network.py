@@ -28,8 +28,8 @@ _STEERING_DEGREES = (6.0, 15.0)  # Gaussian smoothing in latitude and longitude
 _STEERING_SHARE = 0.7  # Weather systems move more slowly than the air.
 # Means relax toward the archive's, which bounds their drift where nothing is observed.
 _ZONAL_RELAXATION, _GLOBAL_RELAXATION = timedelta(days=15), timedelta(days=90)
-# So do eddies, and the layers learn to keep up those that they know. There are more patterns than
-# features, and analyses would fill the others with noise.
+# Eddies are damped too, and training teaches the layers to undo that for real weather patterns.
+# The layers cannot represent every pattern, and analysis noise would pile up in the others.
 _EDDY_DAYS, _GROUNDED_DAYS, _SPONGE_DAYS = 5, 10, 2.5
 _LIMIT = 8.0  # on normalised inputs, so that no state can make the change arbitrarily large
 _MAPS = 16  # learned fields that stand for the geography
@@ -63,7 +63,7 @@ class Network(nn.Module):
     """Fields (batch, lat, lon, channel) in SI units to the same, one step later.
 
     The fields are first carried by a smoothed mid-tropospheric wind, and the layers learn the rest.
-    They see no zonal mean but the wind's, so that another climate looks like the one they learned.
+    Zonal means, except the wind's, are hidden from them, so that another climate looks familiar.
     """
 
     profile: Tensor  # (3, lat, 1, channel): the archive's zonal mean, and its annual wave
@@ -132,8 +132,7 @@ class Network(nn.Module):
         return torch.lerp(fields, self._filtered(moved), self.is_carried)
 
     def floored(self, scale: Tensor) -> Tensor:
-        """At least a hundredth of the variable's largest, for the sake of the dry stratosphere."""
-        return torch.maximum(scale, (self.same_variable * scale).amax(1) / 100).clamp(min=1e-12)
+        return floored(scale, self.same_variable)
 
     def _drift(self, fields: Tensor) -> tuple[Tensor, Tensor]:
         """The carried fields, and what the layers are shown."""
@@ -156,7 +155,7 @@ class Network(nn.Module):
         return self.filter_columns @ (self.filter_rows @ fields.flatten(2)).view(fields.shape)
 
     def _add(self, carried: Tensor, change: Tensor) -> Tensor:
-        """The grounded channels have met no filter yet."""
+        """Add the learned change and damp the eddies. Grounded channels are first filtered here."""
         index = [i for i, channel in enumerate(self.channels) if channel.variable in GROUNDED]
         if index:
             change[..., index] = self._filtered(change[..., index])
@@ -189,6 +188,16 @@ class Network(nn.Module):
         return patches.transpose(2, 3).flatten(1, 2)[:, :rows].reshape(-1, rows, columns, count)
 
 
+def same_variable(channels: Channels) -> Tensor:
+    """(channel, channel): whether two channels are levels of one variable."""
+    return torch.tensor([[a.variable == b.variable for b in channels] for a in channels])
+
+
+def floored(scale: Tensor, same: Tensor) -> Tensor:
+    """Each channel's scale, but at least 1% of its variable's largest: the stratosphere is dry."""
+    return torch.maximum(scale, (same * scale).amax(1) / 100).clamp(min=1e-12)
+
+
 def _clock(times: Sequence[datetime], lat: np.ndarray, lon: np.ndarray) -> Tensor:
     """(time, lat, lon, _CLOCK)"""
     season = np.array([year_angle(time) for time in times])[:, None, None]
@@ -204,7 +213,7 @@ def _clock(times: Sequence[datetime], lat: np.ndarray, lon: np.ndarray) -> Tenso
 def _constants(
     grid: Grid, channels: Channels, step: timedelta, sponge_hpa: int
 ) -> dict[str, np.ndarray]:
-    """What follows from the grid and the channels. Without winds nothing is carried."""
+    """The buffers that follow from the grid and the channels. Without winds nothing is carried."""
     radii = step.total_seconds() / (1000 * EARTH_RADIUS_KM)  # for each m/s
     own = np.zeros((2, len(channels), len(channels)))
     for index, channel in enumerate(channels):
@@ -231,7 +240,7 @@ def _constants(
         "is_carried": ~np.isin(variables, GROUNDED),
         "is_sponge": sponge,
         "fading": step / timedelta(days=1) / days,
-        "same_variable": np.equal.outer(variables, variables),
+        "same_variable": same_variable(channels).numpy(),
         "steering": _STEERING_SHARE * steering / max(np.count_nonzero(steering[:, 0]), 1),
         "own_east": own[0],
         "own_north": own[1],

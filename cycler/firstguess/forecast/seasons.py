@@ -23,7 +23,7 @@ def harmonics(time: datetime) -> Tensor:
 def fit_harmonics(states: Iterable[tuple[datetime, Tensor]]) -> Tensor:
     """The least-squares mean, cosine and sine, stacked before the states' own axes.
 
-    A few months cannot tell an annual cycle, so they give their mean alone.
+    A few months do not determine an annual cycle, so they give only their mean.
     """
     normal = moments = torch.zeros((), dtype=torch.float64)
     for time, values in states:

@@ -87,7 +87,7 @@ def open_cycle(folder: Path) -> StoredCycle:
 
 
 def read_note(directory: Path, name: str) -> dict[str, Any]:
-    """What a writer left under this name. No analysis depends on it, so it may be lost."""
+    """The writer's note of this name. No analysis depends on it, so it may be lost."""
     try:
         return dict(json.loads((directory / WORK / f"{name}.json").read_bytes()))
     except (OSError, ValueError, TypeError):

@@ -23,7 +23,7 @@ _A_MONDAY = datetime(1970, 1, 5, tzinfo=UTC)  # where the periods between checkp
 
 
 class Writer:
-    """Get one from `lock`."""
+    """Changes a run directory. Get one from `lock`."""
 
     def __init__(self, directory: Path) -> None:
         self.directory = directory
@@ -67,7 +67,7 @@ class Writer:
                 (cycle.path / RESTART).unlink(missing_ok=True)
 
     def note(self, name: str, content: dict[str, Any]) -> None:
-        """Leave something for `store.read_note`. An unchanged note is not written again."""
+        """Leave something for `reading.read_note`. An unchanged note is not written again."""
         path, data = self.directory / WORK / f"{name}.json", json.dumps(content).encode()
         if not path.is_file() or path.read_bytes() != data:
             with create(path.with_suffix(".new")) as file:
@@ -101,13 +101,13 @@ def lock(directory: Path) -> Iterator[Writer]:
         try:
             yield Writer(directory)
         finally:
-            # Whoever has opened the file meanwhile sees, above, that it is no longer the lock.
+            # A process that opened this file meanwhile finds it unlinked, in `samestat` above.
             with suppress(OSError):
                 if not list_cycles(directory):  # A failed first start leaves nothing.
                     for note in set(path.parent.iterdir()) - {path}:
                         note.unlink()
                 path.unlink()
-                path.parent.rmdir()  # Like the next, only if it is empty.
+                path.parent.rmdir()  # Both folders are removed only if they are empty.
                 if is_new:
                     directory.rmdir()
 

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from firstguess.config.training import Stage, TrainSettings
+from firstguess.forecast.network import floored, same_variable
 from firstguess.latent.autoencoder import Autoencoder, Gaussian
 from firstguess.latent.gridding import cells
 from firstguess.training.course import Course, Lesson, Scores, generator_for
@@ -16,7 +18,6 @@ from firstguess.training.loop import Team
 from firstguess.training.networks import RandomNetworks
 
 _MEASURED = 256  # states that the statistics come from
-_FLOOR = 0.01  # of a variable's largest deviation, for the sake of the dry stratosphere
 
 Batch = tuple[Tensor, Tensor, Tensor, Tensor]  # inner fields, reports, their precision, noise
 
@@ -37,7 +38,7 @@ def course(
     settings: TrainSettings,
     team: Team,
 ) -> Course:
-    """`places` are those of a fixed network. With none, every sample gets a random one."""
+    """`places` are those of a fixed network. If it is empty, each sample gets a random one."""
     reports = _Reports(network, places, settings)
 
     def batch(update: int, stage: Stage) -> Batch:
@@ -49,15 +50,9 @@ def course(
         return team.share(inner), team.share(values), team.share(precision), team.share(noise)
 
     lesson = Lesson(_Objective(network), batch, None, lambda: measure(network, training))
-    return Course(
-        "autoencoder",
-        network,
-        network.grid,
-        network.channels,
-        {"shape": network.shape.model_dump(mode="json", exclude={"weights"})},
-        [lesson],
-        lambda: _calibrate(network, training, held_out, reports),
-    )
+    design = {"shape": network.shape.model_dump(mode="json", exclude={"weights"})}
+    finish = partial(_calibrate, network, training, held_out, reports)
+    return Course(network, design, [lesson], finish)
 
 
 def _standard(network: Autoencoder, fields: Tensor) -> Tensor:
@@ -115,13 +110,11 @@ class _Objective(nn.Module):
 
 @torch.no_grad()
 def measure(network: Autoencoder, samples: Samples) -> None:
-    """Set the units, and the linear part of every path."""
+    """Set the standard units, and the principal components that make the linear part."""
     network.mean.copy_(samples.fields.mean(0))
     fields = _some(samples.fields).to(network.mean) - network.mean
     deviation = fields.square().mean((0, 1, 2)).sqrt()
-    variables = [channel.variable for channel in network.channels]
-    same = deviation.new_tensor([[a == b for b in variables] for a in variables])
-    network.deviation.copy_(deviation.maximum(_FLOOR * (same * deviation).amax(1)).clamp(min=1e-12))
+    network.deviation.copy_(floored(deviation, same_variable(network.channels).to(deviation)))
     fields /= network.deviation
     axes, _ = _components(fields, network.shape.width)
     network.vertical.zero_()[:, : axes.shape[1]] = axes
@@ -131,7 +124,7 @@ def measure(network: Autoencoder, samples: Samples) -> None:
         if len(basis.size):
             axes, size = _components(band, len(basis.size))
             basis.axes.copy_(axes)
-            # A latent with nothing linear to do is left to the blocks, at a size that they can use.
+            # A component with no variance leaves its latent to the blocks, which need some size.
             basis.size.copy_(torch.where(size > 1e-3 * size[0], size, size[0] / 4).clamp(min=1e-4))
 
 
@@ -145,7 +138,7 @@ def _components(fields: Tensor, most: int) -> tuple[Tensor, Tensor]:
 def _calibrate(
     network: Autoencoder, training: Samples, held_out: Samples, reports: _Reports
 ) -> Scores:
-    """Set the static covariance and the latent noise. Errors are shares of the climate's."""
+    """Set the static covariance and the latent noise. Scores are shares of the climate's error."""
 
     def encoded(samples: Tensor) -> Tensor:
         return network.encode(_standard(network, training.fields[samples])).mean

@@ -15,14 +15,15 @@ from torch import Tensor, nn
 
 from firstguess.config.training import Stage, TrainSettings
 from firstguess.core.bundle import Bundle, load_weights, read_bundle, write_bundle
+from firstguess.forecast.network import Network
+from firstguess.latent.autoencoder import Autoencoder
+from firstguess.latent.ldnet import Ldnet
 from firstguess.training.loop import Optimiser, Team, fit
-from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.grid import Grid
 
 log = logging.getLogger(__name__)
 
-# These may change when a run is resumed, and say nothing about the network.
+# These keys say nothing about the network, so they may change when training is resumed.
 _CIRCUMSTANCES = {"archive", "out", "device", "checkpoint_every"}
 
 Scores = dict[str, dict[str, Any]]
@@ -32,17 +33,14 @@ Scores = dict[str, dict[str, Any]]
 class Lesson:
     objective: nn.Module  # from a batch to a loss; it holds the weights that this lesson trains
     batch: Callable[[int, Stage], Any]
-    stages: int | None = None  # how many of the settings' it takes; None is all
+    stages: int | None = None  # how many of the settings' stages it takes; None takes all
     prepare: Callable[[], None] = lambda: None  # before its first update
 
 
 @dataclass(frozen=True)
 class Course:
-    kind: str
-    network: nn.Module
-    grid: Grid
-    channels: Channels
-    design: Mapping[str, Any]
+    network: Network | Autoencoder | Ldnet
+    design: Mapping[str, Any]  # what a reader of the bundle needs to build the network
     lessons: Sequence[Lesson]
     finish: Callable[[], Scores]  # measures the network on held-out data
 
@@ -56,14 +54,14 @@ def follow(course: Course, settings: TrainSettings, team: Team, source: dict[str
     """Write `settings.out`. `source` describes the data. Only the first process returns scores."""
     checkpoint = settings.out.with_name(f"{settings.out.name}.checkpoint")
     unrecorded = _CIRCUMSTANCES | settings.foreign_keys
-    if settings.kind == "forecast":  # The other kinds learn only what their memory holds.
+    if settings.kind == "forecast":  # For the other kinds, the cache decides what is learned.
         unrecorded |= {"cache_gb"}
     recorded = settings.model_dump(mode="json", exclude=unrecorded)
     provenance = {"version": version("firstguess"), "settings": recorded} | source
 
     def write(path: Path, notes: dict[str, Any], extra: Mapping[str, Tensor]) -> None:
         tensors = {**course.network.state_dict(), **extra}
-        parts = course.kind, course.grid, course.channels, course.design
+        parts = settings.kind, course.network.grid, course.network.channels, course.design
         write_bundle(path, Bundle(*parts, tensors, provenance | notes))
 
     saved = _resume(checkpoint, course, provenance) if checkpoint.exists() else None
@@ -89,7 +87,7 @@ def follow(course: Course, settings: TrainSettings, team: Team, source: dict[str
 
 
 def _resume(path: Path, course: Course, provenance: Mapping[str, Any]) -> Bundle:
-    bundle = read_bundle(path, course.kind, course.channels)
+    bundle = read_bundle(path, provenance["settings"]["kind"], course.network.channels)
     then, now = (
         record["settings"] | {"training period": record["training"]}
         for record in (bundle.provenance, provenance)

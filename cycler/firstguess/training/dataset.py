@@ -43,7 +43,7 @@ class Dataset:
         self._room = settings.cache_gb * 1e9 // size
 
     def starts(self, steps: int, *, held_out: bool = False) -> list[datetime]:
-        """The times that `steps` more follow, with no gap and on the same side of the split."""
+        """The times that are followed by `steps` more, with no gap and in the same period."""
         times = self.held_out if held_out else self.training
         known = set(times)
         found = [t for t in times if all(t + k * self.step in known for k in range(1, steps + 1))]
@@ -61,7 +61,7 @@ class Dataset:
         return torch.from_numpy(values).permute(1, 2, 0).contiguous()
 
     def state(self, time: datetime) -> Tensor:
-        """The same, kept while there is room."""
+        """As `read`, but kept in memory while there is room."""
         if time in self._cache:
             return self._cache[time]
         state = self.read(time)
@@ -78,7 +78,7 @@ class Dataset:
 
 
 def evenly(times: Sequence[datetime], most: int) -> Sequence[datetime]:
-    """The stride is odd so that every time of day is met."""
+    """At most `most` times. The stride is odd, so that every time of day is met."""
     return times[:: -(-len(times) // most) | 1]
 
 

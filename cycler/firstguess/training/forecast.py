@@ -31,15 +31,7 @@ def course(data: Dataset, settings: TrainSettings, team: Team) -> Course:
     batches = Batches(data, network, settings, team)
     lesson = Lesson(Objective(network, settings), batches, None, lambda: measure(network, data))
     design = {"step_hours": settings.step_hours, "shape": settings.network.model_dump()}
-    return Course(
-        "forecast",
-        network,
-        data.grid,
-        data.channels,
-        design,
-        [lesson],
-        lambda: score(network, data),
-    )
+    return Course(network, design, [lesson], lambda: score(network, data))
 
 
 @dataclass(frozen=True)
@@ -55,7 +47,8 @@ class Batches:
         self._data, self._network, self._settings, self._team = data, network, settings, team
         self._starts = {stage.rollout: data.starts(stage.rollout) for stage in settings.stages}
         self._noise = Noise(data.grid, data.channels)
-        # Analyses know least of the ground and of moisture. The layers never see the sponge.
+        # Analyses are least accurate at the ground and in moisture, so those get more noise.
+        # The sponge's levels get none, because the layers never see them.
         moist = network.change.new_tensor([channel.variable == "q" for channel in data.channels])
         self._loudness = (2 - network.is_carried + moist) * (1 - network.is_sponge)
 
@@ -73,7 +66,7 @@ class Batches:
         return Batch(starts, states)
 
     def _disturb(self, run: list[Tensor], sample: int) -> None:
-        """Add noise to the input, and to each target what the wind leaves of it by then."""
+        """Add noise to the input. Each target gets the same noise, moved by the wind and faded."""
         network, random = self._network, np.random.default_rng([self._settings.seed, sample, 1])
         size = random.uniform(0, 2 * self._settings.noise) * network.floored(network.spread)
         size *= self._loudness

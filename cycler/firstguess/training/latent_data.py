@@ -37,7 +37,7 @@ def autoencoder_course(data: Dataset, settings: TrainSettings, team: Team) -> Co
     room = _room(settings, network.mean.numel())
 
     def states(starts: Sequence[datetime], most: int) -> autoencoder.Samples:
-        # Straight from the archive's grid: by way of a finer one, they would be smoothed twice.
+        # Resample from the archive's own grid. Going through another would smooth them twice.
         resample, starts = Resampler(data.archive_grid, inner), evenly(starts, max(most // 2, 1))
         ends = [start + lead * data.step for start in starts]
         times, index = _numbered(list(zip(starts, ends, strict=True)))
@@ -49,7 +49,7 @@ def autoencoder_course(data: Dataset, settings: TrainSettings, team: Team) -> Co
         fields = _stacked(evenly(starts, most), lambda time: network.pyramid.inward(miss(time))[0])
         return autoencoder.Samples(fields, torch.zeros(0, 2, dtype=torch.int64))
 
-    # A step to spare serves a model with two input times.
+    # Forecast errors take one more step, in case the model needs two input times.
     samples, steps = (states, lead) if shape.learn == "states" else (errors, lead + 1)
     later = data.starts(steps, held_out=True)
     places = fixed_network(settings, data.grid, data.channels)
@@ -86,7 +86,7 @@ def ldnet_course(data: Dataset, settings: TrainSettings, team: Team) -> Course:
     network = Ldnet(data.grid, data.channels, shape, len(places), values).to(team.device)
 
     def windows(starts: Sequence[datetime], most: int) -> tuple[Tensor, Tensor]:
-        """States (state, channel, point), and each run's. Consecutive runs share states."""
+        """States (state, channel, point), and each run's indices into them. Runs may overlap."""
         if len(starts) + shape.steps > most:
             starts = evenly(starts, max(most // shape.steps, 1))
         times, index = _numbered([[t + k * data.step for k in range(shape.steps)] for t in starts])
@@ -126,7 +126,7 @@ def _room(settings: TrainSettings, values: int) -> int:
 
 
 def _numbered(groups: Sequence[Sequence[datetime]]) -> tuple[list[datetime], Tensor]:
-    """Every time once, and the groups by their numbers."""
+    """The distinct times in order, and each group as indices into them."""
     times = sorted({time for group in groups for time in group})
     number = {time: k for k, time in enumerate(times)}
     return times, torch.tensor([[number[time] for time in group] for group in groups])

@@ -15,11 +15,11 @@ from firstguess.training.course import Course, Lesson, Scores, generator_for
 from firstguess.training.loop import Team
 from firstguess_obsproc.errors import InputError
 
-MOST_POINTS = 5000  # of the grid, to learn from
+MOST_POINTS = 5000  # The LDNet learns from at most this many grid points.
 _BATCH_POINTS = 128
 _TAPER = 2.0  # e-foldings of a wave's prior deviation, from the longest to the shortest
 _LEARNED_WEIGHT = 0.3  # the residual features' prior deviation, against the longest wave's
-_IMAGINED = 10  # runs of the LDNet that the encoder learns from, for each true one
+_IMAGINED = 10  # The encoder learns from this many runs made by the LDNet for each true run.
 
 
 @dataclass(frozen=True)
@@ -75,13 +75,8 @@ def course(
             lambda: solve_towers(network, training, places),
         ),
     ]
-    return Course(
-        "ldnet", network, network.grid, network.channels, _design(settings), lessons, finish
-    )
-
-
-def _design(settings: TrainSettings) -> dict[str, object]:
-    return {"shape": settings.ldnet.model_dump(), "step_hours": settings.step_hours}
+    design = {"shape": settings.ldnet.model_dump(), "step_hours": settings.step_hours}
+    return Course(network, design, lessons, finish)
 
 
 def _standard(network: Ldnet, fields: Tensor) -> Tensor:
@@ -115,7 +110,7 @@ class _Joint(nn.Module):
 
     def forward(self, batch: tuple[Tensor, Tensor, Tensor]) -> Tensor:
         parameters, places, fields = batch
-        with torch.autocast(fields.device.type, enabled=False):  # A clock needs all its digits.
+        with torch.autocast(fields.device.type, enabled=False):  # Time steps need float32.
             states = self.dynamics.run(parameters, fields.shape[1])[..., : self.dynamics.size]
         amplitudes = self.amplitudes.draft(states)
         shapes = self.shapes.draft(places).view(*fields.shape[:1:-1], -1)
@@ -139,7 +134,7 @@ def solve_towers(network: Ldnet, runs: Runs, places: Tensor) -> None:
 
 
 def _solve(tower: Tower, inputs: Tensor, targets: Tensor, ridge: float) -> None:
-    """Ridge regression, whose prior expects little of the shortest waves."""
+    """Fit a tower's last layer by ridge regression, which shrinks the shortest waves most."""
     residual, waves = tower.residual(inputs), len(tower.phase)
     shortness = tower.frequency / tower.frequency.abs().amax(1, keepdim=True).clamp(min=1e-9)
     taper = torch.exp(-_TAPER * shortness.square().sum(0))
@@ -182,7 +177,7 @@ class _Histories:
     def _imagine(self) -> tuple[Tensor, Tensor]:
         network, runs = self._network, self._runs
         seen, parameters = [runs.seen[runs.index].to(network.mean)], runs.parameters
-        if not len(network.components):  # Made-up first states would be unlike true ones.
+        if not len(network.components):  # Random principal components would give unreal states.
             shape = (_IMAGINED * len(parameters), parameters.shape[1])
             drawn = 2 * torch.rand(shape, generator=generator_for(self._settings.seed)) - 1
             parameters = torch.cat([parameters, drawn])
@@ -198,7 +193,7 @@ class _Matching(nn.Module):
         self.encoder = network.encoder
 
     def forward(self, batch: tuple[Tensor, Tensor]) -> Tensor:
-        """A distance, not its square: the first steps' large errors must not drown the others."""
+        """The distance is not squared, or the first steps' large errors would drown the others."""
         seen, joint = batch
         distance: Tensor = (self.encoder(seen) - joint).norm(dim=-1)
         return distance.mean()
@@ -220,7 +215,7 @@ def _error(network: Ldnet, runs: Runs, places: Tensor) -> float:
 def _calibrate(
     network: Ldnet, runs: Runs, noisy: Callable[[Tensor, torch.Generator], Tensor]
 ) -> float:
-    """Set the encoder's noise. Returns its last error in the parameters."""
+    """Set the encoder's noise, and return its error in the parameters at the last step."""
     seen = runs.seen[runs.index].to(network.mean).repeat(4, 1, 1)
     joint = network.dynamics.run(runs.parameters.to(seen), seen.shape[1]).repeat(4, 1, 1)
     error = network.encoder(noisy(seen, generator_for(0))) - joint

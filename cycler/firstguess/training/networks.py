@@ -21,7 +21,7 @@ from firstguess_obsproc.readers import read_observations
 
 
 def fixed_network(settings: TrainSettings, grid: Grid, channels: Channels) -> Tensor:
-    """Sorted places in the flattened (channel, lat, lon) state. None are set: it is empty."""
+    """Sorted places in the flattened (channel, lat, lon) state; none if no network is set."""
     if settings.stations:
         return _stations(settings.stations, grid, channels)
     if settings.lattice:
@@ -30,7 +30,7 @@ def fixed_network(settings: TrainSettings, grid: Grid, channels: Channels) -> Te
 
 
 def lattice(grid: Grid, rows: int, columns: int) -> Tensor:
-    """The points in the middle of so many equal boxes."""
+    """The grid points in the middle of `rows` × `columns` equal boxes."""
     if rows > grid.lat.size or columns > grid.lon.size:
         raise InputError(f"a lattice of {rows} x {columns} is finer than the {grid}: lower it")
     row, column = (
@@ -57,7 +57,7 @@ def _stations(paths: Sequence[Path], grid: Grid, channels: Channels) -> Tensor:
 
 
 class RandomNetworks:
-    """As uneven as real ones: soundings and single-level reports, in clusters, with voids."""
+    """Networks as uneven as real ones: clustered soundings and single-level reports."""
 
     def __init__(self, grid: Grid, channels: Channels) -> None:
         self._shape = grid.shape

@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from firstguess.forecast.network import same_variable
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Grid
 
@@ -29,7 +30,7 @@ class Noise:
         variance = self._rows.square() @ spectrum.square() @ self._columns.square().T
         self._spectrum = (spectrum / variance.mean().sqrt())[..., None]
         height = torch.tensor([math.log(channel.level or 1000) for channel in channels])
-        same = torch.tensor([[a.variable == b.variable for b in channels] for a in channels])
+        same = same_variable(channels)
         correlation = same * torch.exp(-(height[:, None] - height).abs() / _DEPTH)
         self._levels = torch.linalg.cholesky(correlation).T
 

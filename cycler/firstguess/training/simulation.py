@@ -34,7 +34,7 @@ def simulate(folder: Path, days: int, rank: int = 0, processes: int = 1) -> None
     """Fill the folder with 6-hourly states, in independent runs of up to a year, one Zarr each.
 
     The runs begin on 1 January of every other year, so that no forecast seems to join two of them.
-    Those that are there are kept, and several processes share the others.
+    Runs that exist already are kept, and several processes share the others.
     """
     for run, done in enumerate(range(0, days, 365)):
         path = folder / f"{FIRST_YEAR + 2 * run}.zarr"
