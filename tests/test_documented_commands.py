@@ -3,6 +3,8 @@
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -13,6 +15,8 @@ from click.testing import CliRunner
 
 from firstguess.cli import main
 from firstguess.core.terrain import load_terrain
+from firstguess.core.truth import load_truth
+from firstguess.demo.case import write_case
 from firstguess.demo.stations import Stations
 from firstguess.forecast.climatology import climatology
 from firstguess_obsproc.channels import DEFAULT_CHANNELS
@@ -29,10 +33,11 @@ SMALL = {
     "run": ["grid=30", "ensemble.members=3", "analysis.iterations=2", "latent.iterations=2"],
     "train": ["stages=[{updates: 2}]"],
 }
+TUTORIAL = ROOT / "docs/tutorial.md"  # Its steps build on each other, so they have their own test.
+PAGES = [ROOT / "README.md", *sorted(set((ROOT / "docs").glob("*.md")) - {TUTORIAL})]
 
 
-def commands():
-    pages = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+def commands(pages=PAGES):
     blocks = [b for p in pages for b in re.findall(r"```\w*\n(.*?)```", p.read_text(), re.DOTALL)]
     lines = re.findall(
         r"^(?:\$ )?(firstguess .*)", "".join(blocks).replace("\\\n", ""), re.MULTILINE
@@ -55,6 +60,7 @@ def invoke(line):
         words.append("--quick")
     result = CliRunner().invoke(main, words)
     assert result.exit_code == 0, result.output
+    return result.output
 
 
 def write_state(path, state):
@@ -107,3 +113,18 @@ def test_the_command_runs(line, files, finished, tmp_path, monkeypatch):
     if weights := re.search(r"weights=(\S+)", line):
         invoke(next(other for other in commands() if other.endswith(f"--out {weights[1]}")))
     invoke(line)
+
+
+def test_the_tutorial_leads_from_files_to_a_map(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, (demo, *steps) = TUTORIAL.read_text(), commands([TUTORIAL])
+    assert demo == "firstguess demo --out demo"
+    write_case(Path("demo"), load_truth())  # Only the demo's files: its run has a test of its own.
+    outputs = {line.split()[1]: invoke(line) for line in steps}
+    assert outputs["obs"] in page
+    assert "cycles kept   5" in outputs["status"]
+    script = page.split("```python")[1].split("```")[0]
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True)
+    ours, shown = (int(re.search(r"50N 0E: (\d+) m", text)[1]) for text in (printed, page))
+    assert ours == pytest.approx(shown, abs=40)  # The height varies by 800 m over the map.
+    assert Path("z500.png").read_bytes().startswith(b"\x89PNG")
