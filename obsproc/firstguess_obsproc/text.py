@@ -21,9 +21,11 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
+_PLAIN = b"\t\n\r" + bytes(range(0x20, 0x7F))
 # Bytes that are not UTF-8 are held as surrogates. Western text has them singly or in pairs.
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _OTHER_ALPHABET = re.compile("[\udc81\udc8d\udc8f\udc90\udc9d]|[\udc80-\udcff][^\0-\x7f]{2}")
+_FULL_WIDTH = {0x3000: 0x20} | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _STATION_HEADING = re.compile(r"(?i)sep=.?|stations?|(station[ _]?|s)?id|wmo")
 # Several columns, numbers in a row, or a number that a spreadsheet has rounded.
 _NOT_ONE_STATION = re.compile(r"[,;\t]|^[0-9]+\s|^[0-9]\.[0-9]+[eE]\+")
@@ -43,7 +45,17 @@ def read_text(path: Path) -> str:
 
 def is_text(head: bytes) -> bool:
     """Whether a file that begins like this holds text, in whatever encoding."""
-    return not _CONTROL.search(head.decode(_encoding(head), "replace"))
+    return not _CONTROL.search(beginning(head))
+
+
+def beginning(head: bytes) -> str:
+    """A file's first bytes as text, for telling its format."""
+    return head.decode(_encoding(head), "replace").replace("\ufeff", "").replace("\r", "\n")
+
+
+def narrow(text: str) -> str:
+    """With plain digits and signs for the full-width ones of East Asian keyboards."""
+    return text if text.isascii() else text.translate(_FULL_WIDTH)
 
 
 def decode_text(name: str, data: bytes) -> str:
@@ -54,11 +66,13 @@ def decode_text(name: str, data: bytes) -> str:
         raise InputError(f"{name}: not a text file; save it as plain text in UTF-8") from None
     # Marks also turn up mid-file, where files were joined; DOS ended a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    plain = not data.translate(None, _PLAIN)
     for pattern, problem in (
         (_CONTROL, "a control character, so this is not a text file"),
         (_OTHER_ALPHABET, "text in an unknown code page"),
     ):
-        if found := pattern.search(text):
+        # Searching a station's whole record takes seconds, so plain ASCII is spared it.
+        if not plain and (found := pattern.search(text)):
             line = text.count("\n", 0, found.start()) + 1
             raise InputError(f"{name}, line {line}: {problem}; save it as plain text in UTF-8")
     return text if text.isascii() else text.translate(_WESTERN)
@@ -97,5 +111,6 @@ def read_station_list(path: Path) -> frozenset[str]:
 
 
 def _spellings(station: str) -> set[str]:
-    number = re.fullmatch(r"([0-9]+)(?:\.0+)?", station)
-    return {number[1], number[1].zfill(5)} if number else {station, station.upper()}
+    number = re.fullmatch(r"([0-9]+)(?:\.0+)?", narrow(station))
+    typed = set() if number and station.isascii() else {station, station.upper()}
+    return typed | ({number[1], number[1].zfill(5)} if number else set())

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
 from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.text import narrow
 
 _MONTHS = (  # noqa: SIM905
     "january february march april may june july august september october november december"
@@ -17,7 +19,7 @@ _CLOCK = (
     r" ?(?P<half>[ap]m)?"
 )
 _PACKED_CLOCK = r"(?P<hour>\d\d)(?:(?P<minute>\d\d)(?P<second>\d\d)?)?"
-_ZONE = r" ?(?:z|utc|gmt)? ?(?:(?P<sign>[+-])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?)?"
+_ZONE = r" ?(?P<utc>z|utc|gmt)? ?(?:(?P<sign>[+-])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?)?"
 _DATES = (
     r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
     r"(?P<day>\d\d?)\.(?P<month>\d\d?)\.(?P<year>\d{4})",  # dots always put the day first
@@ -34,6 +36,10 @@ _FORMS = [
         _PACKED_DATE + _PACKED_CLOCK + _ZONE,
     )
 ]
+_SERIAL = re.compile(r"(?P<days>[1-9][0-9]{4})(?:(?: 0)?[.,](?P<fraction>[0-9]+)| (?P<clock>.+))?")
+_SERIAL_EPOCH = datetime(1899, 12, 30, tzinfo=UTC)
+# Of this century. Astronomers count days too, and a larger number is more likely theirs.
+_FIRST_MODIFIED_JULIAN_DAY = 51544
 
 
 def parse_time(text: str, *, day_first: bool | None = None) -> datetime:
@@ -68,8 +74,36 @@ def shows_day_first(text: str) -> bool | None:
     return int(match[1]) > 12
 
 
+def from_serial(text: str) -> datetime | None:
+    """The time of a spreadsheet's count of days, such as 43424.5; None for any other text.
+
+    A time of day may follow a whole number of days, as a fraction or as a clock.
+    """
+    serial = _SERIAL.fullmatch(text)
+    if not serial or int(serial["days"]) >= _FIRST_MODIFIED_JULIAN_DAY:
+        return None
+    day = _SERIAL_EPOCH + timedelta(days=int(serial["days"]))
+    if serial["clock"]:
+        return parse_time(f"{day:%Y-%m-%d} {serial['clock']}")
+    return day + timedelta(seconds=round(86400 * float(f"0.{serial['fraction'] or 0}")))
+
+
+def stated_parts(text: str) -> set[str]:
+    """Which of "day", "hour" and "zone" the text gives. None, if it is no time."""
+    with suppress(InputError):
+        serial = _SERIAL.fullmatch(text)
+        parts = _parts(text) if serial is None else {k for k, v in serial.groupdict().items() if v}
+        clues = {"hour": ("hour", "fraction", "clock"), "zone": ("utc", "sign")}
+        return {"day", *(part for part, keys in clues.items() if any(k in parts for k in keys))}
+    return set()
+
+
 def _parts(text: str) -> dict[str, str]:
-    plain = re.sub("[\u2010-\u2015\u2212]", "-", " ".join(text.lower().split()))
+    plain = narrow(text).lower()
+    if not plain.isascii():
+        plain = re.sub("[\u2010-\u2015\u2212年月]", "-", plain).replace("日", " ")
+        plain = re.sub("[時时分秒]", ":", plain).removesuffix(":")
+    plain = " ".join(plain.split())
     for form in _FORMS:
         if match := form.fullmatch(plain):
             return {key: value for key, value in match.groupdict().items() if value}

@@ -120,7 +120,7 @@ def test_a_column_of_units_applies_to_values_and_errors(read):
         (",NA,", ',"NA,', "line 4: .*quote"),
         (",t,", ",rain,", "line 4: no variable is called 'rain'"),
         ("2018-11-20T12:00Z", "01/02/2018 12:00", "line 2: .*day or the month first"),
-        ("2018-11-20T12:00Z", "43424.5", "line 2: '43424.5' is not a time"),
+        ("2018-11-20T12:00Z", "58442.5", "line 2: '58442.5' is not a time"),
         ("2018-11-20T12:00Z", "", r"no usable value \(4 values without a time\)"),
     ],
 )

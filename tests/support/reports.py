@@ -2,6 +2,7 @@
 
 import os
 from datetime import UTC, datetime
+from itertools import groupby
 
 import numpy as np
 
@@ -77,3 +78,24 @@ def crashing_decoder(path):
 def hanging_decoder(path):
     while True:
         pass
+
+
+def by_report(observations, *keys):
+    """For each run of rows that share these columns: the columns, then each variable's value."""
+    return [
+        (*shared, {row[-2]: row[-1] for row in run})
+        for shared, run in groupby(
+            rows(observations, *keys, "variable", "value"), key=lambda row: row[:-2]
+        )
+    ]
+
+
+def assert_reports(observations, keys, expected):
+    """Humidity is compared to 1 %, since formulas for saturation differ by that much."""
+    found = by_report(observations, *keys.split())
+    assert [report[:-1] for report in found] == [report[:-1] for report in expected]
+    for (*_, ours), (*_, theirs) in zip(found, expected, strict=True):
+        assert ours.keys() == theirs.keys()
+        for name, value in theirs.items():
+            margin = 0.01 * value if name == "q" else 0.005
+            assert abs(ours[name] - value) <= margin, f"{name} is {ours[name]}, not {value}"

@@ -31,6 +31,7 @@ class _Command(click.Command):
 @click.command(cls=_Command)
 @click.argument("config", required=False)
 @click.option("--obs", multiple=True, metavar="PATH...", help="Files, folders, globs, templates.")
+@click.option("--columns", multiple=True, metavar="H=M", help="What a heading means: 'Temp=t (C)'.")
 @click.option("--start", metavar="T", help="The first analysis time, such as 1989010106 (UTC).")
 @click.option("--end", metavar="T", help="The last analysis time.  [default: now]")
 @click.option("--first-guess", multiple=True, metavar="FILE", help="Fields valid at the start.")

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from firstguess.config.cycle import CycleSettings, Settings
 from firstguess.config.gdas import GdasSettings
@@ -64,6 +65,9 @@ class KeepSettings(Settings):
 class Config(CycleSettings):
     obs: tuple[Path, ...] = ()
     """Observations: files, folders, globs and strftime templates."""
+    columns: dict[str, str] = Field(default_factory=dict)
+    """What the headings of [tables](tables.md#saying-what-a-column-means) mean, such as
+    `{Lufttemperatur: t (C), Akku: skip}`."""
     start: Time | None = None
     """The first analysis time. Unset: the earliest observations' cycle or, with templates and
     downloads, the latest cycle that is due."""
@@ -91,6 +95,23 @@ class Config(CycleSettings):
     keep: KeepSettings = KeepSettings()
     gdas: GdasSettings | None = None
     """Naming this section, or any key of it, has observations and a first guess downloaded."""
+
+    @field_validator("columns", mode="before")
+    @classmethod
+    def _known_meanings(cls, given: object) -> dict[str, str]:
+        """A mapping, or text as --columns takes it."""
+        from firstguess_obsproc.readers.tabular.headings import declare, parse_columns
+
+        try:
+            if isinstance(given, Mapping):
+                columns = {str(heading): str(meaning) for heading, meaning in given.items()}
+            else:
+                items = given if isinstance(given, list | tuple) else [given] * (given is not None)
+                columns = parse_columns(map(str, items))
+            declare(columns)
+        except InputError as error:
+            raise ValueError(str(error)) from None
+        return columns
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

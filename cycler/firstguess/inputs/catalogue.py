@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,27 +35,31 @@ class Catalogue:
     def __init__(self, note: dict[str, Any], mapper: Map) -> None:
         self._mapper = mapper
         self._entries: dict[Path, Entry] = {}
+        files = dict(note)
+        self._columns = files.pop("columns", None)  # as the user declared them for these times
         with suppress(ValueError, TypeError):  # What is lost is found again.
-            for name, (*version, first, last) in note.items():
+            for name, (*version, first, last) in files.items():
                 span = datetime.fromisoformat(first), datetime.fromisoformat(last)
                 self._entries[Path(name)] = Entry(Path(name), tuple(version), span)
 
     def as_note(self) -> dict[str, Any]:
         """Failures are left out, because the next run may have the right to read the file."""
-        return {
+        return {"columns": self._columns} | {
             str(entry.path): [*entry.version, *(time.isoformat() for time in entry.span)]
             for entry in self._entries.values()
             if isinstance(entry.span, tuple)
         }
 
-    def look_up(self, paths: Collection[Path]) -> dict[Path, Entry]:
+    def look_up(self, paths: Collection[Path], columns: Mapping[str, str]) -> dict[Path, Entry]:
         """An entry for each of these files. All others are forgotten."""
+        if columns != self._columns:  # They decide a table's times.
+            self._entries, self._columns = {}, dict(columns)
         versions = {path: version_of(path) for path in sorted(paths)}
         entries = {p: e for p, e in self._entries.items() if e.version == versions.get(p)}
         new = [path for path in versions if path not in entries]
         if len(new) > 20:
             log.info("finding the times in %d new files", len(new))
-        for path, span in zip(new, self._mapper(_span, new), strict=True):
+        for path, span in zip(new, self._mapper(partial(_span, columns), new), strict=True):
             entries[path] = Entry(path, versions[path], span)
         self._entries = entries
         return entries
@@ -68,11 +73,11 @@ def version_of(path: Path) -> Version:
     return status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-def _span(path: Path) -> Span | InputError:
+def _span(columns: Mapping[str, str], path: Path) -> Span | InputError:
     from firstguess_obsproc.readers import time_span
 
     try:
-        return time_span(path)
+        return time_span(path, columns)
     except InputError as error:
         return detached(error)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +36,7 @@ class Delivery:
     strays: list[str] = field(default_factory=list)  # files in folders that hold no observations
     absence: IncompleteError | None = None  # the fault, if it is that nothing has come
     optional: tuple[Path, ...] = ()  # downloads whose faults are only warnings
-    lacks: list[str] = field(default_factory=list)  # those warnings, which never delay the cycle
+    lacks: list[str] = field(default_factory=list)  # warnings that never delay the cycle
     tables: list[Observations] = field(default_factory=list)
     inputs: list[dict[str, Any]] = field(default_factory=list)  # for cycle.json
 
@@ -70,7 +71,7 @@ class Inbox:
             return None
         named = set(filter(patterns.is_file, self._config.obs))
         paths = named.union(*(self._expand(entry, []) for entry in self._config.obs))
-        entries = self._catalogue.look_up(paths)
+        entries = self._catalogue.look_up(paths, self._config.columns)
         if spans := [entry.span for entry in entries.values() if isinstance(entry.span, tuple)]:
             first, last = min(spans)
             # The first cycle that the file is meant for, and does not merely spill into.
@@ -128,7 +129,8 @@ class Inbox:
                 feeds[feed] = self._expand(feed, [])
                 loose |= feeds[feed]
 
-        for path, entry in sorted(self._catalogue.look_up(named.union(*feeds.values())).items()):
+        entries = self._catalogue.look_up(named.union(*feeds.values()), self._config.columns)
+        for path, entry in sorted(entries.items()):
             if isinstance(entry.span, tuple):
                 if touches(entry.span, delivery.window):
                     delivery.files.append(entry)
@@ -151,7 +153,8 @@ class Inbox:
         wanted = [(entry, self._stretch(entry, delivery.time)) for entry in delivery.files]
         self._decoded = {key: self._decoded[key] for key in wanted if key in self._decoded}
         new = [key for key in wanted if key not in self._decoded]
-        self._decoded.update(zip(new, self._mapper(_decode, new), strict=True))
+        decode = partial(_decode, self._config.columns)
+        self._decoded.update(zip(new, self._mapper(decode, new), strict=True))
         arrived = False
         for entry, stretch in wanted:
             result = self._decoded[entry, stretch]
@@ -166,6 +169,7 @@ class Inbox:
                 None if stretch == delivery.window else delivery.window
             ).observations
             arrived |= len(table) > 0 and delivery.is_meant(entry)
+            delivery.lacks += decoded.warnings if delivery.is_meant(entry) else ()
             delivery.tables.append(table)
             delivery.inputs.append(
                 {"path": str(entry.path), "sha256": digest, "values": len(table)}
@@ -196,16 +200,19 @@ class Inbox:
     def _nothing(self, delivery: Delivery) -> IncompleteError:
         places = [str(entry) for entry in self._config.obs] or ["the downloads"]
         where = places[0] + (f" and {len(places) - 1} more" if len(places) > 1 else "")
-        clue = "".join(f" ({text})" for text in (delivery.doubts + delivery.strays)[:1])
+        clues = delivery.doubts + delivery.strays + delivery.lacks
+        clue = "".join(f" ({text})" for text in clues[:1])
         message = f"no observations for {name_of(delivery.time)} in {where}{clue}"
         delivery.absence = IncompleteError(message)
         return delivery.absence
 
 
-def _decode(request: tuple[Entry, Span]) -> tuple[Decoded, str] | InputError:
+def _decode(
+    columns: dict[str, str], request: tuple[Entry, Span]
+) -> tuple[Decoded, str] | InputError:
     entry, window = request
     try:
-        result = read_observations(entry.path, window), sha256(entry.path)
+        result = read_observations(entry.path, window, columns), sha256(entry.path)
     except InputError as error:
         return detached(error)
     if version_of(entry.path) != entry.version:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import logging
+from collections import Counter
 from datetime import timedelta
 from pathlib import Path
 from time import perf_counter
@@ -26,6 +27,7 @@ from firstguess.store.writer import Writer, create
 from firstguess_kernels.backend import reproducible
 from firstguess_obsproc.fields import Fields, write_grib
 from firstguess_obsproc.observations import Observations
+from firstguess_obsproc.station_lists import list_warnings
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +49,7 @@ def make_cycle(
 
     used = cycle.summary["counts"].get("used", 0)
     warnings = [*map(str, delivery.faults), *delivery.doubts, *delivery.lacks, *cycle.warnings]
+    warnings += list_warnings(observations, system.withheld, system.rejected)
     if len(observations) and not used:
         warnings.append(f"none of the {len(observations):,} observations could be used")
     record = {"format": FORMAT, "version": firstguess.__version__, "time": iso(time)}
@@ -74,6 +77,7 @@ def make_cycle(
                     writer.discard(old)
         stored = writer.publish(folder, time)
 
+    _log_dropped(name_of(time), delivery.inputs)
     for warning in warnings:
         log.warning("%s: %s", name_of(time), warning)
     log.info(
@@ -81,6 +85,13 @@ def make_cycle(
         f"observations in {timings['total']:.1f} s"
     )
     return stored
+
+
+def _log_dropped(name: str, inputs: list[dict[str, Any]]) -> None:
+    dropped = sum((Counter(entry["messages"]["dropped"]) for entry in inputs), Counter[str]())
+    if dropped:
+        listed = ", ".join(f"{number:,} {reason}" for reason, number in dropped.most_common())
+        log.info("%s: read and not kept: %s", name, listed)
 
 
 def _against_replaced(old: StoredCycle, record: dict[str, Any]) -> list[str]:

@@ -5,45 +5,62 @@ A file that is absent, empty or cut short raises IncompleteError; any other bad 
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from firstguess_obsproc.readers import atmprf, bufr_contents, gridded, tables
 from firstguess_obsproc.readers.containers import Member, members
 from firstguess_obsproc.readers.decoded import Decoded, Span, Window, from_numpy, touches
 from firstguess_obsproc.readers.isolation import decode_apart
+from firstguess_obsproc.readers.tabular.headings import Declared, declare
 
 __all__ = ["Decoded", "read_observations", "time_span", "touches"]
 
 
-def read_observations(path: Path, window: Window | None = None) -> Decoded:
+def read_observations(
+    path: Path, window: Window | None = None, columns: Mapping[str, str] | None = None
+) -> Decoded:
     """Every value in the file, before quality control.
 
     A window takes the prepbufr cycles that touch it, whole, and other formats' rows within it.
+    `columns` says what a table's headings mean, as {"Lufttemperatur": "t (C)"} does.
     """
-    return Decoded.concatenate([_read(member, window) for member in members(path)])
+    declared = declare(columns or {})
+    return Decoded.concatenate([_read(member, window, declared) for member in members(path)])
 
 
-def time_span(path: Path) -> Span:
+def time_span(path: Path, columns: Mapping[str, str] | None = None) -> Span:
     """The first and last time that the file may hold. GRIB and NCEP's BUFR are not decoded."""
-    firsts, lasts = zip(*(span for member in members(path) for span in _spans(member)), strict=True)
+    declared = declare(columns or {})
+    spans = (span for member in members(path) for span in _spans(member, declared))
+    firsts, lasts = zip(*spans, strict=True)
     return min(firsts), max(lasts)
 
 
-def _read(member: Member, window: Window | None) -> Decoded:
+def _read(member: Member, window: Window | None, declared: Declared) -> Decoded:
     if member.format == "bufr":
-        return bufr_contents.read(member, window)
-    if member.format == "netcdf":
-        return atmprf.read(member).within(window)
-    if member.format == "grib":
-        return decode_apart(member.name, [member.data], gridded.sample, window)
-    return tables.read(member).within(window)
+        decoded = bufr_contents.read(member, window)
+    elif member.format == "netcdf":
+        decoded = atmprf.read(member).within(window)
+    elif member.format == "grib":
+        decoded = decode_apart(member.name, [member.data], gridded.sample, window)
+    else:  # A table that holds nothing usable is refused.
+        return tables.read(member, window, declared)
+    counts = decoded.messages
+    if len(decoded.observations) or not (window is None or counts.used):
+        return decoded
+    warning = f"{member.name}: no value was kept{counts.reasons()}"
+    return replace(decoded, warnings=(*decoded.warnings, warning))
 
 
-def _spans(member: Member) -> Collection[Span]:
+def _spans(member: Member, declared: Declared) -> Collection[Span]:
     if member.format == "bufr":
         return bufr_contents.spans(member)
     if member.format == "grib":
         return [(time, time) for time in decode_apart(member.name, [member.data], gridded.times)]
-    times = _read(member, None).observations.time
+    if member.format == "netcdf":
+        times = atmprf.read(member).observations.time
+    else:
+        times = tables.times(member, declared)
     return [(from_numpy(times.min()), from_numpy(times.max()))]

@@ -1,4 +1,4 @@
-"""Unwrapping gzip and tar, and telling formats by their first bytes."""
+"""Unwrapping gzip, tar and zip, and telling formats by their first bytes."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import io
 import re
 import stat
 import tarfile
+import zipfile
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,21 +15,26 @@ from pathlib import Path
 from typing import IO, Literal, cast
 
 from firstguess_obsproc.errors import IncompleteError, InputError
-from firstguess_obsproc.text import is_text
+from firstguess_obsproc.text import beginning, is_text
 
 MAX_BYTES = 1 << 30  # of one file, as it is stored and once it is unpacked
 MAX_CSV_BYTES = 64 << 20
 MAX_MEMBERS = 1000
 MAX_DEPTH = 3  # gzipped files in a gzipped tar
 
-Format = Literal["bufr", "grib", "netcdf", "parquet", "csv"]
+Format = Literal["bufr", "grib", "netcdf", "parquet", "igra", "isd", "little_r", "csv"]
 
 _HEAD = 4096
 _CHUNK = 1 << 22
 _WMO_MESSAGE = re.compile(rb"BUFR...[\x02-\x04]|GRIB...[\x01\x02]", re.DOTALL)
 _SIGNATURES = (b"BUFR", b"GRIB", b"PAR1", b"\x1f\x8b")
+# A line of each format in fixed columns. These files may be as large as binary ones.
+_FIXED_COLUMNS: dict[Format, re.Pattern[str]] = {
+    "igra": re.compile(r"^#[A-Z0-9]{11} \d{4} \d\d \d\d \d\d [ \d]{4} ", re.MULTILINE),
+    "isd": re.compile(r"^\d{4}[A-Z0-9 ]{11}\d{12}.[+-]\d{5}[+-]\d{6}", re.MULTILINE),
+    "little_r": re.compile(r"^([ \d-]{12}[ \d.-]{7}\d){2}.{280} *\d{14}", re.MULTILINE),
+}
 _FOREIGN = {
-    b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save the sheet as CSV",
     b"\xd0\xcf\x11\xe0": "a spreadsheet; save the sheet as CSV",
     b"BZh": "compressed with bzip2; unpack it",
     b"\xfd7zXZ": "compressed with xz; unpack it",
@@ -59,7 +65,7 @@ def members(path: Path) -> Iterator[Member]:
         raise IncompleteError(f"{path}: no such file; check the path") from None
     except EOFError:
         raise cut_short(str(path)) from None
-    except (tarfile.TarError, gzip.BadGzipFile, zlib.error) as error:
+    except (tarfile.TarError, zipfile.BadZipFile, gzip.BadGzipFile, zlib.error) as error:
         if "unexpected end of data" in str(error):
             raise cut_short(str(path)) from None
         raise InputError(f"{path}: the archive is damaged ({error}); fetch it again") from None
@@ -107,6 +113,8 @@ def _unwrap(name: str, source: IO[bytes], allowance: _Allowance, depth: int) -> 
     if stream.head.startswith(b"\x1f\x8b"):
         with gzip.GzipFile(fileobj=cast(IO[bytes], stream), mode="rb") as inflated:
             yield from _unwrap(name, cast(IO[bytes], inflated), allowance, depth + 1)
+    elif stream.head.startswith(b"PK\x03\x04"):
+        yield from _unzip(name, stream, allowance, depth + 1)
     elif stream.head[257:262] == b"ustar":
         yield from _untar(name, stream, allowance, depth + 1)
     else:
@@ -133,8 +141,7 @@ def _untar(name: str, stream: _Peeked, allowance: _Allowance, depth: int) -> Ite
                 raise InputError(f"{name}: over the limit of {MAX_MEMBERS} members; unpack it")
             if entry.size > allowance.left:
                 raise _too_large(name, MAX_BYTES)
-            hidden = Path(entry.name).name.startswith(".")  # macOS adds ._ files
-            if entry.isfile() and not hidden and (file := archive.extractfile(entry)):
+            if entry.isfile() and not _hidden(entry.name) and (file := archive.extractfile(entry)):
                 files += 1
                 yield from _unwrap(f"{name} ({entry.name!r})", file, allowance, depth)
         end = archive.offset
@@ -147,6 +154,33 @@ def _untar(name: str, stream: _Peeked, allowance: _Allowance, depth: int) -> Ite
         raise InputError(f"{name}: damaged after byte {end}, or several archives joined; unpack it")
     if not files:
         raise IncompleteError(f"{name}: the archive is empty; fetch it again")
+
+
+def _unzip(name: str, stream: _Peeked, allowance: _Allowance, depth: int) -> Iterator[Member]:
+    first = stream.head[30 : 30 + int.from_bytes(stream.head[26:28], "little")]
+    data = io.BytesIO(b"".join(iter(lambda: stream.read(_CHUNK), b"")))
+    if not first or re.search(rb"\[Content_Types\]\.xml|mimetypeapplication/", data.getvalue()):
+        raise InputError(f"{name}: it is a spreadsheet or a document; save the sheet as CSV")
+    if not zipfile.is_zipfile(data):  # whose directory is at its end
+        raise cut_short(name)
+    try:
+        with zipfile.ZipFile(data) as archive:
+            if len(archive.infolist()) > MAX_MEMBERS:
+                raise InputError(f"{name}: over the limit of {MAX_MEMBERS} members; unpack it")
+            files = [e for e in archive.infolist() if not e.is_dir() and not _hidden(e.filename)]
+            if not files:
+                raise IncompleteError(f"{name}: the archive is empty; fetch it again")
+            for entry in files:
+                if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                    raise NotImplementedError("it is not compressed with deflate")
+                with archive.open(entry) as file:
+                    yield from _unwrap(f"{name} ({entry.filename!r})", file, allowance, depth)
+    except (RuntimeError, ValueError) as error:  # a password, another method, a garbled entry
+        raise InputError(f"{name}: the zip archive cannot be read ({error}); unpack it") from None
+
+
+def _hidden(entry: str) -> bool:
+    return Path(entry).name.startswith(".")  # macOS adds ._ files
 
 
 def _format(name: str, head: bytes) -> Format:
@@ -165,5 +199,6 @@ def _format(name: str, head: bytes) -> Format:
     if len(head) < 12 and (b"\0" in head or any(s.startswith(head[:4]) for s in _SIGNATURES)):
         raise cut_short(name)
     if is_text(head):
-        return "csv"
+        text = beginning(head)
+        return next((form for form, line in _FIXED_COLUMNS.items() if line.search(text)), "csv")
     raise InputError(f"{name}: not prepbufr, BUFR, GRIB, CSV or Parquet; check the path")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 
 import numpy as np
@@ -33,6 +33,11 @@ class Counts:
         if number := int(np.count_nonzero(which)):
             self.dropped[reason] += number
 
+    def reasons(self) -> str:
+        """What was dropped, in brackets after a blank; nothing if nothing was."""
+        listed = ", ".join(f"{number:,} {reason}" for reason, number in self.dropped.items())
+        return listed and f" ({listed})"
+
     def as_dict(self) -> dict[str, dict[str, int]]:
         return {name: dict(sorted(count.items())) for name, count in vars(self).items()}
 
@@ -41,13 +46,20 @@ class Counts:
 class Decoded:
     observations: Observations
     messages: Counts
+    columns: tuple[tuple[str, str], ...] = ()  # of tables: each heading, and how it was understood
+    warnings: tuple[str, ...] = ()  # each names its file
 
     @classmethod
     def concatenate(cls, parts: Sequence[Decoded]) -> Decoded:
         if len(parts) == 1:
             return parts[0]
         observations = Observations.concatenate([part.observations for part in parts])
-        return cls(observations, sum((part.messages for part in parts), Counts()))
+        return cls(
+            observations,
+            sum((part.messages for part in parts), Counts()),
+            tuple(dict.fromkeys(column for part in parts for column in part.columns)),
+            tuple(warning for part in parts for warning in part.warnings),
+        )
 
     def within(self, window: Window | None) -> Decoded:
         if window is None:
@@ -55,7 +67,7 @@ class Decoded:
         start, end = (to_numpy(time) for time in window)
         time = self.observations.time
         inside = (start <= time) & (time < end)
-        return self if inside.all() else Decoded(self.observations[inside], self.messages)
+        return self if inside.all() else replace(self, observations=self.observations[inside])
 
 
 def touches(span: Span, window: Window | None) -> bool:

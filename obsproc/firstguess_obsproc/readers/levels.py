@@ -23,7 +23,7 @@ from firstguess_obsproc.readers.default_errors import (
 from firstguess_obsproc.thermo import Array
 
 # NCEP's report types without their hundreds, which are 1 for mass and 2 for wind.
-SOUNDING, PILOT, PROFILER, RASS, AMDAR, MARINE, LAND = 20, 21, 23, 26, 31, 80, 81
+SOUNDING, PILOT, PROFILER, RASS, AMDAR, MARINE, LAND, METAR = 20, 21, 23, 26, 31, 80, 81, 87
 
 _Rows = NDArray[np.intp]
 

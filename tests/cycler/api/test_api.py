@@ -46,6 +46,7 @@ def test_the_public_names():
 
 def test_the_flags_of_run():
     flags = "obs start end first-guess cold-start method model withhold seed set out redo-from"
+    flags += " columns"
     assert {f"--{flag}" for flag in flags.split()} <= {option.opts[0] for option in command.params}
 
 

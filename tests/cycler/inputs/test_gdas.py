@@ -467,10 +467,10 @@ def test_a_satellite_file_that_cannot_be_had_is_a_warning(archive, with_satellit
 
 
 def test_a_satellite_file_that_cannot_be_decoded_is_a_warning(with_satellites, monkeypatch):
-    def read(path, window):
+    def read(path, *rest):
         if "winds" in path.name:
             raise InputError(f"{path}: the decoder gave up")
-        return read_observations(path, window)
+        return read_observations(path, *rest)
 
     monkeypatch.setattr("firstguess.inputs.inbox.read_observations", read)
     record = with_satellites()

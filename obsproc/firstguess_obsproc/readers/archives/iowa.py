@@ -1,0 +1,62 @@
+"""Airport reports as the Iowa Environmental Mesonet serves them."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pyarrow.compute as pc
+
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.readers import levels as lv
+from firstguess_obsproc.readers.decoded import Counts
+from firstguess_obsproc.readers.tabular.sheet import Sheet
+
+KIND = "Iowa Mesonet"
+
+# alti is left out. It is an altimeter's setting, which is neither ps nor msl.
+_NAMES = {
+    **dict.fromkeys(("valid", "utc_valid"), "time"),
+    "tmpf": "t (F)",
+    "tmpc": "t (C)",
+    "dwpf": "td (F)",
+    "dwpc": "td (C)",
+    "relh": "rh (%)",
+    "sknt": "wind_speed (kt)",
+    "sped": "wind_speed (mph)",
+}
+
+
+def adapt(sheet: Sheet, counts: Counts) -> Sheet:
+    valid = sheet.headed("valid") or sheet.headed("utc_valid")
+    if not valid or not sheet.headed("station") or {"time", "date"} & sheet.columns.keys():
+        return sheet
+    if "lat" not in sheet:
+        raise InputError(
+            f"{sheet.name}: the {KIND}'s reports without lat and lon; "
+            "download them with latlon=yes and elev=yes"
+        )
+    if (msl := sheet.columns.get("msl")) and not msl.meaning.unit:
+        sheet = sheet.replacing(msl, msl.meant(unit="hPa"))
+    sheet = replace(sheet.knowing(_NAMES), kind=KIND)
+    _check_zone(sheet)
+    return sheet.adding({"report_type": np.full(len(sheet), lv.METAR)})
+
+
+def _check_zone(sheet: Sheet) -> None:
+    """The service gives local times under the same heading. The title or a METAR tells."""
+    if "time" not in sheet or sheet.columns["time"].meaning.unit:
+        return
+    remedy = "download them with tz=Etc/UTC"
+    zone = re.search(r"Time Zone *-> *([\w/+-]{1,40})", sheet.title)
+    if zone and not re.fullmatch(r"(?i)(etc/)?(utc|gmt)", zone[1]):
+        raise InputError(f"{sheet.name}: the times under 'valid' are those of {zone[1]}; {remedy}")
+    if (metar := sheet.headed("metar")) is None:
+        return
+    coded = pc.struct_field(pc.extract_regex(metar.text(), r"\b\d\d(?P<hour>\d\d)\d\dZ"), 0)
+    listed = pc.struct_field(pc.extract_regex(sheet.text("time"), r" (?P<hour>\d\d):\d\d$"), 0)
+    if (pc.mean(pc.not_equal(coded, listed)).as_py() or 0) > 0.5:
+        raise InputError(
+            f"{sheet.name}: the times under 'valid' are local, as the METARs show; {remedy}"
+        )

@@ -1,0 +1,181 @@
+"""Unknown columns that could change what a known one means.
+
+Each check is called only where the known columns leave that meaning open.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.readers.tabular.headings import MEASURED, key, split
+from firstguess_obsproc.readers.tabular.sheet import MISSING, Column, Sheet
+from firstguess_obsproc.readers.tabular.units import SAME, choices, conversion
+from firstguess_obsproc.thermo import Array
+
+
+def _words(anywhere: str, whole: str) -> re.Pattern[str]:
+    return re.compile("|".join([*anywhere.split(), *(rf"(^|_){w}($|_)" for w in whole.split())]))
+
+
+_OTHER_QUANTITY = _words(
+    "rain precip snow cloud ceiling sky visib sun solar radia gust batt volt signal wave swell "
+    "tide water soil tenden change vapo humid temp(?![so]) okta weather altimeter boundary freez",
+    "prcp vis uv rssi sea alti qnh ptdy wvht",
+)
+_BOOKKEEPING = _words(
+    "flag quality status count number index record name note comment source code unnamed version",
+    "qc id no nr seq n row",
+)
+_HOUR = _words(
+    "hour time clock stunde zeit uhr heure termin cycle 時 时", "h hr hh hora ora uur utc gmt"
+)
+_MINUTE = _words("minut", "mm mi mn mins?")
+_ZONE = _words("time_?zone utc_?offset gmt_?offset zeitzone", "tz")
+_PRESSURE = _words("pres(?!en) druck 気圧 气压 давлен", "p plev hpa mb mbar pa")
+_HEIGHT = _words(
+    "level height altitud h(ö|oe)he niveau nivel 高度", "lev lvl hgt hght alt z agl fl"
+)
+_DIRECTION = _words("dir richtung bearing azimut 風向 风向", "dd deg degrees? wd from")
+_UNIT = _words("einheit unidad", "unit[sé]? uom")
+
+COMPASS = "n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw".split()  # noqa: SIM905
+_SENSOR_HEIGHT = 50  # m; a report from lower than this is one from the surface
+
+
+def _candidates(sheet: Sheet) -> Iterator[tuple[Column, str]]:
+    """Each unknown column that holds something and names no other quantity, with its key."""
+    for column in sheet.unknown:
+        name = key(re.sub(r"[\W_]+", "_", re.sub(r"([a-z])([A-Z][a-z])", r"\1_\2", column.heading)))
+        if not _OTHER_QUANTITY.search(name) and _cells(column):
+            yield column, name
+
+
+def _cells(column: Column) -> set[str]:
+    return set(pc.utf8_lower(column.text().unique()[:1000]).to_pylist()) - MISSING
+
+
+def _all_match(column: Column, pattern: str) -> bool:
+    return all(re.fullmatch(pattern, cell) for cell in _cells(column))
+
+
+def _refusal(sheet: Sheet, column: Column, gap: str, meaning: str) -> InputError:
+    heading = column.heading[:40]
+    return InputError(
+        f"{sheet.name}: {gap}, and the unknown column {heading!r} could hold it; "
+        f"add --columns '{heading}={meaning}', or '{heading}=skip' if it does not"
+    )
+
+
+def check_time_of_day(sheet: Sheet, by_name_only: bool) -> None:
+    hours = r"([01]?\d|2[0-4])([:h]?[0-5]\d(:\d\d)?)? ?(z|utc|h|[ap]m)?"
+    for column, name in _candidates(sheet):
+        fits = not by_name_only and not _BOOKKEEPING.search(name) and _all_match(column, hours)
+        if _HOUR.search(name) or (fits and _cells(column) != {"0"}):
+            raise _refusal(sheet, column, "the dates have no time of day", "hour")
+
+
+def check_minute(sheet: Sheet) -> None:
+    for column, name in _candidates(sheet):
+        if _MINUTE.search(name) and _all_match(column, r"[0-5]?\d"):
+            raise _refusal(sheet, column, "the hours have no minute", "minute")
+
+
+def check_zone(sheet: Sheet, zoned: bool) -> None:
+    for column, name in () if zoned else _candidates(sheet):
+        local = _ZONE.search(name) and not _all_match(column, r"(etc/)?(utc|gmt|z)?[+-]?[0:.]*")
+        if local or _all_match(column, r"[ap]\.?m\.?"):
+            heading = column.heading[:40]
+            raise InputError(
+                f"{sheet.name}: the column {heading!r} could change what the times mean; write "
+                f"them with their offset, or add --columns '{heading}=skip' if they are in UTC"
+            )
+
+
+def check_direction(sheet: Sheet) -> None:
+    for column, name in _candidates(sheet):
+        angles = sheet.any_numbers(column)
+        fits = bool(np.mean((angles >= 0) & (angles <= 360)) >= 0.5 and np.nanmax(angles) > 36)
+        fits = fits or bool(_cells(column) & set(COMPASS[1::2] + COMPASS[2::4]))
+        fits = fits or (_cells(column) <= set(COMPASS) and _cells(column) != {"n"})
+        if _DIRECTION.search(name) or (fits and not _BOOKKEEPING.search(name)):
+            raise _refusal(sheet, column, "the wind has no direction", "wind_direction")
+
+
+def check_units(sheet: Sheet) -> None:
+    """For a column that names the unit of others, as speed_unit does."""
+    bare = [n for n, c in sheet.columns.items() if n in (*MEASURED, "value") and not c.meaning.unit]
+    names = MEASURED if "value" in bare and "units" not in sheet else set(bare) - {"value"}
+    for column in sheet.unknown:
+        if not _UNIT.search(split(column.heading)[0]):
+            continue
+        for cell in _cells(column):
+            found = [(name, conversion(name, cell)) for name in names if choices(name)]
+            others = [name for name, to_si in found if to_si not in (None, SAME) and cell != "1"]
+            if others or (names and cell in ("imperial", "english", "us")):
+                heading = column.heading[:40]
+                remedy = f"{heading}=units" if "value" in bare else "HEADING=NAME (UNIT)"
+                raise InputError(
+                    f"{sheet.name}: the unknown column {heading!r} could give the unit of "
+                    f"{' or '.join(sorted(others)[:3]) or 'the values'}; state it with "
+                    f"--columns '{remedy}', or add --columns '{heading}=skip'"
+                )
+
+
+def check_level(sheet: Sheet, elevation: Array, repeated: NDArray[np.bool_], aloft: bool) -> None:
+    """For a table with no pressure, whose rows would all be taken for the surface.
+
+    `repeated` marks the rows that share their station and time. `aloft` says that the values
+    themselves cannot be from the surface.
+    """
+    suspects: list[Column] = []
+    for column, name in _candidates(sheet):
+        numbers = sheet.any_numbers(column)
+        known = numbers[~np.isnan(numbers)]
+        if _PRESSURE.search(name) and len(known):
+            hpa = np.where(known > 2000, known / 100, known)
+            if aloft or repeated.any() or _like_levels(hpa, float(np.nanmax(elevation, initial=0))):
+                suspects.insert(0, column)
+        elif _HEIGHT.search(name):
+            high = (numbers > _SENSOR_HEIGHT) & ~(np.abs(numbers - elevation) <= _SENSOR_HEIGHT)
+            spelt = any(re.search(r"\d ?(hpa|mb)|^fl ?\d", cell) for cell in _cells(column))
+            has_barometer = "ps" in sheet or "msl" in sheet
+            if spelt or (high.any() and (aloft or repeated.any() or not has_barometer)):
+                suspects.append(column)
+        elif name.split("_")[0] == "depth" and (known > 0).any() and _might_be_water(sheet):
+            suspects.append(column)
+        elif aloft or repeated.mean() > 0.5:
+            varies = len(np.unique(known)) > 1 and np.median(known) > _SENSOR_HEIGHT
+            if varies and not _BOOKKEEPING.search(name):
+                suspects.append(column)
+    if suspects and re.search("height|alt|h(ö|oe)he|hgt|hght|agl", key(suspects[0].heading)):
+        heading = suspects[0].heading[:40]
+        raise InputError(
+            f"{sheet.name}: the unknown column {heading!r} could put the rows aloft, where they "
+            f"need a pressure; add one, or --columns '{heading}=elevation' if it is the station's"
+        )
+    if suspects:
+        raise _refusal(sheet, suspects[0], "the rows have no level", "pressure (hPa)")
+    if aloft:
+        raise InputError(
+            f"{sheet.name}: the rows seem to be aloft, but have no pressure; add a column of that "
+            "name, or one named surface with true in it"
+        )
+
+
+def _like_levels(hpa: Array, highest: float) -> bool:
+    """False for a barometer, also one in inches or kilopascals, and for small differences."""
+    if hpa.max() < 110 and (hpa % 5).any():
+        return False
+    lowest = min(700, 900 - highest / 8)  # hPa; a little under the pressure at that elevation
+    return bool(np.mean(hpa < lowest) > 0.1 or (not (hpa % 25).any() and hpa.min() < 1000))
+
+
+def _might_be_water(sheet: Sheet) -> bool:
+    columns = (sheet.columns[name] for name in ("t", "u", "v") if name in sheet)
+    return any(not re.search("air|wind|atmp|wsp", key(column.heading)) for column in columns)

@@ -1,0 +1,111 @@
+"""The values of a table that has a column for each variable."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.observations import Variable
+from firstguess_obsproc.readers import levels as lv
+from firstguess_obsproc.readers.decoded import Counts
+from firstguess_obsproc.readers.tabular import doubts, quantities
+from firstguess_obsproc.readers.tabular.headings import MEASURED, VARIABLES, Rank
+from firstguess_obsproc.readers.tabular.place import Placed, sites
+from firstguess_obsproc.readers.tabular.quantities import bounded, quantity
+from firstguess_obsproc.readers.tabular.sheet import Sheet
+from firstguess_obsproc.thermo import Array
+
+_POINTS = {point: 22.5 * number for number, point in enumerate(doubts.COMPASS)}
+_POINTS |= dict(zip(("north", "east", "south", "west"), (0, 90, 180, 270), strict=True))
+_POINTS |= dict.fromkeys(("vrb", "var", "variable", "calm"), np.nan)
+_STRONGEST = 95  # m/s at the surface, so that 99 and 99.9 are codes there
+
+Values = dict[Variable, lv.Measured]
+
+
+def by_column(placed: Placed, counts: Counts) -> tuple[Placed, Values]:
+    sheet, rows = placed.sheet, placed.rows
+    if not sheet.columns.keys() & MEASURED:
+        raise InputError(
+            f"{sheet.name}: has no values; add columns named variable and value, or any of "
+            f"t, q, u, v, gh, ps, msl{advice(sheet)}"
+        )
+    if stray := {"error", "units"} & sheet.columns.keys():
+        raise InputError(
+            f"{sheet.name}: the column {min(stray)} could belong to any variable; "
+            "remove it, or give a row for each value, with columns named variable and value"
+        )
+    values = {variable: quantity(sheet, name, counts) for name, variable in VARIABLES.items()}
+    if "surface" not in sheet:
+        quantities.check_barometer(sheet, values[Variable.PS], rows.elevation)
+        quantities.check_reduced(sheet, values[Variable.MSL], rows.elevation)
+    quantities.check_height(sheet, values[Variable.GH], rows.pressure)
+    np.copyto(rows.pressure, values[Variable.PS], where=rows.surface & np.isnan(rows.pressure))
+    placed = _add_wind(placed, values[Variable.U], values[Variable.V], counts)
+    placed = _add_humidity(placed, values[Variable.Q], values[Variable.T], counts)
+    mark = bounded(sheet, "mark", sheet.numbers("mark"), 0, 15)
+    return placed, {variable: lv.Measured(value, mark=mark) for variable, value in values.items()}
+
+
+def advice(sheet: Sheet) -> str:
+    """The end of a refusal for a column that is absent."""
+    headings = ", ".join(repr(column.heading[:30]) for column in sheet.unknown[:6])
+    return f", or say with --columns which of {headings} it is" if headings else ""
+
+
+def _add_wind(placed: Placed, u: Array, v: Array, counts: Counts) -> Placed:
+    """Fill in the components that are missing, from speed and direction."""
+    sheet, wanted = placed.sheet, np.isnan(u) | np.isnan(v)
+    if not wanted.any():
+        return placed
+    speed = quantity(sheet, "wind_speed", counts, {"calm": 0})
+    name = "wind_to_direction" if "wind_direction" not in sheet else "wind_direction"
+    direction = bounded(sheet, name, quantity(sheet, name, counts, _POINTS), 0, 360)
+    direction += 180 * (name == "wind_to_direction")
+    wrong = (speed < 0) | (placed.rows.surface & (speed > _STRONGEST) & quantities.is_code(speed))
+    counts.drop("winds of an impossible speed", wanted & wrong)
+    counts.drop("winds without a speed", wanted & np.isnan(speed) & ~np.isnan(direction))
+    counts.drop("winds without a direction", wanted & (speed > 0) & ~wrong & np.isnan(direction))
+    if name not in sheet and np.isnan(u).all() and (speed > 0).any():
+        doubts.check_direction(sheet)
+        warning = f"{sheet.name}: has wind speeds but no direction, so only calms are kept"
+        placed = placed.warning(warning)
+    column = sheet.columns.get("wind_speed")
+    if column and column.meaning.rank == Rank.SYNONYM and not column.meaning.unit:
+        placed = placed.warning(  # Providers use such names for knots and km/h as well.
+            f"{sheet.name}: {column.heading!r} has no unit and is taken for m/s; "
+            f"state it, as in --columns '{column.heading}=wind_speed (km/h)'"
+        )
+    derived = lv.wind_components(np.where(wrong, np.nan, speed), direction)
+    for component, substitute in zip((u, v), derived, strict=True):
+        np.copyto(component, substitute, where=np.isnan(component))
+    return placed
+
+
+def _add_humidity(placed: Placed, q: Array, t: Array, counts: Counts) -> Placed:
+    """Fill in q where it is missing, from the first measure of humidity that gives it."""
+    sheet, rows = placed.sheet, placed.rows
+    offered = np.zeros(len(q), bool)
+    for name in ("td", "dewpoint_depression", "rh", "mixing_ratio"):
+        if name not in sheet or not np.isnan(q).any():
+            continue
+        given = quantity(sheet, name, counts)
+        offered |= ~np.isnan(given)
+        if name == "rh":
+            if quantities.is_fraction(sheet, given, rows.surface, sites(rows)):
+                column, given = sheet.columns[name], 100 * given
+                placed = replace(placed, sheet=sheet.replacing(column, column.meant(unit="1")))
+            derived = lv.humidity(
+                t, np.where((given < 0) | (given > 120), np.nan, given) / 100, rows
+            )
+        elif name == "mixing_ratio":
+            derived = np.where(given < 0, np.nan, given) / (1 + np.abs(given))
+        else:
+            derived = lv.humidity(given if name == "td" else t - given, 1, rows)
+        np.copyto(q, derived, where=np.isnan(q))
+    lost = offered & np.isnan(q)
+    counts.drop("humidities without a temperature", lost & np.isnan(t))
+    counts.drop("humidities out of range", lost & ~np.isnan(t))
+    return placed
