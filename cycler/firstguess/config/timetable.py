@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 from firstguess.config.run import Config
 
 HOUR = timedelta(hours=1)
-REACH = 3 * HOUR  # a cycle takes the reports in [time - REACH, time + REACH)
+REACH = 3 * HOUR  # a cycle's window is [time - REACH, time + REACH)
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 Clock = Callable[[], datetime]
@@ -20,6 +20,11 @@ def utc_now() -> datetime:
 
 def floor(time: datetime, period: timedelta) -> datetime:
     return time - (time - EPOCH) % period
+
+
+def between(time: datetime, step: timedelta) -> tuple[datetime, ...]:
+    """The six-hourly times after the analysis before this one, and before this one."""
+    return tuple(time - n * 2 * REACH for n in range(step // (2 * REACH) - 1, 0, -1))
 
 
 class Timetable:

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from firstguess.config.run import Config
 from firstguess.config.timetable import HOUR, REACH, floor
@@ -19,6 +22,7 @@ from firstguess.store.layout import name_of, sha256
 from firstguess_obsproc.errors import IncompleteError, InputError
 from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.readers import Decoded, read_observations, touches
+from firstguess_obsproc.readers.decoded import to_numpy
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +34,7 @@ class Delivery:
     """What there is for one cycle. Until the cut-off, any fault or doubt is a reason to wait."""
 
     time: datetime
+    between: tuple[datetime, ...] = ()  # earlier windows, whose reports are taken if present
     files: list[Entry] = field(default_factory=list)
     faults: list[InputError] = field(default_factory=list)  # then `on_missing` decides
     doubts: list[str] = field(default_factory=list)  # then they are warnings
@@ -44,19 +49,23 @@ class Delivery:
     def window(self) -> Window:
         return self.time - REACH, self.time + REACH
 
+    @property
+    def period(self) -> Window:
+        """The window, with those since the last analysis."""
+        return min((self.time, *self.between)) - REACH, self.time + REACH
+
     def blame(self, path: Path, error: InputError) -> None:
         if path in self.optional:
             self.lacks.append(str(error))
         else:
             self.faults.append(error)
 
-    def is_meant(self, entry: Entry) -> bool:
-        """False for a neighbouring cycle's file that only spills over into this window."""
+    def is_meant(self, entry: Entry, window: Window | None = None) -> bool:
+        """False for a neighbouring cycle's file that only spills over into the window."""
         assert isinstance(entry.span, tuple)
-        first, last = entry.span
+        (first, last), (start, end) = entry.span, window or self.window
         middle = first + (last - first) / 2
-        core = self.window[0] + HOUR, self.window[1] - HOUR
-        return touches((middle, middle), self.window) or touches(entry.span, core)
+        return start <= middle < end or touches(entry.span, (start + HOUR, end - HOUR))
 
 
 class Inbox:
@@ -81,20 +90,27 @@ class Inbox:
                 raise error
         return None
 
-    def receive(self, time: datetime, source: Source | None, settled: datetime | None) -> Delivery:
+    def receive(
+        self,
+        time: datetime,
+        source: Source | None,
+        settled: datetime | None,
+        between: tuple[datetime, ...] = (),
+    ) -> Delivery:
         """Gather and, unless it would be in vain, decode. `settled` is None after the cut-off."""
         downloads, late = Downloads(), list[InputError]()
         try:
-            downloads = source.observations(time) if source else downloads
+            downloads = source.observations(time, between) if source else downloads
         except IncompleteError as error:
             late.append(error)
         for _ in range(3):  # A file that is appended to for ever may change during a read.
-            delivery = self._survey(time, downloads)
+            delivery = self._survey(time, downloads, between)
             delivery.faults[:0] = late
             delivery.doubts += [
                 f"{entry.path} is still changing"
                 for entry in delivery.files
                 if settled and entry.changed > settled and entry.path not in downloads.paths
+                if isinstance(entry.span, tuple) and touches(entry.span, delivery.window)
             ]
             waits = settled and (delivery.faults or delivery.doubts)
             if waits or (delivery.faults and self._config.on_missing == "fail"):
@@ -109,22 +125,28 @@ class Inbox:
 
     def survey(self, time: datetime) -> Delivery:
         """What the named files hold for a cycle, by their times alone."""
-        return self._survey(time, Downloads())
+        return self._survey(time, Downloads(), ())
 
     def release(self, time: datetime) -> None:
         """Keep only the decoded reports that a cycle after this one will take."""
         self._decoded = {key: v for key, v in self._decoded.items() if key[1][1] > time + REACH}
 
-    def _survey(self, time: datetime, downloads: Downloads) -> Delivery:
+    def _survey(
+        self, time: datetime, downloads: Downloads, between: tuple[datetime, ...]
+    ) -> Delivery:
         """Sort the files by their times, without decoding them."""
-        delivery = Delivery(time, optional=downloads.optional, lacks=list(downloads.warnings))
+        delivery = Delivery(
+            time, between, optional=downloads.optional, lacks=list(downloads.warnings)
+        )
         named = {*downloads.paths, *filter(patterns.is_file, self._config.obs)}
         feeds: dict[Path, set[Path]] = {}
         loose: set[Path] = set()  # in folders and globs, where an unreadable file has no time
+        earlier: set[Path] = set()  # named for the hours between the windows
         for feed in self._config.obs:
             if patterns.is_template(feed):
-                named |= self._expand(feed, [time + n * HOUR for n in range(-3, 3)])
-                feeds[feed] = self._expand(feed, [time + n * HOUR for n in range(-6, 7)])
+                named |= self._expand(feed, _hours([time], -3, 3))
+                earlier |= self._expand(feed, _hours(between, -3, 3))
+                feeds[feed] = self._expand(feed, _hours([*between, time], -6, 7))
             elif feed not in named:
                 feeds[feed] = self._expand(feed, [])
                 loose |= feeds[feed]
@@ -132,10 +154,12 @@ class Inbox:
         entries = self._catalogue.look_up(named.union(*feeds.values()), self._config.columns)
         for path, entry in sorted(entries.items()):
             if isinstance(entry.span, tuple):
-                if touches(entry.span, delivery.window):
+                if touches(entry.span, delivery.period):
                     delivery.files.append(entry)
             elif path in named:
                 delivery.blame(path, entry.span)
+            elif path in earlier:
+                delivery.lacks.append(str(entry.span))
             elif path in loose and entry.changed >= delivery.window[0]:  # else it is too old
                 cut_short = isinstance(entry.span, IncompleteError)
                 (delivery.doubts if cut_short else delivery.strays).append(str(entry.span))
@@ -150,43 +174,50 @@ class Inbox:
 
     def _read(self, delivery: Delivery) -> None:
         """Add the tables to a delivery, or the faults that only decoding shows."""
-        wanted = [(entry, self._stretch(entry, delivery.time)) for entry in delivery.files]
+        wanted = [(entry, self._stretch(entry, delivery)) for entry in delivery.files]
         self._decoded = {key: self._decoded[key] for key in wanted if key in self._decoded}
         new = [key for key in wanted if key not in self._decoded]
         decode = partial(_decode, self._config.columns)
         self._decoded.update(zip(new, self._mapper(decode, new), strict=True))
-        arrived = False
+        arrived = spared = False  # reports of its own window, and of those before
+        start = to_numpy(delivery.window[0])
         for entry, stretch in wanted:
             result = self._decoded[entry, stretch]
             if isinstance(result, InputError):
                 del self._decoded[entry, stretch]  # Its cause may pass.
                 if delivery.is_meant(entry):
                     delivery.blame(entry.path, result)
+                elif delivery.is_meant(entry, delivery.period):
+                    delivery.lacks.append(str(result))
                 continue
             decoded, digest = result
             # A cycle's own prepbufr stays whole, so that each report in it is given a fate.
             table = decoded.within(
-                None if stretch == delivery.window else delivery.window
+                None if stretch == delivery.period else delivery.period
             ).observations
-            arrived |= len(table) > 0 and delivery.is_meant(entry)
-            delivery.lacks += decoded.warnings if delivery.is_meant(entry) else ()
+            early = int(np.count_nonzero(table.time < start)) if delivery.between else 0
+            arrived |= len(table) > early and delivery.is_meant(entry)
+            if delivery.is_meant(entry, delivery.period):
+                spared |= early > 0
+                delivery.lacks += decoded.warnings
             delivery.tables.append(table)
             delivery.inputs.append(
                 {"path": str(entry.path), "sha256": digest, "values": len(table)}
                 | {"messages": decoded.messages.as_dict()}
             )
         if not arrived:
+            delivery.faults = delivery.faults or [self._nothing(delivery)]
+        if not (arrived or spared):
             delivery.tables.clear()
             delivery.inputs.clear()
-            delivery.faults = delivery.faults or [self._nothing(delivery)]
 
-    def _stretch(self, entry: Entry, time: datetime) -> Window:
+    def _stretch(self, entry: Entry, delivery: Delivery) -> Window:
         """A file of many cycles is decoded a quarter at a time: rarely, and in little memory."""
         assert isinstance(entry.span, tuple)
-        step = self._config.step
+        step, time = self._config.step, delivery.time
         length = step * max(1, (entry.span[1] - entry.span[0]) // (4 * step))
         first = time - (time - floor(time, length)) // step * step
-        return first - REACH, first + length - step + REACH
+        return first - (time - delivery.period[0]), first + length - step + REACH
 
     def _expand(self, entry: Path, hours: list[datetime]) -> set[Path]:
         """GRIB counts as observations, so the guess and the run's own output must be left out."""
@@ -205,6 +236,10 @@ class Inbox:
         message = f"no observations for {name_of(delivery.time)} in {where}{clue}"
         delivery.absence = IncompleteError(message)
         return delivery.absence
+
+
+def _hours(times: Iterable[datetime], first: int, stop: int) -> list[datetime]:
+    return [time + n * HOUR for time in times for n in range(first, stop)]
 
 
 def _decode(

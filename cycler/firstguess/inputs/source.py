@@ -34,13 +34,16 @@ class Source(Protocol):
     RunError when it cannot tell, so that an outage never becomes a forecast-only cycle.
     """
 
-    def observations(self, time: datetime) -> Downloads:
-        """The files of this cycle. Those of earlier cycles are no longer needed."""
+    def observations(self, time: datetime, between: Sequence[datetime] = ()) -> Downloads:
+        """The files of this cycle and, as optional ones, any that the times `between` have.
+
+        Those of earlier cycles are no longer needed.
+        """
 
     def first_guess(self, times: Sequence[datetime], channels: Channels) -> Sequence[Path]:
         """Files that between them hold these channels, valid at each of these times."""
 
-    def prefetch(self, time: datetime) -> None:
+    def prefetch(self, time: datetime, between: Sequence[datetime] = ()) -> None:
         """Begin to fetch this cycle's observations. Returns at once and never raises."""
 
     def close(self) -> None:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from firstguess.config.loading import load_settings
 from firstguess.config.run import Config, as_time
-from firstguess.config.timetable import Clock, Timetable, floor, utc_now
+from firstguess.config.timetable import Clock, Timetable, between, floor, utc_now
 from firstguess.core.errors import describe
 from firstguess.core.mapping import Map
 from firstguess.inputs.catalogue import Catalogue
@@ -142,7 +142,9 @@ class Runner:
         began = perf_counter()
         self.progress(*count, f"{name_of(time)} reading")
         settled = self._timetable.settled(time)
-        delivery = self._inbox.receive(time, source, settled)
+        step = self.config.step
+        earlier = between(time, step) if position.previous else ()  # A guess has no past.
+        delivery = self._inbox.receive(time, source, settled, earlier)
         with suppress(OSError):
             self._writer.note("catalogue", self._catalogue.as_note())
         if settled and (reasons := [*delivery.faults, *delivery.doubts]):
@@ -151,7 +153,7 @@ class Runner:
         if delivery.faults and self.config.on_missing == "fail":
             raise self._explained(delivery)
         if source and count[0] + 1 < count[1]:
-            source.prefetch(time + self.config.step)
+            source.prefetch(time + step, between(time + step, step))
 
         from firstguess.operate import (
             origin,  # Only now is torch needed.

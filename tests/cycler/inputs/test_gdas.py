@@ -486,3 +486,13 @@ def test_a_live_cycle_does_not_wait_for_satellites(archive, ships, gfs, tmp_path
     assert " ".join(list_cycles(tmp_path)[0].record()["warnings"]).count("made without") == 2
     names = ("gpsro.tm00.bufr_d.nr", "satwnd.tm00.bufr_d")
     assert archive.asked[1:3] == [NOMADS.replace("prepbufr.nr", name) for name in names]
+
+
+@pytest.mark.parametrize("fault", [404, 503])
+def test_the_files_between_two_analyses_are_optional(archive, source, old, fault, caplog):
+    archive.files |= {OLD_NNJA.format(hour): content for hour, content in old.items()}
+    archive.faults[OLD_NNJA.format("12")] = [fault] * 9
+    found = source(gdex=None).observations(OLD + 12 * HOUR, [OLD, OLD + 6 * HOUR])
+    assert [path.read_bytes() for path in found.required] == [old["18"]]
+    assert [path.read_bytes() for path in found.optional] == [old["06"]]
+    assert "1989010112: 1989010118 does without" in caplog.text and str(fault) in caplog.text

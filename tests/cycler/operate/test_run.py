@@ -155,13 +155,13 @@ def test_contents_decide_the_time_and_the_default_start(tmp_path):
 
 
 @pytest.mark.parametrize("interval", [12, 24])
-def test_longer_intervals_take_only_their_own_windows(tmp_path, interval):
-    write_csv(tmp_path / "obs" / "all.csv", map(cycle_time, range(40)))
+def test_longer_intervals_take_each_report_once(tmp_path, interval):
+    write_csv(tmp_path / "obs" / "all.csv", map(cycle_time, range(-4, 40)))
     firstguess.run(**settings(tmp_path, interval=interval, end=cycle_time(4)))
     assert made(tmp_path / "out") == names(*range(0, 5, interval // 6))
-    for cycle in list_cycles(tmp_path / "out"):
-        feedback = pq.read_table(cycle.path / "feedback.parquet")
-        np.testing.assert_allclose(feedback["value"], reports(cycle.time).value)
+    cycles = list_cycles(tmp_path / "out")
+    taken = np.concatenate([pq.read_table(c.path / "feedback.parquet")["value"] for c in cycles])
+    np.testing.assert_allclose(taken, np.ravel([reports(cycle_time(n)).value for n in range(5)]))
 
 
 def test_files_are_not_read_again_for_each_cycle_or_each_run(tmp_path, monkeypatch):

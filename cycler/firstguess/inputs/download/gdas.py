@@ -7,7 +7,7 @@ import logging
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
@@ -80,7 +80,7 @@ class Gdas:
         self._ahead: threading.Thread | None = None
         self._fetched: dict[datetime, Downloads] = {}  # ahead of their cycle
 
-    def observations(self, time: datetime) -> Downloads:
+    def observations(self, time: datetime, between: Sequence[datetime] = ()) -> Downloads:
         if self._ahead:
             self._ahead.join()
         found, self._fetched = self._fetched.get(time), {}
@@ -88,7 +88,7 @@ class Gdas:
             self._cache.in_use = {path.stem for path in found.paths}
             return found
         self._cache.in_use = set()
-        return self._gather(time)
+        return self._gather(time, between)
 
     def first_guess(self, times: Sequence[datetime], channels: Channels) -> list[Path]:
         """From GDAS runs before the last time, which have not seen the observations to come."""
@@ -145,10 +145,10 @@ class Gdas:
         failures = tuple(down[name] for name in dict(places) if name in down)
         return Sighting(kind, what, found, tuple(denials.values()), failures)
 
-    def prefetch(self, time: datetime) -> None:
+    def prefetch(self, time: datetime, between: Sequence[datetime] = ()) -> None:
         def work() -> None:
             with suppress(Exception):  # `observations` will try again, and report it.
-                self._fetched[time] = self._gather(time)
+                self._fetched[time] = self._gather(time, between)
 
         if not (self._ahead and self._ahead.is_alive()):
             # A daemon, so that a silent server cannot hold up the exit.
@@ -160,9 +160,26 @@ class Gdas:
         if self._ahead:
             self._ahead.join(1)  # long enough to remove its part, if bytes are flowing
 
-    def _gather(self, time: datetime) -> Downloads:
+    def _gather(self, time: datetime, between: Sequence[datetime]) -> Downloads:
         _check_cycle(time)
-        prepbufr, warnings = self._prepbufr(time)
+        try:
+            own = self._cycle(time, spare=False)
+        except _Miss as miss:
+            remedy = "try later, give --obs, or --set on_missing=forecast-only"
+            raise miss.as_error(f"observations for {name_of(time)}", remedy) from None
+        optional = list(own.optional)
+        for earlier in between:
+            try:
+                found = self._cycle(earlier, spare=True)
+            except (_Miss, OSError) as miss:
+                found = Downloads(warnings=(f"{name_of(time)} does without its files ({miss})",))
+            optional += found.paths
+            for warning in found.warnings:
+                log.warning("%s: %s", name_of(earlier), warning)
+        return replace(own, optional=tuple(optional))
+
+    def _cycle(self, time: datetime, spare: bool) -> Downloads:
+        prepbufr, warnings = self._prepbufr(time, spare)
         optional = []
         for kind, not_before in self._satellites.items():
             places = self._switched_on(archives.satellite_places(kind, time, self._clock()))
@@ -181,7 +198,7 @@ class Gdas:
                     self._satellites[kind] = monotonic() + 10 * (monotonic() - began)
         return Downloads((prepbufr,), tuple(optional), tuple(warnings))
 
-    def _prepbufr(self, time: datetime) -> tuple[Path, list[str]]:
+    def _prepbufr(self, time: datetime, spare: bool) -> tuple[Path, list[str]]:
         """Both kinds of copy, merged. If only one is to be had, a warning says what it lacks."""
         self._cache.in_use.add(merged := key_of(time, "merged"))
         if found := self._cache.find(merged):
@@ -194,15 +211,14 @@ class Gdas:
         }
         fetch = partial(fetching.prepbufr, time=time)
         for kind in sorted(places, key=lambda kind: all(map(self._failed_lately, places[kind]))):
-            spare = bool(copies)
+            spare |= bool(copies)
             try:
                 copies[kind] = self._obtain(key_of(time, kind), places[kind], fetch, what, spare)
             except _Miss as miss:
                 misses[kind] = miss
         if not copies:
             early, late = misses["prepbufr"], misses["aircraft"]
-            both = _Miss(late.denials | early.denials, late.failures | early.failures)
-            raise both.as_error(what, "try later, give --obs, or --set on_missing=forecast-only")
+            raise _Miss(late.denials | early.denials, late.failures | early.failures)
         if not misses:
             with self._cache.part() as part:
                 if (whole := merge(copies["prepbufr"], copies["aircraft"], part)) != part:

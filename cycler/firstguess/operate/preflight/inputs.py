@@ -9,7 +9,7 @@ from datetime import datetime
 
 import numpy as np
 
-from firstguess.config.timetable import Timetable
+from firstguess.config.timetable import Timetable, between
 from firstguess.core import health
 from firstguess.core.restart import Guess
 from firstguess.cycling.system import System
@@ -83,7 +83,8 @@ def observations(plan: Plan, inbox: Inbox, system: System | None, counts: list[i
     for number in range(cycles):
         time = plan.first + number * config.step
         decoded = number < DECODED_CYCLES
-        delivery = inbox.receive(time, None, None) if decoded else inbox.survey(time)
+        earlier = between(time, config.step) if number or plan.position.previous else ()
+        delivery = inbox.receive(time, None, None, earlier) if decoded else inbox.survey(time)
         served += not delivery.faults
         for fault in delivery.faults:
             if not (config.gdas and fault is delivery.absence):  # The downloads come as well.
