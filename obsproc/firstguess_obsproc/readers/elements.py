@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -55,6 +55,16 @@ _ELEMENTS = {
 }
 NAMES = {alias: name for name, others in _ELEMENTS.items() for alias in (name, *others.split())}
 CLOCK = ("year", "month", "day", "hour", "minute", "second")
+
+
+class Definition(NamedTuple):
+    """An entry of table B."""
+
+    name: str
+    units: str
+    scale: int
+    reference_value: int
+    bit_width: int
 
 
 @dataclass(frozen=True)

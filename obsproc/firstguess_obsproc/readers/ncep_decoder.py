@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import json
 import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import NamedTemporaryFile
 from typing import Any
 
 import earth2bufr
@@ -13,11 +15,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from firstguess_obsproc.readers.elements import NAMES, Columns, Index, Repeated, Reports
+from firstguess_obsproc.readers.elements import NAMES, Columns, Definition, Index, Repeated, Reports
 from firstguess_obsproc.readers.isolation import DecodeError
+from firstguess_obsproc.readers.streams import Codes, Stream
 from firstguess_obsproc.thermo import Array
 
 _Path = tuple[int, ...]  # a field's number at each depth; their names repeat
+_Leaf = tuple[int, pa.Array, Index, Index]  # a code, its values, their rows and places in those
 
 _BATCH_BYTES = 32 << 20
 _FIXED_REPLICATION = re.compile(r"\b1-\d\d-(?!000)\d{3}\b")
@@ -158,10 +162,83 @@ def _columns(struct: pa.StructArray) -> Columns:
     return columns
 
 
+def stream(messages: dict[int, bytes], table: dict[int, Definition], codes: Codes) -> Stream:
+    """WMO messages of one template, by number. Those that are cut short or odd are left out."""
+    entries = {f"{code:06}": own._asdict() | {"mnemonic": own.name} for code, own in table.items()}
+    numbers, parts, table_b = np.array(list(messages)), [], json.dumps(entries)
+    with NamedTemporaryFile(prefix="firstguess-") as file:
+        file.writelines(messages.values())
+        file.flush()
+        with _opened(Path(file.name), True, table_b):
+            pass  # Only strictness refuses unknown operators, but it also refuses padded text.
+        with _opened(Path(file.name), False, table_b) as source:
+            for batch in source.iter_batches(messages_per_batch=4096, skip_truncated_messages=True):
+                message = numbers[batch["_source_message_index"].to_numpy()]
+                parts.append(_flattened(batch.to_struct_array(), message, codes))
+    return Stream.merge(parts)
+
+
+def _flattened(struct: pa.StructArray, message: Index, codes: Codes) -> Stream:
+    """Without the messages that have a space inside an identifier.
+
+    It may stand for a zero byte, at which ecCodes ends the text.
+    """
+    names = {code for name, code in codes.items() if name.endswith("Name")}
+    size, leaves = _leaves(struct, codes)
+    start = np.cumsum(size + 1) - size  # after each report's opening
+    whole, odd = Stream.blank(int(size.sum()) + len(size)), [message[:0]]
+    whole.value[start - 1] = message
+    for code, array, report, offset in leaves:
+        place = start[report] + offset
+        whole.code[place] = code
+        if pa.types.is_string(array.type):
+            array = pc.utf8_trim(array.fill_null(""), " \0")
+            if code not in names:
+                odd.append(message[report[np.asarray(pc.match_substring(array, " "))]])
+            given = np.asarray(pc.binary_length(array)) > 0
+            whole.value[place[~given]] = np.nan
+            whole.text[place[given]] = array.to_numpy(zero_copy_only=False)[given]
+        else:
+            whole.value[place] = array.to_numpy(zero_copy_only=False)
+    return whole[np.repeat(~np.isin(message, np.concatenate(odd)), size + 1)]
+
+
+def _leaves(struct: pa.StructArray, codes: Codes) -> tuple[Index, list[_Leaf]]:
+    """How many wanted elements each row has, and each column of them with its rows and places."""
+    rows, size, leaves = np.arange(len(struct)), np.zeros(len(struct), np.intp), []
+    for number, field in enumerate(struct.type):
+        if _holds_bit_map(field):  # Confidences and substituted values follow.
+            break
+        if pa.types.is_list(field.type):
+            array = struct.field(number)
+            if not pa.types.is_struct(field.type.value_type):
+                raise DecodeError("it has a replication of an unknown kind")
+            times = array.value_lengths().fill_null(0).to_numpy()
+            inner, found = _leaves(array.flatten(), codes)
+            before, ends = np.r_[0, np.cumsum(inner)], np.cumsum(times)
+            outer = np.repeat(rows, times)
+            offset = before[:-1] + (size - before[ends - times])[outer]
+            leaves += [(code, own, outer[row], offset[row] + at) for code, own, row, at in found]
+            size = size + before[ends] - before[ends - times]
+        elif field.name in codes:
+            leaves.append((codes[field.name], struct.field(number), rows, size))
+            size = size + 1
+    return size, leaves
+
+
+def _holds_bit_map(field: pa.Field) -> bool:
+    inner = field.type.value_type if pa.types.is_list(field.type) else None
+    if inner is not None and pa.types.is_struct(inner):
+        return any(map(_holds_bit_map, inner))
+    return bool(field.name == "dataPresentIndicator")
+
+
 @contextmanager
-def _opened(path: Path, strict: bool = True) -> Iterator[earth2bufr.BufrFile]:
+def _opened(
+    path: Path, strict: bool = True, table_b: str | None = None
+) -> Iterator[earth2bufr.BufrFile]:
     try:
-        with earth2bufr.open_bufr(path, strict=strict) as source:
+        with earth2bufr.open_bufr(path, table_b_json=table_b, strict=strict) as source:
             yield source
     except ValueError as error:
         raise DecodeError(str(error)) from None

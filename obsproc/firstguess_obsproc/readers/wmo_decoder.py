@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,12 +11,14 @@ import eccodes
 import numpy as np
 from gribapi.bindings import ffi, lib
 
-from firstguess_obsproc.readers.elements import NAMES, Columns, Reports
+from firstguess_obsproc.readers.elements import NAMES, Columns, Definition, Reports
 from firstguess_obsproc.readers.isolation import DecodeError
 from firstguess_obsproc.thermo import Array
 
 Subset = list[tuple[str, Any]]  # in the message's order; a missing value is None
 _Layout = list[tuple[str, int]]  # names, and ranks among the message's elements of that name
+
+_UNPRINTABLE = re.compile("[^ -~]")  # becomes a space, as it does in earth2bufr
 
 _is_text: dict[str, bool] = {}
 
@@ -40,6 +43,15 @@ def contents(message: bytes) -> tuple[set[str], bool]:
         codes = [*_descriptors(handle), *_descriptors(handle, "unexpandedDescriptors")]
         plain = not any(_is_local(code) or 222000 <= code < 300000 for code in codes)
         return set(eccodes.codes_get_array(handle, "expandedAbbreviations")), plain
+
+
+def definitions(message: bytes) -> dict[int, Definition]:
+    """The elements of a template, by descriptor, from the tables that the message asks for."""
+    keys = ["OriginalCodes", "Abbreviations", "Units"]
+    keys += ["OriginalScales", "OriginalReferences", "OriginalWidths"]
+    with _opened(message, unpack=False) as handle:
+        columns = [np.array(eccodes.codes_get_array(handle, f"expanded{k}")).tolist() for k in keys]
+        return {c: Definition(*rest) for c, *rest in zip(*columns, strict=True) if c < 100_000}
 
 
 def reports(message: bytes) -> list[Reports]:
@@ -162,6 +174,6 @@ def _first_value(handle: int, name: str) -> Any:
 def _values(handle: int, name: str, rank: str = "") -> list[Any]:
     if _holds_text(handle, name):
         texts = eccodes.codes_get_string_array(handle, rank + name)
-        return [text.strip(" \0\ufffd") or None for text in texts]
+        return [_UNPRINTABLE.sub(" ", text).strip() or None for text in texts]
     values = eccodes.codes_get_double_array(handle, rank + name).tolist()
     return [None if value == eccodes.CODES_MISSING_DOUBLE else value for value in values]

@@ -1,0 +1,136 @@
+"""BUFR reports as one stream of elements, and the levels that a stream is cut into."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from firstguess_obsproc.readers.elements import Index
+from firstguess_obsproc.thermo import Array
+
+Mask = NDArray[np.bool_]
+Codes = dict[str, int]  # a number for each name that is wanted
+
+OPENING = 0  # the code of a mark that begins each report. Its value is its message's number.
+
+
+@dataclass(frozen=True)
+class Stream:
+    """Arrays of shape (element,), in the order of the messages' bits."""
+
+    code: NDArray[np.uint8]
+    value: Array  # NaN if it is missing, and 0 for a text
+    text: NDArray[np.object_]  # None for a number
+
+    @classmethod
+    def blank(cls, size: int) -> Stream:
+        return cls(np.full(size, OPENING, np.uint8), np.zeros(size), np.empty(size, object))
+
+    @classmethod
+    def of(cls, elements: Sequence[tuple[int, float | str | None]]) -> Stream:
+        texts = [value if isinstance(value, str) else None for _, value in elements]
+        values = [0 if isinstance(value, str) else value for _, value in elements]
+        codes = np.array([code for code, _ in elements], np.uint8)
+        return cls(codes, np.array(values, float), np.array(texts, object))
+
+    @classmethod
+    def merge(cls, parts: Sequence[Stream]) -> Stream:
+        """In the order of the messages."""
+        columns = zip(*(vars(part).values() for part in (cls.blank(0), *parts)), strict=True)
+        whole = cls(*map(np.concatenate, columns))
+        return whole[np.argsort(whole.message[whole.report], kind="stable")]
+
+    def __getitem__(self, rows: Mask | Index) -> Stream:
+        return Stream(self.code[rows], self.value[rows], self.text[rows])
+
+    @property
+    def report(self) -> Index:
+        """Of each element."""
+        return np.asarray(np.cumsum(self.code == OPENING) - 1)
+
+    @property
+    def message(self) -> Index:
+        """Of each report."""
+        return np.asarray(self.value[self.code == OPENING], np.intp)
+
+    def agrees(self, other: Stream) -> bool:
+        """To the last few bits, which depend on how a decoder applies a scale."""
+        return (
+            np.array_equal(self.code, other.code)
+            and np.array_equal(self.text, other.text)
+            and np.allclose(self.value, other.value, 1e-12, 0, equal_nan=True)
+        )
+
+
+def repeats(code: NDArray[np.uint8], starts: Mask) -> Mask:
+    """Where levels begin: at `starts`, and at each element that its level already has."""
+    size = len(code)
+    order = np.argsort(code, kind="stable")
+    recurs = np.full(size, size)
+    recurs[order[:-1]] = np.where(np.diff(code[order]) == 0, order[1:], size)
+    before = np.flatnonzero(starts[1:])
+    recurs[before] = before + 1
+    end = np.minimum.accumulate(recurs[::-1])[::-1]  # of a level that began at each element
+    begins, reached = np.append(starts, True), np.flatnonzero(starts)
+    while len(reached := end[reached][~begins[end[reached]]]):
+        begins[reached] = True
+    return begins[:-1]
+
+
+class Table:
+    """Levels as columns. Of the elements that share a name and a level, the first counts."""
+
+    def __init__(self, stream: Stream, begins: Mask, codes: Codes) -> None:
+        self.stream, self._codes, self._level = stream, codes, np.cumsum(begins) - 1
+        self.report: Index = stream.report[begins]
+        self.opens: Mask = stream.code[begins] == OPENING  # whether it is its report's first
+        self.first: Index = np.flatnonzero(self.opens)[self.report]  # that level
+        self._values = np.append(stream.value, np.nan)
+        self._elements: dict[str, Index] = {}  # of each level; -1 for none
+
+    def __call__(self, *names: str) -> Array:
+        """At each level, the first of these that has a value."""
+        values = self._values[self._find(names[0])]
+        return np.where(np.isnan(values), self(*names[1:]), values) if names[1:] else values
+
+    def inherit(self, names: Collection[str], from_first: Mask) -> None:
+        """A level without such an element takes the last value before it in its report.
+
+        Where `from_first`, it takes that of the first level, and also in place of a missing value.
+        """
+        for name in names:
+            own = self._find(name)
+            if (known := ~np.isnan(self._values[own])).any():
+                last = np.maximum.accumulate(np.where(known | self.opens, np.arange(len(own)), 0))
+                source = np.where(from_first, self.first, last)
+                self._elements[name] = np.where(~known & (from_first | (own < 0)), own[source], own)
+
+    def records(self, names: Collection[str]) -> tuple[list[dict[str, Any]], Index]:
+        """These elements, once for each run of levels that shares them, and each level's run."""
+        held = {
+            name: own for name in names if not np.isnan(self._values[own := self._find(name)]).all()
+        }
+        new = self.opens.copy()
+        for own in held.values():
+            new[1:] |= own[1:] != own[:-1]
+        found: list[dict[str, Any]] = [{} for _ in range(new.sum())]
+        for name, own in held.items():
+            runs = np.flatnonzero(~np.isnan(self._values[own[new]]))
+            chosen = self.stream[own[new][runs]]
+            for run, value, text in zip(
+                runs.tolist(), chosen.value.tolist(), chosen.text, strict=True
+            ):
+                found[run][name] = text or value
+        return found, np.cumsum(new) - 1
+
+    def _find(self, name: str) -> Index:
+        if name not in self._elements:
+            rows = np.flatnonzero(self.stream.code == self._codes[name])
+            rows = rows[np.diff(self._level[rows], prepend=-1) > 0]
+            self._elements[name] = np.full(len(self.report), -1)
+            self._elements[name][self._level[rows]] = rows
+        return self._elements[name]
