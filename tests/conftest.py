@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 
@@ -7,6 +8,9 @@ DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
     os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
+
+# What a command prints must not depend on which test is the first to compile a kernel.
+logging.getLogger("firstguess.kernels").setLevel(logging.WARNING)
 
 
 @pytest.fixture(scope="session")

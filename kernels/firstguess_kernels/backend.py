@@ -22,6 +22,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 import torch
+from numba.core import event
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 from torch import Tensor
@@ -124,11 +125,36 @@ def reproducible(device: torch.device | str) -> Iterator[None]:
         torch.use_deterministic_algorithms(was_on, warn_only=only_warned)
 
 
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Explains the pause while a module's kernels compile. Loading them from disk is no event."""
+
+    def __init__(self) -> None:
+        self.kernels: set[Any] = set()  # Other packages' functions are not ours to announce.
+        self._announced: set[str] = set()
+
+    def on_start(self, compilation: Any) -> None:
+        kernel = compilation.data["dispatcher"]
+        if kernel in self.kernels and (module := kernel.__module__) not in self._announced:
+            self._announced.add(module)
+            later = "later runs will reuse them"
+            if not kernel.stats.cache_path:
+                later = "to keep them for later runs, set NUMBA_CACHE_DIR to a writable folder"
+            log.info("compiling the CPU kernels of %s; %s", module, later)
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+_announcer = _Announcer()
+event.register("numba:compile", _announcer)
+
+
 def compiled(function: Function) -> Function:
     """A CPU kernel: compiled on first use, kept on disk, and run without the GIL."""
     kernel = numba.njit(nogil=True, **_OPTIONS)(function)
     with suppress(RuntimeError):  # No folder is writable, so each process compiles for itself.
         kernel.enable_caching()
+    _announcer.kernels.add(kernel)
     return cast(Function, kernel)
 
 

@@ -1,3 +1,4 @@
+import logging
 import os
 import subprocess
 import sys
@@ -5,6 +6,7 @@ from contextlib import contextmanager
 from functools import cache
 from types import SimpleNamespace
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -74,6 +76,20 @@ def test_a_gpu_is_deterministic_inside_the_block_only(monkeypatch, current):
         assert torch.are_deterministic_algorithms_enabled() and current == ["cuda:1"]
         assert os.environ["CUBLAS_WORKSPACE_CONFIG"] == ":4096:8"
     assert not torch.are_deterministic_algorithms_enabled()
+
+
+def test_a_compilation_is_announced_and_a_load_from_disk_is_not(monkeypatch, tmp_path, caplog):
+    def double(x):
+        return 2 * x
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    caplog.set_level(logging.INFO, "firstguess.kernels")
+    for _ in range(2):  # The second time stands for a later run.
+        monkeypatch.setattr(backend._announcer, "_announced", set())
+        assert backend.compiled(double)(2) == numba.njit(double)(2) == 4
+    assert caplog.messages == [
+        f"compiling the CPU kernels of {__name__}; later runs will reuse them"
+    ]
 
 
 def test_only_the_triton_modules_need_triton():

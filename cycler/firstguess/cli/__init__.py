@@ -5,13 +5,17 @@ from __future__ import annotations
 import importlib
 import logging
 import pkgutil
+import sys
 import time
+from contextlib import closing
 from functools import partial
 from typing import Any
 
 import click
 
+from firstguess.cli._bars import Bars
 from firstguess.core.errors import describe
+from firstguess.core.progress import shown_on
 from firstguess_obsproc.errors import InputError
 
 _DEBUG = "firstguess.debug"
@@ -48,6 +52,8 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         _log_to_stderr(ctx)
+        if sys.stderr.isatty():
+            ctx.with_resource(shown_on(ctx.with_resource(closing(Bars()))))
         try:
             return super().invoke(ctx)
         except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
+
+from firstguess.core.progress import Task
 
 if TYPE_CHECKING:
     from firstguess.config.run import Config
@@ -57,8 +57,9 @@ def command(
 
     settings = read_settings(config, assignments, flags)
     redo = None if redo_from is None else as_time(redo_from)
-    with open_runner(settings) as runner, stop_on_signals(runner), _progress_bar() as progress:
-        runner.progress = progress
+    cycles = Task("starting", logged=False)
+    with open_runner(settings) as runner, stop_on_signals(runner), cycles:
+        runner.progress = partial(_show, cycles)
         runner.catch_up(redo)
     if runner.stopping and not runner.finished:
         raise RunError("stopped by a signal; run the same command, without --redo-from, to go on")
@@ -76,26 +77,6 @@ def read_settings(
     return load_settings(Config, config, parse_assignments(assignments) | overrides)
 
 
-@contextmanager
-def _progress_bar() -> Iterator[Callable[[int, int, str], None]]:
-    """Shown on a terminal only. Under cron the log lines are all there is."""
-    if not sys.stderr.isatty():
-        yield lambda made, due, work: None
-        return
-    from rich import progress
-    from rich.console import Console
-
-    columns = (
-        progress.SpinnerColumn(),
-        progress.TextColumn("{task.description:20}"),
-        progress.BarColumn(),
-        progress.MofNCompleteColumn(),
-        progress.TimeElapsedColumn(),
-        progress.TimeRemainingColumn(),
-    )
-    console = Console(stderr=True)
-    with progress.Progress(
-        *columns, console=console, transient=True, speed_estimate_period=86_400
-    ) as bar:
-        task = bar.add_task("starting", total=None)
-        yield lambda made, due, work: bar.update(task, completed=made, total=due, description=work)
+def _show(task: Task, made: int, due: int, work: str) -> None:
+    task.label, task.total = work, due
+    task.advance(made - task.done)

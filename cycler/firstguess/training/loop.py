@@ -7,7 +7,7 @@ import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ from torch import Tensor, distributed, nn
 
 from firstguess.config.training import Stage, TrainSettings
 from firstguess.core.errors import RunError
+from firstguess.core.progress import Task
 from firstguess.training.muon import Muon
 from firstguess_obsproc.errors import InputError
 
@@ -120,7 +121,8 @@ def fit(
     total = sum(stage.updates for stage in settings.stages)
     mixed = settings.precision != "float32"
     losses = []
-    with ThreadPoolExecutor(1) as reader:
+    shown = nullcontext() if team.rank else Task("training updates", total, min(done, total))
+    with ThreadPoolExecutor(1) as reader, shown as task:
 
         def read(update: int) -> Any:
             return batch(update, schedule(settings, update)[0]) if update < total else None
@@ -132,6 +134,8 @@ def fit(
                 loss = objective(ready)
             optimiser.descend(loss, schedule(settings, update)[1])
             losses.append(loss.detach())
+            if task:
+                task.advance()
             if (update + 1) % settings.checkpoint_every == 0 or update + 1 == total:
                 mean, losses = torch.stack(losses).mean(), []
                 if team.size > 1:

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from firstguess.core.progress import track
 from firstguess.training.sigma import SigmaState, add_tides, to_pressure_levels
 from firstguess_obsproc.channels import LEVELS, SINGLE_LEVEL, UPPER_AIR
 from firstguess_obsproc.errors import InputError
@@ -49,7 +50,9 @@ def simulate_run(path: Path, run: int, days: int) -> None:
         )
     partial = path.with_name(f".{path.name}")
     shutil.rmtree(partial, ignore_errors=True)
-    for done, stretch in zip(range(0, days, STRETCH_DAYS), _stretches(run), strict=False):
+    starts = range(0, days, STRETCH_DAYS)
+    stretches = zip(starts, _stretches(run), strict=False)
+    for done, stretch in track(stretches, f"stretches of {path.name}", len(starts)):
         stretch = stretch.isel(time=slice(4 * (days - done)))
         if done:
             stretch.to_zarr(partial, append_dim="time", consolidated=False)

@@ -10,6 +10,7 @@ import torch
 
 from firstguess.analysis.method import Analysis
 from firstguess.core.errors import RunError
+from firstguess.core.progress import track
 from firstguess.core.state import State
 from firstguess.forecast.model import Model
 from firstguess.observing.observed import Observed
@@ -24,6 +25,7 @@ class Experiment:
     model: Model
     ensemble: State  # the first members
     truths: Iterable[State]  # one for each analysis, valid at its time
+    cycles: int  # how many truths there are
     network: Observed  # its values are replaced at every cycle
     seed: int  # of the first cycle
     relative_noise: float = 0  # further noise on the reports, as a share of each value
@@ -32,8 +34,8 @@ class Experiment:
 
 def cycle(experiment: Experiment, analysis: Analysis) -> Iterator[tuple[State, State]]:
     """Yield the truth and the analysis ensemble of each cycle."""
-    ensemble = experiment.ensemble
-    for seed, truth in enumerate(experiment.truths, experiment.seed):
+    ensemble, truths = experiment.ensemble, track(experiment.truths, "cycles", experiment.cycles)
+    for seed, truth in enumerate(truths, experiment.seed):
         background = experiment.perturb(forecast(experiment.model, ensemble, truth.time), seed)
         observed = observe(experiment.network, truth.values, seed, experiment.relative_noise)
         ensemble = analysis(background, observed, seed)

@@ -16,6 +16,7 @@ from torch import Tensor
 from firstguess.analysis.method import Analysis
 from firstguess.config.cycle import LatentSettings
 from firstguess.core.errors import unknown
+from firstguess.core.progress import track
 from firstguess.core.state import State
 from firstguess.forecast.model import Model
 from firstguess.forecast.persistence import Persistence
@@ -76,8 +77,8 @@ def run(name: str, method: str, seed: int, size: Size) -> dict[str, Any]:
     model, analysis = _method(method, case, places, size.cache)
     first = 2 * torch.rand(members, solver.parameters, generator=generator_for(seed)) - 1
 
-    rows, outcome = [], None
-    for number, truth in enumerate(_truths(case, test[: size.truths or case.truths])):
+    rows, outcome, scored = [], None, test[: size.truths or case.truths]
+    for number, truth in enumerate(track(_truths(case, scored), "truths", len(scored))):
         network = stations(places, solver.grid, case.noise * truth.units[0].flatten())
         start, noise = seed * MAX_CYCLES + number * len(truth.fields), case.relative_noise
         if isinstance(analysis, LdEnsf):
@@ -89,8 +90,9 @@ def run(name: str, method: str, seed: int, size: Size) -> dict[str, Any]:
                 State(values, solver.grid, solver.channels, START + k * solver.step)
                 for k, values in enumerate(truth.fields.split(1))
             )
-            ensemble = Augmented(solver).start(first)
-            outcome = _cycled(Experiment(model, ensemble, states, network, start, noise), analysis)
+            ensemble, cycles = Augmented(solver).start(first), len(truth.fields)
+            experiment = Experiment(model, ensemble, states, cycles, network, start, noise)
+            outcome = _cycled(experiment, analysis)
         rows.append(_scores(truth, outcome, first))
         if isinstance(analysis, LdEnsf):
             exact = analysis.network.dynamics.run(truth.parameters[None], len(truth.fields))[0]
@@ -103,7 +105,9 @@ def run(name: str, method: str, seed: int, size: Size) -> dict[str, Any]:
 def _method(name: str, case: Case, places: Tensor, cache: Path | None) -> tuple[Model, Analysis]:
     solver, model = case.solver, Augmented(case.solver)
     if name == "oi":
-        runs = _truths(case, case.split().training)  # A seventh of their states fits in memory.
+        training = case.split().training
+        runs = track(_truths(case, training), "training runs", len(training))
+        # Only a seventh of their states fits in memory.
         samples = torch.cat([run.fields[k % 7 :: 7].clone() for k, run in enumerate(runs)])
         analysis = OptimalInterpolation(samples, solver.grid, places, *case.oi_km)
         still = Persistence(model.grid, model.channels, model.step)

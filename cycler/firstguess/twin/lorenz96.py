@@ -99,7 +99,7 @@ def _experiment(
     zeros = torch.zeros(len(lon))
     network = Observed(Selection(), zeros, zeros + error, zeros, lon, zeros + 1e5, link)
     first, coming = _state(members, model), truths(_state(truth, model))
-    return Experiment(model, first, coming, network, seed * MAX_CYCLES)
+    return Experiment(model, first, coming, cycles, network, seed * MAX_CYCLES)
 
 
 def _resolve(size: Size, dimension: int, members: int, cycles: int) -> tuple[int, int, int]:

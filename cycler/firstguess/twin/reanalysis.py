@@ -74,6 +74,7 @@ def run(method: str, seed: int, size: Size) -> dict[str, Any]:
     data = Dataset(forecasting)
     first, held_out = data.starts(DAY // data.step, held_out=True)[0], set(data.held_out)
     days = list(takewhile(held_out.__contains__, (first + k * DAY for k in count(1))))
+    days = days[: size.cycles]
 
     starts = evenly(data.starts(DAY // data.step), _ERRORS)
     states = torch.cat([_state(data, time).values for time in starts])
@@ -96,11 +97,11 @@ def run(method: str, seed: int, size: Size) -> dict[str, Any]:
     else:
         model = load_learned(weights(forecasting), None, None)
         analysis = methods.choose(method, model, TUNING, autoencoder)
-    truths = (_state(data, day) for day in days[: size.cycles])
+    truths = (_state(data, day) for day in days)
     network = stations(places, data.grid, NOISE * deviation)
     perturb = _model_error(model, data, starts, members)
     experiment = Experiment(
-        model, _state(data, first), truths, network, seed * MAX_CYCLES, perturb=perturb
+        model, _state(data, first), truths, len(days), network, seed * MAX_CYCLES, perturb=perturb
     )
     sizes = {"dimension": climate.numel(), "members": members}
     return sizes | _scores(experiment, analysis, climate)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from firstguess.core.progress import Task
 from firstguess.core.state import State
 from firstguess.twin.experiment import START
 from firstguess_obsproc.channels import Channel, Channels
@@ -57,11 +58,13 @@ def simulate(
 ) -> Tensor:
     """(run, cycle, ...): what is kept of the fields at the start and after each cycle."""
     runs = []
-    for some in parameters.split(_BATCH):
-        kept = [keep(fields := solver.start(some))]
-        for cycle in range(cycles):
-            kept.append(keep(fields := solver.advance(fields, some, cycle)))
-        runs.append(torch.stack(kept, 1))
+    with Task("simulated states", len(parameters) * cycles) as task:
+        for some in parameters.split(_BATCH):
+            kept = [keep(fields := solver.start(some))]
+            for cycle in range(cycles):
+                kept.append(keep(fields := solver.advance(fields, some, cycle)))
+                task.advance(len(some))
+            runs.append(torch.stack(kept, 1))
     return torch.cat(runs)
 
 

@@ -18,6 +18,7 @@ from firstguess.inputs.download.host import Absent, Host, Unavailable
 from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.errors import InputError
 from support.archive import serving
+from support.progress import watching
 
 BODY = bytes(range(250)) * 4
 
@@ -65,6 +66,13 @@ def test_the_guard_stops_other_connections_before_they_are_made(archive):
 @pytest.mark.parametrize("fault", [429, 500, 503, "cut", "hang up"])
 def test_a_passing_fault_leaves_no_trace(archive, fault, span):
     assert fetch(archive, fault, fault, span=span) == BODY[slice(*span or [None])]
+
+
+def test_progress_counts_the_bytes_of_the_last_try(archive):
+    archive.files["/file"] = bytes(2_500_000)
+    with watching() as display:
+        fetch(archive, "cut", limit=10**7)
+    assert (display.last, display.open) == ({"file": "2.5 of 2.5 MB"}, set())
 
 
 @pytest.mark.parametrize("fault", ["silent", "stall", "drip"])

@@ -7,6 +7,7 @@ from click.testing import CliRunner
 
 from firstguess.cli import main
 from firstguess.twin import cases, flows, trained
+from support.progress import watching
 from support.waves import write_archive
 
 
@@ -43,7 +44,9 @@ def test_every_method_improves_on_no_assimilation(method, cache):
 
 def test_weights_are_trained_once_for_each_network(cache, monkeypatch):
     first = score("tsunami", "--cache", cache)
-    scattered = score("tsunami", "--cache", cache, "--scattered")
+    with watching() as display:
+        scattered = score("tsunami", "--cache", cache, "--scattered")
+    assert (display.last["training updates"], display.last["truths"]) == ("120 of 120", "2 of 2")
     monkeypatch.delattr(trained, "follow")
     assert score("tsunami", "--cache", cache)["rmse"] == first["rmse"] != scattered["rmse"]
     assert scattered["rmse"] < 0.7 * score("tsunami", "--method", "none")["rmse"]

@@ -20,6 +20,7 @@ from urllib.error import HTTPError
 from urllib.parse import urlsplit
 
 import firstguess
+from firstguess.core.progress import Task
 
 log = logging.getLogger(__name__)
 
@@ -128,7 +129,10 @@ class Host:
             asked = request.Request(url, headers=headers)
             with _opener(self.is_nomads).open(asked, None, patience.timeout) as reply:
                 _check_reply(reply, span)
-                yield from self._body(reply, limit, patience)
+                with Task(url.rpartition("/")[2], reply.length, in_bytes=True) as task:
+                    for chunk in self._body(reply, limit, patience):
+                        task.advance(len(chunk))
+                        yield chunk
         except HTTPError as error:
             error.close()
             raise self._refusal(error) from None
