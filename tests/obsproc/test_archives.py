@@ -22,7 +22,9 @@ ASCENTS = {
     "wyoming list": made.wyoming_list(),
     "wyoming list in m/s": made.wyoming_list(knots=False),
     "wyoming list as text": re.sub("<[^>]*>", "", made.wyoming_list()),
+    "wyoming list from a browser": re.sub("<[^>]*>", "", made.wyoming_list()).replace(" ", "\xa0"),
     "wyoming csv": made.wyoming_csv(),
+    "wyoming csv in words": made.wyoming_csv().replace("_", " "),
     "little_r": made.little_r(),
 }
 SURFACE = {"isd": made.isd_fixed(), "isd csv": made.isd_csv()}
@@ -55,6 +57,22 @@ def test_igra_times_each_level_from_the_release_on_the_day_before(read):
     assert [str(t)[8:16] for t in times] == ["08T23:15", "08T23:25", "08T23:35"]
     unknown = read(made.igra(release="9999").encode()).observations
     assert set(rows(unknown, "time")) == {(MIDNIGHT,)}
+
+
+def test_igra_winds_by_height_take_their_pressure_from_the_sounding(read):
+    head, *levels = made.igra().splitlines()
+    by_height = [f"30 -9999  -9999 {z:5} -9999 -9999 -9999    90    70" for z in (3000, 9000)]
+    sonde = [head.replace("   3 n", "   5 n"), *levels, *by_height]
+    pilot = [head.replace(" 00 2315    3", " 06 0600    2"), *by_height]
+    decoded = read("\n".join([*sonde, *pilot, ""]).encode())
+    table = decoded.observations[np.isclose(decoded.observations.value, -7)]
+    # Under a steady lapse rate, log p is linear in log t. The pilot's pressures are ICAO's.
+    t = np.interp(3000, (1460, 5590), (276.15, 252.15))
+    share = np.log(t / 276.15) / np.log(252.15 / 276.15)
+    expected = [85000 * (500 / 850) ** share, 70109, 30742]
+    assert table.pressure == pytest.approx(expected, rel=1e-3)
+    assert list(table.report_type) == [220, 221, 221]
+    assert decoded.messages.dropped == {"values aloft without a pressure": 2}
 
 
 def test_of_a_stations_record_only_the_window_is_parsed(read, tmp_path):
@@ -168,7 +186,7 @@ def test_too_many_levels(read, monkeypatch):
             read(ALL[form].encode())
 
 
-@pytest.mark.parametrize("form", [form for form in ALL if not form.startswith("wyoming list ")])
+@pytest.mark.parametrize("form", [form for form in ALL if form.count(" ") < 2])
 def test_mutations_give_a_table_or_a_message(read, form):
     random, content, refused = np.random.default_rng(0), ALL[form].encode(), 0
     for _ in range(60):

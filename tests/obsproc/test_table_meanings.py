@@ -121,6 +121,7 @@ def test_the_samples(data, name):
         ("time", "43424.2708333333"),
         ("date,time", "43424,0.2708333333"),
         ("time (seconds since 1970-01-01)", "1542695400"),
+        ("time (milliseconds since 1970-01-01)", "1542695400000"),
         ("time", "\uff12\uff10\uff11\uff18年\uff11\uff11月20日 \uff16時\uff130分"),
         ("time,hour,Stunde", "2018-11-20 06:30,6,7"),
     ],
@@ -209,6 +210,10 @@ def sheet(headings, *lines):
     return " / ".join([f"time,lat,lon,station,{headings}", *(f"2018112012,1,2,{n}" for n in named)])
 
 
+def winds(*directions):
+    return sheet("wind_speed,wind_direction", *(f"A{d},5,{d}" for d in directions))
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -232,6 +237,17 @@ def sheet(headings, *lines):
         (sheet("elevation,pressure (hPa),t", "1500,1012,280"), "barometer's reading or"),
         (sheet("altitude,pressure (hPa),t", "3000,701.3,270"), "barometer's reading or"),
         (sheet("pressure (hPa),t2m,u,v", "1008,280,1,1", "500,280,9,9"), "line 3: 't2m' is at"),
+        ("time,lat,NS,lon,t / 2018112012,40,S,105,280", "'NS' could give the sign of 'lat'"),
+        ("time,lat,lon,x,t / 2018112012,40,105,W,280", "'x' could give the sign of 'lon'"),
+        ("time,lat,lon,t / 1704110400,1,2,280", "seconds since 1970"),
+        (sheet("x,u,v", "300,39,2", "B,250,45,2"), "no level.*'x'"),
+        (sheet("altitude,t", "3000,265", "B,10000,225", "B2,4000,255"), "seem to be aloft"),
+        (sheet("U,wind_speed,wind_direction", "87,5,90"), "'U=rh' if it is the humidity"),
+        (sheet("pressure,t,q", "30000,230,0.08"), "q=q .g/kg."),
+        (sheet("msl", '"10224,1"', 'B,"99999,9"'), "msl is 10224.1"),
+        (winds(9, 27, 36, 18, 22), "10 degrees"),
+        (winds(1.57, 4.71, 6.2, 3.14, 0.5), "rad"),
+        ("<!DOCTYPE HTML> / <title>404 Not Found</title>", "a web page"),
         ("time,lat,lon,t (C),ps / UTC,deg,deg,K,hPa / 2018112012,1,2,3,990", "disagree"),
     ],
 )
@@ -247,6 +263,8 @@ def test_an_open_meaning_is_refused_by_name(read, text, message):
         (sheet("t,u,v,wind_speed,bearing", "280,1,1,1.4,225"), True),
         (sheet("pressure,t,level,height", "85000,270,1,1500"), False),
         (sheet("pressure,t", "91234,270"), False),
+        (sheet("t,interval,flag", "280,300,S", "B,281,300,S"), True),
+        (winds(10, 20, 30, 40, 25), True),
         (sheet("elevation,pressure (hPa),t", "400,962.1,280", "400,921.7,277"), False),
     ],
 )
@@ -257,6 +275,20 @@ def test_where_the_meaning_is_settled_other_columns_are_skipped(read, text, surf
 def test_a_sensor_may_read_a_little_over_one(read):
     fraction, per_cent = (read(sheet("t,rh", f"280,{rh}")).observations for rh in (1.03, 103))
     assert fraction.value == pytest.approx(per_cent.value) and len(fraction) == 2
+
+
+@pytest.mark.parametrize(
+    ("headings", "lines", "kept"),
+    [
+        ("t (F)", ["-99.9", "50"], [283.15]),
+        ("t (F)", ["-99.9", "-94"], [199.872, 203.15]),  # Vostok
+        ("u10,v10", ["-99,99", "3,4"], [3, 4]),
+        ("pressure,u,v", ["25000,99.9,99.9", "30000,30,4"], [30, 4]),
+        ("pressure,u,v", ["25000,99.9,1", "30000,91,4"], [99.9, 1, 91, 4]),
+    ],
+)
+def test_a_code_that_could_be_a_value_is_told_by_its_neighbours(read, headings, lines, kept):
+    assert read(sheet(headings, *lines)).observations.value == pytest.approx(kept, abs=1e-3)
 
 
 def test_what_is_not_kept_is_counted(read):

@@ -199,6 +199,6 @@ def _format(name: str, head: bytes) -> Format:
     if len(head) < 12 and (b"\0" in head or any(s.startswith(head[:4]) for s in _SIGNATURES)):
         raise cut_short(name)
     if is_text(head):
-        text = beginning(head)
+        text = beginning(head).replace("\u00a0", " ")
         return next((form for form, line in _FIXED_COLUMNS.items() if line.search(text)), "csv")
     raise InputError(f"{name}: not prepbufr, BUFR, GRIB, CSV or Parquet; check the path")

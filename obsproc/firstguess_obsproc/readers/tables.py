@@ -107,6 +107,7 @@ def _decode(sheet: Sheet, counts: Counts, may_be_empty: bool = False) -> Decoded
             return Decoded.concatenate([])
         raise _nothing_usable(sheet, counts)
     doubts.check_units(sheet := sheet.without(*MEASURED) if long else sheet)
+    doubts.check_hemisphere(sheet)
     placed = place(*_rows(sheet, counts))
     rows, platform = placed.rows, placed.rows.platform
     usual = np.where(rows.surface, lv.LAND, lv.SOUNDING)

@@ -13,7 +13,7 @@ from firstguess_obsproc.readers.archives.records import Records
 from firstguess_obsproc.readers.containers import cut_short
 from firstguess_obsproc.readers.decoded import Counts, Window, to_numpy
 from firstguess_obsproc.readers.tabular.sheet import Sheet
-from firstguess_obsproc.thermo import Array
+from firstguess_obsproc.thermo import Array, standard_pressure
 
 KIND = "IGRA 2"
 
@@ -29,6 +29,7 @@ _FIELDS = {
     "wind_speed (m/s)": (46, 51, 10),
 }
 _DAY = 86400
+_CEILING = 60_000  # m
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,10 @@ def sheet(name: str, text: str, window: Window | None, counts: Counts) -> Sheet:
     ground, elevation = levels.matching("^.1"), np.full(len(heads), np.nan)
     elevation[sounding[ground]] = columns["gh (m)"][ground]
     # At the ground, and at a level without a pressure, the height only says where that is.
-    columns["gh (m)"][ground | np.isnan(columns["pressure (Pa)"])] = np.nan
+    pressure, height = columns["pressure (Pa)"], columns["gh (m)"]
+    by_height = np.isnan(pressure) & ~ground
+    pressure[by_height] = _pressures(pressure, height, sounding, ground)[by_height]
+    height[ground | by_height] = np.nan
     has_temperature = np.bincount(sounding, ~np.isnan(columns["t (C)"]), len(heads)) > 0
     return levels.sheet(
         columns
@@ -73,6 +77,27 @@ def sheet(name: str, text: str, window: Window | None, counts: Counts) -> Sheet:
             "ps (Pa)": np.where(ground, columns["pressure (Pa)"], np.nan),
         }
     )
+
+
+def _pressures(
+    pressure: Array, height: Array, sounding: NDArray[np.intp], ground: NDArray[np.bool_]
+) -> Array:
+    """At each height, from the sounding's own levels around it; NaN beyond them.
+
+    A pilot balloon has no barometer, so the standard atmosphere stands in.
+    """
+    height = np.where((height > -1000) & (height < _CEILING), height, np.nan)
+    standard, known = standard_pressure(height), (pressure > 0) & ~np.isnan(height)
+    found = np.where(np.isin(sounding, sounding[known & ~ground]), np.nan, standard)
+    if known.any():
+        stacked = 2 * _CEILING * sounding + height  # so that one interpolation serves them all
+        order = np.flatnonzero(known)[np.argsort(stacked[known])]
+        ratio, owner = (
+            np.interp(stacked, stacked[order], values[order], np.nan, np.nan)
+            for values in (pressure / standard, sounding)
+        )
+        np.copyto(found, ratio * standard, where=owner == sounding)
+    return found
 
 
 def _degrees(numbers: Array, limit: float) -> Array:

@@ -31,6 +31,7 @@ class Records:
     @classmethod
     def of(cls, name: str, kind: str, text: str) -> Records:
         """The lines that are not blank."""
+        text = text.replace("\u00a0", " ")  # which a page that is copied has for its blanks
         lines = pc.split_pattern(pa.array([text]), "\n").flatten()
         records = cls(name, kind, lines, np.arange(1, len(lines) + 1), len(lines))
         return records[~records.matching(r"^\s*$")]

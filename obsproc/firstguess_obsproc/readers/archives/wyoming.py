@@ -21,8 +21,8 @@ from firstguess_obsproc.thermo import Array
 KIND = "Wyoming"
 
 _CSV_HEADINGS = {
-    *("geopotential height_m", "dew point temperature_c", "ice point temperature_c"),
-    *("relative humidity_%", "humidity wrt ice_%", "wind direction_degree", "wind speed_m/s"),
+    *("geopotential_height_m", "dew_point_temperature_c", "ice_point_temperature_c"),
+    *("humidity_wrt_ice_%", "mixing_ratio_g/kg", "wind_direction_degree"),
 }
 _FIELDS = {
     "PRES": "pressure (hPa)",
@@ -45,11 +45,11 @@ _LEVEL = r"^ *[0-9]+\.[0-9]( |$)"
 
 
 def is_list(text: str) -> bool:
-    return bool(_HEADINGS.search(text[:100_000]))
+    return bool(_HEADINGS.search(text[:100_000].replace("\u00a0", " ")))
 
 
 def sheet(name: str, text: str) -> Sheet:
-    text = re.sub(r"<[^<>\n]{0,200}>", "", text)
+    text = re.sub(r"<[^<>\n]{0,200}>", "", text).replace("\u00a0", " ")
     records = Records.of(name, KIND, text)
     tables, titles = list(_HEADINGS.finditer(text)), list(_TITLE.finditer(text))
     # A sounding's station is given in its title or after its table, or in both.
@@ -121,8 +121,10 @@ def _station(name: str, text: str) -> dict[str, str | float]:
 
 
 def adapt(sheet: Sheet, counts: Counts) -> Sheet:
-    headings = {column.heading.lower() for column in sheet.every}
-    if len(headings & _CSV_HEADINGS) < 2 or not sheet.headed(key("pressure_hPa")):
+    headings = {key(column.heading) for column in sheet.every}
+    if len(headings & _CSV_HEADINGS) < 2 or "pressure_hpa" not in headings:
+        return sheet
+    if "gh" not in sheet:  # A station's own table may have such headings too.
         return sheet
     sheet = replace(sheet, kind=KIND)
     return _with_ground(sheet) if "pressure" in sheet and "surface" not in sheet else sheet

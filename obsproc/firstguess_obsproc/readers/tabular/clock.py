@@ -22,7 +22,9 @@ from firstguess_obsproc.times import from_serial, parse_time, shows_day_first, s
 
 CALENDAR = ("year", "month", "day")
 _CLOCK = ("hour", "hhmm", "minute", "second")
-_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400}
+_SECONDS = {"millisecond": 0.001, "second": 1, "minute": 60, "hour": 3600, "day": 86400}
+# Unix time from 2001 to 2028. 1704110400 is noon on 1 January 2024, and also 4 November 1704.
+_UNIX = re.compile(r"(1[0-7][0-9]|18[0-4])[0-9]{7}([0-9]{3})?(\.[0-9]+)?")
 
 
 def read_times(sheet: Sheet) -> tuple[Sheet, NDArray[np.datetime64]]:
@@ -104,7 +106,17 @@ def _parser(cells: list[str], picture: str) -> Callable[[str], float]:
     if first := re.match(r"(dd).mm|mm.dd", picture.lower()):
         orders = {bool(first[1])}
     day_first = orders.pop() if len(orders) == 1 else None
-    return lambda cell: (from_serial(cell) or parse_time(cell, day_first=day_first)).timestamp()
+
+    def seconds(cell: str) -> float:
+        if _UNIX.fullmatch(cell) and "yy" not in picture.lower():
+            raise InputError(
+                f"{cell!r} seems to count from 1970; head the column "
+                f'"time ({"milli" * (len(cell.partition(".")[0]) > 10)}seconds since 1970-01-01)", '
+                'or "time (yyyymmddhh)" if it is a date'
+            )
+        return (from_serial(cell) or parse_time(cell, day_first=day_first)).timestamp()
+
+    return seconds
 
 
 def _calendar(sheet: Sheet) -> pa.StringArray:

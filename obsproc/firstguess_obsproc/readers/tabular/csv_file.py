@@ -83,6 +83,8 @@ def _find_headings(
             f"{name}: NOAA's ISD-Lite, which names no station and no position; "
             "download the full ISD, or its global-hourly CSV"
         )
+    if found is None and re.match(r"(?i)\s*<(!doctype )?html", "".join(lines[:5])):
+        raise InputError(f"{name}: not prepbufr, BUFR or a table, but a web page; fetch it again")
     if found is None:
         raise InputError(
             f"{name}: not prepbufr, BUFR, GRIB or Parquet, and no line of it names the columns "

@@ -33,18 +33,20 @@ _BOOKKEEPING = _words(
     "qc id no nr seq n row",
 )
 _HOUR = _words(
-    "hour time clock stunde zeit uhr heure termin cycle 時 时", "h hr hh hora ora uur utc gmt"
+    "hour time clock stunde zeit uhr heure termin cycle 時 时",
+    "h hr hh hora ora uur utc gmt step lead",
 )
 _MINUTE = _words("minut", "mm mi mn mins?")
 _ZONE = _words("time_?zone utc_?offset gmt_?offset zeitzone", "tz")
-_PRESSURE = _words("pres(?!en) druck 気圧 气压 давлен", "p plev hpa mb mbar pa")
+_PRESSURE = _words("pres(?!en) isobar druck 気圧 气压 давлен", "p plev plvl hpa mb mbar pa")
 _HEIGHT = _words(
-    "level height altitud h(ö|oe)he niveau nivel 高度", "lev lvl hgt hght alt z agl fl"
+    "level height altitud h(ö|oe)he niveau nivel vertco 高度", "lev lvl niv hgt hght alt z agl fl"
 )
 _DIRECTION = _words("dir richtung bearing azimut 風向 风向", "dd deg degrees? wd from")
 _UNIT = _words("einheit unidad", "unit[sé]? uom")
 
 COMPASS = "n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw".split()  # noqa: SIM905
+_LEVELS = (1000, 925, 850, 700, 500, 400, 300, 250, 200, 150, 100, 70, 50, 30, 20, 10)  # hPa
 _SENSOR_HEIGHT = 50  # m; a report from lower than this is one from the surface
 
 
@@ -97,6 +99,25 @@ def check_zone(sheet: Sheet, zoned: bool) -> None:
             )
 
 
+def check_hemisphere(sheet: Sheet) -> None:
+    """For positions without a sign, whose letter stands in a column of its own."""
+    for name, letters, negative in (("lat", "n north", "s south"), ("lon", "e east", "w west")):
+        own = sheet.columns[name]
+        beside = sheet.every[sheet.every.index(own) + 1 :][:1]
+        for column in sheet.unknown:
+            named = re.search(rf"hemi|{name}|^({letters[0]}.?{negative[0]})$", key(column.heading))
+            if not (named or column in beside):
+                continue
+            others = _cells(column) - set(letters.split())
+            if others and others <= set(negative.split()) and not (sheet.numbers(name) < 0).any():
+                heading = column.heading[:40]
+                raise InputError(
+                    f"{sheet.name}: the unknown column {heading!r} could give the sign of "
+                    f"{own.heading!r}; write south and west as negative numbers, or add "
+                    f"--columns '{heading}=skip' if it does not"
+                )
+
+
 def check_direction(sheet: Sheet) -> None:
     for column, name in _candidates(sheet):
         angles = sheet.any_numbers(column)
@@ -134,6 +155,7 @@ def check_level(sheet: Sheet, elevation: Array, repeated: NDArray[np.bool_], alo
     themselves cannot be from the surface.
     """
     suspects: list[Column] = []
+    has_barometer = "ps" in sheet or "msl" in sheet
     for column, name in _candidates(sheet):
         numbers = sheet.any_numbers(column)
         known = numbers[~np.isnan(numbers)]
@@ -144,10 +166,12 @@ def check_level(sheet: Sheet, elevation: Array, repeated: NDArray[np.bool_], alo
         elif _HEIGHT.search(name):
             high = (numbers > _SENSOR_HEIGHT) & ~(np.abs(numbers - elevation) <= _SENSOR_HEIGHT)
             spelt = any(re.search(r"\d ?(hpa|mb)|^fl ?\d", cell) for cell in _cells(column))
-            has_barometer = "ps" in sheet or "msl" in sheet
             if spelt or (high.any() and (aloft or repeated.any() or not has_barometer)):
                 suspects.append(column)
-        elif name.split("_")[0] == "depth" and (known > 0).any() and _might_be_water(sheet):
+        elif name.split("_")[0] == "depth":
+            if (known > 0).any() and _might_be_water(sheet):
+                suspects.append(column)
+        elif not has_barometer and _are_standard(known) and not _BOOKKEEPING.search(name):
             suspects.append(column)
         elif aloft or repeated.mean() > 0.5:
             varies = len(np.unique(known)) > 1 and np.median(known) > _SENSOR_HEIGHT
@@ -174,6 +198,13 @@ def _like_levels(hpa: Array, highest: float) -> bool:
         return False
     lowest = min(700, 900 - highest / 8)  # hPa; a little under the pressure at that elevation
     return bool(np.mean(hpa < lowest) > 0.1 or (not (hpa % 25).any() and hpa.min() < 1000))
+
+
+def _are_standard(numbers: Array) -> bool:
+    """Whether these are standard levels, in hPa or Pa, and not just any round numbers."""
+    levels = set(np.unique(numbers / 100 if numbers.max(initial=0) > 1000 else numbers))
+    telling = bool(levels & {925, 850, 700}) or len(levels & {500, 400, 300, 250, 200}) > 1
+    return telling and levels <= set(_LEVELS)
 
 
 def _might_be_water(sheet: Sheet) -> bool:

@@ -44,8 +44,8 @@ _OTHER_NAMES = {
         "dew_point_temperature dewpoint_temperature dew_point_temp dewpt dwpt tdew d2m td2m",
     ),
     "rh": ("relative_humidity", "rel_humidity rel_hum relh rhum rh2m"),
-    "u": ("u10m", "eastward_wind u_wind uwind wind_u"),
-    "v": ("v10m", "northward_wind v_wind vwind wind_v"),
+    "u": ("u10m", "eastward_wind u_wind uwind wind_u u10 10u"),
+    "v": ("v10m", "northward_wind v_wind vwind wind_v v10 10v"),
     "wind_speed": ("", "windspeed wind_spd windspd wspd"),
     "wind_direction": (
         "",
@@ -84,7 +84,7 @@ _WITH_UNIT = {
     "gh": "geopotential",
 }
 _LEVEL = re.compile(r"(pressure_)?level|p?lev")
-_SURFACE = re.compile(r"[uv]10m|(t|d|td|rh)2m|2t")
+_SURFACE = re.compile(r"[uv]10m?|10[uv]|(t|d|td|rh)2m|2t")
 _SENSOR_HEIGHT = re.compile(r"(?P<name>.+?)_(?:at_)?(?P<metres>2|10)_?m")
 _WIND = ("u", "v", "wind_speed", "wind_direction")
 

@@ -13,7 +13,7 @@ from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers.decoded import Counts
 from firstguess_obsproc.readers.tabular import doubts
 from firstguess_obsproc.readers.tabular.headings import MEASURED, Rank, parse_heading, split
-from firstguess_obsproc.readers.tabular.quantities import quantity
+from firstguess_obsproc.readers.tabular.quantities import is_code, quantity
 from firstguess_obsproc.readers.tabular.sheet import Sheet
 from firstguess_obsproc.thermo import Array, standard_pressure
 
@@ -265,7 +265,8 @@ def _check_without_pressure(sheet: Sheet, rows: lv.Levels, open_rows: Mask) -> N
         cold = _span(usual, near) > 45
         aloft |= bool((gh > np.nan_to_num(rows.elevation, nan=_HIGHEST_STATION) + 100).any())
         aloft |= bool((_span(gh, near) > 500).any() and "elevation" not in sheet)
-        aloft |= bool(cold.all() or tall.all() or np.mean(rows.elevation > 6500) > 0.5)
+        flying = (rows.elevation > 6500) & ~is_code(rows.elevation)  # higher than any station
+        aloft |= bool(cold.all() or tall.all() or flying.mean() > 0.1)
     if sheet.unknown or aloft:
         variable = sheet.text("variable").dictionary_encode().indices.to_numpy()
         report = groups(site, rows.time.view(np.int64), variable)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from firstguess_obsproc.readers.decoded import Counts
 from firstguess_obsproc.readers.tabular.sheet import Sheet
-from firstguess_obsproc.thermo import GRAVITY, Array, standard_pressure
+from firstguess_obsproc.thermo import GRAVITY, Array, saturation_humidity, standard_pressure
 
 # A little beyond what the atmosphere allows, in SI units and per cent.
 _POSSIBLE = {
@@ -37,6 +37,12 @@ _USUAL = {
 }
 _NINES = [float(f"{'9' * n}.{tail}") for n in range(2, 8) for tail in ("0", "9", "99")]
 _CODES = [*_NINES, 990, 7777, 8888, 777777, 888888, 32767, 32768, 65535]
+# These could be values, in some unit. They are codes if nothing else in the column comes near.
+_LONE_CODES = {
+    **dict.fromkeys(("t", "tv", "td"), (-99, -99.9, -99.99)),
+    **dict.fromkeys(("u", "v", "wind_speed"), (-99, -99.9, -99.99, 99.9, 99.99)),
+    "elevation": (-99, -99.9, -99.99, 9999, 9999.9),
+}
 _FRACTION = 1.5  # per cent; no air near the ground is drier, and no sensor's fraction is larger
 
 
@@ -62,6 +68,10 @@ def missing_codes(
     coded = is_code(numbers) & ((values < low) | (values > high))
     if name in ("ps", "msl") and not unit:
         coded &= ~((numbers > 900) & (numbers < 1100))  # more likely hPa
+    for code in _LONE_CODES.get(name, ()):
+        same = np.abs(numbers - code) < 1e-3
+        if same.any() and not (np.abs(numbers[~same] / code - 1) < 0.2).any():
+            coded |= same
     counts.drop("codes for a missing value", coded)
     return np.asarray(coded)
 
@@ -80,7 +90,9 @@ def check_unit(sheet: Sheet, name: str, unit: str, values: Array, remedy: str) -
         low = -np.inf  # a balloon does reach 10 hPa
     if not unit and name not in ("q", "mixing_ratio", "rh"):
         high = np.inf  # No other unit explains such a value, so it is left to quality control.
-    if not mostly(odd := (values <= low) | (values > high), values):
+    odd, plain = (values <= low) | (values > high), ~is_code(values)
+    # A code that could be a value, such as 99999.9 Pa, does not speak for the unit.
+    if not (mostly(odd, values) or mostly(odd[plain], values[plain])):
         return
     row = odd.argmax()
     if unit:
@@ -116,6 +128,39 @@ def is_fraction(
             f"throughout, and add --columns '{heading}=rh (1)' for a fraction",
         )
     return False
+
+
+def check_humidity(sheet: Sheet, q: Array, t: Array, pressure: Array) -> None:
+    """In cold air, grams per kilogram are numbers as small as kg/kg are in warm air."""
+    if "q" not in sheet or sheet.columns["q"].meaning.unit:
+        return
+    ratio = q / saturation_humidity(np.where((t > 175) & (t < 335), t, np.nan), pressure)
+    if mostly(wet := ratio > 30, ratio):
+        row, heading = wet.argmax(), sheet.columns["q"].heading
+        raise sheet.refusal(
+            row,
+            f"{q[row]:g} kg/kg is {ratio[row]:.0f} times what the air can hold; "
+            f"state the unit, as in --columns '{heading}=q (g/kg)'",
+        )
+
+
+def check_angles(sheet: Sheet, name: str, degrees: Array, site: NDArray[np.intp]) -> None:
+    """Directions in tens of degrees, as SYNOP has them, or in radians would all seem northerly."""
+    if name not in sheet or sheet.columns[name].meaning.unit:
+        return
+    known = degrees > 0
+    distinct = np.unique(degrees[known])
+    # One station may well have such a wind for some hours.
+    if len(distinct) < 5 or (len(np.unique(site[known])) < 5 and len(distinct) < 25):
+        return
+    whole = not (distinct % 1).any()
+    if (whole and 24 < distinct[-1] <= 36 and distinct[0] < 18) or distinct[-1] < 6.3:
+        heading, unit = sheet.columns[name].heading, "10 degrees" if whole else "rad"
+        raise sheet.refusal(
+            known.argmax(),
+            f"no direction exceeds {distinct[-1]:g}, so they seem not to be in degrees; "
+            f"add --columns '{heading}={name} ({unit})', or (degrees) if they are",
+        )
 
 
 def check_barometer(sheet: Sheet, ps: Array, elevation: Array) -> None:

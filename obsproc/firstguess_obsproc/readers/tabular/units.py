@@ -56,7 +56,7 @@ _SPELLINGS = {
 CLOCKS = ("time", "date", "hour", "hhmm")
 # A zone, a count from an epoch, or a picture such as dd/mm/yyyy.
 ZONE = re.compile(r"(?:utc|gmt|z) ?(?P<offset>[+-][0-9:]{1,5})?")
-SINCE = re.compile(r"(?P<step>second|minute|hour|day)s? since (?P<epoch>.+)")
+SINCE = re.compile(r"(?P<step>millisecond|second|minute|hour|day)s? since (?P<epoch>.+)")
 _PICTURE = re.compile(r"(?=.*(yy|hh))[ymdhstz:/. -]+( utc)?|iso ?8601")
 
 

@@ -43,6 +43,7 @@ def by_column(placed: Placed, counts: Counts) -> tuple[Placed, Values]:
         quantities.check_reduced(sheet, values[Variable.MSL], rows.elevation)
     quantities.check_height(sheet, values[Variable.GH], rows.pressure)
     np.copyto(rows.pressure, values[Variable.PS], where=rows.surface & np.isnan(rows.pressure))
+    quantities.check_humidity(sheet, values[Variable.Q], values[Variable.T], rows.pressure)
     placed = _add_wind(placed, values[Variable.U], values[Variable.V], counts)
     placed = _add_humidity(placed, values[Variable.Q], values[Variable.T], counts)
     mark = bounded(sheet, "mark", sheet.numbers("mark"), 0, 15)
@@ -57,12 +58,23 @@ def advice(sheet: Sheet) -> str:
 
 def _add_wind(placed: Placed, u: Array, v: Array, counts: Counts) -> Placed:
     """Fill in the components that are missing, from speed and direction."""
-    sheet, wanted = placed.sheet, np.isnan(u) | np.isnan(v)
-    if not wanted.any():
+    sheet = placed.sheet
+    for component in (u, v):
+        coded = placed.rows.surface & quantities.is_code(component)
+        counts.drop("codes for a missing value", coded)
+        component[coded] = np.nan
+    if not (wanted := np.isnan(u) | np.isnan(v)).any():
         return placed
+    if "wind_speed" in sheet and len(lone := sheet.columns.keys() & {"u", "v"}) == 1:
+        heading = sheet.columns[lone.pop()].heading  # In much of Europe, U is the humidity.
+        raise InputError(
+            f"{sheet.name}: {heading!r} would be a component of the wind, but the other is absent; "
+            f"add --columns '{heading}=rh' if it is the humidity, or '{heading}=skip'"
+        )
     speed = quantity(sheet, "wind_speed", counts, {"calm": 0})
     name = "wind_to_direction" if "wind_direction" not in sheet else "wind_direction"
     direction = bounded(sheet, name, quantity(sheet, name, counts, _POINTS), 0, 360)
+    quantities.check_angles(sheet, name, direction, sites(placed.rows))
     direction += 180 * (name == "wind_to_direction")
     wrong = (speed < 0) | (placed.rows.surface & (speed > _STRONGEST) & quantities.is_code(speed))
     counts.drop("winds of an impossible speed", wanted & wrong)
