@@ -36,6 +36,9 @@ def _renamed(table: Observations, listed: Collection[str]) -> list[str]:
     former = {
         name: name[2:].zfill(5) for name in at_sea if re.fullmatch(r"[1-7]\d{4}(\d\d)?", name)
     }
+    # Drifter 6203772 always had its whole name, and a list that has 03772 means Heathrow.
+    if from_stations(table, listed).any():
+        former = {name: old for name, old in former.items() if old.startswith("00")}
     for name in table.station.unique().to_pylist():
         if wigos := re.fullmatch(r"\d+-\d+-\d+-(.+)", name):
             former[name] = wigos[1]

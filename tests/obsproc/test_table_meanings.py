@@ -1,7 +1,9 @@
 """What a table's columns mean is known, declared or refused, and never guessed."""
 
+import re
 from datetime import UTC, datetime
 
+import numpy as np
 import pytest
 
 from firstguess_obsproc.errors import InputError
@@ -204,6 +206,25 @@ def test_other_providers_are_read_or_refused_until_the_user_explains(read, provi
     assert_reports(table, "time surface", [(at(12), True, wind(-5, 0, t=275.15, msl=102000))])
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("provider", PROVIDERS)
+def test_mutated_cells_give_a_table_or_a_message(read, provider):
+    (text, columns), random, refused = PROVIDERS[provider], np.random.default_rng(0), 0
+    cells = list(re.finditer(r"[^,;|/ ]+", text))
+    others = ["", "NaN", "0", "-1", "1e308", "-99.9", "S", "pressure", "gh", "value", "hour", '"']
+    for _ in range(30):
+        start, end = cells[random.integers(len(cells))].span()
+        try:
+            mutant = text[:start] + random.choice(others) + text[end:]
+            table = read(mutant, *[columns] * bool(columns)).observations
+        except InputError:
+            refused += 1
+        else:
+            assert np.isfinite(table.value).all() and np.isfinite(table.error).all()
+            assert (np.abs(table.lat) <= 90).all() and not np.isnat(table.time).any()
+    assert 0 < refused < 30
+
+
 def sheet(headings, *lines):
     """At one time, unless a line begins with another station."""
     named = (line if line[0] in "AB" else f"A,{line}" for line in lines)
@@ -270,6 +291,11 @@ def test_an_open_meaning_is_refused_by_name(read, text, message):
 )
 def test_where_the_meaning_is_settled_other_columns_are_skipped(read, text, surface):
     assert set(read(text).observations.surface) == {surface}
+
+
+def test_too_many_headings(read):
+    with pytest.raises(InputError, match="over the limit of 100,000 characters"):
+        read(sheet("t" + ",unknown" * 13_000, "280" + ",1" * 13_000))
 
 
 def test_a_sensor_may_read_a_little_over_one(read):

@@ -18,6 +18,7 @@ from firstguess_obsproc.readers.tabular.sheet import MISSING, Column, Sheet
 from firstguess_obsproc.readers.tabular.units import choices, conversion
 
 MAX_TITLE_LINES = 50
+MAX_HEADINGS = 100_000  # characters, in all
 
 _DELIMITERS = ",;\t|\uff0c "
 _ISD_LITE = re.compile(r"[0-9]{4}( [0-9]{2}){3}( +-?[0-9]+){8}$")
@@ -90,12 +91,17 @@ def _find_headings(
             f"{name}: not prepbufr, BUFR, GRIB or Parquet, and no line of it names the columns "
             "time, lat, lon and a variable; check the path, or name them with --columns"
         )
+    if len(lines[found[0] - 1]) > MAX_HEADINGS:
+        raise InputError(
+            f"{name}: its headings are over the limit of {MAX_HEADINGS:,} characters; "
+            "leave out the columns that are not needed"
+        )
     source.seek(sum(map(len, lines[: found[0]])))
     return found
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
-    line = line[:100_000].rstrip("\n")
+    line = line[:MAX_HEADINGS].rstrip("\n")
     return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
 
 

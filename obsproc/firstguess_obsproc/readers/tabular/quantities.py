@@ -134,7 +134,8 @@ def check_humidity(sheet: Sheet, q: Array, t: Array, pressure: Array) -> None:
     """In cold air, grams per kilogram are numbers as small as kg/kg are in warm air."""
     if "q" not in sheet or sheet.columns["q"].meaning.unit:
         return
-    ratio = q / saturation_humidity(np.where((t > 175) & (t < 335), t, np.nan), pressure)
+    t = np.where((t > 175) & (t < 335) & (pressure > 0), t, np.nan)
+    ratio = q / saturation_humidity(t, pressure)
     if mostly(wet := ratio > 30, ratio):
         row, heading = wet.argmax(), sheet.columns["q"].heading
         raise sheet.refusal(
@@ -189,7 +190,7 @@ def check_reduced(sheet: Sheet, msl: Array, elevation: Array) -> None:
 
 def check_height(sheet: Sheet, gh: Array, pressure: Array) -> None:
     """A height is known from its pressure to much better than a factor of ten."""
-    with np.errstate(over="ignore"):
+    with np.errstate(all="ignore"):
         fits = [
             np.abs(np.log(standard_pressure(gh * f) / pressure)) < 0.25 for f in (1 / GRAVITY, 10)
         ]
