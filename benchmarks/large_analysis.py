@@ -17,10 +17,13 @@ import numpy as np
 from firstguess.config.cycle import CycleSettings
 from firstguess.core.restart import Guess
 from firstguess.core.state import State
+from firstguess.core.terrain import load_terrain
+from firstguess.covariance.statistics import forecast_variance
+from firstguess.covariance.synthesis import Fields
 from firstguess.cycling.cycle import run_cycle
 from firstguess.cycling.system import build_system
 from firstguess.forecast.climatology import climatology
-from firstguess.observing.departures import operator_for
+from firstguess.observing.instruments import operator_for
 from firstguess.observing.placement import nearest_level
 from firstguess_obsproc.observations import Observations, Variable
 
@@ -41,7 +44,7 @@ def observe(truth: State, count: int, random: np.random.Generator) -> Observatio
         lon=random.uniform(0, 360, count),
         pressure=np.where(kind == 3, standard, pressure),
     )
-    exact = operator_for(table, truth)(truth.values)[0].numpy()
+    exact = operator_for(table, truth, load_terrain())(truth.values)[0].numpy()
     return replace(table, value=exact + table.error * random.standard_normal(count, np.float32))
 
 
@@ -51,7 +54,9 @@ def main() -> None:
     count, random = parser.parse_args().observations, np.random.default_rng(0)
     system = build_system(CycleSettings(model="persistence", grid=1))
     guess = climatology(TIME, system.grid, system.channels)
-    truth = guess.with_values(guess.values + system.errors.forecast.draw(guess, 1, random))
+    variance = forecast_variance(system.basis.modes, {})
+    error = Fields(system.basis, guess, load_terrain()).draw(variance, 1, random)
+    truth = guess.with_values(guess.values + error)
     table = observe(truth, count, random)
 
     start = perf_counter()

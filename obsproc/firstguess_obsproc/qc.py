@@ -29,6 +29,8 @@ class Fate(IntEnum):
     UNMODELLED = 7  # the state has no field to compare it with
     BACKGROUND = 8  # too far from the background, and no neighbour agrees
     BUDDY = 9  # too far from its neighbours
+    MONITORED = 10  # of a type that is only compared with the background
+    IGNORED = 11  # of a type that is not even compared
 
 
 # A little beyond the records, in SI units.
@@ -48,13 +50,18 @@ _NO_ERROR_ASSIGNED = 9  # the mark of sound land reports that NCEP's own analysi
 
 
 def screen(
-    table: Observations, window: tuple[datetime, datetime], worst_mark: int, reject: Collection[str]
+    table: Observations,
+    window: tuple[datetime, datetime],
+    worst_mark: int,
+    reject: Collection[str],
+    ignored: Mask | bool = False,
 ) -> Fates:
     """The checks that need no background. The window includes its start and not its end."""
     start, end = (np.datetime64(int(time.timestamp()), "s") for time in window)
     excused = table.surface & (table.mark == _NO_ERROR_ASSIGNED) & ~_is_pressure(table)
     failures = {
         Fate.WINDOW: ~((table.time >= start) & (table.time < end)),
+        Fate.IGNORED: np.broadcast_to(ignored, len(table)),
         Fate.DUPLICATE: superseded(table),
         Fate.MARK: (table.mark > worst_mark) & ~excused,
         Fate.RANGE: ~_plausible(table),
@@ -90,6 +97,23 @@ def pair_winds(table: Observations, fate: Fates) -> Fates:
         spoiled = (fate[this] == Fate.USED) & (fate[other] != Fate.UNMODELLED)
         fate[this[spoiled]] = fate[other[spoiled]]
     return fate
+
+
+def second_pressures(table: Observations) -> Mask:
+    """One barometer gives both `ps` and `msl`. These rows are the one of each pair to leave out.
+
+    That is `msl`, unless the state can be compared with it far better than with `ps`.
+    """
+    rows = np.flatnonzero(_is_pressure(table))
+    own = table[rows]
+    keys = np.c_[
+        station_codes(own), own.time.astype(np.int64), own.lat.view("i"), own.lon.view("i")
+    ]
+    report = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    order = np.lexsort((own.error * np.where(own.variable == Variable.MSL, 1.5, 1), report))
+    second = np.zeros(len(table), bool)
+    second[rows[order[1:]]] = np.diff(report[order]) == 0
+    return second
 
 
 def _is_pressure(table: Observations) -> Mask:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -38,30 +39,40 @@ def boxes(table: Observations, grid: Grid, levels: Sequence[int]) -> Index:
     return np.asarray(np.ravel_multi_index([part.astype(np.int64) for part in parts], sizes))
 
 
-def average(table: Observations, box: Index) -> Observations:
-    """One observation for each box: the mean, weighted by precision, at the mean position.
+def average(table: Observations, box: Index) -> tuple[Observations, Index]:
+    """One observation for each box, at the mean position, and each report's place among them.
 
-    Average departures rather than raw values, so that gradients within a box cancel. Errors
-    have the correlation SHARED_ERROR, so a crowd of reports never counts as a perfect one.
+    Average departures rather than raw values, so that gradients within a box cancel.
     """
     _, first, group = np.unique(box, return_index=True, return_inverse=True)
-    error = table.error.astype(float)
-    weight = error**-2 / np.bincount(group, error**-2)[group]
+    weight, error = merge(table.error.astype(float), group)
 
     def mean(column: NDArray[Any]) -> Floats:
         return np.asarray(np.bincount(group, weight * column), dtype=float)
 
     x, y, z = (mean(axis) for axis in cartesian(table.lat, table.lon).T)
-    variance = SHARED_ERROR * mean(error) ** 2 + (1 - SHARED_ERROR) * mean(weight * error**2)
-    return Observations.of(
-        time=np.rint(mean(table.time.astype(np.int64))).astype("datetime64[s]"),
-        station=table.station.take(first),
-        surface=table.surface[first],
-        variable=table.variable[first],
-        lat=np.degrees(np.arctan2(z, np.hypot(x, y))),
-        lon=np.degrees(np.arctan2(y, x)) % 360,
-        pressure=np.exp(mean(np.log(np.where(table.surface, np.nan, table.pressure)))),
-        elevation=mean(table.elevation),
-        value=mean(table.value),
-        error=np.sqrt(variance),
+    columns: dict[str, Any] = {
+        "lat": np.degrees(np.arctan2(z, np.hypot(x, y))),
+        "lon": np.degrees(np.arctan2(y, x)) % 360,
+        "pressure": np.exp(mean(np.log(np.where(table.surface, np.nan, table.pressure)))),
+        "elevation": mean(table.elevation),
+        "value": mean(table.value),
+        "error": error,
+    }
+    columns = {name: column.astype(np.float32) for name, column in columns.items()}
+    time = np.rint(mean(table.time.astype(np.int64))).astype("datetime64[s]")
+    return replace(table[first], time=time, **columns), group
+
+
+def merge(
+    error: Floats, group: Index, correlation: Floats | float = SHARED_ERROR
+) -> tuple[Floats, Floats]:
+    """Each report's weight in its group's mean, by precision, and the error of each mean.
+
+    A group's errors are correlated, so a crowd of reports never counts as a perfect one.
+    """
+    weight = error**-2 / np.bincount(group, error**-2)[group]
+    shared = np.bincount(group, weight * error * np.sqrt(correlation))
+    return weight, np.sqrt(
+        shared**2 + np.bincount(group, (weight * error) ** 2 * (1 - correlation))
     )

@@ -9,7 +9,8 @@ from firstguess_obsproc import superobs
 from firstguess_obsproc.buddies import check_departures
 from firstguess_obsproc.grid import Grid, cartesian
 from firstguess_obsproc.observations import Observations, Variable
-from firstguess_obsproc.qc import Fate, screen
+from firstguess_obsproc.qc import Fate, screen, second_pressures
+from firstguess_obsproc.usage import Usage, usage_of
 from support.atmosphere import NOON, reports
 
 HOUR = timedelta(hours=1)
@@ -89,8 +90,28 @@ def test_sound_reports_are_hardly_ever_rejected():
     assert (found[10:] != Fate.USED).sum() <= 1
 
 
+def test_a_barometer_gives_one_pressure():
+    variables = [Variable.PS, Variable.MSL, Variable.PS, Variable.MSL, Variable.MSL]
+    table = reports(variables, 1e5, station=list("AABBC"), error=[100, 100, 400, 100, 100])
+    assert list(second_pressures(table)) == [False, True, True, False, False]
+
+
+def test_report_types_are_used_monitored_or_ignored_as_told():
+    variables = [Variable.U, Variable.V, Variable.T, Variable.Q, Variable.U]
+    table = reports(variables, 0, report_type=[224, 224, 134, 134, 220])
+    use, monitor, ignore = Usage
+    assert list(usage_of(table, [], [], [])) == [monitor, monitor, use, monitor, use]
+    assert list(usage_of(table, ["224:u", "134:q"], ["220"], ["134"])) == [
+        use,
+        use,
+        ignore,
+        use,
+        monitor,
+    ]
+
+
 def averaged(table):
-    return superobs.average(table, superobs.boxes(table, Grid.regular(2.5), [300, 500]))
+    return superobs.average(table, superobs.boxes(table, Grid.regular(2.5), [300, 500]))[0]
 
 
 @pytest.mark.parametrize("count", [1, 2, 1000])

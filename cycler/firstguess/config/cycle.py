@@ -1,12 +1,14 @@
 """The keys of the configuration that decide what an analysis contains."""
 
+from itertools import combinations
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.usage import parse_entry
 
 
 class Settings(BaseModel):
@@ -26,10 +28,11 @@ class EnsembleSettings(Settings):
     """Forecasts an ensemble that is coarser than the state. Unset: `bundled` where it has the
     channels, else `persistence`."""
     model_error: float | None = Field(None, ge=0, le=10)
-    """Size of the perturbations added to each forecast, as a multiple of the built-in ones.
-    Unset: estimated from the departures as the run goes."""
-    relaxation: float = Field(0.5, ge=0, le=1)
-    """Share of the spread removed by an analysis that is given back."""
+    """Fixes the size of the error that a forecast adds, and of a first guess's, as a multiple of
+    the built-in one. Unset: its size and shapes are learned from the departures."""
+    relaxation: float | None = Field(None, ge=0, le=1)
+    """Share of the spread removed by the members' filter that is given back. Unset: whatever
+    leaves as much spread as the mean's analysis leaves error."""
 
 
 class QcSettings(Settings):
@@ -41,6 +44,31 @@ class QcSettings(Settings):
     """Largest departure without support from neighbours, in expected deviations."""
     buddy: float = Field(4.0, gt=0)
     """Largest difference from the neighbours' estimate, in expected deviations."""
+    use: tuple[str, ...] = ()
+    """Report types to use although they are monitored by default, such as `[224, "134:q"]`."""
+    monitor: tuple[str, ...] = ()
+    """Report types to compare with the background and leave out of the analysis."""
+    ignore: tuple[str, ...] = ()
+    """Report types that are not even compared."""
+
+    @field_validator("use", "monitor", "ignore", mode="before")
+    @classmethod
+    def _report_types(cls, entries: object) -> tuple[str, ...]:
+        texts = tuple(map(str, entries if isinstance(entries, list | tuple) else [entries]))
+        try:
+            for text in texts:
+                parse_entry(text)
+        except InputError as error:
+            raise ValueError(str(error)) from None
+        return texts
+
+    @model_validator(mode="after")
+    def _one_usage_each(self) -> Self:
+        lists = [set(map(parse_entry, own)) for own in (self.use, self.monitor, self.ignore)]
+        for one, other in combinations(lists, 2):
+            if both := one & other:
+                raise ValueError(f"type {min(both)[0]} is in two of use, monitor and ignore")
+        return self
 
 
 class AnalysisSettings(Settings):
@@ -48,11 +76,18 @@ class AnalysisSettings(Settings):
     """Half-width of the ensemble's Gaspari-Cohn localisation; its weight is zero at twice this."""
     vertical: float = Field(0.5, ge=0.1)
     """The same in the vertical, in ln(pressure)."""
-    static_share: float = Field(0.75, ge=0, le=1)
-    """Share of the ensemble's increment that is left to the static covariance. 0: it is unused.
-    The latent methods use it only in quality control."""
+    static_share: float | None = Field(None, ge=0, le=1)
+    """Weight of the static term; the members have the rest. 0: there is no static term. Unset:
+    the weight is learned from the departures."""
     iterations: int = Field(120, ge=1, le=10_000)
-    """The most conjugate-gradient steps in the static analysis."""
+    """The most conjugate-gradient steps in one solve."""
+    errors: Path | None = None
+    """Error statistics to start from, which `firstguess train` fitted. Unset: the built-in ones."""
+    bias_correction: bool = True
+    """Whether the biases of barometers and of aircraft temperatures are learned and removed."""
+    model_bias: bool = True
+    """Whether the model's systematic error is learned from the increments, and taken out of its
+    forecasts."""
 
 
 class LatentSettings(Settings):
@@ -90,6 +125,9 @@ class CycleSettings(Settings):
     """Fixes every random number, together with the cycle's time."""
     device: str = "cpu"
     """Where the tensors live: `cpu`, `cuda` or `cuda:N`."""
+    terrain: Path | None = None
+    """A GRIB or NetCDF file with the orography, and perhaps the land fraction. Unset: the first
+    guess's, or else the bundled one."""
     withhold: Path | None = None
     """A list of stations that are scored and never used, one identifier a line."""
     ensemble: EnsembleSettings = EnsembleSettings()

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from firstguess.core.errors import RunError
 from firstguess.core.state import State
 from firstguess_obsproc.channels import CARRIED, Channel
+from firstguess_obsproc.poles import at_pole, pole_rows
 from firstguess_obsproc.thermo import GRAVITY
 
 # Lowest value, highest value and largest increment: far outside any weather, in SI units.
@@ -69,6 +71,20 @@ def describe(found: dict[int, str]) -> str:
 def check(state: State, stage: str) -> None:
     if found := faults(state):
         raise UnhealthyError(f"the {stage} for {state.time:%Y%m%d%H} blew up ({describe(found)})")
+
+
+def check_poles(state: State) -> None:
+    """Each pole must hold one value of a scalar, and one vector of wind."""
+    allowed = 1e-4 * np.array([_limits(channel)[2] for channel in state.channels])
+    for row in pole_rows(state.grid):
+        lat, own = state.grid.lat[row], state.values[:, :, row].cpu().double().numpy()
+        miss = np.abs(own - at_pole(own, np.sign(lat), state.grid.lon, state.channels)).max((0, 2))
+        for index in np.flatnonzero(miss > allowed)[:1]:
+            channel = state.channels[index]
+            raise UnhealthyError(
+                f"the analysis for {state.time:%Y%m%d%H} has no single value at latitude {lat:g}: "
+                f"{channel} varies by {miss[index]:.3g} {channel.units}"
+            )
 
 
 def check_increment(increment: State) -> None:

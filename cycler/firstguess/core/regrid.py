@@ -1,13 +1,15 @@
-"""Regridding and smoothing of states."""
+"""Regridding of states, and their poles."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from firstguess.core.state import State
 from firstguess_obsproc.grid import Grid
+from firstguess_obsproc.poles import at_pole, pole_rows
 from firstguess_obsproc.regrid import axis_weights
 
 
@@ -15,12 +17,24 @@ def regrid(state: State, grid: Grid) -> State:
     """Bilinear toward a finer grid, and a mean over areas toward a much coarser one."""
     if grid == state.grid:
         return state
-    rows, columns = (torch.tensor(w).to(state.values) for w in axis_weights(state.grid, grid))
-    return replace(state, values=rows @ state.values @ columns.T, grid=grid)
+    return mend_poles(replace(state, values=resample(state.values, state.grid, grid), grid=grid))
 
 
-def smooth(state: State, degrees: float) -> State:
-    """Keep only what a grid of this spacing resolves."""
-    if state.grid.spacing >= degrees:
-        return state
-    return regrid(regrid(state, Grid.regular(degrees)), state.grid)
+def resample(fields: torch.Tensor, source: Grid, target: Grid) -> torch.Tensor:
+    """The same for maps (..., lat, lon) that are not weather, such as variances."""
+    if source == target:
+        return fields
+    rows, columns = (torch.tensor(w).to(fields) for w in axis_weights(source, target))
+    return rows @ fields @ columns.T
+
+
+def mend_poles(state: State) -> State:
+    """Give each pole one value of a scalar and one vector of wind, in place."""
+    grid = state.grid
+    for row in pole_rows(grid):
+        own = state.values[:, :, row].detach()
+        right = at_pole(
+            own.cpu().double().numpy(), np.sign(grid.lat[row]), grid.lon, state.channels
+        )
+        own.copy_(torch.from_numpy(right))  # Gradients pass as if nothing had changed.
+    return state

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from firstguess.core.state import State
+from firstguess.core.terrain import Terrain
 
 
 @dataclass(frozen=True)
@@ -15,6 +16,7 @@ class Guess:
 
     states: tuple[State, ...]
     cold: bool  # the guess may be of any date, so its errors are those of the climate
+    terrain: Terrain | None = None  # if its files hold one
 
 
 @dataclass(frozen=True)

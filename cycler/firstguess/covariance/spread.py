@@ -1,56 +1,90 @@
-"""Keeping the ensemble's spread honest: neither lost nor growing without bound."""
+"""The ensemble's spread: its static likeness, its ceiling, and what an analysis leaves of it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from firstguess.core.regrid import mend_poles, resample
 from firstguess.core.state import State
-from firstguess.covariance.perturbations import Perturbations
+from firstguess.covariance.basis import MAP, Basis, proportion
+from firstguess_obsproc.grid import Floats
 
-ADDITIVE = 0.7  # perturbations added to each forecast, as a share of a short forecast's error
-_CEILING = 1.25  # the largest spread, as a share of a cold start's error
-
-
-@dataclass(frozen=True)
-class Errors:
-    """The two kinds of background error."""
-
-    forecast: Perturbations
-    climate: Perturbations
+_FORECAST_LIKE = 2.0  # Spread up to this multiple of a forecast's variance has a forecast's shape.
+_FITTING_STEPS = 4
+_RELAXATIONS = torch.linspace(-0.5, 1, 76)
 
 
-def perturbed(
-    ensemble: State, source: Perturbations, size: float, random: np.random.Generator
-) -> State:
-    """Add balanced perturbations that leave the mean as it was."""
-    draws = source.draw(ensemble.mean(), ensemble.members, random)
-    draws.sub_(draws.mean(0)).mul_(size)
-    return ensemble.with_values(draws.add_(ensemble.values))
+def likeness(basis: Basis, mean: State, spread: State, forecast: Floats, climate: Floats) -> Floats:
+    """Variances (place, mode) that give about this spread, smoothed.
 
-
-def capped(ensemble: State, errors: Errors) -> State:
-    """Where nothing is observed, spread stops at knowing nothing but the climate."""
-    mean = ensemble.mean()
-    return _rescaled(ensemble, _CEILING * errors.climate.deviation(mean), torch.minimum)
-
-
-def relaxed(analysis: State, spread: State, usual: Tensor, share: float) -> State:
-    """Relaxation to prior spread (Whitaker and Hamill 2012), up to the `usual` error.
-
-    The limit lets the large spread of a cold start go at once where it is observed.
+    Small spread is shaped like a forecast's error, and what exceeds that like a cold start's.
     """
-    target = spread.values.minimum(usual)
-    return _rescaled(analysis, target, lambda now, aim: now + share * (aim - now).clamp(min=0))
+    relative = (spread.values[0] / proportion(mean).clamp(min=1e-12)).square()
+    target = resample(relative, mean.grid, MAP).flatten(1).T.cpu().double().numpy()
+    usual, unrelated = (basis.channel_variance(x) + 1e-40 for x in (forecast, climate))
+    target += 1e-6 * usual
+
+    def by_mode(ratio: Floats, total: Floats) -> Floats:
+        """Its mean over the channels, weighted by the mode's share in each."""
+        weighted, weights = (basis.channel_variance_adjoint(x / total) for x in (ratio, 1))
+        return np.asarray(weighted / weights)
+
+    small = np.minimum(target, _FORECAST_LIKE * usual)
+    variance = forecast * by_mode(small / usual, usual)
+    variance += climate * by_mode(np.sqrt((target - small) / unrelated), unrelated) ** 2
+    for _ in range(_FITTING_STEPS):
+        fitted = basis.channel_variance(variance) + 1e-40
+        variance *= np.exp(by_mode(np.log(target / fitted), fitted))
+    return np.asarray(variance)
 
 
-def _rescaled(ensemble: State, aim: Tensor, rule: Callable[[Tensor, Tensor], Tensor]) -> State:
-    mean, now = ensemble.mean().values, ensemble.spread().values
-    factor = torch.where(now > 0, rule(now, aim) / now, 1)
+def capped(ensemble: State, ceiling: Tensor) -> State:
+    now = ensemble.spread().values
+    return _rescaled(ensemble, now, now.minimum(ceiling)) if (now > ceiling).any() else ensemble
+
+
+def relaxed(analysis: State, before: State, share: Tensor | float, ceiling: Tensor) -> State:
+    """Relaxation to prior spread (Whitaker and Hamill 2012), but not beyond the ceiling.
+
+    The ceiling lets the large spread of a cold start go at once where there are observations.
+    """
+    now = analysis.spread().values
+    return _rescaled(analysis, now, _relax(now, before.values.minimum(ceiling), share))
+
+
+def matching_relaxation(
+    now: State, before: State, ceiling: Tensor, trials: Sequence[Sequence[Tensor]]
+) -> Tensor:
+    """For each channel (channel, 1, 1), the share that leaves as much spread as is really left.
+
+    A trial is a simulated error (channel, lat, lon) before and after the mean's own analysis.
+    """
+    prior = before.values[0].clamp(min=1e-12)
+    left, aim = now.values[0] / prior, prior.minimum(ceiling[0]) / prior
+    area = torch.tensor(now.grid.row_weights).to(prior)[:, None]
+    weight = area * (1 - left.square()).clamp(min=0) ** 2  # where the reports acted
+    first, second = (sum((trial[k] / prior).square() for trial in trials) for k in (0, 1))
+    wanted = (weight * second).sum((1, 2)) / (weight * first).sum((1, 2)).clamp(min=1e-12)
+    gap = (aim - left).clamp(min=0)
+    a, b, c = ((weight * x).sum((1, 2)) for x in (gap * gap, 2 * gap * left, left * left))
+    shares = _RELAXATIONS.to(prior)[:, None]
+    miss = a * shares**2 + b * shares + c - wanted * weight.sum((1, 2))
+    # Where nothing tells the shares apart, the least change wins.
+    best = (miss.abs() + 1e-6 * shares.abs()).argmin(0)
+    return shares[best, :, None]
+
+
+def _relax(now: Tensor, aim: Tensor, share: Tensor | float) -> Tensor:
+    return (now + share * (aim - now).clamp(min=0)).maximum(now / 2)
+
+
+def _rescaled(ensemble: State, now: Tensor, aim: Tensor) -> State:
+    mean = ensemble.mean().values
     anomalies = ensemble.values - mean
     anomalies -= anomalies.mean(0)  # A large factor would multiply the mean's rounding error.
-    return ensemble.with_values(anomalies.mul_(factor).add_(mean))
+    anomalies *= torch.where(now > 0, aim / now, 1)
+    return mend_poles(ensemble.with_values(anomalies.add_(mean)))

@@ -1,67 +1,171 @@
-"""The sizes and shapes of background errors, as sums of separable terms."""
+"""What a run has learned of its errors, and the variances that follow from it."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
 
-PROFILE_HPA = (50, 150, 300, 500, 850, 1000)
+import numpy as np
+import torch
+from torch import Tensor
+
+from firstguess.core.bundle import Bundle, read_bundle, write_bundle
+from firstguess.covariance.basis import MAP, MAP_LAT
+from firstguess.covariance.effects import Effects, Factor, multipliers
+from firstguess.covariance.lattice import lattice
+from firstguess.covariance.modes import DEPTHS, LENGTHS_KM, Modes, Source
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.grid import Floats, cartesian
+from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.superobs import Index
+
+LAYER_EDGES_HPA = (
+    70,
+    175,
+    350,
+    550,
+    800,
+)  # Layer 0 is the highest; the one after the last, the ground.
+SURFACE = len(LAYER_EDGES_HPA) + 1
+# Report types, variables and layers. Stored effects have room for more variables than there are.
+REPORT_CLASSES = (300, 16, SURFACE + 1)
+SOUNDING_DEPTHS = (0.3, 1.2)  # in ln p, of the errors that a sounding's levels share
+# Of a report's error: its own, what the reports of one superob share, and those.
+PARTS = 2 + len(SOUNDING_DEPTHS)
+
+_PREFIX = "statistics/"  # in a restart's memory
+_ZONES = (-90, -50, -25, 0, 25, 50, 90)
+_REGION_KM = 1800.0
+_TROPICS = 0.4  # balanced variance on the equator, as a share of that beyond 30 degrees
+_FAMILIES = {Source.TEMPERATURE: 1, Source.HUMIDITY: 2} | dict.fromkeys(
+    (Source.SCREEN, Source.SCREEN_LAND, Source.SCREEN_SLOPE), 3
+)
 
 
-@dataclass(frozen=True)
-class Term:
-    length_km: float  # the horizontal correlation is exp(-r² / 2 length²)
-    depth: float = 1.0  # likewise in ln p, for a Matérn 5/2 correlation
-    deviation: tuple[float, ...] | float = 1.0  # at PROFILE_HPA, or at every level
-
-
-Terms = tuple[Term, ...]
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Statistics:
-    """Independent sources of error. Each variable's error is the sum of those that reach it."""
+    background: Effects = field(default_factory=dict)
+    reports: Effects = field(default_factory=dict)
+    ensemble_odds: float = 0.0  # ln of the ensemble term's weight over its static likeness's
+    cycles: float = 0.0  # how many it has learned from
 
-    # m/s in each wind component. Heights follow by geostrophy, temperatures by hydrostatics.
-    rotational: Terms
-    divergent: Terms  # m/s
-    height: Terms  # m, with no wind; temperatures and surface pressures follow
-    tropics: float  # rotational errors on the equator, as a share of those beyond 30 degrees
-    # What is left in each variable, in its units; for q and tcwv, as a share of the value.
-    residual: dict[str, Terms] = field(default_factory=dict)
+    @property
+    def ensemble_weight(self) -> float:
+        return float(1 / (1 + np.exp(-self.ensemble_odds)))
+
+    def to_memory(self) -> dict[str, Tensor]:
+        named = {f"background/{name}": effect for name, effect in self.background.items()}
+        named |= {f"reports/{name}": effect for name, effect in self.reports.items()}
+        named["scalars"] = np.array([self.ensemble_odds, self.cycles])
+        return {_PREFIX + name: torch.tensor(value).float() for name, value in named.items()}
+
+    @classmethod
+    def from_memory(cls, memory: Mapping[str, Tensor]) -> Statistics | None:
+        def under(prefix: str) -> dict[str, Floats]:
+            return {
+                name.removeprefix(_PREFIX + prefix): tensor.cpu().double().numpy()
+                for name, tensor in memory.items()
+                if name.startswith(_PREFIX + prefix)
+            }
+
+        if (scalars := under("scalars").get("")) is None:
+            return None
+        return cls(under("background/"), under("reports/"), *scalars.tolist())
 
 
-def _residual(size: float, short_km: float) -> dict[str, Terms]:
-    """Variables for which two horizontal scales are all that is known."""
-    deviations = {"u10m": 1.0, "v10m": 1.0, "u100m": 1.0, "v100m": 1.0, "t2m": 1.5, "msl": 90.0}
-    deviations |= {"q": 0.16, "r": 10.0, "tcwv": 0.07, "w": 0.08, "vo": 2e-5}
-    return {
-        variable: (Term(short_km, 0.2, size * deviation), Term(3 * short_km, 0.3, size * deviation))
-        for variable, deviation in deviations.items()
+def write_statistics(path: Path, statistics: Statistics, provenance: Mapping[str, Any]) -> None:
+    write_bundle(path, Bundle("errors", MAP, (), {}, statistics.to_memory(), provenance))
+
+
+def read_statistics(path: Path) -> Statistics:
+    """To start a run from, so the run's own first cycles still learn quickly."""
+    tensors = read_bundle(path, "errors").tensors
+    found = Statistics.from_memory(tensors)
+    if found is None or not all(tensor.isfinite().all() for tensor in tensors.values()):
+        raise InputError(f"{path}: its statistics are missing or damaged; train them again")
+    return replace(found, cycles=0)
+
+
+def forecast_variance(modes: Modes, effects: Effects, cold: bool = False) -> Floats:
+    """(place, mode): what one forecast adds to the error, or all of a `cold` start's error."""
+    variance = modes.forecast * _by_latitude(modes) + (climate_variance(modes) if cold else 0)
+    return np.asarray(variance * multipliers(background_factors(modes), effects))
+
+
+def climate_variance(modes: Modes) -> Floats:
+    """(place, mode): the error of a guess from another day."""
+    return np.asarray(modes.climate * _by_latitude(modes, 1.5))
+
+
+def _by_latitude(modes: Modes, power: float = 1) -> Floats:
+    poleward = np.sin(np.radians(3 * np.abs(MAP_LAT).clip(max=30)))[:, None] ** 2
+    return np.where(
+        modes.source == Source.BALANCED, (_TROPICS + (1 - _TROPICS) * poleward) ** power, 1
+    )
+
+
+def background_factors(modes: Modes) -> list[Factor]:
+    family = np.array([_FAMILIES.get(source, 0) for source in Source])[modes.source]
+    axes = {
+        "source": (modes.source, len(Source)),
+        "family": (family, 4),
+        "length": (modes.length, len(LENGTHS_KM)),
+        "depth": (modes.depth, len(DEPTHS)),
+        "layer": (layer_of(np.exp(modes.height)), SURFACE),
     }
+    priors = {"all": 0.7, "source": 0.7, "length": 0.6, "layer": 0.4, "source length": 0.7}
+    priors |= {"source depth": 0.5, "source layer": 0.6, "source length depth": 0.5}
+    priors |= {"source length layer": 0.4, "source zone": 0.4, "length zone": 0.4}
+    priors |= {"family layer zone": 0.3, "family region": 0.5}
+    return [
+        _factor(name, prior, axes, _regions(name.split()[-1])) for name, prior in priors.items()
+    ]
 
 
-# A short forecast from a well-observed analysis.
-FORECAST = Statistics(
-    rotational=(
-        Term(980, 1.0, (1.3, 1.5, 1.6, 1.3, 1.1, 1.0)),
-        Term(570, 0.55, (1.4, 2.2, 3.6, 2.9, 1.9, 2.4)),
-        Term(300, 0.25, (1.4, 2.0, 3.8, 2.8, 2.4, 1.9)),
-    ),
-    divergent=(Term(550, 0.2, (1.0, 1.6, 1.7, 1.3, 1.2, 1.3)),),
-    height=(Term(1200, 0.9, (23, 19, 15, 11, 9, 8)),),
-    tropics=0.55,
-    residual=_residual(1.0, 250) | {"t": (Term(320, 0.18, (1.1, 1.2, 0.8, 0.8, 1.7, 2.0)),)},
-)
+def report_classes(table: Observations) -> Index:
+    """A number for each report's type, variable and layer. The wind's components share theirs."""
+    kind = np.where(table.report_type < REPORT_CLASSES[0], table.report_type, 0).clip(min=0)
+    variable = np.where(table.variable == Variable.V, Variable.U, table.variable)
+    layer = np.where(table.surface, SURFACE, layer_of(table.pressure / 100))
+    return np.asarray(np.ravel_multi_index((kind, variable, layer), REPORT_CLASSES))
 
-# The difference between two unrelated days: the error of a cold start.
-CLIMATE = Statistics(
-    rotational=(
-        Term(1500, 2.5, (7.0, 7.0, 8.0, 6.0, 4.0, 4.0)),
-        Term(700, 1.4, (4.0, 9.0, 14.0, 10.0, 6.0, 5.5)),
-        Term(450, 0.6, (2.0, 4.0, 6.0, 4.0, 3.5, 3.0)),
-    ),
-    divergent=(Term(700, 0.4, (1.5, 3.0, 2.5, 1.5, 2.0, 2.5)),),
-    height=(Term(2500, 1.2, (90, 55, 40, 25, 18, 18)),),
-    tropics=0.45,
-    residual=_residual(2.0, 450) | {"t": (Term(700, 0.3, (2.0, 1.5, 1.2, 1.5, 3.0, 3.5)),)},
-)
+
+def report_factors(classes: Index) -> list[Factor]:
+    """The items are (part, class), flattened."""
+    kind, variable, layer = np.unravel_index(np.tile(classes, PARTS), REPORT_CLASSES)
+    axes = {
+        "part": (np.repeat(np.arange(PARTS), len(classes)), PARTS),
+        "type": (kind, REPORT_CLASSES[0]),
+        "variable": (variable, REPORT_CLASSES[1]),
+        "layer": (layer, REPORT_CLASSES[2]),
+    }
+    priors = {"variable": 0.7, "variable layer": 0.5, "type variable": 0.6, "part variable": 0.8}
+    priors |= {"type variable layer": 0.4, "part variable layer": 0.5}
+    return [_factor(name, prior, axes, np.ones((1, 1))) for name, prior in priors.items()]
+
+
+def layer_of(hpa: Floats) -> Index:
+    return np.searchsorted(LAYER_EDGES_HPA, hpa)
+
+
+def _factor(name: str, prior: float, axes: dict[str, tuple[Index, int]], regions: Floats) -> Factor:
+    """Its name lists the axes that it tells apart."""
+    group, groups = np.zeros_like(axes["layer"][0]), 1
+    for index, size in (axes[word] for word in name.split() if word in axes):
+        group, groups = group * size + index, groups * size
+    return Factor(name, prior, group, groups, regions)
+
+
+@cache
+def _regions(kind: str) -> Floats:
+    if kind == "zone":
+        return np.array([np.interp(MAP_LAT, _ZONES, hat) for hat in np.eye(len(_ZONES))]).T
+    if kind == "region":
+        places = cartesian(MAP.lat[:, None], MAP.lon).reshape(-1, 1, 3)
+        apart = np.linalg.norm(places - lattice(_REGION_KM).tree.data, axis=-1)
+        weight = np.exp(-2 * np.square(apart / _REGION_KM))
+        return np.asarray(weight / weight.sum(1, keepdims=True))
+    return np.ones((len(MAP_LAT), 1))

@@ -1,49 +1,73 @@
-"""From a forecast to the background of an analysis, with errors that match the departures."""
+"""From a forecast to the background of an analysis: its errors, and members that have them."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
+from torch import Tensor
 
 from firstguess.core.restart import Guess
 from firstguess.core.state import State
 from firstguess.covariance import spread
-from firstguess.covariance.model_error import estimate_size
-from firstguess.covariance.static_errors import StaticErrors, static_errors
+from firstguess.covariance.background import BackgroundErrors
+from firstguess.covariance.statistics import Statistics, climate_variance
+from firstguess.covariance.synthesis import Fields
 from firstguess.cycling.forecast import Forecast
+from firstguess.cycling.memory import Memory
 from firstguess.cycling.system import System
-from firstguess.observing.departures import Departures
 
-MODEL_ERROR = "model_error"  # its key in a restart's memory
+_CEILING = 1.25  # the largest spread, as a share of a cold start's error
 
 
 @dataclass(frozen=True)
 class Prior:
-    """All on the ensemble's grid."""
+    """On the ensemble's grid."""
 
-    ensemble: State
-    mean: State
-    spread: State
-    static: StaticErrors
-    deviation: State  # of the blend of ensemble and static errors
-    size: float  # of the model's errors, as a multiple of the built-in ones
+    errors: BackgroundErrors
+    members: State
+    whole: bool  # whether the members already hold the error that the forecast added
+
+    def completed(self, statistics: Statistics, random: np.random.Generator) -> State:
+        """The members with all of the background's error. Their mean stays as it was."""
+        if self.whole:
+            return self.members
+        errors = self.errors
+        variance = errors.added(statistics)
+        draws = Fields(errors.basis, errors.mean, errors.terrain).draw(
+            variance, self.members.members, random
+        )
+        return self.members.with_values(draws.sub_(draws.mean(0)).add_(self.members.values))
+
+    def usual(self, statistics: Statistics) -> Tensor:
+        """The deviation of a background whose start was observed, at the most."""
+        errors = replace(self.errors, cold=False)
+        statistics = errors.prior if self.errors.cold else statistics
+        added = errors.basis.deviation(errors.added(statistics), errors.mean, errors.terrain)
+        return 3 * added.values
 
 
-def background_for(
-    system: System, first: Forecast, departures: Departures, random: np.random.Generator
+def prior_for(
+    system: System, first: Forecast, memory: Memory, random: np.random.Generator
 ) -> Prior:
-    errors, ensemble, size = system.errors, first.ensemble[-1], system.settings.ensemble.model_error
-    if isinstance(first.origin, Guess):
-        size = 1.0 if size is None else size
-    else:
-        if size is None:
-            last = float(first.origin.memory.get(MODEL_ERROR, 0)) or 1.0
-            size = estimate_size(departures, ensemble, errors, last)
-        ensemble = spread.perturbed(ensemble, errors.forecast, spread.ADDITIVE * size, random)
-        ensemble = spread.capped(ensemble, errors)
-    mean, own = ensemble.mean(), ensemble.spread()
-    static, share = static_errors(errors, mean, own, size), system.settings.analysis.static_share
-    blend = torch.lerp(own.values.square(), static.variance, share)
-    return Prior(ensemble, mean, own, static, own.with_values(blend.sqrt()), size)
+    basis, members, settings = system.basis, first.ensemble[-1], system.settings
+    mean, climate, origin = members.mean(), climate_variance(basis.modes), first.origin
+    errors = BackgroundErrors(
+        basis, memory.terrain, mean, None, 0 * climate, settings.ensemble.model_error, system.prior
+    )
+    given = isinstance(origin, Guess) and any(state.members > 1 for state in origin.states)
+    cold = isinstance(origin, Guess) and (origin.cold or not origin.states) and not given
+    if cold:
+        errors = replace(errors, cold=True)
+    elif given or not isinstance(origin, Guess):
+        if not given:
+            ceiling = _CEILING * basis.deviation(climate, mean, memory.terrain).values
+            members = spread.capped(members, ceiling)
+        own = members.spread()
+        likeness = spread.likeness(basis, mean, own, errors.added(memory.statistics), climate)
+        errors = replace(errors, spread=own, inherited=likeness)
+    prior = Prior(errors, members, given)
+    if (share := settings.analysis.static_share) is None:
+        return prior
+    members = prior.completed(memory.statistics, random)
+    return Prior(replace(errors, spread=members.spread(), static_share=share), members, True)

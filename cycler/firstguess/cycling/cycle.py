@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from time import perf_counter
 from typing import Any
@@ -12,16 +12,20 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from firstguess.core.regrid import regrid
+from firstguess.core.regrid import regrid, resample
 from firstguess.core.restart import Guess, Restart
 from firstguess.core.state import State
-from firstguess.cycling.background import background_for
+from firstguess.covariance.learning import Learner
+from firstguess.covariance.summary import describe
+from firstguess.cycling.background import prior_for
+from firstguess.cycling.checks import check, final_fates, outcome_of
 from firstguess.cycling.forecast import forecast
+from firstguess.cycling.memory import recall
 from firstguess.cycling.system import System
-from firstguess.cycling.update import analysed, hand_over
-from firstguess.observing.departures import compare, deviation_at, judge, superobserve
-from firstguess.observing.feedback import divergence_warnings, feedback_table, summarise
-from firstguess_obsproc import qc
+from firstguess.cycling.update import analysed, fit_mean, hand_over
+from firstguess.observing.biases import Biases
+from firstguess.observing.feedback import Outcome, divergence_warnings, feedback_table, summarise
+from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.observations import Observations
 
 
@@ -45,37 +49,56 @@ def run_cycle(
     random = np.random.default_rng([settings.seed, int(f"{time:%Y%m%d%H}")])
 
     with _timed(timings, "forecast"):
-        first = forecast(system, previous, time, random)
-    with _timed(timings, "qc"):
-        withheld = qc.from_stations(observations, system.withheld)
-        fate = qc.screen(observations, system.window(time), settings.qc.worst_mark, system.rejected)
-        departures, fate = compare(observations, fate, withheld, first.trajectory)
+        memory = recall(system, previous)
+        first = forecast(system, previous, time, memory.model_bias)
     with _timed(timings, "perturbations"):
-        prior = background_for(system, first, departures, random)
+        prior = prior_for(system, first, memory, random)
     with _timed(timings, "qc"):
-        spread = deviation_at(departures, prior.mean, prior.deviation)
-        fate[departures.rows], used = judge(departures, spread, system.channels, settings.qc)
-        observed = superobserve(used, prior.mean)
+        checked = check(system, first, prior.errors, memory, observations)
     with _timed(timings, "analysis"):
-        update = analysed(system, first, prior, observed, int(random.integers(2**62)))
-        restart, analysis = hand_over(system, first, prior, update)
+        learner = Learner(memory.statistics, prior.errors, checked.teachers)
+        fit = fit_mean(system, first, prior, checked.reports, learner, random)
+    with _timed(timings, "perturbations"):
+        members = prior.completed(fit.used, random)
+    with _timed(timings, "members"):
+        seed = int(random.integers(2**62))
+        update, increment = analysed(system, first, prior, members, checked.reports, fit, seed)
+        restart, analysis = hand_over(system, first, update.ensemble, increment)
     with _timed(timings, "feedback"):
-        feedback = feedback_table(
-            observations, fate, withheld, departures, spread,
-            prior.ensemble, first.mean, analysis, random,
-        )  # fmt: skip
-        doubts = divergence_warnings(departures, fate[departures.rows], spread, first.ensemble[-1])
+        outcome = outcome_of(checked, prior.errors, fit, first.mean, analysis)
+        fate = final_fates(checked, fit)
+        feedback = feedback_table(observations, fate, checked.withheld, outcome, members, random)
+        doubts = divergence_warnings(outcome, fate, members)
+        memory = replace(memory, statistics=fit.learned)
+        if settings.analysis.bias_correction and checked.teachers:
+            memory = replace(memory, biases=_biases_after(memory.biases, outcome))
+        if settings.analysis.model_bias and isinstance(previous, Restart) and checked.teachers:
+            coarse = regrid(increment, members.grid)
+            memory = replace(memory, model_bias=memory.model_bias.after(coarse, learner.trust))
 
+    summary = summarise(feedback) | {"superobs": len(checked.reports.superobs)}
     return Cycle(
         analysis=_on_host(analysis),
         background=_on_host(first.mean),
-        spread=_on_host(regrid(update.ensemble.spread(), system.grid)),
+        spread=_on_host(_spread_on(update.ensemble, system.grid)),
         feedback=feedback,
-        restart=restart,
-        summary=summarise(feedback) | {"superobs": len(observed), "model_error": prior.size},
+        restart=replace(restart, memory=update.memory | memory.tensors(system)),
+        summary=summary | describe(prior.errors, fit.used, checked.reports.table),
         warnings=[*first.warnings, *update.warnings, *doubts],
         timings=timings,
     )
+
+
+def _biases_after(biases: Biases, outcome: Outcome) -> Biases:
+    """Rejected reports count too, or a barometer that is far out would never be corrected."""
+    rows = ~outcome.departures.withheld
+    columns = (outcome.residual + outcome.bias, outcome.error, outcome.spread)
+    return biases.after(outcome.departures.table[rows], *(column[rows] for column in columns))
+
+
+def _spread_on(ensemble: State, grid: Grid) -> State:
+    spread = ensemble.spread()
+    return replace(spread, values=resample(spread.values, spread.grid, grid), grid=grid)
 
 
 def _on_host(state: State) -> State:

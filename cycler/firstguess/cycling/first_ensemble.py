@@ -5,22 +5,17 @@ from __future__ import annotations
 from dataclasses import replace
 from datetime import datetime
 
-import numpy as np
-
 from firstguess.core import health
-from firstguess.core.regrid import regrid
+from firstguess.core.regrid import mend_poles, regrid
 from firstguess.core.restart import Guess, Restart
 from firstguess.core.state import State
-from firstguess.covariance.spread import perturbed
 from firstguess.cycling.system import System
 from firstguess.forecast.inputs import check_inputs, input_times
 from firstguess_obsproc.errors import InputError
 
 
-def first_ensemble(
-    system: System, guess: Guess, time: datetime, random: np.random.Generator
-) -> Restart:
-    """Members around the guess, as far from it as it is likely to be from the truth."""
+def first_ensemble(system: System, guess: Guess, time: datetime) -> Restart:
+    """Members that all equal the guess. They get their spread once its error has been learned."""
     states = _dated(system, guess, time)
     for state in states:
         if found := health.faults(state):
@@ -29,12 +24,10 @@ def first_ensemble(
             )
 
     model, members = system.ensemble_model, system.settings.ensemble.members
-    source = system.errors.climate if guess.cold or not guess.states else system.errors.forecast
     centre = regrid(states[-1], model.grid)
     ensemble = centre
     if centre.members == 1:
-        copies = centre.with_values(centre.values.expand(members, -1, -1, -1))
-        ensemble = perturbed(copies, source, 1, random)
+        ensemble = centre.with_values(centre.values.expand(members, -1, -1, -1))
     history = []
     for earlier in input_times(model, time)[:-1]:
         past = next((state for state in states if state.time == earlier), states[-1])
@@ -59,4 +52,7 @@ def _dated(system: System, guess: Guess, time: datetime) -> tuple[State, ...]:
         )
     check_inputs(system.model, states)
     chosen = (state.select(system.channels) for state in states)
-    return tuple(state.with_values(state.values.to(system.settings.device)) for state in chosen)
+    return tuple(
+        mend_poles(state.with_values(state.values.to(system.settings.device, copy=True)))
+        for state in chosen
+    )

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import partial
 
-import numpy as np
 import torch
 
+from firstguess.config.timetable import REACH
 from firstguess.core import health
 from firstguess.core.mapping import Map
-from firstguess.core.regrid import regrid
+from firstguess.core.regrid import mend_poles, regrid
 from firstguess.core.restart import Guess, Restart
 from firstguess.core.state import State
 from firstguess.cycling.first_ensemble import first_ensemble
+from firstguess.cycling.model_bias import ModelBias
 from firstguess.cycling.system import System
 from firstguess.forecast.model import Model
 
@@ -29,6 +30,8 @@ class Forecast:
     ensemble: tuple[State, ...]  # up to the analysis time
     control: tuple[State, ...]  # likewise; only where the state is finer than the ensemble
     trajectory: tuple[State, ...]  # the best estimate through the window, one member each
+    path: tuple[State, ...]  # the members through the window, up to the analysis time
+    window: tuple[datetime, datetime]  # Reports count from the first up to, but not at, the second.
     origin: Restart | Guess
     warnings: tuple[str, ...] = ()
 
@@ -39,28 +42,33 @@ class Forecast:
 
 
 def forecast(
-    system: System, previous: Restart | Guess, time: datetime, random: np.random.Generator
+    system: System, previous: Restart | Guess, time: datetime, bias: ModelBias
 ) -> Forecast:
-    start = (
-        first_ensemble(system, previous, time, random) if isinstance(previous, Guess) else previous
-    )
+    start = first_ensemble(system, previous, time) if isinstance(previous, Guess) else previous
     device = system.settings.device
+    window = (min(start.ensemble[-1].time + REACH, time - REACH), time + REACH)
+    interval = timedelta(hours=system.settings.interval)
+    correct = partial(
+        bias.removed, step=system.model.step, interval=interval, like=start.ensemble[-1]
+    )
+    # Members that another model forecasts are centred on the control, and need no correction.
+    own = None if system.has_control else correct
     ensemble, path, warnings = _advance(
-        system.ensemble_model, _moved(start.ensemble, device), time, system.mapper
+        system.ensemble_model, _moved(start.ensemble, device), time, system.mapper, own
     )
     control: tuple[State, ...] = ()
     if system.has_control:
-        control, path, _ = _advance(system.model, _moved(start.control, device), time, map)
+        control, best, _ = _advance(system.model, _moved(start.control, device), time, map, correct)
         ensemble = (*ensemble[:-1], _centred_on(ensemble[-1], control[-1]))
+    else:
+        best = [state.mean() for state in path]
 
     # One more step, of one member, gives the background of the reports after the analysis time.
     # The tendencies of a cold start belong to another day's weather.
-    opening, closing = system.window(time)
     if not (isinstance(previous, Guess) and previous.cold):
         centre = control or tuple(state.mean() for state in ensemble)
-        path += _advance(system.model, centre, closing, map)[1][1:]
-    trajectory = tuple(state for state in path if state.time > opening - system.model.step)
-    return Forecast(ensemble, control, trajectory, previous, tuple(warnings))
+        best += _advance(system.model, centre, window[1], map, correct)[1][1:]
+    return Forecast(ensemble, control, tuple(best), tuple(path), window, previous, tuple(warnings))
 
 
 def _moved(states: Sequence[State], device: str) -> list[State]:
@@ -73,16 +81,21 @@ def _centred_on(ensemble: State, control: State) -> State:
 
 
 def _advance(
-    model: Model, states: Sequence[State], time: datetime, mapper: Map
+    model: Model,
+    states: Sequence[State],
+    time: datetime,
+    mapper: Map,
+    correct: Callable[[State], State] | None,
 ) -> tuple[tuple[State, ...], list[State], list[str]]:
-    """Forecast to `time`: the last `history` states, the mean at each step, and any warnings."""
-    states, means, warnings = list(states), [states[-1].mean()], []
+    """Forecast to `time`: the last `history` states, the state at each step, and any warnings."""
+    states, path, warnings = list(states), [states[-1]], []
     while states[-1].time < time:
         state, replaced = _without_blown_members(_step(model, states, mapper))
+        state = correct(state) if correct else state
         states = [*states[1:], state]
-        means.append(state.mean())
+        path.append(state)
         warnings += replaced
-    return tuple(states), means, warnings
+    return tuple(states), path, warnings
 
 
 def _step(model: Model, states: Sequence[State], mapper: Map) -> State:
@@ -104,7 +117,7 @@ def _step(model: Model, states: Sequence[State], mapper: Map) -> State:
 
 def _call(model: Model, states: Sequence[State]) -> State:
     with torch.no_grad():
-        return model(states).select(states[-1].channels)
+        return mend_poles(model(states).select(states[-1].channels))
 
 
 def _without_blown_members(state: State) -> tuple[State, list[str]]:

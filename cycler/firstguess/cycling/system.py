@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import timedelta
 from functools import cached_property
 
 import torch
 
 from firstguess.analysis.method import Analysis
 from firstguess.config.cycle import CycleSettings
-from firstguess.config.timetable import REACH
 from firstguess.core.mapping import Map
-from firstguess.covariance.perturbations import Perturbations
-from firstguess.covariance.spread import Errors
-from firstguess.covariance.statistics import CLIMATE, FORECAST
+from firstguess.core.terrain import Terrain, read_terrain
+from firstguess.covariance.basis import Basis
+from firstguess.covariance.statistics import Statistics, read_statistics
 from firstguess.cycling.methods import load_method
 from firstguess.forecast.model import DEFAULT_GRID, Model
 from firstguess.forecast.registry import load_model
@@ -35,6 +34,9 @@ class System:
     withheld: frozenset[str]
     rejected: frozenset[str]
     mapper: Map
+    terrain: Terrain | None  # the user's
+    prior: Statistics  # that learning starts from
+    identity: str  # of the models and that prior; what was learned under another is dropped
 
     @property
     def grid(self) -> Grid:
@@ -49,16 +51,11 @@ class System:
         return self.ensemble_model is not self.model
 
     @cached_property
-    def errors(self) -> Errors:
-        space = self.ensemble_model.grid, self.channels, self.settings.device
-        return Errors(Perturbations(FORECAST, *space), Perturbations(CLIMATE, *space))
-
-    def window(self, time: datetime) -> tuple[datetime, datetime]:
-        """Reports count from the first time up to, and not including, the second."""
-        return time - REACH, time + REACH
+    def basis(self) -> Basis:
+        return Basis(self.grid, self.channels)
 
 
-def build_system(settings: CycleSettings, mapper: Map = map) -> System:
+def build_system(settings: CycleSettings, mapper: Map = map, identity: str = "") -> System:
     _check_device(settings.device)
     model = load_model(
         settings.model,
@@ -67,11 +64,15 @@ def build_system(settings: CycleSettings, mapper: Map = map) -> System:
         parse_channels(settings.channels) if settings.channels else None,
         settings.device,
     )
-    return assemble(settings, model, _ensemble_model(settings, model), mapper)
+    return assemble(settings, model, _ensemble_model(settings, model), mapper, identity)
 
 
 def assemble(
-    settings: CycleSettings, model: Model, ensemble_model: Model, mapper: Map = map
+    settings: CycleSettings,
+    model: Model,
+    ensemble_model: Model,
+    mapper: Map = map,
+    identity: str = "",
 ) -> System:
     grid = model.grid
     if not grid.periodic or min(grid.lat[0], -grid.lat[-1]) < 90 - 2 * grid.spacing:
@@ -88,7 +89,12 @@ def assemble(
         for path in (settings.withhold, settings.qc.reject)
     )
     analysis = load_method(settings, ensemble_model, mapper)
-    return System(settings, model, ensemble_model, analysis, withheld, rejected, mapper)
+    terrain = read_terrain([settings.terrain], grid) if settings.terrain else None
+    if settings.terrain and not terrain:
+        raise InputError(f"{settings.terrain}: holds no usable orography; give another `terrain`")
+    prior = read_statistics(settings.analysis.errors) if settings.analysis.errors else Statistics()
+    parts = (analysis, withheld, rejected, mapper, terrain, prior, identity)
+    return System(settings, model, ensemble_model, *parts)
 
 
 def _ensemble_model(settings: CycleSettings, model: Model) -> Model:

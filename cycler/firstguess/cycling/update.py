@@ -5,64 +5,143 @@ from __future__ import annotations
 from dataclasses import replace
 from datetime import datetime, timedelta
 
+import numpy as np
 import torch
+from scipy.sparse import diags_array
+from torch import Tensor
 
+from firstguess.analysis.hybrid import Fit, Hybrid
 from firstguess.analysis.method import Update, update
-from firstguess.analysis.static import static_increment
+from firstguess.analysis.terms import EnsembleTerm, Places, StaticTerm
 from firstguess.core import health
-from firstguess.core.regrid import regrid
+from firstguess.core.regrid import mend_poles, regrid
 from firstguess.core.restart import Restart
 from firstguess.core.state import State
-from firstguess.covariance.spread import relaxed
-from firstguess.cycling.background import MODEL_ERROR, Prior
+from firstguess.covariance.learning import Learner
+from firstguess.covariance.reports import ReportErrors
+from firstguess.covariance.spread import matching_relaxation, relaxed
+from firstguess.covariance.synthesis import Fields
+from firstguess.cycling.background import Prior
 from firstguess.cycling.forecast import Forecast
 from firstguess.cycling.humidity import bound_humidity
 from firstguess.cycling.methods import HYBRID
 from firstguess.cycling.system import System
-from firstguess.observing.observed import Observed
+from firstguess.observing import departures
+from firstguess.observing.departures import Reports
+from firstguess.observing.instruments import operator_for
+
+_GAUSSIAN = 0.7  # the length of a Gaussian localisation, for each km of the filter's half-width
+_LATENT_RELAXATION = 0.5
+
+
+def fit_mean(
+    system: System,
+    first: Forecast,
+    prior: Prior,
+    reports: Reports,
+    learner: Learner,
+    random: np.random.Generator,
+) -> Fit:
+    """The hybrid solve, on the state's own grid."""
+    if not len(reports.table):
+        return Fit.of_nothing(learner.statistics)
+    table, mean, errors, settings = reports.superobs, first.mean, prior.errors, system.settings
+    height = np.log(departures.pressure_of(table) / 100)
+    places = Places(table.lat.astype(float), table.lon.astype(float), height)
+    jacobian = operator_for(table, mean, errors.terrain).jacobian(mean.values)
+    jacobian = diags_array(departures.freshness(table, mean)) @ jacobian
+    maps = errors.basis.plane_maps(mean, errors.terrain)
+    static, ensemble = StaticTerm(errors.basis, mean.grid, maps, places, jacobian), None
+    if errors.ensemble_weight(learner.statistics):
+        length, depth = _GAUSSIAN * settings.analysis.horizontal_km, settings.analysis.vertical
+        perturbations = _at_own_times(first, prior, reports)
+        ensemble = EnsembleTerm(prior.members, perturbations, places, length, depth)
+    heavy_tails = settings.method != "letkf"
+    hybrid = Hybrid(reports, errors, static, ensemble, settings.analysis.iterations, heavy_tails)
+    return hybrid.fit(learner, random)
+
+
+def _at_own_times(first: Forecast, prior: Prior, reports: Reports) -> Tensor:
+    """The members' equivalents (superob, member), less their mean."""
+    operator = operator_for(reports.superobs, prior.members, prior.errors.terrain)
+    total = operator(prior.members.values)
+    weights = torch.tensor(departures.time_weights(reports.superobs, first.path)).to(total)
+    weights[-1] -= 1
+    for state, weight in zip(first.path, weights, strict=True):
+        if weight.any():
+            own = operator(state.values)
+            total.addcmul_(own - own.mean(0), weight)
+    return (total - total.mean(0)).nan_to_num_(0, 0, 0).T.contiguous()
 
 
 def analysed(
-    system: System, first: Forecast, prior: Prior, observed: Observed, seed: int
-) -> Update:
-    """The method's ensemble, centred on the hybrid analysis, with its spread relaxed."""
+    system: System,
+    first: Forecast,
+    prior: Prior,
+    members: State,
+    reports: Reports,
+    fit: Fit,
+    seed: int,
+) -> tuple[Update, State]:
+    """The analysis ensemble, and the mean's increment on the state's grid."""
+    errors, relaxation = prior.errors, system.settings.ensemble.relaxation
+    error = ReportErrors(reports.table).total(fit.used.reports) / np.sqrt(fit.weight)
+    observed = departures.observed_of(reports, error, errors.mean, errors.terrain)
     past = first.origin if isinstance(first.origin, Restart) else None
-    result = update(system.analysis, past, prior.ensemble, observed, seed)
-    ensemble = result.ensemble
-    health.check(ensemble, "analysis")
-    settings = system.settings.analysis
-    if system.settings.method in HYBRID and settings.static_share and len(observed):
-        own = ensemble.mean().values
-        centre = own.lerp(prior.mean.values, settings.static_share)
-        centre += static_increment(centre, prior.static, observed, settings.iterations)
-        ensemble.values.add_(centre - own)
-    usual = prior.size * system.errors.forecast.deviation(prior.mean)
-    ensemble = relaxed(ensemble, prior.spread, usual, system.settings.ensemble.relaxation)
+    result = update(system.analysis, past, members, observed, seed)
+    ensemble, before, ceiling = mend_poles(result.ensemble), members.spread(), prior.usual(fit.used)
+    own = ensemble.mean().values - errors.mean.values
+
+    share: Tensor | float = _LATENT_RELAXATION if relaxation is None else relaxation
+    increment = regrid(errors.mean.with_values(own), system.grid)
+    if system.settings.method in HYBRID:
+        increment = _total(
+            Fields(errors.basis, first.mean, errors.terrain),
+            first.mean,
+            errors.mean,
+            fit.static,
+            fit.ensemble,
+        )
+        ensemble.values.add_(regrid(increment, ensemble.grid).values - own)
+        if relaxation is None and fit.trials:
+            coarse = Fields(errors.basis, errors.mean, errors.terrain)
+            trials = [
+                [_total(coarse, errors.mean, errors.mean, *parts).values[0] for parts in trial]
+                for trial in fit.trials
+            ]
+            share = matching_relaxation(ensemble.spread(), before, ceiling, trials)
+    health.check(ensemble.mean(), "analysis")
+    health.check_increment(increment)
+    ensemble = relaxed(ensemble, before, share, ceiling)
     bound_humidity(ensemble)
     health.check(ensemble, "analysis")
-    return replace(result, ensemble=ensemble)
+    return replace(result, ensemble=ensemble), increment
+
+
+def _total(
+    fields: Fields, like: State, coarse: State, static: list[Tensor], ensemble: Tensor | None
+) -> State:
+    total = fields(static)[None] if static else torch.zeros_like(like.values)
+    if ensemble is not None:
+        total += regrid(coarse.with_values(ensemble[None]), like.grid).values
+    return like.with_values(total)
 
 
 def hand_over(
-    system: System, first: Forecast, prior: Prior, result: Update
+    system: System, first: Forecast, ensemble: State, increment: State
 ) -> tuple[Restart, State]:
     """The restart, and the analysis on the state's grid."""
-    ensemble = result.ensemble
-    analysis = ensemble.mean()
-    increment = analysis.with_values(analysis.values - prior.mean.values)
-    health.check_increment(increment)
-    last = None
+    analysis, last = ensemble.mean(), None
     if isinstance(first.origin, Restart):
         last = analysis.time - timedelta(hours=system.settings.interval)
-
     control: tuple[State, ...] = ()
     if first.control:
-        analysis = first.mean.with_values(first.mean.values + regrid(increment, system.grid).values)
+        analysis = first.mean.with_values(first.mean.values + increment.values)
         bound_humidity(analysis)
         health.check(analysis, "analysis")
         control = _history(first.control, analysis, last)
-    memory = result.memory | {MODEL_ERROR: torch.tensor(prior.size, dtype=torch.float64)}
-    return Restart(_history(first.ensemble, ensemble, last), control, memory), analysis
+    health.check_poles(analysis)
+    return Restart(_history(first.ensemble, ensemble, last), control), analysis
 
 
 def _history(

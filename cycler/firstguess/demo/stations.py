@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
-from firstguess.observing.operator import Operator
+from firstguess.observing.instruments import operator_for
 from firstguess_obsproc.grid import Floats, cartesian
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.thermo import standard_pressure
@@ -48,6 +48,7 @@ class Stations:
         self._soundings = _sites("R", 320, people * (lowland + 0.04), terrain, random)
         self._land = _sites("L", 500, people * lowland, terrain, random)
         self._ships = _sites("S", 200, people * (terrain.land == 0), terrain, random)
+        self._terrain = terrain
         self.withheld = self._soundings.names[::8]
 
     def observe(self, truth: State, random: Generator) -> Observations:
@@ -60,7 +61,7 @@ class Stations:
             reports += _reports(self._soundings, _SOUNDING, 100.0 * level)
         table = Observations.concatenate(reports)
         table = table[table.surface | ~(table.pressure > standard_pressure(table.elevation))]
-        exact = Operator.of(table, truth.grid, truth.channels, "cpu")(truth.values)[0].numpy()
+        exact = operator_for(table, truth, self._terrain.on(truth.grid))(truth.values)[0].numpy()
         value = exact + table.error * random.standard_normal(len(table), dtype=np.float32)
         time = np.full(len(table), int(truth.time.timestamp()), "datetime64[s]")
         return replace(table, time=time, value=value)

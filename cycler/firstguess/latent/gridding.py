@@ -9,8 +9,8 @@ from torch import Tensor
 
 from firstguess.analysis.published import Selection
 from firstguess.core.state import State
+from firstguess.observing.in_situ import InSitu
 from firstguess.observing.observed import Observed
-from firstguess.observing.operator import Operator
 from firstguess_kernels.stencil import Stencil
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import InputError
@@ -32,8 +32,8 @@ class Pointwise:
     def of(cls, observed: Observed, mean: State, channels: Channels) -> Pointwise:
         """The stencil reads states that have the same channels in the order of `channels`."""
         operator, slope = observed.operator, torch.ones_like(observed.error)
-        if isinstance(operator, Operator):
-            stencil, slope = operator.main, operator.slope_at(mean.values)
+        if isinstance(operator, InSitu):
+            stencil, slope = operator.main, operator.slopes(mean.values)[0]
         elif isinstance(operator, Selection) and observed.link == "identity":
             index = (
                 torch.arange(len(observed)).to(slope.device)

@@ -7,23 +7,30 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from firstguess.config.cycle import QcSettings
+from firstguess.config.timetable import REACH
+from firstguess.core.sparse import scaled_by
 from firstguess.core.state import State
+from firstguess.core.terrain import Terrain
+from firstguess.observing.instrument import Operator
+from firstguess.observing.instruments import assess, averaged, operator_for
 from firstguess.observing.observed import Observed
-from firstguess.observing.operator import Operator, Recipe, recipe
-from firstguess.observing.representation import total_error
 from firstguess_obsproc import qc, superobs
 from firstguess_obsproc.buddies import check_departures
 from firstguess_obsproc.channels import Channels
-from firstguess_obsproc.grid import Floats, Grid
+from firstguess_obsproc.grid import Floats, Grid, cartesian
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.qc import Fate, Fates, Mask
 from firstguess_obsproc.superobs import Index
 from firstguess_obsproc.thermo import standard_pressure
 
 _HUBER = 1.5  # beyond this distance from its buddies, a report's pull stops growing
+_FADING_HOURS = 9.0  # over which an error at a fixed place loses its likeness to the present one
+_TYPICAL_KM, _TYPICAL_DEPTH = 600.0, 0.5  # over which the background's error changes
+_BATCH = 100_000
 
 
 @dataclass(frozen=True)
@@ -31,89 +38,151 @@ class Departures:
     """The observations that passed screening and that the state can be compared with."""
 
     rows: Index  # in the cycle's whole table
-    table: Observations  # `value` is observation minus background; `error` is the total one
+    table: Observations  # `value` is observation minus background; `error` is before any learning
     withheld: Mask
+    jacobian: csr_array  # (observation, channel)
+    terrain: Terrain
     _operators: dict[Grid, Operator] = field(default_factory=dict, repr=False)
 
     def at(self, state: State) -> Tensor:
         """Model equivalents (member, observation)."""
         if state.grid not in self._operators:
-            self._operators[state.grid] = operator_for(self.table, state)
+            self._operators[state.grid] = operator_for(self.table, state, self.terrain)
         return self._operators[state.grid](state.values)
 
 
-def operator_for(table: Observations, state: State, plan: Recipe | None = None) -> Operator:
-    return Operator.of(table, state.grid, state.channels, str(state.values.device), plan)
+@dataclass(frozen=True)
+class Reports:
+    """The departures that are used, and the superobs that they are averaged into."""
+
+    table: Observations
+    weight: Floats  # (report,): of its precision; less for one that its buddies doubt
+    staleness: Floats  # (report,): more error, for one from before the last three hours
+    stray: Floats  # (report,): its distance from its superob, in the errors' typical lengths
+    superob: Index  # (report,)
+    averaging: csr_array  # (superob, report)
+    superobs: Observations
 
 
 def compare(
-    table: Observations, fate: Fates, withheld: Mask, trajectory: Sequence[State]
+    table: Observations,
+    fate: Fates,
+    withheld: Mask,
+    trajectory: Sequence[State],
+    terrain: Terrain,
 ) -> tuple[Departures, Fates]:
     """Departures from the background at each report's own time."""
-    rows = np.flatnonzero(fate == Fate.USED)
-    plan = recipe(table[rows], trajectory[0].channels)
-    modelled, fate = plan.modelled, fate.copy()
-    fate[rows[~modelled]] = Fate.UNMODELLED
-    rows = rows[modelled]
-    table, plan = table[rows], plan[modelled]
+    rows, fate, latest = np.flatnonzero(fate == Fate.USED), fate.copy(), trajectory[-1]
+    found = assess(table[rows], latest.channels, terrain)
+    fate[rows[~found.modelled]] = Fate.UNMODELLED
+    rows = rows[found.modelled]
+    table = replace(table[rows], error=found.error[found.modelled].astype(np.float32))
 
-    operator = operator_for(table, trajectory[0], plan)
-    times = [state.time.timestamp() for state in trajectory]
+    operator = operator_for(table, latest, terrain)
     background = np.zeros(len(table))
-    for state, hat in zip(trajectory, np.eye(len(times)), strict=True):
-        weight = np.interp(table.time.astype(np.int64), times, hat)
+    for state, weight in zip(trajectory, time_weights(table, trajectory), strict=True):
         background += weight * as_array(operator(state.values)[0])
-    departures = replace(
-        table,
-        value=(table.value - background).astype(np.float32),
-        error=total_error(table, plan).astype(np.float32),
-    )
-    return Departures(rows, departures, withheld[rows], {trajectory[0].grid: operator}), fate
+    table = replace(table, value=(table.value - background).astype(np.float32))
+
+    fate[rows[~np.isfinite(background)]] = Fate.UNMODELLED
+    fate[rows[qc.second_pressures(table) & ~withheld[rows]]] = Fate.DUPLICATE
+    kept = np.flatnonzero(fate[rows] == Fate.USED)
+    jacobian = operator.jacobian(latest.values)[kept]
+    return Departures(rows[kept], table[kept], withheld[rows[kept]], jacobian, terrain), fate
 
 
-def deviation_at(departures: Departures, mean: State, deviation: State) -> Floats:
-    """A field of standard deviations as each observation feels it."""
-    pair = mean.with_values(torch.cat([mean.values, mean.values + deviation.values]))
-    return as_array(departures.at(pair).diff(dim=0)[0].abs())
+def time_weights(table: Observations, states: Sequence[State]) -> Floats:
+    """(state, observation): linear between the states' times, and continued beyond the last."""
+    times = np.array([state.time.timestamp() for state in states])
+    seconds = table.time.astype(np.int64)
+    weights = np.array([np.interp(seconds, times, hat) for hat in np.eye(len(times))])
+    if len(times) > 1:
+        beyond = ((seconds - times[-1]) / (times[-1] - times[-2])).clip(0, 0.5)
+        weights[-2:] += np.outer([-1, 1], beyond)
+    return weights
+
+
+def deviation_at(departures: Departures, deviation: State, correlation: Floats) -> Floats:
+    """The background's error in each equivalent, from its fields and (channel, channel)."""
+    table, result = departures.table, np.zeros(len(departures.table))
+    fields = deviation.values[0].flatten(1).cpu().numpy()
+    for start in range(0, len(table), _BATCH):
+        rows = slice(start, start + _BATCH)
+        slopes = scaled_by(
+            departures.jacobian[rows], fields, deviation.grid, table.lat[rows], table.lon[rows]
+        )
+        result[rows] = slopes.multiply(slopes @ correlation).sum(1)
+    return np.asarray(np.sqrt(result.clip(min=0)))
 
 
 def judge(
-    departures: Departures, spread: Floats, channels: Channels, settings: QcSettings
-) -> tuple[Fates, Observations]:
-    """The fate of each departure, and those that are used. Withheld ones take no part."""
+    departures: Departures, error: Floats, spread: Floats, channels: Channels, settings: QcSettings
+) -> tuple[Fates, Floats]:
+    """Each departure's fate, and its weight if it is used. Withheld ones take no part."""
     rows = np.flatnonzero(~departures.withheld)
-    table = departures.table[rows]
+    table = replace(departures.table[rows], error=error[rows].astype(np.float32))
     layer = superobs.layers(table, _levels(channels))
     verdict, distance = check_departures(
         table, spread[rows], layer, settings.background, settings.buddy
     )
-    fate = np.full(len(departures.rows), Fate.WITHHELD, dtype=np.uint8)
-    fate[rows] = qc.pair_winds(table, verdict)
-    error = table.error * np.sqrt(np.maximum(1, distance / _HUBER), dtype=np.float32)
-    return fate, replace(table, error=error)[fate[rows] == Fate.USED]
+    fate, weight = np.full(len(error), Fate.WITHHELD, dtype=np.uint8), np.ones(len(error))
+    fate[rows], weight[rows] = qc.pair_winds(table, verdict), 1 / np.maximum(1, distance / _HUBER)
+    return fate, weight
 
 
-def superobserve(used: Observations, mean: State) -> Observed:
-    """Superobs on the ensemble's grid, whose departures from `mean` are those of the reports."""
-    table = superobs.average(used, superobs.boxes(used, mean.grid, _levels(mean.channels)))
-    # Rounding, or a mean of two brackets, can leave a superob just outside its variable's reach.
-    plan = recipe(table, mean.channels)
-    table, plan = table[plan.modelled], plan[plan.modelled]
-    operator = operator_for(table, mean, plan)
+def superobserve(
+    used: Observations, weight: Floats, spread: Floats, mean: State, terrain: Terrain
+) -> Reports:
+    """One superob for each variable, layer and cell of the state's grid, and each six hours."""
+    box = superobs.boxes(used, mean.grid, _levels(mean.channels))
+    age = (mean.time.timestamp() - used.time.astype(np.int64)) / 3600
+    box = 8 * box + np.ceil((age - 3) / 6).clip(0, 7).astype(np.int64)
+    alone = ~averaged(used)
+    while True:
+        table, superob = superobs.average(used, np.where(alone, -1 - np.arange(len(used)), box))
+        # Rounding, or a mean of two brackets, can leave a superob outside its variable's reach.
+        strays = ~assess(table, mean.channels, terrain).modelled[superob] & ~alone
+        if not strays.any():
+            break
+        alone |= strays
+    share = superobs.merge(used.error / np.sqrt(weight), superob)[0]
+    averaging = csr_array((share, (superob, np.arange(len(used)))), shape=(len(table), len(used)))
+    staleness = spread * np.sqrt(1 - freshness(used, mean) ** 2)
+    apart = cartesian(used.lat, used.lon) - cartesian(table.lat, table.lon)[superob]
+    rise = np.log(pressure_of(used) / pressure_of(table)[superob])
+    length = max(_TYPICAL_KM, 140 * mean.grid.spacing)
+    stray = np.hypot(np.linalg.norm(apart, axis=1) / length, rise / _TYPICAL_DEPTH)
+    return Reports(used, weight, staleness, stray, superob, averaging, table)
+
+
+def freshness(table: Observations, state: State) -> Floats:
+    """The correlation of a static error at the state's time with that at each report's."""
+    age = state.time.timestamp() - REACH.total_seconds() - table.time.astype(np.int64)
+    return np.asarray(np.exp(-np.square(age.clip(min=0) / 3600 / _FADING_HOURS)))
+
+
+def pressure_of(table: Observations) -> Floats:
+    """Where in the vertical each observation acts, in Pa."""
     ground = np.where(table.variable == Variable.PS, standard_pressure(table.elevation), 1e5)
-    value, error, lat, lon, pressure, hours = (
+    return np.where(table.surface, ground, table.pressure).astype(float)
+
+
+def observed_of(reports: Reports, error: Floats, mean: State, terrain: Terrain) -> Observed:
+    """The superobs for an ensemble's filter, given the reports' errors.
+
+    Their departures from `mean` are those of the reports.
+    """
+    table, operator = reports.superobs, operator_for(reports.superobs, mean, terrain)
+    share, error = superobs.merge(np.hypot(error, reports.staleness), reports.superob)
+    departure = np.bincount(reports.superob, share * reports.table.value)
+    hours = (table.time.astype(np.int64) - mean.time.timestamp()) / 3600
+    value, *columns, own_hours = (
         torch.tensor(column, dtype=torch.float32, device=mean.values.device)
-        for column in (
-            table.value,
-            table.error,
-            table.lat,
-            table.lon,
-            np.where(table.surface, ground, table.pressure),
-            (table.time.astype(np.int64) - mean.time.timestamp()) / 3600,
-        )
+        for column in (departure, error, table.lat, table.lon, pressure_of(table), hours)
     )
+    deviation, lat, lon, pressure = columns
     value += operator(mean.values)[0]
-    return Observed(operator, value, error, lat, lon, pressure, hours=hours)
+    return Observed(operator, value, deviation, lat, lon, pressure, hours=own_hours)
 
 
 def as_array(values: Tensor) -> Floats:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from firstguess.core.state import State
-from firstguess.observing.departures import Departures, as_array
+from firstguess.observing.departures import Departures
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.qc import Fate, Fates, Mask
@@ -20,28 +21,38 @@ _TOO_LARGE = 2.0  # rms departure over its expected size
 _TOO_MANY = 0.25  # share rejected by the background and buddy checks
 
 
+@dataclass(frozen=True)
+class Outcome:
+    """Arrays of shape (departure,)."""
+
+    departures: Departures
+    bias: Floats  # that was taken from the report
+    residual: Floats  # corrected observation minus analysis
+    error: Floats  # the report's, as learned
+    spread: Floats  # the background's
+    weight: Floats  # its precision in the analysis, as a share of a sound report's
+
+
 def feedback_table(
     table: Observations,
     fate: Fates,
     withheld: Mask,
-    departures: Departures,
-    spread: Floats,
+    outcome: Outcome,
     ensemble: State,
-    background: State,
-    analysis: State,
     random: np.random.Generator,
 ) -> pa.Table:
     """Every row of `table`; figures are null for those never compared with the background."""
-    omb, error = departures.table.value, departures.table.error
-    moved = as_array(departures.at(analysis)[0] - departures.at(background)[0])
-    rank, crps = _ensemble_scores(departures, ensemble, random)
+    departures = outcome.departures
+    rank, crps = _ensemble_scores(departures, outcome.error, ensemble, random)
     columns: dict[str, Array] = {
-        "omb": omb,
-        "oma": omb - moved,
-        "spread": spread,
-        "expected": np.hypot(spread, error),
+        "omb": departures.table.value,
+        "oma": outcome.residual,
+        "spread": outcome.spread,
+        "expected": np.hypot(outcome.spread, outcome.error),
         "rank": rank,
         "crps": crps,
+        "bias": outcome.bias,
+        "weight": outcome.weight,
     }
     result = table.to_arrow()
     result = result.append_column("fate", pa.array([f.name.lower() for f in Fate]).take(fate))
@@ -55,12 +66,14 @@ def feedback_table(
 
 
 def _ensemble_scores(
-    departures: Departures, ensemble: State, random: np.random.Generator
+    departures: Departures, error: Floats, ensemble: State, random: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Rank and fair CRPS of each report among members that are given its error."""
-    members = departures.at(ensemble).T.cpu().numpy().copy()  # (observation, member)
+    members = (
+        departures.at(ensemble).T.nan_to_num(0, 0, 0).cpu().numpy().copy()
+    )  # (observation, member)
     members -= members.mean(1, keepdims=True)
-    members += departures.table.error[:, None] * random.standard_normal(members.shape, np.float32)
+    members += error[:, None] * random.standard_normal(members.shape, np.float32)
     members -= departures.table.value[:, None]
     members.sort(axis=1)
     n = ensemble.members
@@ -94,16 +107,15 @@ def _by_variable(feedback: pa.Table, fate: Fate) -> dict[str, dict[str, float]]:
     return found
 
 
-def divergence_warnings(
-    departures: Departures, verdict: Fates, spread: Floats, inherited: State
-) -> list[str]:
+def divergence_warnings(outcome: Outcome, fate: Fates, inherited: State) -> list[str]:
     """Signs that the filter trusts its background more than it should."""
-    warnings = []
+    departures, warnings = outcome.departures, []
+    verdict = fate[departures.rows]
     flat = (inherited.spread().values[0] <= 1e-6 * inherited.values[0].abs()).flatten(1).all(1)
     if names := [c.name for c, still in zip(inherited.channels, flat, strict=True) if still]:
         warnings.append(f"the forecast has zero spread in {', '.join(names)}")
     table = departures.table
-    size = np.abs(table.value) / np.hypot(spread, table.error)
+    size = np.abs(table.value) / np.hypot(outcome.spread, outcome.error)
     for variable in Variable:
         rows = (table.variable == variable) & ~departures.withheld
         if rows.sum() < _FEWEST:

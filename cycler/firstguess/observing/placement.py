@@ -13,6 +13,9 @@ from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Floats, Grid
 from firstguess_obsproc.superobs import Index
 
+# In ln p: how far a report may lie outside the levels, and how far apart two levels may be.
+_OVERHANG, _WIDEST_GAP = 0.02, 0.75
+
 
 @dataclass(frozen=True)
 class Bracket:
@@ -28,6 +31,12 @@ class Bracket:
     def empty(cls, size: int) -> Bracket:
         none, zeros = np.full(size, -1), np.zeros(size)
         return cls(none, none.copy(), zeros, zeros.copy(), np.full(size, np.inf))
+
+    @property
+    def reaches(self) -> NDArray[np.bool_]:
+        """Whether each observation is at a level, or between two that are close enough."""
+        near = np.minimum(self.weight, 1 - self.weight) * self.depth <= _OVERHANG
+        return np.asarray((self.beyond <= _OVERHANG) & (near | (self.depth <= _WIDEST_GAP)))
 
     def __getitem__(self, rows: Index | NDArray[np.bool_]) -> Bracket:
         return Bracket(**{name: column[rows] for name, column in vars(self).items()})

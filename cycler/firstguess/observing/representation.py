@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import numpy as np
 
-from firstguess.observing.operator import Recipe
+from firstguess.observing.recipe import Recipe
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.observations import Observations, Variable
 
+# These are starting values: the analysis learns how they and the reports' own errors add up.
 # Aloft, from eddies too small for the analysis.
-_UNRESOLVED = {Variable.T: 0.65, Variable.TV: 0.65, Variable.U: 2.2, Variable.V: 2.2}
-# A sounding's heights are sums of its temperatures, so its levels are far from independent.
-_HEIGHT_REDUNDANCY = 1.5
+_UNRESOLVED = {Variable.T: 0.5, Variable.TV: 0.5, Variable.U: 1.5, Variable.V: 1.5}
 # Halfway between two levels that are 0.2 apart in ln p; for humidity, as a share of the value.
 _BETWEEN_LEVELS = {Variable.T: 1.0, Variable.TV: 1.0, Variable.U: 2.0, Variable.V: 2.0}
 _BETWEEN_LEVELS |= {Variable.Q: 0.15}
 # For each unit of ln p crossed hydrostatically, with a layer temperature that is 4 K wrong.
 _CARRIED = {Variable.GH: 120.0, Variable.PS: 1400.0}
-# For each km of a station's elevation: the state has no terrain.
-_ELEVATED = {Variable.T: 2.5, Variable.U: 1.0, Variable.V: 1.0}
+# For each km between a station and the state's ground; for humidity, as a share of the value.
+_CLIMBED = {Variable.T: 3.0, Variable.U: 2.0, Variable.V: 2.0, Variable.Q: 0.2}
+_SCREEN = 0.2  # of humidity at 2 m, which the state has only for the free air
 
 
 def total_error(table: Observations, plan: Recipe) -> Floats:
@@ -30,12 +30,12 @@ def total_error(table: Observations, plan: Recipe) -> Floats:
     # A profile wanders from the line between two levels like a Brownian bridge.
     bridge = np.sqrt(4 * plan.main.weight * (1 - plan.main.weight) * plan.main.depth / 0.2)
     relative = np.where(table.variable == Variable.Q, table.value, 1)
-    elevation_km = np.abs(np.nan_to_num(table.elevation)) * table.surface / 1000
     parts = (
-        table.error * np.where(table.variable == Variable.GH, _HEIGHT_REDUNDANCY, 1),
+        table.error,
         by_variable(_UNRESOLVED) * ~table.surface,
         by_variable(_BETWEEN_LEVELS) * relative * bridge,
         by_variable(_CARRIED) * plan.carried,
-        by_variable(_ELEVATED) * elevation_km,
+        by_variable(_CLIMBED) * relative * plan.climb / 1000,
+        by_variable({Variable.Q: _SCREEN}) * relative * table.surface,
     )
     return np.asarray(np.sqrt(sum(np.square(part, dtype=float) for part in parts)))

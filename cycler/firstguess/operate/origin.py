@@ -11,6 +11,7 @@ import torch
 from firstguess.config.run import Config
 from firstguess.core.restart import Guess, Restart
 from firstguess.core.state import State
+from firstguess.core.terrain import read_terrain
 from firstguess.cycling.system import System
 from firstguess.forecast.inputs import input_times
 from firstguess.inputs.source import Source
@@ -34,7 +35,8 @@ def _read_guess(config: Config, system: System, start: datetime, source: Source 
         archive = open_archive(config.cold_start)
         # Of several dates, the nearest in the year has the most similar climate.
         time = min(archive.times, key=lambda t: _seasons_apart(t, start))
-        return Guess((_state(archive.read(time, system.channels, system.grid)),), cold=True)
+        state = _state(archive.read(time, system.channels, system.grid))
+        return Guess((state,), cold=True, terrain=read_terrain([config.cold_start], system.grid))
 
     times = input_times(system.model, start)
     paths: Sequence[Path] = config.first_guess
@@ -50,7 +52,7 @@ def _read_guess(config: Config, system: System, start: datetime, source: Source 
             "Give fields for that, change --start, or use --cold-start for a rough guess"
         )
     states = (_state(archive.read(time, system.channels, system.grid)) for time in times)
-    return Guess(tuple(states), cold=False)
+    return Guess(tuple(states), cold=False, terrain=read_terrain(paths, system.grid))
 
 
 def _seasons_apart(one: datetime, other: datetime) -> timedelta:

@@ -26,7 +26,14 @@ log = logging.getLogger(__name__)
 Record = dict[str, Any]
 
 _GUESS = ("first_guess", "cold_start")
-_FILES = ("weights", "latent.weights", "withhold", "qc.reject")  # compared by their contents
+_FILES = (
+    "weights",
+    "latent.weights",
+    "withhold",
+    "qc.reject",
+    "terrain",
+    "analysis.errors",
+)  # compared by their contents
 _FREE = {"device", "qc.reject"}  # may change at any time
 # These shape the restart or the first cycle, so they change only with a redo from the start.
 _FIXED = {"model", "grid", "channels", "interval", "start", *_GUESS} | {

@@ -189,7 +189,8 @@ class Runner:
 
         key = position.setup["settings"] | position.setup["digests"]
         if self._built is None or self._built[0] != key:
-            self._built = key, build_system(position.config, self._mapper)
+            identity = " ".join(str(key[name]) for name in ("model", "weights", "analysis.errors"))
+            self._built = key, build_system(position.config, self._mapper, identity)
         return self._built[1]
 
     def _default_start(self, source: Source | None) -> datetime:

@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from firstguess.config.training import TrainSettings
-from firstguess.observing.operator import Operator, recipe
+from firstguess.observing import in_situ
+from firstguess.observing.recipe import recipe
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
@@ -52,7 +53,7 @@ def _stations(paths: Sequence[Path], grid: Grid, channels: Channels) -> Tensor:
     table = table[recipe(table, channels).modelled]
     if not len(table):
         raise InputError(f"{paths[0]}: no report there observes the channels; check stations")
-    places: Tensor = Operator.of(table, grid, channels, "cpu").main.nearest().unique()
+    places: Tensor = in_situ.operator(table, grid, channels, None, "cpu").main.nearest().unique()
     return places
 
 

@@ -20,8 +20,9 @@ from firstguess.forecast.model import DEFAULT_GRID
 from firstguess.forecast.persistence import Persistence
 from firstguess.latent import codec
 from firstguess.latent.variational import Latent3dVar, Problem
+from firstguess.observing import in_situ
+from firstguess.observing.instrument import Operator
 from firstguess.observing.observed import Observed
-from firstguess.observing.operator import Operator
 from firstguess.twin.maps import draw_maps
 from firstguess.twin.options import Size
 from firstguess_kernels import random
@@ -89,7 +90,7 @@ def _analyse(
         variable=Variable.T,
         error=ERROR,
     )
-    operator = Operator.of(table, centre.grid, centre.channels, "cpu")
+    operator = in_situ.operator(table, centre.grid, centre.channels, None, "cpu")
     background = centre.with_values(_members(problem, operator, members, seed))
     before = operator(background.values)[:, 0]
     value, error, *position = torch.tensor([[before.mean() + DEPARTURE, ERROR, *place, 85_000]]).T

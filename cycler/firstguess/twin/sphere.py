@@ -19,7 +19,7 @@ from torch import Tensor
 
 from firstguess.core.regrid import regrid
 from firstguess.core.truth import load_truth
-from firstguess.covariance import harmonics
+from firstguess.twin import harmonics
 from firstguess.twin.solver import between, runge_kutta
 from firstguess_obsproc.channels import Channel, parse_channels
 from firstguess_obsproc.grid import Grid

@@ -72,6 +72,8 @@ FATES = {
     Fate.UNMODELLED: "the state has no field to compare it with",
     Fate.BACKGROUND: "too far from the background",
     Fate.BUDDY: "too far from its neighbours",
+    Fate.MONITORED: "of a type that is only compared with the background",
+    Fate.IGNORED: "of a type that is ignored",
 }
 
 # The quantity that observes each variable of a state, and labels for those that none does.

@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from firstguess.covariance.harmonics import OMEGA, RADIUS_M
+from firstguess.twin.harmonics import OMEGA, RADIUS_M
 from firstguess.twin.kolmogorov import CYCLE, Kolmogorov
 from firstguess.twin.solver import Augmented, simulate
 from firstguess.twin.sphere import Sphere

@@ -1,36 +1,30 @@
 from dataclasses import dataclass, replace
-from datetime import timedelta
 
 import numpy as np
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from firstguess.config.cycle import CycleSettings
-from firstguess.core.health import UnhealthyError
+from firstguess.core.health import UnhealthyError, check_poles
 from firstguess.core.restart import Guess, Restart
 from firstguess.core.state import State
+from firstguess.core.terrain import load_terrain
+from firstguess.covariance.statistics import climate_variance, forecast_variance
 from firstguess.cycling.cycle import run_cycle
 from firstguess.cycling.system import build_system
 from firstguess.forecast.persistence import Persistence
+from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import read_fields
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.readers import read_observations
 from firstguess_obsproc.thermo import GRAVITY, saturation_humidity
 from support.atmosphere import NOON, reports, resting
+from support.errors import STEP, cycles, first_cycle, system_for
 
-STEP = timedelta(hours=6)
 NOTHING = Observations.concatenate([])
-
-
-def system_for(names, **keys):
-    keys = {"grid": 10, "ensemble": {"members": 8}} | keys
-    return build_system(CycleSettings(model="persistence", channels=names.split(), **keys))
-
-
-def first_cycle(names, table, cold=False, **keys):
-    system = system_for(names, **keys)
-    return run_cycle(system, NOON, Guess((resting(names, system.grid.spacing),), cold), table)
 
 
 def restart_of(state, members):
@@ -49,8 +43,8 @@ def test_one_observation_follows_the_scalar_formula(method):
     cycle = first_cycle("t500", reports(Variable.T, 261), **keys)
     [row] = cycle.feedback.to_pylist()
     assert (row["fate"], row["omb"]) == ("used", pytest.approx(1, abs=1e-3))
-    gain = (row["spread"] / row["expected"]) ** 2
-    assert row["oma"] == pytest.approx((1 - gain / 4) * (1 - gain), rel=0.15)
+    gain = 1 / (1 + (row["expected"] ** 2 / row["spread"] ** 2 - 1) / row["weight"])
+    assert row["oma"] == pytest.approx(1 - gain, rel=0.02)
 
 
 @pytest.mark.parametrize("lat", [50, -50])
@@ -64,7 +58,7 @@ def test_a_high_report_turns_the_wind_anticyclonically(lat):
     assert z[row, 36] > 25 * GRAVITY
     assert sign * u[row - 1, 36] > 1 and sign * u[row + 1, 36] < -1
     assert sign * v[row, 34] > 1 and sign * v[row, 38] < -1
-    assert z[:, :8].abs().max() < 0.02 * z.max()
+    assert z[10:-10, :8].abs().max() < 0.02 * z.max()
 
 
 def test_withheld_stations_change_nothing_but_are_scored():
@@ -81,6 +75,33 @@ def test_withheld_stations_change_nothing_but_are_scored():
     assert torch.equal(scored.analysis.values, plain.analysis.values)
     assert scored.summary["withheld"]["t"]["count"] == len(hidden)
     assert scored.summary["withheld"]["t"]["oma"] == pytest.approx(13, abs=1)
+
+
+@settings(max_examples=5, deadline=None, derandomize=True)
+@given(st.integers(0, 2**32), st.sampled_from([5, 10, 15]), st.booleans())
+def test_poles_stay_single_through_perturbation_increment_and_forecast(seed, degrees, cold):
+    random, names = np.random.default_rng(seed), "z500 u500 v500 t500"
+    keys = {"grid": degrees, "channels": names.split(), "ensemble": {"members": 3, "grid": 15}}
+    system = build_system(CycleSettings(seed=seed, **keys))
+    lat, lon = random.choice([-90, -87, 82, 90], 12), random.uniform(0, 360, 12)
+    table = reports(
+        np.resize([Variable.U, Variable.V], 12), random.normal(0, 3, 12), lat=lat, lon=lon
+    )
+    rough = resting(names, degrees)
+    rough.values.add_(torch.tensor(random.normal(size=rough.values.shape)))
+    last = cycles(system, [table] * 2, Guess((rough,), cold))[-1]
+    for state in (last.background, last.analysis, last.restart.ensemble[-1]):
+        z, u, v, t = state.select(parse_channels(names.split())).values[:, :, [0, -1]].unbind(1)
+        λ, sign = torch.tensor(state.grid.lon).deg2rad(), torch.tensor([[1], [-1]])
+        x, y = -u * λ.sin() - sign * v * λ.cos(), u * λ.cos() - sign * v * λ.sin()
+        assert max(np.ptp(own.numpy(), -1).max() for own in (z / 1000, t, x, y)) < 1e-3
+
+
+def test_a_pole_with_many_values_fails_the_health_check():
+    state = resting("t500")
+    state.values[..., 0, 3] += 1
+    with pytest.raises(UnhealthyError, match="no single value at latitude 90"):
+        check_poles(state)
 
 
 def test_no_observations_leave_the_forecast():
@@ -150,7 +171,9 @@ def test_an_absurd_analysis_is_never_published(kick, words):
     def faulty(background, observed, seed):
         return background.with_values(background.values + kick)
 
-    system = replace(system_for("u500", analysis={"static_share": 0}), analysis=faulty)
+    system = system_for("u500")  # The latent methods' mean is their members' own.
+    latent = system.settings.model_copy(update={"method": "latent-ensf"})
+    system = replace(system, analysis=faulty, settings=latent)
     with pytest.raises(UnhealthyError, match=words):
         run_cycle(system, NOON, restart_of(resting("u500"), 8), reports(Variable.U, 3))
 
@@ -167,8 +190,14 @@ def test_spread_stays_bounded_in_a_hemisphere_that_is_never_observed():
             [cycle.spread.values[0, 0, rows].mean() for rows in (slice(5), slice(14, 19))]
         )
     north, south = np.array(history).T
-    climate = system.errors.climate.deviation(cycle.analysis)[0, 14:].mean()
-    assert south[-1] < 1.25 * climate and south[-1] == pytest.approx(south[10], rel=0.1)
+    modes = system.basis.modes
+    variance, usual = climate_variance(modes), forecast_variance(modes, {})
+    climate = (
+        system.basis.deviation(variance, cycle.analysis, load_terrain()).values[0, 0, 14:].mean()
+    )
+    added = 3 * system.basis.deviation(usual, cycle.analysis, load_terrain()).values.mean()
+    assert south[-1] < 1.05 * np.hypot(1.25 * climate, added)
+    assert south[-1] == pytest.approx(south[15], rel=0.1)
     assert 0.3 < north[-1] < 0.7 * south[-1]
 
 
@@ -179,7 +208,7 @@ def test_an_ensemble_without_spread_is_reported_and_so_are_its_departures():
     assert cycle.warnings[2].endswith("% of t reports failed the departure checks")
     assert cycle.warnings[:2] == [
         "the forecast has zero spread in t500",
-        "departures of t are 8.7 times their expected size",
+        "departures of t are 9.3 times their expected size",
     ]
 
 

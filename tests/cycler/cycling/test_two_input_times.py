@@ -34,6 +34,7 @@ def keys(tmp_path):
         "end": cycle_time(2),
         "out": tmp_path / "out",
         "ensemble": {"members": 3},
+        "analysis": {"model_bias": False},
         "report": False,
     }
 
@@ -47,7 +48,7 @@ def test_each_forecast_starts_from_the_last_two_analyses(keys, coarse):
 
     def read(n, kind="analysis"):
         path = keys["out"] / names(n)[0] / f"{kind}.grib2" if n >= 0 else keys["first_guess"][0]
-        return read_fields(path, DEFAULT_CHANNELS).values / deviation
+        return read_fields(path, DEFAULT_CHANNELS).values[:, 1:-1] / deviation  # not the poles
 
     deviation = stand_ins.statistics(FENGWU)[1].numpy()
     offset = np.arange(69)[:, None, None] / 1000

@@ -19,8 +19,8 @@ from firstguess.forecast.persistence import Persistence
 from firstguess.latent import codec, score
 from firstguess.latent.filters import calibrate
 from firstguess.latent.gridding import Pointwise
+from firstguess.observing.instruments import operator_for
 from firstguess.observing.observed import Observed
-from firstguess.observing.operator import Operator
 from firstguess.training.networks import every_channel, lattice
 from firstguess.twin.lorenz96 import ring
 from firstguess.twin.reports import observe, stations
@@ -201,7 +201,7 @@ def test_pointwise_observations_follow_the_operator_to_first_order():
     variables = [Variable.GH, Variable.PS, Variable.TV, Variable.T]
     surface = np.array([False, True, False, False])
     table = reports(variables, 0, pressure=[87e3, 0, 85e3, 90e3], elevation=300, surface=surface)
-    operator, ones = Operator.of(table, state.grid, state.channels, "cpu"), torch.ones(4)
+    operator, ones = operator_for(table, state, None), torch.ones(4)
     for rows, channels, size in (([0, 1], [0, 1], 100), ([2, 3], [2, 3], 1)):
         change = torch.zeros_like(state.values)
         change[:, channels] = size

@@ -3,8 +3,9 @@ import pytest
 import torch
 from scipy.interpolate import RegularGridInterpolator
 
-from firstguess.observing.departures import operator_for
-from firstguess.observing.operator import recipe
+from firstguess.core.terrain import Terrain
+from firstguess.observing.instruments import operator_for
+from firstguess.observing.recipe import recipe
 from firstguess.observing.representation import total_error
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.thermo import GRAVITY, R_DRY
@@ -14,9 +15,9 @@ NAMES = "msl t2m z1000 z850 z700 t1000 t850 t700 q1000 q850 q700"
 SCALE_HEIGHT = R_DRY * ISOTHERMAL_K / GRAVITY
 
 
-def equivalents(table, state):
+def equivalents(table, state, terrain=None):
     assert recipe(table, state.channels).modelled.all()
-    return operator_for(table, state)(state.values)[0].numpy()
+    return operator_for(table, state, terrain)(state.values)[0].numpy()
 
 
 def test_interpolation_agrees_with_scipy_in_latitude_longitude_and_log_pressure():
@@ -62,7 +63,7 @@ def test_a_virtual_temperature_meets_the_model_s_virtual_temperature():
     [
         (NAMES, Variable.U, {"pressure": 85_000}),
         (NAMES, Variable.T, {"pressure": 50_000}),
-        (NAMES, Variable.Q, {"surface": True}),
+        ("q500", Variable.Q, {"surface": True}),
         ("t850", Variable.TV, {"pressure": 85_000}),
         ("t850 t200", Variable.T, {"pressure": 50_000}),
         ("z850 z700", Variable.GH, {"pressure": 80_000}),
@@ -81,9 +82,34 @@ def test_the_adjoint_matches_finite_differences():
             reports([Variable.PS, Variable.MSL], 0, surface=True, elevation=1200, lat=47),
         ]
     )
-    operator = operator_for(table, state)
+    operator = operator_for(table, state, None)
     noise = torch.randn(state.values.shape, generator=torch.Generator().manual_seed(0))
     step = noise * (0.01 * state.values + 1e-4)
     jacobian = torch.autograd.functional.jacobian(operator, state.values)[0]
     expected = (operator(state.values + step) - operator(state.values - step))[0] / 2
     torch.testing.assert_close((jacobian * step).flatten(1).sum(1), expected, rtol=5e-3, atol=1e-6)
+    np.testing.assert_allclose(
+        operator.jacobian(state.values).toarray(), jacobian[:, 0].sum((2, 3)), rtol=1e-4, atol=1e-9
+    )
+
+
+def test_a_temperature_at_two_metres_is_carried_to_the_station_s_elevation():
+    state = resting("t2m")
+    ground = Terrain(state.grid, *np.full((2, *state.grid.shape), [[[1]], [[400]]], np.float32))
+    table = reports(Variable.T, 0, surface=True, elevation=[400, 1400, 0, np.nan])
+    np.testing.assert_allclose(equivalents(table, state, ground), [260, 253.5, 262.6, 260], 1e-6)
+
+
+def test_humidity_reports_meet_a_state_that_holds_relative_humidity():
+    state = resting("r850 t850")
+    state.values[:, 0], state.values[:, 1] = 50, 293.15
+    [q] = equivalents(reports(Variable.Q, 0, pressure=85_000), state)
+    vapour = 2339 / 2  # Pa, from tables
+    assert q == pytest.approx(0.622 * vapour / (85_000 - 0.378 * vapour), rel=2e-3)
+
+
+def test_surface_humidity_meets_the_air_at_the_ground():
+    state = resting("q1000 q850")
+    state.values[:, 0] = 3e-3
+    table = reports(Variable.Q, 0, surface=True, elevation=[0, 1457])
+    np.testing.assert_allclose(equivalents(table, state), [3e-3, 1e-3], rtol=0.01)

@@ -172,7 +172,7 @@ def test_a_source_is_awaited_and_the_next_cycle_is_fetched_during_this_one(tmp_p
     events, published = [], set()
 
     class Archive:
-        def observations(self, time):
+        def observations(self, time, between=()):
             if time not in published:
                 raise IncompleteError("not published yet")
             return Downloads((deliver(tmp_path / "cache", time, at=time + 99 * HOUR),))

@@ -1,4 +1,4 @@
-"""Isotropic random fields on the sphere, by way of spherical harmonics."""
+"""Tables of spherical harmonics, for the spectral model of the sphere."""
 
 from __future__ import annotations
 
@@ -9,25 +9,6 @@ from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats
 
 RADIUS_M = 1000 * EARTH_RADIUS_KM
 OMEGA = 7.292e-5  # the Earth's rotation, s-1
-
-
-def truncation(length_km: float) -> int:
-    """The total wavenumber above which a Gaussian correlation leaves under 2% of the variance."""
-    return round(2.8 * EARTH_RADIUS_KM / length_km)
-
-
-def spectrum(length_km: float, degrees: int, gradient: bool = False) -> Floats:
-    """Variance (degree,) of each coefficient, for a Gaussian correlation.
-
-    The field has unit variance; with `gradient`, each component of its gradient per metre has.
-    """
-    n = np.arange(degrees)
-    laplacian = n * (n + 1) / RADIUS_M**2
-    shape = np.exp(-0.5 * laplacian * (1000 * length_km) ** 2)
-    if gradient:
-        shape[0] = 0  # a constant streamfunction moves no air
-    total = ((2 * n + 1) * shape * (laplacian / 2 if gradient else 1)).sum()
-    return np.asarray(4 * np.pi * shape / total)
 
 
 def legendre(lat: Floats, degrees: int) -> tuple[Floats, Floats, Floats]:

@@ -1,0 +1,153 @@
+"""A sparse approximate inverse of the departures' covariance (Vecchia 1988).
+
+The superobs are put in a scattered order, and each is regressed on the nearest few before it. Early
+ones are far apart and so carry the large scales, which are what slows a plain solve. The covariance
+here is a close likeness of the true one; it changes how fast a solve ends, and not where.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.spatial import KDTree
+
+from firstguess.core.sparse import Sparse, bilinear
+from firstguess.covariance.basis import MAP, Basis
+from firstguess.covariance.modes import Source
+from firstguess.covariance.statistics import SOUNDING_DEPTHS, forecast_variance
+from firstguess.observing.departures import pressure_of
+from firstguess_kernels.vecchia import Sites, inverse_root
+from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats, cartesian
+from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.poles import EASTWARD
+from firstguess_obsproc.superobs import Index
+
+_OWN, _OTHERS = 14, 14  # neighbours of the same quantity, and of any that balance ties to it
+_KM_PER_HEIGHT = 1500.0  # how far apart, for each unit of ln p, in the choice of neighbours
+_KIND_STEP = 0.2  # Superobs whose unit vectors of weights round alike see the same of a column.
+# Shares of the background's variance, and of the members', that the likeness is taken to miss.
+_UNLIKE, _UNLIKE_FLOW = 0.001, 0.02
+
+
+class Preconditioner:
+    def __init__(
+        self, table: Observations, basis: Basis, weights: csr_array, profile: Index
+    ) -> None:
+        """`weights` (superob, plane) are the tangent linear's. `profile` numbers the soundings."""
+        self._basis, self._profile = basis, profile
+        lat, lon = table.lat.astype(float), table.lon.astype(float)
+        self._height = np.log(pressure_of(table) / 100)
+        self._position, self._places = cartesian(lat, lon), bilinear(MAP, lat, lon)
+        variable = table.variable.astype(np.int64)
+        typical = np.sqrt(basis.plane_variance(forecast_variance(basis.modes, {})).mean(0))
+        reach = csr_array(weights * typical)
+        self._size = np.sqrt(reach.power(2).sum(1)) + 1e-30
+        self._kind = _kinds(variable, csr_array(reach / self._size[:, None]))
+        count = np.bincount(self._kind)
+        share = 1 / (self._size * count[self._kind])
+        mean = csr_array((share, (self._kind, np.arange(len(table))))) @ weights
+        self._columns = _columns(basis, mean.toarray())
+        self._sight = _sight(variable, lat, lon)
+        self._sets = _conditioning(np.c_[self._position, _KM_PER_HEIGHT * self._height], table)
+
+    def spread(self, variance: Floats) -> Floats:
+        """The deviation (superob,) that the modes' variances (place, mode) give."""
+        corners, shares = self._places.indices.reshape(-1, 4), self._places.data.reshape(-1, 4)
+        fields = (np.square(self._columns) @ variance.T)[:, self._kind[:, None], corners]
+        local = (fields * shares).sum(2).T * np.square(self._sight).sum(2)
+        return np.asarray(self._size * np.sqrt(local.sum(1)))
+
+    def root(
+        self, variance: Floats, spread: Floats, error: Floats, shared: Floats, flow: Floats
+    ) -> Sparse:
+        """U, where UᵀU is about the inverse covariance of the departures over their own errors.
+
+        `variance` is the modes' (place, mode), and `shared` the soundings' (superob, part).
+        `flow` is the variance that the ensemble term gives each superob.
+        """
+        columns, kind, sight = self._columns, self._kind, self._sight
+        weight = np.sqrt(self._places.sum(0))
+        usual = weight @ variance / weight.sum()
+        covariances = np.zeros((columns.shape[1], columns.shape[1], len(self._basis.bands), 2))
+        for length, band in enumerate(self._basis.bands):
+            own = columns[:, :, band.modes]
+            covariances[:, :, length] = np.moveaxis((own * usual[band.modes]) @ own.mT, 0, -1)
+
+        # The shapes are those of the whole globe, and the sizes those of each superob's place.
+        plain = (covariances.sum(2)[kind, kind] * np.square(sight).sum(2)).sum(1)
+        heights = self._height[:, None] / SOUNDING_DEPTHS
+        sites = Sites(
+            self._position / self._basis.bands[0].lattice.length_km,
+            sight * (spread / error / np.sqrt(plain + 1e-40))[:, None, None],
+            kind,
+            covariances,
+            1 + (_UNLIKE * spread**2 + _UNLIKE_FLOW * flow) / error**2,
+            self._profile,
+            np.stack([shared / error[:, None], heights], 2),
+        )
+        sets = self._sets
+        starts = np.arange(0, sets.size + 1, sets.shape[1])
+        parts = (inverse_root(sites, sets).ravel(), sets.clip(min=0).ravel(), starts)
+        return Sparse(csr_array(parts, shape=(len(sets), len(sets))))
+
+
+def _kinds(variable: Index, directions: csr_array) -> Index:
+    """A number for each variable and each way of weighting the planes."""
+    directions.data = np.rint(directions.data / _KIND_STEP)
+    digest = directions @ np.random.default_rng(0).integers(2**30, size=directions.shape[1])
+    return np.unique(digest + variable, return_inverse=True)[1]
+
+
+def _columns(basis: Basis, weights: Floats) -> Floats:
+    """What each kind (kind, plane) sees of each mode, as (field, kind, mode).
+
+    The first field is the streamfunction, which balanced heights follow. The second is the rest.
+    """
+    scalars, winds = np.split(weights, [basis.scalar_planes], 1)
+    planes = basis.plane_channel[basis.scalar_planes :]
+    east = np.array([basis.channels[plane].variable in EASTWARD for plane in planes], bool)
+    by_x, by_y = np.concatenate([band.gradients for band in basis.bands]).swapaxes(0, 1)
+    values = scalars @ np.concatenate([band.values for band in basis.bands]).T
+    balanced = basis.modes.source == Source.BALANCED
+    first = values * balanced + winds @ np.where(east, -by_y, by_x).T
+    return np.stack([first, values * ~balanced + winds @ np.where(east, by_x, by_y).T])
+
+
+def _sight(variable: Index, lat: Floats, lon: Floats) -> Floats:
+    """(superob, field, 4): see `Sites`."""
+    east, north = cartesian(0 * lat, lon + 90), cartesian(lat + 90, lon)
+    u, v = ((variable == wind)[:, None] / EARTH_RADIUS_KM for wind in (Variable.U, Variable.V))
+    scalar = ~np.isin(variable, (Variable.U, Variable.V))
+    first = np.c_[scalar * np.sin(np.radians(lat)), v * east - u * north]
+    return np.stack([first, np.c_[scalar, u * east + v * north]], 1)
+
+
+def _conditioning(points: Floats, table: Observations) -> Index:
+    """(superob, neighbour + 1): earlier ones, or -1, and last the superob itself."""
+    order = np.random.default_rng(0).permutation(len(points))
+    variable = table.variable[order]
+    quantity = np.where(np.isin(variable, (Variable.PS, Variable.MSL)), Variable.GH, variable)
+    quantity[variable == Variable.TV] = Variable.T
+    sets = np.full((len(points), _OWN + _OTHERS), -1)
+    for name in np.unique(quantity):
+        own = order[quantity == name]
+        sets[own, :_OWN] = _earlier(points, own, _OWN)
+    dry = order[variable != Variable.Q]
+    sets[dry, _OWN:] = _earlier(points, dry, _OTHERS)
+    sets.sort(1)
+    sets[:, 1:][sets[:, 1:] == sets[:, :-1]] = -1
+    return np.column_stack([sets, np.arange(len(points))])
+
+
+def _earlier(points: Floats, order: Index, count: int) -> Index:
+    """For each of the points in this order, about the nearest `count` before it, or -1."""
+    sets, start = np.full((len(order), count), -1), 1
+    while start < len(order):
+        stop = min(max(4 * start // 3, 2 * count), len(order))
+        tree = KDTree(points[order[:stop]], balanced_tree=False)
+        found = tree.query(points[order[start:stop]], min(4 * count // 3 + 1, stop), eps=0.3)[1]
+        earlier = found < np.arange(start, stop)[:, None]
+        best = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
+        chosen = np.take_along_axis(np.where(earlier, order[found], -1), best, 1)
+        sets[start:stop, : best.shape[1]], start = chosen, stop
+    return sets

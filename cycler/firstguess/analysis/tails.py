@@ -1,0 +1,32 @@
+"""A heavy-tailed likelihood: a report's error comes from one of a few Gaussians, ever wider."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from firstguess_obsproc.grid import Floats
+from firstguess_obsproc.superobs import Index
+
+_WIDTHS = np.array([1.0, 2.2, 5.0, 30.0])[:, None]  # of sound, poor, wrong and absurd reports
+_SHARES = np.array([0.93, 0.05, 0.017, 0.003])[:, None]
+_PRIOR_REPORTS = 200  # the weight of those shares against a cycle's own
+ABSURD = 0.005  # a weight below this is as good as a rejection
+
+
+def weights(miss: Floats, unknown: Floats, group: Index) -> Floats:
+    """The precision that each report deserves, as a multiple of what its stated error gives.
+
+    `miss` is its distance from what the background and all other reports say, and `unknown` the
+    variance of that estimate. Both are in stated errors. Each group has its own shares of the
+    Gaussians, and the stated error is the deviation of its sound and poor reports together.
+    """
+    shares = np.tile(_SHARES, int(group.max()) + 1)
+    for _ in range(6):  # expectation-maximisation of the shares
+        core = shares[:2].sum(0) / (shares[:2] * _WIDTHS[:2] ** 2).sum(0)
+        variance = _WIDTHS**2 * core[group] + unknown
+        chance = np.exp(-(0.5 * miss**2 / variance).clip(max=[[500], [500], [500], [400]]))
+        chance *= shares[:, group] / np.sqrt(variance)
+        chance /= chance.sum(0)
+        shares = np.array([np.bincount(group, own) for own in chance]) + _PRIOR_REPORTS * _SHARES
+    # The Gaussian that moves the state as far as the mixture does.
+    return np.asarray(1 / (1 / (chance / variance).sum(0) - unknown))

@@ -1,0 +1,68 @@
+"""The errors of one cycle's background.
+
+They are what the forecast inherited from the last analysis, which the members carry, plus what it
+added, which is static and learned. The inherited part enters twice: as the localised members, and
+as their static likeness, which has their variance without their sampling noise.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from firstguess.core.state import State
+from firstguess.core.terrain import Terrain
+from firstguess.covariance.basis import Basis
+from firstguess.covariance.statistics import Statistics, climate_variance, forecast_variance
+from firstguess_obsproc.grid import Floats
+
+
+@dataclass(frozen=True)
+class BackgroundErrors:
+    """States are on the ensemble's grid, and variances have the shape (place, mode)."""
+
+    basis: Basis
+    terrain: Terrain
+    mean: State
+    spread: State | None  # of the members in the ensemble term, if there is one
+    inherited: Floats  # the static likeness of what was inherited
+    size: float | None = None  # fixes the added deviation, as a multiple of the prior's
+    prior: Statistics = Statistics()  # noqa: RUF009  (frozen)
+    static_share: float | None = None  # fixes the weights; the members then hold both parts
+    cold: bool = False  # whether the background is another day's weather, and not a forecast
+    _last: dict[Statistics, Floats] = field(default_factory=dict, init=False, repr=False)
+
+    def added(self, statistics: Statistics) -> Floats:
+        if statistics not in self._last:
+            self._last.clear()
+            self._last[statistics] = self._added(statistics)
+        return self._last[statistics]
+
+    def _added(self, statistics: Statistics) -> Floats:
+        modes = self.basis.modes
+        if self.size is None:
+            return forecast_variance(modes, statistics.background, self.cold)
+        own = self.size**2 * forecast_variance(modes, self.prior.background)
+        return own + self.cold * climate_variance(modes)
+
+    def ensemble_weight(self, statistics: Statistics) -> float:
+        if self.spread is None:
+            return 0
+        return statistics.ensemble_weight if self.static_share is None else 1 - self.static_share
+
+    def static_parts(self, statistics: Statistics) -> tuple[Floats, Floats]:
+        """The added and the inherited variance in the static term."""
+        share = 1 - self.ensemble_weight(statistics)
+        added = self.added(statistics)
+        return added if self.static_share is None else share * added, share * self.inherited
+
+    def static(self, statistics: Statistics) -> Floats:
+        return np.asarray(np.add(*self.static_parts(statistics)))
+
+    def deviation(self, statistics: Statistics) -> State:
+        static = self.basis.deviation(self.static(statistics), self.mean, self.terrain)
+        if self.spread is None:
+            return static
+        members = self.spread.values * self.ensemble_weight(statistics) ** 0.5
+        return static.with_values(static.values.hypot(members))

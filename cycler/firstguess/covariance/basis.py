@@ -1,0 +1,212 @@
+"""How each mode of error shows in each of a state's channels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from firstguess.core.regrid import resample
+from firstguess.core.sparse import Sparse, bilinear
+from firstguess.core.state import State
+from firstguess.core.terrain import Terrain
+from firstguess.covariance.lattice import Lattice, lattice
+from firstguess.covariance.modes import (
+    DEPTHS,
+    LENGTHS_KM,
+    Modes,
+    Source,
+    bump,
+    modes_down_to,
+)
+from firstguess_obsproc.channels import Channel, Channels
+from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats, Grid
+from firstguess_obsproc.poles import EASTWARD
+from firstguess_obsproc.thermo import GRAVITY, R_DRY
+
+MAP = Grid.regular(7.5)  # The modes' variances are maps on this grid, flattened to `place`.
+MAP_LAT = np.repeat(MAP.lat, MAP.lon.size)
+OMEGA = 7.292e-5  # the Earth's rotation, s-1
+
+_RESOLVED_KM = 85.0  # the shortest length that a grid carries, for each degree of its spacing
+_FAINT = 0.05  # A bump counts as zero where it is less than this.
+_DENSITY, _DENSITY_K = 1.22, 285.0  # kg m-3 at sea level, and at which temperature
+# Share of the 1000 hPa wind that friction leaves near the ground.
+_WINDS = {"u": 1.0, "v": 1.0, "u100m": 0.85, "v100m": 0.85, "u10m": 0.65, "v10m": 0.65}
+# The sources that each other variable has besides those of the mass, with their weights.
+_OWN = {
+    "t": {Source.TEMPERATURE: 1.0},
+    "t2m": {Source.TEMPERATURE: 0.7, Source.SCREEN: 1.0},
+    "q": {Source.HUMIDITY: 1.0},
+    "r": {Source.HUMIDITY: 65.0},
+    "tcwv": {Source.HUMIDITY: 0.5},
+    "msl": {Source.PRESSURE: 1.0},
+    "sp": {Source.PRESSURE: 1.0},
+    "w": {Source.VERTICAL_MOTION: 1.0},
+    "vo": {Source.VORTICITY: 1.0},
+}
+_AT_GROUND = [source for source in Source if source.name.startswith(("SURFACE", "SCREEN", "PRESS"))]
+_SHAPED = {Source.SCREEN_LAND: "t2m", Source.SCREEN_SLOPE: "t2m", Source.PRESSURE_SLOPE: "msl"}
+_HIGHEST_M = 3500
+_SHAPED_POWER = 0.4  # the mean square of their maps, roughly
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """The modes of one horizontal length."""
+
+    lattice: Lattice
+    modes: slice
+    from_map: Sparse  # (node, place)
+    # A plane's error is the kernel's value of one sum of modes, or the eastward gradient of one sum
+    # plus the northward gradient of another. Balanced modes enter values times sin(latitude).
+    values: Floats  # (mode, scalar plane)
+    gradients: Floats  # (mode, 2, wind plane)
+
+
+class Basis:
+    """A channel's error is the sum of its planes, each times a map: see `plane_maps`.
+
+    Only `t2m` and `msl` have more than one. Scalar planes come first, and then winds.
+    """
+
+    def __init__(self, grid: Grid, channels: Channels) -> None:
+        self.channels = channels
+        resolved = [length >= _RESOLVED_KM * grid.spacing for length in LENGTHS_KM]
+        modes = modes_down_to(max(sum(resolved) - 1, 1))
+        scalars = [index for index, c in enumerate(channels) if c.variable not in _WINDS]
+        winds = [index for index, c in enumerate(channels) if c.variable in _WINDS]
+        names = [channel.name for channel in channels]
+        self._shaped = {source: names.index(n) for source, n in _SHAPED.items() if n in names}
+        self.plane_channel = np.array([*scalars, *self._shaped.values(), *winds])
+        self.scalar_planes = len(self.plane_channel) - len(winds)
+
+        values = np.zeros((len(modes), self.scalar_planes))
+        gradients = np.zeros((len(modes), 2, len(winds)))
+        for plane, index in enumerate(scalars):
+            values[:, plane] = _value(modes, channels[index])
+        for plane, source in enumerate(self._shaped, len(scalars)):
+            values[:, plane] = modes.source == source
+        for plane, index in enumerate(winds):
+            gradients[:, :, plane] = _gradient(modes, channels[index])
+        kept = np.flatnonzero(values.any(1) | gradients.any((1, 2)))
+        self.modes, self._values, self._gradients = modes[kept], values[kept], gradients[kept]
+        self.bands = [self._band(length) for length in np.unique(self.modes.length)]
+
+    def _band(self, length: int) -> Band:
+        own = slice(*np.searchsorted(self.modes.length, [length, length + 1]))
+        nodes = lattice(LENGTHS_KM[length])
+        from_map = Sparse(bilinear(MAP, nodes.lat, nodes.lon))
+        return Band(nodes, own, from_map, self._values[own], self._gradients[own])
+
+    @cached_property
+    def _rotation(self) -> Floats:
+        """(place, mode): for balanced modes, the mean of sin²(latitude) under the kernel."""
+        width = np.array(LENGTHS_KM)[self.modes.length] / (2 * EARTH_RADIUS_KM)
+        square = np.sin(np.radians(MAP_LAT))[:, None] ** 2
+        smoothed = 1 / 3 + (square - 1 / 3) * np.exp(-3 * width**2)
+        return np.where(self.modes.source == Source.BALANCED, smoothed, 1)
+
+    def plane_variance(self, variance: Floats) -> Floats:
+        """From (place, mode) to (place, plane)."""
+        scalars = (variance * self._rotation) @ self._values**2
+        return np.asarray(np.c_[scalars, variance @ np.square(self._gradients).sum(1)])
+
+    def channel_variance(self, variance: Floats) -> Floats:
+        """From (place, mode) to (place, channel), for typical terrain and before `proportion`."""
+        return np.asarray(self.plane_variance(variance) @ self._to_channels)
+
+    def channel_variance_adjoint(self, weight: Floats) -> Floats:
+        scalars, winds = np.split(weight @ self._to_channels.T, [self.scalar_planes], 1)
+        by_scalars = scalars @ self._values.T**2 * self._rotation
+        return np.asarray(by_scalars + winds @ np.square(self._gradients).sum(1).T)
+
+    @cached_property
+    def _to_channels(self) -> Floats:
+        repeated = np.tril(np.equal.outer(self.plane_channel, self.plane_channel), -1).any(1)
+        weight = np.where(repeated, _SHAPED_POWER, 1)
+        return np.asarray(weight[:, None] * np.eye(len(self.channels))[self.plane_channel])
+
+    def correlation(self, variance: Floats) -> Floats:
+        """(channel, channel) at one point, on average over the globe."""
+        scalars, plain = (variance * self._rotation).mean(0), variance.mean(0)
+        count, size = self.scalar_planes, len(self.plane_channel)
+        planes = np.zeros((size, size))
+        planes[:count, :count] = (self._values.T * scalars) @ self._values
+        for slopes in self._gradients.swapaxes(0, 1):
+            planes[count:, count:] += (slopes.T * plain) @ slopes
+        covariance = np.sqrt(self._to_channels).T @ planes @ np.sqrt(self._to_channels)
+        deviation = np.sqrt(covariance.diagonal()) + 1e-30
+        return np.asarray(covariance / deviation / deviation[:, None])
+
+    def plane_maps(self, mean: State, terrain: Terrain) -> Tensor:
+        """(plane, lat, lon) on the state's grid."""
+        maps = proportion(mean)[self.plane_channel.tolist()]
+        for plane, source in enumerate(self._shaped, self.scalar_planes - len(self._shaped)):
+            km = terrain.height.clip(0, _HIGHEST_M) / 1000
+            ground = torch.tensor(terrain.land if source == Source.SCREEN_LAND else km).to(maps)
+            maps[plane] = resample(ground[None], terrain.grid, mean.grid)[0]
+        return maps
+
+    def deviation(self, variance: Floats, mean: State, terrain: Terrain) -> State:
+        """The standard deviation that the modes' variances (place, mode) give about this state."""
+        planes = torch.tensor(self.plane_variance(variance).T.reshape(-1, *MAP.shape))
+        planes = resample(planes.to(mean.values), MAP, mean.grid)
+        return mean.with_values(
+            self.sum_planes(planes * self.plane_maps(mean, terrain).square_()).sqrt_()[None]
+        )
+
+    def sum_planes(self, planes: Tensor) -> Tensor:
+        """From (plane, lat, lon) to (channel, lat, lon)."""
+        fields = planes.new_zeros(len(self.channels), *planes.shape[1:])
+        for plane, channel in zip(planes, self.plane_channel, strict=True):
+            fields[channel] += plane
+        return fields
+
+
+def proportion(mean: State) -> Tensor:
+    """(channel, lat, lon): 1, but moisture errs with its value, and pressure with the density."""
+    values, lowest = mean.values[0], Channel("t", 1000)
+    scale = torch.ones_like(values)
+    for index, channel in enumerate(mean.channels):
+        if channel.variable in ("q", "tcwv"):
+            field = values[index].clamp(min=0)
+            scale[index] = 0.85 * field + 0.15 * field.mean(1, keepdim=True)
+        elif channel.variable == "msl" and lowest in mean.channels:
+            scale[index] = _DENSITY_K / values[mean.channels.index(lowest)]
+    return scale
+
+
+def _profile(modes: Modes, channel: Channel) -> tuple[Floats, Floats]:
+    """Each mode's value at the channel's level, and its derivative by ln p."""
+    apart = np.log(channel.level or (850 if channel.variable == "tcwv" else 1000)) - modes.height
+    depth = np.array(DEPTHS)[modes.depth]
+    value = bump(apart, depth)
+    value[value < _FAINT] = 0
+    value[np.isin(modes.source, _AT_GROUND)] = channel.level is None
+    return value, -2 * apart / depth**2 * value
+
+
+def _value(modes: Modes, channel: Channel) -> Floats:
+    value, slope = _profile(modes, channel)
+    own = np.array([_OWN.get(channel.variable, {}).get(source, 0) for source in Source])
+    # Φ = f ψ, where a unit wind has a streamfunction of one length; and T = -∂Φ/∂ln p / R.
+    geopotential = GRAVITY * (modes.source == Source.HEIGHT)
+    length_m = 1000 * np.array(LENGTHS_KM)[modes.length]
+    geopotential += 2 * OMEGA * length_m * (modes.source == Source.BALANCED)
+    from_mass = {"z": value, "t": -slope / R_DRY, "t2m": -0.7 * slope / R_DRY}
+    from_mass |= dict.fromkeys(("msl", "sp"), _DENSITY * value)
+    return np.asarray(own[modes.source] * value + geopotential * from_mass.get(channel.variable, 0))
+
+
+def _gradient(modes: Modes, channel: Channel) -> Floats:
+    """(mode, 2): u = ∂χ/∂x - ∂ψ/∂y and v = ∂ψ/∂x + ∂χ/∂y."""
+    value = _profile(modes, channel)[0]
+    value *= np.where(np.isin(modes.source, _AT_GROUND), 1, _WINDS[channel.variable])
+    rotational = (Source.ROTATIONAL, Source.SURFACE_ROTATIONAL, Source.BALANCED)
+    ψ = value * np.isin(modes.source, rotational)
+    χ = value * np.isin(modes.source, (Source.DIVERGENT, Source.SURFACE_DIVERGENT))
+    return np.asarray(np.c_[χ, -ψ] if channel.variable in EASTWARD else np.c_[ψ, χ])

@@ -1,0 +1,74 @@
+"""Learning variances from the analysis itself, by maximum marginal likelihood.
+
+Give the solver simulated departures that have the assumed covariances. If the assumptions are
+right, each part of its whitened solution is as large, on average, as for the real departures; and
+the difference of the two sums of squares is the gradient of the likelihood by that part's log
+variance (MacKay 1992; Desroziers and Ivanov 2001). A log variance is a sum of effects, from broad
+to narrow. Each has a Gaussian prior, so a group with few reports follows the broader ones.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from firstguess_obsproc.grid import Floats
+from firstguess_obsproc.superobs import Index
+
+Effects = Mapping[str, Floats]  # by factor: (region, group). An absent one is zero.
+
+_LONGEST_STEP = 0.8  # of one effect at one time
+
+
+@dataclass(frozen=True)
+class Factor:
+    name: str
+    prior: float  # standard deviation of its effects
+    group: Index  # (item,)
+    groups: int
+    regions: Floats  # (place, region): shares that sum to one
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Sums of squares (place, item) of the whitened solution."""
+
+    real: Floats
+    simulated: Floats
+
+
+def multipliers(factors: Sequence[Factor], effects: Effects) -> Floats:
+    """(place, item): what the effects multiply each variance by."""
+    if not (known := [factor for factor in factors if factor.name in effects]):
+        return np.ones((len(factors[0].regions), len(factors[0].group)))
+    by_item = np.concatenate([effects[factor.name][:, factor.group] for factor in known])
+    return np.asarray(np.exp(np.hstack([factor.regions for factor in known]) @ by_item))
+
+
+def steps(
+    factors: Sequence[Factor], effects: Effects, evidence: Evidence, trust: float, cycles: float
+) -> dict[str, Floats]:
+    """How each factor's effects should change.
+
+    The effects rest on this many `cycles` of such evidence. `trust`, up to 1, discounts it.
+    """
+    expected, changes = evidence.simulated, {}
+    for factor in factors:
+        real, simulated = (trust * _pooled(factor, x) for x in (evidence.real, expected))
+        stiffness = 3 / factor.prior**2  # 2, and half as much again for the simulation's noise
+        target = real - trust * stiffness * effects.get(factor.name, 0) / cycles
+        step = np.zeros_like(real)
+        for _ in range(8):  # Newton's method
+            grown = simulated * np.exp(step)
+            step += (target - grown - stiffness * step) / (grown + stiffness)
+            step = step.clip(-_LONGEST_STEP, _LONGEST_STEP)
+        expected = expected * np.exp(factor.regions @ step[:, factor.group])
+        changes[factor.name] = step
+    return changes
+
+
+def _pooled(factor: Factor, squares: Floats) -> Floats:
+    rows = factor.regions.T @ squares
+    return np.array([np.bincount(factor.group, row, factor.groups) for row in rows], dtype=float)

@@ -1,0 +1,64 @@
+"""What a run has learned, as one cycle hands it to the next in the restart."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from firstguess.core.restart import Guess, Restart
+from firstguess.core.terrain import Terrain, load_terrain
+from firstguess.covariance.statistics import Statistics
+from firstguess.cycling.model_bias import ModelBias
+from firstguess.cycling.system import System
+from firstguess.observing.biases import Biases
+
+log = logging.getLogger(__name__)
+
+_MODEL, _TERRAIN = "model", "terrain"
+_UPGRADED = (
+    "this run was begun by an earlier release. From this cycle on, the mean comes from one hybrid "
+    "solve that learns its errors; the model, barometers and aircraft are corrected for bias, and "
+    "2 m temperatures for the station's elevation"
+)
+
+
+@dataclass(frozen=True)
+class Memory:
+    statistics: Statistics
+    biases: Biases
+    model_bias: ModelBias
+    terrain: Terrain  # on the state's grid
+    own_terrain: bool  # whether it came with the first guess, and so must be handed on
+
+    def tensors(self, system: System) -> dict[str, Tensor]:
+        stored = self.statistics.to_memory() | self.biases.to_memory() | self.model_bias.to_memory()
+        stored[_MODEL] = torch.tensor(list(system.identity.encode()), dtype=torch.uint8)
+        if self.own_terrain:
+            stored[_TERRAIN] = torch.tensor(np.stack([self.terrain.land, self.terrain.height]))
+        return stored
+
+
+def recall(system: System, previous: Restart | Guess) -> Memory:
+    stored = previous.memory if isinstance(previous, Restart) else {}
+    own = previous.terrain if isinstance(previous, Guess) else None
+    if _TERRAIN in stored:
+        own = Terrain(system.grid, *stored[_TERRAIN].cpu().numpy())
+    terrain = (system.terrain or own or load_terrain()).on(system.grid)
+
+    if stored and _MODEL not in stored:
+        log.warning(_UPGRADED)
+    elif stored and bytes(stored[_MODEL].tolist()).decode() != system.identity:
+        log.warning("the model or analysis.errors has changed, so errors are learned afresh")
+        stored = {}
+    settings = system.settings.analysis
+    return Memory(
+        Statistics.from_memory(stored) or system.prior,
+        Biases.from_memory(stored if settings.bias_correction else {}),
+        ModelBias.from_memory(stored if settings.model_bias else {}),
+        terrain,
+        bool(own and not system.terrain),
+    )

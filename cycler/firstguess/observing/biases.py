@@ -1,0 +1,94 @@
+"""Biases of each station's barometer and of each aircraft's thermometer, learned as a run goes.
+
+They are running means of observation minus analysis. Soundings are never corrected, and so anchor
+the analysis. A report counts only as far as the background is known without it, so a lone station
+cannot take the model's error for its own.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from firstguess_obsproc.grid import Floats
+from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.superobs import Index
+
+_PREFIX = "biases/"  # in a restart's memory
+_AIRCRAFT, _SOUNDINGS = (130, 131, 133, 134, 135), (120, 132)
+_MEMORY = 0.975  # of a cycle's evidence, in the next: about ten days
+_FORGOTTEN = 0.02  # evidence below which a platform is dropped
+_SIGNIFICANT = 2.5  # standard errors that a mean must exceed to be taken for a bias
+_TOLERATED = 0.25  # and a share of the report's error that is never worth correcting
+_LARGEST = 12.0  # residual that counts, in the report's errors
+
+
+@dataclass(frozen=True)
+class Biases:
+    """Arrays of shape (platform,), sorted by key."""
+
+    key: Index = field(default_factory=lambda: np.zeros(0, np.int64))
+    mean: Floats = field(default_factory=lambda: np.zeros(0))  # in the variable's units
+    evidence: Floats = field(default_factory=lambda: np.zeros(0))  # worth this many sure cycles
+    error: Floats = field(default_factory=lambda: np.zeros(0))  # of one report
+
+    def of(self, table: Observations) -> Floats:
+        """What to take from each report's value."""
+        bias = np.zeros(len(table))
+        if len(self.key):
+            rows, key = _platforms(table)
+            index = np.searchsorted(self.key, key).clip(max=len(self.key) - 1)
+            chance = self.error**2 * (_SIGNIFICANT**2 / self.evidence + _TOLERATED**2)
+            shrunk = self.mean * (1 - (chance / (self.mean**2 + 1e-30)) ** 2).clip(min=0)
+            bias[rows] = np.where(self.key[index] == key, shrunk[index], 0)
+        return bias
+
+    def after(self, table: Observations, residual: Floats, error: Floats, spread: Floats) -> Biases:
+        """`residual` is uncorrected observation minus analysis; `spread` the background's error."""
+        rows, key = _platforms(table)
+        residual, error, spread = residual[rows], error[rows], spread[rows]
+        keys, index = np.unique(np.r_[self.key, key], return_inverse=True)
+        new = index[len(self.key) :]
+        sureness = error**2 / (error**2 + spread**2)
+        # A cycle's many reports from one platform share much of their error.
+        weight = sureness / np.sqrt(np.bincount(new, minlength=len(keys))[new])
+        weights = np.r_[_MEMORY * self.evidence, weight]
+        evidence = np.bincount(index, weights).astype(float)
+        mean, error = (
+            np.bincount(index, weights * np.r_[before, now]) / evidence
+            for before, now in (
+                (self.mean, residual.clip(-_LARGEST * error, _LARGEST * error)),
+                (self.error, error),
+            )
+        )
+        kept = evidence > _FORGOTTEN
+        return Biases(keys[kept], mean[kept], evidence[kept], error[kept])
+
+    def to_memory(self) -> dict[str, Tensor]:
+        return {_PREFIX + name: torch.tensor(column) for name, column in vars(self).items()}
+
+    @classmethod
+    def from_memory(cls, memory: Mapping[str, Tensor]) -> Biases:
+        names = (name for name in vars(cls()) if _PREFIX + name in memory)
+        return cls(**{name: memory[_PREFIX + name].cpu().numpy() for name in names})
+
+
+def _platforms(table: Observations) -> tuple[Index, Index]:
+    """The rows that can be corrected, and a lasting number for each one's station and variable."""
+    barometer = np.isin(table.variable, (Variable.PS, Variable.MSL))
+    barometer &= ~np.isin(table.report_type, _SOUNDINGS)
+    aircraft = (table.variable == Variable.T) & np.isin(table.report_type, _AIRCRAFT)
+    rows = np.flatnonzero(barometer | aircraft)
+    stations = table.station.take(rows).dictionary_encode()
+    names = [name.upper() for name in stations.dictionary.to_pylist()]
+    digests = (hashlib.blake2b(name.encode(), digest_size=7).digest() for name in names)
+    number = np.array([int.from_bytes(digest) for digest in digests], np.int64)
+    # Ships that hide their call sign all report as SHIP.
+    named = np.array([name not in ("", "SHIP", "MASKSTID") for name in names], bool)
+    index = np.asarray(stations.indices, np.int64)
+    return rows[named[index]], (32 * number[index] + table.variable[rows])[named[index]]

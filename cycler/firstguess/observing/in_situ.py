@@ -1,0 +1,116 @@
+"""Reports of temperature, humidity, wind, height and pressure at one point."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from firstguess.core.terrain import Terrain
+from firstguess.observing.instrument import Assessment
+from firstguess.observing.placement import stencil
+from firstguess.observing.recipe import Form, Recipe, recipe
+from firstguess.observing.representation import total_error
+from firstguess_kernels.stencil import Stencil, interpolate
+from firstguess_obsproc.channels import Channels
+from firstguess_obsproc.grid import Grid
+from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.thermo import EPSILON, R_DRY, VIRTUAL, ZERO_CELSIUS
+
+VARIABLES: Collection[Variable] = tuple(
+    Variable[name] for name in ("T", "TV", "Q", "U", "V", "GH", "PS", "MSL")
+)
+AVERAGED = True
+
+
+def assess(table: Observations, channels: Channels, terrain: Terrain) -> Assessment:
+    plan = recipe(table, channels, terrain)
+    return Assessment(plan.modelled, total_error(table, plan))
+
+
+def operator(
+    table: Observations, grid: Grid, channels: Channels, terrain: Terrain | None, device: str
+) -> InSitu:
+    plan = recipe(table, channels, terrain)
+    lat, lon = table.lat.astype(float), table.lon.astype(float)
+    rows = np.flatnonzero(plan.auxiliary.lower >= 0)
+    rows = rows[np.argsort(plan.form[rows], kind="stable")]
+    return InSitu(
+        plan,
+        stencil(plan.main, lat, lon, grid, channels).to(device),
+        stencil(plan.auxiliary[rows], lat[rows], lon[rows], grid, channels).to(device),
+        torch.tensor(rows, device=device),
+        np.bincount(plan.form[rows], minlength=len(Form)).tolist(),
+        torch.tensor(np.stack([plan.first, plan.second, plan.offset])).float().to(device),
+    )
+
+
+@dataclass(frozen=True)
+class InSitu:
+    """Interpolates to each report's position and pressure, and applies its recipe."""
+
+    plan: Recipe
+    main: Stencil
+    auxiliary: Stencil
+    rows: Tensor  # the observations that have an auxiliary field, sorted by form
+    counts: list[int]  # of those, for each form
+    coefficients: Tensor  # (3, observation): the recipe's first, second and offset
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return self._apply(interpolate(values, self.main), interpolate(values, self.auxiliary))
+
+    def slopes(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Derivatives at one state, by the main field and, for `rows`, by the auxiliary one."""
+        with torch.enable_grad():
+            a, b = (interpolate(values.detach(), s) for s in (self.main, self.auxiliary))
+            total = self._apply(a.requires_grad_(), b.requires_grad_()).sum()
+        by_main, by_auxiliary = torch.autograd.grad(total, (a, b))
+        return by_main[0], by_auxiliary[0]
+
+    def jacobian(self, values: Tensor) -> csr_array:
+        every, rows = np.arange(len(self.main)), self.rows.cpu().numpy()
+        brackets = ((every, self.plan.main), (rows, self.plan.auxiliary[rows]))
+        entries = [
+            (share * slope.cpu().numpy(), own, channel)
+            for (own, around), slope in zip(brackets, self.slopes(values), strict=True)
+            for channel, share in ((around.lower, 1 - around.weight), (around.upper, around.weight))
+        ]
+        slope, row, channel = map(np.concatenate, zip(*entries, strict=True))
+        matrix = csr_array((slope, (row, channel)), shape=(len(every), values.shape[1]))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def _apply(self, a: Tensor, b: Tensor) -> Tensor:
+        first, second, offset = self.coefficients
+        result = a * first + offset
+        parts = zip(Form, self.rows.split(self.counts), b.split(self.counts, 1), strict=True)
+        for form, rows, own in parts:
+            result[:, rows] = _formula(form, a[:, rows], own, first[rows], second[rows])
+        return result
+
+
+def _formula(form: Form, a: Tensor, b: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    match form:
+        case Form.LINEAR:
+            return first * a + second * b
+        case Form.VIRTUAL:
+            return a * (1 + VIRTUAL * b)
+        case Form.BAROMETRIC:
+            return first * torch.exp((a - second) / (R_DRY * b))
+        case Form.REDUCED:
+            return a * torch.exp(-second / (R_DRY * b))
+        case Form.RELATIVE:
+            vapour = a / 100 * _saturation(b)
+            return torch.div(EPSILON * vapour, first - (1 - EPSILON) * vapour)
+
+
+def _saturation(t: Tensor) -> Tensor:
+    """In Pa, blending water and ice as in ERA5, from which the models that hold `r` learned."""
+    celsius = t - ZERO_CELSIUS
+    water = 611.2 * torch.exp(17.67 * celsius / (celsius + 243.5))
+    ice = 611.21 * torch.exp(22.587 * (celsius - 0.01) / (t + 0.7))
+    return ice.lerp(water, ((t - 250.16) / 23).clamp(0, 1).square())

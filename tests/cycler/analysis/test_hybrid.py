@@ -1,0 +1,118 @@
+import numpy as np
+import pytest
+import torch
+from scipy.sparse import random_array
+
+from firstguess.analysis import tails
+from firstguess.analysis.preconditioner import Preconditioner
+from firstguess.analysis.solver import Cost, Solution, minimise
+from firstguess.analysis.terms import EnsembleTerm, MatrixTerm, Places, StaticTerm
+from firstguess.core.terrain import load_terrain
+from firstguess.covariance.basis import Basis
+from firstguess.covariance.statistics import forecast_variance
+from firstguess.covariance.synthesis import Fields, node_deviations
+from firstguess.observing.departures import pressure_of
+from firstguess.observing.instruments import operator_for
+from firstguess_obsproc.grid import cartesian
+from firstguess_obsproc.observations import Variable
+from support.atmosphere import reports, resting
+from support.errors import scattered
+
+STATE, TERRAIN = resting("z500 t500 u500 v500 t300 msl t2m"), load_terrain()
+BASIS, COUNT = Basis(STATE.grid, STATE.channels), 200
+VARIABLES = np.resize([Variable[n] for n in ("T", "U", "V", "GH", "MSL", "T")], COUNT)
+TABLE = reports(VARIABLES, 0, surface=np.arange(COUNT) % 6 > 3, **scattered(COUNT))
+OPERATOR = operator_for(TABLE, STATE, TERRAIN)
+PLACES = Places(TABLE.lat.astype(float), TABLE.lon.astype(float), np.log(pressure_of(TABLE) / 100))
+
+
+def noise(*shape, seed=0):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed))
+
+
+def static_term():
+    maps = BASIS.plane_maps(STATE, TERRAIN)
+    return StaticTerm(BASIS, STATE.grid, maps, PLACES, OPERATOR.jacobian(STATE.values))
+
+
+def ensemble_term(values=None, km=1500):
+    values = noise(5, *STATE.values.shape[1:]) if values is None else values
+    seen = OPERATOR(STATE.values + values)
+    return EnsembleTerm(STATE.with_values(values), (seen - seen.mean(0)).T, PLACES, km, 0.5)
+
+
+def matrix_term():
+    return MatrixTerm(random_array((COUNT, 30), density=0.2, rng=0).tocsr())
+
+
+def dense(forward, adjoint):
+    return torch.stack([forward(adjoint(unit)) for unit in torch.eye(COUNT)]).double()
+
+
+def transposed(term, dual):
+    control = torch.full((term.size,), torch.nan)
+    term.adjoint(dual, control)
+    return control
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        static_term,
+        ensemble_term,
+        matrix_term,
+    ],
+)
+def test_each_adjoint_passes_the_dot_product_test(make):
+    term, dual = make(), noise(COUNT)
+    control = noise(term.size, seed=1)
+    torch.testing.assert_close(
+        term(control) @ dual, control @ transposed(term, dual), rtol=1e-3, atol=0
+    )
+
+
+def test_the_static_term_is_what_the_operator_sees_of_its_fields():
+    term = static_term()
+    control = noise(term.size)
+    increment = Fields(BASIS, STATE, TERRAIN)(term.expand(control))
+    seen = (OPERATOR(STATE.values + increment) - OPERATOR(STATE.values))[0]
+    torch.testing.assert_close(term(control), seen, rtol=0.01, atol=0.01)
+
+
+def test_the_ensemble_term_is_the_members_covariance_times_a_gaussian():
+    sizes = torch.tensor([-1.0, 0, 1])  # of three members that are each the same everywhere
+    term = ensemble_term(sizes.view(3, 1, 1, 1).expand(-1, *STATE.values.shape[1:]), km=2500)
+    rows = np.flatnonzero((VARIABLES == Variable.T) & ~TABLE.surface)
+    found = dense(term, lambda dual: transposed(term, dual))[rows][:, rows]
+    place = cartesian(TABLE.lat[rows], TABLE.lon[rows])
+    apart = np.linalg.norm(place[:, None] - place, axis=-1)
+    np.testing.assert_allclose(found, np.exp(-0.5 * (apart / 2500) ** 2), atol=0.1)
+
+
+def test_the_solve_gives_the_dense_kalman_gain_s_increment_in_few_steps():
+    static, variance = static_term(), 25 * forecast_variance(BASIS.modes, {})
+    members = ensemble_term()
+    deviation = static.select(node_deviations(BASIS, variance, STATE.values))
+    error = np.where(VARIABLES == Variable.MSL, 50.0, 1.0)
+    near = Preconditioner(TABLE, BASIS, static.weights, np.arange(COUNT))
+    flow = members.variance.numpy()
+    root = near.root(variance, near.spread(variance), error, np.zeros((COUNT, 2)), flow)
+    deviation = torch.cat([deviation, torch.ones(members.size)])
+    cost = Cost([static, members], deviation, torch.tensor(error).float(), root)
+    covariance = dense(cost.forward, cost.adjoint)
+    departure = cost.forward(noise(len(deviation))) + noise(COUNT) * cost.error
+    exact = covariance @ torch.linalg.solve(covariance + np.diag(error**2), departure.double())
+    found = minimise(cost, departure, Solution.start(cost, departure), 20, 1e-3)
+    assert ((found.fitted - exact) / error).abs().max() < 0.02
+
+
+@pytest.mark.parametrize("miss", [0.5, 2, 4, 7, 25])
+def test_a_report_s_weight_moves_the_state_as_far_as_exact_bayes(miss):
+    """By quadrature, for a state of unit variance and the mixture's own shares."""
+    shares, widths = tails._SHARES, tails._WIDTHS
+    widths = widths * np.sqrt(shares[:2].sum() / (shares[:2] * widths[:2] ** 2).sum())
+    x = np.linspace(-8, 30, 20_001)
+    likelihood = (shares / widths * np.exp(-0.5 * ((miss - x) / widths) ** 2)).sum(0)
+    exact = np.average(x, weights=likelihood * np.exp(-0.5 * x**2))
+    [weight] = tails.weights(np.array([miss]), np.ones(1), np.zeros(1, int))
+    assert miss * weight / (1 + weight) == pytest.approx(exact, abs=0.06)

@@ -1,0 +1,100 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from firstguess.core.health import check_poles
+from firstguess.core.terrain import Terrain, load_terrain
+from firstguess.covariance import spread
+from firstguess.covariance.basis import Basis
+from firstguess.covariance.modes import LENGTHS_KM, Source
+from firstguess.covariance.statistics import climate_variance, forecast_variance
+from firstguess.covariance.synthesis import Fields
+from firstguess_obsproc.channels import SINGLE_LEVEL, UPPER_AIR
+from firstguess_obsproc.thermo import R_DRY
+from support.atmosphere import resting
+
+
+def draws(state, samples, source=None, length=1000, deviation=5.0, terrain=None):
+    """Of one source at one length, with this deviation for each depth; or of a forecast's error."""
+    basis = Basis(state.grid, state.channels)
+    variance = forecast_variance(basis.modes, {})
+    if source is not None:
+        modes = basis.modes
+        chosen = (modes.source == source) & (modes.length == LENGTHS_KM.index(length))
+        variance[:] = deviation**2 * (chosen & (modes.depth == modes.depth[chosen].max()))
+    fields = Fields(basis, state, terrain or load_terrain())
+    return fields.draw(variance, samples, np.random.default_rng(0)).numpy()
+
+
+def test_a_mode_gives_its_stated_deviation_and_correlation_everywhere():
+    field = draws(resting("t2m", 5), 300, Source.SCREEN, deviation=2)[:, 0]
+    np.testing.assert_allclose(field.std((0, 2)), 2, rtol=0.1)
+    lagged = (field[:, 2:] * field[:, :-2]).mean() / 4  # 10 degrees along a meridian
+    assert lagged == pytest.approx(np.exp(-0.5 * 1.112**2), abs=0.02)
+
+
+def test_winds_have_their_stated_deviation_even_at_the_poles():
+    winds = draws(resting("u500 v500", 5), 400, Source.BALANCED)
+    np.testing.assert_allclose(winds.std((0, 3)), 5, rtol=0.1)
+
+
+def test_winds_are_geostrophic():
+    state = resting("z500 u500 v500", 2.5)
+    z, u, v = draws(state, 4, Source.BALANCED).transpose(1, 0, 2, 3)
+    φ, rows = np.radians(state.grid.lat)[:, None], np.r_[8:24, 49:65]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        step = 2 * 6.371e6 * np.radians(2.5) * 2 * 7.292e-5 * np.sin(φ)
+        north = (np.roll(z, 1, 1) - np.roll(z, -1, 1)) / step
+        east = (np.roll(z, -1, 2) - np.roll(z, 1, 2)) / step / np.cos(φ)
+    # The Coriolis parameter changes across a mode, so the balance is not exact.
+    assert (u + north)[:, rows].std() < 0.15 * u.std()
+    assert (v - east)[:, rows].std() < 0.15 * v.std()
+
+
+def test_temperatures_are_hydrostatic():
+    lower, upper, t = draws(resting("z526 z476 t500"), 8, Source.BALANCED).transpose(1, 0, 2, 3)
+    assert ((upper - lower) / (R_DRY * np.log(526 / 476)) - t).std() < 0.02 * t.std()
+
+
+@pytest.mark.parametrize("cold", [False, True])
+def test_every_channel_is_perturbed_as_much_as_is_claimed_and_has_right_poles(cold):
+    state = resting(" ".join([*SINGLE_LEVEL, *(f"{name}700" for name in UPPER_AIR)]))
+    state = replace(state, values=state.values + 1)
+    basis, terrain = Basis(state.grid, state.channels), load_terrain()
+    variance = forecast_variance(basis.modes, {}, cold)
+    errors = Fields(basis, state, terrain).draw(variance, 100, np.random.default_rng(0))
+    ratio = (errors / basis.deviation(variance, state, terrain).values).numpy()
+    np.testing.assert_allclose(ratio.std((0, 2, 3)), 1, rtol=0.06)
+    check_poles(state.with_values(errors))
+
+
+def test_humidity_is_perturbed_in_proportion():
+    state = resting("q850")
+    dry = replace(state, values=state.values / 100)
+    torch.testing.assert_close(draws(dry, 2) * 100, draws(state, 2))
+
+
+def test_a_coast_and_a_slope_part_the_errors_at_two_metres():
+    state = resting("t2m", 5)
+    flat, east = np.zeros(state.grid.shape, np.float32), np.arange(72) >= 36
+
+    def likeness(terrain):
+        field = draws(state, 60, terrain=terrain)[:, 0, 8:-8]
+        return np.corrcoef(field[..., 35].ravel(), field[..., 36].ravel())[0, 1]
+
+    inland = likeness(Terrain(state.grid, flat + 1, flat))
+    assert likeness(Terrain(state.grid, flat + east, flat)) < inland - 0.05
+    assert likeness(Terrain(state.grid, flat + 1, flat + 3000 * east)) < inland - 0.1
+
+
+def test_the_static_likeness_has_the_spread_of_the_members():
+    state, terrain = resting("z500 t500 u500 v500", 7.5), load_terrain()
+    basis = Basis(state.grid, state.channels)
+    usual, climate = forecast_variance(basis.modes, {}), climate_variance(basis.modes)
+    small, large = (basis.deviation(x, state, terrain).values for x in (usual / 4, climate))
+    members = state.with_values(torch.cat([small[:, :, :12], large[:, :, 12:]], dim=2))
+    found = spread.likeness(basis, state, members, usual, climate)
+    ratio = basis.deviation(found, state, terrain).values / members.values
+    np.testing.assert_allclose(ratio, 1, rtol=0.15)
