@@ -86,7 +86,7 @@ class InSitu:
 
     def _apply(self, a: Tensor, b: Tensor) -> Tensor:
         first, second, offset = self.coefficients
-        result = a * first + offset
+        result: Tensor = a * first + offset
         parts = zip(Form, self.rows.split(self.counts), b.split(self.counts, 1), strict=True)
         for form, rows, own in parts:
             result[:, rows] = _formula(form, a[:, rows], own, first[rows], second[rows])

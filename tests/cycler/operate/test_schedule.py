@@ -180,7 +180,7 @@ def test_a_source_is_awaited_and_the_next_cycle_is_fetched_during_this_one(tmp_p
         def first_guess(self, times, channels):
             return [write_guess(tmp_path / "cache" / "guess", *times)]
 
-        def prefetch(self, time):
+        def prefetch(self, time, between=()):
             events.append((time, made(tmp_path / "out")))
 
         def close(self):
