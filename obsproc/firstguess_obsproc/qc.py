@@ -56,11 +56,10 @@ def screen(
     reject: Collection[str],
     ignored: Mask | bool = False,
 ) -> Fates:
-    """The checks that need no background. The window includes its start and not its end."""
-    start, end = (np.datetime64(int(time.timestamp()), "s") for time in window)
+    """The checks that need no background."""
     excused = table.surface & (table.mark == _NO_ERROR_ASSIGNED) & ~_is_pressure(table)
     failures = {
-        Fate.WINDOW: ~((table.time >= start) & (table.time < end)),
+        Fate.WINDOW: ~within(table, window),
         Fate.IGNORED: np.broadcast_to(ignored, len(table)),
         Fate.DUPLICATE: superseded(table),
         Fate.MARK: (table.mark > worst_mark) & ~excused,
@@ -71,6 +70,12 @@ def screen(
     fate = pair_winds(table, fate)
     fate[_repeats(table, np.flatnonzero(fate == Fate.USED))] = Fate.DUPLICATE
     return fate
+
+
+def within(table: Observations, window: tuple[datetime, datetime]) -> Mask:
+    """The window includes its start and not its end."""
+    start, end = (np.datetime64(int(time.timestamp()), "s") for time in window)
+    return np.asarray((table.time >= start) & (table.time < end))
 
 
 def from_stations(table: Observations, stations: Collection[str]) -> Mask:

@@ -14,6 +14,7 @@ from firstguess.covariance.reports import ReportErrors
 from firstguess.covariance.statistics import Statistics
 from firstguess.cycling.forecast import Forecast
 from firstguess.cycling.memory import Memory
+from firstguess.cycling.methods import ENCODING
 from firstguess.cycling.system import System
 from firstguess.observing.departures import (
     Departures,
@@ -27,7 +28,7 @@ from firstguess.observing.departures import (
 from firstguess.observing.feedback import Outcome
 from firstguess_obsproc import qc
 from firstguess_obsproc.grid import Floats
-from firstguess_obsproc.observations import Observations
+from firstguess_obsproc.observations import OCCULTED, Observations
 from firstguess_obsproc.qc import Fate, Fates, Mask
 from firstguess_obsproc.usage import Usage, usage_of
 
@@ -65,6 +66,8 @@ def check(
         table, first.window, settings.worst_mark, system.rejected, usage == Usage.IGNORE
     )
     apart = withheld | (usage == Usage.MONITOR)
+    if system.settings.method in ENCODING:
+        apart |= np.isin(table.variable, OCCULTED)
     departures, fate = compare(table, fate, apart, first.trajectory, memory.terrain)
 
     own = departures.table

@@ -22,6 +22,7 @@ from firstguess.cycling.checks import check, final_fates, outcome_of
 from firstguess.cycling.forecast import forecast
 from firstguess.cycling.memory import recall
 from firstguess.cycling.system import System
+from firstguess.cycling.thinning import thinned
 from firstguess.cycling.update import analysed, fit_mean, hand_over
 from firstguess.observing.biases import Biases
 from firstguess.observing.feedback import Outcome, divergence_warnings, feedback_table, summarise
@@ -54,6 +55,7 @@ def run_cycle(
     with _timed(timings, "perturbations"):
         prior = prior_for(system, first, memory, random)
     with _timed(timings, "qc"):
+        observations, spared = thinned(system, first.window, observations)
         checked = check(system, first, prior.errors, memory, observations)
     with _timed(timings, "analysis"):
         learner = Learner(memory.statistics, prior.errors, checked.teachers)
@@ -76,7 +78,7 @@ def run_cycle(
             coarse = regrid(increment, members.grid)
             memory = replace(memory, model_bias=memory.model_bias.after(coarse, learner.trust))
 
-    summary = summarise(feedback) | {"superobs": len(checked.reports.superobs)}
+    summary = summarise(feedback) | {"superobs": len(checked.reports.superobs), "thinned": spared}
     return Cycle(
         analysis=_on_host(analysis),
         background=_on_host(first.mean),

@@ -16,6 +16,8 @@ from firstguess_obsproc.channels import Channels
 # These share the increment with the static covariance.
 HYBRID: dict[str, type[LocalFilter]] = {"ensf": Ensf, "letkf": Letkf}
 LATENT = ("latent-ensf", "latent-enkf", "latent-letkf", "latent-3dvar", "latent-4dvar", "ld-ensf")
+# Their encoders take values of single channels, which an occultation is not.
+ENCODING = ("latent-ensf", "latent-enkf", "latent-letkf", "ld-ensf")
 _COLUMNS_PER_HALF_WIDTH = 2.4  # weights vary no faster than the taper that makes them
 
 

@@ -11,7 +11,8 @@ from firstguess.analysis.published import Selection
 from firstguess.core.state import State
 from firstguess.observing.in_situ import InSitu
 from firstguess.observing.observed import Observed
-from firstguess_kernels.stencil import Stencil
+from firstguess_kernels.stencil import Stencil, interpolate
+from firstguess_kernels.variational import ObservationCost
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
@@ -47,6 +48,17 @@ class Pointwise:
             stencil = stencil.renumbered(torch.tensor([channels.index(c) for c in mean.channels]))
         departure = observed.value - operator(mean.values)[0]
         return cls(stencil, departure / slope, observed.error / slope)
+
+    def __getitem__(self, chosen: Tensor) -> Pointwise:
+        return Pointwise(self.stencil[chosen], self.departure[chosen], self.error[chosen])
+
+    def at(self, values: Tensor) -> Tensor:
+        """(member, channel, lat, lon) to (member, observation)."""
+        return interpolate(values, self.stencil)
+
+    def cost(self, value: Tensor) -> ObservationCost:
+        """Of the distance from these values, (observation,) or (member, observation)."""
+        return ObservationCost(self.stencil, value, self.error)
 
 
 def cells(grid: Grid, lat: Tensor, lon: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ B is diagonal. The decoder gives the increments their correlations and their bal
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -16,18 +16,15 @@ from firstguess.config.cycle import LatentSettings
 from firstguess.core.state import State
 from firstguess.latent import codec
 from firstguess.latent.autoencoder import Autoencoder
-from firstguess.latent.gridding import Pointwise
+from firstguess.latent.tangent import Cost, linearised
 from firstguess.observing.observed import Observed
 from firstguess_kernels import random
-from firstguess_kernels.stencil import interpolate
-from firstguess_kernels.variational import BackgroundAdam, ObservationCost
+from firstguess_kernels.variational import BackgroundAdam
 from firstguess_obsproc.errors import InputError
 
 NOISE_STREAM = 103  # of the random numbers
 MEAN_RATE, _MEMBER_RATE = 0.3, 0.1  # Adam's first, in deviations of B
 _MEMBER_SHARE = 0.25  # of the mean's iterations, since the members start from its solution
-
-Cost = Callable[[Tensor], Tensor]  # the observation term (member,) of decoded states
 
 
 @dataclass(frozen=True)
@@ -73,9 +70,9 @@ class Latent3dVar:
         if not len(observed):
             return background.with_values(background.values.clone())
         mean = background.mean()
-        points = Pointwise.of(observed, mean, self.network.channels)
+        points = linearised(observed, mean, self.network.channels)
         members, mean = (state.select(self.network.channels) for state in (background, mean))
-        value = interpolate(mean.values, points.stencil) + points.departure
+        value = points.at(mean.values) + points.departure
         noise = random.normal(members.members, len(observed), seed, NOISE_STREAM, value.device)
         noise -= noise.mean(0)
         noisy = value + noise * (points.error / noise.square().sum(0).div(len(noise) - 1).sqrt())
@@ -83,9 +80,9 @@ class Latent3dVar:
         def solve(
             problem: Problem, values: Tensor, start: Tensor, steps: int, rate: float
         ) -> Tensor:
-            targets = values - interpolate(problem.offset, points.stencil)
+            targets = values - points.at(problem.offset)
             parts = targets.split(codec.batch_size(self.network))
-            costs = [ObservationCost(points.stencil, part, points.error) for part in parts]
+            costs = [points.cost(part) for part in parts]
             return problem.minimise(costs, start, steps, rate)
 
         deviation, steps = self.deviation(members), self.settings.iterations

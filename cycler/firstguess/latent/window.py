@@ -12,10 +12,9 @@ from firstguess.analysis.method import Sequential, Update
 from firstguess.core.restart import Restart
 from firstguess.core.state import State
 from firstguess.forecast.model import Model
-from firstguess.latent.gridding import Pointwise
+from firstguess.latent.tangent import linearised
 from firstguess.latent.variational import MEAN_RATE, Latent3dVar
 from firstguess.observing.observed import Observed
-from firstguess_kernels.variational import ObservationCost
 from firstguess_obsproc.errors import InputError
 
 _SHARE = 0.25  # of 3D-Var's iterations, since each runs the model forward and back
@@ -39,14 +38,14 @@ class Latent4dVar(Sequential):
         starts = [state.mean().select(channels) for state in past.ensemble]
         starts = [state.with_values(state.values.to(mean.values)) for state in starts]
         problem = self.first.problem(starts[-1], self.first.deviation(background.select(channels)))
-        points = Pointwise.of(observed, mean, channels)
+        points = linearised(observed, mean, channels)
         hours = (
             torch.zeros_like(observed.error) if observed.hours is None else observed.hours.round()
         )
-        slots = {
-            background.time + timedelta(hours=hour): _term(points, hours == hour)
-            for hour in hours.unique().tolist()
-        }
+        slots = {}
+        for hour in hours.unique().tolist():
+            own = points[hours == hour]
+            slots[background.time + timedelta(hours=hour)] = own.cost(own.departure)
         last = max(background.time, *slots)
         reference = self._trajectory(starts, starts[-1].values, last)
 
@@ -83,7 +82,3 @@ class Latent4dVar(Sequential):
                     "set ensemble.model to bundled, or use latent-3dvar"
                 )
         return path
-
-
-def _term(points: Pointwise, chosen: Tensor) -> ObservationCost:
-    return ObservationCost(points.stencil[chosen], points.departure[chosen], points.error[chosen])

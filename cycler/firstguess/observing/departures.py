@@ -84,7 +84,7 @@ def compare(
         background += weight * as_array(operator(state.values)[0])
     table = replace(table, value=(table.value - background).astype(np.float32))
 
-    fate[rows[~np.isfinite(background)]] = Fate.UNMODELLED
+    fate[rows[~(np.isfinite(background) & operator.valid(latest.values))]] = Fate.UNMODELLED
     fate[rows[qc.second_pressures(table) & ~withheld[rows]]] = Fate.DUPLICATE
     kept = np.flatnonzero(fate[rows] == Fate.USED)
     jacobian = operator.jacobian(latest.values)[kept]

@@ -19,6 +19,7 @@ from firstguess_kernels.stencil import Stencil, interpolate
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.qc import Mask
 from firstguess_obsproc.thermo import EPSILON, R_DRY, VIRTUAL, ZERO_CELSIUS
 
 VARIABLES: Collection[Variable] = tuple(
@@ -62,6 +63,9 @@ class InSitu:
 
     def __call__(self, values: Tensor) -> Tensor:
         return self._apply(interpolate(values, self.main), interpolate(values, self.auxiliary))
+
+    def valid(self, values: Tensor) -> Mask:
+        return np.ones(len(self.main), bool)
 
     def slopes(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Derivatives at one state, by the main field and, for `rows`, by the auxiliary one."""

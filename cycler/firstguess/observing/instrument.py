@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from scipy.sparse import csr_array
 from torch import Tensor
@@ -16,13 +16,17 @@ from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.qc import Mask
 
 
+@runtime_checkable
 class Operator(Protocol):
     """A function of the state's column at each observation's position."""
 
     def __call__(self, values: Tensor) -> Tensor:
-        """Model equivalents (member, observation) of states (member, channel, lat, lon).
+        """Model equivalents (member, observation) of states (member, channel, lat, lon)."""
 
-        An equivalent that is not finite makes its observation `unmodelled`.
+    def valid(self, values: Tensor) -> Mask:
+        """Whether one state's equivalents mean anything. The background decides for a cycle.
+
+        Those that do not are finite all the same, since any member may have some.
         """
 
     def jacobian(self, values: Tensor) -> csr_array:

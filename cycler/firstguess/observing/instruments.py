@@ -12,14 +12,14 @@ from torch import Tensor
 
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
-from firstguess.observing import in_situ
+from firstguess.observing import in_situ, occultation
 from firstguess.observing.instrument import Assessment, Instrument, Operator
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.qc import Mask
 from firstguess_obsproc.superobs import Index
 
-INSTRUMENTS: tuple[Instrument, ...] = (in_situ,)
+INSTRUMENTS: tuple[Instrument, ...] = (in_situ, occultation)
 
 
 def assess(table: Observations, channels: Channels, terrain: Terrain) -> Assessment:
@@ -58,6 +58,9 @@ class _Stacked:
     def __call__(self, values: Tensor) -> Tensor:
         order = torch.from_numpy(self.order).to(values.device)
         return torch.cat([part(values) for part in self.parts], 1)[:, order]
+
+    def valid(self, values: Tensor) -> Mask:
+        return np.concatenate([part.valid(values) for part in self.parts])[self.order]
 
     def jacobian(self, values: Tensor) -> csr_array:
         return vstack([part.jacobian(values) for part in self.parts], format="csr")[self.order]

@@ -1,0 +1,131 @@
+"""Bending angles and refractivity, from the state's column at each tangent point."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from firstguess.core.sparse import Sparse, bilinear, compact
+from firstguess.core.terrain import Terrain
+from firstguess.observing.instrument import Assessment
+from firstguess_kernels.occultation import Modelled, bending_angle, refractivity
+from firstguess_obsproc.channels import Channels
+from firstguess_obsproc.grid import Grid
+from firstguess_obsproc.observations import OCCULTED, Observations, Variable
+from firstguess_obsproc.qc import Mask
+from firstguess_obsproc.readers.default_errors import unresolved_occultation
+from firstguess_obsproc.superobs import Index
+from firstguess_obsproc.thermo import GRAVITY, standard_height
+
+VARIABLES: Collection[Variable] = OCCULTED
+AVERAGED = False  # Thinning has spaced them, and a mean of rays is no ray.
+
+# Each variable's kernel, and the columns that it takes before the latitude.
+_KERNELS: dict[Variable, tuple[Callable[..., Modelled], tuple[str, ...]]] = {
+    Variable.BENDING_ANGLE: (bending_angle, ("impact_parameter", "curvature_radius", "undulation")),
+    Variable.REFRACTIVITY: (refractivity, ("occultation_height",)),
+}
+_TOP_HPA, _WIDEST_GAP = 100, 0.75  # that a column must reach, and between its levels in ln p
+_MOIST_HPA, _DRY_M = 250, 12_000.0  # Without `q` up to the first, rays count from the second.
+_RAYS_AT_ONCE = {"cpu": 8192}  # so that their columns stay in the cache
+_RAYS_ON_DEVICE = 1 << 18
+
+
+def assess(table: Observations, channels: Channels, terrain: Terrain | None) -> Assessment:
+    levels, index = _column(channels)
+    height, error = table.occultation_height, table.error.astype(float)
+    modelled = np.isfinite(height) & _suffices(levels)
+    if (index[1, levels >= _MOIST_HPA] < 0).any():
+        modelled &= height >= _DRY_M
+    for variable, (_, names) in _KERNELS.items():
+        own = table.variable == variable
+        modelled[own] &= np.isfinite([getattr(table, name)[own] for name in names]).all(0)
+        unresolved = unresolved_occultation(variable, height[own], table.lat[own])
+        error[own] = np.hypot(error[own], unresolved)
+    return Assessment(modelled, error)
+
+
+def ceiling(channels: Channels) -> float:
+    """The height in m above which this state says nothing of a ray, and at least that of 50 hPa."""
+    return float(standard_height(100.0 * _column(channels)[0].min(initial=50)))
+
+
+def operator(
+    table: Observations, grid: Grid, channels: Channels, terrain: Terrain | None, device: str
+) -> Occultation:
+    levels, index = _column(channels)
+    size, batches = _RAYS_AT_ONCE.get(device, _RAYS_ON_DEVICE), []
+    corners, points = compact(bilinear(grid, table.lat.astype(float), table.lon.astype(float)))
+    for variable, (kernel, names) in _KERNELS.items():
+        own = np.flatnonzero(table.variable == variable)
+        for rows in (own[start : start + size] for start in range(0, len(own), size)):
+            site = [torch.tensor(getattr(table, n)[rows], device=device) for n in (*names, "lat")]
+            batches.append(_Batch(kernel, Sparse(corners[rows]), site))
+    rows = np.argsort(table.variable, kind="stable")
+    order = torch.tensor(np.argsort(rows), device=device)
+    pressure, scale = (
+        torch.tensor(x, dtype=torch.float32, device=device)
+        for x in (100 * levels, (index >= 0) / np.array([[1], [1], [GRAVITY]]))
+    )
+    return Occultation(pressure, index, scale, torch.tensor(points, device=device), batches, order)
+
+
+@dataclass(frozen=True)
+class _Batch:
+    kernel: Callable[..., Modelled]
+    corners: Sparse  # (ray, point)
+    site: list[Tensor]  # the kernel's arguments (ray,)
+
+
+@dataclass(frozen=True)
+class Occultation:
+    pressure: Tensor  # (level,): Pa, lowest first
+    index: Index  # (3, level): the channels of t, q and z
+    scale: Tensor  # (3, level): to the kernels' units; 0 for a missing q, so that the air is dry
+    points: Tensor  # of the grid, around any tangent point
+    batches: list[_Batch]
+    order: Tensor  # where each row of the table stands among the batches' rays
+
+    def __call__(self, values: Tensor) -> Tensor:
+        each = [torch.cat([part.value for part in self._parts(own, False)]) for own in values]
+        return torch.stack(each)[:, self.order]
+
+    def valid(self, values: Tensor) -> Mask:
+        flags = torch.cat([part.flags for part in self._parts(values[0], False)])
+        return (flags[self.order] == 0).cpu().numpy()
+
+    def jacobian(self, values: Tensor) -> csr_array:
+        parts = [part.jacobian for part in self._parts(values[0], True)]
+        slopes = torch.cat([part for part in parts if part is not None])[self.order]
+        own = csr_array((slopes * self.scale).flatten(1).cpu().numpy())
+        channel = self.index.ravel().astype(own.indices.dtype)[own.indices]
+        matrix = csr_array((own.data, channel, own.indptr), shape=(len(slopes), values.shape[1]))
+        return matrix.sorted_indices()
+
+    def _parts(self, fields: Tensor, jacobian: bool) -> Iterator[Modelled]:
+        """For one state (channel, lat, lon)."""
+        index = torch.from_numpy(self.index).to(fields.device)
+        around = fields.flatten(1)[index[:, None], self.points[:, None]] * self.scale[:, None]
+        for batch in self.batches:
+            t, q, z = (batch.corners @ own for own in around)
+            yield batch.kernel(self.pressure, t, q, z, *batch.site, jacobian)
+
+
+def _column(channels: Channels) -> tuple[Index, Index]:
+    """The levels in hPa that have t and z, lowest first, and the channels of t, q and z, or -1."""
+    held = {(c.variable, c.level): number for number, c in enumerate(channels)}
+    levels = [c.level for c in channels if c.level and c.variable == "t" and ("z", c.level) in held]
+    levels.sort(reverse=True)
+    index = [[held.get((name, level), -1) for level in levels] for name in "tqz"]
+    return np.array(levels, np.int64), np.array(index, np.int64)
+
+
+def _suffices(levels: Index) -> bool:
+    """An angle is an integral over all the air above its ray."""
+    gaps = -np.diff(np.log(levels))
+    return bool(len(levels) > 2 and levels[-1] <= _TOP_HPA and gaps.max() <= _WIDEST_GAP)
