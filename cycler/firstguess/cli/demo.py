@@ -19,7 +19,7 @@ import click
 @click.pass_context
 def command(context: click.Context, out: Path) -> None:
     """Cycle two days of simulated weather, with no downloads."""
-    click.echo("This weather is simulated, and so are the stations that report it.")
+    click.echo("This weather is simulated, and so are the stations and satellites that report it.")
 
     from firstguess.cli.run import command as run
     from firstguess.core.truth import load_truth
@@ -29,7 +29,7 @@ def command(context: click.Context, out: Path) -> None:
 
     truth = load_truth()
     config = write_case(out, truth)
-    click.echo(f"Wrote prepbufr and GRIB files to {config.parent}. Now: firstguess run {config}")
+    click.echo(f"Wrote its input files to {config.parent}. Now: firstguess run {config}")
     redo_from = name_of(truth[0].time) if list_cycles(out) else None
     context.invoke(run, config=str(config), redo_from=redo_from)
     click.echo("\nRoot mean square errors against the simulated truth, background > analysis:")

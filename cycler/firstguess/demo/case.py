@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 
 from firstguess.core.state import State
 from firstguess.core.terrain import load_terrain
+from firstguess.demo import satellites
 from firstguess.demo.stations import Stations
 from firstguess.forecast.climatology import climatology
 from firstguess.store.layout import FEEDBACK, name_of
@@ -17,24 +18,27 @@ from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import Fields, read_fields, write_grib
 from firstguess_obsproc.grid import Grid
+from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.thermo import GRAVITY
 from firstguess_obsproc.writers.prepbufr import write_prepbufr
+from firstguess_obsproc.writers.table import write_table
 
 _CONFIG = """\
 # The demo's run, on simulated weather. Paths start from this file's folder.
-obs: simulated.%Y%m%d%H.prepbufr
+obs: [simulated.%Y%m%d%H.prepbufr, satellites.%Y%m%d%H.parquet]
 cold_start: climatology.grib2
 withhold: withheld.txt
 start: {start}
 end: {end}
 out: ..
-label: This weather is simulated, and so are the stations that report it.
+label: This weather is simulated, and so are the stations and satellites that report it.
 grid: 3.75
 ensemble:
   members: 16
 analysis:
   iterations: 30
 """
+_OCCULTATIONS, _WINDS = 300, 2000  # in a cycle
 _SCORED = {"z500": ("m", GRAVITY), "t850": ("K", 1.0), "u300": ("m/s", 1.0), "msl": ("hPa", 100.0)}
 
 
@@ -45,12 +49,16 @@ def write_case(out: Path, truth: Sequence[State]) -> Path:
     if out.is_dir() and not config.exists() and set(out.iterdir()) - {folder}:
         raise InputError(f"{out}: holds files that are not a demo's; choose another --out")
     folder.mkdir(parents=True, exist_ok=True)
-    random = np.random.default_rng(0)
-    stations = Stations(load_terrain(), random)
+    terrain, random, orbits = load_terrain(), np.random.default_rng(0), np.random.default_rng(1)
+    stations = Stations(terrain, random)
     (folder / "withheld.txt").write_text("".join(f"{name}\n" for name in stations.withheld))
     for state in truth:
         path = folder / f"simulated.{name_of(state.time)}.prepbufr"
         write_prepbufr(path, stations.observe(state, random), state.time)
+        seen = [satellites.occultations(state, terrain, _OCCULTATIONS, orbits)]
+        seen += [satellites.winds(state, terrain, _WINDS, orbits)]
+        path = folder / f"satellites.{name_of(state.time)}.parquet"
+        write_table(path, Observations.concatenate(seen))
     guess = climatology(truth[0].time, Grid.regular(3.75), truth[0].channels)
     fields = Fields(guess.values[0].numpy(), guess.grid, guess.channels, guess.time)
     write_grib(folder / "climatology.grib2", fields)

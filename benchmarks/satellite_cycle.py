@@ -1,0 +1,75 @@
+"""What a cycle's satellite data add to its time and memory, reading apart.
+
+    python benchmarks/satellite_cycle.py [--shares 0 0.5 1]
+
+A share of 1 is 5,000 simulated occultations and 3 million winds, beside the demo's stations. The
+cycle has the default settings and is the second of its run. Each share gets a process of its own.
+"""
+
+import argparse
+import multiprocessing
+import resource
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from time import perf_counter, process_time
+
+import numpy as np
+
+from firstguess.config.cycle import CycleSettings
+from firstguess.core.regrid import regrid
+from firstguess.core.restart import Guess
+from firstguess.core.terrain import load_terrain
+from firstguess.core.truth import load_truth
+from firstguess.cycling.cycle import run_cycle
+from firstguess.cycling.system import build_system
+from firstguess.demo import satellites
+from firstguess.demo.stations import Stations
+from firstguess_obsproc.observations import Observations, Variable
+
+OCCULTATIONS, WINDS, PARTS = 5000, 3_000_000, 10
+
+
+def satellite_data(truth, share, random):
+    """A real profile has some 250 rays up to 60 km, and as many refractivities."""
+    terrain, tables = load_terrain(), []
+    rays = satellites.occultations(truth, terrain, int(share * OCCULTATIONS), random, spacing=200)
+    for rise in (0, 20_000, 40_000):  # All that these copies cost is their thinning.
+        own = replace(rays, occultation_height=rays.occultation_height + rise)
+        tables += [own, replace(own, variable=np.full_like(own.variable, Variable.REFRACTIVITY))]
+    count = int(share * WINDS / PARTS)
+    return tables + [satellites.winds(truth, terrain, count, random) for _ in range(PARTS)]
+
+
+def measure(share):
+    system, random = build_system(CycleSettings()), np.random.default_rng(0)
+    stations, (first, second) = Stations(load_terrain(), random), load_truth()[:2]
+    # The first cycle also compiles the kernels.
+    tables = [stations.observe(first, random), *satellite_data(first, 0.002, random)]
+    guess = Guess((regrid(first, system.grid),), cold=False)
+    restart = run_cycle(system, first.time, guess, Observations.concatenate(tables)).restart
+    table = stations.observe(second, random)
+    if share:
+        table = Observations.concatenate([table, *satellite_data(second, share, random)])
+    start = perf_counter(), process_time()
+    cycle = run_cycle(system, second.time, restart, table)
+    elapsed, processor = perf_counter() - start[0], process_time() - start[1]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in cycle.timings.items())
+    return (
+        f"{share:5g}{len(table):12,}{len(cycle.feedback):9,}{cycle.summary['superobs']:9,}"
+        f"{elapsed:9.1f}{processor:8.1f}{peak:5.1f}  {stages}"
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--shares", type=float, nargs="+", default=[0, 0.5, 1])
+    shares = parser.parse_args().shares
+    print("share      values     kept superobs  seconds  core-s   GB")
+    for share in shares:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            print(pool.submit(measure, share).result(), flush=True)
+
+
+if __name__ == "__main__":
+    main()
