@@ -1,8 +1,8 @@
 """Latent-EnSF's coupled variational autoencoder: two encoders and one decoder.
 
-The latents lie on several grids, each for one band of scales. Errors of every size can then be
-told by a diagonal covariance. Each path has a linear part, from the bands' principal components,
-and gated convolutions learn what that misses.
+The latents lie on several grids, each for one band of scales. A diagonal covariance can then
+describe errors of every size. The encoders and the decoder each have a linear part, from the bands'
+principal components, and gated convolutions learn what that part misses.
 """
 
 from __future__ import annotations
@@ -19,8 +19,8 @@ from firstguess.latent.pyramid import Pyramid
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Grid
 
-_LIMIT = 4.0  # on what a block sees, so that an unknown climate cannot make its change large
-_BEST_PRECISION = 400.0  # of a cell's reports, however many they are
+_LIMIT = 4.0  # clips a block's inputs, so that an unfamiliar climate cannot cause a large change
+_BEST_PRECISION = 400.0  # the most that a cell's reports are trusted, however many they are
 
 
 class Gaussian(NamedTuple):
@@ -41,7 +41,7 @@ class Basis(nn.Module):
 
 
 class Block(nn.Module):
-    """A gated convolution. Latitude opens its gates, because balance changes with latitude."""
+    """A gated convolution. Its gates see the latitude, because balance changes with latitude."""
 
     latitude: Tensor
 
@@ -81,7 +81,7 @@ class Encoder(nn.Module):
             if len(basis.size):
                 shift, log_variance = next(heads)(band / basis.size[0]).chunk(2, -1)
                 means.append((band @ (basis.axes / basis.size) + shift).flatten(1))
-                # Where the linear part alone would balance the two losses.
+                # The variance that would minimise the loss if there were only the linear part.
                 linear = -torch.log1p(2 * 4**level * basis.size.square() / self.kl)
                 log_variances.append((log_variance + linear).clamp(max=2).flatten(1))
         return Gaussian(torch.cat(means, 1), torch.cat(log_variances, 1))
@@ -144,7 +144,7 @@ class Autoencoder(nn.Module):
         self.blocks = _blocks(pyramid, shape)
 
     def inner(self, values: Tensor) -> Tensor:
-        """Of states (member, channel, lat, lon) in SI units."""
+        """The inner fields of states (member, channel, lat, lon) in SI units."""
         return (self.pyramid.inward.planes(values).permute(0, 2, 3, 1) - self.mean) / self.deviation
 
     def outer(self, inner: Tensor) -> Tensor:
@@ -165,7 +165,7 @@ class Autoencoder(nn.Module):
         return latent
 
     def decode(self, latent: Tensor) -> Tensor:
-        """Inner fields."""
+        """The inner fields of latents (batch, latent)."""
         parts, lifts = self.levels(latent), reversed(self.lifts)
         features = latent.new_zeros(*parts[-1].shape[:3], self.shape.width)
         for level, basis in reversed(list(enumerate(self.bases))):
@@ -193,7 +193,7 @@ def _blocks(pyramid: Pyramid, shape: AutoencoderSettings) -> nn.ModuleList:
 
 
 def _small(inputs: int, outputs: int) -> nn.Linear:
-    """Training starts from the linear part, and this only breaks its symmetry."""
+    """A layer with small weights, so that training starts close to the linear part."""
     layer = nn.Linear(inputs, outputs, bias=False)
     layer.weight.data.mul_(0.1)
     return layer

@@ -21,7 +21,7 @@ _CPU_BATCH, _GPU_BATCH = 2**21, 2**28  # values in a batch of members
 
 
 def load_autoencoder(path: Path | None, grid: Grid, channels: Channels) -> Autoencoder:
-    """With no path, the bundled weights."""
+    """Load the weights at `path`, or the bundled ones."""
     bundle = read_bundle(path or WEIGHTS, "autoencoder", channels)
     advice = remedy(grid, channels, "train-autoencoder")
     check_fit(bundle, str(path or "the bundled autoencoder"), grid, channels, advice)
@@ -78,7 +78,7 @@ def decode(network: Autoencoder, latent: Tensor) -> Tensor:
 
 
 def pooled(network: Autoencoder, moments: Tensor) -> Tensor:
-    """Means (..., latent) over each latent's neighbours, which an ensemble's sampling needs."""
+    """Average (..., latent) over each latent's neighbours, to reduce sampling error."""
     planes = (part.permute(0, 3, 1, 2) for part in network.levels(moments) if part.numel())
     pooled = (F.avg_pool2d(F.pad(plane, (1, 1, 1, 1), "replicate"), 3, 1) for plane in planes)
     return torch.cat([plane.permute(0, 2, 3, 1).flatten(1) for plane in pooled], 1)

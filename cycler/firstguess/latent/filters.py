@@ -139,8 +139,8 @@ def calibrate(
     """An unbiased value for each latent, and its precision, for this cycle's network.
 
     An encoder shrinks toward the climate, the more so the fewer reports it has. Regressing the
-    members' simulated latents on their true ones measures that, and the noise. A latent that no
-    report tells of gets no precision.
+    members' simulated latents on their true ones measures that, and the noise. A latent that does
+    not respond to any report gets a precision of zero.
     """
     centre, expected = latent.mean(0), simulated.mean(0)
     true, seen = latent - centre, simulated - expected

@@ -21,9 +21,9 @@ class Pyramid:
         self.up = [Resampler(coarse, fine) for fine, coarse in pairwise(self.grids)]
 
     def split(self, fields: Tensor, level: int) -> tuple[Tensor, Tensor]:
-        """What only this level resolves, and the rest on the next one. The last keeps all."""
+        """The band that only this level resolves, and the rest on the next level's grid."""
         if level == len(self.down):
-            return fields, fields
+            return fields, fields  # The coarsest band holds all that is left.
         rest = self.down[level](fields)
         return fields - self.up[level](rest), rest
 

@@ -8,9 +8,7 @@ from torch import Tensor
 from firstguess.analysis.published import PublishedEnsf
 from firstguess.config.cycle import LatentSettings
 
-_PUBLISHED_NOISE = (
-    0.1  # It is not multiplied by the scale, or observations would count for nothing.
-)
+_PUBLISHED_NOISE = 0.1  # It is not multiplied by the scale, or reports would count for nothing.
 
 
 def published(
@@ -33,7 +31,7 @@ def apart(members: Tensor, value: Tensor, precision: Tensor) -> Tensor:
 
 
 def together(members: Tensor, value: Tensor, error: Tensor) -> Tensor:
-    """The same with the members' whole covariance, for a few components."""
+    """As `apart`, but with the members' whole covariance, so only for a few components."""
     mean = members.mean(0)
     scaled = ((members - mean) / error).double()
     variance, axes = torch.linalg.eigh(scaled.T @ scaled / (len(members) - 1))
