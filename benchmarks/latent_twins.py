@@ -25,6 +25,7 @@ METHODS = {
     "single-obs": ("latent-3dvar", "letkf"),
 }
 LDNET_ERRORS = {"tsunami": 0.06, "kolmogorov": 0.10, "sphere": 0.15}
+LD_ENSF_ERRORS = {"tsunami": 0.035, "kolmogorov": 0.10}
 
 
 def targets(twin: str, scores: dict) -> dict[str, bool]:
@@ -45,8 +46,10 @@ def targets(twin: str, scores: dict) -> dict[str, bool]:
         "ld-ensf halves the free error": rmse["ld-ensf"] < rmse["none"] / 2,
         "the parameters' error falls": ld["parameter_error"] < ld["first_parameter_error"],
     }
+    if twin in LD_ENSF_ERRORS:
+        met["ld-ensf error"] = ld["rmse"] <= LD_ENSF_ERRORS[twin]
+        met["the spread matches the error"] = 0.7 <= ld["spread"] / ld["rmse"] <= 1.4
     if twin == "tsunami":
-        met["ld-ensf 0.08"] = rmse["ld-ensf"] <= 0.08
         met["latent-ensf 0.15"] = rmse["latent-ensf"] <= min(0.15, rmse["ensf-published"] / 3)
     return met
 

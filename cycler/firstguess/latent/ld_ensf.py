@@ -24,7 +24,7 @@ from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
 
-NOISE_STREAM = 104  # of the random numbers
+NOISE_STREAM, MISFIT_STREAM = 104, 105  # of the random numbers
 _KEYS = ("ld-ensf/joint", "ld-ensf/output", "ld-ensf/cell", "ld-ensf/step")  # in a restart
 _OWNER = "ld-ensf/weights"
 _COMPLETE, _USABLE = 0.95, 0.5  # shares of the trained network that a cycle has reports for
@@ -58,13 +58,21 @@ class LdEnsf(Sequential):
 
     def decode(self, joint: Tensor) -> Tensor:
         """(member, channel, lat, lon)"""
-        fields: Tensor = self.network.fields(joint, self._modes).unflatten(
-            -1, self.network.grid.shape
-        )
-        return fields
+        fields: Tensor = self.network.fields(joint, self._modes)
+        return fields.reshape(*fields.shape[:-1], *self.network.grid.shape)
+
+    def ensemble(self, latent: Latent, seed: int) -> Tensor:
+        """The decoded members, with draws of the LDNet's own error that leave their mean alone."""
+        fields, misfit = self.decode(latent.joint), self.network.misfit
+        if misfit is None or self.settings.score != "calibrated":
+            return fields
+        noise = random.normal(len(fields), misfit.shape[1], seed, MISFIT_STREAM, fields.device)
+        amplitudes = (noise - noise.mean(0)) * misfit[latent.step]
+        errors: Tensor = torch.tensordot(amplitudes, self._modes, 1)
+        return fields + errors.view(fields.shape)
 
     def decode_mean(self, joint: Tensor) -> Tensor:
-        """The members' mean (channel, lat, lon), for the cost of one."""
+        """The members' mean (channel, lat, lon), for the cost of decoding one member."""
         amplitudes = self.network.amplitudes(joint[:, : self.network.shape.latent]).mean(0)
         fields = torch.tensordot(amplitudes, self._modes, 1) + self.network.mean[:, None]
         mean: Tensor = fields.unflatten(-1, self.network.grid.shape)
@@ -94,26 +102,26 @@ class LdEnsf(Sequential):
         last = recalled(past.memory, members.values.device) if past and known else None
         if last is None or last.step + 1 == network.shape.steps:
             last = self._begin(members, seed)
-        # The forecast stands in for absent reports, and the encoder is trusted the less.
+        # The forecast stands in for absent reports, so the encoder's noise is raised.
         expected = network.predicted(network.dynamics(last.joint), network.network_modes()).mean(0)
         latent = self.advance(last, torch.where(present, seen, expected), seed, share**-2)
         assert latent.memory is not None
         tensors = (latent.joint, *latent.memory, torch.tensor(latent.step))
         return Update(
-            members.with_values(self.decode(latent.joint)).select(background.channels),
+            members.with_values(self.ensemble(latent, seed)).select(background.channels),
             dict(zip(_KEYS, tensors, strict=True)) | {_OWNER: self._fingerprint},
             (mismatch,) * (share < _COMPLETE or stray > (1 - _COMPLETE) * len(observed)),
         )
 
     def wrote(self, memory: Mapping[str, Tensor]) -> bool:
-        """Latent states mean nothing to other weights."""
+        """Whether these weights made `memory`. A latent state means nothing to other weights."""
         return _OWNER in memory and torch.equal(memory[_OWNER].cpu(), self._fingerprint)
 
     def _begin(self, members: State, seed: int) -> Latent:
-        """An LDNet knows runs of one length. Each begins from the background's leading patterns."""
+        """Start one of the LDNet's runs from the background's leading principal components."""
         network = self.network
         parameters = network.parameters_of(members.values.flatten(2))
-        # The patterns are only part of a state, so the background is no surer than the encoder.
+        # The components describe only part of a state, so add the encoder's first error to them.
         noise = random.normal(
             members.members, parameters.shape[1], seed, NOISE_STREAM, parameters.device
         )
@@ -143,7 +151,7 @@ class LdEnsf(Sequential):
 
     @property
     def _fingerprint(self) -> Tensor:
-        """Any other training leaves another estimate of the noise."""
+        """The estimate of the noise identifies the weights, since each training gives another."""
         return self.network.noise.cpu()
 
     @property
@@ -152,7 +160,7 @@ class LdEnsf(Sequential):
 
 
 def recalled(memory: Mapping[str, Tensor], device: torch.device) -> Latent | None:
-    """None after a cycle that had too few reports."""
+    """The latent state in a restart, or None if its cycle had too few reports."""
     if _KEYS[0] not in memory:
         return None
     joint, output, cell, step = (memory[key].to(device) for key in _KEYS)
@@ -162,7 +170,10 @@ def recalled(memory: Mapping[str, Tensor], device: torch.device) -> Latent | Non
 def build_ldnet(bundle: Bundle) -> Ldnet:
     shape = LdnetSettings(**bundle.design["shape"])
     sizes = (len(bundle.tensors[name]) for name in ("network", "components"))
-    return Ldnet(bundle.grid, bundle.channels, shape, *sizes)
+    network = Ldnet(bundle.grid, bundle.channels, shape, *sizes)
+    if "misfit" in bundle.tensors:  # The first release's bundles have none.
+        network.misfit = torch.zeros(shape.steps, shape.modes)
+    return network
 
 
 def load_ld_ensf(settings: CycleSettings, grid: Grid, channels: Channels) -> LdEnsf:

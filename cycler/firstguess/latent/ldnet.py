@@ -19,13 +19,13 @@ from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
 
-_TRAINED_WAVES = 64  # of a tower's Fourier encoding, which its residual blocks start from
+_TRAINED_WAVES = 64  # in the trainable Fourier encoding that feeds a tower's residual blocks
 
 Memory = tuple[Tensor, Tensor]  # the LSTM's output and cell, each (1, feature)
 
 
 class Dynamics(nn.Module):
-    """It begins as a clock beside a copy of u, which tell every state of every run apart."""
+    """Before training, s holds a copy of u and the time, so no two states of any runs are alike."""
 
     def __init__(self, shape: LdnetSettings, parameters: int, steps: int) -> None:
         super().__init__()
@@ -52,7 +52,7 @@ class Dynamics(nn.Module):
         return moved
 
     def before(self, parameters: Tensor) -> Tensor:
-        """Step -1."""
+        """The state (run, s and u) one step before a run starts."""
         return F.pad(parameters, (self.size, 0))
 
     def run(self, parameters: Tensor, steps: int) -> Tensor:
@@ -66,7 +66,7 @@ class Dynamics(nn.Module):
 class Tower(nn.Module):
     """A linear map of residual features and of a wide Fourier encoding.
 
-    Descent trains the first alone. Least squares then solves for the map of both.
+    Gradient descent trains only the residual part. Least squares then fits the map of both.
     """
 
     frequency: Tensor  # (input, wave)
@@ -106,7 +106,7 @@ class Tower(nn.Module):
 
 
 def _frequencies(highest: Tensor, count: int) -> Tensor:
-    """Spread evenly, because an uneven draw leaves gaps in the spectrum."""
+    """Frequencies (input, wave), spread evenly because a random draw leaves gaps."""
     sobol = torch.quasirandom.SobolEngine(len(highest), True, int(torch.randint(2**31, ())))
     even: Tensor = 2 * sobol.draw(count).T - 1
     return highest[:, None] * even
@@ -126,7 +126,7 @@ class Encoder(nn.Module):
         return self._read(self.lstm(F.gelu(self.embed(seen)))[0])
 
     def step(self, seen: Tensor, memory: Memory | None) -> tuple[Tensor, Memory]:
-        """One step of one run, at a tenth of the fused layer's cost of setting out."""
+        """One step of one run. Calling the whole LSTM layer would have ten times the overhead."""
         embedded = F.gelu(self.embed(seen))[None]
         weights: list[Any] = self.lstm.all_weights[0]
         output, cell = torch.lstm_cell(embedded, memory or 2 * (0 * embedded,), *weights)
@@ -147,6 +147,7 @@ class Ldnet(nn.Module):
     deviation: Tensor
     network: Tensor  # (observation,): places in the flattened (channel, lat, lon) state
     noise: Tensor  # (step, s and u): the encoder's error on held-out runs
+    misfit: Tensor | None  # (step, mode): the amplitudes' error on held-out runs, once measured
     # (state value, parameter) and (parameter,): u of a first state. Empty where u is given.
     components: Tensor
     centre: Tensor
@@ -171,6 +172,7 @@ class Ldnet(nn.Module):
         self.register_buffer("deviation", torch.ones(count))
         self.register_buffer("network", torch.zeros(observations, dtype=torch.int64))
         self.register_buffer("noise", torch.ones(shape.steps, joint))
+        self.register_buffer("misfit", None)
         self.register_buffer("components", torch.zeros(values, shape.parameters))
         self.register_buffer("centre", torch.zeros(shape.parameters))
 
@@ -217,13 +219,13 @@ class Ldnet(nn.Module):
         return (seen - self.mean[channel]) / self.deviation[channel]
 
     def network_modes(self) -> Tensor:
-        """(mode, observation): the modes where the network observes them."""
+        """(mode, observation): the modes' values at the observed places."""
         size = math.prod(self.grid.shape)
         points, which = (self.network % size).unique(return_inverse=True)
         return self.modes(self.grid_places()[points])[:, self.network // size, which]
 
     def predicted(self, joint: Tensor, modes: Tensor) -> Tensor:
-        """What the network should observe of these states."""
+        """The values (..., observation) that the stations would report of these states."""
         mean = self.mean[self.network // math.prod(self.grid.shape)]
         seen: Tensor = self.amplitudes(joint[..., : self.shape.latent]) @ modes + mean
         return seen

@@ -62,7 +62,7 @@ def course(
 
     def finish() -> Scores:
         return {
-            "LDNet": {"relative RMSE": _error(network, held_out, places)},
+            "LDNet": {"relative RMSE": measure_misfit(network, held_out, places)},
             "encoder": {"parameter RMSE": _calibrate(network, held_out, noisy)},
         }
 
@@ -200,14 +200,25 @@ class _Matching(nn.Module):
 
 
 @torch.no_grad()
-def _error(network: Ldnet, runs: Runs, places: Tensor) -> float:
-    """The papers' measure: at each time the error's norm over the field's, and then the mean."""
-    modes, ratios = network.modes(places), []
+def measure_misfit(network: Ldnet, runs: Runs, places: Tensor) -> float:
+    """Set the LDNet's error at each step, and return the papers' measure of it.
+
+    That is the error's norm over the field's at each time, and then the mean.
+    """
+    modes, norms, ratios = network.modes(places), [], []
+    patterns = (modes / network.deviation[:, None]).flatten(1)  # nearly orthonormal, or zero
+    variance = modes.new_zeros(runs.index.shape[1], len(modes))
     joint = network.dynamics.run(runs.parameters.to(network.mean), runs.index.shape[1])
     for run, states in zip(joint, runs.index, strict=True):
-        truth = _standard(network, runs.fields[states])
-        error = _standard(network, network.fields(run, modes)) - truth
-        ratios.append(error.norm(dim=(1, 2)) / truth.norm(dim=(1, 2)))
+        truth = _standard(network, runs.fields[states]).flatten(1)
+        error = _standard(network, network.fields(run, modes)).flatten(1) - truth
+        variance += (error @ patterns.T).square()
+        norms.append(error.norm(dim=1))
+        ratios.append(norms[-1] / truth.norm(dim=1))
+    # The modes share out the whole error, even the part that they cannot represent. Its size is
+    # the mean of the runs' norms, because a few sensitive runs would dominate a mean of squares.
+    size = (variance @ patterns.square().sum(1)).sqrt().clamp(min=1e-12)
+    network.misfit = variance.sqrt() * (torch.stack(norms).mean(0) / size)[:, None]
     return float(torch.stack(ratios).mean())
 
 

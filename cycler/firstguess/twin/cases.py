@@ -50,6 +50,11 @@ class Case:
         return Split(2 * even - 1, 2 * drawn[0] - 1, 2 * drawn[1] - 1)
 
 
+def _waves(parameter: float, time: float, space: float) -> dict[str, float]:
+    """A Fourier encoding needs more features than the product of twice each input's waves."""
+    return {"parameter_waves": parameter, "time_waves": time, "space_waves": space}
+
+
 _LDNET = {"latent": 10, "modes": 512, "state_features": 3072, "space_features": 2048, "ridge": 1e-6}
 
 TSUNAMI = Case(
@@ -60,7 +65,7 @@ TSUNAMI = Case(
     relative_noise=0.1,
     tuning=Tuning(half_width=100, inflation=1.1),
     oi_km=(1000, 0),
-    ldnet=_LDNET | {"parameter_waves": 3.7, "time_waves": 12, "space_waves": 13},
+    ldnet=_LDNET | {"modes": 768, "state_features": 5120} | _waves(4.5, 15, 13),
     autoencoder={"rows": 30, "latents": (0, 4, 3), "width": 32, "depth": 2},
     updates=(300, 2000, 1500),
 )
@@ -72,7 +77,7 @@ KOLMOGOROV = Case(
     relative_noise=0,
     tuning=Tuning(half_width=1e5, inflation=1.02),  # Twenty members span a family this small.
     oi_km=(1e5, 0),
-    ldnet=_LDNET | {"parameter_waves": 25, "time_waves": 28, "space_waves": 22},
+    ldnet=_LDNET | {"state_features": 4608, "space_features": 3072} | _waves(40, 19, 22),
     autoencoder={"rows": 32, "latents": (0, 3, 2), "width": 32, "depth": 2},
     updates=(300, 1500, 1500),
 )
@@ -84,24 +89,19 @@ SPHERE = Case(
     relative_noise=0,
     tuning=Tuning(half_width=3e4, inflation=1.05),
     oi_km=(1e6, 0),
-    ldnet=_LDNET | {"parameter_waves": 2, "time_waves": 42, "space_waves": 32},
+    ldnet=_LDNET | _waves(2, 42, 32),
     autoencoder={"rows": 20, "latents": (3, 3, 3), "width": 32, "depth": 2},
     updates=(300, 1500, 1500),
 )
 
 
-def _quick(case: Case, solver: Solver, cycles: int = 5) -> Case:
+def _quick(case: Case, solver: Solver, parameter_waves: float, cycles: int = 5) -> Case:
     small = {"modes": 64, "state_features": 384, "space_features": 384, "width": 16, "memory": 32}
-    waves = {
-        "time_waves": 0.4 * cycles,
-        "space_waves": 8,
-        "parameter_waves": case.ldnet["parameter_waves"] / 3,
-    }
     return replace(
         case,
         solver=solver,
         cycles=cycles,
-        ldnet=case.ldnet | small | waves,
+        ldnet=case.ldnet | small | _waves(parameter_waves, 0.4 * cycles, 8),
         autoencoder={"rows": 10, "latents": (3, 3), "width": 8},
         updates=(5, 120, 20),
         runs=40,
@@ -125,17 +125,17 @@ def _paper(case: Case, solver: Solver, latent: int, memory: int, **autoencoder: 
 
 CASES = {
     "tsunami": {
-        "quick": _quick(TSUNAMI, Tsunami(30)),
+        "quick": _quick(TSUNAMI, Tsunami(30), 1.2),
         "default": TSUNAMI,
         "paper": _paper(TSUNAMI, Tsunami(150), 10, 256, rows=40, latents=(0, 0, 4)),
     },
     "kolmogorov": {
-        "quick": _quick(KOLMOGOROV, Kolmogorov(32), cycles=24),
+        "quick": _quick(KOLMOGOROV, Kolmogorov(32), 8.3, cycles=24),
         "default": KOLMOGOROV,
         "paper": _paper(KOLMOGOROV, Kolmogorov(150), 9, 128, rows=40, latents=(0, 0, 4)),
     },
     "sphere": {
-        "quick": _quick(SPHERE, Sphere(16)),
+        "quick": _quick(SPHERE, Sphere(16), 0.7),
         "default": SPHERE,
         "paper": _paper(SPHERE, Sphere(256), 50, 512, rows=64, latents=(0, 0, 0, 4)),
     },

@@ -146,7 +146,8 @@ def _in_latent_space(
     analysis.decode_mean(history[-1].joint)
     seconds, joint = perf_counter() - start, history[-1].joint
     means = torch.stack([analysis.decode_mean(latent.joint) for latent in history[1:]])
-    return Outcome(means, analysis.decode(joint), joint[:, network.shape.latent :], seconds)
+    last = analysis.ensemble(history[-1], seed + len(reports) - 1)
+    return Outcome(means, last, joint[:, network.shape.latent :], seconds)
 
 
 def _mean_error(truth: Truth, fields: Tensor) -> float:

@@ -23,7 +23,7 @@ from firstguess.cycling.system import build_system
 from firstguess.demo.stations import Stations
 from firstguess.forecast.persistence import Persistence
 from firstguess.latent.codec import WEIGHTS
-from firstguess.latent.ld_ensf import load_ld_ensf
+from firstguess.latent.ld_ensf import Latent, load_ld_ensf
 from firstguess.training import course
 from firstguess.training.networks import every_channel, lattice
 from firstguess.training.run import train
@@ -127,6 +127,23 @@ def test_an_ld_ensf_run_is_reconstructed_between_its_points_and_its_times(tmp_pa
     assert np.std(then - now) > 0.2 * now.std()
     with pytest.raises(firstguess.InputError, match="reaches from"):
         firstguess.reconstruct(cycle, name(3), 0, 0)
+
+
+def test_ld_ensfs_spread_includes_the_error_of_its_network():
+    settings = CycleSettings(latent={"weights": latent.weights("ldnet")})
+    analysis = load_ld_ensf(settings, GRID, CHANNELS)
+    network, errors = analysis.network, []
+    for start in range(100, 120):  # Identical members at the true parameters have no other error.
+        first, truth = latent.weather(start, start + 2).select(network.channels).values.split(1)
+        joint = network.dynamics.run(network.parameters_of(first.flatten(2)), 3)[:, -1]
+        errors.append(analysis.decode(joint) - truth)
+    members = analysis.ensemble(Latent(joint.expand(200, -1), step=2), 0)
+    error, spread, shift = (
+        (x / network.deviation[:, None, None]).square().mean().sqrt()
+        for x in (torch.cat(errors), members.std(0), members.mean(0) - analysis.decode(joint))
+    )
+    assert 0.7 < spread / error < 1.4
+    assert shift < 0.01 * spread
 
 
 def test_ld_ensf_forgets_other_weights_and_passes_a_background_through_a_gap():
