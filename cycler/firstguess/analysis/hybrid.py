@@ -10,6 +10,7 @@ like if the assumed errors were right, and how much of the background's error th
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,7 +36,8 @@ PROBES = 2
 _TOLERANCE, _ROUGH = 0.1, 0.3  # of the mean's last solve and the probes', in the reports' errors
 _NOISE_LEVELS = (0.3,)  # of the reverse diffusion's last steps, in background deviations
 
-Parts = tuple[list[Tensor], Tensor | None]  # static and ensemble, as in `Fit`
+# Each band's noise times its deviation; and the members' part (channel, lat, lon), on their grid.
+Parts = tuple[list[Tensor], Tensor | None]
 
 
 @dataclass(frozen=True)
@@ -43,14 +45,14 @@ class Fit:
     used: Statistics  # those that the analysis was made with
     learned: Statistics  # for the next cycle
     weight: Floats  # (report,): its precision as a multiple of what its error gives
-    static: list[Tensor]  # the increment: each band's noise times its deviation
-    ensemble: Tensor | None  # and the ensemble's part (channel, lat, lon), on its grid
-    # For each probe, the same two parts of its error before and after the analysis.
+    # Given what some other increment adds to the superobs, the increment for what that leaves.
+    increment: Callable[[Tensor | None], Parts]
+    # For each probe, its error before and after the analysis.
     trials: list[tuple[Parts, Parts]]
 
     @classmethod
     def of_nothing(cls, statistics: Statistics) -> Fit:
-        return cls(statistics, statistics, np.zeros(0), [], None, [])
+        return cls(statistics, statistics, np.zeros(0), lambda seen: ([], None), [])
 
 
 @dataclass(frozen=True)
@@ -114,10 +116,14 @@ class Hybrid:
                     probe.solution = self._solve(problem, target, probe.solution, tolerance)
                 learner.learn(self._findings(problem, mean, [p.solution for p in probes]))
 
-        cost = problem.cost
-        increment = self._parts(cost, cost.adjoint(mean.dual))
+        def increment(seen: Tensor | None) -> Parts:
+            own = mean
+            if seen is not None:
+                own = self._solve(problem, problem.departure - seen, mean, _TOLERANCE)
+            return self._parts(problem.cost, problem.cost.adjoint(own.dual))
+
         trials = [self._trial(problem, probe) for probe in probes]
-        return Fit(problem.statistics, learner.lasting, problem.weight, *increment, trials)
+        return Fit(problem.statistics, learner.lasting, problem.weight, increment, trials)
 
     def _solve(
         self, problem: _Problem, target: Tensor, last: Solution | None, tolerance: float

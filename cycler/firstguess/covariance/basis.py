@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -74,7 +74,7 @@ class Basis:
     """
 
     def __init__(self, grid: Grid, channels: Channels) -> None:
-        self.channels = channels
+        self.grid, self.channels = grid, channels
         resolved = [length >= _RESOLVED_KM * grid.spacing for length in LENGTHS_KM]
         modes = modes_down_to(max(sum(resolved) - 1, 1))
         scalars = [index for index, c in enumerate(channels) if c.variable not in _WINDS]
@@ -95,6 +95,10 @@ class Basis:
         kept = np.flatnonzero(values.any(1) | gradients.any((1, 2)))
         self.modes, self._values, self._gradients = modes[kept], values[kept], gradients[kept]
         self.bands = [self._band(length) for length in np.unique(self.modes.length)]
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """A worker makes its own once, which is quicker than receiving one with each task."""
+        return basis_for, (self.grid, self.channels)
 
     def _band(self, length: int) -> Band:
         own = slice(*np.searchsorted(self.modes.length, [length, length + 1]))
@@ -165,6 +169,11 @@ class Basis:
         for plane, channel in zip(planes, self.plane_channel, strict=True):
             fields[channel] += plane
         return fields
+
+
+@lru_cache(maxsize=2)
+def basis_for(grid: Grid, channels: Channels) -> Basis:
+    return Basis(grid, channels)
 
 
 def proportion(mean: State) -> Tensor:

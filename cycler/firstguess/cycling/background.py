@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from firstguess.core.mapping import Map
 from firstguess.core.restart import Guess
 from firstguess.core.state import State
+from firstguess.core.terrain import Terrain
 from firstguess.covariance import spread
 from firstguess.covariance.background import BackgroundErrors
+from firstguess.covariance.basis import Basis
 from firstguess.covariance.statistics import Statistics, climate_variance
 from firstguess.covariance.synthesis import Fields
-from firstguess.cycling.forecast import Forecast
+from firstguess.cycling.forecast import BATCH, Forecast
 from firstguess.cycling.memory import Memory
 from firstguess.cycling.system import System
+from firstguess_obsproc.grid import Floats
 
 _CEILING = 1.25  # the largest spread, as a share of a cold start's error
 
@@ -27,17 +33,21 @@ class Prior:
     errors: BackgroundErrors
     members: State
     whole: bool  # whether the members already hold the error that the forecast added
+    mapper: Map
 
     def completed(self, statistics: Statistics, random: np.random.Generator) -> State:
         """The members with all of the background's error. Their mean stays as it was."""
         if self.whole:
             return self.members
-        errors = self.errors
+        errors, values = self.errors, self.members.values
         variance = errors.added(statistics)
-        draws = Fields(errors.basis, errors.mean, errors.terrain).draw(
-            variance, self.members.members, random
-        )
-        return self.members.with_values(draws.sub_(draws.mean(0)).add_(self.members.values))
+        draw = partial(_draw, errors.basis, errors.mean, errors.terrain, variance)
+        draws = torch.empty(values.shape, device=values.device)
+        rooms = draws.split(BATCH)
+        tasks = [(len(room), int(random.integers(2**62))) for room in rooms]
+        for room, part in zip(rooms, self.mapper(draw, tasks), strict=True):
+            room.copy_(part)
+        return self.members.with_values(draws.sub_(draws.mean(0)).add_(values))
 
     def usual(self, statistics: Statistics) -> Tensor:
         """The deviation of a background whose start was observed, at the most."""
@@ -45,6 +55,13 @@ class Prior:
         statistics = errors.prior if self.errors.cold else statistics
         added = errors.basis.deviation(errors.added(statistics), errors.mean, errors.terrain)
         return 3 * added.values
+
+
+def _draw(
+    basis: Basis, mean: State, terrain: Terrain, variance: Floats, task: tuple[int, int]
+) -> Tensor:
+    count, seed = task
+    return Fields(basis, mean, terrain).draw(variance, count, np.random.default_rng(seed))
 
 
 def prior_for(
@@ -66,8 +83,10 @@ def prior_for(
         own = members.spread()
         likeness = spread.likeness(basis, mean, own, errors.added(memory.statistics), climate)
         errors = replace(errors, spread=own, inherited=likeness)
-    prior = Prior(errors, members, given)
+    prior = Prior(errors, members, given, system.mapper)
     if (share := settings.analysis.static_share) is None:
         return prior
     members = prior.completed(memory.statistics, random)
-    return Prior(replace(errors, spread=members.spread(), static_share=share), members, True)
+    return Prior(
+        replace(errors, spread=members.spread(), static_share=share), members, True, system.mapper
+    )

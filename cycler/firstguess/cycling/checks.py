@@ -32,6 +32,7 @@ from firstguess_obsproc.observations import OCCULTED, Observations
 from firstguess_obsproc.qc import Fate, Fates, Mask
 from firstguess_obsproc.usage import Usage, usage_of
 
+_UNLEARNED = 0.5  # The checks allow for a background this much worse, until its error is known.
 _SOUND_SHARE = 0.75  # A cycle teaches nothing if fewer of its departures pass the checks.
 
 
@@ -76,7 +77,10 @@ def check(
         departures, table=replace(own, value=(own.value - bias).astype(np.float32))
     )
     error, spread = expected(departures, errors, memory.statistics)
-    fate[departures.rows], weight = judge(departures, error, spread, system.channels, settings)
+    doubt = 1 + _UNLEARNED / (1 + memory.statistics.cycles) ** 2 * (errors.size is None)
+    fate[departures.rows], weight = judge(
+        departures, error, doubt * spread, system.channels, settings
+    )
     fate[(fate == Fate.WITHHELD) & ~withheld] = Fate.MONITORED
 
     used = fate[departures.rows] == Fate.USED

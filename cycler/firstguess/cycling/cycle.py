@@ -21,6 +21,7 @@ from firstguess.cycling.background import prior_for
 from firstguess.cycling.checks import check, final_fates, outcome_of
 from firstguess.cycling.forecast import forecast
 from firstguess.cycling.memory import recall
+from firstguess.cycling.model_bias import ModelBias
 from firstguess.cycling.system import System
 from firstguess.cycling.thinning import thinned
 from firstguess.cycling.update import analysed, fit_mean, hand_over
@@ -74,9 +75,10 @@ def run_cycle(
         memory = replace(memory, statistics=fit.learned)
         if settings.analysis.bias_correction and checked.teachers:
             memory = replace(memory, biases=_biases_after(memory.biases, outcome))
-        if settings.analysis.model_bias and isinstance(previous, Restart) and checked.teachers:
+        if settings.analysis.model_bias and isinstance(previous, Restart):
             coarse = regrid(increment, members.grid)
-            memory = replace(memory, model_bias=memory.model_bias.after(coarse, learner.trust))
+            bias = (memory.model_bias or ModelBias.none(coarse)).after(coarse, learner.trust)
+            memory = replace(memory, model_bias=bias)
 
     summary = summarise(feedback) | {"superobs": len(checked.reports.superobs), "thinned": spared}
     return Cycle(

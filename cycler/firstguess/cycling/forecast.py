@@ -20,7 +20,7 @@ from firstguess.cycling.model_bias import ModelBias
 from firstguess.cycling.system import System
 from firstguess.forecast.model import Model
 
-_BATCH = 8  # members in one task; fixed, so that the result is the same wherever tasks run
+BATCH = 8  # members in one task; fixed, so that the result is the same wherever tasks run
 
 
 @dataclass(frozen=True)
@@ -42,15 +42,15 @@ class Forecast:
 
 
 def forecast(
-    system: System, previous: Restart | Guess, time: datetime, bias: ModelBias
+    system: System, previous: Restart | Guess, time: datetime, bias: ModelBias | None
 ) -> Forecast:
     start = first_ensemble(system, previous, time) if isinstance(previous, Guess) else previous
     device = system.settings.device
     window = (min(start.ensemble[-1].time + REACH, time - REACH), time + REACH)
     interval = timedelta(hours=system.settings.interval)
-    correct = partial(
-        bias.removed, step=system.model.step, interval=interval, like=start.ensemble[-1]
-    )
+    like, correct = start.ensemble[-1], None
+    if bias:
+        correct = partial(bias.removed, step=system.model.step, interval=interval, like=like)
     # Members that another model forecasts are centred on the control, and need no correction.
     own = None if system.has_control else correct
     ensemble, path, warnings = _advance(
@@ -100,17 +100,15 @@ def _advance(
 
 def _step(model: Model, states: Sequence[State], mapper: Map) -> State:
     latest = states[-1]
-    if latest.members <= _BATCH:
+    if latest.members <= BATCH:
         return _call(model, states)
     # Copies, because a view would carry the whole ensemble to a worker.
     batches = (
-        [state.with_values(state.values[start : start + _BATCH].clone()) for state in states]
-        for start in range(0, latest.members, _BATCH)
+        [state.with_values(state.values[start : start + BATCH].clone()) for state in states]
+        for start in range(0, latest.members, BATCH)
     )
     values = torch.empty_like(latest.values)
-    for room, part in zip(
-        values.split(_BATCH), mapper(partial(_call, model), batches), strict=True
-    ):
+    for room, part in zip(values.split(BATCH), mapper(partial(_call, model), batches), strict=True):
         room.copy_(part.values)
     return replace(latest, values=values, time=latest.time + model.step)
 

@@ -30,12 +30,13 @@ _UPGRADED = (
 class Memory:
     statistics: Statistics
     biases: Biases
-    model_bias: ModelBias
+    model_bias: ModelBias | None
     terrain: Terrain  # on the state's grid
     own_terrain: bool  # whether it came with the first guess, and so must be handed on
 
     def tensors(self, system: System) -> dict[str, Tensor]:
-        stored = self.statistics.to_memory() | self.biases.to_memory() | self.model_bias.to_memory()
+        stored = self.statistics.to_memory() | self.biases.to_memory()
+        stored |= self.model_bias.to_memory() if self.model_bias else {}
         stored[_MODEL] = torch.tensor(list(system.identity.encode()), dtype=torch.uint8)
         if self.own_terrain:
             stored[_TERRAIN] = torch.tensor(np.stack([self.terrain.land, self.terrain.height]))

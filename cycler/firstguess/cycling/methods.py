@@ -13,12 +13,25 @@ from firstguess.core.mapping import Map
 from firstguess.forecast.model import Model
 from firstguess_obsproc.channels import Channels
 
-# These share the increment with the static covariance.
+# These only shape the members about the hybrid solve's mean.
 HYBRID: dict[str, type[LocalFilter]] = {"ensf": Ensf, "letkf": Letkf}
 LATENT = ("latent-ensf", "latent-enkf", "latent-letkf", "latent-3dvar", "latent-4dvar", "ld-ensf")
 # Their encoders take values of single channels, which an occultation is not.
 ENCODING = ("latent-ensf", "latent-enkf", "latent-letkf", "ld-ensf")
 _COLUMNS_PER_HALF_WIDTH = 2.4  # weights vary no faster than the taper that makes them
+_LATENT_SHARE = 0.5
+
+
+def own_share(settings: CycleSettings) -> float:
+    """How much of a method's own increment the mean takes. The hybrid solve analyses the rest.
+
+    That is the hybrid gain of Penny (2014). The papers' forms stand alone.
+    """
+    if settings.method in HYBRID:
+        return 0
+    papers = settings.latent.decode == "state" or settings.latent.score != "calibrated"
+    alone = papers or settings.method == "ld-ensf" or settings.analysis.static_share == 0
+    return 1 if alone else _LATENT_SHARE
 
 
 def load_method(settings: CycleSettings, model: Model, mapper: Map) -> Analysis:

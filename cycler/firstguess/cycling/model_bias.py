@@ -1,7 +1,8 @@
 """The model's systematic error, learned from the increments (Danforth, Kalnay and Miyoshi 2007).
 
 A correction is added to each forecast, and a share of each increment to the correction. It stops
-changing when the increments at that place and hour average to nothing.
+changing when the increments at that place and hour average to nothing. Errors that come with the
+weather last only for a cycle or two, so a learned share of the last one is expected again.
 """
 
 from __future__ import annotations
@@ -16,50 +17,67 @@ from torch import Tensor
 from firstguess.core.regrid import regrid
 from firstguess.core.state import State
 
-_FIELDS, _COUNT = "model_bias/fields", "model_bias/count"  # in a restart's memory
+_PREFIX = "model_bias/"  # in a restart's memory
 _HOURS = 4  # of analyses in a day, at the most
 # The n-th increment counts 1 / (n + lag), like a mean that starts from `lag` zeros; then `least`.
 _STEADY_LAG, _STEADY_LEAST = 5, 0.03
 _DAILY_LAG, _DAILY_LEAST = 10, 0.04
 _KEPT = 0.997  # from one cycle to the next, so that it fades where reports have ceased
+_RECUR_LAG, _RECUR_LEAST = 0.5, 0.15
+_RECUR_MOST = 0.3  # More would help the background, but carry the reports' noise into the analysis.
 
 
 @dataclass(frozen=True)
 class ModelBias:
     """The correction for one interval, on the ensemble's grid and in its channels."""
 
-    fields: Tensor | None = None  # (1 + hour, channel, lat, lon): for all hours, and for each
-    count: int = 0  # of the increments learned from
+    fields: Tensor  # (1 + hour, channel, lat, lon): for all hours, and for each
+    passing: Tensor  # (channel, lat, lon): the last forecast's error beyond those
+    recurs: Tensor  # (channel, 1, 1): the share of it that the next one has too
+    count: Tensor  # (1,): of the increments learned from
 
-    def after(self, increment: State, share: float) -> ModelBias:
-        """`share` is how far this increment is trusted."""
-        values, count = increment.values[0], self.count + 1
-        fields = values.new_zeros(1 + _HOURS, *values.shape)
-        if self.fields is not None:
-            fields += _KEPT * self.fields.to(values)
-        fields[0] += share * max(1 / (count + _STEADY_LAG), _STEADY_LEAST) * values
-        gain = max(1 / (count / _HOURS + _DAILY_LAG), _DAILY_LEAST)
-        fields[_slot(increment.time)] += share * gain * values
+    @classmethod
+    def none(cls, like: State) -> ModelBias:
+        zero = torch.zeros_like(like.values[0])
+        fields = zero.expand(1 + _HOURS, -1, -1, -1)
+        return cls(fields, zero, zero[:, :1, :1], zero.new_zeros(1))
+
+    def after(self, increment: State, trust: float) -> ModelBias:
+        values, count = trust * increment.values[0], float(self.count) + trust
+        fields, last, recurs = (x.to(values) for x in (self.fields, self.passing, self.recurs))
+        fields = _KEPT * fields
+        fields[0] += max(1 / (count + _STEADY_LAG), _STEADY_LEAST) * values
+        fields[_slot(increment.time)] += (
+            max(1 / (count / _HOURS + _DAILY_LAG), _DAILY_LEAST) * values
+        )
         fields[1:] -= fields[1:].mean(0)
-        return ModelBias(fields, count)
+
+        area = torch.tensor(increment.grid.row_weights).to(values)[:, None]
+        again, before, now = (
+            (area * a * b).sum((1, 2), keepdim=True)
+            for a, b in ((values, last), (last, last), (values, values))
+        )
+        gain = max(1 / (count + _RECUR_LAG), _RECUR_LEAST)
+        share = recurs + gain * again / before.maximum(now).clamp(min=1e-30)
+        return ModelBias(
+            fields, recurs * last + values, share.clamp(0, _RECUR_MOST), self.count + trust
+        )
 
     def removed(self, state: State, step: timedelta, interval: timedelta, like: State) -> State:
         """From a state that one `step` has made. `like` has the ensemble's grid and channels."""
-        if self.fields is None:
-            return state
         end = state.time + (state.time.replace(hour=0) - state.time) % interval
-        values = (self.fields[0] + self.fields[_slot(end)]).to(state.values) * (step / interval)
+        values = self.fields[0] + self.fields[_slot(end)] + self.recurs * self.passing
+        values = values.to(state.values) * (step / interval)
         correction = regrid(like.with_values(values[None]), state.grid).select(state.channels)
         return state.with_values(state.values + correction.values)
 
     def to_memory(self) -> dict[str, Tensor]:
-        if self.fields is None:
-            return {}
-        return {_FIELDS: self.fields, _COUNT: torch.tensor([self.count])}
+        return {_PREFIX + name: tensor for name, tensor in vars(self).items()}
 
     @classmethod
-    def from_memory(cls, memory: Mapping[str, Tensor]) -> ModelBias:
-        return cls(memory[_FIELDS], int(memory[_COUNT])) if _FIELDS in memory else cls()
+    def from_memory(cls, memory: Mapping[str, Tensor]) -> ModelBias | None:
+        own = {k.removeprefix(_PREFIX): x for k, x in memory.items() if k.startswith(_PREFIX)}
+        return cls(**own) if own else None
 
 
 def _slot(time: datetime) -> int:

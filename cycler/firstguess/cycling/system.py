@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from datetime import timedelta
-from functools import cached_property
 
 import torch
 
@@ -12,7 +11,7 @@ from firstguess.analysis.method import Analysis
 from firstguess.config.cycle import CycleSettings
 from firstguess.core.mapping import Map
 from firstguess.core.terrain import Terrain, read_terrain
-from firstguess.covariance.basis import Basis
+from firstguess.covariance.basis import Basis, basis_for
 from firstguess.covariance.statistics import Statistics, read_statistics
 from firstguess.cycling.methods import load_method
 from firstguess.forecast.model import DEFAULT_GRID, Model
@@ -50,9 +49,9 @@ class System:
     def has_control(self) -> bool:
         return self.ensemble_model is not self.model
 
-    @cached_property
+    @property
     def basis(self) -> Basis:
-        return Basis(self.grid, self.channels)
+        return basis_for(self.grid, self.channels)
 
 
 def build_system(settings: CycleSettings, mapper: Map = map, identity: str = "") -> System:

@@ -24,7 +24,7 @@ from firstguess.covariance.synthesis import Fields
 from firstguess.cycling.background import Prior
 from firstguess.cycling.forecast import Forecast
 from firstguess.cycling.humidity import bound_humidity
-from firstguess.cycling.methods import HYBRID
+from firstguess.cycling.methods import own_share
 from firstguess.cycling.system import System
 from firstguess.observing import departures
 from firstguess.observing.departures import Reports
@@ -94,14 +94,13 @@ def analysed(
 
     share: Tensor | float = _LATENT_RELAXATION if relaxation is None else relaxation
     increment = regrid(errors.mean.with_values(own), system.grid)
-    if system.settings.method in HYBRID:
-        increment = _total(
-            Fields(errors.basis, first.mean, errors.terrain),
-            first.mean,
-            errors.mean,
-            fit.static,
-            fit.ensemble,
+    if (kept := own_share(system.settings)) < 1:
+        seen = observed.operator(errors.mean.values + kept * own) - observed.operator(
+            errors.mean.values
         )
+        fields = Fields(errors.basis, first.mean, errors.terrain)
+        rest = _total(fields, first.mean, errors.mean, *fit.increment(seen[0] if kept else None))
+        increment = rest.with_values(rest.values + kept * increment.values)
         ensemble.values.add_(regrid(increment, ensemble.grid).values - own)
         if relaxation is None and fit.trials:
             coarse = Fields(errors.basis, errors.mean, errors.terrain)

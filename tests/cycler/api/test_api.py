@@ -60,7 +60,7 @@ def test_help_imports_nothing_heavy():
     assert all(name in result.stdout for name in ("run", "serve", "status"))
 
 
-def test_a_run_directory_of_format_1_opens_and_goes_on(tmp_path):
+def test_a_run_directory_of_format_1_opens_and_goes_on(tmp_path, caplog):
     """The fixture, two cycles of simulated temperatures, must never be made again."""
     out = shutil.copytree(ROOT / "tests" / "fixtures" / "run-format-1", tmp_path / "out")
     assert "12 used" in cli("status", out).stdout
@@ -81,4 +81,5 @@ def test_a_run_directory_of_format_1_opens_and_goes_on(tmp_path):
         report=False,
     )
     assert made(out) == names(0, 1, 2)
+    assert caplog.text.count("begun by an earlier release") == 1
     np.testing.assert_allclose(firstguess.open_run(out, "background").t2m[-1], stored, atol=0.5)

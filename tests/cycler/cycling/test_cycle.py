@@ -171,8 +171,8 @@ def test_an_absurd_analysis_is_never_published(kick, words):
     def faulty(background, observed, seed):
         return background.with_values(background.values + kick)
 
-    system = system_for("u500")  # The latent methods' mean is their members' own.
-    latent = system.settings.model_copy(update={"method": "latent-ensf"})
+    system = system_for("u500")  # LD-EnSF's mean is its members' own.
+    latent = system.settings.model_copy(update={"method": "ld-ensf"})
     system = replace(system, analysis=faulty, settings=latent)
     with pytest.raises(UnhealthyError, match=words):
         run_cycle(system, NOON, restart_of(resting("u500"), 8), reports(Variable.U, 3))

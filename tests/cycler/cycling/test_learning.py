@@ -9,6 +9,7 @@ import torch
 
 from firstguess.core.restart import Guess
 from firstguess.cycling.cycle import run_cycle
+from firstguess.cycling.model_bias import ModelBias
 from firstguess.forecast.persistence import Persistence
 from firstguess_obsproc.observations import Observations, Variable
 from support.atmosphere import NOON, reports, resting
@@ -125,6 +126,28 @@ def test_a_model_s_bias_is_learned_and_biased_reports_cannot_make_it_drift():
         last[learns] = [float(c.background.values.mean()) - 260.5 for c in made[-4:]]
     assert min(last[False]) > 0.9
     assert 0 < last[True][-1] < last[True][0] < 0.5
+
+
+@pytest.mark.parametrize("memory", [0, 0.2])
+def test_the_share_of_a_model_s_error_that_recurs_is_learned(memory):
+    state, random = resting("t500", 2.5), np.random.default_rng(0)
+    bias, error = ModelBias.none(state), 0
+    for _ in range(40):
+        error = memory * error + torch.tensor(random.normal(size=state.values.shape)).float()
+        forecast = bias.removed(state.with_values(-error), STEP, STEP, state)
+        bias = bias.after(state.with_values(-forecast.values), 1)
+    assert float(bias.recurs) == pytest.approx(memory, abs=0.06)
+
+
+def test_a_latent_method_s_mean_is_mended_by_the_hybrid_solve():
+    def useless(background, observed, seed):
+        return background.with_values(background.values + 2)
+
+    truth, table = departures(1, 0.5)
+    plain = system_for("t500")
+    settings = plain.settings.model_copy(update={"method": "latent-3dvar"})
+    [cycle] = cycles(replace(plain, analysis=useless, settings=settings), [table])
+    assert rms(cycle.analysis.values - truth.values) < 0.7 * rms(truth.values - 260)
 
 
 def test_a_sounding_s_levels_count_for_less_than_as_many_stations():
