@@ -27,8 +27,9 @@ from support import waves
 
 ROOT = Path(__file__).parents[1]
 START, SURFACE = datetime(2025, 1, 1, tzinfo=UTC), datetime(2018, 11, 20, 12, tzinfo=UTC)
-# Downloads have tests of their own against a local server, and these take an hour.
-ELSEWHERE = re.compile(r"firstguess ((run|serve|check) gdas|train train-bundled)")
+# Downloads have tests of their own against a local server, and so has fine-tuning, which needs
+# a long run. The bundled networks take an hour.
+ELSEWHERE = re.compile(r"firstguess ((run|serve|check) gdas|train train-bundled|.*tuned\.safet)")
 SMALL = {
     "run": ["grid=30", "ensemble.members=3", "analysis.iterations=2", "latent.iterations=2"],
     "train": ["stages=[{updates: 2}]"],
@@ -107,7 +108,7 @@ def finished(files, tmp_path_factory):
 def test_the_command_runs(line, files, finished, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(files, tmp_path / "here"))
     monkeypatch.setenv("XDG_CACHE_HOME", str(files.parent / "cache"))
-    if re.search("firstguess (report|export|status)|--redo-from", line):
+    if re.search("firstguess (report|export|forecast|status)|--redo-from", line):
         for name in ("out", "ensf", "letkf"):
             shutil.copytree(finished, name)
     if weights := re.search(r"weights=(\S+)", line):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveInt, field_validator, model_validator
 
@@ -17,6 +17,16 @@ _KEYS = {
     "forecast": {"network", "emphasis"},
     "autoencoder": {"autoencoder", *_OBSERVING},
     "ldnet": {"ldnet", *_OBSERVING},
+}
+# A run's model and analyses decide these.
+_OF_THE_RUN = ("kind", "archive", "simulate_days", "channels", "grid", "step_hours", "network")
+_TUNING = {
+    "stages": [
+        {"updates": 300, "rollout": 1, "learning_rate": 0.001},
+        {"updates": 30, "rollout": 4, "learning_rate": 0.0002},
+    ],
+    "batch": 2,
+    "emphasis": {"z": 3, "msl": 8, "q": 0.3, "t2m": 0.3},  # as the bundled model was trained
 }
 
 
@@ -107,6 +117,8 @@ class TrainSettings(Settings):
     """A forecast model, the weights of the `latent-` methods, or those of `ld-ensf`."""
     archive: tuple[Path, ...] = Field((Path("archive"),), min_length=1)
     """GRIB files, NetCDF files, Zarr stores and folders of them."""
+    from_run: Path | None = None
+    """A run directory. Its model is fine-tuned on its analyses, and no archive is read."""
     simulate_days: int | None = Field(None, ge=1, le=36_500)
     """Simulate this many days into the archive's folder. Years that exist already are kept."""
     out: Path = Path("model.safetensors")
@@ -129,7 +141,8 @@ class TrainSettings(Settings):
     stages: tuple[Stage, ...] = Field((Stage(updates=2000),), min_length=1)
     """A list of `{updates, rollout, learning_rate}`, run in order; unset, one of 2,000 updates. A
     model's sample is forecast and scored for `rollout` steps (1). The rate (0.003) falls to zero in
-    each. An ldnet has two: for its dynamics and reconstruction, and for its encoder."""
+    each. An ldnet has two: for its dynamics and reconstruction, and for its encoder.
+    `from_run` has shorter stages at a lower rate."""
     batch: int = Field(4, ge=1, le=4096)
     """Samples in an update, over all devices."""
     noise: float = Field(0, ge=0, le=2)
@@ -150,6 +163,11 @@ class TrainSettings(Settings):
     each time. The other kinds learn from as many as fit, evenly spread."""
     checkpoint_every: int = Field(200, ge=1)
     """Updates between checkpoints, and between lines of the log."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _tuning_defaults(cls, given: Any) -> Any:
+        return _TUNING | given if isinstance(given, dict) and given.get("from_run") else given
 
     @field_validator("channels")
     @classmethod
@@ -183,9 +201,11 @@ class TrainSettings(Settings):
     @model_validator(mode="after")
     def _own_keys(self) -> Self:
         defaults = type(self).model_fields
-        for key in sorted(self.foreign_keys):
+        idle = dict.fromkeys(_OF_THE_RUN if self.from_run else (), "with from_run")
+        idle |= dict.fromkeys(sorted(self.foreign_keys), f"on the kind {self.kind}")
+        for key, case in idle.items():
             if getattr(self, key) != defaults[key].get_default(call_default_factory=True):
-                raise ValueError(f"{key} has no effect on the kind {self.kind}: leave it out")
+                raise ValueError(f"{key} has no effect {case}: leave it out")
         return self
 
     @property

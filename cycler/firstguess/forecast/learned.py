@@ -104,7 +104,7 @@ def load_learned(
 ) -> Learned:
     """With no path, the bundled weights."""
     network = read_network(path or WEIGHTS).to(device)
-    grid = grid or (network.grid if path else DEFAULT_GRID)
+    grid = grid or (_own_grid(path) if path else DEFAULT_GRID)
     name = path or "the bundled model"
     if not (grid.periodic and covers(grid, Grid.regular(10))):
         raise InputError(f"{name} needs a global grid, which the {grid} is not")
@@ -119,6 +119,13 @@ def load_learned(
     elif path:
         raise InputError(f"{path} needs all of its channels: leave the channels unset")
     return Learned(network, grid, channels)
+
+
+def _own_grid(path: Path) -> Grid:
+    """Its network's, or that of the run that it was fine-tuned on."""
+    bundle = read_bundle(path, "forecast")
+    spacing = bundle.design.get("cycled_at")
+    return Grid.regular(spacing) if spacing else bundle.grid
 
 
 def read_network(path: Path) -> Network:

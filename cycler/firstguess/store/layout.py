@@ -7,6 +7,8 @@ from pathlib import Path
 FORMAT = 1
 
 RECORD = "cycle.json"
+ANALYSIS = "analysis.grib2"
+FORECAST = "forecast.grib2"
 RESTART = "restart.safetensors"
 FEEDBACK = "feedback.parquet"
 WORK = ".work"  # private: the lock, unfinished cycles and notes between runs

@@ -49,6 +49,15 @@ class StoredCycle:
             raise DamagedError(f"{path}: damaged, for its checksum is wrong; {self._remedy}")
         return path
 
+    def file(self, name: str) -> Path:
+        """One of its products, once its checksum has been found right."""
+        path = self.path / name
+        if not path.is_file():
+            raise DamagedError(f"{path}: no longer kept; make the cycle again")
+        if sha256(path) != self.record().get("files", {}).get(name):
+            raise DamagedError(f"{path}: damaged, for its checksum is wrong; make the cycle again")
+        return path
+
     def restart(self) -> Restart:
         from firstguess.store.restart_file import read_restart
 

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from firstguess.config.training import Stage, TrainSettings
 from firstguess.core.bundle import Bundle, load_weights, read_bundle, write_bundle
+from firstguess.core.errors import RunError
 from firstguess.forecast.network import Network
 from firstguess.latent.autoencoder import Autoencoder
 from firstguess.latent.ldnet import Ldnet
@@ -24,9 +25,13 @@ from firstguess_obsproc.errors import InputError
 log = logging.getLogger(__name__)
 
 # These keys say nothing about the network, so they may change when training is resumed.
-_CIRCUMSTANCES = {"archive", "out", "device", "checkpoint_every"}
+_CIRCUMSTANCES = {"archive", "from_run", "out", "device", "checkpoint_every"}
 
 Scores = dict[str, dict[str, Any]]
+
+
+class NoGainError(RunError):
+    """The trained network is no better than the one that it began as."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +85,11 @@ def follow(course: Course, settings: TrainSettings, team: Team, source: dict[str
         stages = stages[len(own.stages) :]
     if team.rank:
         return {}
-    scores = course.finish()
+    try:
+        scores = course.finish()
+    except NoGainError:
+        checkpoint.unlink()  # It is a bundle too, and could be mistaken for the result.
+        raise
     write(settings.out, {"scores": scores}, {})
     checkpoint.unlink()
     return scores

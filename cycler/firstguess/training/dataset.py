@@ -35,6 +35,9 @@ class Dataset:
         times = [time for time in archive.times if needed <= set(archive.channels_at(time))]
         if not times:
             archive.read(archive.times[0], self.channels)  # names what is missing
+        self._split(times, settings)
+
+    def _split(self, times: Sequence[datetime], settings: TrainSettings) -> None:
         split = settings.hold_out_from or times[len(times) * 9 // 10]
         self.training = [time for time in times if time < split]
         self.held_out = [time for time in times if time >= split]

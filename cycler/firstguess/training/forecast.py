@@ -80,11 +80,16 @@ class Batches:
 
 
 class Objective(nn.Module):
-    """Area-weighted squared error over a rollout, in units of persistence's error in one step."""
+    """Area-weighted squared error over a rollout, in units of persistence's error in one step.
 
-    def __init__(self, network: Network, settings: TrainSettings) -> None:
+    `trust` (lat, lon, channel) weights the targets further.
+    """
+
+    def __init__(
+        self, network: Network, settings: TrainSettings, trust: Tensor | float = 1.0
+    ) -> None:
         super().__init__()
-        self.network = network
+        self.network, self._trust = network, trust
         weights = [
             settings.emphasis.get(c.variable, 1) * min((c.level or 1000) / _THIN_AIR_HPA, 1)
             for c in network.channels
@@ -99,7 +104,7 @@ class Objective(nn.Module):
         for done, target in enumerate(batch.states[1:]):
             state = self.network(state, [t + done * self.network.step for t in batch.starts])
             with torch.autocast(state.device.type, enabled=False):
-                error = area_mean((state - target).square(), self.network.grid)
+                error = area_mean((state - target).square() * self._trust, self.network.grid)
                 losses.append((error @ weights).mean() / (done + 1))
         return torch.stack(losses).mean()
 

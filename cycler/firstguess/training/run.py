@@ -7,7 +7,9 @@ from typing import Any
 import torch
 
 from firstguess.config.training import TrainSettings
-from firstguess.training import forecast
+from firstguess.store.layout import sha256
+from firstguess.training import forecast, tuning
+from firstguess.training.analyses import Analyses
 from firstguess.training.course import Scores, follow
 from firstguess.training.dataset import Dataset
 from firstguess.training.latent_data import autoencoder_course, ldnet_course
@@ -23,6 +25,14 @@ def train(settings: TrainSettings) -> Scores:
         raise InputError(f"{settings.out}: exists already; remove it, or choose another --out")
     settings.out.parent.mkdir(parents=True, exist_ok=True)
     with join_team(settings) as team:
+        if settings.from_run:
+            own = Analyses(settings.from_run, settings)
+            source: dict[str, Any] = {
+                "run": settings.from_run.name,
+                "tuned_from": sha256(own.weights),
+            }
+            course = tuning.course(own, settings, team)
+            return follow(course, settings, team, source | _periods(own))
         if settings.simulate_days:
             from firstguess.training.simulation import simulate
 
@@ -31,12 +41,13 @@ def train(settings: TrainSettings) -> Scores:
         data = Dataset(settings)
         torch.manual_seed(settings.seed)
         course = _COURSES[settings.kind](data, settings, team)
-        return follow(course, settings, team, _source(settings, data))
+        source = {"archive": [path.name for path in settings.archive]}
+        return follow(course, settings, team, source | _periods(data))
 
 
-def _source(settings: TrainSettings, data: Dataset) -> dict[str, Any]:
+def _periods(data: Dataset) -> dict[str, Any]:
     periods = {"training": data.training, "held_out": data.held_out}
-    return {"archive": [path.name for path in settings.archive]} | {
+    return {
         name: {"first": times[0].isoformat(), "last": times[-1].isoformat(), "states": len(times)}
         for name, times in periods.items()
         if times

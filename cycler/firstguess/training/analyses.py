@@ -1,0 +1,97 @@
+"""A run's own analyses as data to learn from, and how much of them was observed."""
+
+from __future__ import annotations
+
+from datetime import datetime, timedelta
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from firstguess.config.training import TrainSettings
+from firstguess.forecast.learned import WEIGHTS, read_network
+from firstguess.forecast.transport import Resampler
+from firstguess.store.layout import ANALYSIS, sha256
+from firstguess.store.reading import StoredCycle, open_cycles
+from firstguess.training.dataset import Dataset, evenly
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.fields import open_archive
+from firstguess_obsproc.grid import Grid
+from firstguess_obsproc.regrid import regrid
+
+SPIN_UP = timedelta(days=2)
+_SAMPLES = 24  # cycles that the observed share is averaged over
+
+
+class Analyses(Dataset):
+    """On the grid of `network`, which is the model that made the latest of them."""
+
+    def __init__(self, directory: Path, settings: TrainSettings) -> None:
+        cycles = open_cycles(directory)
+        record = cycles[-1].record()
+        self.weights = _weights(cycles[-1])
+        self.network = network = read_network(self.weights)
+        self.name, self.step = str(directory), network.step
+        self.grid, self.channels = network.grid, network.channels
+        if timedelta(hours=(hours := record["settings"]["interval"])) != self.step:
+            raise InputError(
+                f"{directory}: its analyses are {hours} h apart, and its model's step is not; "
+                "learn from a run with an analysis at every step"
+            )
+        settled = datetime.fromisoformat(record["start"]) + SPIN_UP
+        self._cycles = {
+            cycle.time: cycle
+            for cycle in cycles
+            if cycle.time >= settled and cycle.record()["status"] == "analysed"
+        }
+        if not self._cycles:
+            raise InputError(
+                f"{directory}: has no analysis after its first {SPIN_UP.days} days; run it further"
+            )
+        archive = open_archive(cycles[-1].file(ANALYSIS))
+        self.archive_grid = archive.grid
+        if not set(self.channels) <= set(archive.channels):
+            raise InputError(
+                f"{directory}: holds only some of its model's channels; "
+                "learn from a run that leaves `channels` unset"
+            )
+        self._split(list(self._cycles), settings)
+
+    def read(self, time: datetime, grid: Grid | None = None) -> Tensor:
+        """As the network is shown it in a cycle."""
+        fields = self._stored(time, "analysis").permute(1, 2, 0).contiguous()
+        return Resampler(self.archive_grid, grid or self.grid)(fields[None])[0]
+
+    def observed_share(self) -> Tensor:
+        """(lat, lon, channel): the share of the background's variance that observations removed.
+
+        That variance is the increment's plus the analysis's, whatever the kind of observation.
+        """
+        removed = left = torch.zeros(())
+        for time in evenly(self.training, _SAMPLES):
+            increment = self._stored(time, "analysis") - self._stored(time, "background")
+            removed, left = removed + increment**2, left + self._stored(time, "spread") ** 2
+        share = (removed / (removed + left)).nan_to_num(0).numpy()
+        return torch.from_numpy(regrid(share, self.archive_grid, self.grid)).permute(1, 2, 0)
+
+    def _stored(self, time: datetime, kind: str) -> Tensor:
+        archive = open_archive(self._cycles[time].file(f"{kind}.grib2"), spread=kind == "spread")
+        return torch.from_numpy(archive.read(time, self.channels).values)
+
+
+def _weights(cycle: StoredCycle) -> Path:
+    record = cycle.record()
+    if (model := record["settings"]["model"]) != "bundled":
+        raise InputError(
+            f"{cycle.path.parent}: was made with {model}, and only the bundled model "
+            "or a trained one can be fine-tuned"
+        )
+    if not record["settings"]["weights"]:
+        return WEIGHTS
+    path = Path(record["settings"]["weights"])
+    if not path.is_file() or sha256(path) != record["digests"]["weights"]:
+        raise InputError(
+            f"{path}: the weights that made {cycle.path} are gone or changed; "
+            "put them back, or work in the folder where the run was started"
+        )
+    return path
