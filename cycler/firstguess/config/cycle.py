@@ -25,8 +25,8 @@ class EnsembleSettings(Settings):
     grid: float | None = Field(None, ge=0.25, le=45)
     """Spacing in degrees. Unset: the state's grid, or 2.5 where that is finer than 1 degree."""
     model: str | None = None
-    """Forecasts an ensemble that is coarser than the state. Unset: `bundled` where it has the
-    channels, else `persistence`."""
+    """Forecasts the members, beside one control forecast by `model`. Unset: `bundled` if the state
+    is finer than the ensemble or has carried channels, and otherwise `model` itself."""
     model_error: float | None = Field(None, ge=0, le=10)
     """Fixes the size of the error that a forecast adds, and of a first guess's, as a multiple of
     the built-in one. Unset: its size and shapes are learned from the departures."""
@@ -108,8 +108,8 @@ class LatentSettings(Settings):
 
 class CycleSettings(Settings):
     model: str = "bundled"
-    """The forecast model: `bundled`, `persistence`, `fengwu`, `pangu`, `fourcastnet` or a
-    plug-in."""
+    """The forecast model: `bundled`, `persistence`, `fengwu`, `pangu`, `fourcastnet`,
+    `neuralgcm`, `earth2studio:NAME` or a plug-in."""
     weights: Path | None = None
     """The model's weights: a file or a folder."""
     method: str = "ensf"

@@ -14,6 +14,8 @@ from firstguess.config.gdas import GdasSettings
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.times import parse_time
 
+MAX_FORECAST_HOURS = 1080  # 45 days
+
 
 def as_time(value: object) -> datetime:
     """A time in UTC from text, a number such as 1989010106, or a datetime."""
@@ -83,6 +85,9 @@ class Config(CycleSettings):
     """What happens at the cut-off when observations are absent or cut short."""
     report: bool = True
     """Whether `report.html` in the run directory is kept up to date."""
+    forecast_hours: tuple[Annotated[int, Field(gt=0, le=MAX_FORECAST_HOURS)], ...] = ()
+    """Leads, such as `[24, 72]`. Each cycle writes its forecast for them, later cycles score it
+    against their observations, and the report shows the scores."""
     label: str | None = Field(default=None, max_length=200)
     """A line at the top of the report, to say what the run is."""
     hook: tuple[str, ...] = ()
@@ -121,6 +126,10 @@ class Config(CycleSettings):
             raise ValueError(f"start is {self.start:%H:%M:%S} UTC; cycles fall on whole hours")
         if self.start and self.end and self.end < self.start:
             raise ValueError("end is before start; exchange them")
+        if odd := [hours for hours in self.forecast_hours if hours % self.interval]:
+            raise ValueError(f"forecast_hours has {odd[0]}; give multiples of the interval")
+        if len(set(self.forecast_hours)) < len(self.forecast_hours):
+            raise ValueError("forecast_hours lists a lead twice")
         return self
 
     @property

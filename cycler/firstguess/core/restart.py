@@ -24,5 +24,5 @@ class Restart:
     """All that one cycle leaves to the next. States are one model step apart, oldest first."""
 
     ensemble: tuple[State, ...]
-    control: tuple[State, ...] = ()  # only where the state is finer than the ensemble
+    control: tuple[State, ...] = ()  # where another model forecasts the members
     memory: dict[str, Tensor] = field(default_factory=dict)

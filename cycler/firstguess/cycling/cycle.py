@@ -36,6 +36,7 @@ class Cycle:
     analysis: State  # one member each, on the state's grid
     background: State
     spread: State
+    observations: Observations  # those that thinning left, which are the rows of `feedback`
     feedback: pa.Table
     restart: Restart
     summary: dict[str, Any]
@@ -68,7 +69,8 @@ def run_cycle(
         update, increment = analysed(system, first, prior, members, checked.reports, fit, seed)
         restart, analysis = hand_over(system, first, update.ensemble, increment)
     with _timed(timings, "feedback"):
-        outcome = outcome_of(checked, prior.errors, fit, first.mean, analysis)
+        without_carried = analysis.select(system.channels)
+        outcome = outcome_of(checked, prior.errors, fit, first.mean, without_carried)
         fate = final_fates(checked, fit)
         feedback = feedback_table(observations, fate, checked.withheld, outcome, members, random)
         doubts = divergence_warnings(outcome, fate, members)
@@ -83,8 +85,9 @@ def run_cycle(
     summary = summarise(feedback) | {"superobs": len(checked.reports.superobs), "thinned": spared}
     return Cycle(
         analysis=_on_host(analysis),
-        background=_on_host(first.mean),
+        background=_on_host(first.control[-1] if first.control else first.mean),
         spread=_on_host(_spread_on(update.ensemble, system.grid)),
+        observations=observations,
         feedback=feedback,
         restart=replace(restart, memory=update.memory | memory.tensors(system)),
         summary=summary | describe(prior.errors, fit.used, checked.reports.table),

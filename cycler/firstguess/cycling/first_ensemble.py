@@ -10,6 +10,7 @@ from firstguess.core.regrid import mend_poles, regrid
 from firstguess.core.restart import Guess, Restart
 from firstguess.core.state import State
 from firstguess.cycling.system import System
+from firstguess.forecast.carried import completed
 from firstguess.forecast.inputs import check_inputs, input_times
 from firstguess_obsproc.errors import InputError
 
@@ -24,14 +25,14 @@ def first_ensemble(system: System, guess: Guess, time: datetime) -> Restart:
             )
 
     model, members = system.ensemble_model, system.settings.ensemble.members
-    centre = regrid(states[-1], model.grid)
+    centre = regrid(states[-1].select(system.channels), model.grid)
     ensemble = centre
     if centre.members == 1:
         ensemble = centre.with_values(centre.values.expand(members, -1, -1, -1))
     history = []
     for earlier in input_times(model, time)[:-1]:
         past = next((state for state in states if state.time == earlier), states[-1])
-        change = regrid(past, model.grid).values - centre.values
+        change = regrid(past.select(system.channels), model.grid).values - centre.values
         history.append(replace(ensemble, values=ensemble.values + change, time=earlier))
     return Restart((*history, ensemble), states if system.has_control else ())
 
@@ -50,8 +51,9 @@ def _dated(system: System, guess: Guess, time: datetime) -> tuple[State, ...]:
             f"the first guess is valid at {states[-1].time:%Y%m%d%H}, not at {time:%Y%m%d%H}: "
             "give it as a cold start instead"
         )
+    states = tuple(completed(system.model, state) for state in states)
     check_inputs(system.model, states)
-    chosen = (state.select(system.channels) for state in states)
+    chosen = (state.select(system.model.channels) for state in states)
     return tuple(
         mend_poles(state.with_values(state.values.to(system.settings.device, copy=True)))
         for state in chosen

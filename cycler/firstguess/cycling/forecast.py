@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from functools import partial
 
 import torch
 
+from firstguess.config.cycle import CycleSettings
 from firstguess.config.timetable import REACH
 from firstguess.core import health
 from firstguess.core.mapping import Map
@@ -18,7 +19,9 @@ from firstguess.core.state import State
 from firstguess.cycling.first_ensemble import first_ensemble
 from firstguess.cycling.model_bias import ModelBias
 from firstguess.cycling.system import System
+from firstguess.forecast.carried import Sharing
 from firstguess.forecast.model import Model
+from firstguess.forecast.surrogate import Surrogate
 
 BATCH = 8  # members in one task; fixed, so that the result is the same wherever tasks run
 
@@ -28,7 +31,7 @@ class Forecast:
     """States are oldest first, one step of their model apart."""
 
     ensemble: tuple[State, ...]  # up to the analysis time
-    control: tuple[State, ...]  # likewise; only where the state is finer than the ensemble
+    control: tuple[State, ...]  # likewise, with carried channels; only if the system has one
     trajectory: tuple[State, ...]  # the best estimate through the window, one member each
     path: tuple[State, ...]  # the members through the window, up to the analysis time
     window: tuple[datetime, datetime]  # Reports count from the first up to, but not at, the second.
@@ -51,14 +54,19 @@ def forecast(
     like, correct = start.ensemble[-1], None
     if bias:
         correct = partial(bias.removed, step=system.model.step, interval=interval, like=like)
-    # Members that another model forecasts are centred on the control, and need no correction.
+    control: tuple[State, ...] = ()
+    for_members = system.ensemble_model
+    if system.has_control:
+        past = _moved(start.control, device)
+        control, best, _ = _advance(system.model, past, time, map, correct)
+        if isinstance(for_members, Sharing):
+            for_members = replace(for_members, control=(*past, *best))
+    # Members beside a control are centred on it, and need no correction.
     own = None if system.has_control else correct
     ensemble, path, warnings = _advance(
-        system.ensemble_model, _moved(start.ensemble, device), time, system.mapper, own
+        for_members, _moved(start.ensemble, device), time, system.mapper, own
     )
-    control: tuple[State, ...] = ()
     if system.has_control:
-        control, best, _ = _advance(system.model, _moved(start.control, device), time, map, correct)
         ensemble = (*ensemble[:-1], _centred_on(ensemble[-1], control[-1]))
     else:
         best = [state.mean() for state in path]
@@ -68,7 +76,21 @@ def forecast(
     if not (isinstance(previous, Guess) and previous.cold):
         centre = control or tuple(state.mean() for state in ensemble)
         best += _advance(system.model, centre, window[1], map, correct)[1][1:]
+    best = [state.select(system.channels) for state in best]
     return Forecast(ensemble, control, tuple(best), tuple(path), window, previous, tuple(warnings))
+
+
+def onward(model: Model, restart: Restart, hours: int, settings: CycleSettings) -> Iterator[State]:
+    """The best estimate after each step from an analysis, corrected as the cycle's own are."""
+    best = restart.control or [state.mean() for state in restart.ensemble]
+    states, interval = tuple(_moved(best, settings.device)), timedelta(hours=settings.interval)
+    bias, like, correct = ModelBias.from_memory(restart.memory), restart.ensemble[-1], None
+    for done in range(timedelta(hours=hours) // model.step):
+        if bias:
+            later = bias.later(done * model.step // interval)
+            correct = partial(later.removed, step=model.step, interval=interval, like=like)
+        states = _advance(model, states, states[-1].time + model.step, map, correct)[0]
+        yield states[-1]
 
 
 def _moved(states: Sequence[State], device: str) -> list[State]:
@@ -76,7 +98,7 @@ def _moved(states: Sequence[State], device: str) -> list[State]:
 
 
 def _centred_on(ensemble: State, control: State) -> State:
-    shift = regrid(control, ensemble.grid).values - ensemble.mean().values
+    shift = regrid(control.select(ensemble.channels), ensemble.grid).values - ensemble.mean().values
     return ensemble.with_values(ensemble.values + shift)
 
 
@@ -100,6 +122,9 @@ def _advance(
 
 def _step(model: Model, states: Sequence[State], mapper: Map) -> State:
     latest = states[-1]
+    if isinstance(model, Surrogate):  # Its regression needs all the members at once.
+        led = [state.select(model.leader.channels) for state in states]
+        return mend_poles(model.follow(latest, _step(model.leader, led, mapper)))
     if latest.members <= BATCH:
         return _call(model, states)
     # Copies, because a view would carry the whole ensemble to a worker.

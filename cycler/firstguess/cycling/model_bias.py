@@ -8,7 +8,7 @@ weather last only for a cycle or two, so a learned share of the last one is expe
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
 import torch
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from firstguess.core.regrid import regrid
 from firstguess.core.state import State
+from firstguess.forecast.carried import with_analysis
 
 _PREFIX = "model_bias/"  # in a restart's memory
 _HOURS = 4  # of analyses in a day, at the most
@@ -63,13 +64,18 @@ class ModelBias:
             fields, recurs * last + values, share.clamp(0, _RECUR_MOST), self.count + trust
         )
 
+    def later(self, intervals: int) -> ModelBias:
+        """For a forecast that has run this long already. The passing error fades as it recurs."""
+        return replace(self, passing=self.recurs**intervals * self.passing)
+
     def removed(self, state: State, step: timedelta, interval: timedelta, like: State) -> State:
         """From a state that one `step` has made. `like` has the ensemble's grid and channels."""
         end = state.time + (state.time.replace(hour=0) - state.time) % interval
         values = self.fields[0] + self.fields[_slot(end)] + self.recurs * self.passing
         values = values.to(state.values) * (step / interval)
-        correction = regrid(like.with_values(values[None]), state.grid).select(state.channels)
-        return state.with_values(state.values + correction.values)
+        correction = regrid(like.with_values(values[None]), state.grid)
+        own = state.select(like.channels)
+        return with_analysis(state, own.with_values(own.values + correction.values))
 
     def to_memory(self) -> dict[str, Tensor]:
         return {_PREFIX + name: tensor for name, tensor in vars(self).items()}

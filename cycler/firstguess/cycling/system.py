@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import logging
+from dataclasses import dataclass, replace
 from datetime import timedelta
 
 import torch
@@ -13,22 +14,24 @@ from firstguess.core.mapping import Map
 from firstguess.core.terrain import Terrain, read_terrain
 from firstguess.covariance.basis import Basis, basis_for
 from firstguess.covariance.statistics import Statistics, read_statistics
+from firstguess.cycling import members
 from firstguess.cycling.methods import load_method
-from firstguess.forecast.model import DEFAULT_GRID, Model
+from firstguess.forecast.carried import analysed_channels
+from firstguess.forecast.model import Model
 from firstguess.forecast.registry import load_model
-from firstguess_obsproc.channels import DEFAULT_CHANNELS, Channels, parse_channels
+from firstguess_obsproc.channels import Channels, parse_channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.text import read_station_list
 
-_FINEST_DEFAULT_ENSEMBLE = 1.0  # degrees
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class System:
     settings: CycleSettings
     model: Model
-    ensemble_model: Model  # the same object, unless the ensemble is coarser than the state
+    ensemble_model: Model  # of the analysed channels; the same object if there is no control
     analysis: Analysis
     withheld: frozenset[str]
     rejected: frozenset[str]
@@ -36,6 +39,7 @@ class System:
     terrain: Terrain | None  # the user's
     prior: Statistics  # that learning starts from
     identity: str  # of the models and that prior; what was learned under another is dropped
+    members_model: str = ""  # in words
 
     @property
     def grid(self) -> Grid:
@@ -43,7 +47,8 @@ class System:
 
     @property
     def channels(self) -> Channels:
-        return self.model.channels
+        """Those that are analysed. The control also holds the model's carried ones."""
+        return analysed_channels(self.model)
 
     @property
     def has_control(self) -> bool:
@@ -54,16 +59,24 @@ class System:
         return basis_for(self.grid, self.channels)
 
 
-def build_system(settings: CycleSettings, mapper: Map = map, identity: str = "") -> System:
+def main_model(settings: CycleSettings) -> Model:
     _check_device(settings.device)
-    model = load_model(
+    return load_model(
         settings.model,
         settings.weights,
         Grid.regular(settings.grid) if settings.grid else None,
         parse_channels(settings.channels) if settings.channels else None,
         settings.device,
     )
-    return assemble(settings, model, _ensemble_model(settings, model), mapper, identity)
+
+
+def build_system(settings: CycleSettings, mapper: Map = map, identity: str = "") -> System:
+    model = main_model(settings)
+    for_members, words = members.ensemble_model(settings, model)
+    system = assemble(settings, model, for_members, mapper, identity)
+    if system.has_control:
+        log.info("%s makes one forecast, and the members are forecast by %s", settings.model, words)
+    return replace(system, members_model=words)
 
 
 def assemble(
@@ -77,6 +90,8 @@ def assemble(
     if not grid.periodic or min(grid.lat[0], -grid.lat[-1]) < 90 - 2 * grid.spacing:
         raise InputError(f"a state must cover the globe, and this {grid} does not")
     parse_channels(channel.name for channel in model.channels)
+    if carried := set(ensemble_model.channels) - set(analysed_channels(model)):
+        raise InputError(f"{min(map(str, carried))} is carried and never analysed: leave it out")
     for step in {model.step, ensemble_model.step}:
         if timedelta(hours=settings.interval) % step:
             raise InputError(
@@ -94,22 +109,6 @@ def assemble(
     prior = read_statistics(settings.analysis.errors) if settings.analysis.errors else Statistics()
     parts = (analysis, withheld, rejected, mapper, terrain, prior, identity)
     return System(settings, model, ensemble_model, *parts)
-
-
-def _ensemble_model(settings: CycleSettings, model: Model) -> Model:
-    grid = DEFAULT_GRID if model.grid.spacing < _FINEST_DEFAULT_ENSEMBLE else model.grid
-    if settings.ensemble.grid:
-        grid = Grid.regular(settings.ensemble.grid)
-    if grid.spacing < model.grid.spacing:
-        raise InputError(f"ensemble.grid is finer than the state's {model.grid}: leave it unset")
-    name = settings.ensemble.model
-    if grid == model.grid and name is None:
-        return model
-    if name is None and settings.model in ("bundled", "persistence"):
-        return load_model(settings.model, settings.weights, grid, model.channels, settings.device)
-    fits = set(model.channels) == set(DEFAULT_CHANNELS)
-    name = name or ("bundled" if fits else "persistence")
-    return load_model(name, None, grid, model.channels, settings.device)
 
 
 def _check_device(name: str) -> None:

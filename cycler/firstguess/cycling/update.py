@@ -26,6 +26,7 @@ from firstguess.cycling.forecast import Forecast
 from firstguess.cycling.humidity import bound_humidity
 from firstguess.cycling.methods import own_share
 from firstguess.cycling.system import System
+from firstguess.forecast.carried import with_analysis
 from firstguess.observing import departures
 from firstguess.observing.departures import Reports
 from firstguess.observing.instruments import operator_for
@@ -138,6 +139,7 @@ def hand_over(
         analysis = first.mean.with_values(first.mean.values + increment.values)
         bound_humidity(analysis)
         health.check(analysis, "analysis")
+        analysis = mend_poles(with_analysis(first.control[-1], analysis))
         control = _history(first.control, analysis, last)
     health.check_poles(analysis)
     return Restart(_history(first.ensemble, ensemble, last), control), analysis

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from firstguess.store.layout import sha256
-from firstguess.store.reading import DamagedError, StoredCycle
+from firstguess.store.layout import ANALYSIS
+from firstguess.store.reading import StoredCycle
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import Fields, humidity, open_archive
@@ -14,19 +14,12 @@ from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.poles import mend_poles
 from firstguess_obsproc.regrid import Values, regrid
 
-ANALYSIS = "analysis.grib2"
-
 
 def load_analysis(cycle: StoredCycle, member: int | None = None) -> Fields:
     """The ensemble's mean, or one member."""
     if member is not None:
         return _member(cycle, member)
-    path = cycle.path / ANALYSIS
-    if not path.is_file():
-        raise DamagedError(f"{path}: no longer kept; make the cycle again")
-    if sha256(path) != cycle.record().get("files", {}).get(ANALYSIS):
-        raise DamagedError(f"{path}: damaged, for its checksum is wrong; make the cycle again")
-    archive = open_archive(path, carried=True)
+    archive = open_archive(cycle.file(ANALYSIS), carried=True)
     return archive.read(cycle.time, archive.stored_at(cycle.time))
 
 
@@ -51,17 +44,25 @@ def on_grid(
 
 
 def _member(cycle: StoredCycle, member: int) -> Fields:
+    import torch  # Only a member needs it.
+
+    from firstguess.forecast.carried import with_analysis
+
     restart = cycle.restart()
     ensemble = restart.ensemble[-1]
     if not 0 <= member < ensemble.members:
         raise InputError(f"{cycle.path}: has the members 0 to {ensemble.members - 1}, not {member}")
     values, state = ensemble.values[member].numpy(), ensemble
     if restart.control:  # the fine analysis, plus this member's departure from the coarse mean
-        state = restart.control[-1].select(ensemble.channels)
+        control = restart.control[-1]
+        state = control.select(ensemble.channels)
         departure = values - ensemble.values.mean(0).numpy()
         values = state.values[0].numpy() + regrid(departure, ensemble.grid, state.grid)
         for channel, field in zip(state.channels, values, strict=True):
             if channel.variable in ("q", "r", "tcwv"):
                 np.maximum(field, 0, out=field)
         mend_poles(values, state.grid, state.channels)
+        if set(control.channels) != set(state.channels):
+            state = with_analysis(control, state.with_values(torch.from_numpy(values)[None]))
+            values = state.values[0].numpy()
     return Fields(values, state.grid, state.channels, cycle.time)

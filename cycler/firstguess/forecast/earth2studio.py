@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from firstguess.core.state import State
 from firstguess.forecast.inputs import batches, check_inputs, empty_forecast, stack
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.fields.masks import MASKED
 from firstguess_obsproc.grid import Grid
 
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # Some of its models start onnxruntime.
@@ -40,6 +42,7 @@ class Earth2Studio:
     channels: Channels  # those that it reads, then any others of its output that were asked for
     step: timedelta
     history: int
+    lead: np.timedelta64  # the label of the forecast that is one step ahead
 
     @torch.no_grad()
     def __call__(self, states: Sequence[State]) -> State:
@@ -50,10 +53,15 @@ class Earth2Studio:
             frames = stack(states, members, self.reads, self.device)
             output, coords = _advance(model, frames, states[-1].time)
             # Some models give several lead times, or their variables in another order.
-            output = output.reshape(len(frames), *output.shape[-4:])[:, 0]
-            names = list(coords["variable"])
+            lead = list(coords["lead_time"]).index(self.lead)
+            output = output.reshape(len(frames), *output.shape[-4:])[:, lead]
+            names = _names(coords)
             for position, channel in enumerate(self.channels):
-                forecast.values[members, position] = output[:, names.index(channel.name)]
+                field = output[:, names.index(channel.name)]
+                if channel.variable in MASKED and channel in self.reads:  # GenCast's sea, say
+                    before = frames[:, -1, self.reads.index(channel)]
+                    field = field.where(field.isfinite(), before.to(field))
+                forecast.values[members, position] = field
         return forecast
 
 
@@ -79,19 +87,21 @@ def find_earth2studio(
             raise ValueError("its forecast is on another grid than its input")
     except ValueError as error:
         raise refuse(str(error)) from error
-    names, given = (list(map(str, coords["variable"])) for coords in (inputs, outputs))
+    names, given = _names(inputs), _names(outputs)
     if unknown := [name for name in names if not _is_channel(name)]:
-        raise refuse(f"it reads {', '.join(unknown)}, which an analysis does not hold")
+        raise refuse(f"it reads {', '.join(unknown)}, which firstguess cannot carry")
     if absent := [name for name in names if name not in given]:
         raise refuse(f"it reads {', '.join(absent)} and does not forecast them")
     leads = inputs["lead_time"] - inputs["lead_time"][-1]
-    step = outputs["lead_time"][0] - inputs["lead_time"][-1]
-    if (np.diff(leads) != step).any():
+    ahead = outputs["lead_time"] - inputs["lead_time"][-1]
+    step = -leads[-2] if len(leads) > 1 else ahead[0]  # Aurora 1.5 gives every hour of its six.
+    if (np.diff(leads) != step).any() or step not in ahead:
         raise refuse("its input times are not one step apart")
     reads = tuple(Channel.parse(name) for name in names)
     extra = tuple(c for c in channels or () if c not in reads and c.name in given)
     seconds = timedelta(seconds=float(step / np.timedelta64(1, "s")))
-    return Earth2Studio(name, weights, device, grid, reads, reads + extra, seconds, len(leads))
+    times = seconds, len(leads), inputs["lead_time"][-1] + step
+    return Earth2Studio(name, weights, device, grid, reads, reads + extra, *times)
 
 
 @lru_cache(maxsize=1)  # Per process, so that a Dask worker loads the model once for all its tasks.
@@ -139,6 +149,12 @@ def _coords(signature: Any) -> Coords:
     """From a dictionary (before version 1) or a DataArray."""
     axes = signature if isinstance(signature, dict) else signature.dims
     return OrderedDict((axis, np.asarray(signature[axis])) for axis in axes)
+
+
+def _names(coords: Coords) -> list[str]:
+    """Version 1 writes `tp06` as `tp:sum:6h`."""
+    sums = (re.fullmatch(r"(\w+):sum:(\d+)h|.*", str(label)) for label in coords["variable"])
+    return [f"{m[1]}{int(m[2]):02}" if m[1] else m[0] for m in sums if m]
 
 
 def _is_channel(name: str) -> bool:

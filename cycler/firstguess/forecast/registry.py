@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from firstguess.forecast.model import Model
 
 GROUP = "firstguess.models"
-BUILT_IN = ("bundled", "persistence", "fengwu", "pangu", "fourcastnet")
+BUILT_IN = ("bundled", "persistence", "fengwu", "pangu", "fourcastnet", "neuralgcm")
 
 
 def load_model(
@@ -70,6 +70,10 @@ def _build(
             from firstguess.forecast.fourcastnet import find_fourcastnet
 
             return find_fourcastnet(weights, device)
+        case "neuralgcm", "", _:
+            from firstguess.forecast.neuralgcm import find_neuralgcm
+
+            return find_neuralgcm(weights, device)
         case "earth2studio", _, _:
             from firstguess.forecast.earth2studio import find_earth2studio
 

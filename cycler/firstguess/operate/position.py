@@ -142,7 +142,7 @@ def _setup(config: Config, chosen: list[str], stored: Record | None = None) -> R
     settings = _cycle_keys(config)
     named = {key: settings[key] for key in _FILES if settings[key]}
     # At the start, an absent file is left to its reader, which knows where it can be had.
-    digests = {key: _digest(name) for key, name in named.items() if stored or Path(name).exists()}
+    digests = {key: digest(name) for key, name in named.items() if stored or Path(name).exists()}
     # The guess may be gone by now, so what the first cycle recorded is handed on.
     guess = stored["guess"] if stored else _guess(config)
     return {"settings": settings, "chosen": chosen, "digests": digests, "guess": guess}
@@ -151,7 +151,7 @@ def _setup(config: Config, chosen: list[str], stored: Record | None = None) -> R
 def _guess(config: Config) -> Record:
     given = {"first_guess": config.first_guess, "cold_start": filter(None, [config.cold_start])}
     files = {
-        key: {str(path): _digest(str(path)) for path in paths if path.exists()}
+        key: {str(path): digest(str(path)) for path in paths if path.exists()}
         for key, paths in given.items()
     }
     return {key: digests for key, digests in files.items() if digests}
@@ -193,7 +193,7 @@ def _was(before: Any, now: Any) -> str:
     return f"was {show(before)}, is {show(now)}"
 
 
-def _digest(name: str) -> str:
+def digest(name: str) -> str:
     """Of a file's contents, or of all the files in a folder."""
     path = Path(name)
     try:

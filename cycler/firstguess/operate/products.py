@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import logging
 from collections import Counter
+from collections.abc import Sequence
 from datetime import timedelta
 from pathlib import Path
 from time import perf_counter
@@ -14,18 +15,29 @@ import pyarrow.parquet as pq
 
 import firstguess
 from firstguess.core.errors import RunError
+from firstguess.core.health import UnhealthyError
 from firstguess.core.restart import Guess, Restart
-from firstguess.core.state import State
 from firstguess.cycling.cycle import Cycle, run_cycle
 from firstguess.cycling.system import System
 from firstguess.inputs.inbox import Delivery
+from firstguess.operate.hindsight import score_forecasts
+from firstguess.operate.outlook import as_fields, write_forecasts
 from firstguess.operate.position import Position
-from firstguess.store.layout import FEEDBACK, FORMAT, RECORD, RESTART, iso, name_of, sha256
+from firstguess.store.layout import (
+    FEEDBACK,
+    FORECAST,
+    FORMAT,
+    RECORD,
+    RESTART,
+    iso,
+    name_of,
+    sha256,
+)
 from firstguess.store.reading import DamagedError, StoredCycle, list_cycles
 from firstguess.store.restart_file import encode_restart
 from firstguess.store.writer import Writer, create
 from firstguess_kernels.backend import reproducible
-from firstguess_obsproc.fields import Fields, write_grib
+from firstguess_obsproc.fields import write_grib
 from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.station_lists import list_warnings
 
@@ -56,9 +68,15 @@ def make_cycle(
     record |= {"start": iso(position.start or time), "label": position.config.label}
     record |= {"status": "analysed" if used else "forecast-only", "warnings": warnings}
     record |= cycle.summary | {"inputs": delivery.inputs, "passed_over": delivery.strays[:100]}
-    record |= position.setup
+    record |= position.setup | {"members_model": system.members_model}
 
     with writer.staging() as folder:
+        if position.config.forecast_hours:
+            start = perf_counter()
+            scores = score_forecasts(position.config, system, cycle, warnings)
+            record["forecasts"] = scores
+            warnings += _write_forecast(folder, system, cycle, position.config.forecast_hours)
+            timings["long forecast"] = perf_counter() - start
         writing = perf_counter()
         lead = position.config.step if position.previous else timedelta(0)
         record["files"] = _write_products(folder, cycle, lead)
@@ -109,15 +127,26 @@ def _against_replaced(old: StoredCycle, record: dict[str, Any]) -> list[str]:
     return [] if same else ["made again for a damaged restart, and differs from the first time"]
 
 
+def _write_forecast(folder: Path, system: System, cycle: Cycle, hours: Sequence[int]) -> list[str]:
+    """An analysis is published even if the forecast from it blows up days later."""
+    try:
+        with reproducible(system.settings.device), create(folder / FORECAST) as file:
+            write_forecasts(file, system.model, cycle.restart, hours, system.settings)
+    except UnhealthyError as error:
+        (folder / FORECAST).unlink()
+        return [f"no {FORECAST} was written: {error}"]
+    return []
+
+
 def _write_products(folder: Path, cycle: Cycle, lead: timedelta) -> dict[str, str]:
     """Write all but the record, and return the checksums. `lead` is the background's."""
     members = cycle.restart.ensemble[-1].members
     with create(folder / "analysis.grib2") as file:
-        write_grib(file, _fields(cycle.analysis), "analysis")
+        write_grib(file, as_fields(cycle.analysis), "analysis")
     with create(folder / "background.grib2") as file:
-        write_grib(file, _fields(cycle.background), "background", step=lead)
+        write_grib(file, as_fields(cycle.background), "background", step=lead)
     with create(folder / "spread.grib2") as file:
-        write_grib(file, _fields(cycle.spread), "spread", members=members)
+        write_grib(file, as_fields(cycle.spread), "spread", members=members)
     with create(folder / FEEDBACK) as file:
         pq.write_table(cycle.feedback, file, compression="zstd")
     with create(folder / RESTART) as file:
@@ -130,7 +159,3 @@ def _write_record(folder: Path, record: dict[str, Any]) -> None:
     plain = json.loads(json.dumps(record), parse_constant=lambda _: None)
     with create(folder / RECORD) as file:
         file.write(json.dumps(plain, indent=1).encode() + b"\n")
-
-
-def _fields(state: State) -> Fields:
-    return Fields(state.values[0].cpu().numpy(), state.grid, state.channels, state.time)

@@ -10,6 +10,7 @@ from statistics import median
 
 import numpy as np
 
+from firstguess.verify.forecasts import FIELDS, forecast_errors
 from firstguess.verify.history import Run
 from firstguess.verify.labels import (
     FATES,
@@ -92,6 +93,15 @@ def against_truth(runs: Sequence[Run], truths: Sequence[Truth]) -> Table:
                 rows.append([label.name, label.unit, run.name, *errors, *others])
     head = ["", "", "run", "background RMSE", "analysis RMSE", "change", "analysis bias", "spread"]
     return Table(head, rows, (0, 1, 2))
+
+
+def forecasts(run: Run) -> Table:
+    rows = []
+    for (quantity, hours), (count, errors) in forecast_errors(run).items():
+        label, change = QUANTITIES[quantity], _change(errors[1], errors[0])
+        figures = [*map(_figure, errors), change, f"{count:,}"]
+        rows.append([label.name, label.unit, f"{hours} h", *figures])
+    return Table(["", "", "lead", *FIELDS, "against persistence", "values"], rows, (0, 1))
 
 
 def fates(run: Run) -> Table:

@@ -1,0 +1,28 @@
+"""`firstguess forecast`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+
+_PATH = click.Path(path_type=Path)
+
+
+@click.command()
+@click.argument("cycle_dir", type=_PATH)
+@click.option("--hours", required=True, type=int, help="The length of the forecast.")
+@click.option(
+    "--every",
+    type=click.IntRange(min=1),
+    metavar="HOURS",
+    help="Between the times that are written.  [default: the model's step]",
+)
+@click.option("--out", type=_PATH, default="forecast.grib2", show_default=True, help="A GRIB file.")
+@click.option("--weights", metavar="PATH", help="In place of the run's.")
+@click.option("--device", help="In place of the run's: cpu, cuda or cuda:N.")
+def command(cycle_dir: Path, hours: int, every: int | None, out: Path, **keys: str | None) -> None:
+    """Run the run's model from one of its analyses."""
+    from firstguess.operate.outlook import forecast_to_file
+
+    forecast_to_file(cycle_dir, hours, every, out, {k: v for k, v in keys.items() if v})

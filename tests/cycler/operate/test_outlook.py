@@ -1,0 +1,133 @@
+"""Forecasts from stored analyses, and their scores against later observations."""
+
+import json
+import shutil
+from dataclasses import dataclass, replace
+from datetime import timedelta
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import firstguess
+from firstguess.config.loading import load_settings
+from firstguess.config.run import Config
+from firstguess.verify.forecasts import forecast_errors
+from firstguess.verify.history import open_runs
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.fields import open_archive
+from support.runs import cli, cycle_time, settings, write_csv
+
+
+@dataclass(frozen=True)
+class Warming:
+    grid: object
+    channels: tuple
+    rate: float
+    step, history = timedelta(hours=6), 2
+
+    def __call__(self, states):
+        now = states[-1]
+        return replace(now, values=now.values + self.rate, time=now.time + self.step)
+
+
+def build(*, weights, grid, channels, device):
+    return Warming(grid, channels, float(weights.read_text()))
+
+
+def run(root, rate, cycles, **keys):
+    (root / "rate").write_text(str(rate))
+    write_csv(root / "obs/all.csv", [cycle_time(n) for n in range(cycles)])
+    keys |= {"model": f"{__name__}:build", "weights": root / "rate", "end": cycle_time(cycles - 1)}
+    guess = settings(root, **keys)
+    return firstguess.run(**guess | {"first_guess": [], "cold_start": guess["first_guess"]})
+
+
+@pytest.fixture(scope="module")
+def cycles(tmp_path_factory):
+    keys = {"forecast_hours": [6, 18], "report": True, "keep.restarts": 2}
+    return run(tmp_path_factory.mktemp("run"), 0.5, 6, **keys)
+
+
+def opened(path):
+    return xr.load_dataset(path, engine="cfgrib", indexpath="").t2m
+
+
+@pytest.mark.parametrize("n", [2, 5], ids=["from analyses", "from the restart"])
+def test_the_command_writes_the_models_forecast(cycles, tmp_path, n):
+    assert (cycles[n] / "restart.safetensors").exists() == (n == 5)
+    out = tmp_path / "f.grib2"
+    result = cli("forecast", cycles[n], "--hours", 42, "--every", 18, "--out", out)
+    assert result.exit_code == 0, result.output
+    theirs = opened(out)
+    assert theirs.time.values == np.datetime64(cycle_time(n).replace(tzinfo=None))
+    assert (theirs.step / np.timedelta64(1, "h")).values.tolist() == [18, 36, 42]
+    if n == 5:  # The run's own forecast has the same correction of the model's bias.
+        np.testing.assert_array_equal(theirs[0], opened(cycles[n] / "forecast.grib2")[1])
+    else:
+        assert "bias is not removed" in result.output
+        warming = (theirs - opened(cycles[n] / "analysis.grib2").values).values.T
+        np.testing.assert_allclose(warming - [1.5, 3, 3.5], 0, atol=0.005)
+
+
+def test_what_cannot_be_forecast_is_refused_and_nothing_is_written(cycles, tmp_path):
+    out, last = tmp_path / "f.grib2", cycles[-1]
+    (tmp_path / "wild").write_text("50")
+    moved = shutil.copytree(last, tmp_path / "moved")
+    record = json.loads((moved / "cycle.json").read_text())
+    record["settings"]["weights"] = str(tmp_path / "wild")
+    (moved / "cycle.json").write_text(json.dumps(record))
+    cases = [
+        ([last, "--hours", 7], 2, "multiple of the model's step of 6 h"),
+        ([last, "--hours", 0], 2, "give 1 to 1080"),
+        ([last, "--hours", 10**9], 2, "give 1 to 1080"),
+        ([last, "--hours", 6, "--out", last / "analysis.grib2"], 2, "the cycle's own files"),
+        ([last.parent, "--hours", 6], 2, "not a cycle's folder"),
+        ([cycles[0], "--hours", 6], 2, "which has no analysis"),
+        ([moved, "--hours", 6], 2, "has changed since"),
+        ([last, "--hours", 24, "--weights", tmp_path / "wild"], 1, "blew up"),
+    ]
+    for arguments, code, message in cases:
+        result = cli("forecast", "--out", out, *arguments)
+        assert (result.exit_code, message in result.output) == (code, True), result.output
+    assert not out.exists()
+
+
+def test_a_run_scores_its_forecasts_when_they_come_due(cycles):
+    rows = [json.loads((cycle / "cycle.json").read_text())["forecasts"] for cycle in cycles]
+    assert [[row["hours"] for row in own] for own in rows] == [[], [6], [6], *3 * [[6, 18]]]
+    assert open_archive(cycles[0] / "forecast.grib2").times == (cycle_time(1), cycle_time(3))
+    for own in rows[1:]:  # Six hours ahead, the forecast is the background.
+        assert own[0]["forecast"] == pytest.approx(own[0]["background"], abs=0.005)
+
+    feedback = pd.read_parquet(cycles[5] / "feedback.parquet").query("fate == 'used'").to_xarray()
+    earlier = {"persistence": opened(cycles[2] / "analysis.grib2")}
+    earlier["forecast"] = opened(cycles[2] / "forecast.grib2")[1]
+    for name, field in earlier.items():
+        lead = field - opened(cycles[5] / "background.grib2").values
+        lead = xr.concat([lead, lead[:, :1].assign_coords(longitude=[360])], "longitude")
+        miss = feedback.omb - lead.interp(latitude=feedback.lat, longitude=feedback.lon % 360)
+        assert rows[5][1][name] == pytest.approx(np.sqrt(np.mean(miss.values**2)), abs=0.005)
+
+    (history,) = open_runs([cycles[0].parent])
+    _, (count, errors) = forecast_errors(history).values()
+    late = [own[1] for own in rows[3:]]
+    assert count == sum(row["count"] for row in late)
+    squares = sum(row["count"] * row["forecast"] ** 2 for row in late)
+    assert errors[0] == pytest.approx(np.sqrt(squares / count))
+    assert f"<td>18 h</td><td>{errors[0]:.2f}" in (cycles[0].parent / "report.html").read_text()
+
+
+def test_a_forecast_that_blows_up_or_is_damaged_stops_no_analysis(tmp_path, caplog):
+    (first,) = run(tmp_path, 3, 1, forecast_hours=[6])
+    (first / "forecast.grib2").write_bytes(b"GRIB")
+    (second,) = run(tmp_path, 3, 2, forecast_hours=[6, 240])
+    assert "6 h forecast was not scored" in caplog.text and "blew up" in caplog.text
+    assert (second / "analysis.grib2").exists() and not (second / "forecast.grib2").exists()
+
+
+@pytest.mark.parametrize("hours", [[7], [24, 24], [-6], [6000]])
+def test_leads_that_no_cycle_would_score_are_refused(hours):
+    with pytest.raises(InputError, match="forecast_hours"):
+        load_settings(Config, None, {"forecast_hours": hours})
