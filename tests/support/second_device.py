@@ -1,0 +1,122 @@
+"""A device that computes on the CPU, and is as strict as a GPU about where tensors are.
+
+It borrows the name of torch's `meta` device, the only other one that a CPU build can be given.
+"""
+
+from contextlib import contextmanager
+from unittest import mock
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+DEVICE = "meta"
+aten = torch.ops.aten
+_INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
+
+
+class MisplacedError(AssertionError):
+    """CUDA would have refused this."""
+
+
+class Remote(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @staticmethod
+    def __new__(cls, held):
+        remote = torch.Tensor._make_wrapper_subclass(
+            cls, held.shape, held.stride(), held.storage_offset(), dtype=held.dtype, device=DEVICE
+        )
+        torch._C._set_conj(remote, held.is_conj())
+        torch._C._set_neg(remote, held.is_neg())
+        remote.held = held
+        return remote
+
+    def __repr__(self):
+        return f"Remote({self.held})"
+
+    def tolist(self):
+        return self.held.tolist()
+
+    @classmethod
+    def __torch_dispatch__(cls, operation, types, arguments=(), keys=None):
+        return _run(operation, arguments, keys or {})
+
+
+def _is_remote(device):
+    return device is not None and torch.device(device).type == DEVICE
+
+
+def _check(operation, arguments, keys):
+    """A GPU takes from the host only scalars, indices and explicit copies."""
+    if operation.overloadpacket is aten.copy_:
+        return
+    if operation.overloadpacket in _INDEXING and isinstance(arguments[0], Remote):
+        arguments = (arguments[0], *arguments[2:])
+    for leaf in tree_leaves((arguments, keys)):
+        if isinstance(leaf, torch.Tensor) and not isinstance(leaf, Remote) and leaf.ndim:
+            raise MisplacedError(f"{operation}: a tensor {tuple(leaf.shape)} is on the host")
+        if isinstance(leaf, torch.Generator):
+            raise MisplacedError(f"{operation}: its generator is on the host")
+
+
+def _run(operation, arguments, keys):
+    inputs = [leaf for leaf in tree_leaves((arguments, keys)) if isinstance(leaf, Remote)]
+    to_device = _is_remote(keys["device"]) if keys.get("device") else bool(inputs)
+    if not (inputs or to_device):
+        return operation(*arguments, **keys)
+    if operation is not aten._to_copy.default and not operation.name().endswith("_like"):
+        _check(operation, arguments, keys)
+    plain_arguments, plain_keys = tree_map_only(Remote, lambda x: x.held, (arguments, keys))
+    if keys.get("device"):
+        plain_keys["device"] = torch.device("cpu")
+    result = operation(*plain_arguments, **plain_keys)
+    if not to_device or (operation is aten.copy_.default and not isinstance(arguments[0], Remote)):
+        return result
+    result = tree_map_only(torch.Tensor, Remote, result)
+    return return_and_correct_aliasing(operation, arguments, keys, result)
+
+
+class _Operations(TorchDispatchMode):
+    """Also sees those with no tensor on the device yet, such as `zeros` and `to`."""
+
+    def __torch_dispatch__(self, operation, types, arguments=(), keys=None):
+        return _run(operation, arguments, keys or {})
+
+
+class _Constructors(TorchFunctionMode):
+    """These skip the dispatcher, and would drop their data on the way to `meta`."""
+
+    def __torch_function__(self, function, types, arguments=(), keys=None):
+        keys = keys or {}
+        if function is torch.Tensor.new_tensor:
+            like, *arguments = arguments
+            function, keys = torch.tensor, {"dtype": like.dtype, "device": like.device} | keys
+        if function in (torch.tensor, torch.as_tensor) and _is_remote(keys.get("device")):
+            return function(*arguments, **keys | {"device": None}).to(DEVICE)
+        if function in (torch.Tensor.__getitem__, torch.Tensor.__setitem__):
+            whole, index, *value = arguments
+            if isinstance(whole, Remote):
+                parts = index if isinstance(index, tuple) else (index,)
+                listed = (torch.as_tensor(p) if _is_sequence(p) else p for p in parts)
+                value = [v if torch.is_tensor(v) else torch.tensor(v).to(whole) for v in value]
+                arguments = (whole, tuple(listed), *value)
+        return function(*arguments, **keys)
+
+
+def _is_sequence(index):
+    return not torch.is_tensor(index) and hasattr(index, "__len__") and getattr(index, "ndim", 1)
+
+
+class _Autocast(torch.autocast):
+    """`meta` has none of its own."""
+
+    def __init__(self, device_type, *others, **keys):
+        super().__init__("cpu" if device_type == DEVICE else device_type, *others, **keys)
+
+
+@contextmanager
+def second_device():
+    with _Constructors(), _Operations(), mock.patch("torch.autocast", _Autocast):
+        yield DEVICE
