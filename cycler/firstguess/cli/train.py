@@ -36,7 +36,7 @@ def command(config: str | None, assignments: tuple[str, ...], **flags: Any) -> N
     if not scores:
         return
     if settings.kind != "forecast":
-        click.echo(f"Wrote {settings.out}. On held-out times:")
+        click.echo(f"Wrote {settings.out}." + ("" if settings.from_run else " On held-out times:"))
         for part, figures in scores.items():
             click.echo(f"{part}: " + ", ".join(f"{k} {v:.3g}" for k, v in figures.items()))
         return

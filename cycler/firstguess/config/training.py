@@ -17,9 +17,10 @@ _KEYS = {
     "forecast": {"network", "emphasis"},
     "autoencoder": {"autoencoder", *_OBSERVING},
     "ldnet": {"ldnet", *_OBSERVING},
+    "errors": {"errors"},
 }
 # A run's model and analyses decide these.
-_OF_THE_RUN = ("kind", "archive", "simulate_days", "channels", "grid", "step_hours", "network")
+_OF_THE_RUN = ("archive", "simulate_days", "channels", "grid", "step_hours", "network", "errors")
 _TUNING = {
     "stages": [
         {"updates": 300, "rollout": 1, "learning_rate": 0.001},
@@ -103,6 +104,17 @@ class LdnetSettings(Settings):
     """Features in the LSTM."""
 
 
+class ErrorSettings(Settings):
+    model: str = "bundled"
+    """The model whose forecasts from the archive are compared with it."""
+    weights: Path | None = None
+    """That model's weights."""
+    forecasts: int = Field(12, ge=1, le=10_000)
+    """How many are made, spread evenly over the archive."""
+    soundings: int = Field(1000, ge=100, le=100_000)
+    """Random places at which each is compared."""
+
+
 class Stage(Settings):
     updates: int = Field(ge=1, le=10**8)
     """Steps of the optimiser."""
@@ -113,12 +125,14 @@ class Stage(Settings):
 
 
 class TrainSettings(Settings):
-    kind: Literal["forecast", "autoencoder", "ldnet"] = "forecast"
-    """A forecast model, the weights of the `latent-` methods, or those of `ld-ensf`."""
+    kind: Literal["forecast", "autoencoder", "ldnet", "errors"] = "forecast"
+    """A forecast model, the weights of the `latent-` methods, those of `ld-ensf`, or error
+    statistics."""
     archive: tuple[Path, ...] = Field((Path("archive"),), min_length=1)
     """GRIB files, NetCDF files, Zarr stores and folders of them."""
     from_run: Path | None = None
-    """A run directory. Its model is fine-tuned on its analyses, and no archive is read."""
+    """A run directory. Its model is fine-tuned on its analyses, or its learned `errors` are
+    saved. No archive is read."""
     simulate_days: int | None = Field(None, ge=1, le=36_500)
     """Simulate this many days into the archive's folder. Years that exist already are kept."""
     out: Path = Path("model.safetensors")
@@ -134,6 +148,7 @@ class TrainSettings(Settings):
     network: Shape = Shape()
     autoencoder: AutoencoderSettings = AutoencoderSettings()
     ldnet: LdnetSettings = LdnetSettings()
+    errors: ErrorSettings = ErrorSettings()
     stations: tuple[Path, ...] = ()
     """Files of reports. The observation encoder learns their places and variables."""
     lattice: tuple[PositiveInt, PositiveInt] | None = None
@@ -167,7 +182,8 @@ class TrainSettings(Settings):
     @model_validator(mode="before")
     @classmethod
     def _tuning_defaults(cls, given: Any) -> Any:
-        return _TUNING | given if isinstance(given, dict) and given.get("from_run") else given
+        tuning = isinstance(given, dict) and given.get("from_run") and given.get("kind") != "errors"
+        return _TUNING | given if tuning else given
 
     @field_validator("channels")
     @classmethod
@@ -201,7 +217,8 @@ class TrainSettings(Settings):
     @model_validator(mode="after")
     def _own_keys(self) -> Self:
         defaults = type(self).model_fields
-        idle = dict.fromkeys(_OF_THE_RUN if self.from_run else (), "with from_run")
+        of_the_run = _OF_THE_RUN if self.kind == "errors" else ("kind", *_OF_THE_RUN)
+        idle = dict.fromkeys(of_the_run if self.from_run else (), "with from_run")
         idle |= dict.fromkeys(sorted(self.foreign_keys), f"on the kind {self.kind}")
         for key, case in idle.items():
             if getattr(self, key) != defaults[key].get_default(call_default_factory=True):

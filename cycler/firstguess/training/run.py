@@ -12,6 +12,7 @@ from firstguess.training import forecast, tuning
 from firstguess.training.analyses import Analyses
 from firstguess.training.course import Scores, follow
 from firstguess.training.dataset import Dataset
+from firstguess.training.errors import fit_errors
 from firstguess.training.latent_data import autoencoder_course, ldnet_course
 from firstguess.training.loop import join_team
 from firstguess_obsproc.errors import InputError
@@ -24,6 +25,8 @@ def train(settings: TrainSettings) -> Scores:
     if settings.out.exists():
         raise InputError(f"{settings.out}: exists already; remove it, or choose another --out")
     settings.out.parent.mkdir(parents=True, exist_ok=True)
+    if settings.kind == "errors":
+        return fit_errors(settings)
     with join_team(settings) as team:
         if settings.from_run:
             own = Analyses(settings.from_run, settings)

@@ -1,0 +1,3 @@
+# Error statistics for `analysis.errors`, from an archive or, with --from-run, from a run.
+kind: errors
+out: errors.safetensors
