@@ -29,7 +29,7 @@ def command(context: click.Context, out: Path) -> None:
 
     truth = load_truth()
     config = write_case(out, truth)
-    click.echo(f"Wrote its input files to {config.parent}. Now: firstguess run {config}")
+    click.echo(f"Wrote its input files to {config.parent}. Now running: firstguess run {config}")
     redo_from = name_of(truth[0].time) if list_cycles(out) else None
     context.invoke(run, config=str(config), redo_from=redo_from)
     click.echo("\nRoot mean square errors against the simulated truth, background > analysis:")
