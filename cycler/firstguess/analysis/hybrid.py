@@ -45,6 +45,7 @@ class Fit:
     used: Statistics  # those that the analysis was made with
     learned: Statistics  # for the next cycle
     weight: Floats  # (report,): its precision as a multiple of what its error gives
+    static: list[Tensor]  # the static part of the increment, as in `Parts`
     # Given what some other increment adds to the superobs, the increment for what that leaves.
     increment: Callable[[Tensor | None], Parts]
     # For each probe, its error before and after the analysis.
@@ -52,7 +53,7 @@ class Fit:
 
     @classmethod
     def of_nothing(cls, statistics: Statistics) -> Fit:
-        return cls(statistics, statistics, np.zeros(0), lambda seen: ([], None), [])
+        return cls(statistics, statistics, np.zeros(0), [], lambda seen: ([], None), [])
 
 
 @dataclass(frozen=True)
@@ -122,8 +123,10 @@ class Hybrid:
                 own = self._solve(problem, problem.departure - seen, mean, _TOLERANCE)
             return self._parts(problem.cost, problem.cost.adjoint(own.dual))
 
+        control = problem.cost.adjoint(mean.dual) * problem.cost.deviation
+        static = self._static.expand(control[: self._static.size])
         trials = [self._trial(problem, probe) for probe in probes]
-        return Fit(problem.statistics, learner.lasting, problem.weight, increment, trials)
+        return Fit(problem.statistics, learner.lasting, problem.weight, static, increment, trials)
 
     def _solve(
         self, problem: _Problem, target: Tensor, last: Solution | None, tolerance: float

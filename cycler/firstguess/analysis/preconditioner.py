@@ -25,6 +25,7 @@ from firstguess_obsproc.superobs import Index
 _OWN, _OTHERS = 14, 14  # neighbours of the same quantity, and of any that balance ties to it
 _KM_PER_HEIGHT = 1500.0  # how far apart, for each unit of ln p, in the choice of neighbours
 _KIND_STEP = 0.2  # Superobs whose unit vectors of weights round alike see the same of a column.
+_MOST_KINDS = 700  # for the work grows with their square
 # Shares of the background's variance, and of the members', that the likeness is taken to miss.
 _UNLIKE, _UNLIKE_FLOW = 0.001, 0.02
 
@@ -93,9 +94,14 @@ class Preconditioner:
 
 def _kinds(variable: Index, directions: csr_array) -> Index:
     """A number for each variable and each way of weighting the planes."""
-    directions.data = np.rint(directions.data / _KIND_STEP)
-    digest = directions @ np.random.default_rng(0).integers(2**30, size=directions.shape[1])
-    return np.unique(digest + variable, return_inverse=True)[1]
+    mixer = np.random.default_rng(0).integers(2**30, size=directions.shape[1])
+    step, rounded = _KIND_STEP, directions.copy()
+    while True:
+        rounded.data = np.rint(directions.data / step)
+        kinds, kind = np.unique(rounded @ mixer + variable, return_inverse=True)
+        if len(kinds) <= _MOST_KINDS:
+            return kind
+        step *= 1.2
 
 
 def _columns(basis: Basis, weights: Floats) -> Floats:

@@ -72,9 +72,9 @@ class QcSettings(Settings):
 
 
 class AnalysisSettings(Settings):
-    horizontal_km: float = Field(900, ge=50, le=10_000)
+    horizontal_km: float = Field(1300, ge=50, le=10_000)
     """Half-width of the ensemble's Gaspari-Cohn localisation; its weight is zero at twice this."""
-    vertical: float = Field(0.5, ge=0.1)
+    vertical: float = Field(1.0, ge=0.1)
     """The same in the vertical, in ln(pressure)."""
     static_share: float | None = Field(None, ge=0, le=1)
     """Weight of the static term; the members have the rest. 0: there is no static term. Unset:

@@ -15,6 +15,8 @@ from firstguess_obsproc.grid import Floats
 
 _FORECAST_LIKE = 2.0  # Spread up to this multiple of a forecast's variance has a forecast's shape.
 _FITTING_STEPS = 4
+# Trials take the members' covariance for the true one. So much more is given back for its noise.
+_UNSAMPLED = 0.2
 _RELAXATIONS = torch.linspace(-0.5, 1, 76)
 
 
@@ -75,7 +77,7 @@ def matching_relaxation(
     miss = a * shares**2 + b * shares + c - wanted * weight.sum((1, 2))
     # Where nothing tells the shares apart, the least change wins.
     best = (miss.abs() + 1e-6 * shares.abs()).argmin(0)
-    return shares[best, :, None]
+    return shares[best, :, None].lerp(prior.new_ones(()), _UNSAMPLED)
 
 
 def _relax(now: Tensor, aim: Tensor, share: Tensor | float) -> Tensor:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from firstguess.core.regrid import regrid, resample
+from firstguess.core.regrid import resample
 from firstguess.core.restart import Guess, Restart
 from firstguess.core.state import State
 from firstguess.covariance.learning import Learner
@@ -24,7 +24,7 @@ from firstguess.cycling.memory import recall
 from firstguess.cycling.model_bias import ModelBias
 from firstguess.cycling.system import System
 from firstguess.cycling.thinning import thinned
-from firstguess.cycling.update import analysed, fit_mean, hand_over
+from firstguess.cycling.update import analysed, fit_mean, hand_over, model_error
 from firstguess.observing.biases import Biases
 from firstguess.observing.feedback import Outcome, divergence_warnings, feedback_table, summarise
 from firstguess_obsproc.grid import Grid
@@ -78,7 +78,7 @@ def run_cycle(
         if settings.analysis.bias_correction and checked.teachers:
             memory = replace(memory, biases=_biases_after(memory.biases, outcome))
         if settings.analysis.model_bias and isinstance(previous, Restart):
-            coarse = regrid(increment, members.grid)
+            coarse = model_error(prior.errors, fit)
             bias = (memory.model_bias or ModelBias.none(coarse)).after(coarse, learner.trust)
             memory = replace(memory, model_bias=bias)
 

@@ -17,10 +17,11 @@ from firstguess.core import health
 from firstguess.core.regrid import mend_poles, regrid
 from firstguess.core.restart import Restart
 from firstguess.core.state import State
+from firstguess.covariance.background import BackgroundErrors
 from firstguess.covariance.learning import Learner
 from firstguess.covariance.reports import ReportErrors
 from firstguess.covariance.spread import matching_relaxation, relaxed
-from firstguess.covariance.synthesis import Fields
+from firstguess.covariance.synthesis import Fields, node_deviations
 from firstguess.cycling.background import Prior
 from firstguess.cycling.forecast import Forecast
 from firstguess.cycling.humidity import bound_humidity
@@ -116,6 +117,19 @@ def analysed(
     bound_humidity(ensemble)
     health.check(ensemble, "analysis")
     return replace(result, ensemble=ensemble), increment
+
+
+def model_error(errors: BackgroundErrors, fit: Fit) -> State:
+    """The part of the increment that mends what the forecast added, on the ensemble's grid.
+
+    The rest mends what it inherited. Taken for the model's, that would pile up far from reports.
+    """
+    added, inherited = errors.static_parts(fit.used)
+    roots = node_deviations(errors.basis, added / (added + inherited + 1e-40), errors.mean.values)
+    own = [part * root**2 for part, root in zip(fit.static, roots, strict=False)]
+    return _total(
+        Fields(errors.basis, errors.mean, errors.terrain), errors.mean, errors.mean, own, None
+    )
 
 
 def _total(
