@@ -151,7 +151,10 @@ class Basis:
         maps = proportion(mean)[self.plane_channel.tolist()]
         for plane, source in enumerate(self._shaped, self.scalar_planes - len(self._shaped)):
             km = terrain.height.clip(0, _HIGHEST_M) / 1000
-            ground = torch.tensor(terrain.land if source == Source.SCREEN_LAND else km).to(maps)
+            # Stations stand at the foot of ice sheets. A map that kept rising would multiply their
+            # departures of pressure several times over the interior.
+            shapes = {Source.SCREEN_LAND: terrain.land, Source.PRESSURE_SLOPE: np.tanh(km)}
+            ground = torch.tensor(shapes.get(source, km)).to(maps)
             maps[plane] = resample(ground[None], terrain.grid, mean.grid)[0]
         return maps
 

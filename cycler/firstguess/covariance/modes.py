@@ -37,7 +37,7 @@ class Source(IntEnum):
     TEMPERATURE = 6  # K, with no height
     HUMIDITY = 7  # a share of the value
     PRESSURE = 8  # Pa, at the surface alone
-    PRESSURE_SLOPE = 9  # of the reduction to sea level, for each km of the ground's height
+    PRESSURE_SLOPE = 9  # of the reduction to sea level, over high ground
     SCREEN = 10  # K at 2 m
     SCREEN_LAND = 11  # the same, over land alone
     SCREEN_SLOPE = 12  # the same, for each km of the ground's height
@@ -54,7 +54,7 @@ class _Shape:
 
 _BROAD, _SYNOPTIC = (30, 30, 25, 10, 5, 0, 0), (0, 2, 13, 35, 35, 15, 0)
 _FINE, _LOCAL = (3, 7, 15, 30, 30, 15, 0), (0, 5, 10, 20, 25, 25, 15)
-_WINDY = (0, 5, 15, 30, 35, 15, 0)
+_WINDY, _RUGGED = (0, 5, 15, 30, 35, 15, 0), (0, 0, 5, 20, 35, 25, 15)
 
 # What a forecast of six hours adds to the error. Round numbers, typical of the literature.
 _FORECAST = {
@@ -67,7 +67,7 @@ _FORECAST = {
     Source.TEMPERATURE: _Shape((0.8, 0.7, 0.5, 0.5, 0.9, 1.0), _FINE, 0.2),
     Source.HUMIDITY: _Shape(0.2, _FINE, 0.2),
     Source.PRESSURE: _Shape(50, _LOCAL),
-    Source.PRESSURE_SLOPE: _Shape(120, _LOCAL),
+    Source.PRESSURE_SLOPE: _Shape(160, _RUGGED),
     Source.SCREEN: _Shape(0.7, _LOCAL),
     Source.SCREEN_LAND: _Shape(1.4, _LOCAL),
     Source.SCREEN_SLOPE: _Shape(1.0, _LOCAL),
@@ -87,7 +87,7 @@ _CLIMATE = {
     Source.TEMPERATURE: _Shape((2, 1.5, 1.2, 1.5, 3, 3.5), _LARGE, 0.3),
     Source.HUMIDITY: _Shape(0.45, _LARGE, 0.25),
     Source.PRESSURE: _Shape(150, _LARGE),
-    Source.PRESSURE_SLOPE: _Shape(250, _LOCAL),
+    Source.PRESSURE_SLOPE: _Shape(400, _RUGGED),
     Source.SCREEN: _Shape(1.5, _LARGE),
     Source.SCREEN_LAND: _Shape(3.5, _LARGE),
     Source.SCREEN_SLOPE: _Shape(1.5, _LARGE),

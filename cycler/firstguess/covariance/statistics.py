@@ -40,9 +40,8 @@ _PREFIX = "statistics/"  # in a restart's memory
 _ZONES = (-90, -50, -25, 0, 25, 50, 90)
 _REGION_KM = 1800.0
 _TROPICS = 0.4  # balanced variance on the equator, as a share of that beyond 30 degrees
-_FAMILIES = {Source.TEMPERATURE: 1, Source.HUMIDITY: 2} | dict.fromkeys(
-    (Source.SCREEN, Source.SCREEN_LAND, Source.SCREEN_SLOPE), 3
-)
+_FAMILIES = {Source.TEMPERATURE: 1, Source.HUMIDITY: 2, Source.PRESSURE_SLOPE: 4}
+_FAMILIES |= dict.fromkeys((Source.SCREEN, Source.SCREEN_LAND, Source.SCREEN_SLOPE), 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +110,7 @@ def background_factors(modes: Modes) -> list[Factor]:
     family = np.array([_FAMILIES.get(source, 0) for source in Source])[modes.source]
     axes = {
         "source": (modes.source, len(Source)),
-        "family": (family, 4),
+        "family": (family, 5),
         "length": (modes.length, len(LENGTHS_KM)),
         "depth": (modes.depth, len(DEPTHS)),
         "layer": (layer_of(np.exp(modes.height)), SURFACE),
