@@ -183,8 +183,11 @@ def test_spread_stays_bounded_in_a_hemisphere_that_is_never_observed():
         "t500", ensemble={"members": 8, "model_error": 3}, analysis={"iterations": 3}
     )
     previous, history = Guess((resting("t500"),), cold=False), []
+    random = np.random.default_rng(0)  # Exact reports would be learned to have no error.
     for time in (NOON + n * STEP for n in range(20)):
-        cycle = run_cycle(system, time, previous, network(260, time, south=20))
+        cycle = run_cycle(
+            system, time, previous, network(random.normal(260, 1, 252), time, south=20)
+        )
         previous = cycle.restart
         history.append(
             [cycle.spread.values[0, 0, rows].mean() for rows in (slice(5), slice(14, 19))]
