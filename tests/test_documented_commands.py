@@ -27,9 +27,12 @@ from support import waves
 
 ROOT = Path(__file__).parents[1]
 START, SURFACE = datetime(2025, 1, 1, tzinfo=UTC), datetime(2018, 11, 20, 12, tzinfo=UTC)
-# Downloads have tests of their own against a local server, and so has fine-tuning, which needs
-# a long run. The bundled networks take an hour.
-ELSEWHERE = re.compile(r"firstguess ((run|serve|check) gdas|train train-bundled|.*tuned\.safet)")
+# Downloads have tests of their own against a local server. So has learning from a run, which needs
+# a long one, and so have the real satellite files. The bundled networks take an hour.
+ELSEWHERE = re.compile(
+    r"firstguess ((run|serve|check) gdas|train train-bundled|obs bfrPrf"
+    r"|.*(tuned\.safet|errors\.safet|--from-run))"
+)
 SMALL = {
     "run": ["grid=30", "ensemble.members=3", "analysis.iterations=2", "latent.iterations=2"],
     "train": ["stages=[{updates: 2}]"],

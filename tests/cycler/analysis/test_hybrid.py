@@ -101,9 +101,11 @@ def test_the_solve_gives_the_dense_kalman_gain_s_increment_in_few_steps():
     cost = Cost([static, members], deviation, torch.tensor(error).float(), root)
     covariance = dense(cost.forward, cost.adjoint)
     departure = cost.forward(noise(len(deviation))) + noise(COUNT) * cost.error
-    exact = covariance @ torch.linalg.solve(covariance + np.diag(error**2), departure.double())
+    exact = covariance @ torch.linalg.solve(
+        covariance + cost.error.square().diag(), departure.double()
+    )
     found = minimise(cost, departure, Solution.start(cost, departure), 20, 1e-3)
-    assert ((found.fitted - exact) / error).abs().max() < 0.02
+    assert ((found.fitted - exact) / cost.error).abs().max() < 0.02
 
 
 @pytest.mark.parametrize("miss", [0.5, 2, 4, 7, 25])

@@ -38,7 +38,7 @@ def test_the_device_is_as_strict_as_a_gpu():
             there.numpy()
 
 
-def assert_the_same_on_both(folder, monkeypatch, **keys):
+def assert_the_same_on_both(folder, monkeypatch, within=0.01, **keys):
     """For two cycles, so that the second starts from a restart and runs the model."""
     monkeypatch.setattr(system, "_check_device", lambda name: None)
     keys |= {"start": START, "end": START + STEP, "report": False, "analysis": {"iterations": 3}}
@@ -56,7 +56,7 @@ def assert_the_same_on_both(folder, monkeypatch, **keys):
         np.linalg.norm(values - expected, axis=(1, 2))
         for values in (read(on_host, "background"), read(on_device, "analysis"))
     )
-    assert increment.any() and (error <= 0.01 * increment).all()
+    assert increment.any() and (error <= within * increment).all()
 
 
 @pytest.mark.parametrize(("method", "ensemble"), list(zip(HYBRID, [{}, {"grid": 30}], strict=True)))
@@ -117,4 +117,6 @@ def test_the_latent_methods(tmp_path, monkeypatch, waves_folder, method):
     keys = {"obs": waves_folder / "obs.csv", "cold_start": waves_folder / "guess"}
     keys |= {"weights": waves_folder / "model", "ensemble": {"members": 4}}
     keys |= {"latent": {"weights": weights, "iterations": 4}}
+    if method == "latent-4dvar":  # Its one Adam step is the gradient's sign, which can flip.
+        keys["within"] = 0.15
     assert_the_same_on_both(tmp_path, monkeypatch, method=method, **keys)

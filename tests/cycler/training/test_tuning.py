@@ -38,6 +38,7 @@ def keys(tmp_path_factory):
     keys = {"obs": folder / "obs.csv", "first_guess": folder / "guess", "weights": folder / "old"}
     keys |= {"grid": 15, "ensemble.members": 3, "analysis.iterations": 10, "report": False}
     keys |= {"method": "letkf", "ensemble.model_error": 4, "out": folder / "out"}
+    keys["ensemble.relaxation"] = 0  # So large a model error would otherwise stay in the spread.
     firstguess.run(**keys, end=START + LAST * STEP)
     return keys
 
