@@ -7,18 +7,23 @@ that it does not: after a cold start or a missed storm, it is the background tha
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from firstguess_obsproc.compiled import compiled
 from firstguess_obsproc.grid import Floats, cartesian
+from firstguess_obsproc.groups import group_numbers
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.qc import Fate, Fates, Mask, station_codes
 from firstguess_obsproc.superobs import Index
 
 _BUDDIES = 8
-_CANDIDATES = 24  # nearest reports from which they are picked; some are the station's own
+# The nearest reports from which they are picked; some are the station's own. Few usually suffice.
+_CANDIDATES = (10, 24)
+_FARTHEST = 6.0  # correlation lengths
 _LENGTH_KM = dict.fromkeys(Variable, 250.0) | {
     Variable.GH: 450.0,
     Variable.PS: 400.0,
@@ -26,19 +31,14 @@ _LENGTH_KM = dict.fromkeys(Variable, 250.0) | {
     Variable.Q: 150.0,
 }
 _SUSPECT = 2.0  # a departure within this many observation errors needs no second opinion
-_BATCH = 20_000
 
 
-@dataclass(frozen=True)
-class _Reports:
+class _Reports(NamedTuple):
     position: Floats  # (report, 3), in correlation lengths
     station: Index
     departure: Floats
     error: Floats
     spread: Floats  # the background's error
-
-    def __getitem__(self, rows: Index | Mask) -> _Reports:
-        return _Reports(**{name: column[rows] for name, column in vars(self).items()})
 
 
 def check_departures(
@@ -54,14 +54,15 @@ def check_departures(
         station_codes(departures),
         departures.value.astype(float),
         departures.error.astype(float),
-        spread,
+        spread.astype(float),
     )
     far = np.abs(reports.departure) > background * np.hypot(reports.error, spread)
     distance, supported = np.zeros(len(far)), np.zeros(len(far), dtype=bool)
-    kind = layer * len(Variable) + departures.variable
-    for value in np.unique(kind):
-        rows = np.flatnonzero(kind == value)
-        distance[rows], supported[rows] = _judge(reports[rows], buddy)
+    kind = (layer * len(Variable) + departures.variable).astype(np.int16)
+    order = np.argsort(kind, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(kind[order])) + 1):
+        own = _Reports._make(column.take(rows, 0) for column in reports)
+        distance[rows], supported[rows] = _judge(own, buddy)
     failed = distance > buddy
     fate = np.select(
         [far & (failed | ~supported), failed], [Fate.BACKGROUND, Fate.BUDDY], Fate.USED
@@ -74,52 +75,94 @@ def _judge(reports: _Reports, limit: float) -> tuple[Floats, Mask]:
     size = np.abs(reports.departure)
     distance, supported = np.zeros_like(size), np.zeros(len(size), dtype=bool)
     suspects = np.flatnonzero(size > min(_SUSPECT, limit) * reports.error)
-    trusted = np.ones(len(size), dtype=bool)
+    # A station's many levels and hours would crowd out every other buddy, so each place has one.
+    place = group_numbers(reports.station, *np.rint(2 * reports.position).astype(np.int16).T)
+    trusted = ranked = np.lexsort((reports.error, place))
+    pool = np.zeros(0, np.intp)
     # A gross error first drags its neighbours down with it. They are heard again without it.
     for bar in (3 * limit, limit, limit):
-        if not suspects.size or not trusted.any():
+        if not suspects.size or not trusted.size:
             break
-        pool = _one_for_each_place(reports[trusted])
-        tree = KDTree(pool.position)
-        for rows in np.array_split(suspects, 1 + len(suspects) // _BATCH):
-            estimate, deviation = _estimate(reports[rows], pool, tree)
-            miss = np.abs(reports.departure[rows] - estimate)
-            distance[rows], supported[rows] = miss / deviation, miss < size[rows] / 2
-        trusted = distance <= bar
+        before, pool = pool, trusted[np.diff(place[trusted], prepend=-1) != 0]
+        if not np.array_equal(pool, before):
+            estimate, deviation = _estimate(reports, suspects, pool)
+            miss = np.abs(reports.departure[suspects] - estimate)
+            distance[suspects], supported[suspects] = miss / deviation, miss < size[suspects] / 2
+        trusted = ranked[distance[ranked] <= bar]
         suspects = suspects[distance[suspects] > 1]
     return distance, supported
 
 
-def _one_for_each_place(reports: _Reports) -> _Reports:
-    """A station's many levels and hours would otherwise crowd out every other buddy."""
-    keys = np.c_[reports.station, np.rint(2 * reports.position).astype(np.int64)]
-    order = np.lexsort((reports.error, *keys.T))
-    return reports[order[np.r_[True, np.diff(keys[order], axis=0).any(1)]]]
+def _estimate(reports: _Reports, targets: Index, pool: Index) -> Floats:
+    """(2, target): its departure as its buddies see it, and a sound one's deviation from that."""
+    tree = KDTree(reports.position[pool], balanced_tree=False, compact_nodes=False)
+    result, pending = np.empty((2, len(targets))), np.arange(len(targets))
+    for count in _CANDIDATES:
+        rows, count = targets[pending], min(count, len(pool))
+        apart, index = (x.reshape(-1, count) for x in tree.query(reports.position[rows], count))
+        found, room = np.empty((3, len(rows))), np.empty((_BUDDIES + 3, _BUDDIES))
+        _interpolate(*reports, rows, pool[index], apart, np.empty(_BUDDIES, np.intp), room, found)
+        result[:, pending] = found[:2]
+        pending = pending[(found[2] < _BUDDIES) & (apart[:, -1] < _FARTHEST) & (count < len(pool))]
+        if not pending.size:
+            break
+    return result
 
 
-def _estimate(targets: _Reports, pool: _Reports, tree: KDTree) -> tuple[Floats, Floats]:
-    """Each target's departure as its buddies see it, and the deviation of a sound one from that."""
-    ranks = np.arange(1, min(_CANDIDATES, len(pool.error)) + 1)
-    apart, index = tree.query(targets.position, ranks)  # (target, candidate)
-    foreign = (pool.station[index] != targets.station[:, None]) & (apart < 6)
-    pick = np.argsort(~foreign, axis=1, kind="stable")[:, :_BUDDIES]
-    apart, index, foreign = (np.take_along_axis(a, pick, 1) for a in (apart, index, foreign))
-    buddies = pool[index]
-    buddies = replace(buddies, departure=np.where(foreign, buddies.departure, 0))
+@compiled
+def _interpolate(
+    position: Floats, station: Index, departure: Floats, error: Floats, spread: Floats,
+    targets: Index, candidates: Index, apart: Floats, buddies: Index, room: Floats, found: Floats,
+) -> None:  # fmt: skip
+    """Fill `found` (3, target) with the estimate, the deviation and the number of buddies.
 
-    # Where most buddies are far from the background, it is worse than the ensemble believes.
-    excess = np.median(buddies.departure**2 - buddies.spread**2 - buddies.error**2, axis=1)
-    spread = np.sqrt(targets.spread**2 + np.maximum(excess, (0.01 * targets.error) ** 2))
+    `candidates` and their distances `apart` are (target, candidate), nearest first.
+    """
+    # The rows of `room` are the covariance's Cholesky factor L, and then these three vectors.
+    link, value, excess = room[_BUDDIES], room[_BUDDIES + 1], room[_BUDDIES + 2]
+    for n in range(len(targets)):
+        target, count, seats = targets[n], 0, 0
+        # Where most buddies are far from the background, it is worse than the ensemble believes.
+        # Seats that no buddy takes go to the other candidates, as though they agreed with it.
+        for wanted in range(1, -1, -1):
+            for k in range(apart.shape[1]):
+                row, r = candidates[n, k], apart[n, k]
+                if (
+                    seats < _BUDDIES
+                    and (station[row] != station[target] and r < _FARTHEST) == wanted
+                ):
+                    square = -spread[row] * spread[row] - error[row] * error[row]
+                    if wanted:
+                        buddies[count], link[count] = row, (1 + r) * math.exp(-r)
+                        square += departure[row] * departure[row]
+                        count += 1
+                    i, seats = seats, seats + 1
+                    while i and excess[i - 1] > square:
+                        excess[i], i = excess[i - 1], i - 1
+                    excess[i] = square
+        median, own = (excess[(seats - 1) // 2] + excess[seats // 2]) / 2, error[target]
+        variance = spread[target] * spread[target] + max(median, 1e-4 * own * own)
 
-    offset = buddies.position - targets.position[:, None]
-    between = np.linalg.norm(offset[:, :, None] - offset[:, None], axis=-1)
-    covariance = _correlation(between) * (foreign[:, :, None] & foreign[:, None])
-    covariance += np.eye(index.shape[1]) * ((buddies.error / spread[:, None]) ** 2 + 1e-6)[:, None]
-    link = _correlation(apart) * foreign
-    weight = np.linalg.solve(covariance, link[..., None])[..., 0]
-    unexplained = spread**2 * np.maximum(0, 1 - (weight * link).sum(1))
-    return (weight * buddies.departure).sum(1), np.sqrt(targets.error**2 + unexplained)
-
-
-def _correlation(distance: Floats) -> Floats:
-    return np.asarray((1 + distance) * np.exp(-distance))
+        estimate, unexplained = 0.0, 1.0
+        for i in range(count):
+            row = buddies[i]
+            pivot, value[i] = 1 + 1e-6 + error[row] * error[row] / variance, departure[row]
+            for j in range(i):
+                square = 0.0
+                for axis in range(3):
+                    offset = position[row, axis] - position[buddies[j], axis]
+                    square += offset * offset
+                r = math.sqrt(square)
+                entry = (1 + r) * math.exp(-r)
+                for k in range(j):
+                    entry -= room[i, k] * room[j, k]
+                room[i, j] = entry = entry * room[j, j]
+                pivot -= entry * entry
+                link[i] -= entry * link[j]
+                value[i] -= entry * value[j]
+            room[i, i] = 1 / math.sqrt(pivot)  # The diagonal is only ever divided by.
+            link[i], value[i] = link[i] * room[i, i], value[i] * room[i, i]
+            estimate += link[i] * value[i]
+            unexplained -= link[i] * link[i]
+        found[0, n], found[2, n] = estimate, count
+        found[1, n] = math.sqrt(own * own + variance * max(unexplained, 0.0))

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from firstguess_obsproc.corrections import superseded
+from firstguess_obsproc.groups import group_numbers, least_of_each
 from firstguess_obsproc.observations import Observations, Variable
 
 Fates = NDArray[np.uint8]
@@ -80,15 +81,20 @@ def within(table: Observations, window: tuple[datetime, datetime]) -> Mask:
 
 def from_stations(table: Observations, stations: Collection[str]) -> Mask:
     """The rows of these stations, whatever the letter case."""
+    if not stations:
+        return np.zeros(len(table), bool)
     names = pa.array([name.upper() for name in stations], pa.string())
     return np.asarray(pc.is_in(pc.utf8_upper(table.station), names))
 
 
 def station_codes(table: Observations) -> NDArray[np.int64]:
     """A number for each station. Reports that name none are told apart by position."""
-    codes = np.asarray(table.station.dictionary_encode().indices, dtype=np.int64)
-    place = table.lat.view(np.uint32).astype(np.int64) << 31 ^ table.lon.view(np.uint32)
-    return np.where(from_stations(table, [""]), ~place, codes)
+    names = table.station.dictionary_encode()
+    codes = np.array(names.indices, dtype=np.int64)
+    rows = np.flatnonzero(codes == names.dictionary.index("").as_py())
+    lat, lon = (column[rows].view(np.uint32) for column in (table.lat, table.lon))
+    codes[rows] = ~(lat.astype(np.int64) << 31 ^ lon)
+    return codes
 
 
 def pair_winds(table: Observations, fate: Fates) -> Fates:
@@ -111,13 +117,11 @@ def second_pressures(table: Observations) -> Mask:
     """
     rows = np.flatnonzero(_is_pressure(table))
     own = table[rows]
-    keys = np.c_[
-        station_codes(own), own.time.astype(np.int64), own.lat.view("i"), own.lon.view("i")
-    ]
-    report = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-    order = np.lexsort((own.error * np.where(own.variable == Variable.MSL, 1.5, 1), report))
+    report = group_numbers(station_codes(own), own.time.astype(np.int64), own.lat, own.lon)
     second = np.zeros(len(table), bool)
-    second[rows[order[1:]]] = np.diff(report[order]) == 0
+    second[rows] = ~least_of_each(
+        report, own.error * np.where(own.variable == Variable.MSL, 1.5, 1)
+    )
     return second
 
 
@@ -126,7 +130,7 @@ def _is_pressure(table: Observations) -> Mask:
 
 
 def _plausible(table: Observations) -> Mask:
-    low, high = np.array([_RANGES[variable] for variable in Variable])[table.variable].T
+    low, high = np.array([_RANGES[variable] for variable in Variable]).T.take(table.variable, 1)
     placed = (np.abs(table.lat) <= 90) & np.isfinite(table.lon)
     placed &= table.surface | ((table.pressure > 0) & (table.pressure <= 110_000))
     placed &= ~((table.elevation < -500) | (table.elevation > 6500)) | ~table.surface
@@ -136,12 +140,7 @@ def _plausible(table: Observations) -> Mask:
 
 def _repeats(table: Observations, rows: NDArray[np.intp]) -> NDArray[np.intp]:
     """Those of `rows` that repeat another; of each set, the first with the best mark is kept."""
-    rows = rows[np.argsort(table.mark[rows], kind="stable")]
-    keys = {
-        name: getattr(table, name).take(rows)
-        for name in ("station", "time", "variable", "surface", "lat", "lon")
-    }
-    keys["level"] = np.where(table.surface, 0, table.pressure)[rows]
-    ranked = pa.table(keys | {"rank": np.arange(len(rows))})
-    first = ranked.group_by(list(keys), use_threads=False).aggregate([("rank", "min")])
-    return np.delete(rows, np.asarray(first["rank_min"]))
+    station = np.asarray(table.station.dictionary_encode().indices)
+    level = np.where(table.surface, 0, table.pressure)
+    keys = (station, table.time.view(np.int64), table.variable, table.lat, table.lon, level)
+    return rows[~least_of_each(group_numbers(*(key[rows] for key in keys)), table.mark[rows])]

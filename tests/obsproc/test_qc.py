@@ -11,6 +11,7 @@ from firstguess_obsproc.grid import Grid, cartesian
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.qc import Fate, screen, second_pressures
 from firstguess_obsproc.usage import Usage, usage_of
+from support import buddies
 from support.atmosphere import NOON, reports
 
 HOUR = timedelta(hours=1)
@@ -88,6 +89,28 @@ def test_sound_reports_are_hardly_ever_rejected():
     found = np.array(judged(departure, spread=30, lat=lat, lon=lon))
     assert (found[:10] != Fate.USED).all()
     assert (found[10:] != Fate.USED).sum() <= 1
+
+
+@pytest.mark.parametrize(("count", "stations"), [(1, 1), (7, 7), (30, 2), (400, 6), (400, 300)])
+def test_the_compiled_buddy_check_is_the_plain_one(count, stations):
+    random = np.random.default_rng(count)
+    lat, lon = random.normal(40, 12, count), random.normal(100, 15, count)
+    departure = 40 * np.sin(lat / 5) + 12 * random.standard_t(2, count) + 30
+    station, error = random.integers(stations, size=count), random.uniform(5, 15, count)
+    table = reports(
+        Variable.GH, departure, error=error, lat=lat, lon=lon, station=station.astype(str)
+    )
+    spread, layer = random.uniform(5, 30, count), random.integers(2, size=count)
+    distance = check_departures(table, spread, layer, 5, 3)[1]
+    for rows in (layer == 0, layer == 1):
+        plain = buddies.distances(table[rows], spread[rows], length_km=450, limit=3)
+        np.testing.assert_allclose(distance[rows], plain, rtol=1e-9)
+    assert distance.any()
+
+
+def test_duplicates_are_found_whatever_the_sign_of_zero():
+    table = reports(Variable.T, 250, station="A", lat=[0.0, -0.0])
+    assert fates(table) == [Fate.USED, Fate.DUPLICATE]
 
 
 def test_a_barometer_gives_one_pressure():

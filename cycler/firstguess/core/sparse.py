@@ -50,11 +50,12 @@ def bilinear(grid: Grid, lat: Array, lon: Array) -> csr_array:
     y = np.interp(-lat, -grid.lat, np.arange(rows))
     x = (lon - grid.lon[0]) % 360 / grid.spacing
     row, column = np.minimum(np.floor(y), rows - 2), np.floor(x)
-    down, right = (y - row)[:, None], (x - column)[:, None]
-    south, east = np.array([0, 0, 1, 1]), np.array([0, 1, 0, 1])
-    index = (row[:, None] + south) * columns + (column[:, None] + east) % columns
-    weight = np.where(south, down, 1 - down) * np.where(east, right, 1 - right)
-    parts = (weight.ravel(), index.ravel().astype(np.int32), 4 * np.arange(len(lat) + 1, dtype="i"))
+    down, right = y - row, x - column
+    north, west = row.astype(np.int32) * columns, column.astype(np.int32)
+    sides = (west % columns, (west + 1) % columns)
+    index = np.stack([start + side for start in (north, north + columns) for side in sides], 1)
+    weight = np.stack([a * b for a in (1 - down, down) for b in (1 - right, right)], 1, dtype=float)
+    parts = (weight.ravel(), index.ravel(), 4 * np.arange(len(lat) + 1, dtype="i"))
     return csr_array(parts, shape=(len(lat), rows * columns))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -44,12 +45,12 @@ class Checked:
     bias: Floats  # (departure,)
     reports: Reports
 
-    @property
+    @cached_property
     def used(self) -> Mask:
         """Among the departures."""
         return np.asarray(self.fate[self.departures.rows] == Fate.USED)
 
-    @property
+    @cached_property
     def teachers(self) -> int:
         """How many stations the errors may be learned from."""
         if self.used.sum() < _SOUND_SHARE * (~self.departures.withheld).sum():

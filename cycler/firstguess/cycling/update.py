@@ -30,7 +30,6 @@ from firstguess.cycling.system import System
 from firstguess.forecast.carried import with_analysis
 from firstguess.observing import departures
 from firstguess.observing.departures import Reports
-from firstguess.observing.instruments import operator_for
 
 _GAUSSIAN = 0.7  # the length of a Gaussian localisation, for each km of the filter's half-width
 _LATENT_RELAXATION = 0.5
@@ -50,7 +49,7 @@ def fit_mean(
     table, mean, errors, settings = reports.superobs, first.mean, prior.errors, system.settings
     height = np.log(departures.pressure_of(table) / 100)
     places = Places(table.lat.astype(float), table.lon.astype(float), height)
-    jacobian = operator_for(table, mean, errors.terrain).jacobian(mean.values)
+    jacobian = reports.operators(mean).jacobian(mean.values)
     jacobian = diags_array(departures.freshness(table, mean)) @ jacobian
     maps = errors.basis.plane_maps(mean, errors.terrain)
     static, ensemble = StaticTerm(errors.basis, mean.grid, maps, places, jacobian), None
@@ -65,7 +64,7 @@ def fit_mean(
 
 def _at_own_times(first: Forecast, prior: Prior, reports: Reports) -> Tensor:
     """The members' equivalents (superob, member), less their mean."""
-    operator = operator_for(reports.superobs, prior.members, prior.errors.terrain)
+    operator = reports.operators(prior.members)
     total = operator(prior.members.values)
     weights = torch.tensor(departures.time_weights(reports.superobs, first.path)).to(total)
     weights[-1] -= 1
@@ -88,7 +87,7 @@ def analysed(
     """The analysis ensemble, and the mean's increment on the state's grid."""
     errors, relaxation = prior.errors, system.settings.ensemble.relaxation
     error = ReportErrors(reports.table).total(fit.used.reports) / np.sqrt(fit.weight)
-    observed = departures.observed_of(reports, error, errors.mean, errors.terrain)
+    observed = departures.observed_of(reports, error, errors.mean)
     past = first.origin if isinstance(first.origin, Restart) else None
     result = update(system.analysis, past, members, observed, seed)
     ensemble, before, ceiling = mend_poles(result.ensemble), members.spread(), prior.usual(fit.used)

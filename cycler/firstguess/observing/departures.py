@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -12,16 +12,16 @@ from torch import Tensor
 
 from firstguess.config.cycle import QcSettings
 from firstguess.config.timetable import REACH
-from firstguess.core.sparse import scaled_by
+from firstguess.core.sparse import bilinear
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
-from firstguess.observing.instrument import Operator
-from firstguess.observing.instruments import assess, averaged, operator_for
+from firstguess.observing.instruments import Operators, assess, averaged, operator_for, rows_of
 from firstguess.observing.observed import Observed
+from firstguess_kernels.deviation import of_sums
 from firstguess_obsproc import qc, superobs
 from firstguess_obsproc.buddies import check_departures
 from firstguess_obsproc.channels import Channels
-from firstguess_obsproc.grid import Floats, Grid, cartesian
+from firstguess_obsproc.grid import Floats, cartesian
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.qc import Fate, Fates, Mask
 from firstguess_obsproc.superobs import Index
@@ -30,7 +30,6 @@ from firstguess_obsproc.thermo import standard_pressure
 _HUBER = 1.5  # beyond this distance from its buddies, a report's pull stops growing
 _FADING_HOURS = 9.0  # over which an error at a fixed place loses its likeness to the present one
 _TYPICAL_KM, _TYPICAL_DEPTH = 600.0, 0.5  # over which the background's error changes
-_BATCH = 100_000
 
 
 @dataclass(frozen=True)
@@ -41,14 +40,11 @@ class Departures:
     table: Observations  # `value` is observation minus background; `error` is before any learning
     withheld: Mask
     jacobian: csr_array  # (observation, channel)
-    terrain: Terrain
-    _operators: dict[Grid, Operator] = field(default_factory=dict, repr=False)
+    operators: Operators
 
     def at(self, state: State) -> Tensor:
         """Model equivalents (member, observation)."""
-        if state.grid not in self._operators:
-            self._operators[state.grid] = operator_for(self.table, state, self.terrain)
-        return self._operators[state.grid](state.values)
+        return self.operators(state)(state.values)
 
 
 @dataclass(frozen=True)
@@ -62,6 +58,7 @@ class Reports:
     superob: Index  # (report,)
     averaging: csr_array  # (superob, report)
     superobs: Observations
+    operators: Operators  # of the superobs
 
 
 def compare(
@@ -77,18 +74,24 @@ def compare(
     fate[rows[~found.modelled]] = Fate.UNMODELLED
     rows = rows[found.modelled]
     table = replace(table[rows], error=found.error[found.modelled].astype(np.float32))
+    second = qc.second_pressures(table) & ~withheld[rows]
+    fate[rows[second]] = Fate.DUPLICATE
+    rows, table = rows[~second], table[~second]
 
     operator = operator_for(table, latest, terrain)
     background = np.zeros(len(table))
     for state, weight in zip(trajectory, time_weights(table, trajectory), strict=True):
-        background += weight * as_array(operator(state.values)[0])
+        if weight.any():
+            background += weight * as_array(operator(state.values)[0])
     table = replace(table, value=(table.value - background).astype(np.float32))
 
-    fate[rows[~(np.isfinite(background) & operator.valid(latest.values))]] = Fate.UNMODELLED
-    fate[rows[qc.second_pressures(table) & ~withheld[rows]]] = Fate.DUPLICATE
-    kept = np.flatnonzero(fate[rows] == Fate.USED)
-    jacobian = operator.jacobian(latest.values)[kept]
-    return Departures(rows[kept], table[kept], withheld[rows[kept]], jacobian, terrain), fate
+    if not (sound := np.isfinite(background) & operator.valid(latest.values)).all():
+        fate[rows[~sound]] = Fate.UNMODELLED
+        rows, table, operator = rows[sound], table[sound], rows_of(operator, np.flatnonzero(sound))
+    operators = Operators(table, terrain, {(latest.grid, latest.channels): operator})
+    return Departures(
+        rows, table, withheld[rows], operator.jacobian(latest.values), operators
+    ), fate
 
 
 def time_weights(table: Observations, states: Sequence[State]) -> Floats:
@@ -104,15 +107,9 @@ def time_weights(table: Observations, states: Sequence[State]) -> Floats:
 
 def deviation_at(departures: Departures, deviation: State, correlation: Floats) -> Floats:
     """The background's error in each equivalent, from its fields and (channel, channel)."""
-    table, result = departures.table, np.zeros(len(departures.table))
+    corners = bilinear(deviation.grid, departures.table.lat, departures.table.lon)
     fields = deviation.values[0].flatten(1).cpu().numpy()
-    for start in range(0, len(table), _BATCH):
-        rows = slice(start, start + _BATCH)
-        slopes = scaled_by(
-            departures.jacobian[rows], fields, deviation.grid, table.lat[rows], table.lon[rows]
-        )
-        result[rows] = slopes.multiply(slopes @ correlation).sum(1)
-    return np.asarray(np.sqrt(result.clip(min=0)))
+    return of_sums(departures.jacobian, corners, fields, correlation)
 
 
 def judge(
@@ -152,7 +149,9 @@ def superobserve(
     rise = np.log(pressure_of(used) / pressure_of(table)[superob])
     length = max(_TYPICAL_KM, 140 * mean.grid.spacing)
     stray = np.hypot(np.linalg.norm(apart, axis=1) / length, rise / _TYPICAL_DEPTH)
-    return Reports(used, weight, staleness, stray, superob, averaging, table)
+    return Reports(
+        used, weight, staleness, stray, superob, averaging, table, Operators(table, terrain)
+    )
 
 
 def freshness(table: Observations, state: State) -> Floats:
@@ -167,12 +166,12 @@ def pressure_of(table: Observations) -> Floats:
     return np.where(table.surface, ground, table.pressure).astype(float)
 
 
-def observed_of(reports: Reports, error: Floats, mean: State, terrain: Terrain) -> Observed:
+def observed_of(reports: Reports, error: Floats, mean: State) -> Observed:
     """The superobs for an ensemble's filter, given the reports' errors.
 
     Their departures from `mean` are those of the reports.
     """
-    table, operator = reports.superobs, operator_for(reports.superobs, mean, terrain)
+    table, operator = reports.superobs, reports.operators(mean)
     share, error = superobs.merge(np.hypot(error, reports.staleness), reports.superob)
     departure = np.bincount(reports.superob, share * reports.table.value)
     hours = (table.time.astype(np.int64) - mean.time.timestamp()) / 3600

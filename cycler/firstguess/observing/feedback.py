@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from torch import Tensor
 
 from firstguess.core.state import State
 from firstguess.observing.departures import Departures
@@ -19,6 +20,7 @@ from firstguess_obsproc.thermo import Array
 _FEWEST = 30  # reports of a variable, before their statistics are worth a warning
 _TOO_LARGE = 2.0  # rms departure over its expected size
 _TOO_MANY = 0.25  # share rejected by the background and buddy checks
+_BATCH = 4000  # reports whose members fit the cache
 
 
 @dataclass(frozen=True)
@@ -59,9 +61,10 @@ def feedback_table(
     result = result.append_column("withheld", pa.array(withheld))
     position = np.full(len(table), -1)
     position[departures.rows] = np.arange(len(departures.rows))
+    index = pa.array(position, mask=position < 0)
     for name, column in columns.items():
         values = pa.array(column.astype(np.int16 if name == "rank" else np.float32))
-        result = result.append_column(name, values.take(pa.array(position, mask=position < 0)))
+        result = result.append_column(name, values.take(index))
     return result
 
 
@@ -69,16 +72,19 @@ def _ensemble_scores(
     departures: Departures, error: Floats, ensemble: State, random: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Rank and fair CRPS of each report among members that are given its error."""
-    members = (
-        departures.at(ensemble).T.nan_to_num(0, 0, 0).cpu().numpy().copy()
-    )  # (observation, member)
-    members -= members.mean(1, keepdims=True)
-    members += error[:, None] * random.standard_normal(members.shape, np.float32)
-    members -= departures.table.value[:, None]
-    members.sort(axis=1)
-    n = ensemble.members
-    half_gap = members @ (np.arange(1 - n, n, 2, dtype=np.float32) / (n * (n - 1)))
-    return (members < 0).sum(1), np.abs(members).mean(1) - half_gap
+    equivalents, n = departures.at(ensemble).nan_to_num_(0, 0, 0).cpu().numpy(), ensemble.members
+    gaps = np.arange(1 - n, n, 2, dtype=np.float32) / (n * (n - 1))
+    mean = np.full(n, 1 / n, np.float32)
+    rank, crps = np.empty((2, len(error)))
+    for rows in (slice(start, start + _BATCH) for start in range(0, len(error), _BATCH)):
+        own = equivalents[:, rows]
+        members = random.standard_normal(own.shape[::-1], np.float32)  # (observation, member)
+        members *= error[rows, None].astype(np.float32)
+        members += (own - own.mean(0) - departures.table.value[rows]).T
+        members.sort(axis=1)
+        rank[rows] = np.einsum("om->o", members < 0, dtype=np.int16)
+        crps[rows] = np.einsum("om,m", np.abs(members), mean) - np.einsum("om,m", members, gaps)
+    return rank, crps
 
 
 def summarise(feedback: pa.Table) -> dict[str, Any]:
@@ -111,14 +117,14 @@ def divergence_warnings(outcome: Outcome, fate: Fates, inherited: State) -> list
     """Signs that the filter trusts its background more than it should."""
     departures, warnings = outcome.departures, []
     verdict = fate[departures.rows]
-    flat = (inherited.spread().values[0] <= 1e-6 * inherited.values[0].abs()).flatten(1).all(1)
-    if names := [c.name for c, still in zip(inherited.channels, flat, strict=True) if still]:
+    fields = zip(inherited.channels, inherited.values.unbind(1), strict=True)
+    if names := [channel.name for channel, members in fields if _flat(members)]:
         warnings.append(f"the forecast has zero spread in {', '.join(names)}")
     table = departures.table
     size = np.abs(table.value) / np.hypot(outcome.spread, outcome.error)
     for variable in Variable:
-        rows = (table.variable == variable) & ~departures.withheld
-        if rows.sum() < _FEWEST:
+        rows = np.flatnonzero((table.variable == variable) & ~departures.withheld)
+        if len(rows) < _FEWEST:
             continue
         name, rejected = variable.name.lower(), np.mean(verdict[rows] != Fate.USED)
         # The median of |N(0, 1)| is 0.6745. Gross errors do not move it.
@@ -127,3 +133,9 @@ def divergence_warnings(outcome: Outcome, fate: Fates, inherited: State) -> list
         if rejected > _TOO_MANY:
             warnings.append(f"{rejected:.0%} of {name} reports failed the departure checks")
     return warnings
+
+
+def _flat(members: Tensor) -> bool:
+    """Whether a field (member, lat, lon) has no spread anywhere. One row nearly always tells."""
+    parts = (members[:, members.shape[1] // 2], members)
+    return all(((x - x[0]).abs() <= 1e-6 * x[0].abs()).all() for x in parts)

@@ -13,7 +13,7 @@ from torch import Tensor
 from firstguess.core.terrain import Terrain
 from firstguess.observing.instrument import Assessment
 from firstguess.observing.placement import stencil
-from firstguess.observing.recipe import Form, Recipe, recipe
+from firstguess.observing.recipe import Form, recipe
 from firstguess.observing.representation import total_error
 from firstguess_kernels.stencil import Stencil, interpolate
 from firstguess_obsproc.channels import Channels
@@ -41,12 +41,11 @@ def operator(
     rows = np.flatnonzero(plan.auxiliary.lower >= 0)
     rows = rows[np.argsort(plan.form[rows], kind="stable")]
     return InSitu(
-        plan,
         stencil(plan.main, lat, lon, grid, channels).to(device),
         stencil(plan.auxiliary[rows], lat[rows], lon[rows], grid, channels).to(device),
         torch.tensor(rows, device=device),
         np.bincount(plan.form[rows], minlength=len(Form)).tolist(),
-        torch.tensor(np.stack([plan.first, plan.second, plan.offset])).float().to(device),
+        torch.from_numpy(np.stack([plan.first, plan.second, plan.offset], dtype="f")).to(device),
     )
 
 
@@ -54,7 +53,6 @@ def operator(
 class InSitu:
     """Interpolates to each report's position and pressure, and applies its recipe."""
 
-    plan: Recipe
     main: Stencil
     auxiliary: Stencil
     rows: Tensor  # the observations that have an auxiliary field, sorted by form
@@ -76,24 +74,28 @@ class InSitu:
         return by_main[0], by_auxiliary[0]
 
     def jacobian(self, values: Tensor) -> csr_array:
-        every, rows = np.arange(len(self.main)), self.rows.cpu().numpy()
-        brackets = ((every, self.plan.main), (rows, self.plan.auxiliary[rows]))
-        entries = [
-            (share * slope.cpu().numpy(), own, channel)
-            for (own, around), slope in zip(brackets, self.slopes(values), strict=True)
-            for channel, share in ((around.lower, 1 - around.weight), (around.upper, around.weight))
-        ]
-        slope, row, channel = map(np.concatenate, zip(*entries, strict=True))
-        matrix = csr_array((slope, (row, channel)), shape=(len(every), values.shape[1]))
+        # Each row has room for the two levels of its main field and of its auxiliary one.
+        size, plane = len(self.main), values[0, 0].numel()
+        channel, entry = np.zeros((4, size), np.int32), np.zeros((4, size), np.float32)
+        fields = ((self.main, np.arange(size)), (self.auxiliary, self.rows.cpu().numpy()))
+        for at, (own, rows), slope in zip((0, 2), fields, self.slopes(values), strict=True):
+            rows, slope = rows[own.order.cpu().numpy()], slope[own.order]
+            for level, share in enumerate((1 - own.weight[0], own.weight[0])):
+                channel[at + level, rows] = own.index[level].cpu().numpy() // plane
+                entry[at + level, rows] = (share * slope).cpu().numpy()
+        parts = (entry.T.ravel(), channel.T.ravel(), 4 * np.arange(size + 1, dtype=np.int32))
+        matrix = csr_array(parts, shape=(size, values.shape[1]))
         matrix.eliminate_zeros()
+        matrix.sum_duplicates()
         return matrix
 
     def _apply(self, a: Tensor, b: Tensor) -> Tensor:
         first, second, offset = self.coefficients
-        result: Tensor = a * first + offset
+        result = torch.addcmul(offset, a, first)
         parts = zip(Form, self.rows.split(self.counts), b.split(self.counts, 1), strict=True)
         for form, rows, own in parts:
-            result[:, rows] = _formula(form, a[:, rows], own, first[rows], second[rows])
+            main = a.index_select(1, rows)
+            result.index_copy_(1, rows, _formula(form, main, own, first[rows], second[rows]))
         return result
 
 

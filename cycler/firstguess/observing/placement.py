@@ -21,16 +21,16 @@ _OVERHANG, _WIDEST_GAP = 0.02, 0.75
 class Bracket:
     """The two channels around each observation, for interpolation in ln p."""
 
-    lower: Index  # -1 where the state has no such variable
-    upper: Index
+    lower: NDArray[np.int16]  # -1 where the state has no such variable
+    upper: NDArray[np.int16]
     weight: Floats  # of the upper one
     depth: Floats  # ln p between the two
     beyond: Floats  # ln p by which the observation lies outside the levels; inf with none
 
     @classmethod
     def empty(cls, size: int) -> Bracket:
-        none, zeros = np.full(size, -1), np.zeros(size)
-        return cls(none, none.copy(), zeros, zeros.copy(), np.full(size, np.inf))
+        lower, upper = np.full((2, size), -1, np.int16)
+        return cls(lower, upper, np.zeros(size), np.zeros(size), np.full(size, np.inf))
 
     @property
     def reaches(self) -> NDArray[np.bool_]:
@@ -51,7 +51,7 @@ def bracket(channels: Channels, variable: str, pressure: Floats) -> Bracket:
     found = sorted((c.level or 1, i) for i, c in enumerate(channels) if c.variable == variable)
     if not found:
         return Bracket.empty(len(pressure))
-    levels, index = np.array(found).T
+    levels, index = np.array(found, np.int16).T
     nodes = np.log(100.0 * levels)
     at = np.log(pressure) if channels[index[0]].level else np.full(len(pressure), nodes[0])
     inside = at.clip(nodes[0], nodes[-1])
@@ -79,9 +79,9 @@ def stencil(around: Bracket, lat: Floats, lon: Floats, grid: Grid, channels: Cha
         lower_channel=torch.from_numpy(around.lower),
         upper_channel=torch.from_numpy(around.upper),
         upper_weight=torch.from_numpy(around.weight).float(),
-        row=torch.from_numpy(row).long(),
+        row=torch.from_numpy(row.astype(np.int32)),
         row_weight=torch.from_numpy(y - row).float(),
-        column=torch.from_numpy(column % columns).long(),
+        column=torch.from_numpy(column.astype(np.int32) % columns),
         column_weight=torch.from_numpy(x - column).float(),
         shape=(len(channels), rows, columns),
     )

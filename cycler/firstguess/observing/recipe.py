@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
+from numpy.typing import NDArray
 
 from firstguess.core.terrain import Terrain
 from firstguess.observing.placement import Bracket, bracket, nearest_level
@@ -13,7 +14,6 @@ from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.qc import Mask
-from firstguess_obsproc.superobs import Index
 from firstguess_obsproc.thermo import GRAVITY, LAPSE_RATE, R_DRY, standard_pressure
 
 _ALOFT = {Variable.T: "t", Variable.TV: "t", Variable.U: "u", Variable.V: "v"}
@@ -39,7 +39,7 @@ class Recipe:
 
     main: Bracket
     auxiliary: Bracket
-    form: Index
+    form: NDArray[np.int8]  # a Form
     first: Floats
     second: Floats
     offset: Floats
@@ -59,25 +59,24 @@ def recipe(table: Observations, channels: Channels, terrain: Terrain | None = No
     """Without terrain, every station is taken to stand on the state's own ground."""
     size, pressure = len(table), table.pressure.astype(float)
     plan = Recipe(
-        Bracket.empty(size), Bracket.empty(size), np.full(size, Form.LINEAR), np.ones(size),
+        Bracket.empty(size), Bracket.empty(size), np.zeros(size, np.int8), np.ones(size),
         *np.zeros((4, size)),
     )  # fmt: skip
     for names, where in ((_ALOFT, ~table.surface), (_AT_SURFACE, table.surface)):
         for variable, name in names.items():
-            rows = where & (table.variable == variable)
+            rows = np.flatnonzero(where & (table.variable == variable))
             plan.main[rows] = bracket(channels, name, pressure[rows])
-    virtual = (table.variable == Variable.TV) & ~table.surface
+    virtual = np.flatnonzero((table.variable == Variable.TV) & ~table.surface)
     plan.auxiliary[virtual] = bracket(channels, "q", pressure[virtual])
-    plan.main.beyond[virtual & (plan.auxiliary.lower < 0)] = np.inf
+    plan.main.beyond[virtual[plan.auxiliary.lower[virtual] < 0]] = np.inf
     plan.form[virtual] = Form.VIRTUAL
 
     ground, rows = np.zeros(size), np.flatnonzero(table.surface)
     if terrain:
         ground[rows] = terrain.height_at(table.lat[rows], table.lon[rows]).clip(min=0)
         plan.climb[rows] = np.nan_to_num(table.elevation[rows] - ground[rows])
-    plan.offset[:] = -LAPSE_RATE * plan.climb * (table.variable == Variable.T)
-    elevation = np.where(np.isfinite(table.elevation), table.elevation, ground)
-    _plan_humidities(plan, table, channels, standard_pressure(elevation).astype(float))
+    plan.offset[rows] = -LAPSE_RATE * plan.climb[rows] * (table.variable[rows] == Variable.T)
+    _plan_humidities(plan, table, channels, ground)
     _plan_heights(plan, table, channels)
     _plan_station_pressures(plan, table, channels)
     return plan
@@ -130,8 +129,9 @@ def _plan_station_pressures(plan: Recipe, table: Observations, channels: Channel
 def _plan_humidities(plan: Recipe, table: Observations, channels: Channels, ground: Floats) -> None:
     """A surface report meets the air at the ground's pressure. Without `q`, `r` and `t` serve."""
     rows = np.flatnonzero(table.variable == Variable.Q)
-    surface = table.surface[rows]
-    pressure = np.where(surface, np.minimum(ground[rows], 1e5), table.pressure[rows])
+    elevation = np.where(np.isfinite(table.elevation[rows]), table.elevation[rows], ground[rows])
+    lowest = np.minimum(standard_pressure(elevation), 1e5)
+    pressure = np.where(table.surface[rows], lowest, table.pressure[rows])
     if any(channel.variable == "q" for channel in channels):
         plan.main[rows] = bracket(channels, "q", pressure)
         return
