@@ -113,6 +113,23 @@ def broadcast(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def gather(_: Any, array: Any, index: Any, offset: Any) -> Any:
+    """The elements `index + offset` of the flattened array. `index` is int64 (LANES,)."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(signature.args[:2], arguments, strict=False)
+        values, places = (context.make_array(kind)(context, builder, x).data for kind, x in pairs)
+        first, vector = builder.gep(values, [arguments[2]]), _VECTOR(None)
+        for lane in map(_WORD, range(LANES)):
+            element = builder.gep(first, [builder.load(builder.gep(places, [lane]))])
+            vector = builder.insert_element(vector, builder.load(element), lane)
+        return vector
+
+    plain = array.dtype == types.float32 and index.dtype == types.int64
+    return (_lanes(array, index, types.int64), emit) if plain and array.layout == "C" else None
+
+
+@intrinsic
 def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
     """The first `count` lanes, and zeros. Memory beyond them is not touched."""
 

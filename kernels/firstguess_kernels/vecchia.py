@@ -6,17 +6,18 @@ there are two fields. An observation sees a field's value or its slope in some d
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from firstguess_kernels.backend import Array, compiled, inlined, parallel
+from firstguess_kernels.backend import Array, compiled, inlined, parallel, wide_vectors
+from firstguess_kernels.lanes import LANES, gather, load, spread, store
 
-_FAINT = 1e-7  # Shorter Gaussians are left out beyond this, before they become subnormal.
+_SIGHT, _NOISE, _PROFILE, _SHARED = 3, 11, 12, 13  # where they begin in a packed site
 
 
 class Sites(NamedTuple):
-    """Observations in units of their own errors. Arrays are float64, or int64 for numbers."""
+    """Observations in units of their own errors."""
 
     position: Array  # (site, 3), in the first length
     sight: Array  # (site, field, 4): the weight of the value, and of the slope along each axis
@@ -32,8 +33,16 @@ def inverse_root(sites: Sites, sets: Array) -> Array:
 
     A member that is -1 is absent, and gets the weight zero. The last must be present.
     """
-    weights = np.zeros(sets.shape, np.float32)
-    parallel(_inverse_root, len(sets), sites, sets, weights)
+    parts = (sites.position, sites.sight, sites.noise, sites.profile, sites.shared)
+    packed = np.hstack([part.reshape(len(part), -1) for part in parts], dtype=np.float32)
+    # One more site, which sees nothing, stands in for the absent.
+    packed = np.vstack([packed, np.arange(packed.shape[1]) == _NOISE])
+    kind, sizes = np.append(sites.kind, 0), np.ascontiguousarray(sites.covariances, np.float32)
+    # Sets of one kind read the same few covariances, which then stay in the cache.
+    order = np.argsort(kind[sets[:, -1]].astype(np.uint16), kind="stable")
+    order = np.pad(order, (0, -len(order) % LANES), "edge")
+    weights, sizes = np.empty(sets.shape, np.float32), sizes.reshape(*sizes.shape[:2], -1)
+    parallel(_inverse_root, len(order) // LANES, order, sets, packed, kind, sizes, weights)
     return weights
 
 
@@ -56,54 +65,91 @@ def covariance(sites: Sites) -> Array:
 
 
 @inlined
-def _pair(sites: Sites, a: int, b: int) -> float:
-    position, sight = sites.position, sites.sight
-    x, y = position[a, 0] - position[b, 0], position[a, 1] - position[b, 1]
-    z = position[a, 2] - position[b, 2]
-    first, total = np.exp(-0.5 * (x * x + y * y + z * z)), 0.0
+def _fall(x: Any) -> Any:
+    """1 - exp(-x), which keeps its precision where x is small and is never subnormal."""
+    y = max(x * (-1 / 16), -1)
+    fall = 0 - y * (1 + y * 0.5 * (1 + y * (1 / 3) * (1 + y * 0.25)))
+    for _ in range(4):
+        fall = fall * (2 - fall)
+    return fall
+
+
+@inlined
+def _pair(own: Array, a: int, b: int, sizes: Array) -> Any:
+    """The covariance of two members of each set. `own` is (member, packed column, set)."""
+    x = load(own, (a, 0, 0)) - load(own, (b, 0, 0))
+    y = load(own, (a, 1, 0)) - load(own, (b, 1, 0))
+    z = load(own, (a, 2, 0)) - load(own, (b, 2, 0))
+    first, total = _fall(0.5 * (x * x + y * y + z * z)), spread(0)
     for field in range(2):
-        ours = sight[a, field, 1] * x + sight[a, field, 2] * y + sight[a, field, 3] * z
-        theirs = sight[b, field, 1] * x + sight[b, field, 2] * y + sight[b, field, 3] * z
-        constant = 0.0
-        for axis in range(4):
-            constant += sight[a, field, axis] * sight[b, field, axis]
-        linear, square = sight[a, field, 0] * theirs - sight[b, field, 0] * ours, ours * theirs
-        gaussian = first
-        for length in range(sites.covariances.shape[2]):
-            size = sites.covariances[sites.kind[a], sites.kind[b], length, field]
-            total += gaussian * size * (constant + linear - square)
-            if gaussian < _FAINT:
-                break
-            gaussian, linear, square = (gaussian * gaussian) ** 2, 2 * linear, 4 * square
-    if sites.profile[a] == sites.profile[b]:
-        for part in range(sites.shared.shape[1]):
-            rise = sites.shared[a, part, 1] - sites.shared[b, part, 1]
-            total += sites.shared[a, part, 0] * sites.shared[b, part, 0] * np.exp(-0.5 * rise**2)
+        at = _SIGHT + 4 * field
+        a0, a1 = load(own, (a, at, 0)), load(own, (a, at + 1, 0))
+        a2, a3 = load(own, (a, at + 2, 0)), load(own, (a, at + 3, 0))
+        b0, b1 = load(own, (b, at, 0)), load(own, (b, at + 1, 0))
+        b2, b3 = load(own, (b, at + 2, 0)), load(own, (b, at + 3, 0))
+        ours, theirs = a1 * x + a2 * y + a3 * z, b1 * x + b2 * y + b3 * z
+        constant = a0 * b0 + a1 * b1 + a2 * b2 + a3 * b3
+        linear, square, fall = a0 * theirs - b0 * ours, ours * theirs, first
+        for length in range(field, sizes.shape[1], 2):
+            total += (1 - fall) * load(sizes, (b, length, 0)) * (constant + linear - square)
+            fall = fall * (2 - fall)
+            fall, linear, square = fall * (2 - fall), 2 * linear, 4 * square
+    apart = load(own, (a, _PROFILE, 0)) - load(own, (b, _PROFILE, 0))
+    same = max(1 - apart * apart, 0)
+    for at in range(_SHARED, own.shape[1], 2):
+        rise = load(own, (a, at + 1, 0)) - load(own, (b, at + 1, 0))
+        both = load(own, (a, at, 0)) * load(own, (b, at, 0))
+        total += same * both * (1 - _fall(0.5 * rise * rise))
     return total
 
 
 @compiled
-def _inverse_root(first: int, last: int, sites: Sites, sets: Array, weights: Array) -> None:
-    width = sets.shape[1]
-    root, row, slots = np.empty((width, width)), np.empty(width), np.empty(width, np.int64)
-    for own in range(first, last):
-        count = 0
-        for slot in range(width):
-            if sets[own, slot] >= 0:
-                slots[count] = slot
-                count += 1
-        for i in range(count):
-            a = sets[own, slots[i]]
+def _inverse_root(
+    first: int,
+    last: int,
+    order: Array,
+    sets: Array,
+    packed: Array,
+    kind: Array,
+    covariances: Array,
+    weights: Array,
+) -> None:
+    """Each lane has a set of its own. The factor's diagonal holds reciprocals."""
+    wide_vectors()
+    width, count = sets.shape[1], covariances.shape[2]
+    own = np.empty((width, packed.shape[1], LANES), np.float32)
+    sizes = np.empty((width, count, LANES), np.float32)
+    root, row = np.empty((width, width, LANES), np.float32), np.empty((width, LANES), np.float32)
+    kinds, rows = np.empty((width, LANES), np.int64), np.empty(LANES, np.int64)
+    for block in range(first, last):
+        for lane in range(LANES):
+            for i in range(width):
+                site = sets[order[block * LANES + lane], i]
+                kinds[i, lane] = kind[site]
+                for column in range(packed.shape[1]):
+                    own[i, column, lane] = packed[site, column]
+        for i in range(width):
             for j in range(i + 1):
-                rest = _pair(sites, a, sets[own, slots[j]])
+                for lane in range(LANES):
+                    rows[lane] = (kinds[i, lane] * len(covariances) + kinds[j, lane]) * count
+                for length in range(count):
+                    store(sizes, (j, length, 0), gather(covariances, rows, length))
+            for j in range(i + 1):
+                store(root, (i, j, 0), _pair(own, i, j, sizes))
+            for j in range(i + 1):
+                rest = load(root, (i, j, 0))
                 for k in range(j):
-                    rest -= root[i, k] * root[j, k]
-                # The diagonal holds reciprocals.
-                root[i, j] = rest * root[j, j] if j < i else (max(rest, 0) + sites.noise[a]) ** -0.5
-        row[:count] = 0
-        row[count - 1] = 1
-        for i in range(count - 1, -1, -1):
-            weight = row[i] * root[i, i]
-            weights[own, slots[i]] = weight
+                    rest -= load(root, (i, k, 0)) * load(root, (j, k, 0))
+                store(root, (i, j, 0), rest * load(root, (j, j, 0)) if j < i else max(rest, 0))
+            for lane in range(LANES):
+                root[i, i, lane] = 1 / np.sqrt(root[i, i, lane] + own[i, _NOISE, lane])
+        for i in range(width):
+            store(row, (i, 0), i == width - 1)
+        for i in range(width - 1, -1, -1):
+            weight = load(row, (i, 0)) * load(root, (i, i, 0))
+            store(row, (i, 0), weight)
             for k in range(i):
-                row[k] -= weight * root[i, k]
+                store(row, (k, 0), load(row, (k, 0)) - weight * load(root, (i, k, 0)))
+        for lane in range(LANES):
+            for i in range(width):
+                weights[order[block * LANES + lane], i] = row[i, lane]

@@ -6,10 +6,17 @@ from firstguess_kernels.occultation import bending_angle, refractivity
 from firstguess_kernels.score import sample
 from firstguess_kernels.score.schedule import Schedule
 from firstguess_kernels.stencil import Stencil, interpolate
+from firstguess_kernels.synthesis import Mixing, Rows, Synthesis
 from firstguess_kernels.variational import BackgroundAdam, ObservationCost
 from support.backends import compiling, needs_triton
 
-MODULES = ("triton_math", "score.triton", "variational.triton", "occultation.triton")
+MODULES = (
+    "triton_math",
+    "score.triton",
+    "variational.triton",
+    "occultation.triton",
+    "synthesis.triton",
+)
 
 
 @needs_triton
@@ -28,3 +35,9 @@ def test_the_kernels_compile_for_gpus_without_spills():
         columns = pressure, 280 - z / 200, 0 * z, z
         bending_angle(*columns, 6.375e6 * ones, 6.371e6 * ones, ones, ones)
         refractivity(*columns, ones, ones)
+        rows = Rows(
+            torch.arange(17, device=device).int(), cell[:16].int(), members[:3, :16].clone()
+        )
+        Synthesis(Mixing(members, members, 32, 0), rows, ones[:16]).add(
+            members[:, :16], 1 * members
+        )

@@ -19,7 +19,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from firstguess.analysis import tails
-from firstguess.analysis.preconditioner import Preconditioner
+from firstguess.analysis.preconditioner import Likeness, Preconditioner
 from firstguess.analysis.solver import Cost, Solution, minimise
 from firstguess.analysis.terms import EnsembleTerm, MatrixTerm, StaticTerm, Term
 from firstguess.covariance.background import BackgroundErrors
@@ -64,6 +64,7 @@ class _Problem:
     weight: Floats  # (report,)
     error: Floats  # (report,): its own, with that weight
     spread: Floats  # (report,): the background's
+    likeness: Likeness
     cost: Cost
     departure: Tensor  # (superob,)
 
@@ -108,7 +109,7 @@ class Hybrid:
         for later in reversed(range(max(len(levels), learner.rounds))):
             weight = self._weights(problem, mean, levels.pop(0)) if levels else problem.weight
             if self._heavy_tails or learner.statistics is not problem.statistics:
-                problem = self._problem(learner.statistics, weight)
+                problem = self._problem(learner.statistics, weight, problem)
             mean = self._solve(problem, problem.departure, mean, math.inf if later else _TOLERANCE)
             if later < learner.rounds:
                 for probe in probes:
@@ -137,7 +138,7 @@ class Hybrid:
     def _probe(self, problem: _Problem, random: np.random.Generator) -> _Probe:
         static, rest = problem.cost.deviation.tensor_split([self._static.size])
         whole = [signs(own, random) for own in self._static.expand(static)]
-        truth = torch.cat([self._static.select(whole), signs(rest, random)])
+        truth = torch.cat([*self._static.select(whole), signs(rest, random)])
         noise = self._tensor(random.standard_normal(len(problem.departure)))
         return _Probe(whole, truth, noise, Solution.start(problem.cost, noise))
 
@@ -170,28 +171,46 @@ class Hybrid:
         background = self._background
         return node_deviations(background.basis, background.static(statistics), self._like)
 
-    def _problem(self, statistics: Statistics, weight: Floats) -> _Problem:
+    def _problem(
+        self, statistics: Statistics, weight: Floats, last: _Problem | None = None
+    ) -> _Problem:
         reports, errors = self._reports, self._errors
         own = np.hypot(errors.own(statistics.reports) / np.sqrt(weight), reports.staleness)
         share, error = merge(own, reports.superob, errors.correlation(statistics.reports))
         departure = np.bincount(reports.superob, share * reports.table.value).astype(float)
-        deviations = [
-            self._static.select(self._node_deviations(statistics)),
-            self._tensor(np.sqrt(errors.variances(statistics.reports).ravel()[self._bump_item])),
-        ]
+        if last and last.statistics is statistics:
+            likeness, deviation = last.likeness, last.cost.deviation
+        else:
+            variance = self._background.added(statistics) + self._background.inherited
+            likeness, deviation = (
+                self._preconditioner.likeness(variance),
+                self._deviation(statistics),
+            )
         flow = np.zeros(len(error))
         if self._ensemble:
-            size = self._background.ensemble_weight(statistics) ** 0.5
-            deviations.append(self._like.new_full((self._ensemble.size,), size))
-            flow = size**2 * as_array(self._ensemble.variance)
-        variance = self._background.added(statistics) + self._background.inherited
+            flow = self._background.ensemble_weight(statistics) * as_array(self._ensemble.variance)
         shared = reports.averaging @ errors.shared_deviations(statistics.reports)
-        spread = self._preconditioner.spread(variance)
-        root = self._preconditioner.root(variance, spread, error, shared, flow)
-        cost = Cost(self._terms, torch.cat(deviations), self._tensor(error), root)
+        root = self._preconditioner.root(likeness, error, shared, flow)
+        cost = Cost(self._terms, deviation, self._tensor(error), root)
         return _Problem(
-            statistics, weight, own, spread[reports.superob], cost, self._tensor(departure)
+            statistics,
+            weight,
+            own,
+            likeness.spread[reports.superob],
+            likeness,
+            cost,
+            self._tensor(departure),
         )
+
+    def _deviation(self, statistics: Statistics) -> Tensor:
+        """Of the control."""
+        parts = self._static.deviations(self._background.static(statistics), self._like)
+        shared = self._errors.variances(statistics.reports).ravel()[self._bump_item]
+        parts.append(self._tensor(np.sqrt(shared)))
+        if self._ensemble:
+            size = self._background.ensemble_weight(statistics) ** 0.5
+            parts.append(self._like.new_full((self._ensemble.size,), size))
+        return torch.cat(parts)
 
     def _findings(self, problem: _Problem, mean: Solution, probes: list[Solution]) -> Findings:
         cost, errors = problem.cost, self._errors

@@ -7,12 +7,14 @@ here is a close likeness of the true one; it changes how fast a solve ends, and 
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from firstguess.core.sparse import Sparse, bilinear
-from firstguess.covariance.basis import MAP, Basis
+from firstguess.covariance.basis import MAP, Basis, Variances
 from firstguess.covariance.modes import Source
 from firstguess.covariance.statistics import SOUNDING_DEPTHS, forecast_variance
 from firstguess.observing.departures import pressure_of
@@ -28,6 +30,15 @@ _KIND_STEP = 0.2  # Superobs whose unit vectors of weights round alike see the s
 _MOST_KINDS = 700  # for the work grows with their square
 # Shares of the background's variance, and of the members', that the likeness is taken to miss.
 _UNLIKE, _UNLIKE_FLOW = 0.001, 0.02
+
+
+@dataclass(frozen=True)
+class Likeness:
+    """Of the background's covariance between the superobs: see `Sites`."""
+
+    spread: Floats  # (superob,)
+    sight: Floats
+    covariances: Variances
 
 
 class Preconditioner:
@@ -47,47 +58,43 @@ class Preconditioner:
         count = np.bincount(self._kind)
         share = 1 / (self._size * count[self._kind])
         mean = csr_array((share, (self._kind, np.arange(len(table))))) @ weights
-        self._columns = _columns(basis, mean.toarray())
+        self._columns = _columns(basis, mean.toarray()).astype(np.float32)
         self._sight = _sight(variable, lat, lon)
         self._sets = _conditioning(np.c_[self._position, _KM_PER_HEIGHT * self._height], table)
 
-    def spread(self, variance: Floats) -> Floats:
-        """The deviation (superob,) that the modes' variances (place, mode) give."""
+    def likeness(self, variance: Variances) -> Likeness:
+        """Its shapes are those of the whole globe, and its sizes those of each superob's place."""
+        columns, kind, seen = self._columns, self._kind, np.square(self._sight).sum(2)
         corners, shares = self._places.indices.reshape(-1, 4), self._places.data.reshape(-1, 4)
-        fields = (np.square(self._columns) @ variance.T)[:, self._kind[:, None], corners]
-        local = (fields * shares).sum(2).T * np.square(self._sight).sum(2)
-        return np.asarray(self._size * np.sqrt(local.sum(1)))
+        fields = (np.square(columns) @ variance.T)[:, kind[:, None], corners]
+        spread = self._size * np.sqrt(((fields * shares).sum(2).T * seen).sum(1))
 
-    def root(
-        self, variance: Floats, spread: Floats, error: Floats, shared: Floats, flow: Floats
-    ) -> Sparse:
+        weight = np.sqrt(self._places.sum(0), dtype=np.float32)
+        usual = columns * np.sqrt(weight @ variance / weight.sum())
+        bands = [usual[:, :, band.modes] for band in self._basis.bands]
+        covariances = np.array([own @ own.mT for own in bands]).transpose(2, 3, 0, 1).copy()
+        plain = (np.square(usual).sum(2).T[kind] * seen).sum(1)
+        sight = self._sight * (spread / np.sqrt(plain + 1e-40))[:, None, None]
+        return Likeness(spread, sight, covariances)
+
+    def root(self, likeness: Likeness, error: Floats, shared: Floats, flow: Floats) -> Sparse:
         """U, where UᵀU is about the inverse covariance of the departures over their own errors.
 
-        `variance` is the modes' (place, mode), and `shared` the soundings' (superob, part).
-        `flow` is the variance that the ensemble term gives each superob.
+        `shared` are the soundings' deviations (superob, part), and `flow` is the variance that the
+        ensemble term gives each superob.
         """
-        columns, kind, sight = self._columns, self._kind, self._sight
-        weight = np.sqrt(self._places.sum(0))
-        usual = weight @ variance / weight.sum()
-        covariances = np.zeros((columns.shape[1], columns.shape[1], len(self._basis.bands), 2))
-        for length, band in enumerate(self._basis.bands):
-            own = columns[:, :, band.modes]
-            covariances[:, :, length] = np.moveaxis((own * usual[band.modes]) @ own.mT, 0, -1)
-
-        # The shapes are those of the whole globe, and the sizes those of each superob's place.
-        plain = (covariances.sum(2)[kind, kind] * np.square(sight).sum(2)).sum(1)
         heights = self._height[:, None] / SOUNDING_DEPTHS
         sites = Sites(
             self._position / self._basis.bands[0].lattice.length_km,
-            sight * (spread / error / np.sqrt(plain + 1e-40))[:, None, None],
-            kind,
-            covariances,
-            1 + (_UNLIKE * spread**2 + _UNLIKE_FLOW * flow) / error**2,
+            likeness.sight / error[:, None, None],
+            self._kind,
+            likeness.covariances,
+            1 + (_UNLIKE * likeness.spread**2 + _UNLIKE_FLOW * flow) / error**2,
             self._profile,
             np.stack([shared / error[:, None], heights], 2),
         )
         sets = self._sets
-        starts = np.arange(0, sets.size + 1, sets.shape[1])
+        starts = np.arange(0, sets.size + 1, sets.shape[1], sets.dtype)
         parts = (inverse_root(sites, sets).ravel(), sets.clip(min=0).ravel(), starts)
         return Sparse(csr_array(parts, shape=(len(sets), len(sets))))
 
@@ -142,7 +149,7 @@ def _conditioning(points: Floats, table: Observations) -> Index:
     sets[dry, _OWN:] = _earlier(points, dry, _OTHERS)
     sets.sort(1)
     sets[:, 1:][sets[:, 1:] == sets[:, :-1]] = -1
-    return np.column_stack([sets, np.arange(len(points))])
+    return np.column_stack([sets, np.arange(len(points))]).astype(np.int32)
 
 
 def _earlier(points: Floats, order: Index, count: int) -> Index:

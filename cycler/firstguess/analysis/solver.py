@@ -40,6 +40,11 @@ class Cost:
             term.adjoint(dual, own)
         return control.mul_(self.deviation)
 
+    def covariance(self, dual: Tensor) -> Tensor:
+        """G Gᵀ λ"""
+        pairs = zip(self.terms, self.split(self.deviation), strict=True)
+        return torch.stack([term.covariance(dual, own) for term, own in pairs]).sum(0)
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -53,7 +58,7 @@ class Solution:
         """Nothing, or else the best multiple of a solution that was found with other errors."""
         if last is None or not last.dual.any():
             return cls(torch.zeros_like(departure), torch.zeros_like(departure))
-        fitted = cost.forward(cost.adjoint(last.dual))
+        fitted = cost.covariance(last.dual)
         curvature = float(last.dual.dot(fitted + cost.error**2 * last.dual))
         scale = float(last.dual.dot(departure)) / curvature if curvature > 0 else 0
         return cls(scale * last.dual, scale * fitted)
@@ -75,8 +80,11 @@ def minimise(
         slope = _square(whitened)
         if not (slope > _SETTLED**2 * scale or _square(residual) > tolerance**2 * scale):
             break
-        direction, last = (cost.root.T @ whitened) / error + slope / last * direction, slope
-        image = cost.forward(cost.adjoint(direction))
+        direction, last = (
+            cost.root.transposed_times(whitened) / error + slope / last * direction,
+            slope,
+        )
+        image = cost.covariance(direction)
         step = slope / float(direction.dot(image + error**2 * direction))
         dual.add_(direction, alpha=step)
         fitted.add_(image, alpha=step)

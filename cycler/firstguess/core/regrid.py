@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -24,8 +25,13 @@ def resample(fields: torch.Tensor, source: Grid, target: Grid) -> torch.Tensor:
     """The same for maps (..., lat, lon) that are not weather, such as variances."""
     if source == target:
         return fields
-    rows, columns = (torch.tensor(w).to(fields) for w in axis_weights(source, target))
-    return rows @ fields @ columns.T
+    rows, columns = (weights.to(fields) for weights in _weights(source, target))
+    return rows @ (fields @ columns.T)
+
+
+@lru_cache(maxsize=32)
+def _weights(source: Grid, target: Grid) -> list[torch.Tensor]:
+    return [torch.tensor(weights) for weights in axis_weights(source, target)]
 
 
 def mend_poles(state: State) -> State:

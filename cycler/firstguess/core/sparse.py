@@ -26,6 +26,12 @@ class Sparse:
     def T(self) -> Sparse:
         return Sparse(self.matrix.T)
 
+    def transposed_times(self, vector: Tensor) -> Tensor:
+        """The CPU needs no transposed copy for that."""
+        if vector.is_cpu:
+            return torch.from_numpy(self.matrix.T @ vector.numpy())
+        return self.T @ vector
+
     def __matmul__(self, dense: Tensor) -> Tensor:
         """`dense` is a vector or a matrix."""
         if dense.ndim == 1 and dense.is_cpu:

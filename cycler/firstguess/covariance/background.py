@@ -13,9 +13,8 @@ import numpy as np
 
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
-from firstguess.covariance.basis import Basis
+from firstguess.covariance.basis import TINY, Basis, Variances
 from firstguess.covariance.statistics import Statistics, climate_variance, forecast_variance
-from firstguess_obsproc.grid import Floats
 
 
 @dataclass(frozen=True)
@@ -26,20 +25,20 @@ class BackgroundErrors:
     terrain: Terrain
     mean: State
     spread: State | None  # of the members in the ensemble term, if there is one
-    inherited: Floats  # the static likeness of what was inherited
+    inherited: Variances  # the static likeness of what was inherited
     size: float | None = None  # fixes the added deviation, as a multiple of the prior's
     prior: Statistics = Statistics()  # noqa: RUF009  (frozen)
     static_share: float | None = None  # fixes the weights; the members then hold both parts
     cold: bool = False  # whether the background is another day's weather, and not a forecast
-    _last: dict[Statistics, Floats] = field(default_factory=dict, init=False, repr=False)
+    _last: dict[Statistics, Variances] = field(default_factory=dict, init=False, repr=False)
 
-    def added(self, statistics: Statistics) -> Floats:
+    def added(self, statistics: Statistics) -> Variances:
         if statistics not in self._last:
             self._last.clear()
             self._last[statistics] = self._added(statistics)
         return self._last[statistics]
 
-    def _added(self, statistics: Statistics) -> Floats:
+    def _added(self, statistics: Statistics) -> Variances:
         modes = self.basis.modes
         if self.size is None:
             return forecast_variance(modes, statistics.background, self.cold)
@@ -51,13 +50,18 @@ class BackgroundErrors:
             return 0
         return statistics.ensemble_weight if self.static_share is None else 1 - self.static_share
 
-    def static_parts(self, statistics: Statistics) -> tuple[Floats, Floats]:
+    def static_parts(self, statistics: Statistics) -> tuple[Variances, Variances]:
         """The added and the inherited variance in the static term."""
         share = 1 - self.ensemble_weight(statistics)
         added = self.added(statistics)
         return added if self.static_share is None else share * added, share * self.inherited
 
-    def static(self, statistics: Statistics) -> Floats:
+    def added_share(self, statistics: Statistics) -> Variances:
+        """Of the static term's variance."""
+        added, inherited = self.static_parts(statistics)
+        return added / (added + inherited + TINY)
+
+    def static(self, statistics: Statistics) -> Variances:
         return np.asarray(np.add(*self.static_parts(statistics)))
 
     def deviation(self, statistics: Statistics) -> State:

@@ -25,12 +25,15 @@ from firstguess.covariance.modes import (
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats, Grid
 from firstguess_obsproc.poles import EASTWARD
-from firstguess_obsproc.thermo import GRAVITY, R_DRY
+from firstguess_obsproc.thermo import GRAVITY, R_DRY, Array
 
 MAP = Grid.regular(7.5)  # The modes' variances are maps on this grid, flattened to `place`.
 MAP_LAT = np.repeat(MAP.lat, MAP.lon.size)
+Variances = Array  # (place, mode), or (place, channel); float32, for there are a million
+TINY = 1e-30  # keeps a sum of them from being zero
 OMEGA = 7.292e-5  # the Earth's rotation, s-1
 
+_SINE_SQUARED = np.square(np.sin(np.radians(MAP_LAT)), dtype=np.float32)[:, None]
 _RESOLVED_KM = 85.0  # the shortest length that a grid carries, for each degree of its spacing
 _FAINT = 0.05  # A bump counts as zero where it is less than this.
 _DENSITY, _DENSITY_K = 1.22, 285.0  # kg m-3 at sea level, and at which temperature
@@ -107,36 +110,41 @@ class Basis:
         return Band(nodes, own, from_map, self._values[own], self._gradients[own])
 
     @cached_property
-    def _rotation(self) -> Floats:
-        """(place, mode): for balanced modes, the mean of sin²(latitude) under the kernel."""
-        width = np.array(LENGTHS_KM)[self.modes.length] / (2 * EARTH_RADIUS_KM)
-        square = np.sin(np.radians(MAP_LAT))[:, None] ** 2
-        smoothed = 1 / 3 + (square - 1 / 3) * np.exp(-3 * width**2)
-        return np.where(self.modes.source == Source.BALANCED, smoothed, 1)
+    def _squares(self) -> list[Array]:
+        """(mode, plane): the variance that is the same everywhere, and that which turns."""
+        scalars, winds = self._values**2, np.square(self._gradients).sum(1)
+        turning = scalars * (self.modes.source == Source.BALANCED)[:, None]
+        # Under the kernel sin²(latitude) averages to 1/3 plus a share of its excess over that.
+        width = np.array(LENGTHS_KM)[self.modes.length, None] / (2 * EARTH_RADIUS_KM)
+        share = np.exp(-3 * width**2)
+        same = np.c_[scalars - turning * (2 + share) / 3, winds]
+        return [same.astype(np.float32), (turning * share).astype(np.float32)]
 
-    def plane_variance(self, variance: Floats) -> Floats:
+    def plane_variance(self, variance: Variances) -> Variances:
         """From (place, mode) to (place, plane)."""
-        scalars = (variance * self._rotation) @ self._values**2
-        return np.asarray(np.c_[scalars, variance @ np.square(self._gradients).sum(1)])
+        planes, turning = (variance @ squares for squares in self._squares)
+        planes[:, : self.scalar_planes] += _SINE_SQUARED * turning
+        return np.asarray(planes)
 
-    def channel_variance(self, variance: Floats) -> Floats:
+    def channel_variance(self, variance: Variances) -> Variances:
         """From (place, mode) to (place, channel), for typical terrain and before `proportion`."""
         return np.asarray(self.plane_variance(variance) @ self._to_channels)
 
-    def channel_variance_adjoint(self, weight: Floats) -> Floats:
-        scalars, winds = np.split(weight @ self._to_channels.T, [self.scalar_planes], 1)
-        by_scalars = scalars @ self._values.T**2 * self._rotation
-        return np.asarray(by_scalars + winds @ np.square(self._gradients).sum(1).T)
+    def channel_variance_adjoint(self, weight: Variances) -> Variances:
+        planes = weight @ self._to_channels.T
+        both = np.c_[planes, _SINE_SQUARED * planes[:, : self.scalar_planes]]
+        return np.asarray(both @ np.hstack(self._squares).T)
 
     @cached_property
-    def _to_channels(self) -> Floats:
+    def _to_channels(self) -> Array:
         repeated = np.tril(np.equal.outer(self.plane_channel, self.plane_channel), -1).any(1)
         weight = np.where(repeated, _SHAPED_POWER, 1)
-        return np.asarray(weight[:, None] * np.eye(len(self.channels))[self.plane_channel])
+        return np.asarray(weight[:, None] * np.eye(len(self.channels))[self.plane_channel], "f")
 
-    def correlation(self, variance: Floats) -> Floats:
+    def correlation(self, variance: Variances) -> Floats:
         """(channel, channel) at one point, on average over the globe."""
-        scalars, plain = (variance * self._rotation).mean(0), variance.mean(0)
+        plain, balanced = variance.mean(0), self.modes.source == Source.BALANCED
+        scalars = np.where(balanced, _SINE_SQUARED[:, 0] @ variance / len(variance), plain)
         count, size = self.scalar_planes, len(self.plane_channel)
         planes = np.zeros((size, size))
         planes[:count, :count] = (self._values.T * scalars) @ self._values
@@ -158,7 +166,7 @@ class Basis:
             maps[plane] = resample(ground[None], terrain.grid, mean.grid)[0]
         return maps
 
-    def deviation(self, variance: Floats, mean: State, terrain: Terrain) -> State:
+    def deviation(self, variance: Variances, mean: State, terrain: Terrain) -> State:
         """The standard deviation that the modes' variances (place, mode) give about this state."""
         planes = torch.tensor(self.plane_variance(variance).T.reshape(-1, *MAP.shape))
         planes = resample(planes.to(mean.values), MAP, mean.grid)

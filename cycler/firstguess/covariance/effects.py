@@ -16,6 +16,7 @@ import numpy as np
 
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.superobs import Index
+from firstguess_obsproc.thermo import Array
 
 Effects = Mapping[str, Floats]  # by factor: (region, group). An absent one is zero.
 
@@ -28,23 +29,24 @@ class Factor:
     prior: float  # standard deviation of its effects
     group: Index  # (item,)
     groups: int
-    regions: Floats  # (place, region): shares that sum to one
+    regions: Array  # (place, region): shares that sum to one
 
 
 @dataclass(frozen=True)
 class Evidence:
     """Sums of squares (place, item) of the whitened solution."""
 
-    real: Floats
-    simulated: Floats
+    real: Array
+    simulated: Array
 
 
-def multipliers(factors: Sequence[Factor], effects: Effects) -> Floats:
+def multipliers(factors: Sequence[Factor], effects: Effects) -> Array:
     """(place, item): what the effects multiply each variance by."""
     if not (known := [factor for factor in factors if factor.name in effects]):
         return np.ones((len(factors[0].regions), len(factors[0].group)))
     by_item = np.concatenate([effects[factor.name][:, factor.group] for factor in known])
-    return np.asarray(np.exp(np.hstack([factor.regions for factor in known]) @ by_item))
+    logs = np.hstack([factor.regions for factor in known]) @ by_item.astype(np.float32)
+    return np.asarray(np.exp(logs, out=logs))
 
 
 def steps(
@@ -55,8 +57,16 @@ def steps(
     The effects rest on this many `cycles` of such evidence. `trust`, up to 1, discounts it.
     """
     expected, changes = evidence.simulated, {}
+    real_sums, sums = evidence.real.sum(0, keepdims=True), expected.sum(0, keepdims=True)
+    everywhere = np.ones(sums.shape)  # What `expected` has yet to be multiplied by.
     for factor in factors:
-        real, simulated = (trust * _pooled(factor, x) for x in (evidence.real, expected))
+        regional = factor.regions.shape[1] > 1
+        pair = (
+            [factor.regions.T @ x for x in (evidence.real, expected)]
+            if regional
+            else [real_sums, sums]
+        )
+        real, simulated = (trust * _pooled(factor, x) for x in (pair[0], pair[1] * everywhere))
         stiffness = 3 / factor.prior**2  # 2, and half as much again for the simulation's noise
         target = real - trust * stiffness * effects.get(factor.name, 0) / cycles
         step = np.zeros_like(real)
@@ -64,11 +74,14 @@ def steps(
             grown = simulated * np.exp(step)
             step += (target - grown - stiffness * step) / (grown + stiffness)
             step = step.clip(-_LONGEST_STEP, _LONGEST_STEP)
-        expected = expected * np.exp(factor.regions @ step[:, factor.group])
+        if regional:
+            expected = expected * multipliers([factor], {factor.name: step})
+            sums = expected.sum(0, keepdims=True)
+        else:
+            everywhere *= np.exp(step[:, factor.group])
         changes[factor.name] = step
     return changes
 
 
-def _pooled(factor: Factor, squares: Floats) -> Floats:
-    rows = factor.regions.T @ squares
+def _pooled(factor: Factor, rows: Array) -> Floats:
     return np.array([np.bincount(factor.group, row, factor.groups) for row in rows], dtype=float)

@@ -9,11 +9,14 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+import torch
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
+from torch import Tensor
 
-from firstguess.core.sparse import Sparse, compact
+from firstguess.core.sparse import compact
 from firstguess.covariance.modes import SPACING
+from firstguess_kernels.synthesis import Mixing, Rows, Synthesis
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats, Grid, cartesian
 from firstguess_obsproc.superobs import Index
 
@@ -47,8 +50,12 @@ class Kernel:
     """From unit noise on some of a lattice's nodes to fields of unit variance at some places."""
 
     nodes: Index
-    value: Sparse  # (place, node)
-    gradient: Sparse  # (place, node x 2): eastward and northward, times the length
+    rows: Rows  # (place, node): the value, and the eastward and northward slopes times the length
+    sine: Tensor  # (node,): of the latitude
+
+    def synthesis(self, mixing: Mixing) -> Synthesis:
+        device = mixing.plain.device
+        return Synthesis(mixing, self.rows.to(device), self.sine.to(device))
 
 
 @lru_cache(maxsize=16)
@@ -60,8 +67,10 @@ def lattice(length_km: float) -> Lattice:
     return Lattice(length_km, lat, lon, KDTree(cartesian(lat, lon)))
 
 
-def kernel(nodes: Lattice, lat: Floats, lon: Floats) -> Kernel:
-    length = nodes.length_km
+def kernel_at(nodes: Lattice, grid: Grid, points: Index) -> Kernel:
+    """For points that are numbered row by row."""
+    length, (row, column) = nodes.length_km, np.divmod(points, grid.lon.size)
+    lat, lon = grid.lat[row], grid.lon[column]
     places = KDTree(cartesian(lat, lon), balanced_tree=False, compact_nodes=False)
     pairs = places.sparse_distance_matrix(nodes.tree, _REACH * length, output_type="ndarray")
     scale = np.sqrt(_AREA / len(nodes) / (np.pi * length**2 / 2))
@@ -73,25 +82,19 @@ def kernel(nodes: Lattice, lat: Floats, lon: Floats) -> Kernel:
     # Unit vectors to the east and north. On a pole they are the limits along each meridian.
     axes = np.stack([cartesian(0 * lat, lon + 90), cartesian(lat + 90, lon)], 1) / EARTH_RADIUS_KM
     node = nodes.tree.data.astype(np.float32)[whole.indices]
-    slope = np.einsum("pax,px->pa", axes.astype(np.float32)[place], node)
-    slope *= 2 / length * value.data[:, None]
-    columns = 2 * value.indices[:, None] + np.arange(2, dtype=np.int32)
-    parts = (slope.ravel(), columns.ravel(), 2 * value.indptr)
-    return Kernel(used, Sparse(value), Sparse(csr_array(parts, shape=(len(lat), 2 * len(used)))))
-
-
-def grid_points(grid: Grid, points: Index) -> tuple[Floats, Floats]:
-    """The latitudes and longitudes of points that are numbered row by row."""
-    row, column = np.divmod(points, grid.lon.size)
-    return grid.lat[row], grid.lon[column]
+    weights = np.tile(value.data.astype(np.float32), (3, 1))
+    weights[1:] *= np.einsum("pax,px->ap", (2 / length * axes).astype(np.float32)[place], node)
+    rows = Rows._make(map(torch.from_numpy, (value.indptr, value.indices, weights)))
+    return Kernel(used, rows, torch.from_numpy(np.sin(np.radians(nodes.lat[used]))).float())
 
 
 @lru_cache(maxsize=16)
 def grid_kernel(length_km: float, grid: Grid) -> Kernel:
     """For all of a grid's points, and kept for the next cycle."""
-    return kernel(lattice(length_km), *grid_points(grid, np.arange(np.prod(grid.shape))))
+    return kernel_at(lattice(length_km), grid, np.arange(np.prod(grid.shape)))
 
 
+@lru_cache(maxsize=32)
 def carrier(length_km: float, grid: Grid) -> Grid:
     """The coarsest grid that resolves this length well, and no finer than `grid`."""
     spacing = next((step for shortest, step in _CARRIERS if length_km >= shortest), 0.25)

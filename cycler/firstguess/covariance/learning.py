@@ -53,8 +53,7 @@ class Learner:
 
     def learn(self, findings: Findings) -> None:
         old, background = self.statistics, self._background
-        added, inherited = background.static_parts(old)
-        share = added / (added + inherited + 1e-40)
+        share = background.added_share(old)
         real, simulated = findings.static.real, findings.static.simulated
         rate = max((1 + self._age) ** -0.4, _SLOWEST)
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from firstguess.core.regrid import mend_poles, resample
 from firstguess.core.state import State
-from firstguess.covariance.basis import MAP, Basis, proportion
-from firstguess_obsproc.grid import Floats
+from firstguess.covariance.basis import MAP, TINY, Basis, Variances, proportion
+from firstguess_kernels.backend import empty_beside
 
 _FORECAST_LIKE = 2.0  # Spread up to this multiple of a forecast's variance has a forecast's shape.
 _FITTING_STEPS = 4
@@ -20,17 +20,19 @@ _UNSAMPLED = 0.2
 _RELAXATIONS = torch.linspace(-0.5, 1, 76)
 
 
-def likeness(basis: Basis, mean: State, spread: State, forecast: Floats, climate: Floats) -> Floats:
+def likeness(
+    basis: Basis, mean: State, spread: State, forecast: Variances, climate: Variances
+) -> Variances:
     """Variances (place, mode) that give about this spread, smoothed.
 
     Small spread is shaped like a forecast's error, and what exceeds that like a cold start's.
     """
     relative = (spread.values[0] / proportion(mean).clamp(min=1e-12)).square()
-    target = resample(relative, mean.grid, MAP).flatten(1).T.cpu().double().numpy()
-    usual, unrelated = (basis.channel_variance(x) + 1e-40 for x in (forecast, climate))
+    target = resample(relative, mean.grid, MAP).flatten(1).T.cpu().numpy()
+    usual, unrelated = (basis.channel_variance(x) + TINY for x in (forecast, climate))
     target += 1e-6 * usual
 
-    def by_mode(ratio: Floats, total: Floats) -> Floats:
+    def by_mode(ratio: Variances, total: Variances) -> Variances:
         """Its mean over the channels, weighted by the mode's share in each."""
         weighted, weights = (basis.channel_variance_adjoint(x / total) for x in (ratio, 1))
         return np.asarray(weighted / weights)
@@ -39,7 +41,7 @@ def likeness(basis: Basis, mean: State, spread: State, forecast: Floats, climate
     variance = forecast * by_mode(small / usual, usual)
     variance += climate * by_mode(np.sqrt((target - small) / unrelated), unrelated) ** 2
     for _ in range(_FITTING_STEPS):
-        fitted = basis.channel_variance(variance) + 1e-40
+        fitted = basis.channel_variance(variance) + TINY
         variance *= np.exp(by_mode(np.log(target / fitted), fitted))
     return np.asarray(variance)
 
@@ -86,7 +88,7 @@ def _relax(now: Tensor, aim: Tensor, share: Tensor | float) -> Tensor:
 
 def _rescaled(ensemble: State, now: Tensor, aim: Tensor) -> State:
     mean = ensemble.mean().values
-    anomalies = ensemble.values - mean
-    anomalies -= anomalies.mean(0)  # A large factor would multiply the mean's rounding error.
-    anomalies *= torch.where(now > 0, aim / now, 1)
-    return mend_poles(ensemble.with_values(anomalies.add_(mean)))
+    anomalies = torch.sub(ensemble.values, mean, out=empty_beside(mean, *ensemble.values.shape))
+    factor = torch.where(now > 0, aim / now, 1)
+    mean = mean - factor * anomalies.mean(0)  # A large factor multiplies the mean's rounding error.
+    return mend_poles(ensemble.with_values(torch.addcmul(mean, anomalies, factor, out=anomalies)))

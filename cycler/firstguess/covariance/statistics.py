@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from firstguess.core.bundle import Bundle, read_bundle, write_bundle
-from firstguess.covariance.basis import MAP, MAP_LAT
+from firstguess.covariance.basis import MAP, MAP_LAT, Variances
 from firstguess.covariance.effects import Effects, Factor, multipliers
 from firstguess.covariance.lattice import lattice
 from firstguess.covariance.modes import DEPTHS, LENGTHS_KM, Modes, Source
@@ -88,22 +88,26 @@ def read_statistics(path: Path) -> Statistics:
     return replace(found, cycles=0)
 
 
-def forecast_variance(modes: Modes, effects: Effects, cold: bool = False) -> Floats:
-    """(place, mode): what one forecast adds to the error, or all of a `cold` start's error."""
-    variance = modes.forecast * _by_latitude(modes) + (climate_variance(modes) if cold else 0)
-    return np.asarray(variance * multipliers(background_factors(modes), effects))
+def forecast_variance(modes: Modes, effects: Effects, cold: bool = False) -> Variances:
+    """What one forecast adds to the error, or all of a `cold` start's error."""
+    variance = _by_latitude(modes, modes.forecast, 1)
+    if cold:
+        variance += climate_variance(modes)
+    if effects:
+        variance *= multipliers(background_factors(modes), effects)
+    return variance
 
 
-def climate_variance(modes: Modes) -> Floats:
-    """(place, mode): the error of a guess from another day."""
-    return np.asarray(modes.climate * _by_latitude(modes, 1.5))
+def climate_variance(modes: Modes) -> Variances:
+    """The error of a guess from another day."""
+    return _by_latitude(modes, modes.climate, 1.5)
 
 
-def _by_latitude(modes: Modes, power: float = 1) -> Floats:
-    poleward = np.sin(np.radians(3 * np.abs(MAP_LAT).clip(max=30)))[:, None] ** 2
-    return np.where(
-        modes.source == Source.BALANCED, (_TROPICS + (1 - _TROPICS) * poleward) ** power, 1
-    )
+def _by_latitude(modes: Modes, variance: Floats, power: float) -> Variances:
+    poleward = np.sin(np.radians(3 * np.abs(MAP.lat).clip(max=30)))[:, None] ** 2
+    balanced = (_TROPICS + (1 - _TROPICS) * poleward) ** power
+    rows = variance * np.where(modes.source == Source.BALANCED, balanced, 1)
+    return rows.astype(np.float32).repeat(MAP.lon.size, 0)
 
 
 def background_factors(modes: Modes) -> list[Factor]:
@@ -155,7 +159,7 @@ def _factor(name: str, prior: float, axes: dict[str, tuple[Index, int]], regions
     group, groups = np.zeros_like(axes["layer"][0]), 1
     for index, size in (axes[word] for word in name.split() if word in axes):
         group, groups = group * size + index, groups * size
-    return Factor(name, prior, group, groups, regions)
+    return Factor(name, prior, group, groups, regions.astype(np.float32))
 
 
 @cache

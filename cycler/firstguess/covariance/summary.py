@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from firstguess.covariance.background import BackgroundErrors
-from firstguess.covariance.basis import MAP
+from firstguess.covariance.basis import MAP, TINY
 from firstguess.covariance.modes import LENGTHS_KM
 from firstguess.covariance.reports import ReportErrors
 from firstguess.covariance.statistics import (
@@ -55,8 +55,8 @@ def _background(errors: BackgroundErrors, statistics: Statistics) -> dict[str, d
         for name, own in zip(_REGIONS, rows, strict=True)
         if own.any()
     }
-    variance = errors.added(statistics) + errors.inherited + 1e-40
-    logs = np.log(LENGTHS_KM)[basis.modes.length]
+    variance = errors.added(statistics) + errors.inherited + TINY
+    logs = np.log(LENGTHS_KM, dtype=np.float32)[basis.modes.length]
     weighted, total = (_AREA @ basis.channel_variance(x) for x in (variance * logs, variance))
     found["length_km"] = np.exp(weighted / total)
     return {

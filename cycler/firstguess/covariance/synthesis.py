@@ -3,67 +3,59 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from firstguess.core.regrid import mend_poles, resample
+from firstguess.core.sparse import Sparse, bilinear
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
-from firstguess.covariance.basis import Band, Basis
-from firstguess.covariance.lattice import Kernel, carrier, grid_kernel, grid_points, kernel
+from firstguess.covariance.basis import Band, Basis, Variances
+from firstguess.covariance.lattice import Kernel, carrier, grid_kernel, kernel_at
 from firstguess.covariance.modes import Source
-from firstguess_obsproc.grid import Floats, Grid
+from firstguess_kernels.synthesis import Mixing, aligned
+from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.superobs import Index
 
 _KEPT_POINTS = 70_000  # Kernels of larger grids are made afresh, in pieces of this size.
+_SIGNS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1) * np.float32(2) - 1
 
 
-class Synthesis:
-    """One band's linear map from noise (node, mode) to errors (place, plane), and its adjoint.
+class Layout:
+    """Where some of a basis's planes lie in the rows of errors that the kernels make."""
 
-    Nodes, modes and planes that have nothing to do with the others are left out.
-    """
-
-    def __init__(self, basis: Basis, band: Band, at: Kernel, planes: Index, like: Tensor) -> None:
-        touched = np.r_[band.values.any(0), band.gradients.any((0, 1))][planes]
-        self._planes = slice(None) if touched.all() else torch.tensor(np.flatnonzero(touched))
-        planes = planes[touched]
-        scalar = planes < basis.scalar_planes
-        values = band.values[:, planes[scalar]]
-        gradients = band.gradients[:, :, planes[~scalar] - basis.scalar_planes]
-        self.nodes = at.nodes
-        self.modes = np.flatnonzero(values.any(1) | gradients.any((1, 2)))
-        source = basis.modes.source[band.modes][self.modes]
-        self._first, self._last = np.searchsorted(source, [Source.BALANCED, Source.BALANCED + 1])
-        self._kernel, self._scalars = at, int(scalar.sum())
-        self._values = torch.tensor(values[self.modes[self._first :]]).to(like)
-        self._gradients = torch.tensor(gradients[self.modes[: self._last]]).to(like).flatten(1)
-        self._sine = torch.tensor(np.sin(np.radians(band.lattice.lat[at.nodes, None]))).to(like)
-
-    def add(self, noise: Tensor, errors: Tensor) -> None:
-        first, last = self._first, self._last
-        winds = noise[:, :last] @ self._gradients
-        scalars = (noise[:, first:last] * self._sine) @ self._values[: last - first]
-        scalars.addmm_(noise[:, last:], self._values[last - first :])
-        winds = winds.view(2 * len(noise), winds.shape[1] // 2)
-        parts = [self._kernel.value @ scalars, self._kernel.gradient @ winds]
-        errors[:, self._planes] += torch.cat(parts, 1)
-
-    def adjoint(self, errors: Tensor, noise: Tensor) -> None:
-        """Writes into `noise`."""
-        first, last, errors = self._first, self._last, errors[:, self._planes]
-        torch.mm(
-            self._kernel.value.T @ errors[:, : self._scalars], self._values.T, out=noise[:, first:]
-        )
-        noise[:, :first] = 0
-        noise[:, first:last] *= self._sine
-        winds = self._kernel.gradient.T @ errors[:, self._scalars :]
-        noise[:, :last].addmm_(winds.view(len(noise), 2 * winds.shape[1]), self._gradients.T)
+    def __init__(self, basis: Basis, planes: Index, device: torch.device) -> None:
+        scalars, winds = np.split(planes, [np.searchsorted(planes, basis.scalar_planes)])
+        # A band that touches only a few planes then works on only the first columns.
+        bands = sum(band.values[:, scalars].any(0).astype(int) for band in basis.bands)
+        column = np.argsort(np.argsort(-bands, kind="stable"))
+        self.columns = np.r_[column, aligned(len(scalars)) + np.arange(len(winds))]  # (plane,)
+        self.width = aligned(len(scalars)) + aligned(len(winds))
+        self.mixings = []  # for each band
+        for band in basis.bands:
+            values = np.zeros((len(band.values), aligned(len(scalars))))
+            values[:, column] = band.values[:, scalars]
+            values = values[:, : aligned(column[values[:, column].any(0)].max(initial=-1) + 1)]
+            slopes = band.gradients[:, :, winds - basis.scalar_planes]
+            slopes = np.pad(slopes, ((0, 0), (0, 0), (0, aligned(len(winds)) - len(winds))))
+            slopes = slopes.reshape(len(values), -1)[:, : None if slopes.any() else 0]
+            balanced = (basis.modes.source[band.modes] == Source.BALANCED)[:, None]
+            both = np.array(
+                [np.c_[values * ~balanced, slopes], np.c_[values * balanced, 0 * slopes]]
+            )
+            plain, turning = torch.tensor(both, dtype=torch.float32, device=device)
+            self.mixings.append(Mixing(plain, turning, values.shape[1], slopes.shape[1] // 2))
 
 
-def node_deviations(basis: Basis, variance: Floats, like: Tensor) -> list[Tensor]:
+@lru_cache(maxsize=2)
+def _whole_layout(basis: Basis, device: torch.device) -> Layout:
+    return Layout(basis, np.arange(len(basis.plane_channel)), device)
+
+
+def node_deviations(basis: Basis, variance: Variances, like: Tensor) -> list[Tensor]:
     """For each band (node, mode), from the modes' variances (place, mode)."""
     maps = torch.tensor(variance).to(like)
     return [(band.from_map @ maps[:, band.modes]).sqrt_() for band in basis.bands]
@@ -73,40 +65,58 @@ class Fields:
     """Errors on a state's grid, from each band's noise (node, mode) times its deviation."""
 
     def __init__(self, basis: Basis, mean: State, terrain: Terrain) -> None:
-        self._basis, self._mean, self._maps = basis, mean, basis.plane_maps(mean, terrain)
+        self.mean, self.maps = mean, basis.plane_maps(mean, terrain)
+        self._basis, self._layout = basis, _whole_layout(basis, mean.values.device)
 
     def __call__(self, noise: Sequence[Tensor]) -> Tensor:
         """(channel, lat, lon)"""
-        basis, grid = self._basis, self._mean.grid
-        sums: dict[Grid, Tensor] = {}
-        for band, own in zip(basis.bands, noise, strict=True):
-            on = carrier(band.lattice.length_km, grid)
-            if on not in sums:
-                sums[on] = own.new_zeros(on.lat.size * on.lon.size, len(self._maps))
-            for rows, at in _kernels(band, on):
-                part = Synthesis(basis, band, at, np.arange(len(self._maps)), own)
-                whole = len(at.nodes) == len(own)
-                part.add(own if whole else own[torch.tensor(at.nodes)], sums[on][rows])
-        planes = torch.zeros_like(self._maps)
-        for on, total in sums.items():
-            planes += resample(total.T.reshape(-1, *on.shape), on, grid)
-        fields = basis.sum_planes(planes.mul_(self._maps))
-        return mend_poles(self._mean.with_values(fields[None])).values[0]
+        values = torch.zeros_like(self.mean.values)
+        self._add(values[0], noise, None)
+        return mend_poles(self.mean.with_values(values)).values[0]
 
-    def draw(self, variance: Floats, samples: int, random: np.random.Generator) -> Tensor:
+    def draw(self, variance: Variances, samples: int, random: np.random.Generator) -> Tensor:
         """Random errors (sample, channel, lat, lon) with these variances (place, mode)."""
-        deviations = node_deviations(self._basis, variance, self._maps)
-        values = self._maps.new_empty(samples, *self._mean.values.shape[1:])
+        deviations = node_deviations(self._basis, variance, self.maps)
+        values = self.maps.new_zeros(samples, *self.mean.values.shape[1:])
         for sample in values:
-            sample.copy_(self([signs(own, random).mul_(own) for own in deviations]))
-        return values
+            self._add(sample, [signs(own, random) for own in deviations], deviations)
+        return mend_poles(self.mean.with_values(values)).values
+
+    def _add(
+        self, fields: Tensor, noise: Sequence[Tensor], deviations: Sequence[Tensor] | None
+    ) -> None:
+        basis, grid, layout = self._basis, self.mean.grid, self._layout
+        sums: dict[Grid, Tensor] = {}
+        for index, band in enumerate(basis.bands):
+            on, own = carrier(band.lattice.length_km, grid), [noise[index]]
+            own += [deviations[index]] if deviations else []
+            if on not in sums:
+                sums[on] = fields.new_zeros(on.lat.size * on.lon.size, layout.width)
+            for rows, at in _kernels(band, on):
+                whole = len(at.nodes) == len(band.lattice)
+                first, *rest = own if whole else (x[torch.from_numpy(at.nodes)] for x in own)
+                at.synthesis(layout.mixings[index]).add(first, sums[on][rows], *rest)
+        on, total = sums.popitem()  # the finest
+        for coarser, own in sums.items():
+            total += _refining(coarser, on) @ own
+        planes = resample(total.T.contiguous().view(-1, *on.shape), on, grid)
+        for column, scale, channel in zip(
+            layout.columns, self.maps, basis.plane_channel, strict=True
+        ):
+            fields[channel].addcmul_(planes[column], scale)
+
+
+@lru_cache(maxsize=8)
+def _refining(source: Grid, target: Grid) -> Sparse:
+    lat, lon = np.meshgrid(target.lat, target.lon, indexing="ij")
+    return Sparse(bilinear(source, lat.ravel(), lon.ravel()))
 
 
 def signs(like: Tensor, random: np.random.Generator) -> Tensor:
     """A sum of hundreds of these is as Gaussian as one of normal draws, at a bit apiece."""
     size = like.numel()
-    bits = np.unpackbits(np.frombuffer(random.bytes(size // 8 + 1), np.uint8), count=size)
-    return torch.from_numpy(bits).to(like).mul_(2).sub_(1).view(like.shape)
+    values = _SIGNS.take(np.frombuffer(random.bytes(size // 8 + 1), np.uint8), 0).ravel()
+    return torch.from_numpy(values[:size]).to(like).view(like.shape)
 
 
 def _kernels(band: Band, grid: Grid) -> Iterator[tuple[slice, Kernel]]:
@@ -116,4 +126,4 @@ def _kernels(band: Band, grid: Grid) -> Iterator[tuple[slice, Kernel]]:
         return
     for start in range(0, size, _KEPT_POINTS):
         points = np.arange(start, min(start + _KEPT_POINTS, size))
-        yield slice(start, start + len(points)), kernel(band.lattice, *grid_points(grid, points))
+        yield slice(start, start + len(points)), kernel_at(band.lattice, grid, points)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from firstguess.core.mapping import Map
@@ -15,13 +14,13 @@ from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
 from firstguess.covariance import spread
 from firstguess.covariance.background import BackgroundErrors
-from firstguess.covariance.basis import Basis
+from firstguess.covariance.basis import Basis, Variances
 from firstguess.covariance.statistics import Statistics, climate_variance
 from firstguess.covariance.synthesis import Fields
 from firstguess.cycling.forecast import BATCH, Forecast
 from firstguess.cycling.memory import Memory
 from firstguess.cycling.system import System
-from firstguess_obsproc.grid import Floats
+from firstguess_kernels.backend import empty_beside
 
 _CEILING = 1.25  # the largest spread, as a share of a cold start's error
 
@@ -42,7 +41,7 @@ class Prior:
         errors, values = self.errors, self.members.values
         variance = errors.added(statistics)
         draw = partial(_draw, errors.basis, errors.mean, errors.terrain, variance)
-        draws = torch.empty(values.shape, device=values.device)
+        draws = empty_beside(values, *values.shape)
         rooms = draws.split(BATCH)
         tasks = [(len(room), int(random.integers(2**62))) for room in rooms]
         for room, part in zip(rooms, self.mapper(draw, tasks), strict=True):
@@ -58,7 +57,7 @@ class Prior:
 
 
 def _draw(
-    basis: Basis, mean: State, terrain: Terrain, variance: Floats, task: tuple[int, int]
+    basis: Basis, mean: State, terrain: Terrain, variance: Variances, task: tuple[int, int]
 ) -> Tensor:
     count, seed = task
     return Fields(basis, mean, terrain).draw(variance, count, np.random.default_rng(seed))

@@ -22,6 +22,7 @@ from firstguess.cycling.system import System
 from firstguess.forecast.carried import Sharing
 from firstguess.forecast.model import Model
 from firstguess.forecast.surrogate import Surrogate
+from firstguess_kernels.backend import empty_beside
 
 BATCH = 8  # members in one task; fixed, so that the result is the same wherever tasks run
 
@@ -132,7 +133,7 @@ def _step(model: Model, states: Sequence[State], mapper: Map) -> State:
         [state.with_values(state.values[start : start + BATCH].clone()) for state in states]
         for start in range(0, latest.members, BATCH)
     )
-    values = torch.empty_like(latest.values)
+    values = empty_beside(latest.values, *latest.values.shape)
     for room, part in zip(values.split(BATCH), mapper(partial(_call, model), batches), strict=True):
         room.copy_(part.values)
     return replace(latest, values=values, time=latest.time + model.step)

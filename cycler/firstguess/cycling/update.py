@@ -123,8 +123,7 @@ def model_error(errors: BackgroundErrors, fit: Fit) -> State:
 
     The rest mends what it inherited. Taken for the model's, that would pile up far from reports.
     """
-    added, inherited = errors.static_parts(fit.used)
-    roots = node_deviations(errors.basis, added / (added + inherited + 1e-40), errors.mean.values)
+    roots = node_deviations(errors.basis, errors.added_share(fit.used), errors.mean.values)
     own = [part * root**2 for part, root in zip(fit.static, roots, strict=False)]
     return _total(
         Fields(errors.basis, errors.mean, errors.terrain), errors.mean, errors.mean, own, None

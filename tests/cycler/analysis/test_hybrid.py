@@ -10,7 +10,7 @@ from firstguess.analysis.terms import EnsembleTerm, MatrixTerm, Places, StaticTe
 from firstguess.core.terrain import load_terrain
 from firstguess.covariance.basis import Basis
 from firstguess.covariance.statistics import forecast_variance
-from firstguess.covariance.synthesis import Fields, node_deviations
+from firstguess.covariance.synthesis import Fields
 from firstguess.observing.departures import pressure_of
 from firstguess.observing.instruments import operator_for
 from firstguess_obsproc.grid import cartesian
@@ -92,12 +92,11 @@ def test_the_ensemble_term_is_the_members_covariance_times_a_gaussian():
 def test_the_solve_gives_the_dense_kalman_gain_s_increment_in_few_steps():
     static, variance = static_term(), 25 * forecast_variance(BASIS.modes, {})
     members = ensemble_term()
-    deviation = static.select(node_deviations(BASIS, variance, STATE.values))
     error = np.where(VARIABLES == Variable.MSL, 50.0, 1.0)
     near = Preconditioner(TABLE, BASIS, static.weights, np.arange(COUNT))
     flow = members.variance.numpy()
-    root = near.root(variance, near.spread(variance), error, np.zeros((COUNT, 2)), flow)
-    deviation = torch.cat([deviation, torch.ones(members.size)])
+    root = near.root(near.likeness(variance), error, np.zeros((COUNT, 2)), flow)
+    deviation = torch.cat([*static.deviations(variance, STATE.values), torch.ones(members.size)])
     cost = Cost([static, members], deviation, torch.tensor(error).float(), root)
     covariance = dense(cost.forward, cost.adjoint)
     departure = cost.forward(noise(len(deviation))) + noise(COUNT) * cost.error
