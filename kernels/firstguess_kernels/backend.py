@@ -7,7 +7,7 @@ import os
 import shutil
 import sysconfig
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -182,8 +182,15 @@ def _pool(_process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="kernel")
 
 
-def parallel(kernel: Callable[..., None], tasks: int, *arguments: Any) -> None:
-    """Call `kernel(first, last, *arguments)` on ranges that cover `range(tasks)`.
+def parallel(
+    kernel: Callable[..., None],
+    tasks: int,
+    *arguments: Any,
+    workspace: Callable[[], Sequence[Array]] = tuple,
+) -> None:
+    """Call `kernel(first, last, *arguments, *workspace())` on ranges that cover `range(tasks)`.
+
+    Each thread makes its workspace once.
 
     `torch.set_num_threads` sets the number of threads. They are plain threads, since numba's own
     would bring a second OpenMP runtime. Tensors arrive as NumPy arrays on the same memory.
@@ -192,18 +199,19 @@ def parallel(kernel: Callable[..., None], tasks: int, *arguments: Any) -> None:
     arguments = tuple(a.detach().numpy() if isinstance(a, Tensor) else a for a in arguments)
     threads = min(torch.get_num_threads(), tasks)
     if threads <= 1:
-        kernel(0, tasks, *arguments)
+        kernel(0, tasks, *arguments, *workspace())
         return
-    pieces = min(4 * threads, tasks)  # enough to even the load; each may set up its own workspace
+    pieces = min(4 * threads, tasks)  # enough to even the load
     queue = deque(pairwise(tasks * piece // pieces for piece in range(pieces + 1)))
 
     def work() -> None:
+        room = workspace()
         while True:
             try:
                 first, last = queue.popleft()
             except IndexError:
                 return
-            kernel(first, last, *arguments)
+            kernel(first, last, *arguments, *room)
 
     others = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
     work()

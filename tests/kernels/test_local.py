@@ -6,7 +6,7 @@ import torch
 
 from firstguess_kernels import local
 from firstguess_kernels.local import Footprint, Neighbours, rational, reference
-from firstguess_kernels.local.search import REACH, gaspari_cohn, search
+from firstguess_kernels.local.search import REACH, Network, gaspari_cohn
 from support.backends import ALL, FAST, compiling, needs_triton, running, threads
 
 
@@ -164,17 +164,22 @@ def test_the_taper_is_gaspari_and_cohns():
     np.testing.assert_allclose(gaspari_cohn(np.array([0, 0.5, -1, 1.5, 2, 7])), expected)
 
 
-@pytest.mark.parametrize("half_width", [0.3, 5.0])
+@pytest.mark.parametrize("half_width", [0.1, 0.3, 1.0, 5.0])
 def test_search_finds_what_angles_between_all_pairs_do(half_width):
-    vectors = np.random.default_rng(0).normal(size=(105, 3))
-    columns, places = np.split(vectors / np.linalg.norm(vectors, axis=1, keepdims=True), [5])
-    layer, blend = np.repeat([0, 2], 50), torch.rand(2, 3)
-    near = search(columns, places, layer, half_width, blend)
-    for column, distance in enumerate(np.arccos(columns @ places.T) / half_width):
-        index, weight = near.of(column)
-        assert index.tolist() == np.flatnonzero(distance < REACH).tolist()
-        expected = blend[:, layer] * torch.from_numpy(gaspari_cohn(distance))
-        assert_near(weight, expected[:, index], 1e-6)
+    random = np.random.default_rng(0)
+    edges = [[0, 0, 1], [0, 0, -1], [-1, 0, 0], [-1, -0.0, 0.1], [-1, 1e-3, 0], [1, 0.1, 0]]
+    vectors = np.r_[edges, random.normal(size=(400, 3)), edges[:4]]
+    columns, places = np.split(vectors / np.linalg.norm(vectors, axis=1, keepdims=True), [30])
+    layer, blend = random.choice([0, 2], len(places)), torch.rand(2, 3)
+    network = Network(places, layer, half_width, blend)
+    for tile in (columns, columns[2:5]):
+        close, near = network.near(tile)
+        for column, distance in enumerate(np.arccos((tile @ places.T).clip(-1, 1)) / half_width):
+            index, weight = near.of(column)
+            index = close[index]
+            assert sorted(index.tolist()) == np.flatnonzero(distance < REACH).tolist()
+            expected = blend[:, layer] * torch.from_numpy(gaspari_cohn(distance))
+            assert_near(weight, expected[:, index], 1e-6)
 
 
 @needs_triton

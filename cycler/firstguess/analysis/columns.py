@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from scipy import sparse
 
 from firstguess_kernels.local import Footprint
@@ -18,7 +17,7 @@ KM_PER_DEGREE = EARTH_RADIUS_KM * np.pi / 180
 
 @dataclass(frozen=True)
 class Tile:
-    """Neighbouring columns, and the grid points that take a share of their weights."""
+    """Consecutive columns, row by row, and the grid points that take a share of their weights."""
 
     places: Floats  # (column, 3), km from the Earth's centre
     footprint: Footprint  # over all tiles, a point's shares sum to one
@@ -31,15 +30,17 @@ def lay_tiles(grid: Grid, spacing_km: float | None, size: int) -> list[Tile]:
         shares = sparse.eye_array(len(places), format="csr")
     else:
         places, shares = _reduced(grid, spacing_km / KM_PER_DEGREE)
-    tiles = []
-    for columns in _bisect(places, np.arange(len(places)), size):
-        own = shares[columns].tocoo()
-        order = np.argsort(own.col, kind="stable")
-        points, start = np.unique(own.col[order], return_index=True)
-        indices = (points, np.append(start, own.nnz), own.row[order])
-        share = torch.from_numpy(own.data[order]).float()
+    column = np.repeat(np.arange(len(places)), np.diff(shares.indptr))
+    count, tiles = -(-len(places) // size), []
+    for first, last in pairwise(len(places) * np.arange(count + 1) // count):
+        entries = np.arange(shares.indptr[first], shares.indptr[last])
+        entries = entries[np.argsort(shares.indices[entries], kind="stable")]
+        point = shares.indices[entries]
+        start = np.flatnonzero(np.diff(point, prepend=-1, append=-1))
+        indices = (point[start[:-1]], start, column[entries] - first)
+        share = torch.from_numpy(shares.data[entries]).float()
         footprint = Footprint._make([*(torch.from_numpy(x).long() for x in indices), share])
-        tiles.append(Tile(places[columns], footprint))
+        tiles.append(Tile(places[first:last], footprint))
     return tiles
 
 
@@ -66,14 +67,3 @@ def _thin(axis: Floats, step: float, periodic: bool) -> tuple[Floats, sparse.csr
     shares = np.zeros((count, len(axis)))
     np.add.at(shares, (knot % count, np.arange(len(axis))), 1 - np.abs(position - knot))
     return knots, sparse.csr_array(shares)
-
-
-def _bisect(places: Floats, index: NDArray[np.intp], size: int) -> Iterator[NDArray[np.intp]]:
-    """Halve across the longest side until the parts are small enough."""
-    if len(index) <= size:
-        yield np.sort(index)
-        return
-    own = places[index]
-    order = np.argsort(own[:, np.ptp(own, axis=0).argmax()], kind="stable")
-    for half in np.array_split(index[order], 2):
-        yield from _bisect(places, half, size)

@@ -26,7 +26,7 @@ from firstguess_kernels.local import Neighbours, add_increments, regress
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
 
-DOMAINS_PER_TILE = 512
+DOMAINS_PER_TILE = 2048
 ROTATION_STREAM = 101  # of the random numbers, apart from a method's own
 
 

@@ -8,13 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from firstguess.analysis.columns import Tile
 from firstguess.observing.observed import Observed
 from firstguess_kernels.local import Neighbours
-from firstguess_kernels.local.search import gaspari_cohn, reach, search
+from firstguess_kernels.local.search import Network, gaspari_cohn
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats, cartesian
@@ -54,20 +53,8 @@ class Localisation:
         """For each tile, the observations in reach, and its columns' neighbours among those."""
         layer, blend = self._layers(observed.pressure)
         places = cartesian(observed.lat.cpu().numpy(), observed.lon.cpu().numpy()) / EARTH_RADIUS_KM
-        tree = KDTree(places, leafsize=64, balanced_tree=False, compact_nodes=False)
-        half_width = self.horizontal_km / EARTH_RADIUS_KM
-        for tile in tiles:
-            columns = tile.places / EARTH_RADIUS_KM
-            centre = columns.mean(0)
-            radius = np.linalg.norm(columns - centre, axis=1).max() + reach(half_width)
-            close = np.array(tree.query_ball_point(centre, radius), dtype=np.int64)
-            close = close[np.argsort(layer[close], kind="stable")]
-            near = search(columns, places[close], layer[close], half_width, blend)
-            used = np.bincount(near.observation.numpy(), minlength=len(close)) > 0
-            renumbered = torch.from_numpy(
-                (used.cumsum(dtype=np.int32) - 1)[near.observation.numpy()]
-            )
-            yield torch.from_numpy(close[used]), near._replace(observation=renumbered)
+        network = Network(places, layer, self.horizontal_km / EARTH_RADIUS_KM, blend)
+        return (network.near(tile.places / EARTH_RADIUS_KM) for tile in tiles)
 
     def _layers(self, pressure: Tensor) -> tuple[NDArray[np.intp], Tensor]:
         """Each observation's layer, and the vertical taper (node, layer)."""

@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
+from numpy import float32, uint64
+from torch import Tensor
 
-from firstguess_kernels.backend import Array, compiled, inlined
+from firstguess_kernels import series
+from firstguess_kernels.backend import Array, compiled, inlined, parallel
 from firstguess_kernels.local.geometry import Neighbours
 
 # In half-widths. The taper is down to a thousandth here, and a quarter of its area lies beyond.
 REACH = 1.75
+_PER_LAYER = 8  # of a sorting key that is otherwise a longitude
+_TILE = 32_768  # entries in one task
 
 
 def gaspari_cohn(distance: Array) -> Array:
@@ -23,54 +30,81 @@ def gaspari_cohn(distance: Array) -> Array:
     return taper
 
 
-_taper = inlined(gaspari_cohn)
+_gaspari_cohn: Callable[..., Any] = inlined(gaspari_cohn)
 
 
-def reach(half_width: float) -> float:
-    """The chord of the unit sphere beyond which observations are left out."""
-    arc = REACH * half_width
-    return 2 * math.sin(arc / 2) if arc < math.pi else math.inf
+class Network:
+    """Observations in order of layer and longitude, so that a column's lie in a few ranges.
 
-
-def search(
-    columns: Array, places: Array, layer: Array, half_width: float, blend: torch.Tensor
-) -> Neighbours:
-    """Compare every column with every observation, so give only those that may be close.
-
-    `columns` and `places` are float64 unit vectors (·, 3), `layer` (observation,) must not fall,
-    and `half_width` is in radians.
+    Places and columns are float64 unit vectors (·, 3), and `half_width` is in radians.
     """
-    layers = blend.shape[1]
-    start = np.zeros(len(columns) * layers + 1, dtype=np.int64)
-    # Room for every pair. Pages that stay unused are never given memory.
-    room = len(columns) * len(places)
-    observation, taper = np.empty(room, np.int32), np.empty(room, np.float32)
-    bounds = np.searchsorted(layer, np.arange(layers + 1))
-    _search(columns, places, bounds, half_width, reach(half_width), start, observation, taper)
-    entries = (observation[: start[-1]].copy(), taper[: start[-1]].copy())
-    return Neighbours._make([*map(torch.from_numpy, (start, *entries)), blend])
+
+    def __init__(self, places: Array, layer: Array, half_width: float, blend: Tensor) -> None:
+        key = _PER_LAYER * layer + _longitude(places)
+        self._order = np.argsort(key)
+        self._key, self._places = key[self._order], places.T.take(self._order, 1)
+        self._half_width, self._blend = half_width, blend
+        self._arc = min(REACH * half_width, math.pi)
+        self._chord = 2 * math.sin(self._arc / 2) if self._arc < math.pi else math.inf
+
+    def near(self, columns: Array) -> tuple[Tensor, Neighbours]:
+        """The observations that may be in reach, and the columns' neighbours among those."""
+        low, high = columns.min(0) - self._chord, columns.max(0) + self._chord
+        inside = (self._places >= low[:, None]) & (self._places <= high[:, None])
+        close = np.flatnonzero(inside.all(0))
+        layers = _PER_LAYER * np.arange(self._blend.shape[1])
+        ends = layers[:, None, None] + self._windows(columns)[:, None]
+        ranges = np.searchsorted(self._key[close], ends)  # (column, layer, window, end)
+
+        # Pages that stay unused are never given memory.
+        start, room = np.zeros(ranges.size // 4 + 1, np.int64), np.diff(ranges).sum() + 1
+        observation, taper = np.empty(room, np.int32), np.empty(room, np.float32)
+        places, columns = self._places.take(close, 1), np.ascontiguousarray(columns)
+        _search(columns, places, ranges, self._chord**2, start, observation, taper)
+        observation.resize(start[-1], refcheck=False)
+        taper.resize(start[-1], refcheck=False)
+        parallel(_taper, -(-len(taper) // _TILE), taper, float32(2 / self._half_width))
+        entries = map(torch.from_numpy, (start, observation, taper))
+        return torch.from_numpy(self._order[close]), Neighbours._make([*entries, self._blend])
+
+    def _windows(self, columns: Array) -> Array:
+        """The longitudes in reach (column, 2, 2): two ranges, on either side of the date line."""
+        across, sine = np.hypot(columns[:, 0], columns[:, 1]), math.sin(min(self._arc, math.pi / 2))
+        half = np.arcsin(sine / np.maximum(across, sine)) + 1e-9
+        west = (_longitude(columns) - half) % math.tau
+        ends = np.stack([west, west + 2 * half, 0 * west, west + 2 * half - math.tau], 1)
+        ends[across < sine + 1e-6] = 0, math.inf, 0, 0  # Past a pole, every longitude is in reach.
+        return np.asarray(ends.clip(0, _PER_LAYER - 1).reshape(-1, 2, 2))
+
+
+def _longitude(places: Array) -> Array:
+    """From 0 to 2π, starting at the date line."""
+    return np.asarray(np.arctan2(places[:, 1], places[:, 0]) + math.pi)
 
 
 @compiled
 def _search(
-    columns: Array,
-    places: Array,
-    bounds: Array,
-    half_width: float,
-    limit: float,
-    start: Array,
-    observation: Array,
-    taper: Array,
-) -> None:
-    entry, layers = 0, len(bounds) - 1
+    columns: Array, places: Array, ranges: Array, limit: float, start: Array, observation: Array,
+    squares: Array,
+) -> None:  # fmt: skip
+    """Every candidate is written, and stays if it is in reach. So there is no branch to miss."""
+    entry, layers = 0, ranges.shape[1]
     for column in range(len(columns)):
         x, y, z = columns[column, 0], columns[column, 1], columns[column, 2]
         for layer in range(layers):
-            for k in range(bounds[layer], bounds[layer + 1]):
-                dx, dy, dz = places[k, 0] - x, places[k, 1] - y, places[k, 2] - z
-                square = dx * dx + dy * dy + dz * dz
-                if square < limit * limit:
-                    arc = 2 * np.arcsin(min(np.sqrt(square) / 2, 1.0))
-                    observation[entry], taper[entry] = k, _taper(arc / half_width)
-                    entry += 1
+            for side in range(2):
+                first, last = ranges[column, layer, side, 0], ranges[column, layer, side, 1]
+                for k in range(uint64(first), uint64(last)):
+                    dx, dy, dz = places[0, k] - x, places[1, k] - y, places[2, k] - z
+                    square = dx * dx + dy * dy + dz * dz
+                    observation[uint64(entry)], squares[uint64(entry)] = k, square
+                    entry += square < limit
             start[column * layers + layer + 1] = entry
+
+
+@compiled
+def _taper(first: int, last: int, entries: Array, scale: float32) -> None:
+    """From squared chords to `gaspari_cohn` of `scale` times half of their arcs, in place."""
+    for k in range(uint64(first * _TILE), uint64(min(last * _TILE, len(entries)))):
+        tangent = np.sqrt(entries[k] / max(float32(4) - entries[k], float32(1e-12)))
+        entries[k] = _gaspari_cohn(scale * series.arctan_and_slope(tangent)[0])

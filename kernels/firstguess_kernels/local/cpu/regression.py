@@ -36,13 +36,12 @@ def regress(rows: Tensor, precision: Tensor, near: Neighbours) -> tuple[Tensor, 
     gram = empty(*near.shape, members, members)
     panels, nodes = -(-width // LANES), near.shape[1]
 
-    def work(*arguments: Any) -> None:
+    def room() -> list[Array]:
         # An odd number of rows keeps panels out of each other's cache sets.
         matrices = buffer(nodes, panels, panels * LANES + 1)
-        room = [matrices, buffer(panels, CHUNK + 1), buffer(panels).ravel()]
-        _regress(*arguments, *room)
+        return [matrices, buffer(panels, CHUNK + 1), buffer(panels).ravel()]
 
-    parallel(work, near.shape[0], rows, precision, *near, weights, gram)
+    parallel(_regress, near.shape[0], rows, precision, *near, weights, gram, workspace=room)
     return weights, gram
 
 

@@ -21,12 +21,12 @@ def square_root(gram: Tensor) -> Tensor:
     size = padded(members)
     out = empty(*gram.shape)
 
-    def work(*arguments: Any) -> None:
-        room = [*buffer(3, size, size), buffer(members)]
-        _square_root(*arguments, *room)
+    def room() -> list[Array]:
+        return [*buffer(3, size, size), buffer(members)]
 
     flat = [x.view(-1, members, members) for x in (gram, out)]
-    parallel(work, -(-len(flat[0]) // LANES), *flat, partial_fractions(members))
+    batches = -(-len(flat[0]) // LANES)
+    parallel(_square_root, batches, *flat, partial_fractions(members), workspace=room)
     return out
 
 
