@@ -1,8 +1,8 @@
 """A SIMD register of float32 as a numba value, for kernels that place their own registers.
 
-Lanes add, subtract, multiply and divide with each other and with numbers. They are loaded from
-and stored to C-contiguous float32 arrays, at an index that names the first of `LANES` elements.
-No index is checked or wrapped.
+Lanes add, subtract, multiply and divide with each other and with numbers, and have `sqrt`, `exp`
+and `log`. They are loaded from and stored to C-contiguous float32 arrays, at an index that names
+the first of `LANES` elements. No index is checked or wrapped.
 """
 
 # mypy: allow-untyped-decorators
@@ -22,6 +22,9 @@ from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
+from firstguess_kernels import series
+from firstguess_kernels.backend import inlined
+
 # numba keys its cache by these same features.
 LANES = 16 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 8
 
@@ -29,6 +32,7 @@ _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _POINTER = _VECTOR.as_pointer()
 _WORD = ir.IntType(32)
 _INDICES = ir.VectorType(_WORD, LANES)
+_LN_2 = math.log(2)
 
 
 class _Lanes(types.Type):  # type: ignore[misc]
@@ -172,6 +176,65 @@ def total(_: Any, value: Any) -> Any:
         return builder.extract_element(vector, _WORD(0))
 
     return types.float32(_lanes), emit
+
+
+def _pointwise(emit: Callable[[Any, Any], Any]) -> Any:
+    def typer(_: Any, value: Any) -> Any:
+        return _lanes(_lanes), lambda context, builder, _, arguments: emit(builder, arguments[0])
+
+    return intrinsic(typer)
+
+
+def _from_llvm(name: str) -> Any:
+    def emit(builder: Any, vector: Any) -> Any:
+        kind, full = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.{name}.v{LANES}f32"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, full), [vector])
+
+    return _pointwise(emit)
+
+
+def _words(value: int) -> Any:
+    return _INDICES([value] * LANES)
+
+
+sqrt, _rint = _from_llvm("sqrt"), _from_llvm("rint")
+
+
+@_pointwise
+def _two_to(builder: Any, whole: Any) -> Any:
+    biased = builder.add(builder.fptosi(whole, _INDICES), _words(127))
+    return builder.bitcast(builder.shl(biased, _words(23)), _VECTOR)
+
+
+@_pointwise
+def _exponent(builder: Any, vector: Any) -> Any:
+    """Of the power of two that is nearest in ratio."""
+    bits = builder.sub(builder.bitcast(vector, _INDICES), _words(int(series.ROOT_HALF_BITS)))
+    return builder.sitofp(builder.ashr(bits, _words(23)), _VECTOR)
+
+
+@inlined
+def _horner(coefficients: tuple[float, ...], x: Any) -> Any:
+    result = spread(coefficients[0])
+    for coefficient in coefficients[1:]:
+        result = result * x + coefficient
+    return result
+
+
+@inlined
+def exp(x: Any) -> Any:
+    """As `series.exp`."""
+    power = x * (1 / _LN_2)
+    whole = _rint(power)
+    return _horner(series.POWER, power - whole) * _two_to(whole)
+
+
+@inlined
+def log(x: Any) -> Any:
+    """As `series.log`."""
+    exponent = _exponent(x)
+    excess = x * _two_to(0 - exponent) - 1
+    return exponent * _LN_2 + excess * _horner(series.LOG, excess)
 
 
 def _define(functions: tuple[Any, ...], emit: Callable[[Any, Any, Any], Any]) -> None:

@@ -25,7 +25,7 @@ ARCTAN = (4.55134138, -5.58877759, 3.98114209, -0.840521055, 0.632421822, 0.4342
           0.534443121, 0.666648398, 1.0)
 # fmt: on
 
-_ROOT_HALF_BITS = float32(0.5**0.5).view(int32)
+ROOT_HALF_BITS = float32(0.5**0.5).view(int32)
 
 
 @inlined
@@ -40,7 +40,7 @@ def _horner(coefficients: tuple[float, ...], x: float32) -> float32:
 def log(x: float32) -> float32:
     """For positive, normal numbers."""
     bits = float32(x).view(int32)
-    exponent = int32(bits - _ROOT_HALF_BITS) >> 23
+    exponent = int32(bits - ROOT_HALF_BITS) >> 23
     excess = int32(bits - (exponent << 23)).view(float32) - float32(1)
     return float32(int32(exponent)) * float32(np.log(2)) + excess * _horner(LOG, excess)
 

@@ -8,6 +8,7 @@ that it does not: after a cold start or a missed storm, it is the background tha
 from __future__ import annotations
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,12 @@ class _Reports(NamedTuple):
 
 
 def check_departures(
-    departures: Observations, spread: Floats, layer: Index, background: float, buddy: float
+    departures: Observations,
+    spread: Floats,
+    layer: Index,
+    background: float,
+    buddy: float,
+    threads: int = 1,
 ) -> tuple[Fates, Floats]:
     """Fates, and each report's distance from its neighbours' estimate in expected deviations.
 
@@ -60,9 +66,13 @@ def check_departures(
     distance, supported = np.zeros(len(far)), np.zeros(len(far), dtype=bool)
     kind = (layer * len(Variable) + departures.variable).astype(np.int16)
     order = np.argsort(kind, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(kind[order])) + 1):
+
+    def judge(rows: Index) -> None:
         own = _Reports._make(column.take(rows, 0) for column in reports)
         distance[rows], supported[rows] = _judge(own, buddy)
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(judge, np.split(order, np.flatnonzero(np.diff(kind[order])) + 1)))
     failed = distance > buddy
     fate = np.select(
         [far & (failed | ~supported), failed], [Fate.BACKGROUND, Fate.BUDDY], Fate.USED

@@ -4,7 +4,7 @@ import torch
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
-from firstguess_kernels.occultation import Flag, bending_angle, refractivity
+from firstguess_kernels.occultation import Flag, bending_angle, ensemble_angles, refractivity
 from firstguess_obsproc.observations import Variable
 from firstguess_obsproc.readers.default_errors import unresolved_occultation
 from support import profiles
@@ -113,6 +113,27 @@ def test_single_precision_against_the_reference(backend, operator):
     scale = expected.jacobian.abs().amax(-1, keepdim=True)
     error = (found.jacobian.cpu() - expected.jacobian).abs()
     assert (error <= 1e-3 * scale + 1e-12)[:60].all()
+
+
+@pytest.mark.parametrize("members", [1, 5, 70])
+@pytest.mark.parametrize("backend", ["reference", "cpu"])
+def test_an_ensemble_s_angles_against_the_reference(backend, members):
+    heights = torch.cat([torch.arange(-500, 30_000, 1000.0), torch.tensor([60e3, 130e3])])
+    pressure, *fields = air(len(heights) * members)
+    t, q, z = (x.view(members, len(heights), -1) for x in fields)
+    q[::2, 3::2, :3], q[::2, 3::2, 3] = 0.03, 0  # super-refraction
+    one = torch.ones_like(heights)
+    site = (heights + RADIUS + UNDULATION, RADIUS * one, UNDULATION * one, 70 * heights.sin())
+    with running("reference"):
+        expected = bending_angle(pressure, t, q, z, *site, jacobian=False)
+    assert (expected.flags & Flag.SUPER_REFRACTION).any()
+    columns = torch.stack([t, q, z]).permute(2, 0, 3, 1).float()
+    with running(backend):
+        found = ensemble_angles(pressure.float(), columns, *site)
+        assert ensemble_angles(pressure.float(), columns * np.nan, *site).isnan().all()
+    torch.testing.assert_close(found.T.double(), expected.value, rtol=1e-4, atol=1e-11)
+    with pytest.raises(ValueError, match="need the shape"):
+        ensemble_angles(pressure, columns[1:], *site)
 
 
 def test_flags():

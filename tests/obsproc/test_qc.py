@@ -101,7 +101,7 @@ def test_the_compiled_buddy_check_is_the_plain_one(count, stations):
         Variable.GH, departure, error=error, lat=lat, lon=lon, station=station.astype(str)
     )
     spread, layer = random.uniform(5, 30, count), random.integers(2, size=count)
-    distance = check_departures(table, spread, layer, 5, 3)[1]
+    distance = check_departures(table, spread, layer, 5, 3, threads=2)[1]
     for rows in (layer == 0, layer == 1):
         plain = buddies.distances(table[rows], spread[rows], length_km=450, limit=3)
         np.testing.assert_allclose(distance[rows], plain, rtol=1e-9)

@@ -120,7 +120,7 @@ def judge(
     table = replace(departures.table[rows], error=error[rows].astype(np.float32))
     layer = superobs.layers(table, _levels(channels))
     verdict, distance = check_departures(
-        table, spread[rows], layer, settings.background, settings.buddy
+        table, spread[rows], layer, settings.background, settings.buddy, torch.get_num_threads()
     )
     fate, weight = np.full(len(error), Fate.WITHHELD, dtype=np.uint8), np.ones(len(error))
     fate[rows], weight[rows] = qc.pair_winds(table, verdict), 1 / np.maximum(1, distance / _HUBER)

@@ -13,7 +13,7 @@ from torch import Tensor
 from firstguess.core.sparse import Sparse, bilinear, compact
 from firstguess.core.terrain import Terrain
 from firstguess.observing.instrument import Assessment
-from firstguess_kernels.occultation import Modelled, bending_angle, refractivity
+from firstguess_kernels.occultation import Modelled, bending_angle, ensemble_angles, refractivity
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.observations import OCCULTED, Observations, Variable
@@ -32,8 +32,9 @@ _KERNELS: dict[Variable, tuple[Callable[..., Modelled], tuple[str, ...]]] = {
 }
 _TOP_HPA, _WIDEST_GAP = 100, 0.75  # that a column must reach, and between its levels in ln p
 _MOIST_HPA, _DRY_M = 250, 12_000.0  # Without `q` up to the first, rays count from the second.
-_RAYS_AT_ONCE = {"cpu": 8192}  # so that their columns stay in the cache
-_RAYS_ON_DEVICE = 1 << 18
+_RAYS_AT_ONCE = {"cpu": 4096}  # so that their columns stay in the cache
+_RAYS_ON_DEVICE = 1 << 15
+_COLUMNS_AT_ONCE = 1 << 19  # of the grid, over all the members that are taken together
 
 
 def assess(table: Observations, channels: Channels, terrain: Terrain | None) -> Assessment:
@@ -92,8 +93,19 @@ class Occultation:
     order: Tensor  # where each row of the table stands among the batches' rays
 
     def __call__(self, values: Tensor) -> Tensor:
-        each = [torch.cat([part.value for part in self._parts(own, False)]) for own in values]
-        return torch.stack(each)[:, self.order]
+        out = values.new_empty(len(self.order), len(values))  # (ray, member)
+        count = max(_COLUMNS_AT_ONCE // max(len(self.points), 1), 1)
+        for members, part in zip(values.split(count), out.split(count, 1), strict=True):
+            around, done = self._around(members), 0
+            for batch in self.batches:
+                columns = (batch.corners @ around).unflatten(1, (*self.index.shape, -1))
+                if batch.kernel is bending_angle:
+                    found = ensemble_angles(self.pressure, columns, *batch.site)
+                else:
+                    fields = columns.permute(1, 3, 0, 2)
+                    found = batch.kernel(self.pressure, *fields, *batch.site, False).value.T
+                part[done : (done := done + len(found))] = found
+        return out.index_select(0, self.order).T.contiguous()
 
     def valid(self, values: Tensor) -> Mask:
         flags = torch.cat([part.flags for part in self._parts(values[0], False)])
@@ -109,11 +121,17 @@ class Occultation:
 
     def _parts(self, fields: Tensor, jacobian: bool) -> Iterator[Modelled]:
         """For one state (channel, lat, lon)."""
-        index = torch.from_numpy(self.index).to(fields.device)
-        around = fields.flatten(1)[index[:, None], self.points[:, None]] * self.scale[:, None]
+        around = self._around(fields[None])
         for batch in self.batches:
-            t, q, z = (batch.corners @ own for own in around)
+            t, q, z = (batch.corners @ around).unflatten(1, self.index.shape).unbind(1)
             yield batch.kernel(self.pressure, t, q, z, *batch.site, jacobian)
+
+    def _around(self, members: Tensor) -> Tensor:
+        """The columns at `points`: (point, t q z × level × member)."""
+        around = members.new_empty(len(self.points), self.index.size, len(members))
+        for k, channel in enumerate(self.index.ravel().tolist()):
+            around[:, k] = members[:, channel].flatten(1).index_select(1, self.points).T
+        return around.mul_(self.scale.view(-1, 1)).flatten(1)
 
 
 def _column(channels: Channels) -> tuple[Index, Index]:

@@ -14,18 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from firstguess_kernels.backend import implementation
-from firstguess_kernels.occultation.column import Column
+from firstguess_kernels.backend import choose, implementation
+from firstguess_kernels.occultation.column import LEAST_RISE, Column
 
 # Gauss-Legendre quadrature on (0, 1), for each layer.
 NODES, WEIGHTS = (
     tuple((part / 2 + shift).tolist())
     for part, shift in zip(np.polynomial.legendre.leggauss(4), (0.5, 0), strict=True)
 )
-
-# How fast the refractive radius must rise with height. At 0 a ray follows the Earth's curve, and
-# well before that its angle is too sensitive to use.
-_LEAST_RISE = 0.25
 
 
 class Flag(IntFlag):
@@ -65,7 +61,7 @@ def bending_angle(
     lift = (column.height + (radius + undulation).to(t.dtype)[:, None]) * column.refractivity * 1e-6
     y = column.height - impact_height + lift  # x − a
 
-    shortfall = (_LEAST_RISE * column.height.diff().clamp(min=1) - y.diff()).clamp(min=0)
+    shortfall = (LEAST_RISE * column.height.diff().clamp(min=1) - y.diff()).clamp(min=0)
     flags = _outside(y, len(pressure))
     if shortfall.any():
         y[..., :-1] -= shortfall.flip(-1).cumsum(-1).flip(-1)  # keeps the integral finite
@@ -78,6 +74,24 @@ def bending_angle(
         return Modelled(value, flags, None)
     by_height = by_y * (1 + 1e-6 * column.refractivity)
     return Modelled(value, flags, column.adjoint(by_log + by_y * lift, by_height))
+
+
+def ensemble_angles(pressure: Tensor, columns: Tensor, *site: Tensor) -> Tensor:
+    """The values (ray, member) of `bending_angle`, for columns (ray, t q z, level, member).
+
+    `site` is its four arguments for each ray. The CPU takes all steps in one kernel.
+    """
+    shapes = {columns.shape[:3], *((*column.shape, 3, len(pressure)) for column in site)}
+    if len(shapes) > 1 or columns.ndim != 4:
+        raise ValueError(f"columns need the shape ({len(site[0])}, 3, {len(pressure)}, member)")
+    if choose(columns) == "cpu" and columns.dtype == torch.float32:
+        values: Tensor = implementation(__name__, columns).angles(pressure, columns, *site)
+        return values
+    t, q, z = columns.permute(1, 3, 0, 2)
+    impact_parameter, radius, undulation, lat = site
+    return bending_angle(
+        pressure, t, q, z, impact_parameter, radius, undulation, lat, False
+    ).value.T
 
 
 def refractivity(

@@ -9,9 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_DRY, _WET = 0.776, 3730.0  # N = _DRY p / T + _WET e / T², in Pa and K (Smith and Weintraub 1953)
-_EPSILON = 0.622  # molar mass of water over that of dry air
+DRY, WET = 0.776, 3730.0  # N = DRY p / T + WET e / T², in Pa and K (Smith and Weintraub 1953)
+EPSILON = 0.622  # molar mass of water over that of dry air
 _GRAVITY, _R_DRY = 9.80665, 287.05
+# How fast the refractive radius must rise with height. At 0 a ray follows the Earth's curve, and
+# well before that its angle is too sensitive to use.
+LEAST_RISE = 0.25
 
 # The levels that are added, as ln p above the highest. Beyond them lies 0.01% of the air above it.
 _ADDED = np.array([0.5, 1, 2, 3.5, 6, 9])
@@ -40,21 +43,19 @@ class Column:
 
     @classmethod
     def of(cls, pressure: Tensor, t: Tensor, q: Tensor, z: Tensor, lat: Tensor) -> Column:
-        levels = pressure.tolist()
+        levels = levels_of(pressure)
         if {t.shape[-2:], q.shape[-2:], z.shape[-2:]} != {(len(lat), len(levels))}:
             raise ValueError(f"columns need the shape (..., {len(lat)}, {len(levels)})")
-        if len(levels) < 2 or not (np.diff([*levels, 0]) < 0).all():
-            raise ValueError("a column needs two pressures or more, each below the one before")
         t, q, z = t.detach(), q.detach(), z.detach()
-        added, offset, by_top = (t.new_tensor(part) for part in _extension(levels[-1]))
+        added, offset, by_top = (t.new_tensor(part) for part in extension(levels[-1]))
         pressure, top = pressure.to(t), t[..., -1:]
-        wet = _WET * pressure * q / ((_EPSILON + (1 - _EPSILON) * q) * t * t)
+        wet = WET * pressure * q / ((EPSILON + (1 - EPSILON) * q) * t * t)
         t = torch.cat([t, offset[0] + by_top[0] * top], -1)
         z = torch.cat([z, z[..., -1:] + offset[1] + by_top[1] * top], -1)
         pressure = torch.cat([pressure, added])
-        total = _DRY * pressure / t
+        total = DRY * pressure / t
         total[..., : len(levels)] += wet
-        radius, reach = earth = _earth(lat.to(t)[:, None])
+        radius, reach = earth = earth_at(lat.to(t)[:, None])
         return cls(total, radius * z / (reach - z), pressure, t, q, wet, z, earth, by_top)
 
     def adjoint(self, by_log: Tensor, by_height: Tensor) -> Tensor:
@@ -64,8 +65,8 @@ class Column:
         by_t = -by_log / self._t
         by_z = by_height * (radius * reach) / (reach - self._z) ** 2
         t, by_n = self._t[..., :levels], by_n[..., :levels]
-        moist = t * (_EPSILON + (1 - _EPSILON) * self._q)
-        by_q = by_n * (_WET * _EPSILON * self._pressure[:levels]) / moist**2
+        moist = t * (EPSILON + (1 - EPSILON) * self._q)
+        by_q = by_n * (WET * EPSILON * self._pressure[:levels]) / moist**2
         by_t[..., :levels] -= by_n * self._wet / t
         by_t[..., levels - 1] += by_t[..., levels:] @ self._by_top[0]
         by_t[..., levels - 1] += by_z[..., levels:] @ self._by_top[1]
@@ -73,8 +74,15 @@ class Column:
         return torch.stack([by_t[..., :levels], by_q, by_z[..., :levels]], -2)
 
 
+def levels_of(pressure: Tensor) -> list[float]:
+    levels: list[float] = pressure.tolist()
+    if len(levels) < 2 or not (np.diff([*levels, 0]) < 0).all():
+        raise ValueError("a column needs two pressures or more, each below the one before")
+    return levels
+
+
 @cache
-def _extension(top: float) -> tuple[list[float], list[list[float]], list[list[float]]]:
+def extension(top: float) -> tuple[list[float], list[list[float]], list[list[float]]]:
     """The added pressures. Their t, and z above the top, are an offset plus a multiple of its t."""
     rise = np.linspace(0, _ADDED[-1], 181)
     standard = np.interp(np.log(top) - rise, np.log(_STANDARD[:, 0]), _STANDARD[:, 1])
@@ -88,7 +96,7 @@ def _extension(top: float) -> tuple[list[float], list[list[float]], list[list[fl
     return pressure, with_heights(standard - share * standard[0]), with_heights(share)
 
 
-def _earth(lat: Tensor) -> tuple[Tensor, Tensor]:
+def earth_at(lat: Tensor) -> tuple[Tensor, Tensor]:
     """The radius r from which gravity falls as an inverse square, and z at an infinite height.
 
     Gravity at sea level is Somigliana's on the WGS 84 ellipsoid.

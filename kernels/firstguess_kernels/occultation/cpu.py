@@ -9,66 +9,116 @@ import torch
 from numpy import float32
 from torch import Tensor
 
-from firstguess_kernels import series
-from firstguess_kernels.backend import Array, compiled, empty, inlined, parallel, wide_vectors
+from firstguess_kernels import lanes
+from firstguess_kernels.backend import Array, compiled, empty, inlined, parallel
+from firstguess_kernels.lanes import (
+    LANES,
+    buffer,
+    load,
+    load_first,
+    spread,
+    sqrt,
+    store,
+    store_first,
+)
 from firstguess_kernels.occultation import NODES, WEIGHTS
-
-_TILE = 128  # rays side by side
+from firstguess_kernels.occultation.column import (
+    DRY,
+    EPSILON,
+    LEAST_RISE,
+    WET,
+    earth_at,
+    extension,
+    levels_of,
+)
 
 
 def profile(y: Tensor, log: Tensor, impact: Tensor | None, jacobian: bool) -> tuple[Tensor, Tensor]:
     value = empty(len(y), dtype=y.dtype)
     gradient = y.new_zeros(2, *(y.shape if jacobian else (0, 0)))
-    if impact is not None and not jacobian and y.dtype == torch.float32:
-        parallel(_angles, -(-len(y) // _TILE), y, log, impact, value)
-    else:
-        impact = y.new_empty(0) if impact is None else impact
-        parallel(_profile, len(y), y, log, impact, value, gradient)
+    impact = y.new_empty(0) if impact is None else impact
+    parallel(_profile, len(y), y, log, impact, value, gradient)
     return value, gradient
 
 
+def angles(
+    pressure: Tensor, columns: Tensor, impact: Tensor, radius: Tensor, geoid: Tensor, lat: Tensor
+) -> Tensor:
+    levels, out = levels_of(pressure), empty(len(columns), columns.shape[3])
+    added, offset, by_top = extension(levels[-1])
+    site = torch.stack([impact, (impact - radius) - geoid, radius + geoid, *earth_at(lat)]).float()
+    constants = np.array(levels + added, float32), np.array(offset + by_top, float32)
+
+    def room() -> list[Array]:
+        return list(buffer(4, len(levels) + len(added)))
+
+    parallel(_angles, len(out), columns.contiguous(), site, *constants, out, workspace=room)
+    return out
+
+
 @compiled
-def _angles(first: int, last: int, ys: Array, logs: Array, impact: Array, value: Array) -> None:
-    """Angles alone, which every member of an ensemble needs, with a ray in each vector lane."""
-    wide_vectors()
-    levels, zero, one = ys.shape[1], float32(0), float32(1)
-    y, log = np.empty((levels, _TILE), float32), np.empty((levels, _TILE), float32)
-    mean, slope = np.empty((levels, _TILE), float32), np.empty((levels, _TILE), float32)
-    a, total = np.empty(_TILE, float32), np.empty(_TILE, float32)
-    for tile in range(first, last):
-        for i in range(_TILE):
-            ray = min(tile * _TILE + i, len(ys) - 1)  # Spare lanes repeat the last ray.
-            a[i], total[i] = impact[ray], zero
-            for k in range(levels):
-                y[k, i], log[k, i] = ys[ray, k], logs[ray, k]
-        for k in range(levels - 1):
-            for i in range(_TILE):
-                mean[k, i] = (log[k + 1, i] - log[k, i]) / (y[k + 1, i] - y[k, i])
-        for i in range(_TILE):
-            slope[0, i], slope[levels - 1, i] = mean[0, i], mean[levels - 2, i]
-        for k in range(1, levels - 1):
-            for i in range(_TILE):
-                share = (y[k + 1, i] - y[k, i]) / (y[k + 1, i] - y[k - 1, i])
-                slope[k, i] = mean[k, i] + share * (mean[k - 1, i] - mean[k, i])
-        for k in range(levels - 1):
-            for node in range(len(NODES)):
-                place, weight = float32(NODES[node]), float32(-4e-6 * WEIGHTS[node])
-                for i in range(_TILE):
-                    bottom, top = y[k, i], y[k + 1, i]
-                    start = np.sqrt(max(bottom, zero))
-                    span = np.sqrt(max(top, zero)) - start
-                    root = start + span * place
-                    at = min(root * root, top)
-                    s = (at - bottom) / (top - bottom)
-                    rest = one - s
-                    low, high = slope[k, i] - mean[k, i], slope[k + 1, i] - mean[k, i]
-                    rise = mean[k, i] + rest * (low * rest - high * s)
-                    here = mean[k, i] + low * rest * (rest - s - s) + high * s * (s - rest - rest)
-                    n = series.exp(log[k, i] + (at - bottom) * rise)
-                    below = (one + float32(1e-6) * n) * np.sqrt(a[i] + a[i] + max(at, zero))
-                    total[i] += weight * span * n * here / below
-        for i in range(min(_TILE, len(ys) - tile * _TILE)):
-            value[tile * _TILE + i] = a[i] * total[i]
+def _angles(
+    first: int, last: int, columns: Array, site: Array, pressure: Array, above: Array, out: Array,
+    ys: Array, logs: Array, means: Array, slopes: Array,
+) -> None:  # fmt: skip
+    """A member in each vector lane, and nonsense in the spare ones.
+
+    `above` is the offsets and the multiples of `extension`.
+    """
+    given, members, highest = columns.shape[2], columns.shape[3], len(pressure) - 1
+    for ray in range(first, last):
+        a, impact_height, sea = site[0, ray], site[1, ray], site[2, ray]
+        for member in range(0, members, LANES):
+            count = min(members - member, LANES)
+            top_t = load_first(columns, (ray, 0, given - 1, member), count)
+            top_z = load_first(columns, (ray, 2, given - 1, member), count)
+            shortfall = height = y = log = mean = width = total = spread(0)
+            # From the top down, as far as the level beneath the lowest lane's tangent layer.
+            lowest, beneath = 0, False
+            for k in range(highest, -1, -1):
+                if k < given:
+                    t = load_first(columns, (ray, 0, k, member), count)
+                    q = load_first(columns, (ray, 1, k, member), count)
+                    z = load_first(columns, (ray, 2, k, member), count)
+                else:
+                    t, q = top_t * above[2, k - given] + above[0, k - given], spread(0)
+                    z = top_z + above[1, k - given] + top_t * above[3, k - given]
+                n = pressure[k] / t * (DRY + WET * q / ((EPSILON + (1 - EPSILON) * q) * t))
+                height_up, y_up, log_up, mean_up, width_up = height, y, log, mean, width
+                height, log = site[3, ray] * z / (site[4, ray] - z), lanes.log(n)
+                y = (height - impact_height) + (height + sea) * n * 1e-6 - shortfall
+                if k < highest:
+                    lack = max(LEAST_RISE * max(height_up - height, 1) - (y_up - y), 0)
+                    y, shortfall = y - lack, shortfall + lack
+                    width = y_up - y
+                    mean = slope = (log_up - log) / width
+                    if k + 1 < highest:
+                        slope = mean_up + width_up / (width + width_up) * (mean - mean_up)
+                    store(slopes, (k + 1, 0), slope)
+                    store(slopes, (k, 0), mean)
+                    store(means, (k, 0), mean)
+                store(ys, (k, 0), y)
+                store(logs, (k, 0), log)
+                if beneath:
+                    break
+                lowest, beneath = k, lanes.total(max(0, load_first(ys, (k, 0), count))) == 0
+            start = sqrt(max(load(ys, (lowest, 0)), 0))
+            for k in range(lowest, highest):
+                bottom, top, mean = load(ys, (k, 0)), load(ys, (k + 1, 0)), load(means, (k, 0))
+                low, high = load(slopes, (k, 0)) - mean, load(slopes, (k + 1, 0)) - mean
+                end, per_metre, beyond = sqrt(max(top, 0)), 1 / (top - bottom), max(0 - top, 0)
+                for node in range(len(NODES)):
+                    root = start + (end - start) * NODES[node]
+                    climb = root * root - beyond - bottom  # A layer beneath a ray has no weight.
+                    s = climb * per_metre
+                    rest = 1 - s
+                    rise = mean + rest * (low * rest - high * s)
+                    here = mean + low * rest * (rest - s - s) + high * s * (s - rest - rest)
+                    n = lanes.exp(load(logs, (k, 0)) + climb * rise)
+                    below = (1 + 1e-6 * n) * sqrt(root * root + 2 * a)
+                    total += WEIGHTS[node] * (end - start) * n * here / below
+                start = end
+            store_first(out, (ray, member), count, total * (-4e-6 * a))
 
 
 @inlined
