@@ -87,9 +87,9 @@ def filters() -> Iterator[Speed | Figure]:
         ours = on_ring("letkf", DIMENSION, Tuning(HALF_WIDTH, 1))(background, observed, 0)
         gap = np.abs(ours.values.flatten(1).cpu().numpy() - theirs["analysis"]).max()
         yield Figure("letkf, largest difference from DAPPER", f"{gap:.1e}", gap < 1e-3)
-    # The least that a direct method needs: a Gram matrix and an inverse, or each step's products.
+    # The least that a direct method needs: a Gram matrix and an inverse, or each report's flow.
     once = DIMENSION * (SEEN * MEMBERS**2 + MEMBERS**3)
-    stepped = DIMENSION * Ensf.steps * (5 * SEEN * MEMBERS**2 + 3 * MEMBERS**3)
+    stepped = DIMENSION * SEEN * MEMBERS * (6 * MEMBERS + 40 * Ensf.steps)
     for method, link, operations, target in (
         ("letkf", "identity", once, 30),
         ("ensf", "identity", once, 10),

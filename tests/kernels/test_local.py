@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 import torch
 
-from firstguess_kernels import local
+from firstguess_kernels import links, local
 from firstguess_kernels.local import Footprint, Neighbours, rational, reference
 from firstguess_kernels.local.search import REACH, Network, gaspari_cohn
 from support.backends import ALL, FAST, compiling, needs_triton, running, threads
+
+GAUSSIAN, TAILS = [(1, 1)], [(0.8, 0.93), (4, 0.06), (400, 0.01)]
 
 
 @pytest.fixture(autouse=True)
@@ -74,14 +76,19 @@ def test_square_root_matches_the_eigenvectors(backend, members):
 
 
 @pytest.mark.parametrize("backend", FAST)
-@pytest.mark.parametrize(("members", "link"), [(2, "arctan"), (5, "identity"), (17, "arctan")])
-def test_diffusion_matches_the_reference(backend, members, link):
-    more = torch.randint(30, (0 if backend == "triton" else 19, 2)).tolist()
-    near = ragged([[19, 2], [0, 0], *more])
-    error = 0.2 + torch.rand(50)
-    arguments = (1 + torch.randn(50, members), torch.randn(50).atan(), error, link, near, 3)
-    expected = exactly(reference.diffuse, *arguments)
+@pytest.mark.parametrize(
+    ("members", "link", "mixture"),
+    [(2, "arctan", GAUSSIAN), (5, "identity", TAILS), (17, "arctan", TAILS)],
+)
+def test_diffusion_matches_the_reference(backend, members, link, mixture):
+    more = torch.randint(12, (0 if backend == "triton" else 5, 2)).tolist()
+    near = ragged([[3, 2], [0, 0], *more])
+    observations = (1 + torch.randn(50, members), torch.randn(50).atan(), 0.2 + torch.rand(50))
+    start = torch.eye(members) + 0.1 * torch.randn(*near.shape, members, members)
+    arguments = (*observations, link, near, 4, mixture, start)
+    expected = on("reference", local.diffuse, *arguments).double()
     assert_near(on(backend, local.diffuse, *arguments), expected, 2e-4)
+    assert torch.equal(expected[1].float(), start[1])
 
 
 @pytest.mark.parametrize("backend", ALL)
@@ -97,24 +104,47 @@ def test_diffusion_gives_the_kalman_mean_and_deviation(backend, error):
     gain = prior[:, :5] @ torch.inverse(prior[:5, :5] + error**2 * torch.eye(5))
     deviation = (prior - gain @ prior[:5]).diag().sqrt()
     increment = gain @ (value - mean[:5]).double()
-    assert ((analysis.mean(0) - mean - increment).abs() < 0.01 * deviation).all()
-    assert ((analysis.std(0) / deviation - 1).abs() < 0.01).all()
+    assert ((analysis.mean(0) - mean - increment).abs() < 0.002 * deviation).all()
+    assert ((analysis.std(0) / deviation - 1).abs() < 0.002).all()
 
 
-def test_diffusion_follows_a_bent_operator_that_one_linearisation_misses():
-    """One variable, with Bayes' rule done by quadrature."""
-    x = torch.special.ndtri((torch.arange(20) + 0.5) / 20)
-    x /= x.std()
-    value, error = torch.tensor([2.5]).atan(), torch.tensor([0.02])
-    grid = torch.linspace(-6, 6, 20001, dtype=torch.float64)
-    posterior = (-(grid**2 + ((value - grid.atan()) / error) ** 2) / 2).softmax(0)
+@pytest.mark.parametrize("backend", ALL)
+@pytest.mark.parametrize(
+    ("link", "mixture", "prior", "value", "error", "off", "wide"),
+    [
+        ("arctan", GAUSSIAN, 0, np.arctan(2.5), 0.02, 0.07, 0.02),
+        ("arctan", GAUSSIAN, 3, np.arctan(1), 0.05, 0.03, 0.05),
+        ("arctan", GAUSSIAN, 6, 0, 0.05, 0.5, 0.02),  # Newton's method alone diverges here.
+        ("arctan", GAUSSIAN, 0, np.arctan(6), 0.05, 0.03, 0.25),  # The posterior is very skewed.
+        ("arctan", TAILS, 0, 1.7, 0.05, 0.15, 0.15),  # The link cannot give this value.
+        *(("identity", TAILS, 0, value, 1, 0.02, 0.06) for value in (0.5, 3, 4.5, 6, 10, 100)),
+        *(("identity", TAILS, 0, value, 0.3, 0.04, 0.15) for value in (3, 4, 5)),
+    ],
+)
+def test_diffusion_follows_bayes(backend, link, mixture, prior, value, error, off, wide):
+    """One variable, against quadrature. The bounds are in the posterior's deviations."""
+    grid = torch.linspace(-20, 20, 40001, dtype=torch.float64)
+    variances, shares = torch.tensor(mixture).double().T[..., None]
+    misfit = (value - links.apply(link, prior + grid)) / error
+    likelihood = (shares.log() - (misfit**2 / variances + variances.log()) / 2).logsumexp(0)
+    posterior = (likelihood - grid**2 / 2).softmax(0)
     mean = posterior @ grid
     deviation = (posterior @ (grid - mean) ** 2).sqrt()
 
-    analysis = local.diffuse(x[None], value, error, "arctan", one_domain(1), 8)[0, 0] @ x
-    once = value * (x @ x.atan()) / (x.atan() @ x.atan())
-    assert abs(analysis.mean() - mean) < deviation < abs(once - mean) / 5
-    assert 0.7 < analysis.std() / deviation < 1.3
+    x = torch.special.ndtri((torch.arange(32) + 0.5) / 32)
+    x /= x.std()
+    report = (prior + x[None], torch.tensor([value]).float(), torch.tensor([error]).float(), link)
+    analysis = on(backend, local.diffuse, *report, one_domain(1), 10, mixture)[0, 0] @ x
+    assert abs(analysis.mean() - mean) < off * deviation
+    assert abs(analysis.std() / deviation - 1) < wide
+
+
+def test_an_outlier_is_known_for_one_at_the_edge_of_a_domain():
+    """Its tapered error would make it look sound."""
+    x, near = torch.tensor([-1.0, 0, 1]), one_domain(1)._replace(taper=torch.tensor([0.01]))
+    report = (x[None], torch.tensor([20.0]), torch.ones(1), "identity", near, 10)
+    heavy, gaussian = ((local.diffuse(*report, own)[0, 0] @ x).mean() for own in (TAILS, GAUSSIAN))
+    assert 0 < heavy < 0.02 * gaussian
 
 
 @pytest.mark.parametrize("poles", range(2, rational.POLES + 1))
@@ -188,4 +218,5 @@ def test_triton_kernels_compile_without_spills():
         near, rows = one_domain(3).to(device), torch.randn(3, 70, device=device)
         _, gram = local.regress(rows, rows.new_ones(33), near)
         local.square_root(gram)
-        local.diffuse(rows[:, :20], rows[:, 0], rows.new_ones(3), "arctan", near, 2)
+        for members, link, mixture in ((20, "arctan", GAUSSIAN), (64, "identity", TAILS)):
+            local.diffuse(rows[:, :members], rows[:, 0], rows.new_ones(3), link, near, 2, mixture)

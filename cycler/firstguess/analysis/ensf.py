@@ -1,38 +1,50 @@
 """The calibrated ensemble score filter.
 
 It is the published filter's reverse diffusion with both approximate scores replaced: the prior's
-by that of the localised ensemble's Gaussian, and the likelihood's by exact conditioning on the
-operator, linearised afresh at every step.
+by that of the localised ensemble's Gaussian, and the likelihood's by exact conditioning on a
+heavy-tailed error and on the operator, linearised afresh at every step.
+
+For a sound report with a straight link the flow has a closed form, the LETKF's symmetric root.
+Those reports are taken first and together, and only the others step through the diffusion.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
+import torch
 from torch import Tensor
 
+from firstguess.analysis import tails
 from firstguess.analysis.letkf import solve_linear
 from firstguess.analysis.local import LocalFilter, Problem, Solver
 from firstguess.observing.observed import Observed
 from firstguess_kernels.local import diffuse
 
+_SOUND = 0.5  # From this weight up, a report counts as Gaussian. About 2% of real ones have less.
+
 
 @dataclass(frozen=True, kw_only=True)
 class Ensf(LocalFilter):
-    steps: int = 8  # matches the Kalman deviation to 0.2% where the link is straight
+    steps: int = 10
 
     def _method(
         self, equivalents: Tensor, observed: Observed, seed: int
     ) -> tuple[Solver, tuple[Tensor, ...]]:
-        if observed.link == "identity":
-            # With nothing to linearise afresh the flow has a closed form: the symmetric root.
+        heavy = observed.weight is not None
+        if observed.link == "identity" and not heavy:
             return solve_linear, ()
-        extras = (equivalents.T, observed.value, observed.error)
-        return partial(_solve, observed.link, self.steps), extras
+        weight = torch.ones_like(observed.error) if observed.weight is None else observed.weight
+        extras = (equivalents.T, observed.value, observed.error * weight.sqrt(), weight >= _SOUND)
+        return partial(_solve, observed.link, self.steps, heavy), extras
 
 
-def _solve(link: str, steps: int, problem: Problem) -> tuple[Tensor, Tensor]:
-    equivalents, value, error = problem.extras
-    transform = diffuse(equivalents, value, error, link, problem.near, steps)
+def _solve(link: str, steps: int, heavy: bool, problem: Problem) -> tuple[Tensor, Tensor]:
+    (equivalents, value, error, sound), near, start = problem.extras, problem.near, None
+    if link == "identity":
+        shift, start = solve_linear(replace(problem, near=near.only(sound)))
+        start, near = start.add_(shift[..., None, :]), near.only(~sound)
+    mixture = tails.MIXTURE if heavy else ((1, 1),)
+    transform = diffuse(equivalents, value, error, link, near, steps, mixture, start)
     return transform.mean(-2), transform

@@ -11,6 +11,8 @@ _WIDTHS = np.array([1.0, 2.2, 5.0, 30.0])[:, None]  # of sound, poor, wrong and 
 _SHARES = np.array([0.93, 0.05, 0.017, 0.003])[:, None]
 _PRIOR_REPORTS = 200  # the weight of those shares against a cycle's own
 ABSURD = 0.005  # a weight below this is as good as a rejection
+_CORE = _SHARES[:2].sum() / (_SHARES * _WIDTHS**2)[:2].sum()
+MIXTURE = np.hstack([_CORE * _WIDTHS**2, _SHARES]).tolist()  # (variance, share) of each Gaussian
 
 
 def weights(miss: Floats, unknown: Floats, group: Index) -> Floats:

@@ -26,6 +26,8 @@ class Observed:
     # The name of a pointwise function, such as "arctan", that follows the operator.
     link: str = "identity"
     hours: Tensor | None = None  # from the analysis time, at which `value` is already expressed
+    # Where errors have heavy tails: the share of its stated precision that `error` leaves a report.
+    weight: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.value)

@@ -6,6 +6,10 @@ mean plus Σ T[i, j] × anomaly j. W stands for a domain's localisation weights.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+import numpy as np
+import torch
 from torch import Tensor
 
 from firstguess_kernels.backend import implementation
@@ -34,19 +38,36 @@ def square_root(gram: Tensor) -> Tensor:
 
 
 def diffuse(
-    equivalents: Tensor, value: Tensor, error: Tensor, link: str, near: Neighbours, steps: int
+    equivalents: Tensor,
+    value: Tensor,
+    error: Tensor,
+    link: str,
+    near: Neighbours,
+    steps: int,
+    mixture: Sequence[tuple[float, float]] = ((1, 1),),
+    start: Tensor | None = None,
 ) -> Tensor:
     """The calibrated score filter's transform, for observations value = link(H x) + error × noise.
 
-    `equivalents` (observation, member) is H x. Each member starts as the noise of a reverse
-    diffusion. Every step denoises it under the Gaussian prior and the observations, by one
-    Gauss-Newton step with the link's slope averaged over the members, and then takes noise away.
+    `equivalents` (observation, member) is H x. The noise is a `mixture` of Gaussians, each given
+    as (variance, share), from the narrowest to the widest. `start` is a transform to go on from.
+
+    A domain takes its observations in turn. Each tells only of its own H x, so the reverse
+    diffusion has one dimension, and the rest of a member follows by regression. The members' H x
+    start as its noise. Every step linearises the link afresh for each Gaussian, which makes the
+    posterior a mixture with an exact score, and then takes noise away.
     """
     if steps < 2:
         raise ValueError("a reverse diffusion needs two steps or more")
-    tensors = (tensor.float().contiguous() for tensor in (equivalents, value, error))
-    transform: Tensor = implementation(__name__, value).diffuse(*tensors, link, near, steps)
-    return transform
+    members, centre = equivalents.shape[1], equivalents.mean(1)
+    out = torch.empty(*near.shape, members, members, device=value.device)
+    out.copy_(torch.eye(members) if start is None else start)
+    # The noise's deviations, in those of the prior. The first stands for infinity.
+    noise = torch.tensor([1e4, *np.geomspace(16, 0.2, steps - 1), 0])
+    tensors = (equivalents - centre[:, None], centre, value, error, torch.tensor(mixture), noise)
+    kernel = implementation(__name__, out).diffuse
+    kernel(out, *(tensor.to(out).contiguous() for tensor in tensors), link, near)
+    return out
 
 
 def add_increments(

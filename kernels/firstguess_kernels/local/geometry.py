@@ -30,6 +30,12 @@ class Neighbours(NamedTuple):
     def to(self, device: torch.device) -> Neighbours:
         return Neighbours(*(tensor.to(device) for tensor in self))
 
+    def only(self, chosen: Tensor) -> Neighbours:
+        """The entries of the observations that a mask (observation,) picks."""
+        kept = chosen.index_select(0, self.observation).nonzero()[:, 0]
+        entries = (x.index_select(0, kept) for x in (self.observation, self.taper))
+        return Neighbours._make([torch.searchsorted(kept, self.start), *entries, self.blend])
+
     def of(self, column: int) -> tuple[Tensor, Tensor]:
         """One column's observations (entry,) and their weights (node, entry)."""
         layers = self.blend.shape[1]

@@ -1,12 +1,11 @@
-"""The best rational approximation of a^(-1/2), and the two algorithms that it gives.
+"""The best rational approximation of a^(-1/2).
 
 For 1 ≤ a ≤ κ, with n poles q and n − 1 zeros p that interlace,
 
     a^(-1/2) ≈ scale × Π (a + p) / Π (a + q).
 
 Its error falls as exp(−2π² n / ln(16 κ)). Here a stands for the eigenvalues of the
-posterior precision in whitened coordinates. Read as a sum, it is a square root made of n
-inverses; read as a product, it is the best placing of a reverse diffusion's steps.
+posterior precision in whitened coordinates. Read as a sum, it is a square root made of n inverses.
 """
 
 from __future__ import annotations
@@ -48,19 +47,3 @@ def partial_fractions(members: int) -> NDArray[np.float32]:
         table[n, :n, 0] = 1 + q
         table[n, :n, 1] = [scale * np.prod((p - q[k]) / (np.delete(q, k) - q[k])) for k in range(n)]
     return (max(members - 1, 1) * table).astype(np.float32)
-
-
-@cache
-def schedule(members: int, steps: int) -> NDArray[np.float32]:
-    """Rows (pull, keep, take) for the steps of a reverse diffusion.
-
-    With x = z / α and σ = β / α, a step denoises x to c, as though its noise had the precision
-    `pull`, and moves to keep × x + take × c, where keep = σ_next / σ. Along an eigenvector that
-    multiplies x − mean by keep × (a + q / keep) / (a + q), with q = pull / (N − 1): one zero and
-    one pole. The first step starts from infinite noise, and the last ends with none.
-    """
-    scale, q, p = _factors(steps - 1, _condition(POLES))
-    keep = np.append(q[:-1] / p, 0)
-    first = (0, scale / (np.prod(keep[:-1]) * q[-1]), 1)
-    rest = np.column_stack([max(members - 1, 1) * q, keep, 1 - keep])
-    return np.vstack([first, rest]).astype(np.float32)

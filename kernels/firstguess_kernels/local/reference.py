@@ -2,12 +2,21 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import torch
 from torch import Tensor
 
 from firstguess_kernels import links
 from firstguess_kernels.local.geometry import Footprint, Neighbours
-from firstguess_kernels.local.rational import RIDGE, schedule
+from firstguess_kernels.local.rational import RIDGE
+
+# A step moves a linearisation by at most this share of the noise. Newton's method could diverge.
+TRUST = 0.25
+# With a straight link, one step serves a report that would move the mean by less than this many
+# deviations. The mean is then still exact, and the deviation within 3%.
+WEAK = 0.5
+TINY = 1e-30  # added to a variance, for members that agree
 
 
 def regress(rows: Tensor, precision: Tensor, near: Neighbours) -> tuple[Tensor, Tensor]:
@@ -37,28 +46,43 @@ def square_root(gram: Tensor) -> Tensor:
 
 
 def diffuse(
-    equivalents: Tensor, value: Tensor, error: Tensor, link: str, near: Neighbours, steps: int
-) -> Tensor:
-    members = equivalents.shape[1]
-    prior = max(members - 1, 1)
-    identity = torch.eye(members).to(equivalents)
-    transforms = []
-    for column in range(near.shape[0]):
-        index, weight = near.of(column)
-        centre = equivalents[index].mean(1)
-        y = equivalents[index].T - centre  # (member, entry)
-        precision = (weight / error[index] ** 2)[:, None]  # (node, 1, entry)
-        noisy = clean = identity.expand(len(weight), -1, -1)
-        for pull, keep, take in schedule(members, steps).tolist():
-            seen = centre + clean @ y
-            slope = links.slope(link, seen).mean(1, keepdim=True)
-            misfit = value[index] - links.apply(link, seen)
-            gradient = (misfit * slope * precision) @ y.T + pull * (noisy - clean) - prior * clean
-            hessian = (y * slope**2 * precision) @ y.T + (prior + pull) * identity
-            clean = clean + torch.linalg.solve(hessian, gradient, left=False)
-            noisy = keep * noisy + take * clean
-        transforms.append(noisy)
-    return torch.stack(transforms)
+    out: Tensor,
+    anomalies: Tensor,
+    centre: Tensor,
+    value: Tensor,
+    error: Tensor,
+    mixture: Tensor,
+    noise: Tensor,
+    link: str,
+    near: Neighbours,
+) -> None:
+    freedom, (widths, shares) = max(out.shape[-1] - 1, 1), mixture.T[..., None, None]
+    for column, transform in enumerate(out):
+        index, weights = near.of(column)
+        for row, taper in zip(index, weights.T[..., None], strict=True):
+            seen = transform @ anomalies[row]  # (node, member)
+            middle = seen.mean(-1, keepdim=True)
+            size = ((seen - middle).square().sum(-1, keepdim=True) / freedom + TINY).sqrt()
+            z, own = (seen - middle) / size, widths * error[row] ** 2  # (Gaussian, 1, 1)
+            x, at, variance = noise[0] * z, 0 * own, 1 + 0 * own
+            shift = taper * size * (value[row] - centre[row] - middle) / (own[0] + taper * size**2)
+            later = noise[1:, None, None] * ((shift.abs() >= WEAK) | (link != "identity"))
+            for now, then in pairwise([noise[0], *later]):
+                points = centre[row] + middle + size * (at + variance.sqrt() * z)
+                slopes, misfits = links.slope(link, points), value[row] - links.apply(link, points)
+                slope = slopes.mean(-1, keepdim=True)
+                # Weighing by each point's own slope leads to the posterior's mean, not its mode.
+                miss = (slopes * misfits).mean(-1, keepdim=True) / slope + slope * size * at
+                slope = slope * size
+                variance = own / (own + taper * slope**2)
+                mean = variance * taper * slope * miss / own
+                at = at + (mean - at).clamp(-TRUST * then, TRUST * then)
+                # The evidence is not tapered, or an outlier would pass for sound from afar.
+                expected, noisy = own + slope**2, variance + now**2
+                surprise = miss**2 / expected + (x - mean) ** 2 / noisy + (expected * noisy).log()
+                moved = mean + (x - mean) * ((variance + then**2) / noisy).sqrt()
+                x = ((shares.log() - surprise / 2).softmax(0) * moved).sum(0)
+            transform += (x - z)[..., None] * (z[:, None] @ transform) / freedom
 
 
 def add_increments(

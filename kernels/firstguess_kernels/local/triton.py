@@ -7,6 +7,8 @@ The regression's own solve and the increments are batched library calls, as in t
 # Triton reads annotations as part of a kernel, so its arguments cannot carry Python's types.
 # mypy: allow-untyped-defs, allow-incomplete-defs, allow-untyped-decorators, allow-untyped-calls
 
+from typing import Any
+
 import torch
 import triton
 import triton.language as tl
@@ -24,6 +26,8 @@ MAX_MEMBERS = 64  # Beyond this an N × N matrix outgrows a block's registers: t
 _RIDGE = tl.constexpr(rational.RIDGE)
 _POLES = tl.constexpr(rational.POLES)
 _GAIN = tl.constexpr(rational.GAIN)
+_TRUST, _WEAK, _TINY = map(tl.constexpr, (reference.TRUST, reference.WEAK, reference.TINY))
+_IDENTITY = tl.constexpr(links.IDENTITY)
 
 
 @triton.jit
@@ -109,60 +113,65 @@ def square_root(gram: Tensor) -> Tensor:
 
 @triton.jit
 def _diffuse_kernel(
-    equivalents_ptr, value_ptr, error_ptr, start_ptr, observation_ptr, taper_ptr, blend_ptr,
-    schedule_ptr, out_ptr, members, nodes, layers, steps,
-    LINK: tl.constexpr, SIZE: tl.constexpr, ENTRIES: tl.constexpr,
+    out_ptr, anomalies_ptr, centre_ptr, value_ptr, error_ptr, mixture_ptr, noise_ptr,
+    start_ptr, observation_ptr, taper_ptr, blend_ptr, members, nodes, layers, gaussians, steps,
+    LINK: tl.constexpr, SIZE: tl.constexpr, GAUSSIANS: tl.constexpr,
 ):  # fmt: skip
-    """Every step of one domain. A member's weights are a column of `noisy` and `clean`."""
+    """One domain, as in the reference. Members run down, and anomalies or Gaussians across."""
     domain = tl.program_id(0).to(tl.int64)
     start_ptr += domain // nodes * layers
     blend_ptr += domain % nodes * layers
     i, j = tl.arange(0, SIZE)[:, None], tl.arange(0, SIZE)[None, :]
-    prior = tl.maximum(members - 1, 1)
-    noisy = ((i == j) & (j < members)).to(tl.float32)
-    clean = noisy
-    for step in range(steps):
-        pull = tl.load(schedule_ptr + 3 * step)
-        gram = tl.zeros_like(clean)
-        gradient = pull * noisy - (prior + pull) * clean
-        for layer in range(layers):
-            vertical = tl.load(blend_ptr + layer)
-            begin = tl.load(start_ptr + layer)
-            end = tl.where(vertical > 0, tl.load(start_ptr + layer + 1), begin)
-            for first in range(begin, end, ENTRIES):
-                entry = first + tl.arange(0, ENTRIES)[:, None]
-                live = entry < end
-                row = tl.load(observation_ptr + entry, live, 0).to(tl.int64)
-                y = tl.load(equivalents_ptr + row * members + j, live & (j < members), 0)
-                centre = tl.sum(y, 1, keep_dims=True) / members
-                y = tl.where(j < members, y - centre, 0)
-                seen = centre + tl.dot(y, clean, input_precision="ieee")
-                linked, slopes = value_and_slope(LINK, seen)
-                slope = tl.sum(tl.where(j < members, slopes, 0), 1, keep_dims=True) / members
-                error = tl.load(error_ptr + row, live, 1)
-                factor = slope * vertical * tl.load(taper_ptr + entry, live, 0) / (error * error)
-                misfit = tl.where(j < members, tl.load(value_ptr + row, live, 0) - linked, 0)
-                weighted = tl.trans(y * factor)
-                gram = tl.dot(weighted, y * slope, gram, input_precision="ieee")
-                gradient = tl.dot(weighted, misfit, gradient, input_precision="ieee")
-        inverse = _invert(gram, prior + pull, members)
-        clean = tl.dot(inverse, gradient, clean, input_precision="ieee")
-        keep, take = tl.load(schedule_ptr + 3 * step + 1), tl.load(schedule_ptr + 3 * step + 2)
-        noisy = keep * noisy + take * clean
-    offset = (domain * members + i) * members + j
-    tl.store(out_ptr + offset, tl.trans(noisy), (i < members) & (j < members))
+    k, live, freedom = tl.arange(0, GAUSSIANS)[None, :], i < members, tl.maximum(members - 1, 1)
+    widths = tl.load(mixture_ptr + 2 * tl.minimum(k, gaussians - 1))
+    shares = tl.load(mixture_ptr + 2 * k + 1, k < gaussians, 0)
+    out_ptr += (domain * members + i) * members + j
+    transform = tl.load(out_ptr, live & (j < members), 0)
+    for layer in range(layers):
+        vertical, begin = tl.load(blend_ptr + layer), tl.load(start_ptr + layer)
+        for entry in range(begin, tl.where(vertical > 0, tl.load(start_ptr + layer + 1), begin)):
+            row = tl.load(observation_ptr + entry).to(tl.int64)
+            taper, value = vertical * tl.load(taper_ptr + entry), tl.load(value_ptr + row)
+            y = tl.load(anomalies_ptr + row * members + j, j < members, 0)
+            seen = tl.sum(transform * y, 1, keep_dims=True)
+            middle = tl.sum(seen) / members
+            z = tl.where(live, seen - middle, 0)
+            size = tl.sqrt(tl.sum(z * z) / freedom + _TINY)
+            z, error = z / size, tl.load(error_ptr + row)
+            middle += tl.load(centre_ptr + row)
+            x, own = tl.load(noise_ptr) * z, widths * error * error
+            at, variance = 0 * own, 1 + 0 * own
+            shift = taper * size * (value - middle) / (tl.min(own) + taper * size * size)
+            strong = (tl.abs(shift) >= _WEAK) | (LINK != _IDENTITY)
+            for step in range(tl.where(strong, steps, 1)):
+                now, then = tl.load(noise_ptr + step), tl.load(noise_ptr + step + 1, strong, 0)
+                linked, slopes = value_and_slope(LINK, middle + size * (at + tl.sqrt(variance) * z))
+                slopes = tl.where(live, slopes, 0) / members
+                slope = tl.sum(slopes, 0, keep_dims=True)
+                miss = tl.sum(slopes * (value - linked), 0, keep_dims=True) / slope
+                slope *= size
+                miss += slope * at
+                variance = own / (own + taper * slope * slope)
+                mean = variance * taper * slope * miss / own
+                at += tl.clamp(mean - at, -_TRUST * then, _TRUST * then)
+                expected, noisy = own + slope * slope, variance + now * now
+                surprise = miss * miss / expected + (x - mean) * (x - mean) / noisy
+                odds = tl.exp((tl.min(surprise, 1, keep_dims=True) - surprise) / 2)
+                odds *= shares / tl.sqrt(expected * noisy)
+                moved = mean + (x - mean) * tl.sqrt((variance + then * then) / noisy)
+                x = tl.sum(odds * moved, 1, keep_dims=True) / tl.sum(odds, 1, keep_dims=True)
+            transform += tl.where(live, x - z, 0) * tl.sum(z * transform, 0) / freedom
+    tl.store(out_ptr, transform, live & (j < members))
 
 
-def diffuse(
-    equivalents: Tensor, value: Tensor, error: Tensor, link: str, near: Neighbours, steps: int
-) -> Tensor:
-    members, size = equivalents.shape[1], MAX_MEMBERS // 2  # It holds four matrices at once.
-    if members > size:
-        return reference.diffuse(equivalents, value, error, link, near, steps)
-    out = value.new_empty(*near.shape, members, members)
-    schedule = torch.tensor(rational.schedule(members, steps), device=value.device)
+def diffuse(out: Tensor, *arguments: Any) -> None:
+    *tensors, link, near = arguments
+    members, gaussians, steps = out.shape[-1], len(tensors[4]), len(tensors[5]) - 1
+    if members > MAX_MEMBERS:
+        reference.diffuse(out, *arguments)
+        return
+    size = triton.next_power_of_2(members)
     _diffuse_kernel[(out.numel() // members**2,)](
-        equivalents, value, error, *near, schedule, out, members, *near.blend.shape, steps,
-        LINK=links.code(link), SIZE=size, ENTRIES=16, num_warps=8, num_stages=1,
+        out, *tensors, *near, members, *near.blend.shape, gaussians, steps, LINK=links.code(link),
+        SIZE=size, GAUSSIANS=triton.next_power_of_2(gaussians), num_warps=max(size**2 // 1024, 1),
     )  # fmt: skip
-    return out

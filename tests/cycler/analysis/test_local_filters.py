@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 
-from firstguess.analysis import local
+from firstguess.analysis import local, tails
 from firstguess.analysis.columns import lay_tiles
 from firstguess.analysis.enkf import Enkf
 from firstguess.analysis.ensf import Ensf
@@ -109,6 +109,36 @@ def test_without_localisation_it_is_the_kalman_filter(method, error):
     assert ((analysis.T.cov() - covariance).abs() < 0.02 * deviation.outer(deviation)).all()
 
 
+@pytest.mark.parametrize("miss", [3.5, 4.5, 40])
+def test_a_doubtful_report_among_sound_ones_is_weighed_as_bayes_would(miss):
+    """Exactly, the posterior is one Kalman filter for each Gaussian, mixed by their evidence."""
+    background, observed = case(members=60, count=6, grid=Grid.regular(45))
+    background.values.add_(torch.randn(60, 1, 1, 1))  # so that the others tell of the first
+    prior, first = flat(background), torch.arange(6) == 0
+    index, stated = observed.operator.index, observed.error.clone()
+
+    def given(width):
+        error = stated * torch.where(first, width**0.5, 1)
+        return kalman(prior.T.cov(), prior.mean(0), replace(observed, error=error))
+
+    widths, shares = torch.tensor(tails.MIXTURE).double().T
+    others, unknown = given(1e12)
+    variance = unknown[index[0], index[0]] + stated[0] ** 2 * widths
+    distance = miss * variance[0].sqrt()
+    observed.value[0] = others[index[0]] + distance
+    evidence = shares.log() - (distance**2 / variance + variance.log()) / 2
+    means, covariances = map(torch.stack, zip(*(given(w) for w in widths), strict=True))
+    mean = evidence.softmax(0) @ means
+    deviation = (evidence.softmax(0) @ (covariances.diagonal(0, 1, 2) + (means - mean) ** 2)).sqrt()
+
+    weight = torch.where(first, 0.4, 1)  # Below a half, its value must not matter.
+    weighed = replace(observed, error=stated / weight.sqrt(), weight=weight)
+    score, plain = (flat(method(GLOBAL)(background, weighed, 0)) for method in (Ensf, Letkf))
+    assert ((score.mean(0) - mean).abs() / deviation).max() < 0.1
+    assert (score.std(0) / deviation - 1).abs().max() < 0.1
+    assert (plain.std(0) / deviation - 1).abs().max() > 0.2
+
+
 def test_perturbed_observations_give_the_kalman_variance_on_average():
     background, observed = case(members=40, count=6, grid=Grid.regular(45))
     prior, index, method = flat(background), observed.operator.index, Enkf(GLOBAL)
@@ -162,15 +192,18 @@ def test_sparse_columns_come_close_to_solving_every_point():
     assert 0 < (sparse - every).norm() < 0.1 * (every - background.values).norm()
 
 
-@pytest.mark.parametrize("method", FILTERS)
-def test_tiles_may_run_elsewhere_and_in_any_order(method, monkeypatch):
+@pytest.mark.parametrize(
+    ("method", "link"), [*((f, "arctan") for f in FILTERS), (Ensf, "identity")]
+)
+def test_tiles_may_run_elsewhere_and_in_any_order(method, link, monkeypatch):
     def elsewhere(function, items):
         parcels = [pickle.dumps((function, item)) for item in items]
         assert len(parcels) > 5
         return [f(item) for f, item in map(pickle.loads, parcels[::-1])][::-1]
 
     monkeypatch.setattr(local, "DOMAINS_PER_TILE", 30)
-    arguments = (*case(count=5, link="arctan"), 0)  # so few leave some tiles empty
+    background, observed = case(count=5, link=link)  # so few leave some tiles empty
+    arguments = (background, replace(observed, weight=torch.linspace(0.1, 1, 5)), 0)
     small = replace(SPARSE, horizontal_km=1500)
     here = method(small)(*arguments).values
     assert torch.equal(method(small, map=elsewhere)(*arguments).values, here)

@@ -1,7 +1,8 @@
 """The local solves for CPUs. They call no BLAS, whose threads would compete with ours."""
 
+from firstguess_kernels.local.cpu.diffusion import diffuse
 from firstguess_kernels.local.cpu.increments import add_increments
 from firstguess_kernels.local.cpu.regression import regress
-from firstguess_kernels.local.cpu.transforms import diffuse, square_root
+from firstguess_kernels.local.cpu.transforms import square_root
 
 __all__ = ["add_increments", "diffuse", "regress", "square_root"]
