@@ -88,6 +88,9 @@ def analysed(
     errors, relaxation = prior.errors, system.settings.ensemble.relaxation
     error = ReportErrors(reports.table).total(fit.used.reports) / np.sqrt(fit.weight)
     observed = departures.observed_of(reports, error, errors.mean)
+    weight = np.zeros(len(observed))  # A superob is as sound as the best of its reports.
+    np.maximum.at(weight, reports.superob, fit.weight)
+    observed = replace(observed, weight=torch.tensor(weight).to(observed.error))
     past = first.origin if isinstance(first.origin, Restart) else None
     result = update(system.analysis, past, members, observed, seed)
     ensemble, before, ceiling = mend_poles(result.ensemble), members.spread(), prior.usual(fit.used)
