@@ -8,12 +8,15 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from firstguess_obsproc.readers import atmprf, bufr_contents, gridded, tables
 from firstguess_obsproc.readers.containers import Member, members
 from firstguess_obsproc.readers.decoded import Decoded, Span, Window, from_numpy, touches
 from firstguess_obsproc.readers.isolation import decode_apart
-from firstguess_obsproc.readers.tabular.headings import Declared, declare
+
+# The readers are imported where they are used, since the decoding process needs few of them.
+if TYPE_CHECKING:
+    from firstguess_obsproc.readers.tabular.headings import Declared
 
 __all__ = ["Decoded", "read_observations", "time_span", "touches"]
 
@@ -26,19 +29,27 @@ def read_observations(
     A window takes the prepbufr cycles that touch it, whole, and other formats' rows within it.
     `columns` says what a table's headings mean, as {"Lufttemperatur": "t (C)"} does.
     """
-    declared = declare(columns or {})
+    declared = _declared(columns)
     return Decoded.concatenate([_read(member, window, declared) for member in members(path)])
 
 
 def time_span(path: Path, columns: Mapping[str, str] | None = None) -> Span:
     """The first and last time that the file may hold. GRIB and NCEP's BUFR are not decoded."""
-    declared = declare(columns or {})
+    declared = _declared(columns)
     spans = (span for member in members(path) for span in _spans(member, declared))
     firsts, lasts = zip(*spans, strict=True)
     return min(firsts), max(lasts)
 
 
+def _declared(columns: Mapping[str, str] | None) -> Declared:
+    from firstguess_obsproc.readers.tabular.headings import declare
+
+    return declare(columns or {})
+
+
 def _read(member: Member, window: Window | None, declared: Declared) -> Decoded:
+    from firstguess_obsproc.readers import atmprf, bufr_contents, gridded, tables
+
     if member.format == "bufr":
         decoded = bufr_contents.read(member, window)
     elif member.format == "netcdf":
@@ -55,6 +66,8 @@ def _read(member: Member, window: Window | None, declared: Declared) -> Decoded:
 
 
 def _spans(member: Member, declared: Declared) -> Collection[Span]:
+    from firstguess_obsproc.readers import atmprf, bufr_contents, gridded, tables
+
     if member.format == "bufr":
         return bufr_contents.spans(member)
     if member.format == "grib":

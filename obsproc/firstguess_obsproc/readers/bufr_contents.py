@@ -64,6 +64,7 @@ def read(member: Member, window: Window | None) -> Decoded:
 
 
 def spans(member: Member) -> set[Span]:
+    start()  # A file whose times are asked for is soon read.
     name, found = member.name, _sort(member)
     times = prepbufr.spans(found.prepared) | satellites.dump_spans(found.dumped)
     times |= wmo.spans(name, found.conventional)

@@ -6,6 +6,7 @@ The process is kept for the next call, because starting it takes longer than a s
 from __future__ import annotations
 
 import atexit
+import fcntl
 import os
 import pickle
 import resource
@@ -15,8 +16,9 @@ import sys
 import tempfile
 import threading
 import traceback
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,8 +26,13 @@ from firstguess_obsproc.errors import InputError
 
 MAX_MEMORY = 16 << 30
 MIN_SECONDS = 20.0
+_MIN_SPEED = 200_000
+_PIPE_BYTES = 1 << 20
 _RETIRE_AFTER_BYTES = 16 << 20  # to hand back the memory that a large file took
 _START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
+
+# glibc would give each batch's arrays back to the system, and fault their pages in again.
+_MALLOC = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(128 << 20)}
 
 Result = TypeVar("Result")
 
@@ -42,18 +49,34 @@ def decode_apart(
     chunks: Iterable[bytes | memoryview],
     decoder: Callable[..., Result],
     *args: Any,
-    min_speed: float = 200_000,
+    min_speed: float = _MIN_SPEED,
 ) -> Result:
     """Call `decoder(path, *args)` in the other process, on a scratch file that holds `chunks`.
 
     A decoder that manages less than `min_speed` bytes per second of processor time has hung.
     """
+    parts: list[Result] = decode_in_parts(name, chunks, _whole, decoder, *args, min_speed=min_speed)
+    return parts[0]
+
+
+def _whole(path: Path, decoder: Callable[..., Result], *args: Any) -> Iterator[Result]:
+    yield decoder(path, *args)
+
+
+def decode_in_parts(
+    name: str,
+    chunks: Iterable[bytes | memoryview],
+    decoder: Callable[..., Iterator[Result]],
+    *args: Any,
+    min_speed: float = _MIN_SPEED,
+) -> list[Result]:
+    """The same for a generator. Each part crosses while the next ones are being decoded."""
     with tempfile.NamedTemporaryFile(prefix="firstguess-") as file, _lock:
         file.writelines(chunks)
         file.flush()
         size = file.tell()
         seconds = MIN_SECONDS + size / min_speed
-        result, error = _call(seconds, decoder, (Path(file.name), *args))
+        parts, error = _call(seconds, decoder, (Path(file.name), *args))
         if size > _RETIRE_AFTER_BYTES:
             stop()
     if isinstance(error, DecodeError):
@@ -63,7 +86,7 @@ def decode_apart(
         raise type(error)(str(error).replace(file.name, name))
     if error:
         raise error
-    return result  # type: ignore[no-any-return]
+    return parts
 
 
 def start() -> None:
@@ -81,23 +104,30 @@ def _worker() -> subprocess.Popen[bytes]:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,  # ecCodes prints its complaints
+            env=_MALLOC | os.environ,
         )
+        assert worker.stdout
+        with suppress(AttributeError, OSError):  # Only Linux can, and it may refuse.
+            fcntl.fcntl(worker.stdout, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
     return worker
 
 
-def _call(*job: Any) -> tuple[Any, Exception | None]:
+def _call(*job: Any) -> tuple[list[Any], Exception | None]:
     worker = _worker()
     assert worker.stdin and worker.stdout
     try:
         pickle.dump(job, worker.stdin)
         worker.stdin.flush()
-        return pickle.load(worker.stdout)  # type: ignore[no-any-return]
+        parts = []
+        while isinstance(reply := pickle.load(worker.stdout), list):
+            parts += reply
+        return parts, reply
     except (EOFError, BrokenPipeError, pickle.UnpicklingError):
         status = stop()
         if status >= 0 or -status in (signal.SIGINT, signal.SIGTERM):
             raise OSError(f"the decoding process ended with status {status}") from None
         causes = {signal.SIGPROF: "took too long", signal.SIGKILL: "ran out of memory"}
-        return None, DecodeError(f"the decoder {causes.get(signal.Signals(-status), 'crashed')}")
+        return [], DecodeError(f"the decoder {causes.get(signal.Signals(-status), 'crashed')}")
     except BaseException:
         worker.kill()
         stop()
@@ -126,26 +156,28 @@ class _WithoutPandas:
 
 
 def serve() -> None:
-    """The other process: answer calls until told to stop."""
+    """The other process: answer each call with its parts, each in a list, then an error or None."""
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     sys.meta_path.insert(0, _WithoutPandas())
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     with suppress(ValueError):  # a lower limit is in force
         resource.setrlimit(resource.RLIMIT_DATA, (MAX_MEMORY, MAX_MEMORY))
+    import_module("firstguess_obsproc.readers.prepbufr")  # while the first file is being read
     while job := pickle.load(sys.stdin.buffer):
         seconds, decoder, args = job
         signal.setitimer(signal.ITIMER_PROF, seconds)  # the signal ends this process
-        reply: tuple[Any, Exception | None]
+        failure: Exception | None = None
         try:
-            reply = decoder(*args), None
+            for part in decoder(*args):
+                replies.write(pickle.dumps([part], protocol=5))
         except MemoryError:
-            reply = None, DecodeError("the decoder ran out of memory")
+            failure = DecodeError("the decoder ran out of memory")
         except Exception as error:
             error.add_note(traceback.format_exc())
-            reply = None, error
+            failure = error
         signal.setitimer(signal.ITIMER_PROF, 0)
-        pickle.dump(reply, replies, protocol=5)
+        pickle.dump(failure, replies)
         replies.flush()
-        del reply
+        part = None
     os._exit(0)  # tearing down the libraries is slow

@@ -115,9 +115,11 @@ class Batch:
         return self._ranges[path]
 
 
-def batches(path: Path, mnemonics: Collection[str]) -> Iterator[Batch]:
+def batches(path: Path, mnemonics: Collection[str], examples: Collection[int]) -> Iterator[Batch]:
+    """`examples` numbers a message of each template. Later batches are decoded meanwhile."""
     with _opened(path) as source:
-        for batch in source.iter_batches(prefetch_batches=4, **_projection(source, mnemonics)):
+        templates = [source.source_structure(number) for number in examples]
+        for batch in source.iter_batches(prefetch_batches=4, **_projection(templates, mnemonics)):
             yield Batch(batch)
 
 
@@ -248,7 +250,7 @@ def _opened(
         raise
 
 
-def _projection(source: earth2bufr.BufrFile, mnemonics: Collection[str]) -> dict[str, Any]:
+def _projection(templates: list[dict[str, Any]], mnemonics: Collection[str]) -> dict[str, Any]:
     """Options that leave out other mnemonics, which saves a quarter of the decoding time."""
 
     def paths(fields: list[dict[str, Any]], prefix: str) -> Iterator[str]:
@@ -257,12 +259,6 @@ def _projection(source: earth2bufr.BufrFile, mnemonics: Collection[str]) -> dict
                 yield prefix + field["name"]
             yield from paths(field.get("children", []), f"{prefix}{field['name']}.")
 
-    tables = [epoch.embedded_table_sha256 for epoch in source.info.table_epochs]
-    examples = {
-        (tables[message.table_epoch], message.descriptors): message.source_message_index
-        for message in source.info.data_messages
-    }
-    templates = [source.source_structure(index) for index in examples.values()]
     # Deep paths need the structural layout, which is the flat one but for fixed replications.
     if any(_FIXED_REPLICATION.search(str(template["active_sequences"])) for template in templates):
         return {}

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
 from firstguess_obsproc.observations import Observations, Variable
-from firstguess_obsproc.readers.decoded import Counts, Decoded, Span, Window, to_numpy, touches
-from firstguess_obsproc.readers.isolation import decode_apart
+from firstguess_obsproc.readers.decoded import Counts, Decoded, Span, Window, touches
+from firstguess_obsproc.readers.isolation import decode_in_parts
 from firstguess_obsproc.readers.levels import Levels, Measured, on_earth, saturation, tabulate
 from firstguess_obsproc.readers.ncep_decoder import Batch, batches
 from firstguess_obsproc.readers.ncep_tables import Dump
@@ -31,7 +30,6 @@ _MNEMONICS = (
     "SID XOB YOB DHR ELV TYP CAT XDR YDR HRDR POB PQM POE PMO PMQ "
     "TOB TQM TPC TRC TOE QOB QQM QOE ZOB ZQM ZOE UOB VOB WQM WOE"
 )
-_THREADS = 2
 _RASS = 126  # measures virtual temperature
 _DERIVED_PRESSURE = (183, 192, 193, 194, 195)  # from sea-level pressure or the standard atmosphere
 _SURFACE_LEVEL = 0
@@ -40,12 +38,8 @@ _HYDROSTATIC_LEVELS = (1, 2, 5, 7, 10)  # mandatory, significant, tropopause, in
 
 def spans(dumps: Sequence[Dump]) -> set[Span]:
     """Those of the cycles that have messages of a type that is used."""
-    return {
-        _span(message.time)
-        for dump in dumps
-        for message in dump.reports
-        if message.time and dump.kind(message) in USED
-    }
+    cycles = {m.time for dump in dumps for m in dump.reports if dump.kind(m) in USED}
+    return {_span(cycle) for cycle in cycles if cycle}
 
 
 def _span(cycle: datetime) -> Span:
@@ -55,49 +49,42 @@ def _span(cycle: datetime) -> Span:
 
 def read(name: str, dumps: Sequence[Dump], window: Window | None) -> Decoded:
     """Decode the cycles that touch the window, each of them whole."""
-    counts, chunks = Counts(), []
+    counts, chunks = Counts(), list[memoryview]()
     headers: dict[int, _Header] = {}
+    examples: dict[tuple[bytes, bytes], int] = {}  # a message for each tables and template
     for dump in dumps:
         tables = [message.data for message in dump.tables]
+        definitions = b"".join(message.data[message.payload :] for message in dump.tables)
+        times = {message.time for message in dump.reports}
+        cycles = {t: round(t.timestamp()) for t in times if t and touches(_span(t), window)}
         for message in dump.reports:
-            if message.time and touches(_span(message.time), window):
+            if message.time in cycles:
                 kind = dump.kind(message)
                 (counts.used if kind in USED else counts.skipped)[kind] += 1
                 if kind in USED:
                     chunks += [*tables, message.data]
                     tables = []
-                    headers[len(chunks) - 1] = _Header(kind, to_numpy(message.time), dump.virtmp)
-    if not headers:
-        return Decoded(Observations.concatenate([]), counts)
-    return decode_apart(name, chunks, _decode, headers, counts)
+                    headers[len(chunks) - 1] = _Header(kind, cycles[message.time], dump.virtmp)
+                    examples[definitions, message.template] = len(chunks) - 1
+    parts = decode_in_parts(name, chunks, _decode, headers, [*examples.values()]) if headers else []
+    return Decoded.concatenate([Decoded(Observations.concatenate([]), counts), *parts])
 
 
-@dataclass(frozen=True)
-class _Header:
+class _Header(NamedTuple):
     kind: str
-    cycle: np.datetime64
+    cycle: int  # seconds since 1970
     virtmp: int
 
 
-def _decode(path: Path, headers: dict[int, _Header], counts: Counts) -> Decoded:
+def _decode(path: Path, headers: dict[int, _Header], examples: list[int]) -> Iterator[Decoded]:
     cycles = np.empty(max(headers) + 1, "datetime64[s]")
     cycles[list(headers)] = [header.cycle for header in headers.values()]
-
-    def rows(batch: Batch) -> Decoded:
-        header, dropped = headers[batch.message[0]], Counts()
-        levels = _levels(batch, header.kind, cycles[batch.message])
-        dropped.drop("reports without a report type", _first(batch, np.isnan(levels.platform)))
-        return Decoded(tabulate(levels, _measured(batch, header, levels), dropped), dropped)
-
-    # Turning batches into rows costs as much as decoding them, so it gets threads of its own.
-    parts: list[Future[Decoded]] = []
-    with ThreadPoolExecutor(_THREADS) as pool:
-        for batch in batches(path, _MNEMONICS.split()):
-            if len(batch.message):
-                parts.append(pool.submit(rows, batch))
-                wait(parts[-2 * _THREADS - 1 : -2 * _THREADS])  # bounds the batches in memory
-    nothing = Decoded(Observations.concatenate([]), counts)
-    return Decoded.concatenate([nothing, *(part.result() for part in parts)])
+    for batch in batches(path, _MNEMONICS.split(), examples):
+        if len(batch.message):
+            header, dropped = headers[batch.message[0]], Counts()
+            levels = _levels(batch, header.kind, cycles[batch.message])
+            dropped.drop("reports without a report type", _first(batch, np.isnan(levels.platform)))
+            yield Decoded(tabulate(levels, _measured(batch, header, levels), dropped), dropped)
 
 
 def _levels(batch: Batch, kind: str, cycle: NDArray[np.datetime64]) -> Levels:

@@ -10,7 +10,6 @@ from pathlib import Path
 from tempfile import NamedTemporaryFile
 
 import numpy as np
-from numpy.typing import NDArray
 
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.observations import Observations
@@ -18,7 +17,7 @@ from firstguess_obsproc.readers import ncep_decoder, occultations, satellite_win
 from firstguess_obsproc.readers.bufr import Message
 from firstguess_obsproc.readers.decoded import Counts, Decoded, Span, Window, from_numpy, touches
 from firstguess_obsproc.readers.elements import CLOCK, Reports
-from firstguess_obsproc.readers.isolation import DecodeError, Result, decode_apart
+from firstguess_obsproc.readers.isolation import DecodeError, Result, decode_apart, decode_in_parts
 from firstguess_obsproc.readers.levels import clock
 from firstguess_obsproc.readers.ncep_tables import Dump
 
@@ -83,7 +82,7 @@ def _classify(path: Path, index: list[tuple[int, int]]) -> list[Template]:
 def read_wmo(
     name: str, messages: Sequence[tuple[Message, Template]], window: Window | None
 ) -> Decoded:
-    decoded = _apart(name, messages, _decode_wmo, window)
+    decoded = Decoded.concatenate(_apart(name, messages, _decode_wmo, window))
     wmo.warn_of_failures(name, decoded.messages)
     return decoded
 
@@ -91,10 +90,10 @@ def read_wmo(
 def wmo_spans(name: str, messages: Sequence[tuple[Message, Template]]) -> set[Span]:
     """That of the reports; the headers stand in only if none can be read."""
     try:
-        time = _apart(name, messages, _extreme_times)
+        time = np.array(_apart(name, messages, _extreme_times), "datetime64[s]")
     except InputError:  # Reading it will say so.
         time = np.empty(0, "datetime64[s]")
-    if len(time):
+    if len(time := time[~np.isnat(time)]):
         return {(from_numpy(time.min()), from_numpy(time.max()))}
     return {(message.time, message.time) for message, _ in messages if message.time}
 
@@ -102,9 +101,9 @@ def wmo_spans(name: str, messages: Sequence[tuple[Message, Template]]) -> set[Sp
 def _apart(
     name: str,
     messages: Sequence[tuple[Message, Template]],
-    decoder: Callable[..., Result],
+    decoder: Callable[..., Iterator[Result]],
     *args: object,
-) -> Result:
+) -> list[Result]:
     runs = groupby(messages, lambda pair: (pair[0].category, pair[0].template))
     index = [
         _Entry(template.kind, message.update, len(message.data), run, template.plain)
@@ -112,7 +111,7 @@ def _apart(
         for message, template in pairs
     ]
     chunks = (message.data for message, _ in messages)
-    return decode_apart(name, chunks, decoder, index, *args, min_speed=10_000)
+    return decode_in_parts(name, chunks, decoder, index, *args, min_speed=10_000)
 
 
 def dump_spans(dumps: Sequence[Dump]) -> set[Span]:
@@ -136,26 +135,25 @@ def read_dumps(name: str, dumps: Sequence[Dump], window: Window | None) -> Decod
             index += [_Entry(dump.kind(m), m.update, len(m.data)) for m in dump.reports]
     if not chunks:
         return Decoded(Observations.concatenate([]), Counts())
-    return decode_apart(name, chunks, _decode_dumps, index, window)
+    return Decoded.concatenate(decode_in_parts(name, chunks, _decode_dumps, index, window))
 
 
-def _decode_dumps(path: Path, index: list[_Entry], window: Window | None) -> Decoded:
+def _decode_dumps(path: Path, index: list[_Entry], window: Window | None) -> Iterator[Decoded]:
     counts = Counts()
     counts.used.update(entry.kind for entry in index if entry.kind)
     return _tabulate(path, ncep_decoder.reports(path), index, window, counts)
 
 
-def _decode_wmo(path: Path, index: list[_Entry], window: Window | None) -> Decoded:
+def _decode_wmo(path: Path, index: list[_Entry], window: Window | None) -> Iterator[Decoded]:
     counts = Counts()
     return _tabulate(path, _wmo_reports(path, index, counts), index, window, counts)
 
 
-def _extreme_times(path: Path, index: list[_Entry]) -> NDArray[np.datetime64]:
+def _extreme_times(path: Path, index: list[_Entry]) -> Iterator[tuple[np.datetime64, ...]]:
     """The first and last of each part, which cost far less than its table."""
-    times = (clock(*map(part.first, CLOCK)) for part in _wmo_reports(path, index, Counts()))
-    ends = [(np.fmin.reduce(time), np.fmax.reduce(time)) for time in times]
-    found = np.array(ends, "datetime64[s]")
-    return np.asarray(found[~np.isnat(found)])
+    for part in _wmo_reports(path, index, Counts()):
+        time = clock(*map(part.first, CLOCK))
+        yield np.fmin.reduce(time), np.fmax.reduce(time)
 
 
 def _wmo_reports(path: Path, index: list[_Entry], counts: Counts) -> Iterator[Reports]:
@@ -212,14 +210,14 @@ def _with_eccodes(message: bytes) -> list[Reports]:
 
 def _tabulate(
     path: Path, parts: Iterable[Reports], index: list[_Entry], window: Window | None, counts: Counts
-) -> Decoded:
+) -> Iterator[Decoded]:
     updates = np.array([entry.update for entry in index], np.uint8)
-    tables, total = [], 0
+    total = 0
     for part in parts:
         occulted = index[part.message[0]].kind in (OCCULTATION, "NC003010")
         reader = occultations if occulted else satellite_winds
         table = reader.from_bufr(part, updates[part.message], counts)
         if (total := total + len(table)) > MAX_VALUES:
             raise InputError(f"{path}: over the limit of {MAX_VALUES:,} values; split it by time")
-        tables.append(Decoded(table, counts).within(window).observations)
-    return Decoded(Observations.concatenate(tables), counts)
+        yield Decoded(table, Counts()).within(window)
+    yield Decoded(Observations.concatenate([]), counts)
