@@ -40,6 +40,10 @@ class Shape(Settings):
     """The number of blocks in the network."""
     sponge_hpa: int = Field(0, ge=0, le=300)
     """This level and those above are forecast but do not affect the others. 0 turns this off."""
+    spherical: bool = True
+    """Carry weather over the poles, and show the network a quasi-geostrophic forecast."""
+    daily_cycle: bool = False
+    """Take the daily cycle near the ground from formulas, and learn only what they miss."""
 
 
 class AutoencoderSettings(Settings):

@@ -40,12 +40,17 @@ class SpectralMixer(nn.Module):
             # (group, mode, 2 size), with real and imaginary parts alternating
             parts = torch.view_as_real(modes).reshape(-1, self.groups, 2 * self.w1.shape[-1])
             parts = parts.transpose(0, 1)
-            parts = F.relu(_complex_affine(parts, self.w1, self.b1))
-            parts = F.softshrink(_complex_affine(parts, self.w2, self.b2), self.shrink)
+            (first, offset), (second, shift) = self.steps()
+            parts = F.relu(torch.baddbmm(offset, parts, first))
+            parts = F.softshrink(torch.baddbmm(shift, parts, second), self.shrink)
             modes = torch.view_as_complex(parts.transpose(0, 1).reshape(*modes.shape, 2))
             modes = torch.fft.ifft(modes, dim=1, norm="ortho")
             mixed: Tensor = torch.fft.irfft(modes, tokens.shape[2], dim=2, norm="ortho")
         return mixed.to(tokens.dtype)
+
+    def steps(self) -> list[tuple[Tensor, Tensor]]:
+        """The perceptron's two layers, as each group's real matrix and offset."""
+        return [_as_real(self.w1, self.b1), _as_real(self.w2, self.b2)]
 
 
 def _random(*shape: int) -> nn.Parameter:
@@ -54,12 +59,12 @@ def _random(*shape: int) -> nn.Parameter:
     return nn.Parameter(values if values.is_meta else values.normal_().mul_(0.02))
 
 
-def _complex_affine(parts: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+def _as_real(weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
     """One real product per group: (x, y) ↦ (x a - y b, x b + y a) for the weight a + ib."""
     a, b = weight
     matrix = torch.stack([torch.stack([a, b], -1), torch.stack([-b, a], -1)], 2)
     offset = bias.permute(1, 2, 0).flatten(1).unsqueeze(1)
-    return torch.baddbmm(offset, parts, matrix.flatten(3).flatten(1, 2))
+    return matrix.flatten(3).flatten(1, 2), offset
 
 
 class Block(nn.Module):

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
+from uuid import UUID, uuid4
 
 import numpy as np
 import torch
@@ -15,11 +16,16 @@ from torch import Tensor
 from firstguess.config.training import Shape
 from firstguess.core.bundle import DATA, read_bundle, restore
 from firstguess.core.state import State
+from firstguess.core.terrain import load_terrain
 from firstguess.forecast.climatology import climatology
+from firstguess.forecast.compiled import CompiledStep
+from firstguess.forecast.daily import height_above_ground
 from firstguess.forecast.inputs import check_inputs, empty_forecast
 from firstguess.forecast.model import DEFAULT_GRID
 from firstguess.forecast.network import Network
+from firstguess.forecast.poles import Poles
 from firstguess.forecast.transport import Resampler, carry
+from firstguess_kernels.backend import choose
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
@@ -28,7 +34,10 @@ from firstguess_obsproc.regrid import covers
 WEIGHTS = DATA / "forecast.safetensors"
 
 _LOWEST_OF = {"u10m": "u", "v10m": "v", "t2m": "t", "msl": "z"}
+_MOUNTAIN_M = 1000  # Such ground holds all the detail beneath it, and some up to as far above.
 _CPU_BATCH, _GPU_BATCH = 2**20, 2**27  # values in a batch of members
+_LARGEST_COMPILED = 2**23  # values in a member; each thread keeps room for several
+_STEPS: dict[UUID, CompiledStep] = {}
 
 
 class Learned:
@@ -41,27 +50,60 @@ class Learned:
         self.grid, self.channels, self.step = grid, channels, network.step
         self._places = [network.channels.index(channel) for channel in channels]
         self._coarsen, self._refine = Resampler(grid, network.grid), Resampler(network.grid, grid)
+        spherical, like = network.shape.spherical, network.change
+        self._poles = Poles(grid, channels, spherical).to(like)
+        self._its_poles = Poles(network.grid, channels, spherical).to(like)
+        self._identity = uuid4()
 
     def __call__(self, states: Sequence[State]) -> State:
         check_inputs(self, states)
         state = states[-1].select(self.channels)
-        forecast, device = empty_forecast(self, state), self.network.change.device
-        size = max(
-            (_CPU_BATCH if device.type == "cpu" else _GPU_BATCH) // state.values[0].numel(), 1
-        )
-        for start in range(0, state.members, size):
-            fields = state.values[start : start + size].to(device).permute(0, 2, 3, 1).contiguous()
-            result = self._advance(fields, state.time)
-            forecast.values[start : start + size] = result.permute(0, 3, 1, 2)
+        forecast = empty_forecast(self, state)
+        step = self._compiled() if self._can_compile(state.values) else self._in_batches
+        step(state.values, state.time, forecast.values)
         for index, channel in enumerate(self.channels):
             if channel.variable in ("q", "r", "tcwv"):
                 forecast.values[:, index].clamp_(min=0)
         return forecast
 
+    def _can_compile(self, values: Tensor) -> bool:
+        return (
+            values.is_cpu
+            and self.network.change.is_cpu
+            and choose(values) == "cpu"
+            and values.dtype == torch.float32
+            and not (values.requires_grad and torch.is_grad_enabled())
+            and self.channels == self.network.channels
+            and max(values[0].numel(), self.network.stationary.numel()) <= _LARGEST_COMPILED
+        )
+
+    def _compiled(self) -> CompiledStep:
+        """Kept by the process, for a cluster's worker gets a copy of the model with each task."""
+        if (step := _STEPS.get(self._identity)) is None:
+            step = CompiledStep(self.network, self._poles, self._moving())
+            for stale in list(_STEPS)[:-1]:  # A control and its ensemble are two models.
+                _STEPS.pop(stale, None)
+            _STEPS[self._identity] = step
+        return step
+
+    def _in_batches(self, values: Tensor, time: datetime, out: Tensor) -> None:
+        device = self.network.change.device
+        size = max((_CPU_BATCH if device.type == "cpu" else _GPU_BATCH) // values[0].numel(), 1)
+        for start in range(0, len(values), size):
+            fields = values[start : start + size].to(device).permute(0, 2, 3, 1).contiguous()
+            out[start : start + size] = self._advance(fields, time).permute(0, 3, 1, 2)
+
+    def _moving(self) -> Tensor:
+        """([lat, lon,] channel): the share of the detail that moves with the wind."""
+        carried = self.network.is_carried[self._places]
+        if not self.network.shape.spherical:
+            return carried
+        return carried * _free_of_terrain(self.grid, self.channels).to(carried)
+
     def _advance(self, fields: Tensor, time: datetime) -> Tensor:
         """(member, lat, lon, channel)"""
         network, places = self.network, self._places
-        whole = coarse = self._coarsen(fields)
+        whole = coarse = self._coarsen(fields, self._poles)
         if self.channels != network.channels:
             whole = self._completed(coarse, time)
         forecast: Tensor = network(whole, [time] * len(fields))
@@ -69,10 +111,12 @@ class Learned:
             forecast = forecast[..., places]
         if self.grid == network.grid:
             return forecast
-        shift = self._refine(network.shift(whole))
-        detail = fields - self._refine(coarse)
-        detail = detail.lerp(carry(detail, shift, self.grid), network.is_carried[places])
-        return self._refine(forecast).addcmul(detail, 1 - network.fading[places])
+        if network.shape.spherical:  # What the network's filter takes out survives as detail.
+            coarse = whole.lerp(network.filtered(whole), network.is_carried)[..., places]
+        shift = self._refine(network.shift(whole), network.shift_poles)
+        detail = fields - self._refine(coarse, self._its_poles)
+        detail = detail.lerp(carry(detail, shift, self._poles), self._moving())
+        return self._refine(forecast, self._its_poles).addcmul(detail, 1 - network.fading[places])
 
     def _completed(self, coarse: Tensor, time: datetime) -> Tensor:
         """The network's other channels are their climate plus the anomalies of nearby levels."""
@@ -81,6 +125,14 @@ class Learned:
         normal, spread = normal.permute(0, 2, 3, 1), network.floored(network.spread)
         anomaly = (coarse - normal[..., places]) / spread[places]
         return normal + spread * (anomaly @ _neighbours(self.channels, network.channels).to(coarse))
+
+
+def _free_of_terrain(grid: Grid, channels: Channels) -> Tensor:
+    """(lat, lon, channel): the share of the detail that moves. What mountains cause stays."""
+    ground = load_terrain().on(grid).height.clip(min=0)
+    above = np.stack([height_above_ground(channel, ground) for channel in channels], -1)
+    held = (ground[..., None] / _MOUNTAIN_M).clip(max=1) * (1 - above / _MOUNTAIN_M).clip(0, 1)
+    return torch.tensor(1 - held)
 
 
 def _neighbours(given: Channels, wanted: Channels) -> Tensor:
@@ -135,6 +187,7 @@ def read_network(path: Path) -> Network:
         step = timedelta(hours=design["step_hours"])
         if not step > timedelta(0):
             raise ValueError("no step")
-        return Network(bundle.grid, bundle.channels, step, Shape(**design["shape"]))
+        shape = Shape(**{"spherical": False} | design["shape"])  # The first bundles do not say.
+        return Network(bundle.grid, bundle.channels, step, shape)
 
     return restore(bundle, path, build)

@@ -14,14 +14,18 @@ from torch.nn import functional as F
 
 from firstguess.config.training import Shape
 from firstguess.forecast.afno import SpectralMixer
+from firstguess.forecast.balance import Balance, balanced_levels
+from firstguess.forecast.daily import daily_cycle
+from firstguess.forecast.poles import HALO, Poles, continued_lat
 from firstguess.forecast.seasons import harmonics, year_angle
-from firstguess.forecast.transport import advection, carry, turning
+from firstguess.forecast.transport import advection, carry, circle, turning
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, Grid
 
 WINDS = ("u", "v", "u10m", "v10m", "u100m", "v100m")
 GROUNDED = ("t2m", "u10m", "v10m", "u100m", "v100m", "sp")  # Their patterns stay with the terrain.
+SHIFT = (Channel("u10m"), Channel("v10m"))  # A shift's two parts behave as a wind's do.
 
 _STEERING_HPA = (300, 850)
 _STEERING_DEGREES = (6.0, 15.0)  # Gaussian smoothing in latitude and longitude
@@ -31,7 +35,7 @@ _ZONAL_RELAXATION, _GLOBAL_RELAXATION = timedelta(days=15), timedelta(days=90)
 # Eddies are damped too, and training teaches the layers to undo that for real weather patterns.
 # The layers cannot represent every pattern, and analysis noise would pile up in the others.
 _EDDY_DAYS, _GROUNDED_DAYS, _SPONGE_DAYS = 5, 10, 2.5
-_LIMIT = 8.0  # on normalised inputs, so that no state can make the change arbitrarily large
+LIMIT = 8.0  # on normalised inputs, so that no state can make the change arbitrarily large
 _MAPS = 16  # learned fields that stand for the geography
 _CLOCK = 10  # fields that tell latitude, season and time of day
 
@@ -98,8 +102,10 @@ class Network(nn.Module):
         self.register_buffer("stationary", torch.zeros(*grid.shape, count))
         self.register_buffer("spread", torch.ones(count))
         self.register_buffer("change", torch.ones(count))
-        for name, value in _constants(grid, channels, step, shape.sponge_hpa).items():
+        for name, value in _constants(grid, channels, step, shape).items():
             self.register_buffer(name, torch.tensor(value, dtype=torch.float32), persistent=False)
+        self.poles = Poles(grid, channels, shape.spherical)
+        self.shift_poles = Poles(grid, SHIFT, shape.spherical)
         rows, columns = (math.ceil(size / shape.patch) for size in grid.shape)
         self.maps = nn.Parameter(0.1 * torch.randn(rows, columns, _MAPS))
         self.embed = nn.Conv2d(3 * count, shape.width, shape.patch, shape.patch)
@@ -108,33 +114,60 @@ class Network(nn.Module):
         self.head = nn.Linear(shape.width, area * count)
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
+        self.balance = None
+        if shape.spherical and (levels := balanced_levels(channels, shape.sponge_hpa)):
+            self.balance = Balance(grid, channels, levels, step)
+            self.embed_balance = nn.Conv2d(self.balance.size, shape.width, shape.patch, shape.patch)
+            self.direct = nn.Linear(self.balance.size, count, bias=False)
+            for weight in (*self.embed_balance.parameters(), self.direct.weight):
+                nn.init.zeros_(weight)
 
     def forward(self, fields: Tensor, times: Sequence[datetime]) -> Tensor:
         # Only the layers may run in low precision: it cannot hold a pressure or a height.
         with torch.autocast(fields.device.type, enabled=False):
+            fields = self.daily(fields, times, -1)
             # One member at a time stays in the processor's cache.
             parts = [self._drift(member) for member in fields.split(1)]
-            carried, features = (torch.cat(part) for part in zip(*parts, strict=True))
-        learned = self._layers(features, times).float()
+            carried, *features = (torch.cat(part) for part in zip(*parts, strict=True))
+        learned = self._layers(times, *features).float()
         with torch.autocast(fields.device.type, enabled=False):
             forecast = self._add(carried, learned * self.change)
-            return forecast + self._restoring(fields, forecast, times)
+            forecast = forecast + self.restoring(fields, forecast, times)
+            return self.daily(forecast, [time + self.step for time in times], 1)
+
+    def daily(self, fields: Tensor, times: Sequence[datetime], sign: int) -> Tensor:
+        """With the daily cycle put in, or taken out."""
+        if not self.shape.daily_cycle:
+            return fields
+        cycles = torch.stack([daily_cycle(time, self.grid, self.channels) for time in times])
+        return fields.add(cycles.to(fields), alpha=sign)
 
     def shift(self, fields: Tensor) -> Tensor:
         """How far weather moves in a step: (batch, lat, lon, 2), east and north, in Earth radii."""
-        wind = (fields @ self.steering).permute(0, 3, 1, 2)
-        return (self.smooth_rows @ wind @ self.smooth_columns).permute(0, 2, 3, 1)
+        wind = self.shift_poles.mixed(self.smooth_rows, fields @ self.steering)
+        return (wind.transpose(2, 3) @ self.smooth_columns).transpose(2, 3)
 
     def carry(self, fields: Tensor, shift: Tensor) -> Tensor:
         """Move all but the grounded channels, and take out their shortest waves."""
-        moved, angle = carry(fields, shift, self.grid), turning(shift, self.grid)
+        moved, angle = carry(fields, shift, self.poles), turning(shift, self.grid)
         moved = moved * (1 + (angle.cos() - 1) * self.is_wind) + angle.sin() * (moved @ self.turn)
-        return torch.lerp(fields, self._filtered(moved), self.is_carried)
+        return torch.lerp(fields, self.filtered(moved), self.is_carried)
+
+    def filtered(self, fields: Tensor) -> Tensor:
+        return self.poles.filter_(self.filter_columns @ self.poles.mixed(self.filter_rows, fields))
+
+    def placed(self, times: Sequence[datetime]) -> Tensor:
+        """What the tokens (time, row, column, width) are told of their place and time."""
+        patch = self.shape.patch
+        clock = _clock(times, self.grid.lat[::patch], self.grid.lon[::patch]).to(self.maps)
+        maps = self.maps.expand(len(times), -1, -1, -1)
+        place: Tensor = self.place(torch.cat([maps, clock], -1))
+        return place
 
     def floored(self, scale: Tensor) -> Tensor:
         return floored(scale, self.same_variable)
 
-    def _drift(self, fields: Tensor) -> tuple[Tensor, Tensor]:
+    def _drift(self, fields: Tensor) -> tuple[Tensor, ...]:
         """The carried fields, and what the layers are shown."""
         shift = self.shift(fields)
         carried = self.carry(fields, shift)
@@ -142,27 +175,35 @@ class Network(nn.Module):
         steered = shift[..., None] * self.is_carried
         east = (carried @ self.own_east).sub_(steered[..., 0, :])
         north = (carried @ self.own_north).sub_(steered[..., 1, :])
+        moved, sheared = carried - fields, advection(carried, east, north, self.poles)
+        if self.shape.spherical:  # A wind that goes east also turns against north.
+            tangent = torch.tensor(self.grid.lat).deg2rad().sin().view(-1, 1, 1) / circle(
+                self.poles
+            )
+            sheared = sheared + tangent.to(east) * east * (carried @ self.turn)
         change = self.floored(self.change)
         features = [
             (carried - zonal * (1 - self.is_wind)).div_(self.floored(self.spread)),
-            (carried - fields).div_(change),
-            advection(carried, east, north, self.grid).div_(change),  # by each level's own wind
+            moved / change,
+            sheared / change,  # by each level's own wind
         ]
         heard = (1 - self.is_sponge).repeat(len(features))
-        return carried, torch.cat(features, -1).clamp_(-_LIMIT, _LIMIT).mul_(heard)
-
-    def _filtered(self, fields: Tensor) -> Tensor:
-        return self.filter_columns @ (self.filter_rows @ fields.flatten(2)).view(fields.shape)
+        shown = torch.cat(features, -1).clamp_(-LIMIT, LIMIT).mul_(heard)
+        if not self.balance:
+            return carried, shown
+        return carried, shown, self.balance(moved + sheared, carried).clamp(-LIMIT, LIMIT)
 
     def _add(self, carried: Tensor, change: Tensor) -> Tensor:
-        """Add the learned change and damp the eddies. Grounded channels are first filtered here."""
+        """Add the learned change, without the patches' ripples, and damp the eddies."""
         index = [i for i, channel in enumerate(self.channels) if channel.variable in GROUNDED]
-        if index:
-            change[..., index] = self._filtered(change[..., index])
+        if self.shape.spherical:
+            change = self.filtered(change)
+        elif index:  # The others are filtered when they are next carried.
+            change[..., index] = self.filtered(change[..., index])
         eddies = (carried - carried.mean(2, keepdim=True)).sub_(self.stationary)
         return (carried + change).addcmul_(eddies, self.fading, value=-1)
 
-    def _restoring(self, fields: Tensor, forecast: Tensor, times: Sequence[datetime]) -> Tensor:
+    def restoring(self, fields: Tensor, forecast: Tensor, times: Sequence[datetime]) -> Tensor:
         """A zonal correction, after which only seasons and the relaxation change a global mean."""
         before, after = fields.mean(2, keepdim=True), forecast.mean(2, keepdim=True)
         now, then = (torch.stack([harmonics(t + k * self.step) for t in times]) for k in (0, 1))
@@ -175,17 +216,25 @@ class Network(nn.Module):
         )
         return correction
 
-    def _layers(self, features: Tensor, times: Sequence[datetime]) -> Tensor:
+    def _layers(
+        self, times: Sequence[datetime], features: Tensor, balanced: Tensor | None = None
+    ) -> Tensor:
         patch, count, (rows, columns) = self.shape.patch, len(self.channels), self.grid.shape
-        if rows % patch:
-            features = F.pad(features, (0, 0, 0, 0, 0, -rows % patch))
-        tokens = self.embed(features.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
-        clock = _clock(times, self.grid.lat[::patch], self.grid.lon[::patch]).to(self.maps)
-        maps = self.maps.expand(len(tokens), -1, -1, -1)
-        tokens = self.blocks(tokens + self.place(torch.cat([maps, clock], -1)))
+
+        def embedded(layer: nn.Module, fields: Tensor) -> Tensor:
+            if rows % patch:
+                fields = F.pad(fields, (0, 0, 0, 0, 0, -rows % patch))
+            tokens: Tensor = layer(fields.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
+            return tokens
+
+        tokens = embedded(self.embed, features)
+        if balanced is not None:
+            tokens = tokens + embedded(self.embed_balance, balanced)
+        tokens = self.blocks(tokens + self.placed(times))
         # (batch, row, column, row in patch, column in patch and channel)
         patches: Tensor = self.head(tokens).unflatten(-1, (patch, -1))
-        return patches.transpose(2, 3).flatten(1, 2)[:, :rows].reshape(-1, rows, columns, count)
+        learned = patches.transpose(2, 3).flatten(1, 2)[:, :rows].reshape(-1, rows, columns, count)
+        return learned if balanced is None else learned + self.direct(balanced)
 
 
 def same_variable(channels: Channels) -> Tensor:
@@ -211,7 +260,7 @@ def _clock(times: Sequence[datetime], lat: np.ndarray, lon: np.ndarray) -> Tenso
 
 
 def _constants(
-    grid: Grid, channels: Channels, step: timedelta, sponge_hpa: int
+    grid: Grid, channels: Channels, step: timedelta, shape: Shape
 ) -> dict[str, np.ndarray]:
     """The buffers that follow from the grid and the channels. Without winds nothing is carried."""
     radii = step.total_seconds() / (1000 * EARTH_RADIUS_KM)  # for each m/s
@@ -223,15 +272,23 @@ def _constants(
     top, bottom = _STEERING_HPA
     steers = [c.variable == "u" and top <= (c.level or 0) <= bottom for c in channels]
     steering = own[:, :, steers].sum(2).T
-    apart = (grid.lat[:, None] - grid.lat, (grid.lon[:, None] - grid.lon + 180) % 360 - 180)
+    apart = (
+        grid.lat[:, None] - continued_lat(grid),
+        (grid.lon[:, None] - grid.lon + 180) % 360 - 180,
+    )
     rows, columns = (
         np.exp(-0.5 * (distance / width).clip(-6, 6) ** 2)
         for distance, width in zip(apart, _STEERING_DEGREES, strict=True)
     )
+    if shape.spherical:
+        across = _shapiro(grid.lat.size + 2 * HALO, "edge")[HALO:-HALO]
+    else:
+        across = np.pad(_shapiro(grid.lat.size, "edge"), ((0, 0), (HALO, HALO)))
+        rows[:, :HALO] = rows[:, -HALO:] = 0
     eastward = own[0] * np.eye(len(channels)) / radii
     northward = own[1] @ eastward / radii
     variables = np.array([channel.variable for channel in channels])
-    sponge = np.array([(channel.level or 1000) <= sponge_hpa for channel in channels])
+    sponge = np.array([(channel.level or 1000) <= shape.sponge_hpa for channel in channels])
     days = np.select(
         [sponge, np.isin(variables, GROUNDED)], [_SPONGE_DAYS, _GROUNDED_DAYS], _EDDY_DAYS
     )
@@ -246,7 +303,7 @@ def _constants(
         "own_north": own[1],
         "turn": northward - northward.T,
         "area": grid.row_weights[:, None, None] / grid.lat.size,
-        "filter_rows": _shapiro(grid.lat.size, "edge"),
+        "filter_rows": across,
         "filter_columns": _shapiro(grid.lon.size, "wrap"),
         "smooth_rows": rows / rows.sum(1, keepdims=True),
         "smooth_columns": columns / columns.sum(0),

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from firstguess.forecast.poles import HALO, Poles, continued_lat
 from firstguess_obsproc.grid import Floats, Grid
 
 
@@ -17,22 +18,31 @@ class Resampler:
 
     def __init__(self, source: Grid, target: Grid) -> None:
         self._same = source == target
-        row_step = math.degrees(max(_row_step(source), _row_step(target)))
-        self._rows = _lanczos((target.lat[:, None] - source.lat) / row_step)
+        step = math.degrees(max(row_step(source), row_step(target)))
+        self._rows = _lanczos((target.lat[:, None] - source.lat) / step)
+        self._over_poles = _lanczos((target.lat[:, None] - continued_lat(source)) / step)
         apart = (target.lon[:, None] - source.lon + 180) % 360 - 180
-        self._columns = _lanczos(apart / max(source.spacing, target.spacing))
+        self.columns = _lanczos(apart / max(source.spacing, target.spacing))
 
-    def __call__(self, fields: Tensor) -> Tensor:
+    def __call__(self, fields: Tensor, poles: Poles | None = None) -> Tensor:
+        """With the source's `poles`, rows beyond them count too."""
         if self._same:
             return fields
-        rows = self._rows.to(fields) @ fields.flatten(2)
-        return torch.matmul(self._columns.to(fields), rows.unflatten(2, fields.shape[2:]))
+        if poles:
+            rows = poles.mixed(self.rows(poles.crossing), fields)
+        else:
+            rows = (self._rows.to(fields) @ fields.flatten(2)).unflatten(2, fields.shape[2:])
+        return torch.matmul(self.columns.to(fields), rows)
+
+    def rows(self, crossing: bool) -> Tensor:
+        """The weights of the source's rows and of its halo."""
+        return self._over_poles if crossing else F.pad(self._rows, (HALO, HALO))
 
     def planes(self, fields: Tensor) -> Tensor:
         """The same for fields (..., lat, lon)."""
         if self._same:
             return fields
-        rows, columns = self._rows.to(fields), self._columns.to(fields).T
+        rows, columns = self._rows.to(fields), self.columns.to(fields).T
         return rows @ (fields @ columns) if len(rows) < rows.shape[1] else rows @ fields @ columns
 
 
@@ -41,37 +51,42 @@ def _lanczos(cells: Floats) -> Tensor:
     return torch.tensor(weights / weights.sum(1, keepdims=True), dtype=torch.float32)
 
 
-def carry(fields: Tensor, shift: Tensor, grid: Grid) -> Tensor:
+def carry(fields: Tensor, shift: Tensor, poles: Poles) -> Tensor:
     """One semi-Lagrangian step. `shift` (batch, lat, lon, 2) is east and north, in Earth radii.
 
     Cubic Lagrange interpolation amplifies no wave, however strong the wind.
     """
-    batch, rows, columns, _ = fields.shape
+    (batch, rows, columns, _), grid = fields.shape, poles.grid
     eastward, northward = _journey(shift, grid)
-    row = torch.arange(rows).to(shift)[:, None] + northward / _row_step(grid)
+    row = torch.arange(rows).to(shift)[:, None] + northward / row_step(grid)
     column = torch.arange(columns).to(shift) - eastward / math.radians(grid.spacing)
     (row_taps, row_weights), (column_taps, column_weights) = _cubic(row), _cubic(column)
-    first_row = rows * torch.arange(batch, device=fields.device).view(-1, 1, 1, 1)
-    row_taps = (first_row + row_taps.clamp(0, rows - 1)) * columns
+    first_row = 2 + (rows + 4) * torch.arange(batch, device=fields.device).view(-1, 1, 1, 1)
+    row_taps = (first_row + row_taps.clamp(-2, rows + 1)) * columns
     taps = row_taps[..., :, None] + (column_taps % columns)[..., None, :]
     weights = row_weights[..., :, None] * column_weights[..., None, :]
     # All channels share their weights, so this is several times faster than grid_sample.
     return F.embedding_bag(
         taps.view(-1, 16),
-        fields.flatten(0, 2).contiguous(),
+        poles.padded(fields, 2).flatten(0, 2),
         per_sample_weights=weights.view(-1, 16),
         mode="sum",
     ).view(fields.shape)
 
 
-def advection(fields: Tensor, east: Tensor, north: Tensor, grid: Grid) -> Tensor:
+def advection(fields: Tensor, east: Tensor, north: Tensor, poles: Poles) -> Tensor:
     """The first-order change from moving each channel by its own shift, in Earth radii."""
-    lat = torch.tensor(grid.lat).to(fields).deg2rad().view(-1, 1, 1)
-    width = lat.cos().clamp(min=0.1) * math.radians(grid.spacing)
-    padded = torch.cat([fields[:, :1], fields, fields[:, -1:]], 1)
+    grid, padded = poles.grid, poles.padded(fields, 1)
+    width = circle(poles).to(fields) * math.radians(grid.spacing)
     zonal = fields.roll(1, 2).sub_(fields.roll(-1, 2)).div_(2 * width)
     meridional = padded[:, 2:] - padded[:, :-2]
-    return (east * zonal).addcmul_(north, meridional, value=0.5 / _row_step(grid))
+    return (east * zonal).addcmul_(north, meridional, value=0.5 / row_step(grid))
+
+
+def circle(poles: Poles) -> Tensor:
+    """(lat, 1, 1): each row's radius, kept from zero."""
+    least = row_step(poles.grid) / 2 if poles.crossing else 0.1
+    return torch.tensor(poles.grid.lat).deg2rad().cos().clamp(min=least).view(-1, 1, 1)
 
 
 def turning(shift: Tensor, grid: Grid) -> Tensor:
@@ -98,6 +113,6 @@ def _cubic(position: Tensor) -> tuple[Tensor, Tensor]:
     return base.long()[..., None] + torch.arange(-1, 3, device=base.device), weights
 
 
-def _row_step(grid: Grid) -> float:
+def row_step(grid: Grid) -> float:
     """In radians. Gaussian rows are even to within a hundredth."""
     return math.radians(grid.lat[0] - grid.lat[-1]) / (grid.lat.size - 1)

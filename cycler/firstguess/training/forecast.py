@@ -22,6 +22,7 @@ from firstguess_obsproc.errors import InputError
 # The share of the noise that the target keeps after each step. With none, the network would learn
 # to erase whatever its archive lacks, such as a real tropopause; with all, errors would pile up.
 _MEMORY = 0.85
+_POLAR_WEIGHT = 0.4  # added to the area of each row, whose mean is one
 _THIN_AIR_HPA = 300  # Above this level a channel's weight falls with its pressure.
 
 
@@ -51,6 +52,9 @@ class Batches:
         # The sponge's levels get none, because the layers never see them.
         moist = network.change.new_tensor([channel.variable == "q" for channel in data.channels])
         self._loudness = (2 - network.is_carried + moist) * (1 - network.is_sponge)
+        # Zonal waves must vanish toward a pole, which is one point.
+        circles = torch.tensor(data.grid.lat).to(moist).deg2rad().cos()
+        self._loudness = self._loudness * (4 * circles).clamp(0, 1).view(-1, 1, 1)
 
     def __call__(self, update: int, stage: Stage) -> Batch:
         size, seed, pool = self._settings.batch, self._settings.seed, self._starts[stage.rollout]
@@ -69,9 +73,9 @@ class Batches:
         """Add noise to the input. Each target gets the same noise, moved by the wind and faded."""
         network, random = self._network, np.random.default_rng([self._settings.seed, sample, 1])
         size = random.uniform(0, 2 * self._settings.noise) * network.floored(network.spread)
-        size *= self._loudness
+        size = size * self._loudness
         generator = torch.Generator().manual_seed(int(random.integers(2**63)))
-        noise = self._noise.draw(generator)[None].to(size) * size
+        noise = network.poles.filter_(self._noise.draw(generator)[None].to(size) * size)
         memory = 1 - (1 - _MEMORY) * network.is_carried
         for state in run[:-1]:
             state += noise
@@ -89,7 +93,10 @@ class Objective(nn.Module):
         self, network: Network, settings: TrainSettings, trust: Tensor | float = 1.0
     ) -> None:
         super().__init__()
-        self.network, self._trust = network, trust
+        self.network, area = network, torch.tensor(network.grid.row_weights).to(network.change)
+        # By area alone, the poles would count for too little to be learned.
+        polar = (area + _POLAR_WEIGHT) / (1 + _POLAR_WEIGHT) / area
+        self._trust = polar[:, None, None] * trust
         weights = [
             settings.emphasis.get(c.variable, 1) * min((c.level or 1000) / _THIN_AIR_HPA, 1)
             for c in network.channels
@@ -115,7 +122,8 @@ def measure(network: Network, data: Dataset) -> None:
     profiles, eddies = [], torch.zeros(())
     spread = change = torch.zeros((), dtype=torch.float64)
     for start in starts:
-        before, after = data.state(start), data.state(start + data.step)
+        times = [start, start + data.step]
+        before, after = network.daily(torch.cat(data.runs([start], 1)), times, -1)
         zonal = before.mean(1, keepdim=True)
         profiles.append((start, zonal))
         eddies = eddies + (before - zonal)

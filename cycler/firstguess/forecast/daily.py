@@ -1,0 +1,73 @@
+"""The daily cycle that sunshine drives near the ground, from formulas.
+
+The ground follows the sun with a lag (the force-restore method of Deardorff 1978). Its warmth fades
+and lags further with height, and warm air weighs less. Tides in the whole atmosphere are not here.
+"""
+
+from __future__ import annotations
+
+import math
+from datetime import datetime
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from firstguess.core.terrain import load_terrain
+from firstguess.forecast.seasons import year_angle
+from firstguess_obsproc.channels import Channel, Channels
+from firstguess_obsproc.grid import Grid
+from firstguess_obsproc.thermo import GRAVITY
+
+_LAND_K, _SEA_K = 13.0, 0.5  # under a sun that stayed overhead; tropical land then ranges 11 K
+_LAG = 0.85  # the ground's response time, in radians of the day: it is warmest near 14 h
+_DEPTH = 700 / (1 + 0.5j)  # m; the imaginary part is the lag with height
+_SPILLED = 0.6  # the share of a layer's expansion that flows away and lowers the pressure
+_BURIED = 0.5  # the share of the ground's warmth that a reduction to sea level assumes below it
+_AIR_K, _AIR_DENSITY = 290.0, 1.2
+
+
+@lru_cache(maxsize=4)
+def daily_cycle(time: datetime, grid: Grid, channels: Channels) -> Tensor:
+    """(lat, lon, channel): the departure from the day's mean. Do not change it in place."""
+    declination = math.radians(-23.44) * math.cos(year_angle(time) + 0.17)
+    lat, hours = np.radians(grid.lat)[:, None], np.linspace(0, 2 * np.pi, 48, endpoint=False)
+    sun = np.sin(lat) * math.sin(declination) + np.cos(lat) * math.cos(declination) * np.cos(hours)
+    waves = np.arange(1, 3)  # a day and half a day long
+    heating = np.fft.rfft(sun.clip(min=0))[:, waves] * 2 / hours.size / (1 + 1j * _LAG * waves)
+    from_noon = 2 * np.pi * (time.timestamp() / 86400 % 1 - 0.5) + np.radians(grid.lon)
+    ground = torch.tensor(heating @ np.exp(1j * waves[:, None] * from_noon), dtype=torch.complex64)
+    index, responses = _responses(grid, channels)
+    cycle = torch.zeros(*grid.shape, len(channels))
+    cycle[..., index] = (ground[..., None] * responses).real
+    return cycle
+
+
+def height_above_ground(channel: Channel, ground: np.ndarray) -> np.ndarray:
+    """In m, in the standard atmosphere. Sea level is below the ground, like a low level."""
+    if channel.level is None:
+        return -ground if channel.variable == "msl" else np.zeros_like(ground)
+    return np.asarray(44_330 * (1 - (channel.level / 1013.25) ** 0.19) - ground)
+
+
+@lru_cache(maxsize=4)
+def _responses(grid: Grid, channels: Channels) -> tuple[list[int], Tensor]:
+    """The channels that respond, and how: (lat, lon, those)."""
+    terrain = load_terrain().on(grid)
+    index = [
+        i
+        for i, channel in enumerate(channels)
+        if channel.variable in ("t", "z", "t2m", "msl", "sp") and (channel.level or 1000) >= 400
+    ]
+    responses = np.zeros((*grid.shape, len(index)), complex)
+    for place, channel in enumerate(channels[i] for i in index):
+        height = height_above_ground(channel, terrain.height.clip(min=0))
+        warmth = np.exp(-height.clip(min=0) / _DEPTH)
+        sinking = GRAVITY * (_SPILLED * _DEPTH * warmth - _BURIED * height.clip(max=0)) / _AIR_K
+        if channel.variable in ("t", "t2m"):
+            responses[..., place] = warmth * (1 + (_BURIED - 1) * (-height / 500).clip(0, 1))
+        else:
+            responses[..., place] = -sinking * (1 if channel.variable == "z" else _AIR_DENSITY)
+    size = _SEA_K + (_LAND_K - _SEA_K) * terrain.land
+    return index, torch.tensor(size[..., None] * responses, dtype=torch.complex64)
