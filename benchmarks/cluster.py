@@ -10,6 +10,7 @@ imports and compilation. On the same cores, the difference is Dask's overhead.
 import argparse
 import importlib
 import logging
+import os
 import tempfile
 from pathlib import Path
 
@@ -19,8 +20,9 @@ from distributed import Client, LocalCluster
 import firstguess
 from firstguess.store.reading import open_cycle
 from firstguess_obsproc.readers import read_observations
+from measuring import COST, Cost, heading, row, watching
 
-STAGES = ("reading", "forecast", "analysis", "total")
+STAGES = ("reading", "forecast", "perturbations", "analysis", "members")
 
 
 def processor_seconds():
@@ -40,8 +42,10 @@ def second_cycle(config, data, out, cluster):
     keys |= {"cluster": cluster, "report": False}
     firstguess.run(config, **keys, end="1989010106")
     before = processor_seconds()
-    (folder,) = firstguess.run(config, **keys, end="1989010112")
-    return open_cycle(folder).record(), processor_seconds() - before
+    with watching(os.getpid()) as gigabytes:
+        (folder,) = firstguess.run(config, **keys, end="1989010112")
+    record = open_cycle(folder).record()
+    return record, Cost(record["timings"]["total"], processor_seconds() - before, max(gigabytes))
 
 
 def main():
@@ -51,27 +55,25 @@ def main():
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as folder:
-        rows = {"local": second_cycle(options.config, options.data, Path(folder, "local"), None)}
+        rows = {
+            "One process": second_cycle(options.config, options.data, Path(folder, "local"), None)
+        }
         with LocalCluster(
             n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
         ) as cluster:
             with Client(cluster, set_as_default=False) as client:
                 client.run(warm_up, min(options.data.glob("prepbufr/prepqm89*.gz")))
             out, address = Path(folder, "workers"), cluster.scheduler_address
-            rows["2 workers"] = second_cycle(options.config, options.data, out, address)
+            rows["Two workers"] = second_cycle(options.config, options.data, out, address)
 
-    print(f"{'seconds':10}" + "".join(f"{name:>11}" for name in (*STAGES, "processor")))
-    for name, (record, processor) in rows.items():
-        figures = (*(record["timings"][stage] for stage in STAGES), processor)
-        print(f"{name:10}" + "".join(f"{figure:11.2f}" for figure in figures))
-    (local, local_processor), (spread, spread_processor) = rows.values()
-    print(
-        f"overhead: {spread['timings']['total'] / local['timings']['total'] - 1:+.0%} elapsed, "
-        f"{spread_processor / local_processor - 1:+.0%} processor"
-    )
+    heading("Where", *COST, *(f"Seconds: {stage}" for stage in STAGES))
+    for name, (record, cost) in rows.items():
+        row(name, *cost.cells(), *(f"{record['timings'][stage]:.1f}" for stage in STAGES))
+    (local, alone), (spread, shared) = rows.values()
+    print(f"\nThe workers take {shared.seconds / alone.seconds:.2f} times as long.")
     if local["files"] != spread["files"]:
         raise SystemExit("the workers' files differ from the local ones")
-    print("the files are identical")
+    print("The files are identical.")
 
 
 if __name__ == "__main__":

@@ -20,8 +20,9 @@ from pathlib import Path
 
 import earth2bufr
 
-from firstguess_obsproc.readers import isolation, read_observations
+from firstguess_obsproc.readers import isolation, read_observations, time_span
 from firstguess_obsproc.writers.table import write_table
+from measuring import heading, row
 
 
 def bare(path):
@@ -36,8 +37,13 @@ def to_parquet(path):
     write_table(path.with_suffix(".parquet"), read_observations(path).observations)
 
 
-def measure(step, path):
+STEPS = {bare: "earth2bufr alone", to_memory: "To a table in memory", to_parquet: "To Parquet"}
+
+
+def measure(step, path, sample):
     """Elapsed seconds, processor seconds and gigabytes."""
+    time_span(sample)  # imports the readers
+    isolation.stop()
     start, before = time.perf_counter(), sum(os.times()[:4])
     step(path)
     isolation.stop()  # a child's use is counted once it has ended
@@ -65,19 +71,31 @@ def main():
     parser.add_argument("--megabytes", type=int, nargs="+", default=[25, 50, 100])
     args = parser.parse_args()
     context = multiprocessing.get_context("spawn")
-    print(f"{'MB':>5} {'step':12}{'seconds':>8}{'/ bare':>8}{'core-s':>8}{'/ bare':>8}{'GB':>6}")
+    heading(
+        "File, MB",
+        "Step",
+        "Seconds",
+        "Over bare",
+        "Processor seconds",
+        "Over bare",
+        "Peak memory, GB",
+    )
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "large.prepbufr"
+        sample = min(args.data.glob("prepbufr/prepqm*.gz"))
         for megabytes in args.megabytes:
             size, results = concatenate(args.data / "prepbufr", path, megabytes), {}
-            for step in (bare, to_memory, to_parquet):
+            for step, title in STEPS.items():
                 with ProcessPoolExecutor(1, context) as pool:
-                    results[step] = pool.submit(measure, step, path).result()
+                    results[step] = pool.submit(measure, step, path, sample).result()
                 elapsed, processor, gigabytes = results[step]
-                print(
-                    f"{size:5.0f} {step.__name__:12}{elapsed:8.2f}{elapsed / results[bare][0]:8.2f}"
-                    f"{processor:8.2f}{processor / results[bare][1]:8.2f}{gigabytes:6.2f}"
+                figures = (
+                    elapsed,
+                    elapsed / results[bare][0],
+                    processor,
+                    processor / results[bare][1],
                 )
+                row(f"{size:.0f}", title, *(f"{x:.2f}" for x in (*figures, gigabytes)))
 
 
 if __name__ == "__main__":

@@ -1,31 +1,32 @@
 """Time and memory of a whole analysis: 1 degree, 69 channels, 32 members, 1,000,000 observations.
 
-    python benchmarks/large_analysis.py [--observations N]
+    python benchmarks/large_analysis.py [--observations N...] [--release DIR]
 
 The case is simulated: a balanced error about the bundled climatology, seen by reports that are
-spread over the globe and the levels, so that superobs save little.
+spread over the globe and the levels, so that superobs save little. Each analysis is a process
+of its own, and the release is given the same files.
 """
 
 import argparse
-import resource
+import tempfile
 from dataclasses import replace
 from datetime import UTC, datetime
-from time import perf_counter
+from pathlib import Path
 
 import numpy as np
 
 from firstguess.config.cycle import CycleSettings
-from firstguess.core.restart import Guess
 from firstguess.core.state import State
 from firstguess.core.terrain import load_terrain
 from firstguess.covariance.statistics import forecast_variance
 from firstguess.covariance.synthesis import Fields
-from firstguess.cycling.cycle import run_cycle
 from firstguess.cycling.system import build_system
 from firstguess.forecast.climatology import climatology
 from firstguess.observing.instruments import operator_for
 from firstguess.observing.placement import nearest_level
 from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.writers.table import write_table
+from measuring import COST, add_release, compare, heading, row, run, trees
 
 TIME = datetime(2020, 1, 1, tzinfo=UTC)
 
@@ -48,27 +49,57 @@ def observe(truth: State, count: int, random: np.random.Generator) -> Observatio
     return replace(table, value=exact + table.error * random.standard_normal(count, np.float32))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--observations", type=int, default=1_000_000)
-    count, random = parser.parse_args().observations, np.random.default_rng(0)
-    system = build_system(CycleSettings(model="persistence", grid=1))
+def save_case(folder: Path, degrees: float, count: int) -> tuple[State, State]:
+    """The guess and the truth."""
+    system, random = (
+        build_system(CycleSettings(model="persistence", grid=degrees)),
+        np.random.default_rng(0),
+    )
     guess = climatology(TIME, system.grid, system.channels)
     variance = forecast_variance(system.basis.modes, {})
     error = Fields(system.basis, guess, load_terrain()).draw(variance, 1, random)
     truth = guess.with_values(guess.values + error)
-    table = observe(truth, count, random)
+    write_table(folder / "observations.parquet", observe(truth, count, random))
+    np.savez(
+        folder / "guess.npz",
+        values=guess.values,
+        variables=[channel.variable for channel in guess.channels],
+        levels=[channel.level or 0 for channel in guess.channels],
+        time=TIME.timestamp(),
+        **vars(guess.grid),
+    )
+    return guess, truth
 
-    start = perf_counter()
-    cycle = run_cycle(system, TIME, Guess((guess,), cold=False), table)
-    seconds = perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    print(f"{count:,} observations, {cycle.summary['superobs']:,} superobs")
-    print(f"{seconds:.0f} s (target 180), {peak:.1f} GB (target 8)")
-    print(", ".join(f"{stage} {taken:.1f} s" for stage, taken in cycle.timings.items()))
-    index = [channel.name for channel in system.channels].index("u500")
-    before, after = ((s.values - truth.values)[0, index].std() for s in (guess, cycle.analysis))
-    print(f"error of u500: {before:.2f} to {after:.2f} m/s")
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--observations", type=int, nargs="+", default=[1_000_000])
+    parser.add_argument("--grid", type=float, default=1, help="degrees")
+    add_release(parser)
+    args, rows, costs = parser.parse_args(), [], {}
+    script = Path(__file__).resolve().with_name("analyse_saved.py")
+    with tempfile.TemporaryDirectory() as scratch:
+        save_case(folder := Path(scratch), 10, 2000)
+        for tree in trees(args.release).values():
+            run(tree, script, folder)  # compiles the kernels
+        for count in args.observations:
+            guess, truth = save_case(folder, args.grid, count)
+            index = [channel.name for channel in guess.channels].index("u500")
+            wind = truth.values[0, index].numpy()
+            before = (guess.values[0, index].numpy() - wind).std()
+            for name, tree in trees(args.release).items():
+                cost = run(tree, script, folder)
+                costs.setdefault(count, []).append(cost)
+                with np.load(folder / "analysis.npz") as result:
+                    error = f"{before:.2f} to {(result['values'][index] - wind).std():.2f}"
+                    rows.append(
+                        (f"{count:,}", name, *cost.cells(), f"{result['seconds']:.1f}", error)
+                    )
+    heading("Observations", "Code", *COST, "Seconds in `analyse`", "Error of u500, m/s")
+    for cells in rows:
+        row(*cells)
+    for count, pair in costs.items():
+        compare(f"{count:,} observations", pair)
 
 
 if __name__ == "__main__":

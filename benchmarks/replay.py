@@ -1,45 +1,52 @@
 """Skill, time and memory of `firstguess run` on four real cycles of January 1989.
 
-    python benchmarks/replay.py DATA SCORER [--splits A B ...] [--model M] [--method M]
+    python benchmarks/replay.py DATA [SCORER] [--splits A B ...] [--release DIR] [--method M]
 
 SCORER is a program that shares no code with firstguess. A split is a name from which it chooses
 a tenth of the land stations to withhold. It gives our error there over that of its own baseline.
+Other flags go to `firstguess run`. Times include start-up, and the kernels are compiled before.
 """
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 import tempfile
+from dataclasses import astuple
 from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as pq
 
-LAST = "1989010200"
+from measuring import COST, ROOT, Cost, add_release, compare, heading, row, run, trees
+
+FIRST, LAST = "1989010106", "1989010200"
+
+
+def command(data: Path, config: str | None, last: str, out: Path) -> list[object]:
+    return [
+        *("-m", "firstguess", "run", *filter(None, [config]), "--start", FIRST, "--end", last),
+        *("--obs", data / "prepbufr/prepqm89*.gz", "--out", out),
+        *("--cold-start", data / "grib/gfs.t12z.pgrbf120.2p5deg.grib2"),
+    ]
 
 
 def replay(
-    data: Path, scorer: Path, split: str, flags: list[str], folder: Path
-) -> dict[str, float]:
-    score = [sys.executable, str(scorer), f"--salt={split}"]  # the scorer's name for a split
+    tree: Path, args: argparse.Namespace, flags: list[str], split: str, folder: Path
+) -> tuple[Cost, dict[str, float]]:
+    score = [sys.executable, args.scorer, f"--salt={split}"]  # the scorer's name for a split
     withheld, out = folder / "withheld.txt", folder / "out"
-    withheld.write_bytes(subprocess.check_output([*score, "stations"]))
-    command = [sys.executable, "-m", "firstguess", "run", "--start", "1989010106", "--end", LAST]
-    command += ["--obs", str(data / "prepbufr/prepqm89*.gz"), "--withhold", str(withheld)]
-    command += ["--cold-start", str(data / "grib/gfs.t12z.pgrbf120.2p5deg.grib2")]
-    with subprocess.Popen([*command, *flags, "--out", str(out)]) as run:
-        _, status, usage = os.wait4(run.pid, 0)
-    if status:
-        raise SystemExit("the run failed")
-    ratios = json.loads(subprocess.check_output([*score, "score", str(out)]).splitlines()[-1])
-    records = [json.loads(path.read_text()) for path in sorted(out.glob("*/cycle.json"))]
-    return ratios | {
-        "predicted/actual": calibration(out / LAST / "feedback.parquet"),
-        "slowest cycle, s": max(record["timings"]["total"] for record in records),
-        "peak, GB": usage.ru_maxrss * 1024 / 1e9,
-    }
+    folder.mkdir(parents=True)
+    if args.scorer:
+        withheld.write_bytes(subprocess.check_output([*score, "stations"]))
+        flags = [*flags, "--withhold", str(withheld)]
+    cost = run(tree, *command(args.data, args.config, args.last, out), *flags)
+    seconds = [json.loads(p.read_text())["timings"]["total"] for p in out.glob("*/cycle.json")]
+    figures = {"Fastest cycle, s": min(seconds), "Slowest cycle, s": max(seconds)}
+    if args.scorer and args.last == LAST:
+        figures |= json.loads(subprocess.check_output([*score, "score", out]).splitlines()[-1])
+        figures["predicted/actual"] = calibration(out / LAST / "feedback.parquet")
+    return cost, figures
 
 
 def calibration(feedback: Path) -> float:
@@ -52,21 +59,35 @@ def calibration(feedback: Path) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("scorer", type=Path)
+    parser.add_argument("scorer", type=Path, nargs="?")
     parser.add_argument(
         "--splits", "--salts", nargs="+", default=["alpha", "bravo", "charlie", "delta", "echo"]
     )
     parser.add_argument("--keep", type=Path, help="leave the runs in this folder")
+    parser.add_argument("--config", help="a preset or a file")
+    parser.add_argument("--last", default=LAST, help="an earlier cycle to end with, unscored")
+    add_release(parser)
     args, flags = parser.parse_known_args()
-    rows = {}
+    splits, versions = args.splits if args.scorer else ["none"], trees(args.release)
+    results = {}
     with tempfile.TemporaryDirectory() as scratch:
-        for split in args.splits:
-            folder = (args.keep or Path(scratch)) / f"split-{split}"
-            folder.mkdir(parents=True)
-            rows[split] = replay(args.data, args.scorer, split, flags, folder)
-            print(f"{split!r:10}", rows[split], flush=True)
-    for name in rows[args.splits[0]]:
-        print(f"mean {name:18} {np.mean([row[name] for row in rows.values()]):.3f}")
+        for number, tree in enumerate(versions.values()):  # This compiles the kernels.
+            run(tree, *command(args.data, "quick", "1989010112", Path(scratch, str(number))))
+        for split in splits:
+            for name, tree in versions.items():
+                label = f"split-{split}" if tree is ROOT else f"release-{split}"
+                folder = (args.keep or Path(scratch)) / label
+                results[name, split] = replay(tree, args, flags, split, folder)
+    titles = list(results["This tree", splits[0]][1])
+    heading("Code", "Split", *COST, *titles)
+    means = []
+    for name in versions:
+        lines = {s: [*astuple(results[name, s][0]), *results[name, s][1].values()] for s in splits}
+        mean = np.mean(list(lines.values()), 0)
+        for split, line in (lines | ({"Mean": mean} if len(splits) > 1 else {})).items():
+            row(name, split, *Cost(*line[:3]).cells(), *(f"{x:.3g}" for x in line[3:]))
+        means.append(Cost(*mean[:3]))
+    compare("The replay", means)
 
 
 if __name__ == "__main__":

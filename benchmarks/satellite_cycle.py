@@ -25,6 +25,7 @@ from firstguess.cycling.system import build_system
 from firstguess.demo import satellites
 from firstguess.demo.stations import Stations
 from firstguess_obsproc.observations import Observations, Variable
+from measuring import COST, Cost, heading, row
 
 OCCULTATIONS, WINDS, PARTS = 5000, 3_000_000, 10
 
@@ -40,8 +41,8 @@ def satellite_data(truth, share, random):
     return tables + [satellites.winds(truth, terrain, count, random) for _ in range(PARTS)]
 
 
-def measure(share):
-    system, random = build_system(CycleSettings()), np.random.default_rng(0)
+def measure(share, degrees):
+    system, random = build_system(CycleSettings(grid=degrees)), np.random.default_rng(0)
     stations, (first, second) = Stations(load_terrain(), random), load_truth()[:2]
     # The first cycle also compiles the kernels.
     tables = [stations.observe(first, random), *satellite_data(first, 0.002, random)]
@@ -55,20 +56,24 @@ def measure(share):
     elapsed, processor = perf_counter() - start[0], process_time() - start[1]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in cycle.timings.items())
+    counts = (len(table), len(cycle.feedback), cycle.summary["superobs"])
     return (
-        f"{share:5g}{len(table):12,}{len(cycle.feedback):9,}{cycle.summary['superobs']:9,}"
-        f"{elapsed:9.1f}{processor:8.1f}{peak:5.1f}  {stages}"
+        f"{share:g}",
+        *(f"{n:,}" for n in counts),
+        *Cost(elapsed, processor, peak).cells(),
+        stages,
     )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--shares", type=float, nargs="+", default=[0, 0.5, 1])
-    shares = parser.parse_args().shares
-    print("share      values     kept superobs  seconds  core-s   GB")
-    for share in shares:
+    parser.add_argument("--grid", type=float, help="degrees, if not the default")
+    args = parser.parse_args()
+    heading("Share", "Values", "Kept", "Superobs", *COST, "Seconds in each stage")
+    for share in args.shares:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            print(pool.submit(measure, share).result(), flush=True)
+            row(*pool.submit(measure, share, args.grid).result())
 
 
 if __name__ == "__main__":

@@ -1,17 +1,23 @@
-"""Reading satellite files, against earth2bufr's bare decoding of them, in processor time.
+"""Reading satellite files, against earth2bufr's bare decoding of them.
 
-python benchmarks/satellite_reading.py DATA
+    python benchmarks/satellite_reading.py DATA [--shares 0.5 1 2]
 
+A share of 1 is 5,000 occultations, or 3 million winds. The start of the decoding process counts.
 The occultations are a real file's, repeated. The winds are random and compressed, in WMO's
 template 3-10-077, which NCEP's dump follows for today's satellites.
 """
 
+import argparse
 import os
 import sys
 import tempfile
+import time
+from itertools import product
 from pathlib import Path
 
 import earth2bufr
+
+from measuring import heading, row
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
@@ -21,10 +27,11 @@ from support.satellites import winds
 
 
 def seconds(function, path):
-    before = sum(os.times()[:4])
+    """Elapsed, and of the processor."""
+    start, before = time.perf_counter(), sum(os.times()[:4])
     function(path)
     isolation.stop()  # The decoding process's time counts only once it has ended.
-    return sum(os.times()[:4]) - before
+    return time.perf_counter() - start, sum(os.times()[:4]) - before
 
 
 def bare(path):
@@ -34,16 +41,21 @@ def bare(path):
 
 
 if __name__ == "__main__":
-    (sample,) = Path(sys.argv[1], "satellite").glob("gnssro*")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--shares", type=float, nargs="+", default=[0.5, 1, 2])
+    args = parser.parse_args()
+    (sample,) = args.data.glob("satellite/gnssro*")
+    seconds(read_observations, sample)  # imports the readers
     profiles = [m.data for m in bufr.split(next(containers.members(sample)))[3:23]]
     counts = [1, 3, 2, 1, 1, 1, 1, 2]  # of heights, images, vectors and their errors, and clouds
     message = wmo_bufr(5, [310077], winds(1000), 1000, True, Delayed=counts)
-    cases = [("occultations", n, b"".join(profiles) * (n // 20)) for n in (2500, 5000)]
-    cases += [("winds", n, message * (n // 1000)) for n in (1_500_000, 3_000_000)]
+    cases = [("occultations", 5000, 20, b"".join(profiles)), ("winds", 3_000_000, 1000, message)]
+    heading("File", "Seconds", "Bare", "Ratio", "Processor seconds", "Bare", "Ratio")
     with tempfile.TemporaryDirectory() as folder:
-        for name, count, data in cases:
-            (path := Path(folder, name)).write_bytes(data)
-            ours, theirs = seconds(read_observations, path), seconds(bare, path)
-            print(
-                f"{count:9,} {name}: {ours:.1f} s, bare {theirs:.1f} s, ratio {ours / theirs:.1f}"
-            )
+        for (name, whole, each, data), share in product(cases, args.shares):
+            copies = max(round(share * whole / each), 1)
+            (path := Path(folder, name)).write_bytes(data * copies)
+            pairs = zip(seconds(read_observations, path), seconds(bare, path), strict=True)
+            cells = (f"{x:.1f}" for a, b in pairs for x in (a, b, a / max(b, 0.01)))
+            row(f"{copies * each:,} {name}", *cells)

@@ -8,7 +8,7 @@ import sys
 from importlib import import_module
 
 import torch
-from harness import DEVICE, Row, arithmetic, bandwidth
+from harness import DEVICE, TITLES, Row, arithmetic, bandwidth
 
 
 def main() -> int:
@@ -24,10 +24,14 @@ def main() -> int:
         f"{DEVICE}, {torch.get_num_threads()} threads, torch {torch.__version__}: "
         f"{bandwidth() / 1e9:.1f} GB/s, {arithmetic() / 1e9:.0f} GFLOP/s"
     )
+    print(f"\n| {' | '.join(TITLES)} |\n{'|---' * len(TITLES)}|")
     missed = False
     for name in names:
         for result in rows[name]():
-            print(result, "" if result.met else "MISSED", flush=True)
+            case, *rest = result.cells()
+            print(
+                "|", " | ".join([case + " **MISSED**" * (not result.met), *rest]), "|", flush=True
+            )
             missed |= not result.met
     return int(missed)
 

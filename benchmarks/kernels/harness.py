@@ -16,6 +16,7 @@ from pathlib import Path
 import torch
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+TITLES = ("Case", "Result", "Baseline", "Its time", "Speed-up", "Bandwidth", "Arithmetic")
 Work = Callable[[], object]
 
 
@@ -90,17 +91,16 @@ class Speed:
     def met(self) -> bool:
         return not self.baseline_seconds / self.seconds < (self.target or 0)
 
-    def __str__(self) -> str:
-        ratio = f"{self.baseline_seconds / self.seconds:6.1f}x"
-        goal = f"(needs {self.target:g}x)" if self.target else ""
-        if math.isnan(self.baseline_seconds):
-            ratio = "not run"
-        return (
-            f"{self.case:42} {self.seconds * 1e3:8.1f} ms | {self.against:14}"
-            f"{self.baseline_seconds * 1e3:9.1f} ms {ratio} {goal:12} | "
-            f"{self.bytes_moved / self.seconds / bandwidth():4.0%} of bandwidth,"
-            f"{self.operations / self.seconds / arithmetic():4.0%} of arithmetic"
-        )
+    def cells(self) -> list[str]:
+        ratio = f"{self.baseline_seconds / self.seconds:,.1f}"
+        ratio += f" (needs {self.target:g})" if self.target else ""
+        theirs = [f"{self.baseline_seconds * 1e3:,.1f} ms", ratio]
+        return [
+            *(self.case.strip(), f"{self.seconds * 1e3:,.1f} ms", self.against),
+            *(["not run", ""] if math.isnan(self.baseline_seconds) else theirs),
+            f"{self.bytes_moved / self.seconds / bandwidth():.0%}",
+            f"{self.operations / self.seconds / arithmetic():.0%}",
+        ]
 
 
 @dataclass(frozen=True)
@@ -111,8 +111,8 @@ class Figure:
     text: str
     met: bool = True
 
-    def __str__(self) -> str:
-        return f"{self.case:42} {self.text}"
+    def cells(self) -> list[str]:
+        return [self.case.strip(), self.text, *[""] * (len(TITLES) - 2)]
 
 
 def scaling(case: str, prepare: Callable[[int], Work]) -> Figure:

@@ -91,16 +91,15 @@ def filters() -> Iterator[Speed | Figure]:
     once = DIMENSION * (SEEN * MEMBERS**2 + MEMBERS**3)
     stepped = DIMENSION * SEEN * MEMBERS * (6 * MEMBERS + 40 * Ensf.steps)
     for method, link, operations, target in (
-        ("letkf", "identity", once, 30),
+        ("letkf", "identity", once, 60),
         ("ensf", "identity", once, 10),
         ("ensf", "arctan", stepped, 10),
     ):
         speed = partial(Speed, operations=operations)
         searching, reusing = (timed(work(method, DIMENSION, link)) for work in (uncached, cached))
         case = f"{method}, {link}, {MEMBERS} x {DIMENSION:,}"
-        yield speed(f"{case}: both search", searching, "DAPPER", whole)
+        yield speed(f"{case}: both search", searching, "DAPPER", whole, target)
         yield speed("  neither searches", reusing, "DAPPER", solves)
-        yield speed("  only DAPPER searches", reusing, "DAPPER", whole, target)
     yield scaling("letkf", lambda times: cached("letkf", times * DIMENSION))
     yield scaling("ensf, arctan", lambda times: cached("ensf", times * DIMENSION, "arctan"))
 

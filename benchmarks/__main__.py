@@ -1,0 +1,148 @@
+"""Run every benchmark, or those named, and print the tables of the manual.
+
+    python benchmarks [NAME...] [--data DIR] [--scorer FILE] [--release DIR] [--quick]
+
+Each is a script of this folder, whose own --help says more. Those marked * also measure release
+28f3e37, which is taken from git unless --release names a checkout. Tables go to the standard
+output, and the programs' logs to the standard error. Exits with 1 if one fails or misses a target.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+from typing import NamedTuple
+
+from measuring import ROOT, environment_of
+
+RELEASE = "28f3e37"
+
+
+class Benchmark(NamedTuple):
+    subject: str
+    command: str  # Words in capitals are this program's options. Those in brackets may be lacking.
+    quick: str = ""  # more arguments, for its smallest size
+
+
+SPEED = {
+    "replay": Benchmark(
+        "The 1989 replay *",
+        "replay.py DATA [SCORER] --splits alpha --release RELEASE",
+        "--config quick --last 1989010106",
+    ),
+    "million": Benchmark(
+        "A million observations, and a tenth of that *",
+        "large_analysis.py --observations 100000 1000000 --release RELEASE",
+        "--observations 500 5000 --grid 10",
+    ),
+    "demo": Benchmark(
+        "The demo, with and without its compiled kernels *", "demo.py --release RELEASE"
+    ),
+    "cluster": Benchmark(
+        "Two Dask workers, against one process", "cluster.py DATA", "--config quick"
+    ),
+    "ingest": Benchmark("Reading prepbufr, against earth2bufr", "ingest.py DATA", "--megabytes 1"),
+    "satellite-reading": Benchmark(
+        "Reading satellite files, against earth2bufr", "satellite_reading.py DATA", "--shares 0.02"
+    ),
+    "satellite-cycle": Benchmark(
+        "What satellites add to a cycle's cost", "satellite_cycle.py", "--shares 0.01 --grid 10"
+    ),
+    "kernels": Benchmark("The kernels, against torch and DAPPER", "kernels", "solves"),
+    "fengwu": Benchmark("Two cycles at 0.25 degrees", "fengwu_memory.py DATA"),
+    "report": Benchmark("The report of a year", "report.py RUN", "--cycles 4"),
+}
+SKILL = {
+    "splits": Benchmark(
+        "The 1989 replay at withheld stations", "replay.py DATA SCORER", "--splits alpha"
+    ),
+    "parts": Benchmark("What each part of the analysis adds", "parts.py DATA"),
+    "occultations": Benchmark("Bending angles, against real profiles", "occultations.py DATA"),
+    "satellite-impact": Benchmark("What satellites add to the skill", "satellite_impact.py"),
+    "forecast": Benchmark("The bundled model on real weather", "forecast_skill.py REANALYSIS"),
+    "twins": Benchmark("The Lorenz-96 twins", "twins.py", "lorenz96 --seeds 1 --methods letkf"),
+    "latent-twins": Benchmark("The papers' experiments", "latent_twins.py --archive ERA5"),
+    "latent-speed": Benchmark("LD-EnSF, against the full solver", "latent_twins.py --speed"),
+    "long-run": Benchmark(
+        "Drift in a long simulated run", "long_run.py SIMULATION --start START", "--days 2"
+    ),
+}
+BENCHMARKS = SPEED | SKILL
+INPUTS = {
+    "DATA": "the folder of public sample files",
+    "SCORER": "the independent scorer of the replay",
+    "RELEASE": f"a checkout of {RELEASE}",
+    "RUN": "a finished run",
+    "REANALYSIS": "a folder of NCEP/NCAR reanalysis",
+    "ERA5": "an archive of ERA5",
+    "SIMULATION": "a six-hourly simulation that the model did not learn from",
+    "START": "a time in that simulation",
+}
+
+
+def options() -> argparse.Namespace:
+    listed = "\n".join(f"  {name:18}{own.subject}" for name, own in BENCHMARKS.items())
+    parser = argparse.ArgumentParser(
+        description=__doc__,
+        epilog=f"benchmarks:\n{listed}",
+        formatter_class=argparse.RawTextHelpFormatter,
+    )
+    parser.add_argument("names", nargs="*", metavar="NAME")
+    parser.add_argument("--quick", action="store_true", help="the smallest sizes, as a check")
+    for word, meaning in INPUTS.items():
+        parser.add_argument(f"--{word.lower()}", dest=word, help=meaning)
+    given = parser.parse_intermixed_args()
+    for name in given.names:
+        if name not in BENCHMARKS:
+            parser.error(f"no benchmark is called {name}: choose from {', '.join(BENCHMARKS)}")
+        if lack := lacking(BENCHMARKS[name], vars(given)):
+            parser.error(f"{name} needs {lack}")
+    return given
+
+
+def lacking(benchmark: Benchmark, given: dict[str, str | None]) -> str:
+    words = (word for word in benchmark.command.split() if word in INPUTS and word != "RELEASE")
+    return " and ".join(f"--{word.lower()} ({INPUTS[word]})" for word in words if not given[word])
+
+
+def export_release(folder: str) -> str:
+    archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE], capture_output=True)
+    if archive.returncode:
+        raise SystemExit(f"git finds no commit {RELEASE} here; name its checkout with --release")
+    subprocess.run(["tar", "-xC", folder], input=archive.stdout, check=True)
+    return folder
+
+
+def main(scratch: str) -> int:
+    given, failed = options(), []
+    inputs = {word: vars(given)[word] for word in INPUTS}
+    print(f"{platform.machine()}, {os.cpu_count()} cores, load {os.getloadavg()[0]:.1f}")
+    for name in given.names or BENCHMARKS:
+        benchmark = BENCHMARKS[name]
+        print(f"\n## {benchmark.subject.removesuffix(' *')}", flush=True)
+        if lack := lacking(benchmark, inputs):
+            print(f"\nNot run: it needs {lack}.")
+            continue
+        script, *words = benchmark.command.split() + given.quick * benchmark.quick.split()
+        if "RELEASE" in words and not inputs["RELEASE"]:
+            inputs["RELEASE"] = export_release(scratch)
+        arguments = filter(None, (inputs.get(word.strip("[]"), word) for word in words))
+        command, start = (
+            [sys.executable, ROOT / "benchmarks" / script, *arguments],
+            time.monotonic(),
+        )
+        if subprocess.run(command, env=environment_of(ROOT)).returncode:
+            failed.append(name)
+        print(f"\n(`python benchmarks {name}` took {time.monotonic() - start:.0f} s.)")
+    if failed:
+        print(f"\nFailed, or missed a target: {', '.join(failed)}")
+    return int(bool(failed))
+
+
+with tempfile.TemporaryDirectory() as folder:
+    sys.exit(main(folder))
