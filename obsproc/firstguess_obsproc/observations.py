@@ -107,7 +107,8 @@ class Observations:
     @classmethod
     def concatenate(cls, tables: Sequence[Observations]) -> Observations:
         if not tables:
-            return cls.of(station=[], **{name: [] for name in _DTYPES if name not in OPTIONAL})
+            none = pa.nulls(0, pa.string())  # Given a list, pyarrow would import pandas.
+            return cls.of(station=none, **{name: [] for name in _DTYPES if name not in OPTIONAL})
         names = {name for table in tables for name in table._held()} - {"station"}
         columns: dict[str, Any] = {
             name: np.concatenate([getattr(table, name) for table in tables]) for name in names
