@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from firstguess.config.cycle import AnalysisSettings, CycleSettings, EnsembleSettings
+from firstguess.config.cycle import CycleSettings
 from firstguess.core.restart import Guess, Restart
 from firstguess.core.state import State
 from firstguess.core.terrain import load_terrain
@@ -24,8 +24,9 @@ from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.fields import open_archive
 from firstguess_obsproc.times import parse_time
 
-SHOWN = parse_channels(["z500", "t850", "u300", "q700", "t50"])
-PERIOD = 60  # cycles in a printed line
+SHOWN = parse_channels(
+    ["msl", "t2m", "u10m", *(f"{name}{level}" for name in "ztuq" for level in (850, 500, 250, 100))]
+)
 
 
 def rms(state: State) -> np.ndarray:
@@ -38,19 +39,14 @@ def main() -> None:
     parser.add_argument("archive", type=Path)
     parser.add_argument("--start", type=parse_time, required=True)
     parser.add_argument("--days", type=int, default=120)
+    parser.add_argument("--period", type=int, default=15, help="days in a printed line")
     args = parser.parse_args()
-    system = build_system(
-        CycleSettings(
-            grid=5,
-            ensemble=EnsembleSettings(members=8),
-            analysis=AnalysisSettings(iterations=20, horizontal_km=1500),
-        )
-    )
+    system = build_system(CycleSettings(grid=3.75))
     archive, random = open_archive(args.archive), np.random.default_rng(0)
     stations = Stations(load_terrain(), random)
     previous: Guess | Restart = Guess((), cold=True)
     rows, warned = [], 0
-    print("analysis error / spread, in SI units:", *SHOWN)
+    print(" " * 17, *(f"{channel.name:>7}" for channel in SHOWN))
     for number in range(4 * args.days):
         time = args.start + timedelta(hours=6 * number)
         values = torch.from_numpy(archive.read(time, system.channels, system.grid).values)
@@ -58,10 +54,10 @@ def main() -> None:
         cycle = run_cycle(system, time, previous, stations.observe(truth, random))
         previous, warned = cycle.restart, warned + bool(cycle.warnings)
         rows.append([rms(truth.with_values(cycle.analysis.values - values)), rms(cycle.spread)])
-        if len(rows) % PERIOD == 0 or len(rows) == 4 * args.days:
-            pairs = (f"{e:9.3g} /{s:8.3g}" for e, s in np.mean(rows[-PERIOD:], axis=0).T)
-            size = cycle.summary["model_error"]
-            print(f"to day {len(rows) // 4:3}", *pairs, f"  model error {size:.2f}", flush=True)
+        if len(rows) % (4 * args.period) == 0 or len(rows) == 4 * args.days:
+            error, spread = np.mean(rows[-4 * args.period :], axis=0)
+            print(f"to day {len(rows) // 4:3}, error", *(f"{x:7.3g}" for x in error))
+            print("spread over error", *(f"{x:7.2f}" for x in spread / error), flush=True)
     print(f"{len(rows)} cycles, {warned} with warnings")
 
 

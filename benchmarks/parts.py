@@ -22,6 +22,7 @@ from firstguess.config.cycle import CycleSettings
 from firstguess.core.restart import Guess
 from firstguess.core.state import State
 from firstguess.core.terrain import load_terrain
+from firstguess.covariance.background import BackgroundErrors
 from firstguess.covariance.basis import Basis
 from firstguess.covariance.statistics import forecast_variance
 from firstguess.covariance.synthesis import Fields
@@ -51,6 +52,18 @@ class Drifting(Persistence):
         return state.with_values(state.values.roll(2, -1))
 
 
+@dataclass(frozen=True)
+class Sheared(Persistence):
+    """Jets in both directions, which draw errors out into streaks."""
+
+    def __call__(self, states: Any) -> State:
+        state = super().__call__(states)
+        shift = 3 * torch.sin(4 * torch.deg2rad(torch.tensor(GRID.lat)))[:, None]  # columns
+        waves = torch.fft.rfft(state.values)
+        turn = torch.exp(-2j * torch.pi * shift * torch.fft.rfftfreq(GRID.lon.size))
+        return state.with_values(0.97 * torch.fft.irfft(waves * turn).float() + 0.03 * 260)
+
+
 def network(
     count: int, variable: Variable, levels: tuple[int, ...], **columns: Any
 ) -> Observations:
@@ -72,16 +85,25 @@ def seen(table: Observations, truth: State, error: Any) -> Observations:
     return replace(table, value=(exact + error).astype(np.float32), time=time)
 
 
-def cycled(names: str, observe: Observe, size: float = 1, cycles: int = 12, **keys: Any) -> float:
-    """The truth is the model's forecast plus an error of this size, in each cycle."""
-    model, random = Drifting(GRID, parse_channels(names.split())), np.random.default_rng(1)
+def cycled(
+    names: str,
+    observe: Observe,
+    size: float = 1,
+    cycles: int = 12,
+    flow: type[Persistence] = Drifting,
+    bias: float = 0,
+    **keys: Any,
+) -> float:
+    """The truth is the model's forecast plus an error of this size, and a standing `bias`."""
+    model, random = flow(GRID, parse_channels(names.split())), np.random.default_rng(1)
     system, basis = assemble(CycleSettings(**keys), model, model), Basis(GRID, model.channels)
     truth = climatology(START, GRID, model.channels)
     draws = Fields(basis, truth, load_terrain())
     previous: Any = Guess((truth,), cold=False)
-    squares = []
+    usual, squares = forecast_variance(basis.modes, {}), []
+    standing = bias * draws.draw(usual, 1, np.random.default_rng(2))
     for _ in range(cycles):
-        error = draws.draw(size**2 * forecast_variance(basis.modes, {}), 1, random)
+        error = draws.draw(size**2 * usual, 1, random) + standing
         truth = truth.with_values(truth.values + error)
         cycle = run_cycle(system, truth.time, previous, observe(truth, random))
         by_row = (cycle.analysis.values - truth.values).square().mean((0, 1, 3))
@@ -139,11 +161,36 @@ def early_reports(on: bool) -> float:
         earlier = replace(truth, values=truth.values.roll(-1, -1), time=truth.time - STEP / 2)
         return seen(table, earlier, random.normal(0, 0.3, len(table)))
 
-    def at_one_time(first: Any, *rest: Any, own: Any = update._at_own_times) -> torch.Tensor:
-        return own(replace(first, path=first.path[-1:]), *rest)
+    def at_one_time(errors: Any, *rest: Any, own: Any = update._at_own_times) -> torch.Tensor:
+        return own(replace(errors, path=()), *rest)
 
     with nullcontext() if on else patch.object(update, "_at_own_times", at_one_time):
         return cycled("t500", observe)
+
+
+def thermometers(count: int, error: float, wrong: float = 0) -> Observe:
+    """A share of the reports is `wrong` by 3 to 8 times their error."""
+    table = network(count, Variable.T, (500,), error=error)
+
+    def observe(truth: State, random: Random) -> Observations:
+        gross = random.uniform(3, 8, count) * random.choice([-1, 1], count)
+        noise = random.normal(0, 1, count) + gross * (random.random(count) < wrong)
+        return seen(table, truth, error * noise)
+
+    return observe
+
+
+def streaks(on: bool) -> float:
+    with nullcontext() if on else patch.object(BackgroundErrors, "ensemble_weight", lambda *_: 0):
+        return cycled("t500", thermometers(400, 0.3), cycles=24, flow=Sheared)
+
+
+def biased_model(on: bool) -> float:
+    return cycled("t500", thermometers(800, 0.5), 0.5, 32, bias=1, analysis={"model_bias": on})
+
+
+def gross_errors(on: bool) -> float:
+    return cycled("t500", thermometers(3000, 1, 0.1), method="ensf" if on else "letkf")
 
 
 def mountain_stations(data: Path, on: bool) -> float:
@@ -173,6 +220,9 @@ def main() -> None:
         yield "aircraft's biases, K", warm_aircraft
         yield "errors shared along a sounding, m", drifting_sondes
         yield "members at each report's time, K", early_reports
+        yield "the ensemble term, K", streaks
+        yield "the model's bias, K", biased_model
+        yield "heavy tails, K", gross_errors
 
     for name, case in cases():
         print(f"{name:36} without {case(False):.3g}, with {case(True):.3g}", flush=True)

@@ -13,7 +13,7 @@ import numpy as np
 from firstguess_kernels.backend import Array, compiled, inlined, parallel, wide_vectors
 from firstguess_kernels.lanes import LANES, gather, load, spread, store
 
-_SIGHT, _NOISE, _PROFILE, _SHARED = 3, 11, 12, 13  # where they begin in a packed site
+_SIGHT, _NOISE, _PROFILE, _PLACE, _SHARED = 3, 11, 12, 13, 17  # where they begin in a packed site
 
 
 class Sites(NamedTuple):
@@ -26,6 +26,8 @@ class Sites(NamedTuple):
     noise: Array  # (site,): the variance that it shares with no other
     profile: Array  # (site,): the sites of one profile share errors as well
     shared: Array  # (site, part, 2): each such error's deviation, and the height in its depths
+    patterns: Array  # (site, pattern): errors that are each times a smooth field of unit variance
+    place: Array  # (site, 4): the position and the height, in those fields' length and depth
 
 
 def inverse_root(sites: Sites, sets: Array) -> Array:
@@ -33,8 +35,9 @@ def inverse_root(sites: Sites, sets: Array) -> Array:
 
     A member that is -1 is absent, and gets the weight zero. The last must be present.
     """
-    parts = (sites.position, sites.sight, sites.noise, sites.profile, sites.shared)
-    packed = np.hstack([part.reshape(len(part), -1) for part in parts], dtype=np.float32)
+    parts = [sites.position, sites.sight, sites.noise, sites.profile, sites.place]
+    parts += (sites.shared, sites.patterns)
+    packed = np.hstack([part.reshape(len(part), part[0].size) for part in parts], dtype=np.float32)
     # One more site, which sees nothing, stands in for the absent.
     packed = np.vstack([packed, np.arange(packed.shape[1]) == _NOISE])
     kind, sizes = np.append(sites.kind, 0), np.ascontiguousarray(sites.covariances, np.float32)
@@ -42,7 +45,10 @@ def inverse_root(sites: Sites, sets: Array) -> Array:
     order = np.argsort(kind[sets[:, -1]].astype(np.uint16), kind="stable")
     order = np.pad(order, (0, -len(order) % LANES), "edge")
     weights, sizes = np.empty(sets.shape, np.float32), sizes.reshape(*sizes.shape[:2], -1)
-    parallel(_inverse_root, len(order) // LANES, order, sets, packed, kind, sizes, weights)
+    patterns = _SHARED + sites.shared[0].size
+    parallel(
+        _inverse_root, len(order) // LANES, order, sets, packed, patterns, kind, sizes, weights
+    )
     return weights
 
 
@@ -59,6 +65,8 @@ def covariance(sites: Sites) -> Array:
         shape = (value[:, None] - ours) * (value + theirs) + np.einsum("afx,bfx->abf", slope, slope)
         fields = shape * sites.covariances[sites.kind[:, None], sites.kind, length]
         total += np.exp(-0.5 * np.square(apart).sum(2)) * fields.sum(2)
+    near = np.exp(-0.5 * np.square(sites.place[:, None] - sites.place).sum(2))
+    total += sites.patterns @ sites.patterns.T * near
     size, height = sites.shared[..., 0], sites.shared[..., 1]
     along = size[:, None] * size * np.exp(-0.5 * np.square(height[:, None] - height))
     return np.asarray(total + (sites.profile[:, None] == sites.profile) * along.sum(2))
@@ -75,7 +83,7 @@ def _fall(x: Any) -> Any:
 
 
 @inlined
-def _pair(own: Array, a: int, b: int, sizes: Array) -> Any:
+def _pair(own: Array, patterns: int, a: int, b: int, sizes: Array) -> Any:
     """The covariance of two members of each set. `own` is (member, packed column, set)."""
     x = load(own, (a, 0, 0)) - load(own, (b, 0, 0))
     y = load(own, (a, 1, 0)) - load(own, (b, 1, 0))
@@ -96,10 +104,18 @@ def _pair(own: Array, a: int, b: int, sizes: Array) -> Any:
             fall, linear, square = fall * (2 - fall), 2 * linear, 4 * square
     apart = load(own, (a, _PROFILE, 0)) - load(own, (b, _PROFILE, 0))
     same = max(1 - apart * apart, 0)
-    for at in range(_SHARED, own.shape[1], 2):
+    for at in range(_SHARED, patterns, 2):
         rise = load(own, (a, at + 1, 0)) - load(own, (b, at + 1, 0))
         both = load(own, (a, at, 0)) * load(own, (b, at, 0))
         total += same * both * (1 - _fall(0.5 * rise * rise))
+    if patterns < own.shape[1]:
+        both = square = spread(0)
+        for at in range(patterns, own.shape[1]):
+            both += load(own, (a, at, 0)) * load(own, (b, at, 0))
+        for at in range(_PLACE, _SHARED):
+            apart = load(own, (a, at, 0)) - load(own, (b, at, 0))
+            square += apart * apart
+        total += both * (1 - _fall(0.5 * square))
     return total
 
 
@@ -110,6 +126,7 @@ def _inverse_root(
     order: Array,
     sets: Array,
     packed: Array,
+    patterns: int,
     kind: Array,
     covariances: Array,
     weights: Array,
@@ -135,7 +152,7 @@ def _inverse_root(
                 for length in range(count):
                     store(sizes, (j, length, 0), gather(covariances, rows, length))
             for j in range(i + 1):
-                store(root, (i, j, 0), _pair(own, i, j, sizes))
+                store(root, (i, j, 0), _pair(own, patterns, i, j, sizes))
             for j in range(i + 1):
                 rest = load(root, (i, j, 0))
                 for k in range(j):

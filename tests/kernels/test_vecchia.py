@@ -14,6 +14,8 @@ def test_with_every_earlier_site_the_root_is_the_exact_inverse_s():
         random.uniform(1, 2, count),
         random.integers(5, size=count),
         random.normal(size=(count, 2, 2)),
+        random.normal(size=(count, 3)),
+        random.normal(0, 0.5, (count, 4)),
     )
     sets = np.arange(count)[:, None] + np.arange(1 - count, 1)
     weights, root = inverse_root(sites, sets.clip(min=-1)), np.zeros((count, count))

@@ -26,6 +26,12 @@ LDNET = {
     | {"state_features": 128, "space_features": 128, "space_waves": 5, "ridge": 1e-4},
     "stages": [{"updates": 5}, {"updates": 120, "learning_rate": 0.02}],
 }
+DECODER = {
+    "kind": "decoder",
+    "decoder": {"model": "persistence", "lead_hours": 6, "patterns": 3},
+    "batch": 1,
+    "stages": [{"updates": 60, "learning_rate": 0.02}],
+}
 ERRORS = AUTOENCODER | {
     "autoencoder": AUTOENCODER["autoencoder"] | {"learn": "errors", "model": "persistence"}
 }
@@ -38,7 +44,7 @@ def archive():
 
 @cache
 def weights(name):
-    keys = {"states": AUTOENCODER, "errors": ERRORS, "ldnet": LDNET}[name]
+    keys = {"states": AUTOENCODER, "errors": ERRORS, "ldnet": LDNET, "decoder": DECODER}[name]
     out = Path(_FOLDER.name) / f"{name}.safetensors"
     train(TrainSettings(**keys, archive=[archive()], out=out))
     return out

@@ -9,8 +9,7 @@ like if the assumed errors were right, and how much of the background's error th
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,8 +19,8 @@ from torch import Tensor
 
 from firstguess.analysis import tails
 from firstguess.analysis.preconditioner import Likeness, Preconditioner
-from firstguess.analysis.solver import Cost, Solution, minimise
-from firstguess.analysis.terms import EnsembleTerm, MatrixTerm, StaticTerm, Term
+from firstguess.analysis.solver import Cost, Solution, Tolerance, minimise
+from firstguess.analysis.terms import LocalisedTerm, MatrixTerm, StaticTerm, Term
 from firstguess.covariance.background import BackgroundErrors
 from firstguess.covariance.effects import Evidence
 from firstguess.covariance.learning import Findings, Learner
@@ -33,10 +32,10 @@ from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.superobs import merge
 
 PROBES = 2
-_TOLERANCE, _ROUGH = 0.1, 0.3  # of the mean's last solve and the probes', in the reports' errors
+_FINAL, _PROBING, _ON_THE_WAY = Tolerance(0.05, 0.15), Tolerance(0.05, 0.5), Tolerance(0.1)
 _NOISE_LEVELS = (0.3,)  # of the reverse diffusion's last steps, in background deviations
 
-# Each band's noise times its deviation; and the members' part (channel, lat, lon), on their grid.
+# Each band's noise times its deviation; and the other terms' (channel, lat, lon), on their grid.
 Parts = tuple[list[Tensor], Tensor | None]
 
 
@@ -83,18 +82,18 @@ class Hybrid:
         reports: Reports,
         background: BackgroundErrors,
         static: StaticTerm,
-        ensemble: EnsembleTerm | None,
+        localised: Sequence[LocalisedTerm],
         iterations: int,
         heavy_tails: bool,
     ) -> None:
         self._reports, self._background = reports, background
-        self._static, self._ensemble = static, ensemble
+        self._static, self._localised = static, localised
         self._iterations, self._heavy_tails = iterations, heavy_tails
         self._like = background.mean.values
         self._errors = ReportErrors(reports.table)
         bumps, self._bump_item = self._errors.shared()
         self._terms: list[Term] = [static, MatrixTerm(csr_array(reports.averaging @ bumps))]
-        self._terms += [ensemble] if ensemble else []
+        self._terms += localised
         profile = np.zeros(len(reports.superobs), np.int64)
         profile[reports.superob] = self._errors.profile
         self._preconditioner = Preconditioner(
@@ -103,25 +102,25 @@ class Hybrid:
 
     def fit(self, learner: Learner, random: np.random.Generator) -> Fit:
         problem = self._problem(learner.statistics, self._reports.weight)
-        mean = self._solve(problem, problem.departure, None, math.inf)
+        mean = self._solve(problem, problem.departure, None, _ON_THE_WAY)
         probes = [self._probe(problem, random) for _ in range(PROBES)]
         levels = [*_NOISE_LEVELS, *[0.0] * learner.rounds] if self._heavy_tails else []
         for later in reversed(range(max(len(levels), learner.rounds))):
             weight = self._weights(problem, mean, levels.pop(0)) if levels else problem.weight
             if self._heavy_tails or learner.statistics is not problem.statistics:
                 problem = self._problem(learner.statistics, weight, problem)
-            mean = self._solve(problem, problem.departure, mean, math.inf if later else _TOLERANCE)
+            mean = self._solve(problem, problem.departure, mean, _ON_THE_WAY if later else _FINAL)
             if later < learner.rounds:
                 for probe in probes:
                     target = problem.cost.forward(probe.truth) + probe.noise * problem.cost.error
-                    tolerance = math.inf if later else _ROUGH
+                    tolerance = _ON_THE_WAY if later else _PROBING
                     probe.solution = self._solve(problem, target, probe.solution, tolerance)
                 learner.learn(self._findings(problem, mean, [p.solution for p in probes]))
 
         def increment(seen: Tensor | None) -> Parts:
             own = mean
             if seen is not None:
-                own = self._solve(problem, problem.departure - seen, mean, _TOLERANCE)
+                own = self._solve(problem, problem.departure - seen, mean, _FINAL)
             return self._parts(problem.cost, problem.cost.adjoint(own.dual))
 
         control = problem.cost.adjoint(mean.dual) * problem.cost.deviation
@@ -130,7 +129,7 @@ class Hybrid:
         return Fit(problem.statistics, learner.lasting, problem.weight, static, increment, trials)
 
     def _solve(
-        self, problem: _Problem, target: Tensor, last: Solution | None, tolerance: float
+        self, problem: _Problem, target: Tensor, last: Solution | None, tolerance: Tolerance
     ) -> Solution:
         start = Solution.start(problem.cost, target, last)
         return minimise(problem.cost, target, start, self._iterations, tolerance)
@@ -154,7 +153,8 @@ class Hybrid:
         """Each report is judged by the analysis that would have been made without its superob."""
         reports, error = self._reports, as_array(problem.cost.error)
         # The diagonal of the inverse covariance gives every leave-one-out estimate at once.
-        left_out = error**2 / problem.cost.root.matrix.power(2).sum(0).clip(max=1)
+        root = problem.cost.root.matrix
+        left_out = error**2 / np.bincount(root.indices, np.square(root.data)).clip(max=1)
         estimate = as_array(problem.departure) - as_array(mean.dual) * left_out
         unknown = (left_out - error**2)[reports.superob]
         unknown += (reports.stray**2 + noise**2) * problem.spread**2
@@ -163,9 +163,9 @@ class Hybrid:
         return tails.weights(miss / own, unknown / own**2, self._errors.class_of)
 
     def _parts(self, cost: Cost, control: Tensor) -> Parts:
-        static, _, *members = cost.split(control * cost.deviation)
-        flow = self._ensemble.fields(members[0]) if self._ensemble else None
-        return self._static.expand(static), flow
+        static, _, *rest = cost.split(control * cost.deviation)
+        flows = [term.errors.fields(own) for term, own in zip(self._localised, rest, strict=True)]
+        return self._static.expand(static), torch.stack(flows).sum(0) if flows else None
 
     def _node_deviations(self, statistics: Statistics) -> list[Tensor]:
         background = self._background
@@ -186,11 +186,14 @@ class Hybrid:
                 self._preconditioner.likeness(variance),
                 self._deviation(statistics),
             )
-        flow = np.zeros(len(error))
-        if self._ensemble:
-            flow = self._background.ensemble_weight(statistics) * as_array(self._ensemble.variance)
+        flow, decoded, sizes = np.zeros(len(error)), None, self._background.localised(statistics)
+        for term in self._localised:
+            patterns = sizes[term.errors] ** 0.5 * term.patterns
+            flow += np.square(patterns).sum(1)
+            if term.errors is self._background.decoded:  # The members have their static likeness.
+                decoded = patterns, term.errors.length_km, term.errors.depth
         shared = reports.averaging @ errors.shared_deviations(statistics.reports)
-        root = self._preconditioner.root(likeness, error, shared, flow)
+        root = self._preconditioner.root(likeness, error, shared, flow, decoded)
         cost = Cost(self._terms, deviation, self._tensor(error), root)
         return _Problem(
             statistics,
@@ -207,9 +210,8 @@ class Hybrid:
         parts = self._static.deviations(self._background.static(statistics), self._like)
         shared = self._errors.variances(statistics.reports).ravel()[self._bump_item]
         parts.append(self._tensor(np.sqrt(shared)))
-        if self._ensemble:
-            size = self._background.ensemble_weight(statistics) ** 0.5
-            parts.append(self._like.new_full((self._ensemble.size,), size))
+        sizes = self._background.localised(statistics)
+        parts += [self._like.new_full((t.size,), sizes[t.errors] ** 0.5) for t in self._localised]
         return torch.cat(parts)
 
     def _findings(self, problem: _Problem, mean: Solution, probes: list[Solution]) -> Findings:
@@ -220,14 +222,15 @@ class Hybrid:
             own, shared, *flow = cost.split(control)
             static.append(self._static.pool(own))
             bumps.append(np.bincount(self._bump_item, as_array(shared), errors.variances({}).size))
-            members.append(float(sum(part.sum() for part in flow)))
+            members.append([float(part.sum()) for part in flow])
             squares = torch.stack([s.dual * cost.error for s in solutions]).square_()
             residuals.append(as_array(squares.clamp_(max=LARGEST_SQUARE).mean(0)))
         sums = errors.evidence(
             self._reports, problem.statistics.reports, problem.error, problem.spread, residuals
         )
         reports = Evidence(*(sums + bumps)[:, None])
-        return Findings(Evidence(*static), errors.factors, reports, (members[0], members[1]))
+        flows = {t.errors: (a, b) for t, a, b in zip(self._localised, *members, strict=True)}
+        return Findings(Evidence(*static), errors.factors, reports, flows)
 
     def _tensor(self, array: Floats) -> Tensor:
         return torch.from_numpy(array).to(self._like)

@@ -32,6 +32,10 @@ _MOST_KINDS = 700  # for the work grows with their square
 _UNLIKE, _UNLIKE_FLOW = 0.001, 0.02
 
 
+# The learned term's equivalents (superob, pattern), with its length in km and its depth.
+Patterns = tuple[Floats, float, float]
+
+
 @dataclass(frozen=True)
 class Likeness:
     """Of the background's covariance between the superobs: see `Sites`."""
@@ -77,12 +81,20 @@ class Preconditioner:
         sight = self._sight * (spread / np.sqrt(plain + 1e-40))[:, None, None]
         return Likeness(spread, sight, covariances)
 
-    def root(self, likeness: Likeness, error: Floats, shared: Floats, flow: Floats) -> Sparse:
+    def root(
+        self,
+        likeness: Likeness,
+        error: Floats,
+        shared: Floats,
+        flow: Floats,
+        decoded: Patterns | None = None,
+    ) -> Sparse:
         """U, where UᵀU is about the inverse covariance of the departures over their own errors.
 
         `shared` are the soundings' deviations (superob, part), and `flow` is the variance that the
-        ensemble term gives each superob.
+        localised terms give each superob.
         """
+        patterns, length_km, depth = decoded or (np.zeros((len(error), 0)), 1, 1)
         heights = self._height[:, None] / SOUNDING_DEPTHS
         sites = Sites(
             self._position / self._basis.bands[0].lattice.length_km,
@@ -92,9 +104,11 @@ class Preconditioner:
             1 + (_UNLIKE * likeness.spread**2 + _UNLIKE_FLOW * flow) / error**2,
             self._profile,
             np.stack([shared / error[:, None], heights], 2),
+            patterns / error[:, None],
+            np.c_[self._position / length_km, self._height / depth],
         )
         sets = self._sets
-        starts = np.arange(0, sets.size + 1, sets.shape[1], sets.dtype)
+        starts = np.arange(0, sets.size + 1, sets.shape[1], dtype=sets.dtype)
         parts = (inverse_root(sites, sets).ravel(), sets.clip(min=0).ravel(), starts)
         return Sparse(csr_array(parts, shape=(len(sets), len(sets))))
 

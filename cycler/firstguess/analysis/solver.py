@@ -6,6 +6,7 @@ superob, which is far fewer than v has, and a good preconditioner.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,7 +16,13 @@ from torch import Tensor
 from firstguess.analysis.terms import Term
 from firstguess.core.sparse import Sparse
 
-_SETTLED = 0.05  # the error of the whitened control, for each superob
+
+@dataclass(frozen=True)
+class Tolerance:
+    """Root mean squares over the superobs."""
+
+    control: float  # of the whitened control's error
+    fit: float = math.inf  # of the residual, in the superobs' errors
 
 
 @dataclass(frozen=True)
@@ -65,12 +72,9 @@ class Solution:
 
 
 def minimise(
-    cost: Cost, departure: Tensor, start: Solution, iterations: int, tolerance: float
+    cost: Cost, departure: Tensor, start: Solution, iterations: int, tolerance: Tolerance
 ) -> Solution:
-    """Conjugate gradients, until the control has settled and the fit is within `tolerance`.
-
-    That is the root mean square of the residual, in the superobs' errors.
-    """
+    """Conjugate gradients, for at most this many iterations."""
     dual, fitted, error = start.dual.clone(), start.fitted.clone(), cost.error
     direction, last = torch.zeros_like(dual), 1.0
     scale = min(len(dual), _square(departure / error))
@@ -78,7 +82,9 @@ def minimise(
         residual = (departure - fitted - error**2 * dual) / error
         whitened = cost.root @ residual
         slope = _square(whitened)
-        if not (slope > _SETTLED**2 * scale or _square(residual) > tolerance**2 * scale):
+        if not (
+            slope > tolerance.control**2 * scale or _square(residual) > tolerance.fit**2 * scale
+        ):
             break
         direction, last = (
             cost.root.transposed_times(whitened) / error + slope / last * direction,

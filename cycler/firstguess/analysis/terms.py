@@ -15,14 +15,12 @@ from scipy.sparse import csr_array
 from torch import Tensor
 from torch.nn import functional as F
 
-from firstguess.core.regrid import mend_poles, resample
 from firstguess.core.sparse import Sparse, bilinear, compact, row_products, scaled_by
-from firstguess.core.state import State
 from firstguess.covariance.basis import Basis, Variances
-from firstguess.covariance.lattice import carrier, grid_kernel, kernel_at
-from firstguess.covariance.modes import GROUND, SPACING, bump
+from firstguess.covariance.lattice import carrier, kernel_at
+from firstguess.covariance.localised import Localised
 from firstguess.covariance.synthesis import Layout
-from firstguess_kernels.synthesis import Mixing, Synthesis, aligned
+from firstguess_kernels.synthesis import Synthesis, aligned
 from firstguess_obsproc.grid import Floats, Grid
 from firstguess_obsproc.thermo import Array
 
@@ -170,70 +168,28 @@ class StaticTerm(Term):
         return [own.view(part.shape) for own, part in pairs]
 
 
-class EnsembleTerm(Term):
-    """Each member's perturbation times a smooth field of weights of its own (Lorenc 2003).
+class LocalisedTerm(Term):
+    """The members' perturbations or the decoder's patterns, each times its field of weights."""
 
-    The fields' correlation is the localisation. The control is their noise (node, level, member).
-    """
-
-    def __init__(
-        self, members: State, perturbations: Tensor, places: Places, length_km: float, depth: float
-    ) -> None:
-        """`perturbations` (superob, member) are the equivalents' at each superob's own time."""
-        self._members, self._mean = members, members.mean().values[0]
-        self._grid = carrier(3.2 * length_km, members.grid)  # Weights need not be smooth.
-        self._heights = np.log([channel.level or 1000 for channel in members.channels])
-        reach = GROUND - min(self._heights.min(), GROUND - 1e-3)
-        self._knots = GROUND - np.linspace(reach, 0, int(np.ceil(1.5 * reach / depth)) + 1)
-        centres = np.arange(GROUND, GROUND - reach - SPACING * depth, -SPACING * depth)
-        profile = bump(self._knots[:, None] - centres, depth)
-        profile /= np.linalg.norm(profile, axis=1, keepdims=True)  # (knot, level)
-        self._width = aligned(members.members)
-        plain = torch.tensor(np.kron(profile.T, np.eye(members.members, self._width)))
-        plain = plain.to(perturbations)
-        mixing = Mixing(plain, torch.zeros_like(plain), plain.shape[1], 0)
-        self._synthesis = grid_kernel(length_km, self._grid).synthesis(mixing)
-        corners = bilinear(self._grid, places.lat, places.lon)
-        self._sampling = Sparse(row_products(corners, self._hats(places.height)))
-        # Linear interpolation takes this much from the weights' variance, on average.
-        steps = np.r_[[111 * self._grid.spacing / length_km] * 2, np.ptp(self._knots[:2]) / depth]
-        self._scale = (
-            float((members.members - 1) * np.prod(2 / 3 + np.exp(-0.5 * steps**2) / 3)) ** -0.5
-        )
-        padding = (0, self._width - members.members)
-        self._perturbations = F.pad(perturbations * self._scale, padding).contiguous()
-        self.variance = perturbations.var(1)  # (superob,)
-        self.size = math.prod(self._synthesis.shape)
+    def __init__(self, errors: Localised, equivalents: Tensor, places: Places) -> None:
+        """`equivalents` (superob, pattern) are the patterns', at each superob's own time."""
+        self.errors, self.size = errors, math.prod(errors.synthesis.shape)
+        corners = bilinear(errors.grid, places.lat, places.lon)
+        self._sampling = Sparse(row_products(corners, errors.hats(places.height)))
+        count = equivalents.shape[1]
+        self._equivalents = F.pad(equivalents, (0, aligned(count) - count)).contiguous()
+        self.patterns = errors.share**0.5 * equivalents.cpu().numpy()
 
     def __call__(self, control: Tensor) -> Tensor:
-        weights = self._sampling @ self._weights(control).flatten(0, 1)
-        return weights.mul_(self._perturbations).sum(1)
+        weights = self._sampling @ self.errors.weights(control).flatten(0, 1)
+        return weights.mul_(self._equivalents).sum(1)
 
     def adjoint(self, dual: Tensor, control: Tensor) -> None:
-        weights = self._sampling.T @ (self._perturbations * dual[:, None])
-        weights = weights.view(-1, len(self._knots) * self._width)
-        self._synthesis.adjoint(weights, control.view(self._synthesis.shape))
-
-    def fields(self, control: Tensor) -> Tensor:
-        """The increment (channel, lat, lon), on the members' grid."""
-        members, total = self._members, torch.zeros_like(self._mean)
-        weights = self._weights(control).permute(2, 1, 0).unflatten(2, self._grid.shape)
-        hats = torch.tensor(self._hats(self._heights).toarray()).to(total) * self._scale
-        for member, own in zip(members.values, weights, strict=False):
-            own = resample(own.contiguous(), self._grid, members.grid)
-            total.addcmul_(member - self._mean, torch.tensordot(hats, own, 1))
-        return mend_poles(members.with_values(total[None])).values[0]
-
-    def _weights(self, control: Tensor) -> Tensor:
-        """(grid point, knot, member), with the members padded"""
-        weights = control.new_zeros(math.prod(self._grid.shape), len(self._knots), self._width)
-        self._synthesis.add(control.view(self._synthesis.shape), weights.flatten(1))
-        return weights
-
-    def _hats(self, height: Floats) -> csr_array:
-        """Linear interpolation (height, knot)."""
-        position = np.interp(height, self._knots, np.arange(len(self._knots)))
-        return csr_array((1 - np.abs(position[:, None] - np.arange(len(self._knots)))).clip(min=0))
+        weights, synthesis = (
+            self._sampling.T @ (self._equivalents * dual[:, None]),
+            self.errors.synthesis,
+        )
+        synthesis.adjoint(weights.view(-1, synthesis.mixing.scalars), control.view(synthesis.shape))
 
 
 class MatrixTerm(Term):

@@ -83,6 +83,10 @@ class AnalysisSettings(Settings):
     """The most conjugate-gradient steps in one solve."""
     errors: Path | None = None
     """Error statistics to start from, which `firstguess train` fitted. Unset: the built-in ones."""
+    learned_term: bool = True
+    """Whether the solve has a term from a decoder of forecast errors, where one fits the state."""
+    decoder: Path | None = None
+    """Its weights, from `firstguess train`. Unset: the bundled ones, for FengWu's 69 channels."""
     bias_correction: bool = True
     """Whether the biases of barometers and of aircraft temperatures are learned and removed."""
     model_bias: bool = True
@@ -92,7 +96,8 @@ class AnalysisSettings(Settings):
 
 class LatentSettings(Settings):
     weights: Path | None = None
-    """From `firstguess train`. Unset: the bundled autoencoder: 69 channels at 2.5 degrees."""
+    """An autoencoder or an LDNet, from `firstguess train`. Unset: the bundled autoencoder, for 69
+    channels at 2.5 degrees; 3D-Var and 4D-Var then use the learned term instead."""
     score: Literal["calibrated", "paired", "softmax"] = "calibrated"
     """Of the latent filters. The last two are the papers' sampler and their latent observation."""
     scale: float = Field(500, ge=1, le=1e4)

@@ -18,9 +18,11 @@ _KEYS = {
     "autoencoder": {"autoencoder", *_OBSERVING},
     "ldnet": {"ldnet", *_OBSERVING},
     "errors": {"errors"},
+    "decoder": {"decoder"},
 }
 # A run's model and analyses decide these.
 _OF_THE_RUN = ("archive", "simulate_days", "channels", "grid", "step_hours", "network", "errors")
+_FROM_RUN = ("errors", "decoder")  # the kinds beside a forecast model that a run can teach
 _TUNING = {
     "stages": [
         {"updates": 300, "rollout": 1, "learning_rate": 0.001},
@@ -79,6 +81,17 @@ class AutoencoderSettings(Settings):
         return self
 
 
+class DecoderSettings(Settings):
+    lead_hours: int = Field(24, ge=1, le=240)
+    """Length of the forecasts whose errors are learned."""
+    model: str = "bundled"
+    """The model that makes them. With `from_run` it is the run's."""
+    weights: Path | None = None
+    """That model's weights."""
+    patterns: int = Field(8, ge=1, le=64)
+    """Patterns of error at each place, each with a latent field of its own."""
+
+
 class LdnetSettings(Settings):
     steps: int = Field(8, ge=2, le=1000)
     """States in a run."""
@@ -129,14 +142,14 @@ class Stage(Settings):
 
 
 class TrainSettings(Settings):
-    kind: Literal["forecast", "autoencoder", "ldnet", "errors"] = "forecast"
-    """A forecast model, the weights of the `latent-` methods, those of `ld-ensf`, or error
-    statistics."""
+    kind: Literal["forecast", "autoencoder", "decoder", "ldnet", "errors"] = "forecast"
+    """A forecast model, the weights of the `latent-` methods, those of the learned term, those of
+    `ld-ensf`, or error statistics."""
     archive: tuple[Path, ...] = Field((Path("archive"),), min_length=1)
     """GRIB files, NetCDF files, Zarr stores and folders of them."""
     from_run: Path | None = None
-    """A run directory. Its model is fine-tuned on its analyses, or its learned `errors` are
-    saved. No archive is read."""
+    """A run directory. Its model is fine-tuned on its analyses, or a `decoder` is trained on
+    them, or its learned `errors` are saved. No archive is read."""
     simulate_days: int | None = Field(None, ge=1, le=36_500)
     """Simulate this many days into the archive's folder. Years that exist already are kept."""
     out: Path = Path("model.safetensors")
@@ -151,6 +164,7 @@ class TrainSettings(Settings):
     """States from this time on are scored and never learned from. Unset: the last tenth."""
     network: Shape = Shape()
     autoencoder: AutoencoderSettings = AutoencoderSettings()
+    decoder: DecoderSettings = DecoderSettings()
     ldnet: LdnetSettings = LdnetSettings()
     errors: ErrorSettings = ErrorSettings()
     stations: tuple[Path, ...] = ()
@@ -186,7 +200,9 @@ class TrainSettings(Settings):
     @model_validator(mode="before")
     @classmethod
     def _tuning_defaults(cls, given: Any) -> Any:
-        tuning = isinstance(given, dict) and given.get("from_run") and given.get("kind") != "errors"
+        tuning = (
+            isinstance(given, dict) and given.get("from_run") and given.get("kind") not in _FROM_RUN
+        )
         return _TUNING | given if tuning else given
 
     @field_validator("channels")
@@ -221,7 +237,7 @@ class TrainSettings(Settings):
     @model_validator(mode="after")
     def _own_keys(self) -> Self:
         defaults = type(self).model_fields
-        of_the_run = _OF_THE_RUN if self.kind == "errors" else ("kind", *_OF_THE_RUN)
+        of_the_run = _OF_THE_RUN if self.kind in _FROM_RUN else ("kind", *_OF_THE_RUN)
         idle = dict.fromkeys(of_the_run if self.from_run else (), "with from_run")
         idle |= dict.fromkeys(sorted(self.foreign_keys), f"on the kind {self.kind}")
         for key, case in idle.items():

@@ -8,13 +8,16 @@ as their static likeness, which has their variance without their sampling noise.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
 from firstguess.covariance.basis import TINY, Basis, Variances
+from firstguess.covariance.localised import Localised
 from firstguess.covariance.statistics import Statistics, climate_variance, forecast_variance
+from firstguess.covariance.synthesis import Fields
 
 
 @dataclass(frozen=True)
@@ -24,13 +27,18 @@ class BackgroundErrors:
     basis: Basis
     terrain: Terrain
     mean: State
-    spread: State | None  # of the members in the ensemble term, if there is one
+    members: Localised | None  # the ensemble term, if there is one
     inherited: Variances  # the static likeness of what was inherited
     size: float | None = None  # fixes the added deviation, as a multiple of the prior's
     prior: Statistics = Statistics()  # noqa: RUF009  (frozen)
     static_share: float | None = None  # fixes the weights; the members then hold both parts
     cold: bool = False  # whether the background is another day's weather, and not a forecast
+    decoded: Localised | None = None  # the learned term, which is a part of what was added
     _last: dict[Statistics, Variances] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def fields(self) -> Fields:
+        return Fields(self.basis, self.mean, self.terrain)
 
     def added(self, statistics: Statistics) -> Variances:
         if statistics not in self._last:
@@ -46,9 +54,15 @@ class BackgroundErrors:
         return own + self.cold * climate_variance(modes)
 
     def ensemble_weight(self, statistics: Statistics) -> float:
-        if self.spread is None:
+        if self.members is None:
             return 0
         return statistics.ensemble_weight if self.static_share is None else 1 - self.static_share
+
+    def localised(self, statistics: Statistics) -> dict[Localised, float]:
+        """The terms beside the static one, each with what its variance is multiplied by."""
+        decoded = statistics.decoded if self.size is None else self.size**2 * self.prior.decoded
+        both = (self.members, self.ensemble_weight(statistics)), (self.decoded, decoded)
+        return {errors: weight for errors, weight in both if errors and weight}
 
     def static_parts(self, statistics: Statistics) -> tuple[Variances, Variances]:
         """The added and the inherited variance in the static term."""
@@ -66,7 +80,7 @@ class BackgroundErrors:
 
     def deviation(self, statistics: Statistics) -> State:
         static = self.basis.deviation(self.static(statistics), self.mean, self.terrain)
-        if self.spread is None:
-            return static
-        members = self.spread.values * self.ensemble_weight(statistics) ** 0.5
-        return static.with_values(static.values.hypot(members))
+        variance = static.values.square_()
+        for errors, weight in self.localised(statistics).items():
+            variance.add_(errors.variance, alpha=weight)
+        return static.with_values(variance.sqrt_())

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from firstguess.covariance.background import BackgroundErrors
 from firstguess.covariance.effects import Effects, Evidence, Factor, steps
+from firstguess.covariance.localised import Localised
 from firstguess.covariance.statistics import Statistics, background_factors
 from firstguess_obsproc.grid import Floats
 
@@ -19,6 +20,7 @@ _SLOWEST = 0.35  # share of a full step that a long run takes in each cycle
 _MEMORY = 8.0  # cycles
 _HALF_TRUSTED = 50  # stations
 _ODDS_LIMIT, _ODDS_STIFFNESS = 2.5, 30.0
+_DECODED_RANGE = (0.01, 25.0)
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Findings:
     static: Evidence
     report_factors: Sequence[Factor]
     reports: Evidence
-    ensemble: tuple[float, float]
+    localised: Mapping[Localised, tuple[float, float]]
 
 
 class Learner:
@@ -62,11 +64,20 @@ class Learner:
             factors = background_factors(background.basis.modes)
             evidence = Evidence(share * real, share * simulated)
             effects = self._stepped("background", factors, effects, evidence, rate)
-        if background.spread is not None and background.static_share is None:
+        if background.members and background.static_share is None:
             likeness = (((1 - share) * x).sum() for x in (real, simulated))
-            pairs = self.trust * np.array([findings.ensemble, tuple(likeness)]) + _ODDS_STIFFNESS
+            pairs = (
+                self.trust * np.array([findings.localised[background.members], tuple(likeness)])
+                + _ODDS_STIFFNESS
+            )
             ours, theirs = np.log(pairs[:, 0] / pairs[:, 1]).clip(-0.5, 0.5)
             odds = float(np.clip(odds + 2 * rate * (ours - theirs), -_ODDS_LIMIT, _ODDS_LIMIT))
+        decoded = old.decoded
+        if background.decoded and background.size is None:
+            ours, theirs = (
+                self.trust * np.array(findings.localised[background.decoded]) + _ODDS_STIFFNESS
+            )
+            decoded *= float(np.clip(ours / theirs, 0.6, 1.6)) ** (2 * rate)
         reports = self._stepped(
             "reports", findings.report_factors, old.reports, findings.reports, rate
         )
@@ -75,6 +86,7 @@ class Learner:
             background=effects,
             reports=reports,
             ensemble_odds=odds,
+            decoded=float(np.clip(decoded, *_DECODED_RANGE)),
             cycles=self._age + self.trust,
         )
 

@@ -50,6 +50,9 @@ class Statistics:
     reports: Effects = field(default_factory=dict)
     ensemble_odds: float = 0.0  # ln of the ensemble term's weight over its static likeness's
     cycles: float = 0.0  # how many it has learned from
+    decoded: float = (
+        0.25  # multiplies the learned term's variance, which is that of longer forecasts
+    )
 
     @property
     def ensemble_weight(self) -> float:
@@ -58,7 +61,7 @@ class Statistics:
     def to_memory(self) -> dict[str, Tensor]:
         named = {f"background/{name}": effect for name, effect in self.background.items()}
         named |= {f"reports/{name}": effect for name, effect in self.reports.items()}
-        named["scalars"] = np.array([self.ensemble_odds, self.cycles])
+        named["scalars"] = np.array([self.ensemble_odds, self.cycles, self.decoded])
         return {_PREFIX + name: torch.tensor(value).float() for name, value in named.items()}
 
     @classmethod

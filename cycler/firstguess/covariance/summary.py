@@ -39,6 +39,7 @@ def describe(
         "errors": {
             "cycles": _rounded(statistics.cycles),
             "ensemble_weight": _rounded(errors.ensemble_weight(statistics)),
+            "learned_term": _rounded(statistics.decoded) if errors.decoded else None,
             "background": _background(errors, statistics),
             "reports": _reports(used, statistics),
         },

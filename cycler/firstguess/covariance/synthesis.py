@@ -74,12 +74,12 @@ class Fields:
         self._add(values[0], noise, None)
         return mend_poles(self.mean.with_values(values)).values[0]
 
-    def draw(self, variance: Variances, samples: int, random: np.random.Generator) -> Tensor:
+    def draw(self, variance: Variances, samples: int, *randoms: np.random.Generator) -> Tensor:
         """Random errors (sample, channel, lat, lon) with these variances (place, mode)."""
         deviations = node_deviations(self._basis, variance, self.maps)
         values = self.maps.new_zeros(samples, *self.mean.values.shape[1:])
         for sample in values:
-            self._add(sample, [signs(own, random) for own in deviations], deviations)
+            self._add(sample, [signs(own, *randoms) for own in deviations], deviations)
         return mend_poles(self.mean.with_values(values)).values
 
     def _add(
@@ -97,8 +97,8 @@ class Fields:
                 first, *rest = own if whole else (x[torch.from_numpy(at.nodes)] for x in own)
                 at.synthesis(layout.mixings[index]).add(first, sums[on][rows], *rest)
         on, total = sums.popitem()  # the finest
-        for coarser, own in sums.items():
-            total += _refining(coarser, on) @ own
+        for coarser, broad in sums.items():
+            total += _refining(coarser, on) @ broad
         planes = resample(total.T.contiguous().view(-1, *on.shape), on, grid)
         for column, scale, channel in zip(
             layout.columns, self.maps, basis.plane_channel, strict=True
@@ -112,10 +112,14 @@ def _refining(source: Grid, target: Grid) -> Sparse:
     return Sparse(bilinear(source, lat.ravel(), lon.ravel()))
 
 
-def signs(like: Tensor, random: np.random.Generator) -> Tensor:
-    """A sum of hundreds of these is as Gaussian as one of normal draws, at a bit apiece."""
+def signs(like: Tensor, *randoms: np.random.Generator) -> Tensor:
+    """A sum of hundreds of these is as Gaussian as one of normal draws, at a bit apiece.
+
+    The generators take turns, a byte at a time.
+    """
     size = like.numel()
-    values = _SIGNS.take(np.frombuffer(random.bytes(size // 8 + 1), np.uint8), 0).ravel()
+    parts = [np.frombuffer(own.bytes(size // (8 * len(randoms)) + 1), np.uint8) for own in randoms]
+    values = _SIGNS.take(np.stack(parts, 1), 0).ravel()
     return torch.from_numpy(values[:size]).to(like).view(like.shape)
 
 

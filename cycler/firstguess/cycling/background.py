@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from datetime import datetime
 from functools import partial
 
 import numpy as np
 from torch import Tensor
+from torch.nn import functional as F
 
+from firstguess.config.cycle import CycleSettings
 from firstguess.core.mapping import Map
 from firstguess.core.restart import Guess
 from firstguess.core.state import State
@@ -15,14 +18,18 @@ from firstguess.core.terrain import Terrain
 from firstguess.covariance import spread
 from firstguess.covariance.background import BackgroundErrors
 from firstguess.covariance.basis import Basis, Variances
+from firstguess.covariance.localised import Localised
 from firstguess.covariance.statistics import Statistics, climate_variance
-from firstguess.covariance.synthesis import Fields
-from firstguess.cycling.forecast import BATCH, Forecast
+from firstguess.covariance.synthesis import Fields, signs
+from firstguess.cycling.forecast import BATCH, Forecast, path_from
 from firstguess.cycling.memory import Memory
 from firstguess.cycling.system import System
+from firstguess.latent.decoder import Decoder
 from firstguess_kernels.backend import empty_beside
 
 _CEILING = 1.25  # the largest spread, as a share of a cold start's error
+_GAUSSIAN = 0.7  # the length of a Gaussian localisation, for each km of the filter's half-width
+_LIFETIME = 4  # of the members' added errors, in steps of six hours
 
 
 @dataclass(frozen=True)
@@ -33,8 +40,9 @@ class Prior:
     members: State
     whole: bool  # whether the members already hold the error that the forecast added
     mapper: Map
+    seed: int
 
-    def completed(self, statistics: Statistics, random: np.random.Generator) -> State:
+    def completed(self, statistics: Statistics) -> State:
         """The members with all of the background's error. Their mean stays as it was."""
         if self.whole:
             return self.members
@@ -43,9 +51,14 @@ class Prior:
         draw = partial(_draw, errors.basis, errors.mean, errors.terrain, variance)
         draws = empty_beside(values, *values.shape)
         rooms = draws.split(BATCH)
-        tasks = [(len(room), int(random.integers(2**62))) for room in rooms]
+        tasks = [(len(room), [self.seed, number]) for number, room in enumerate(rooms)]
         for room, part in zip(rooms, self.mapper(draw, tasks), strict=True):
             room.copy_(part)
+        if errors.decoded and (weight := errors.localised(statistics).get(errors.decoded)):
+            randoms = _generators([self.seed, len(rooms)], self.members.time)
+            like = values.new_empty(errors.decoded.synthesis.shape)
+            for own in draws:
+                own.add_(errors.decoded.fields(signs(like, *randoms)), alpha=weight**0.5)
         return self.members.with_values(draws.sub_(draws.mean(0)).add_(values))
 
     def usual(self, statistics: Statistics) -> Tensor:
@@ -57,15 +70,39 @@ class Prior:
 
 
 def _draw(
-    basis: Basis, mean: State, terrain: Terrain, variance: Variances, task: tuple[int, int]
+    basis: Basis, mean: State, terrain: Terrain, variance: Variances, task: tuple[int, list[int]]
 ) -> Tensor:
     count, seed = task
-    return Fields(basis, mean, terrain).draw(variance, count, np.random.default_rng(seed))
+    return Fields(basis, mean, terrain).draw(variance, count, *_generators(seed, mean.time))
 
 
-def prior_for(
-    system: System, first: Forecast, memory: Memory, random: np.random.Generator
-) -> Prior:
+def _generators(seed: list[int], time: datetime) -> list[np.random.Generator]:
+    """A model repeats its errors, so every six hours renew only one of these."""
+    now = 4 * time.toordinal() + time.hour // 6
+    seeds = ([*seed, part, (now + part) // _LIFETIME] for part in range(_LIFETIME))
+    return [np.random.default_rng(own) for own in seeds]
+
+
+def _localised(members: State, first: Forecast, settings: CycleSettings) -> Localised:
+    length, depth = _GAUSSIAN * settings.analysis.horizontal_km, settings.analysis.vertical
+    path = [(state, state.mean()) for state in first.path]
+    return Localised(members, members.mean(), 1 / (members.members - 1), length, depth, path)
+
+
+def _decoded(system: System, decoder: Decoder, first: Forecast, mean: State) -> Localised:
+    """In 4D-Var the errors are those of the window's start, and the model carries them on."""
+    if system.settings.method != "latent-4dvar" or isinstance(first.origin, Guess):
+        return decoder.about(mean)
+    starts = [own.with_values(own.mean().values.to(mean.values)) for own in first.origin.ensemble]
+    errors = decoder.about(starts[-1])
+    patterns = F.pad(errors.states.values - errors.centre.values, (0,) * 7 + (1,))  # and none
+    starts = [own.with_values(own.values + patterns) for own in starts]
+    states = path_from(system, starts, mean.time)
+    path = [(own.with_values(own.values[:-1]), own.with_values(own.values[-1:])) for own in states]
+    return replace(errors, states=path[-1][0], centre=path[-1][1], path=path)
+
+
+def prior_for(system: System, first: Forecast, memory: Memory) -> Prior:
     basis, members, settings = system.basis, first.ensemble[-1], system.settings
     mean, climate, origin = members.mean(), climate_variance(basis.modes), first.origin
     errors = BackgroundErrors(
@@ -81,11 +118,12 @@ def prior_for(
             members = spread.capped(members, ceiling)
         own = members.spread()
         likeness = spread.likeness(basis, mean, own, errors.added(memory.statistics), climate)
-        errors = replace(errors, spread=own, inherited=likeness)
-    prior = Prior(errors, members, given, system.mapper)
+        errors = replace(errors, members=_localised(members, first, settings), inherited=likeness)
+    if system.decoder and not cold:
+        errors = replace(errors, decoded=_decoded(system, system.decoder, first, mean))
+    prior = Prior(errors, members, given, system.mapper, settings.seed)
     if (share := settings.analysis.static_share) is None:
         return prior
-    members = prior.completed(memory.statistics, random)
-    return Prior(
-        replace(errors, spread=members.spread(), static_share=share), members, True, system.mapper
-    )
+    members = prior.completed(memory.statistics)
+    errors = replace(errors, members=_localised(members, first, settings), static_share=share)
+    return replace(prior, errors=errors, members=members, whole=True)

@@ -55,7 +55,7 @@ def run_cycle(
         memory = recall(system, previous)
         first = forecast(system, previous, time, memory.model_bias)
     with _timed(timings, "perturbations"):
-        prior = prior_for(system, first, memory, random)
+        prior = prior_for(system, first, memory)
     with _timed(timings, "qc"):
         observations, spared = thinned(system, first.window, observations)
         checked = check(system, first, prior.errors, memory, observations)
@@ -63,7 +63,7 @@ def run_cycle(
         learner = Learner(memory.statistics, prior.errors, checked.teachers)
         fit = fit_mean(system, first, prior, checked.reports, learner, random)
     with _timed(timings, "perturbations"):
-        members = prior.completed(fit.used, random)
+        members = prior.completed(fit.used)
     with _timed(timings, "members"):
         seed = int(random.integers(2**62))
         update, increment = analysed(system, first, prior, members, checked.reports, fit, seed)

@@ -81,6 +81,11 @@ def forecast(
     return Forecast(ensemble, control, tuple(best), tuple(path), window, previous, tuple(warnings))
 
 
+def path_from(system: System, starts: Sequence[State], time: datetime) -> list[State]:
+    """The members' model's state at each step, uncorrected."""
+    return _advance(system.ensemble_model, starts, time, system.mapper, None)[1]
+
+
 def onward(model: Model, restart: Restart, hours: int, settings: CycleSettings) -> Iterator[State]:
     """The best estimate after each step from an analysis, corrected as the cycle's own are."""
     best = restart.control or [state.mean() for state in restart.ensemble]

@@ -11,32 +11,52 @@ from firstguess.config.cycle import CycleSettings
 from firstguess.core.errors import unknown
 from firstguess.core.mapping import Map
 from firstguess.forecast.model import Model
-from firstguess_obsproc.channels import Channels
+from firstguess.latent.decoder import Decoder, load_decoder
+from firstguess_obsproc.channels import DEFAULT_CHANNELS, Channels
 
 # These only shape the members about the hybrid solve's mean.
 HYBRID: dict[str, type[LocalFilter]] = {"ensf": Ensf, "letkf": Letkf}
 LATENT = ("latent-ensf", "latent-enkf", "latent-letkf", "latent-3dvar", "latent-4dvar", "ld-ensf")
 # Their encoders take values of single channels, which an occultation is not.
 ENCODING = ("latent-ensf", "latent-enkf", "latent-letkf", "ld-ensf")
+_VARIATIONAL = ("latent-3dvar", "latent-4dvar")
 _COLUMNS_PER_HALF_WIDTH = 2.4  # weights vary no faster than the taper that makes them
 _LATENT_SHARE = 0.5
 
 
-def own_share(settings: CycleSettings) -> float:
+def own_share(settings: CycleSettings, analysis: Analysis) -> float:
     """How much of a method's own increment the mean takes. The hybrid solve analyses the rest.
 
     That is the hybrid gain of Penny (2014). The papers' forms stand alone.
     """
-    if settings.method in HYBRID:
+    if isinstance(analysis, LocalFilter):
         return 0
     papers = settings.latent.decode == "state" or settings.latent.score != "calibrated"
     alone = papers or settings.method == "ld-ensf" or settings.analysis.static_share == 0
     return 1 if alone else _LATENT_SHARE
 
 
+def _in_the_hybrid(settings: CycleSettings) -> bool:
+    """Whether the method is variational and has the learned term, and no autoencoder."""
+    latent, analysis = settings.latent, settings.analysis
+    papers = latent.weights or latent.decode == "state" or latent.covariance == "static"
+    possible = analysis.learned_term and analysis.static_share != 0
+    return settings.method in _VARIATIONAL and possible and not papers
+
+
+def learned_term(settings: CycleSettings, channels: Channels) -> Decoder | None:
+    """Weights that were asked for must fit. The bundled ones are otherwise used if they do."""
+    analysis = settings.analysis
+    if not analysis.learned_term or analysis.static_share == 0:
+        return None
+    if analysis.decoder or _in_the_hybrid(settings) or {*channels} == {*DEFAULT_CHANNELS}:
+        return load_decoder(analysis.decoder, channels).to(settings.device)
+    return None
+
+
 def load_method(settings: CycleSettings, model: Model, mapper: Map) -> Analysis:
     """For ensembles that this model forecasts."""
-    name = settings.method
+    name = "ensf" if _in_the_hybrid(settings) else settings.method
     if name in LATENT:
         from firstguess.latent.registry import load_latent
 

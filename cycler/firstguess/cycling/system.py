@@ -15,10 +15,11 @@ from firstguess.core.terrain import Terrain, read_terrain
 from firstguess.covariance.basis import Basis, basis_for
 from firstguess.covariance.statistics import Statistics, read_statistics
 from firstguess.cycling import members
-from firstguess.cycling.methods import load_method
+from firstguess.cycling.methods import learned_term, load_method
 from firstguess.forecast.carried import analysed_channels
 from firstguess.forecast.model import Model
 from firstguess.forecast.registry import load_model
+from firstguess.latent.decoder import Decoder
 from firstguess_obsproc.channels import Channels, parse_channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
@@ -39,6 +40,7 @@ class System:
     terrain: Terrain | None  # the user's
     prior: Statistics  # that learning starts from
     identity: str  # of the models and that prior; what was learned under another is dropped
+    decoder: Decoder | None = None  # of the learned term
     members_model: str = ""  # in words
 
     @property
@@ -102,12 +104,13 @@ def assemble(
         read_station_list(path) if path else frozenset()
         for path in (settings.withhold, settings.qc.reject)
     )
+    decoder = learned_term(settings, ensemble_model.channels)
     analysis = load_method(settings, ensemble_model, mapper)
     terrain = read_terrain([settings.terrain], grid) if settings.terrain else None
     if settings.terrain and not terrain:
         raise InputError(f"{settings.terrain}: holds no usable orography; give another `terrain`")
     prior = read_statistics(settings.analysis.errors) if settings.analysis.errors else Statistics()
-    parts = (analysis, withheld, rejected, mapper, terrain, prior, identity)
+    parts = (analysis, withheld, rejected, mapper, terrain, prior, identity, decoder)
     return System(settings, model, ensemble_model, *parts)
 
 

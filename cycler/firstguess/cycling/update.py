@@ -12,13 +12,14 @@ from torch import Tensor
 
 from firstguess.analysis.hybrid import Fit, Hybrid
 from firstguess.analysis.method import Update, update
-from firstguess.analysis.terms import EnsembleTerm, Places, StaticTerm
+from firstguess.analysis.terms import LocalisedTerm, Places, StaticTerm
 from firstguess.core import health
 from firstguess.core.regrid import mend_poles, regrid
 from firstguess.core.restart import Restart
 from firstguess.core.state import State
 from firstguess.covariance.background import BackgroundErrors
 from firstguess.covariance.learning import Learner
+from firstguess.covariance.localised import Localised
 from firstguess.covariance.reports import ReportErrors
 from firstguess.covariance.spread import matching_relaxation, relaxed
 from firstguess.covariance.synthesis import Fields, node_deviations
@@ -30,8 +31,9 @@ from firstguess.cycling.system import System
 from firstguess.forecast.carried import with_analysis
 from firstguess.observing import departures
 from firstguess.observing.departures import Reports
+from firstguess.observing.instrument import Operator
+from firstguess_obsproc.observations import Observations
 
-_GAUSSIAN = 0.7  # the length of a Gaussian localisation, for each km of the filter's half-width
 _LATENT_RELAXATION = 0.5
 
 
@@ -52,27 +54,30 @@ def fit_mean(
     jacobian = reports.operators(mean).jacobian(mean.values)
     jacobian = diags_array(departures.freshness(table, mean)) @ jacobian
     maps = errors.basis.plane_maps(mean, errors.terrain)
-    static, ensemble = StaticTerm(errors.basis, mean.grid, maps, places, jacobian), None
-    if errors.ensemble_weight(learner.statistics):
-        length, depth = _GAUSSIAN * settings.analysis.horizontal_km, settings.analysis.vertical
-        perturbations = _at_own_times(first, prior, reports)
-        ensemble = EnsembleTerm(prior.members, perturbations, places, length, depth)
+    static, operator = (
+        StaticTerm(errors.basis, mean.grid, maps, places, jacobian),
+        reports.operators(prior.members),
+    )
+    localised = [
+        LocalisedTerm(own, _at_own_times(own, operator, table), places)
+        for own in errors.localised(learner.statistics)
+    ]
     heavy_tails = settings.method != "letkf"
-    hybrid = Hybrid(reports, errors, static, ensemble, settings.analysis.iterations, heavy_tails)
+    hybrid = Hybrid(reports, errors, static, localised, settings.analysis.iterations, heavy_tails)
     return hybrid.fit(learner, random)
 
 
-def _at_own_times(first: Forecast, prior: Prior, reports: Reports) -> Tensor:
-    """The members' equivalents (superob, member), less their mean."""
-    operator = reports.operators(prior.members)
-    total = operator(prior.members.values)
-    weights = torch.tensor(departures.time_weights(reports.superobs, first.path)).to(total)
-    weights[-1] -= 1
-    for state, weight in zip(first.path, weights, strict=True):
-        if weight.any():
-            own = operator(state.values)
-            total.addcmul_(own - own.mean(0), weight)
-    return (total - total.mean(0)).nan_to_num_(0, 0, 0).T.contiguous()
+def _at_own_times(errors: Localised, operator: Operator, table: Observations) -> Tensor:
+    """The patterns' equivalents (superob, pattern)."""
+    total = operator(errors.states.values) - operator(errors.centre.values)
+    if errors.path:
+        times = [centre for _, centre in errors.path]
+        weights = torch.tensor(departures.time_weights(table, times)).to(total)
+        weights[-1] -= 1
+        for (states, centre), weight in zip(errors.path, weights, strict=True):
+            if weight.any():
+                total.addcmul_(operator(states.values) - operator(centre.values), weight)
+    return total.nan_to_num_(0, 0, 0).T
 
 
 def analysed(
@@ -97,19 +102,20 @@ def analysed(
     own = ensemble.mean().values - errors.mean.values
 
     share: Tensor | float = _LATENT_RELAXATION if relaxation is None else relaxation
-    increment = regrid(errors.mean.with_values(own), system.grid)
-    if (kept := own_share(system.settings)) < 1:
-        seen = observed.operator(errors.mean.values + kept * own) - observed.operator(
-            errors.mean.values
-        )
+    if (kept := own_share(system.settings, system.analysis)) == 1:
+        increment = regrid(errors.mean.with_values(own), system.grid)
+    else:
+        seen, operator = None, observed.operator
+        if kept:
+            seen = (operator(errors.mean.values + kept * own) - operator(errors.mean.values))[0]
         fields = Fields(errors.basis, first.mean, errors.terrain)
-        rest = _total(fields, first.mean, errors.mean, *fit.increment(seen[0] if kept else None))
-        increment = rest.with_values(rest.values + kept * increment.values)
+        increment = _total(fields, errors.mean, *fit.increment(seen))
+        if kept:
+            increment.values.add_(regrid(errors.mean.with_values(kept * own), system.grid).values)
         ensemble.values.add_(regrid(increment, ensemble.grid).values - own)
         if relaxation is None and fit.trials:
-            coarse = Fields(errors.basis, errors.mean, errors.terrain)
             trials = [
-                [_total(coarse, errors.mean, errors.mean, *parts).values[0] for parts in trial]
+                [_total(errors.fields, errors.mean, *parts).values[0] for parts in trial]
                 for trial in fit.trials
             ]
             share = matching_relaxation(ensemble.spread(), before, ceiling, trials)
@@ -128,14 +134,11 @@ def model_error(errors: BackgroundErrors, fit: Fit) -> State:
     """
     roots = node_deviations(errors.basis, errors.added_share(fit.used), errors.mean.values)
     own = [part * root**2 for part, root in zip(fit.static, roots, strict=False)]
-    return _total(
-        Fields(errors.basis, errors.mean, errors.terrain), errors.mean, errors.mean, own, None
-    )
+    return _total(errors.fields, errors.mean, own, None)
 
 
-def _total(
-    fields: Fields, like: State, coarse: State, static: list[Tensor], ensemble: Tensor | None
-) -> State:
+def _total(fields: Fields, coarse: State, static: list[Tensor], ensemble: Tensor | None) -> State:
+    like = fields.mean
     total = fields(static)[None] if static else torch.zeros_like(like.values)
     if ensemble is not None:
         total += regrid(coarse.with_values(ensemble[None]), like.grid).values

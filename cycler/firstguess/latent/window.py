@@ -37,7 +37,9 @@ class Latent4dVar(Sequential):
         channels, mean = self.first.network.channels, background.mean()
         starts = [state.mean().select(channels) for state in past.ensemble]
         starts = [state.with_values(state.values.to(mean.values)) for state in starts]
-        problem = self.first.problem(starts[-1], self.first.deviation(background.select(channels)))
+        members = past.ensemble[-1].select(channels)  # B is that of the window's start.
+        members = members.with_values(members.values.to(mean.values))
+        problem = self.first.problem(starts[-1], self.first.deviation(members))
         points = linearised(observed, mean, channels)
         hours = (
             torch.zeros_like(observed.error) if observed.hours is None else observed.hours.round()

@@ -33,6 +33,7 @@ _FILES = (
     "qc.reject",
     "terrain",
     "analysis.errors",
+    "analysis.decoder",
 )  # compared by their contents
 _FREE = {"device", "qc.reject"}  # may change at any time
 # These shape the restart or the first cycle, so they change only with a redo from the start.

@@ -6,6 +6,7 @@ import json
 import logging
 from collections import Counter
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 from pathlib import Path
 from time import perf_counter
@@ -141,17 +142,24 @@ def _write_forecast(folder: Path, system: System, cycle: Cycle, hours: Sequence[
 def _write_products(folder: Path, cycle: Cycle, lead: timedelta) -> dict[str, str]:
     """Write all but the record, and return the checksums. `lead` is the background's."""
     members = cycle.restart.ensemble[-1].members
-    with create(folder / "analysis.grib2") as file:
-        write_grib(file, as_fields(cycle.analysis), "analysis")
-    with create(folder / "background.grib2") as file:
-        write_grib(file, as_fields(cycle.background), "background", step=lead)
-    with create(folder / "spread.grib2") as file:
-        write_grib(file, as_fields(cycle.spread), "spread", members=members)
-    with create(folder / FEEDBACK) as file:
-        pq.write_table(cycle.feedback, file, compression="zstd")
-    with create(folder / RESTART) as file:
-        file.write(encode_restart(cycle.restart))
-    return {path.name: sha256(path) for path in sorted(folder.iterdir())}
+    with ThreadPoolExecutor(1) as beside:
+        restart = beside.submit(_write_restart, folder / RESTART, cycle.restart)
+        with create(folder / "analysis.grib2") as file:
+            write_grib(file, as_fields(cycle.analysis), "analysis")
+        with create(folder / "background.grib2") as file:
+            write_grib(file, as_fields(cycle.background), "background", step=lead)
+        with create(folder / "spread.grib2") as file:
+            write_grib(file, as_fields(cycle.spread), "spread", members=members)
+        with create(folder / FEEDBACK) as file:
+            pq.write_table(cycle.feedback, file, compression="zstd")
+    known = {RESTART: restart.result()}
+    return {path.name: known.get(path.name) or sha256(path) for path in sorted(folder.iterdir())}
+
+
+def _write_restart(path: Path, restart: Restart) -> str:
+    with create(path) as file:
+        file.write(encode_restart(restart))
+    return sha256(path)
 
 
 def _write_record(folder: Path, record: dict[str, Any]) -> None:

@@ -18,6 +18,7 @@ from firstguess.core.bundle import Bundle, load_weights, read_bundle, write_bund
 from firstguess.core.errors import RunError
 from firstguess.forecast.network import Network
 from firstguess.latent.autoencoder import Autoencoder
+from firstguess.latent.decoder import Decoder
 from firstguess.latent.ldnet import Ldnet
 from firstguess.training.loop import Optimiser, Team, fit
 from firstguess_obsproc.errors import InputError
@@ -44,7 +45,7 @@ class Lesson:
 
 @dataclass(frozen=True)
 class Course:
-    network: Network | Autoencoder | Ldnet
+    network: Network | Autoencoder | Decoder | Ldnet
     design: Mapping[str, Any]  # what a reader of the bundle needs to build the network
     lessons: Sequence[Lesson]
     finish: Callable[[], Scores]  # measures the network on held-out data

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from datetime import datetime, timedelta
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torch import Tensor
 from firstguess.config.training import TrainSettings
 from firstguess.core.state import State
 from firstguess.forecast.inputs import input_times
+from firstguess.forecast.model import Model
 from firstguess.forecast.registry import load_model
 from firstguess.forecast.transport import Resampler
 from firstguess.latent.autoencoder import Autoencoder
@@ -34,7 +36,7 @@ def autoencoder_course(data: Dataset, settings: TrainSettings, team: Team) -> Co
         raise InputError(f"autoencoder.lead_hours must be a multiple of {settings.step_hours}")
     network = Autoencoder(data.grid, data.channels, shape).to(team.device)
     inner = network.pyramid.grids[0]
-    room = _room(settings, network.mean.numel())
+    room = room_for(settings, network.mean.numel())
 
     def states(starts: Sequence[datetime], most: int) -> autoencoder.Samples:
         # Resample from the archive's own grid. Going through another would smooth them twice.
@@ -45,8 +47,14 @@ def autoencoder_course(data: Dataset, settings: TrainSettings, team: Team) -> Co
         return autoencoder.Samples(fields, index)
 
     def errors(starts: Sequence[datetime], most: int) -> autoencoder.Samples:
-        miss = _forecast_error(data, settings, lead)
-        fields = _stacked(evenly(starts, most), lambda time: network.pyramid.inward(miss(time))[0])
+        model = model_for(data, shape.model, shape.weights, settings.device)
+
+        def miss(time: datetime) -> Tensor:
+            forecast = forecast_of(data, model, time, lead)
+            error = data.read(forecast.time) - forecast.values.permute(0, 2, 3, 1).cpu()
+            return network.pyramid.inward(error)[0]
+
+        fields = _stacked(evenly(starts, most), miss)
         return autoencoder.Samples(fields, torch.zeros(0, 2, dtype=torch.int64))
 
     # Forecast errors take one more step, in case the model needs two input times.
@@ -57,26 +65,23 @@ def autoencoder_course(data: Dataset, settings: TrainSettings, team: Team) -> Co
     return autoencoder.course(network, training, held_out, places, settings, team)
 
 
-def _forecast_error(
-    data: Dataset, settings: TrainSettings, lead: int
-) -> Callable[[datetime], Tensor]:
-    shape = settings.autoencoder
-    model = load_model(shape.model, shape.weights, data.grid, data.channels, settings.device)
+def model_for(data: Dataset, name: str, weights: Path | None, device: str) -> Model:
+    model = load_model(name, weights, data.grid, data.channels, device)
     if model.step != data.step or model.history > 2:
         raise InputError(f"set step_hours to the model's {model.step / timedelta(hours=1):g}")
+    return model
 
-    @torch.no_grad()
-    def error(time: datetime) -> Tensor:
-        """(1, lat, lon, channel): the truth less the forecast that starts a step after `time`."""
-        states = [
-            State(data.read(t).permute(2, 0, 1)[None], data.grid, data.channels, t)
-            for t in input_times(model, time + data.step)
-        ]
-        for _ in range(lead):
-            states = [*states[1:], model(states).select(data.channels)]
-        return data.read(states[-1].time) - states[-1].values.permute(0, 2, 3, 1).cpu()
 
-    return error
+@torch.no_grad()
+def forecast_of(data: Dataset, model: Model, time: datetime, steps: int) -> State:
+    """It starts a step after `time`, in case the model needs two input times."""
+    states = [
+        State(data.read(t).permute(2, 0, 1)[None], data.grid, data.channels, t)
+        for t in input_times(model, time + data.step)
+    ]
+    for _ in range(steps):
+        states = [*states[1:], model(states).select(data.channels)]
+    return states[-1]
 
 
 def ldnet_course(data: Dataset, settings: TrainSettings, team: Team) -> Course:
@@ -96,7 +101,7 @@ def ldnet_course(data: Dataset, settings: TrainSettings, team: Team) -> Course:
         parameters = network.parameters_of(fields[index[:, 0]].to(network.mean)).cpu()
         return ldnet.Runs(fields[..., points], fields.flatten(1)[:, places], index, parameters)
 
-    room = _room(settings, 2 * values)
+    room = room_for(settings, 2 * values)
     held_out = windows(
         data.starts(shape.steps - 1, held_out=True), min(_HELD_OUT * shape.steps, room)
     )
@@ -120,7 +125,7 @@ def _find_components(network: Ldnet, first: Tensor) -> None:
     network.centre.copy_(mean @ axes)
 
 
-def _room(settings: TrainSettings, values: int) -> int:
+def room_for(settings: TrainSettings, values: int) -> int:
     """Samples are held in memory, and a larger archive is thinned evenly to fit."""
     return max(int(settings.cache_gb * 1e9 / (4 * values)), 16)
 

@@ -8,7 +8,7 @@ import torch
 
 from firstguess.config.training import TrainSettings
 from firstguess.store.layout import sha256
-from firstguess.training import forecast, tuning
+from firstguess.training import decoder, forecast, tuning
 from firstguess.training.analyses import Analyses
 from firstguess.training.course import Scores, follow
 from firstguess.training.dataset import Dataset
@@ -17,7 +17,12 @@ from firstguess.training.latent_data import autoencoder_course, ldnet_course
 from firstguess.training.loop import join_team
 from firstguess_obsproc.errors import InputError
 
-_COURSES = {"forecast": forecast.course, "autoencoder": autoencoder_course, "ldnet": ldnet_course}
+_COURSES = {
+    "forecast": forecast.course,
+    "autoencoder": autoencoder_course,
+    "ldnet": ldnet_course,
+    "decoder": decoder.course,
+}
 
 
 def train(settings: TrainSettings) -> Scores:
@@ -34,7 +39,7 @@ def train(settings: TrainSettings) -> Scores:
                 "run": settings.from_run.name,
                 "tuned_from": sha256(own.weights),
             }
-            course = tuning.course(own, settings, team)
+            course = (decoder if settings.kind == "decoder" else tuning).course(own, settings, team)
             return follow(course, settings, team, source | _periods(own))
         if settings.simulate_days:
             from firstguess.training.simulation import simulate

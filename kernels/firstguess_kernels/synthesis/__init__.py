@@ -33,7 +33,7 @@ class Rows(NamedTuple):
     """Three sparse matrices with one pattern: the kernel's value, and its two slopes."""
 
     starts: Tensor  # (row + 1,) int32
-    index: Tensor  # (entry,) int32
+    columns: Tensor  # (entry,) int32
     weights: Tensor  # (3, entry)
 
     def to(self, device: torch.device) -> Rows:

@@ -54,7 +54,7 @@ def _runs(mixing: Mixing) -> Arrays:
     both = np.stack([mixing.turning.numpy(), mixing.plain.numpy()])
     both = np.pad(both, ((0, 0), (0, 0), (0, -both.shape[2] % LANES)))
     runs = both.reshape(*both.shape[:2], both.shape[2] // LANES, LANES).transpose(2, 0, 1, 3)
-    kept = runs.any(3)
+    kept = np.asarray(runs.any(3))
     return np.r_[0, kept.sum(2).cumsum()], kept.nonzero()[2].copy(), runs[kept]
 
 

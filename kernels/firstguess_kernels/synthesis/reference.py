@@ -16,7 +16,7 @@ def _product(rows: Rows, part: int, source: Tensor, target: Tensor) -> None:
     """Adds one of the three matrices times `source` to `target`."""
     if source.numel():
         target += F.embedding_bag(
-            rows.index, source.contiguous(), rows.starts, mode="sum",
+            rows.columns, source.contiguous(), rows.starts, mode="sum",
             per_sample_weights=rows.weights[part], include_last_offset=True,
         )  # fmt: skip
 

@@ -38,7 +38,7 @@ def _product(rows: Rows, part: int, source: Tensor, target: Tensor) -> None:
     if source.numel():
         height, width = target.shape
         _product_kernel[triton.cdiv(height, _ROWS), triton.cdiv(width, _COLUMNS)](
-            *(target, source, rows.starts, rows.index, rows.weights[part], height, width),
+            *(target, source, rows.starts, rows.columns, rows.weights[part], height, width),
             *(target.stride(0), source.stride(0), _ROWS, _COLUMNS),
         )
 

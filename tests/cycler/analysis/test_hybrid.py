@@ -5,10 +5,11 @@ from scipy.sparse import random_array
 
 from firstguess.analysis import tails
 from firstguess.analysis.preconditioner import Preconditioner
-from firstguess.analysis.solver import Cost, Solution, minimise
-from firstguess.analysis.terms import EnsembleTerm, MatrixTerm, Places, StaticTerm
+from firstguess.analysis.solver import Cost, Solution, Tolerance, minimise
+from firstguess.analysis.terms import LocalisedTerm, MatrixTerm, Places, StaticTerm
 from firstguess.core.terrain import load_terrain
 from firstguess.covariance.basis import Basis
+from firstguess.covariance.localised import Localised
 from firstguess.covariance.statistics import forecast_variance
 from firstguess.covariance.synthesis import Fields
 from firstguess.observing.departures import pressure_of
@@ -38,7 +39,9 @@ def static_term():
 def ensemble_term(values=None, km=1500):
     values = noise(5, *STATE.values.shape[1:]) if values is None else values
     seen = OPERATOR(STATE.values + values)
-    return EnsembleTerm(STATE.with_values(values), (seen - seen.mean(0)).T, PLACES, km, 0.5)
+    members = STATE.with_values(values)
+    errors = Localised(members, members.mean(), 1 / (len(values) - 1), km, 0.5)
+    return LocalisedTerm(errors, (seen - seen.mean(0)).T, PLACES)
 
 
 def matrix_term():
@@ -94,7 +97,7 @@ def test_the_solve_gives_the_dense_kalman_gain_s_increment_in_few_steps():
     members = ensemble_term()
     error = np.where(VARIABLES == Variable.MSL, 50.0, 1.0)
     near = Preconditioner(TABLE, BASIS, static.weights, np.arange(COUNT))
-    flow = members.variance.numpy()
+    flow = np.square(members.patterns).sum(1)
     root = near.root(near.likeness(variance), error, np.zeros((COUNT, 2)), flow)
     deviation = torch.cat([*static.deviations(variance, STATE.values), torch.ones(members.size)])
     cost = Cost([static, members], deviation, torch.tensor(error).float(), root)
@@ -103,7 +106,7 @@ def test_the_solve_gives_the_dense_kalman_gain_s_increment_in_few_steps():
     exact = covariance @ torch.linalg.solve(
         covariance + cost.error.square().diag(), departure.double()
     )
-    found = minimise(cost, departure, Solution.start(cost, departure), 20, 1e-3)
+    found = minimise(cost, departure, Solution.start(cost, departure), 20, Tolerance(0.05, 1e-3))
     assert ((found.fitted - exact) / cost.error).abs().max() < 0.02
 
 

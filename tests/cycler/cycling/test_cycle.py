@@ -199,7 +199,8 @@ def test_spread_stays_bounded_in_a_hemisphere_that_is_never_observed():
         system.basis.deviation(variance, cycle.analysis, load_terrain()).values[0, 0, 14:].mean()
     )
     added = 3 * system.basis.deviation(usual, cycle.analysis, load_terrain()).values.mean()
-    assert south[-8:].mean() < 1.05 * np.hypot(1.25 * float(climate), float(added))
+    # The added error is much the same as the last cycle's, so it adds to the inherited one in full.
+    assert south[-8:].mean() < 1.25 * float(climate) + float(added)
     assert south[-5:].mean() == pytest.approx(south[10:15].mean(), rel=0.1)
     assert 0.3 < north[-1] < 0.7 * south[-1]
 

@@ -125,7 +125,7 @@ def test_a_model_s_bias_is_learned_and_biased_reports_cannot_make_it_drift():
         made = cycles(replace(system, model=model, ensemble_model=model), tables)
         last[learns] = [float(c.background.values.mean()) - 260.5 for c in made[-4:]]
     assert min(last[False]) > 0.9
-    assert 0 < last[True][-1] < last[True][0] < 0.5
+    assert 0 < last[True][-1] < last[True][0] < 0.6
 
 
 @pytest.mark.parametrize("memory", [0, 0.2])

@@ -62,7 +62,8 @@ def run(folder, method, learned, last, *extra, out="out", points=(3, 8)):
         write_reports(folder / "obs.csv", range(5), lattice(GRID, *points))
         write_grib(folder / "guess.grib2", Fields(waves(FIRST + 3), GRID, CHANNELS, START))
     keys = ["grid=15", "channels=[z500,u500,v500]", "ensemble.members=12", "report=false"]
-    keys += [f"latent.weights={latent.weights(learned)}", "latent.iterations=40"]
+    key = "analysis.decoder" if learned == "decoder" else "latent.weights"
+    keys += [f"{key}={latent.weights(learned)}", "latent.iterations=40"]
     return cli(
         *("run", "--obs", folder / "obs.csv", "--cold-start", folder / "guess.grib2"),
         *("--model", "persistence", "--method", method, "--out", folder / out, "--end", name(last)),
@@ -78,7 +79,12 @@ def error(folder, cycle, kind="analysis"):
 
 @pytest.mark.parametrize(
     ("method", "learned"),
-    [("latent-letkf", "states"), ("latent-4dvar", "errors"), ("ld-ensf", "ldnet")],
+    [
+        ("latent-letkf", "states"),
+        ("latent-4dvar", "errors"),
+        ("latent-4dvar", "decoder"),
+        ("ld-ensf", "ldnet"),
+    ],
 )
 def test_a_restarted_run_repeats_an_unbroken_one(tmp_path, method, learned):
     for last, out in ((4, "whole"), (1, "out"), (4, "out")):
@@ -222,25 +228,34 @@ def test_a_mistake_is_named_before_any_training(tmp_path, preset, key, message):
     assert message in result.output
 
 
-def test_other_grids_are_refused_with_a_command_that_trains_their_weights(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("method", "fault", "score"),
+    [
+        ("latent-ensf", "not a 13 x 24 grid", "decoded state"),
+        ("latent-3dvar", "other channels", "likelihood"),
+    ],
+)
+def test_other_states_are_refused_with_a_command_that_trains_their_weights(
+    tmp_path, monkeypatch, method, fault, score
+):
     monkeypatch.chdir(tmp_path)
     words = ["run", "--obs", write_reports(tmp_path / "obs.csv", [0], lattice(GRID, 3, 8))]
-    words += ["--model", "persistence", "--method", "latent-3dvar", "--end", name(0)]
+    words += ["--model", "persistence", "--method", method, "--end", name(0)]
     words += ["--set", "grid=15", "--set", "channels=[z500,u500,v500]", "--set", "report=false"]
     refusal = cli(*words)
     assert refusal.exit_code == 2
-    assert "not a 13 x 24 grid" in refusal.output
+    assert fault in refusal.output
     _, command, advice = refusal.output.split("`")
     command = shlex.split(command.replace("ARCHIVE", str(latent.archive())))[1:]
     trained = cli(*command, "--set", "stages=[{updates: 2}]")
-    assert "decoded state: relative RMSE" in trained.output
+    assert score in trained.output
     result = cli(*words, *advice.split()[-2:], "--set", "latent.iterations=4")
     assert result.exit_code == 0, result.output
 
 
 @pytest.mark.parametrize("method", ["latent-ensf", "latent-3dvar"])
 def test_the_bundled_weights_analyse_a_cold_start(method):
-    keys = {"ensemble": {"members": 6}, "latent": {"iterations": 24}}
+    keys = {"ensemble": {"members": 6}, "latent": {"iterations": 24, "weights": WEIGHTS}}
     system = build_system(CycleSettings(model="persistence", method=method, **keys))
     assert isinstance(system.model, Persistence)
     truth, random = regrid(load_truth()[0], system.grid), np.random.default_rng(0)

@@ -1,0 +1,7 @@
+# The weights for `analysis.decoder`, from an archive or, with --from-run, from a run.
+kind: decoder
+out: decoder.safetensors
+batch: 2
+cache_gb: 1
+stages:
+  - {updates: 800, learning_rate: 0.01}
