@@ -44,7 +44,9 @@ def average(table: Observations, box: Index) -> tuple[Observations, Index]:
 
     Average departures rather than raw values, so that gradients within a box cancel.
     """
-    _, first, group = np.unique(box, return_index=True, return_inverse=True)
+    numbers, group = np.unique(box, return_inverse=True)
+    first = np.full(len(numbers), len(box))
+    np.minimum.at(first, group, np.arange(len(box)))  # `unique` would need a slower, stable sort.
     weight, error = merge(table.error.astype(float), group)
 
     def mean(column: NDArray[Any]) -> Floats:

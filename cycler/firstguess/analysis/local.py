@@ -145,8 +145,8 @@ def _rows(equivalents: Tensor, observed: Observed) -> Tensor:
     linked = links.apply(observed.link, equivalents)
     centre = _mean(linked)
     rows = empty_beside(linked, len(observed), len(linked) + 1)
-    rows[:, :-1] = (linked - centre).T
-    rows[:, -1] = observed.value - centre
+    rows[:, :-1], rows[:, -1] = linked.T, observed.value
+    rows -= centre[:, None]
     rows /= observed.error[:, None]
     if not (rows.sum().isfinite() and (observed.error > 0).all()):
         raise InputError("observations need finite values and errors above zero; check their QC")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -40,10 +41,15 @@ class ReportErrors:
         self._sounding = np.isin(kind, _SOUNDINGS) & (layer < REPORT_CLASSES[2] - 1)
         shares = np.where((variable == Variable.GH)[:, None], _HEIGHT_SHARES, _SHARES)
         self._shares = np.where(self._sounding[:, None], shares, _PLAIN).T
+
+    @cached_property
+    def profile(self) -> Index:
+        """A number for each sounding."""
+        table = self._table
         six_hours = (table.time.astype(np.int64) + 3 * 3600) // (6 * 3600)
         key = station_codes(table) * 1000 + table.report_type.clip(0, 999)
         key = (key * REPORT_CLASSES[1] + table.variable) * 64 + six_hours % 64
-        self.profile = np.unique(key, return_inverse=True)[1]  # a number for each sounding
+        return np.asarray(np.unique(key, return_inverse=True)[1])
 
     def variances(self, effects: Effects) -> Floats:
         """(part, class)"""
