@@ -16,7 +16,6 @@ from firstguess_kernels.lanes import (
     store,
     store_first,
 )
-from firstguess_kernels.local.cpu.matrices import multiply, padded
 from firstguess_kernels.local.geometry import Footprint
 
 _RUNS = 32  # in one task. They take a node at a time, so that few pages of memory are in use.
@@ -30,7 +29,7 @@ def add_increments(
     footprint: Footprint,
     shares: Tensor,
 ) -> None:
-    count, channels = padded(len(members)), padded(len(mean))
+    count, channels = len(members), len(mean)
     points = footprint.points.numpy()
     # Runs of consecutive points, cut to the length of a register.
     position = np.arange(len(points))
@@ -40,8 +39,9 @@ def add_increments(
     most = int(np.diff(footprint.start.numpy()[runs]).max(initial=1))
 
     def room() -> list[Array]:
-        matrices = [buffer(count, count), buffer(count, channels), buffer(channels, count)]
-        return [np.empty(most, np.int64), buffer(most), *matrices]
+        # Blocks of 4 members and 2 channels reach into the padding.
+        matrices = [buffer(count + 3, count + 3), *buffer(2, channels + 1, count + 3)]
+        return [np.empty(most, np.int64), np.empty(channels, np.int64), buffer(most), *matrices]
 
     tasks, fields = -(-(len(runs) - 1) // _RUNS), (out, members, mean)
     parallel(_add, tasks, runs, *fields, weights, *footprint, shares, workspace=room)
@@ -62,6 +62,7 @@ def _add(
     share: Array,
     shares: Array,
     sources: Array,
+    channels: Array,
     portions: Array,
     transform: Array,
     anomalies: Array,
@@ -70,6 +71,10 @@ def _add(
     n = len(members)
     for task in range(first * len(shares), last * len(shares)):
         begin, node = task // len(shares) * _RUNS, task % len(shares)
+        used = 0
+        for channel in range(len(mean)):
+            if shares[node, channel] > 0:
+                channels[used], used = channel, used + 1
         for run in range(begin, min(begin + _RUNS, len(runs) - 1)):
             base, lanes = runs[run], runs[run + 1] - runs[run]
             point, count = points[base], 0
@@ -94,27 +99,32 @@ def _add(
                         s1 += broadcast(weights, (own, node, i, a)) * portion
                         s2 += broadcast(weights, (own, node, i, b)) * portion
                         s3 += broadcast(weights, (own, node, i, c)) * portion
-                    store(transform, (j, i, 0), s0)
-                    store(transform, (j + 1, i, 0), s1)
-                    store(transform, (j + 2, i, 0), s2)
-                    store(transform, (j + 3, i, 0), s3)
-            used = int(np.intp(0))  # For a literal, numba would compile `multiply` once more.
-            for channel in range(len(mean)):
-                if shares[node, channel] > 0:
-                    centre = load_first(mean, (channel, point), lanes)
+                    store(transform, (i, j, 0), s0)
+                    store(transform, (i, j + 1, 0), s1)
+                    store(transform, (i, j + 2, 0), s2)
+                    store(transform, (i, j + 3, 0), s3)
+            for k in range(used):
+                channel = channels[k]
+                centre = load_first(mean, (channel, point), lanes)
+                for j in range(n):
+                    anomaly = load_first(members, (j, channel, point), lanes) - centre
+                    store(anomalies, (k, j, 0), anomaly * shares[node, channel])
+            for k in range(0, used, 2):
+                for i in range(0, n, 4):
+                    s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = spread(0)
                     for j in range(n):
-                        anomaly = load_first(members, (j, channel, point), lanes) - centre
-                        store(anomalies, (j, used, 0), anomaly)
-                    used += 1
-            multiply(increments, anomalies, transform, used, n, n, np.bool_(False))
-            used = 0
-            for channel in range(len(mean)):
-                if shares[node, channel] > 0:
-                    for i in range(n):
-                        at = (i, channel, point)
-                        change = load(increments, (used, i, 0)) * shares[node, channel]
-                        if lanes == LANES:  # A masked store is slow on AMD.
-                            store(out, at, load(out, at) + change)
-                        else:
-                            store_first(out, at, lanes, load_first(out, at, lanes) + change)
-                    used += 1
+                        x, y = load(anomalies, (k, j, 0)), load(anomalies, (k + 1, j, 0))
+                        w0, w1 = load(transform, (i, j, 0)), load(transform, (i + 1, j, 0))
+                        w2, w3 = load(transform, (i + 2, j, 0)), load(transform, (i + 3, j, 0))
+                        s0, s1, s2, s3 = s0 + x * w0, s1 + x * w1, s2 + x * w2, s3 + x * w3
+                        t0, t1, t2, t3 = t0 + y * w0, t1 + y * w1, t2 + y * w2, t3 + y * w3
+                    for r in range(4):
+                        store(increments, (k, i + r, 0), (s0, s1, s2, s3)[r])
+                        store(increments, (k + 1, i + r, 0), (t0, t1, t2, t3)[r])
+            for k in range(used):
+                for i in range(n):
+                    at, change = (i, channels[k], point), load(increments, (k, i, 0))
+                    if lanes == LANES:  # A masked store is slow on AMD.
+                        store(out, at, load(out, at) + change)
+                    else:
+                        store_first(out, at, lanes, load_first(out, at, lanes) + change)

@@ -1,4 +1,7 @@
-"""The members' N × N transforms, LANES domains at a time."""
+"""The members' N × N transforms, LANES domains at a time, held as (row, column, LANES).
+
+Each lane is another domain, so nothing is shuffled, and no size wastes part of a register.
+"""
 
 from __future__ import annotations
 
@@ -7,17 +10,16 @@ from torch import Tensor
 
 from firstguess_kernels.backend import Array, compiled, empty, parallel
 from firstguess_kernels.lanes import LANES, buffer, load, store
-from firstguess_kernels.local.cpu.matrices import invert, padded
-from firstguess_kernels.local.rational import GAIN, POLES, partial_fractions
+from firstguess_kernels.local.rational import GAIN, POLES, RIDGE, partial_fractions
 
 
 def square_root(gram: Tensor) -> Tensor:
-    members = gram.shape[-1]
-    size = padded(members)
-    out = empty(*gram.shape)
+    members, out = gram.shape[-1], empty(*gram.shape)
+    size = members + members % 2  # Pivots come in pairs.
 
     def room() -> list[Array]:
-        return [*buffer(3, size, size), buffer(members)]
+        # An odd stride spreads a column over the cache's sets.
+        return [*buffer(3, size, size + 1), *buffer(2, size)]
 
     flat = [x.view(-1, members, members) for x in (gram, out)]
     batches = -(-len(flat[0]) // LANES)
@@ -35,9 +37,11 @@ def _square_root(
     gram: Array,
     inverse: Array,
     root: Array,
-    column: Array,
+    a: Array,
+    b: Array,
 ) -> None:
-    members = out.shape[1]
+    """Only lower triangles are kept. `a` and `b` are room for two columns."""
+    members, size = out.shape[1], len(a)
     for batch in range(first, last):
         base = batch * LANES
         lanes = min(LANES, len(grams) - base)
@@ -54,12 +58,38 @@ def _square_root(
             largest = max(largest, min(1e30, trace / max(members - 1, 1)))
         poles = min(int(np.log(16 * (1 + largest)) / GAIN) + 1, POLES)
         for pole in range(poles):
-            invert(inverse, gram, fractions[poles, pole, 0], column)
-            weight = fractions[poles, pole, 1]
+            shift, weight = fractions[poles, pole, 0], fractions[poles, pole, 1]
+            for i in range(size):
+                for j in range(i):
+                    store(inverse, (i, j, 0), load(gram, (i, j, 0)))
+                store(inverse, (i, i, 0), load(gram, (i, i, 0)) * (1 + RIDGE) + shift)
+            # The symmetric sweep gives minus the inverse, and has no chains of dependent sums.
+            for k in range(0, size, 2):
+                # In exact arithmetic no pivot falls below the shift.
+                per_a = 1 / max(load(inverse, (k, k, 0)), shift)
+                link = load(inverse, (k + 1, k, 0)) * per_a
+                for i in range(size):
+                    own = load(inverse, (max(i, k), min(i, k), 0))
+                    store(a, (i, 0), own)
+                    store(b, (i, 0), load(inverse, (max(i, k + 1), min(i, k + 1), 0)) - own * link)
+                per_b = 1 / max(load(b, (k + 1, 0)), shift)
+                for i in range(size):
+                    x, y = load(a, (i, 0)) * per_a, load(b, (i, 0)) * per_b
+                    for j in range(i + 1):
+                        rest = load(inverse, (i, j, 0)) - x * load(a, (j, 0))
+                        store(inverse, (i, j, 0), rest - y * load(b, (j, 0)))
+                for i in range(size):
+                    y = load(b, (i, 0)) * per_b
+                    store(inverse, (max(i, k), min(i, k), 0), load(a, (i, 0)) * per_a - y * link)
+                    store(inverse, (max(i, k + 1), min(i, k + 1), 0), y)
+                store(inverse, (k, k, 0), 0 - per_a - link * link * per_b)
+                store(inverse, (k + 1, k, 0), link * per_b)
+                store(inverse, (k + 1, k + 1, 0), 0 - per_b)
             for i in range(members):
                 for j in range(i + 1):
-                    at = (i, j, 0)
-                    store(root, at, load(root, at) + load(inverse, at) * weight)
+                    store(
+                        root, (i, j, 0), load(root, (i, j, 0)) - load(inverse, (i, j, 0)) * weight
+                    )
         for lane in range(lanes):
             for i in range(members):
                 for j in range(i + 1):
