@@ -11,6 +11,7 @@ from torch import Tensor
 from firstguess.core.bundle import DATA, read_bundle, unpack
 from firstguess.core.regrid import regrid
 from firstguess.core.state import State
+from firstguess.forecast.daily import daily_cycle
 from firstguess.forecast.seasons import harmonics
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import InputError
@@ -19,8 +20,8 @@ from firstguess_obsproc.grid import Grid
 CLIMATOLOGY = DATA / "climatology.safetensors"
 
 
-def climatology(time: datetime, grid: Grid, channels: Channels) -> State:
-    """One member: the mean and the annual cycle."""
+def climatology(time: datetime, grid: Grid, channels: Channels, *, daily: bool = True) -> State:
+    """One member: the mean, the annual cycle and, if wanted, the daily cycle."""
     waves, its_grid, its_channels = _bundled()
     if missing := [channel.name for channel in channels if channel not in its_channels]:
         raise InputError(
@@ -28,6 +29,8 @@ def climatology(time: datetime, grid: Grid, channels: Channels) -> State:
             "give a file with --first-guess or --cold-start"
         )
     values = torch.tensordot(harmonics(time), waves, 1)[None]
+    if daily:
+        values += daily_cycle(time, its_grid, its_channels).permute(2, 0, 1)
     for index, channel in enumerate(its_channels):
         if channel.variable == "q":
             values[:, index].clamp_(min=0)

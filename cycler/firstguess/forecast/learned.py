@@ -111,8 +111,6 @@ class Learned:
             forecast = forecast[..., places]
         if self.grid == network.grid:
             return forecast
-        if network.shape.spherical:  # What the network's filter takes out survives as detail.
-            coarse = whole.lerp(network.filtered(whole), network.is_carried)[..., places]
         shift = self._refine(network.shift(whole), network.shift_poles)
         detail = fields - self._refine(coarse, self._its_poles)
         detail = detail.lerp(carry(detail, shift, self._poles), self._moving())

@@ -6,7 +6,7 @@ import logging
 import shutil
 import warnings
 from collections.abc import Iterator
-from datetime import date, timedelta
+from datetime import UTC, date, timedelta
 from importlib.resources import files
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,8 +16,10 @@ import numpy as np
 import xarray as xr
 
 from firstguess.core.progress import track
+from firstguess.forecast.daily import daily_cycle
+from firstguess.training import stratosphere
 from firstguess.training.sigma import SigmaState, add_tides, to_pressure_levels
-from firstguess_obsproc.channels import LEVELS, SINGLE_LEVEL, UPPER_AIR
+from firstguess_obsproc.channels import DEFAULT_CHANNELS, LEVELS, SINGLE_LEVEL, UPPER_AIR
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.thermo import GRAVITY
@@ -81,9 +83,22 @@ def _stretches(run: int) -> Iterator[xr.Dataset]:
         times = output.time_labels().astype("datetime64[ns]")
         fields = to_pressure_levels(_sigma_state(output, model, terrain, grid))
         add_tides(fields, times, grid)
+        add_what_speedy_lacks(fields, times, grid)
         if not all(np.isfinite(field).all() for field in fields.values()):
             raise RuntimeError(f"the simulation blew up before {times[-1]}")
         yield _dataset(fields, times, grid)
+
+
+def add_what_speedy_lacks(fields: dict[str, Any], times: Any, grid: Grid) -> None:
+    """A real stratosphere, and the daily cycle near the ground."""
+    for index, stamp in enumerate(times.astype("datetime64[s]")):
+        time = stamp.item().replace(tzinfo=UTC)
+        for name, change in stratosphere.correction(time, grid.lat).items():
+            fields[name][index] += change[..., None]
+        cycles = daily_cycle(time, grid, DEFAULT_CHANNELS).permute(2, 0, 1).numpy()
+        for channel, cycle in zip(DEFAULT_CHANNELS, cycles, strict=True):
+            level = [LEVELS.index(channel.level)] if channel.level else []
+            fields[channel.variable][index, *level] += cycle
 
 
 def _speedy(start: date) -> tuple[Any, Any, Any]:

@@ -1,12 +1,14 @@
+from datetime import UTC, datetime
+
 import numpy as np
 import pytest
 
-from firstguess.training import simulation
+from firstguess.training import simulation, stratosphere
 from firstguess.training.sigma import KAPPA, SigmaState, add_tides, to_pressure_levels
 from firstguess_obsproc.channels import LEVELS
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
-from firstguess_obsproc.thermo import GRAVITY, LAPSE_RATE
+from firstguess_obsproc.thermo import GRAVITY, LAPSE_RATE, R_DRY
 
 SIGMA = np.array([0.025, 0.095, 0.2, 0.34, 0.51, 0.685, 0.835, 0.95])
 
@@ -57,3 +59,13 @@ def test_finished_years_are_kept_and_a_missing_one_asks_for_jcm(tmp_path, monkey
     simulation.simulate(tmp_path, 365)
     with pytest.raises(InputError, match=r"2003.zarr is missing.*\.\[simulate\]"):
         simulation.simulate(tmp_path, 366)
+
+
+def test_the_stratosphere_s_correction_is_balanced_and_spares_the_lower_levels():
+    lat = np.arange(90, -90.5, -0.5)
+    t, z, u = stratosphere.correction(datetime(2001, 2, 1, tzinfo=UTC), lat).values()
+    assert t[LEVELS.index(100), 180] < -10 < 10 < t[LEVELS.index(100), 0]
+    assert not np.any([field[LEVELS.index(400) :] for field in (t, z, u)])
+    np.testing.assert_allclose(z[0] - z[1], R_DRY * np.log(2) * (t[0] + t[1]) / 2)
+    slope = np.gradient(z, 6.371e6 * np.radians(lat), axis=1)
+    np.testing.assert_allclose(1.458e-4 * np.sin(np.radians(lat)) * u, -slope, atol=3e-5)

@@ -93,8 +93,6 @@ class CompiledStep:
         if self._same_grid:
             return coarse.inside(forecast)
 
-        if self._network.shape.spherical:
-            resolved = self._filtered(resolved, "carried", coarse.inside(resolved))
         detail, result = fine.field("detail"), fine.inside(fine.field("result"))
         rest = self._refine(coarse.continued(resolved), fine.inside(detail))
         np.subtract(fine.inside(fields), rest, out=rest)

@@ -58,7 +58,7 @@ def other_levels(maps: Maps, levels: Sequence[int]) -> Maps:
 
 def usual_sea(time: datetime, grid: Grid, like: Tensor) -> Maps:
     """From the bundled climate's 2 m temperature, which was simulated over observed seas."""
-    air = climatology(time, grid, (T2M,)).values[:, 0].to(like)
+    air = climatology(time, grid, (T2M,), daily=False).values[:, 0].to(like)
     open_sea, covered = _ICE_AIR
     ice = ((open_sea - air) / (open_sea - covered)).clamp(0, 1)
     return {SST: (air + 1).clamp(min=_FREEZING), SIC: ice}
