@@ -101,7 +101,8 @@ def cycled(
     draws = Fields(basis, truth, load_terrain())
     previous: Any = Guess((truth,), cold=False)
     usual, squares = forecast_variance(basis.modes, {}), []
-    standing = bias * draws.draw(usual, 1, np.random.default_rng(2))
+    waves = np.sin(np.radians(2 * GRID.lat))[:, None] ** 2 * np.cos(np.radians(4 * GRID.lon))
+    standing = bias * torch.tensor(waves).float()
     for _ in range(cycles):
         error = draws.draw(size**2 * usual, 1, random) + standing
         truth = truth.with_values(truth.values + error)
@@ -186,7 +187,7 @@ def streaks(on: bool) -> float:
 
 
 def biased_model(on: bool) -> float:
-    return cycled("t500", thermometers(800, 0.5), 0.5, 32, bias=1, analysis={"model_bias": on})
+    return cycled("t500", thermometers(300, 1), 0.2, 32, bias=2, analysis={"model_bias": on})
 
 
 def gross_errors(on: bool) -> float:

@@ -6,4 +6,4 @@ grid: 2.5
 batch: 2
 cache_gb: 1
 stages:
-  - {updates: 800, learning_rate: 0.01}
+  - {updates: 500, learning_rate: 0.01}

@@ -4,4 +4,4 @@ out: decoder.safetensors
 batch: 2
 cache_gb: 1
 stages:
-  - {updates: 800, learning_rate: 0.01}
+  - {updates: 500, learning_rate: 0.01}

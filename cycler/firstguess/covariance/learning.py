@@ -64,7 +64,7 @@ class Learner:
             factors = background_factors(background.basis.modes)
             evidence = Evidence(share * real, share * simulated)
             effects = self._stepped("background", factors, effects, evidence, rate)
-        if background.members and background.static_share is None:
+        if background.members in findings.localised and background.static_share is None:
             likeness = (((1 - share) * x).sum() for x in (real, simulated))
             pairs = (
                 self.trust * np.array([findings.localised[background.members], tuple(likeness)])
