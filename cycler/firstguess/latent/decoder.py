@@ -23,7 +23,9 @@ from firstguess_obsproc.grid import EARTH_RADIUS_KM, Grid
 
 WEIGHTS = DATA / "decoder.safetensors"
 FEATURES = 6
-_LENGTHS_KM = (200, 700)  # of the two smoothings
+# An increment feeds on the features, which it then enlarges. Fine detail stays where it is and
+# would grow from cycle to cycle, so it is smoothed away, and no feature exceeds a few usual sizes.
+_LENGTHS_KM, _LARGEST = (300, 650, 1400), 3
 _HIDDEN = 32
 _SIZE = 0.5  # of the patterns that operators and models are given: about that of a real error
 _POLAR = 0.25  # cos(latitude) below which the patterns fade: east means little near a pole
@@ -32,20 +34,24 @@ _POLAR = 0.25  # cos(latitude) below which the patterns fade: east means little 
 def features(values: Tensor, grid: Grid) -> Tensor:
     """From (channel, lat, lon) to (feature, channel, lat, lon).
 
-    For each smoothing: the detail that it removes, and the eastward and northward slopes per km.
+    For the first two smoothings: the detail that the next removes, and the eastward and northward
+    slopes per km.
     """
     lat = torch.tensor(np.radians(grid.lat)).to(values)
     cosine, north = lat.cos().clamp(min=1e-3)[:, None], EARTH_RADIUS_KM * lat
-    finer = values - values.mean((1, 2), keepdim=True)  # spares single precision
-    waves, parts = torch.fft.rfft(finer), []
+    waves = torch.fft.rfft(values - values.mean((1, 2), keepdim=True))  # spares single precision
     number = torch.arange(waves.shape[-1]).to(values) / (EARTH_RADIUS_KM * cosine)
-    for length in _LENGTHS_KM:
+
+    def smoothed(waves: Tensor, length: float) -> Tensor:
         rows = torch.exp(-0.5 * ((north[:, None] - north) / length).square().clamp(max=60))
-        rows /= rows.sum(1, keepdim=True)
         own = waves * torch.exp(-0.5 * (number * length).square().clamp(max=60))
-        smooth, east = (rows @ torch.fft.irfft(x, grid.lon.size) for x in (own, 1j * number * own))
-        parts += [finer - smooth, east, *torch.gradient(smooth, spacing=(north,), dim=1)]
-        finer = smooth
+        along: Tensor = torch.fft.irfft(own, grid.lon.size)
+        return (rows / rows.sum(1, keepdim=True)) @ along
+
+    parts, smooth = [], [smoothed(waves, length) for length in _LENGTHS_KM]
+    for length, own, broader in zip(_LENGTHS_KM, smooth, smooth[1:], strict=False):
+        parts += [own - broader, smoothed(1j * number * waves, length)]
+        parts += torch.gradient(own, spacing=(north,), dim=1)
     return torch.stack(parts).mul_((cosine / _POLAR).clamp(max=1) ** 2)
 
 
@@ -78,9 +84,10 @@ class Decoder(nn.Module):
         """Patterns (pattern, channel, point), from features (feature, channel, point)."""
         sine = torch.sin(torch.deg2rad(lat))
         place = self.place(torch.stack([torch.tanh(4 * sine), 2 * sine**2 - 1], 1))
-        reading = self.reading(torch.tanh(seen / (2 * self.size[..., None])).flatten(0, 1).T)
+        seen = torch.tanh(seen / (_LARGEST * self.size[..., None]))
+        reading = self.reading(seen.flatten(0, 1).T)
         gates = self.gates(torch.tanh(reading + place)).T.unflatten(0, (-1, FEATURES))
-        weights = (1 + 4 * self.emphasis) * self.unit[:, None]
+        weights = (1 + 4 * self.emphasis) * (_LARGEST * self.unit[:, None] * self.size)
         patterns = seen.new_zeros(len(gates), *seen.shape[1:])
         for gate, weight, own in zip(gates.unbind(1), weights.unbind(1), seen, strict=True):
             patterns.addcmul_(gate[:, None], weight[..., None] * own)
