@@ -21,6 +21,7 @@ import pyarrow.parquet as pq
 from measuring import COST, ROOT, Cost, add_release, compare, heading, row, run, trees
 
 FIRST, LAST = "1989010106", "1989010200"
+WARM_UP = ("--set", "ensemble.members=4", "--set", "analysis.iterations=3")
 
 
 def command(data: Path, config: str | None, last: str, out: Path) -> list[object]:
@@ -72,7 +73,8 @@ def main() -> None:
     results = {}
     with tempfile.TemporaryDirectory() as scratch:
         for number, tree in enumerate(versions.values()):  # This compiles the kernels.
-            run(tree, *command(args.data, "quick", "1989010112", Path(scratch, str(number))))
+            out = Path(scratch, str(number))
+            run(tree, *command(args.data, args.config, "1989010112", out), *flags, *WARM_UP)
         for split in splits:
             for name, tree in versions.items():
                 label = f"split-{split}" if tree is ROOT else f"release-{split}"
