@@ -25,8 +25,8 @@ _OF_THE_RUN = ("archive", "simulate_days", "channels", "grid", "step_hours", "ne
 _FROM_RUN = ("errors", "decoder")  # the kinds beside a forecast model that a run can teach
 _TUNING = {
     "stages": [
-        {"updates": 300, "rollout": 1, "learning_rate": 0.001},
-        {"updates": 30, "rollout": 4, "learning_rate": 0.0002},
+        {"updates": 500, "rollout": 1, "learning_rate": 0.002},
+        {"updates": 25, "rollout": 4, "learning_rate": 0.0005},
     ],
     "batch": 2,
     "emphasis": {"z": 3, "msl": 8, "q": 0.3, "t2m": 0.3},  # as the bundled model was trained

@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 # little weight keeps the network from forgetting those places and channels.
 _FLOOR = 0.05
 _TRIALS = 48  # held-out forecasts
+_SAMPLES = 96  # forecasts that the mean error is taken from
 
 
 def course(data: Analyses, settings: TrainSettings, team: Team) -> Course:
@@ -60,5 +61,20 @@ def course(data: Analyses, settings: TrainSettings, team: Team) -> Course:
     design = {"step_hours": data.step / timedelta(hours=1), "shape": old.shape.model_dump()}
     if data.archive_grid != data.grid:
         design["cycled_at"] = data.archive_grid.spacing
-    lesson = Lesson(forecast.Objective(new, settings, trust), batches)
+    lesson = Lesson(
+        forecast.Objective(new, settings, trust), batches, None, lambda: _settle(new, data)
+    )
     return Course(new, design, [lesson], finish)
+
+
+@torch.no_grad()
+def _settle(network: Network, data: Analyses) -> None:
+    """Move the eddies that the network relaxes toward, until its mean error in a step is gone.
+
+    That takes one pass, and leaves the layers free for the errors that come with the weather.
+    """
+    starts, missed = evenly(data.starts(1), _SAMPLES), torch.zeros_like(network.stationary)
+    for start in starts:
+        before, after = (run.to(missed) for run in data.runs([start], 1))
+        missed += (after - network(before, [start]))[0]
+    network.stationary += missed / (len(starts) * network.fading)
