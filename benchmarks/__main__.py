@@ -65,6 +65,11 @@ SKILL = {
     "occultations": Benchmark("Bending angles, against real profiles", "occultations.py DATA"),
     "satellite-impact": Benchmark("What satellites add to the skill", "satellite_impact.py"),
     "forecast": Benchmark("The bundled model on real weather", "forecast_skill.py REANALYSIS"),
+    "outlook": Benchmark(
+        "Forecasts of 24 and 72 hours *",
+        "outlook.py ERA5 BAROMETERS --release RELEASE",
+        "--last-day 6",
+    ),
     "twins": Benchmark("The Lorenz-96 twins", "twins.py", "lorenz96 --seeds 1 --methods letkf"),
     "latent-twins": Benchmark("The papers' experiments", "latent_twins.py --archive ERA5"),
     "latent-speed": Benchmark("LD-EnSF, against the full solver", "latent_twins.py --speed"),
@@ -80,6 +85,7 @@ INPUTS = {
     "RUN": "a finished run",
     "REANALYSIS": "a folder of NCEP/NCAR reanalysis",
     "ERA5": "an archive of ERA5",
+    "BAROMETERS": "a folder of barometer reports, simulated from that archive",
     "SIMULATION": "a six-hourly simulation that the model did not learn from",
     "START": "a time in that simulation",
 }
