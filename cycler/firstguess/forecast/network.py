@@ -35,6 +35,8 @@ _ZONAL_RELAXATION, _GLOBAL_RELAXATION = timedelta(days=15), timedelta(days=90)
 # Eddies are damped too, and training teaches the layers to undo that for real weather patterns.
 # The layers cannot represent every pattern, and analysis noise would pile up in the others.
 _EDDY_DAYS, _GROUNDED_DAYS, _SPONGE_DAYS = 5, 10, 2.5
+# Of the filter. With 4 or more, a chequerboard two patches wide grows or lingers for weeks.
+_ORDER = 3
 LIMIT = 8.0  # on normalised inputs, so that no state can make the change arbitrarily large
 _MAPS = 16  # learned fields that stand for the geography
 _CLOCK = 10  # fields that tell latitude, season and time of day
@@ -280,10 +282,11 @@ def _constants(
         np.exp(-0.5 * (distance / width).clip(-6, 6) ** 2)
         for distance, width in zip(apart, _STEERING_DEGREES, strict=True)
     )
+    order = _ORDER if shape.spherical else 6
     if shape.spherical:
-        across = _shapiro(grid.lat.size + 2 * HALO, "edge")[HALO:-HALO]
+        across = _shapiro(grid.lat.size + 2 * HALO, "edge", order)[HALO:-HALO]
     else:
-        across = np.pad(_shapiro(grid.lat.size, "edge"), ((0, 0), (HALO, HALO)))
+        across = np.pad(_shapiro(grid.lat.size, "edge", order), ((0, 0), (HALO, HALO)))
         rows[:, :HALO] = rows[:, -HALO:] = 0
     eastward = own[0] * np.eye(len(channels)) / radii
     northward = own[1] @ eastward / radii
@@ -304,13 +307,13 @@ def _constants(
         "turn": northward - northward.T,
         "area": grid.row_weights[:, None, None] / grid.lat.size,
         "filter_rows": across,
-        "filter_columns": _shapiro(grid.lon.size, "wrap"),
+        "filter_columns": _shapiro(grid.lon.size, "wrap", order),
         "smooth_rows": rows / rows.sum(1, keepdims=True),
         "smooth_columns": columns / columns.sum(0),
     }
 
 
-def _shapiro(size: int, ends: Literal["edge", "wrap"]) -> np.ndarray:
-    """Multiplies a wave by 1 - sin¹²(k Δx / 2). Patches leave ripples, which would pile up."""
+def _shapiro(size: int, ends: Literal["edge", "wrap"], order: int) -> np.ndarray:
+    """Multiplies a wave by 1 - sin²(k Δx / 2) ** order. Patches leave ripples, which pile up."""
     curvature = np.diff(np.pad(np.eye(size), ((1, 1), (0, 0)), ends), 2, axis=0) / 4
-    return np.asarray(np.eye(size) - np.linalg.matrix_power(curvature, 6))
+    return np.asarray(np.eye(size) - np.linalg.matrix_power(-curvature, order))

@@ -113,6 +113,18 @@ def test_ten_days_of_free_running_still_look_like_weather(model, truth):
     assert ((ratio > 0.6) & (ratio < 1.3)).all()
 
 
+def test_a_chequerboard_of_the_network_s_patches_dies_away(model, truth):
+    def ripples(state):
+        return torch.fft.rfft(state.select(parse_channels(["u850"])).values)[..., 20:29].norm()
+
+    start = truth[0]
+    φ, λ = (torch.tensor(axis).deg2rad().float() for axis in (start.grid.lat, start.grid.lon))
+    board = (φ.cos() ** 2 * (24 * φ).cos())[:, None] * (24 * λ).cos()
+    size = start.values.std(3, keepdim=True).mean(2, keepdim=True)
+    result = forecast(model, start.with_values(start.values + size * board / 2), 48)
+    assert ripples(result) < 1.5 * ripples(start)
+
+
 def test_a_bundle_of_format_1_forecasts_what_it_did():
     model = load_learned(FORMAT_1, None, None)
     start = State(torch.tensor(waves.waves(0))[None], waves.GRID, waves.CHANNELS, waves.START)
