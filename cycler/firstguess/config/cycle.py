@@ -83,10 +83,9 @@ class AnalysisSettings(Settings):
     """The most conjugate-gradient steps in one solve."""
     errors: Path | None = None
     """Error statistics to start from, which `firstguess train` fitted. Unset: the built-in ones."""
-    learned_term: bool = True
-    """Whether the solve has a term from a decoder of forecast errors, where one fits the state."""
     decoder: Path | None = None
-    """Its weights, from `firstguess train`. Unset: the bundled ones, for FengWu's 69 channels."""
+    """Weights for a learned term in the solve, from `firstguess train`. Unset: there is none, but
+    `latent-3dvar` and `latent-4dvar` use the bundled ones, for FengWu's 69 channels."""
     bias_correction: bool = True
     """Whether the biases of barometers and of aircraft temperatures are learned and removed."""
     model_bias: bool = True

@@ -64,12 +64,10 @@ class Learner:
             factors = background_factors(background.basis.modes)
             evidence = Evidence(share * real, share * simulated)
             effects = self._stepped("background", factors, effects, evidence, rate)
-        if background.members in findings.localised and background.static_share is None:
+        ensemble = background.members and findings.localised.get(background.members)
+        if ensemble and background.static_share is None:
             likeness = (((1 - share) * x).sum() for x in (real, simulated))
-            pairs = (
-                self.trust * np.array([findings.localised[background.members], tuple(likeness)])
-                + _ODDS_STIFFNESS
-            )
+            pairs = self.trust * np.array([ensemble, tuple(likeness)]) + _ODDS_STIFFNESS
             ours, theirs = np.log(pairs[:, 0] / pairs[:, 1]).clip(-0.5, 0.5)
             odds = float(np.clip(odds + 2 * rate * (ours - theirs), -_ODDS_LIMIT, _ODDS_LIMIT))
         decoded = old.decoded

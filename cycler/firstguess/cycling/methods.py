@@ -12,7 +12,7 @@ from firstguess.core.errors import unknown
 from firstguess.core.mapping import Map
 from firstguess.forecast.model import Model
 from firstguess.latent.decoder import Decoder, load_decoder
-from firstguess_obsproc.channels import DEFAULT_CHANNELS, Channels
+from firstguess_obsproc.channels import Channels
 
 # These only shape the members about the hybrid solve's mean.
 HYBRID: dict[str, type[LocalFilter]] = {"ensf": Ensf, "letkf": Letkf}
@@ -38,20 +38,15 @@ def own_share(settings: CycleSettings, analysis: Analysis) -> float:
 
 def _in_the_hybrid(settings: CycleSettings) -> bool:
     """Whether the method is variational and has the learned term, and no autoencoder."""
-    latent, analysis = settings.latent, settings.analysis
+    latent = settings.latent
     papers = latent.weights or latent.decode == "state" or latent.covariance == "static"
-    possible = analysis.learned_term and analysis.static_share != 0
-    return settings.method in _VARIATIONAL and possible and not papers
+    return settings.method in _VARIATIONAL and settings.analysis.static_share != 0 and not papers
 
 
 def learned_term(settings: CycleSettings, channels: Channels) -> Decoder | None:
-    """Weights that were asked for must fit. The bundled ones are otherwise used if they do."""
-    analysis = settings.analysis
-    if not analysis.learned_term or analysis.static_share == 0:
+    if not (settings.analysis.decoder or _in_the_hybrid(settings)):
         return None
-    if analysis.decoder or _in_the_hybrid(settings) or {*channels} == {*DEFAULT_CHANNELS}:
-        return load_decoder(analysis.decoder, channels).to(settings.device)
-    return None
+    return load_decoder(settings.analysis.decoder, channels).to(settings.device)
 
 
 def load_method(settings: CycleSettings, model: Model, mapper: Map) -> Analysis:

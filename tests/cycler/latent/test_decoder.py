@@ -44,10 +44,10 @@ def test_heights_mend_a_wind_that_only_the_decoder_ties_to_them(method):
     assert missed(method, analysis={"decoder": latent.weights("decoder")}) < 0.7 * missed("ensf")
 
 
-@pytest.mark.parametrize("wanted", [True, False])
-def test_the_default_state_has_the_bundled_decoder_unless_it_is_turned_off(wanted):
-    system = build_system(CycleSettings(model="persistence", analysis={"learned_term": wanted}))
-    assert bool(system.decoder) == wanted and not system_for("t500").decoder
+@pytest.mark.parametrize("method", ["ensf", "latent-3dvar"])
+def test_only_the_variational_methods_take_the_bundled_decoder(method):
+    system = build_system(CycleSettings(model="persistence", method=method))
+    assert bool(system.decoder) == (method != "ensf")
 
 
 def test_weights_for_other_channels_are_refused():
