@@ -94,6 +94,10 @@ def minimise(
         step = slope / float(direction.dot(image + error**2 * direction))
         dual.add_(direction, alpha=step)
         fitted.add_(image, alpha=step)
+    else:  # Cut short, the steps can raise the cost far above the background's. A multiple cannot.
+        gain = float((fitted / error).dot(departure / error))
+        best = gain / (_square(fitted / error) + float(dual.dot(fitted))) if gain > 0 else 0
+        return Solution(best * dual, best * fitted)
     return Solution(dual, fitted)
 
 

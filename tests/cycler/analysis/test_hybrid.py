@@ -1,12 +1,15 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
-from scipy.sparse import random_array
+from scipy.sparse import diags_array, random_array
 
 from firstguess.analysis import tails
 from firstguess.analysis.preconditioner import Preconditioner
 from firstguess.analysis.solver import Cost, Solution, Tolerance, minimise
 from firstguess.analysis.terms import LocalisedTerm, MatrixTerm, Places, StaticTerm
+from firstguess.core.sparse import Sparse
 from firstguess.core.terrain import load_terrain
 from firstguess.covariance.basis import Basis
 from firstguess.covariance.localised import Localised
@@ -108,6 +111,13 @@ def test_the_solve_gives_the_dense_kalman_gain_s_increment_in_few_steps():
     )
     found = minimise(cost, departure, Solution.start(cost, departure), 20, Tolerance(0.05, 1e-3))
     assert ((found.fitted - exact) / cost.error).abs().max() < 0.02
+
+    # With a useless preconditioner and too few steps, the cost still falls.
+    poor = replace(cost, root=Sparse(diags_array(np.logspace(-2, 2, COUNT))))
+    for steps in (1, 3):
+        cut = minimise(poor, departure, Solution.start(poor, departure), steps, Tolerance(0))
+        left = ((departure - cut.fitted) / cost.error).square().sum() + cut.dual @ cut.fitted
+        assert left <= (departure / cost.error).square().sum()
 
 
 @pytest.mark.parametrize("miss", [0.5, 2, 4, 7, 25])
