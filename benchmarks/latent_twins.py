@@ -21,7 +21,7 @@ METHODS = {
     "tsunami": (*FLOW, *ENCODED),
     "kolmogorov": FLOW,
     "sphere": FLOW,
-    "era5": (*FLOW[:4], *ENCODED, "latent-3dvar"),
+    "era5": (*FLOW[:4], "oi-cycled", *ENCODED, "latent-3dvar"),
     "single-obs": ("latent-3dvar", "letkf"),
 }
 LDNET_ERRORS = {"tsunami": 0.06, "kolmogorov": 0.10, "sphere": 0.15}
@@ -38,8 +38,7 @@ def targets(twin: str, scores: dict) -> dict[str, bool]:
         return {"within 10% of the formulas": all(abs(a / b - 1) <= 0.1 for a, b in pairs)}
     rmse = {method: score["rmse"] for method, score in scores.items()}
     if twin == "era5":
-        climate = scores["none"]["climatology_rmse"]
-        return {"latent-ensf beats climatology": rmse["latent-ensf"] < climate}
+        return {"latent-ensf beats interpolation": rmse["latent-ensf"] < rmse["oi"]}
     ld = scores["ld-ensf"]
     met = {
         "LDNet error": ld["ldnet_rmse"] <= LDNET_ERRORS[twin],

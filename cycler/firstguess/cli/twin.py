@@ -13,16 +13,18 @@ _SIZES = ("dimension", "members", "cycles", "truths")
 @click.argument("name")
 @click.option(
     "--method",
-    help="ensf, letkf, enkf, latent-ensf, latent-enkf, latent-letkf, latent-3dvar, ld-ensf, oi or "
-    "none. Add -published to a score filter for its paper's form.  [default: the experiment's own]",
+    help="ensf, letkf, enkf, latent-ensf, latent-enkf, latent-letkf, latent-3dvar, ld-ensf, oi, "
+    "oi-cycled or none. Add -published to a score filter for its paper's form.  "
+    "[default: the experiment's own]",
 )
 @click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, help="Sets all noise.")
 @click.option("--quick", is_flag=True, help="A size that takes seconds.")
-@click.option("--paper", is_flag=True, help="The paper's size. Its training takes hours.")
+@click.option("--paper", is_flag=True, help="The paper's size and networks. It takes days.")
 @click.option("--dimension", type=click.IntRange(min=4), help="Variables in a Lorenz-96 state.")
 @click.option("--members", type=click.IntRange(2, 256), help="Members of the ensemble.")
 @click.option("--cycles", type=click.IntRange(1, 10**6), help="Analyses to make.")
 @click.option("--truths", type=click.IntRange(min=1), help="Held-out runs to average over.")
+@click.option("--updates", type=click.IntRange(min=1), help="Shorten each training to this many.")
 @click.option("--scattered", is_flag=True, help="Observe at random points, not on a lattice.")
 @click.option("--archive", multiple=True, type=Path, metavar="PATH", help="The fields of era5.")
 @click.option(

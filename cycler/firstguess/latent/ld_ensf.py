@@ -72,11 +72,8 @@ class LdEnsf(Sequential):
         return fields + errors.view(fields.shape)
 
     def decode_mean(self, joint: Tensor) -> Tensor:
-        """The members' mean (channel, lat, lon), for the cost of decoding one member."""
-        amplitudes = self.network.amplitudes(joint[:, : self.network.shape.latent]).mean(0)
-        fields = torch.tensordot(amplitudes, self._modes, 1) + self.network.mean[:, None]
-        mean: Tensor = fields.unflatten(-1, self.network.grid.shape)
-        return mean
+        """(channel, lat, lon)"""
+        return self.network.mean_fields(joint, self._modes).view(-1, *self.network.grid.shape)
 
     @torch.no_grad()
     def after(

@@ -208,6 +208,12 @@ class Ldnet(nn.Module):
         fields: Tensor = torch.tensordot(amplitudes, modes, 1) + self.mean[:, None]
         return fields
 
+    def mean_fields(self, joint: Tensor, modes: Tensor) -> Tensor:
+        """The members' mean (channel, point), for the cost of decoding one member."""
+        amplitudes = self.amplitudes(joint[:, : self.shape.latent]).mean(0)
+        fields: Tensor = torch.tensordot(amplitudes, modes, 1) + self.mean[:, None]
+        return fields
+
     def reconstruct(self, run: Tensor, step: float, lat: Tensor, lon: Tensor) -> Tensor:
         """Fields (member, channel, point) at any time of a run (member, step, s and u)."""
         joint = run[:, math.floor(step)].lerp(run[:, math.ceil(step)], step % 1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -50,6 +50,23 @@ def course(
     if len(settings.stages) != 2:
         raise InputError("an ldnet needs two stages: one for its dynamics and one for its encoder")
     places = network.grid_places()[sample_points(math.prod(network.grid.shape))]
+    encoding, calibrate = encoder_lesson(network, training, held_out, settings, team, _IMAGINED)
+
+    def finish() -> Scores:
+        return {"LDNet": {"relative RMSE": measure_misfit(network, held_out, places)}} | calibrate()
+
+    lessons = [
+        Lesson(_Joint(network), _Snapshots(network, training, places, settings, team), 1),
+        replace(encoding, prepare=lambda: solve_towers(network, training, places)),
+    ]
+    design = {"shape": settings.ldnet.model_dump(), "step_hours": settings.step_hours}
+    return Course(network, design, lessons, finish)
+
+
+def encoder_lesson(
+    network: Ldnet, runs: Runs, held_out: Runs, settings: TrainSettings, team: Team, imagined: int
+) -> tuple[Lesson, Callable[[], Scores]]:
+    """The lesson, with `imagined` runs of the LDNet for each true one, and its calibration."""
 
     def noisy(seen: Tensor, generator: torch.Generator) -> Tensor:
         error = torch.hypot(
@@ -60,23 +77,9 @@ def course(
             seen + error * torch.randn(seen.shape, generator=generator).to(seen)
         )
 
-    def finish() -> Scores:
-        return {
-            "LDNet": {"relative RMSE": measure_misfit(network, held_out, places)},
-            "encoder": {"parameter RMSE": _calibrate(network, held_out, noisy)},
-        }
-
-    lessons = [
-        Lesson(_Joint(network), _Snapshots(network, training, places, settings, team), 1),
-        Lesson(
-            _Matching(network),
-            _Histories(network, training, noisy, settings, team),
-            1,
-            lambda: solve_towers(network, training, places),
-        ),
-    ]
-    design = {"shape": settings.ldnet.model_dump(), "step_hours": settings.step_hours}
-    return Course(network, design, lessons, finish)
+    histories = _Histories(network, runs, imagined, noisy, settings, team)
+    lesson = Lesson(_Matching(network), histories, 1)
+    return lesson, lambda: {"encoder": {"parameter RMSE": _calibrate(network, held_out, noisy)}}
 
 
 def _standard(network: Ldnet, fields: Tensor) -> Tensor:
@@ -158,12 +161,13 @@ class _Histories:
         self,
         network: Ldnet,
         runs: Runs,
+        imagined: int,
         noisy: Callable[[Tensor, torch.Generator], Tensor],
         settings: TrainSettings,
         team: Team,
     ) -> None:
         self._network, self._runs, self._noisy = network, runs, noisy
-        self._settings, self._team = settings, team
+        self._imagined, self._settings, self._team = imagined, settings, team
         self._pool: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, update: int, stage: Stage) -> tuple[Tensor, Tensor]:
@@ -177,13 +181,15 @@ class _Histories:
     def _imagine(self) -> tuple[Tensor, Tensor]:
         network, runs = self._network, self._runs
         seen, parameters = [runs.seen[runs.index].to(network.mean)], runs.parameters
-        if not len(network.components):  # Random principal components would give unreal states.
-            shape = (_IMAGINED * len(parameters), parameters.shape[1])
-            drawn = 2 * torch.rand(shape, generator=generator_for(self._settings.seed)) - 1
-            parameters = torch.cat([parameters, drawn])
+        # Random principal components would give unreal states.
+        count = 0 if len(network.components) else self._imagined * len(parameters)
+        generator = generator_for(self._settings.seed)
+        drawn = 2 * torch.rand(count, parameters.shape[1], generator=generator) - 1
+        parameters = torch.cat([parameters, drawn.to(parameters)])
         joint = network.dynamics.run(parameters.to(network.mean), runs.index.shape[1])
-        modes = network.network_modes()
-        seen += [network.predicted(part, modes) for part in joint[len(runs.index) :].split(32)]
+        if count:
+            modes = network.network_modes()
+            seen += [network.predicted(part, modes) for part in joint[-count:].split(32)]
         return torch.cat(seen), joint
 
 

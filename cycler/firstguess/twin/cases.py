@@ -34,13 +34,14 @@ class Case:
     noise: float  # as a share of each channel's deviation
     relative_noise: float  # as a share of each value
     tuning: Tuning
-    oi_km: tuple[float, float]  # optimal interpolation's half-width and length
+    oi_km: float  # optimal interpolation's half-width
     ldnet: dict[str, Any]  # this and the next hold keys of `firstguess train`
     autoencoder: dict[str, Any]
-    updates: tuple[int, int, int]  # of the LDNet, its encoder, and the autoencoder
+    updates: tuple[int, ...]  # of the LDNet, its encoder, and the autoencoder
     runs: int = 200
     members: int = 20
     truths: int = 5
+    papers: bool = False  # whether the networks are the papers' own
 
     def split(self) -> Split:
         """The training runs are spread evenly, and the others are drawn at random."""
@@ -64,7 +65,7 @@ TSUNAMI = Case(
     noise=0.01,
     relative_noise=0.1,
     tuning=Tuning(half_width=100, inflation=1.1),
-    oi_km=(1000, 0),
+    oi_km=1000,
     ldnet=_LDNET | {"modes": 768, "state_features": 5120} | _waves(4.5, 15, 13),
     autoencoder={"rows": 30, "latents": (0, 4, 3), "width": 32, "depth": 2},
     updates=(300, 2000, 1500),
@@ -76,7 +77,7 @@ KOLMOGOROV = Case(
     noise=0.1,
     relative_noise=0,
     tuning=Tuning(half_width=1e5, inflation=1.02),  # Twenty members span a family this small.
-    oi_km=(1e5, 0),
+    oi_km=1e5,
     ldnet=_LDNET | {"state_features": 4608, "space_features": 3072} | _waves(40, 19, 22),
     autoencoder={"rows": 32, "latents": (0, 3, 2), "width": 32, "depth": 2},
     updates=(300, 1500, 1500),
@@ -88,7 +89,7 @@ SPHERE = Case(
     noise=0.1,
     relative_noise=0,
     tuning=Tuning(half_width=3e4, inflation=1.05),
-    oi_km=(1e6, 0),
+    oi_km=1e6,
     ldnet=_LDNET | _waves(2, 42, 32),
     autoencoder={"rows": 20, "latents": (3, 3, 3), "width": 32, "depth": 2},
     updates=(300, 1500, 1500),
@@ -110,16 +111,16 @@ def _quick(case: Case, solver: Solver, parameter_waves: float, cycles: int = 5) 
     )
 
 
-def _paper(case: Case, solver: Solver, latent: int, memory: int, **autoencoder: Any) -> Case:
-    """The papers' grids, latent sizes and number of truths. It takes hours."""
-    large = {"width": 300, "depth": 8, "modes": 1024, "state_features": 6144}
+def _paper(case: Case, solver: Solver, rows: int, halvings: int, **ldnet: int) -> Case:
+    """The papers' grids, networks and number of truths. It takes days."""
     return replace(
         case,
         solver=solver,
-        ldnet=case.ldnet | large | {"latent": latent, "memory": memory},
-        autoencoder={"width": 96, "depth": 3} | autoencoder,
-        updates=(20_000, 20_000, 50_000),
+        ldnet=case.ldnet | ldnet,
+        autoencoder={"rows": rows, "latents": (*[0] * halvings, 4), "width": 64, "depth": 3},
+        updates=(200_000, 20_000, 50_000),
         truths=20,
+        papers=True,
     )
 
 
@@ -127,16 +128,18 @@ CASES = {
     "tsunami": {
         "quick": _quick(TSUNAMI, Tsunami(30), 1.2),
         "default": TSUNAMI,
-        "paper": _paper(TSUNAMI, Tsunami(150), 10, 256, rows=40, latents=(0, 0, 4)),
+        "paper": _paper(TSUNAMI, Tsunami(150), 150, 4, latent=10, depth=10, width=300, memory=256),
     },
     "kolmogorov": {
         "quick": _quick(KOLMOGOROV, Kolmogorov(32), 8.3, cycles=24),
         "default": KOLMOGOROV,
-        "paper": _paper(KOLMOGOROV, Kolmogorov(150), 9, 128, rows=40, latents=(0, 0, 4)),
+        "paper": _paper(
+            KOLMOGOROV, Kolmogorov(150), 150, 4, latent=9, depth=14, width=500, memory=128
+        ),
     },
     "sphere": {
         "quick": _quick(SPHERE, Sphere(16), 0.7),
         "default": SPHERE,
-        "paper": _paper(SPHERE, Sphere(256), 50, 512, rows=64, latents=(0, 0, 0, 4)),
+        "paper": _paper(SPHERE, Sphere(256), 64, 3, latent=50, depth=15, width=500, memory=512),
     },
 }

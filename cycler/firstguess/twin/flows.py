@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from time import perf_counter
@@ -55,7 +55,7 @@ class Truth:
 
 @dataclass(frozen=True)
 class Outcome:
-    means: Tensor  # like the truth's fields
+    means: Tensor  # the fields of the scored cycles
     last: Tensor  # (member, channel, lat, lon)
     parameters: Tensor  # (member, parameter)
     seconds: float  # online: forecasts, analyses and the last fields
@@ -64,6 +64,8 @@ class Outcome:
 def run(name: str, method: str, seed: int, size: Size) -> dict[str, Any]:
     """Scores are means over held-out truths. Every method has the same members and reports."""
     case = CASES[name][size.preset]
+    if size.updates:
+        case = replace(case, updates=tuple(min(count, size.updates) for count in case.updates))
     solver, test, members = case.solver, case.split().test, size.members or case.members
     if method not in METHODS:
         raise unknown("method", method, METHODS)
@@ -77,6 +79,8 @@ def run(name: str, method: str, seed: int, size: Size) -> dict[str, Any]:
     model, analysis = _method(method, case, places, size.cache)
     first = 2 * torch.rand(members, solver.parameters, generator=generator_for(seed)) - 1
 
+    # The papers' LDNet takes a second to decode a field, so only every tenth cycle counts.
+    cycles = range(case.cycles, -1, -10 if case.papers else -1)[::-1]
     rows, outcome, scored = [], None, test[: size.truths or case.truths]
     for number, truth in enumerate(track(_truths(case, scored), "truths", len(scored))):
         network = stations(places, solver.grid, case.noise * truth.units[0].flatten())
@@ -84,19 +88,19 @@ def run(name: str, method: str, seed: int, size: Size) -> dict[str, Any]:
         if isinstance(analysis, LdEnsf):
             fields = enumerate(truth.fields.split(1), start)
             reports = [observe(network, values, own, noise) for own, values in fields]
-            outcome = _in_latent_space(analysis, first, reports, start)
+            outcome = _in_latent_space(analysis, first, reports, start, cycles)
         elif method != "none" or outcome is None:  # A free run is the same for every truth.
             states = (
                 State(values, solver.grid, solver.channels, START + k * solver.step)
                 for k, values in enumerate(truth.fields.split(1))
             )
-            ensemble, cycles = Augmented(solver).start(first), len(truth.fields)
-            experiment = Experiment(model, ensemble, states, cycles, network, start, noise)
-            outcome = _cycled(experiment, analysis)
-        rows.append(_scores(truth, outcome, first))
+            ensemble, count = Augmented(solver).start(first), len(truth.fields)
+            experiment = Experiment(model, ensemble, states, count, network, start, noise)
+            outcome = _cycled(experiment, analysis, cycles)
+        rows.append(_scores(truth, outcome, first, cycles))
         if isinstance(analysis, LdEnsf):
             exact = analysis.network.dynamics.run(truth.parameters[None], len(truth.fields))[0]
-            rows[-1]["ldnet_rmse"] = _mean_error(truth, analysis.decode(exact))
+            rows[-1]["ldnet_rmse"] = _mean_error(truth, analysis.decode(exact[cycles]), cycles)
     dimension = len(solver.channels) * math.prod(solver.grid.shape)
     sizes = {"dimension": dimension, "members": members, "cycles": case.cycles, "truths": len(rows)}
     return sizes | {key: sum(row[key] for row in rows) / len(rows) for key in rows[0]}
@@ -109,7 +113,7 @@ def _method(name: str, case: Case, places: Tensor, cache: Path | None) -> tuple[
         runs = track(_truths(case, training), "training runs", len(training))
         # Only a seventh of their states fits in memory.
         samples = torch.cat([run.fields[k % 7 :: 7].clone() for k, run in enumerate(runs)])
-        analysis = OptimalInterpolation(samples, solver.grid, places, *case.oi_km)
+        analysis = OptimalInterpolation(samples, solver.grid, places, case.oi_km)
         still = Persistence(model.grid, model.channels, model.step)
         return still, methods.on_fields(analysis, len(solver.channels))
     if name.startswith("ld-ensf"):
@@ -124,19 +128,20 @@ def _truths(case: Case, parameters: Tensor) -> Iterator[Truth]:
         yield from map(Truth, simulate(case.solver, some, case.cycles), some)
 
 
-def _cycled(experiment: Experiment, analysis: Analysis) -> Outcome:
+def _cycled(experiment: Experiment, analysis: Analysis, cycles: range) -> Outcome:
     means, start = [], perf_counter()
     for truth, ensemble in cycle(experiment, analysis):
         fields, parameters = ensemble.values.tensor_split([len(truth.channels)], 1)
         means.append(fields.mean(0))
     seconds = perf_counter() - start
     # The solver takes no parameter beyond its range, however far inflation has carried it.
-    return Outcome(torch.stack(means), fields, parameters.mean((2, 3)).clamp(-1, 1), seconds)
+    parameters = parameters.mean((2, 3)).clamp(-1, 1)
+    return Outcome(torch.stack(means)[cycles], fields, parameters, seconds)
 
 
 @torch.inference_mode()
 def _in_latent_space(
-    analysis: LdEnsf, first: Tensor, reports: Sequence[Observed], seed: int
+    analysis: LdEnsf, first: Tensor, reports: Sequence[Observed], seed: int, cycles: range
 ) -> Outcome:
     network = analysis.network
     analysis.decode(network.dynamics.before(first[:1]))  # makes the modes, which is done offline
@@ -145,17 +150,17 @@ def _in_latent_space(
         history.append(analysis.advance(history[-1], observed.value, own))
     analysis.decode_mean(history[-1].joint)
     seconds, joint = perf_counter() - start, history[-1].joint
-    means = torch.stack([analysis.decode_mean(latent.joint) for latent in history[1:]])
+    means = torch.stack([analysis.decode_mean(history[k + 1].joint) for k in cycles])
     last = analysis.ensemble(history[-1], seed + len(reports) - 1)
     return Outcome(means, last, joint[:, network.shape.latent :], seconds)
 
 
-def _mean_error(truth: Truth, fields: Tensor) -> float:
-    errors = [truth.relative(error, k) for k, error in enumerate(fields - truth.fields)]
+def _mean_error(truth: Truth, fields: Tensor, cycles: range) -> float:
+    errors = [truth.relative(x - truth.fields[k], k) for k, x in zip(cycles, fields, strict=True)]
     return sum(errors) / len(errors)
 
 
-def _scores(truth: Truth, outcome: Outcome, first: Tensor) -> dict[str, float]:
+def _scores(truth: Truth, outcome: Outcome, first: Tensor, cycles: range) -> dict[str, float]:
     def distance(members: Tensor) -> float:
         """As a share of each parameter's range."""
         return float((members.mean(0) - truth.parameters).square().mean().sqrt() / 2)
@@ -164,7 +169,7 @@ def _scores(truth: Truth, outcome: Outcome, first: Tensor) -> dict[str, float]:
         "rmse": truth.relative(outcome.means[-1] - truth.fields[-1], -1),
         "spread": truth.relative(outcome.last.std(0), -1),
         "seconds": outcome.seconds,
-        "mean_rmse": _mean_error(truth, outcome.means),
+        "mean_rmse": _mean_error(truth, outcome.means, cycles),
         "first_parameter_error": distance(first),
         "parameter_error": distance(outcome.parameters),
     }

@@ -14,31 +14,42 @@ from firstguess_obsproc.grid import Grid, cartesian
 class OptimalInterpolation:
     """It learns from training states (sample, channel, lat, lon), and ignores the background.
 
-    The covariance is the samples' own, tapered with `half_width_km`. If `length_km` is not zero,
-    half of it is instead a Gaussian of that length within each channel, which is less noisy.
+    The covariance is the samples' own, tapered with `half_width_km`. On a global grid, a share
+    `zonal` of it may take correlations that are averaged over longitude, which are less noisy.
     """
 
     def __init__(
-        self, samples: Tensor, grid: Grid, places: Tensor, half_width_km: float, length_km: float
+        self, samples: Tensor, grid: Grid, places: Tensor, half_width_km: float, zonal: float = 0
     ) -> None:
-        deviation, mean = torch.std_mean(samples.flatten(2), 0)  # (channel, point)
-        anomalies = samples.flatten(1) - mean.flatten()
+        deviation, self.mean = torch.std_mean(samples.flatten(1), 0)
+        anomalies = samples.flatten(1) - self.mean
+        covariance = anomalies.T @ anomalies[:, places]
+        if zonal:
+            size = grid.lon.size
+            waves = torch.fft.rfft((anomalies / deviation).nan_to_num().unflatten(1, (-1, size)))
+            by_lag = torch.fft.irfft(torch.einsum("sak,sbk->abk", waves, waves.conj()), size) / size
+            pooled = by_lag[:, places // size, (torch.arange(size)[:, None] - places) % size]
+            covariance.lerp_(pooled.flatten(0, 1) * deviation.outer(deviation[places]), zonal)
         points = torch.tensor(cartesian(grid.lat[:, None], grid.lon)).view(-1, 3)
         km = torch.cdist(points, points[places % len(points)]).float()  # (point, observation)
-        covariance = (anomalies.T @ anomalies[:, places]).view(-1, *km.shape) / (len(samples) - 1)
-        covariance *= torch.from_numpy(gaspari_cohn(km.numpy() / half_width_km))
-        if length_km:
-            alike = torch.arange(len(mean))[:, None, None] == places // len(points)
-            scale = deviation[..., None] * (alike * deviation.flatten()[places])
-            covariance.lerp_(scale * torch.exp(-0.5 * (km / length_km) ** 2), 0.5)
-        self.mean, self.variance = mean.flatten().double(), deviation.flatten().square()
-        self.places, self.covariance = places, covariance.flatten(0, 1).double()  # B H'
+        taper = torch.from_numpy(gaspari_cohn(km.numpy() / half_width_km)) / (len(samples) - 1)
+        self.covariance = covariance.view(-1, *km.shape).mul_(taper).flatten(0, 1).double()  # B H'
+        self.places, self.variance = places, deviation.square()
+
+    def corrected(self, states: Tensor, observed: Observed) -> Tensor:
+        """The analyses of states (state, value), as if their errors had this covariance."""
+        departures = (observed.value - states[:, self.places]).T.double()
+        weights = torch.cholesky_solve(departures, self._factor(observed))
+        return states + (self.covariance @ weights).T.float()
+
+    def _factor(self, observed: Observed) -> Tensor:
+        total = self.covariance[self.places] + observed.error.diag() ** 2
+        factor: Tensor = torch.linalg.cholesky(total)
+        return factor
 
     def __call__(self, background: State, observed: Observed, seed: int) -> State:
-        factor = torch.linalg.cholesky(self.covariance[self.places] + observed.error.diag() ** 2)
+        mean, factor = self.corrected(self.mean[None], observed), self._factor(observed)
         whitened = torch.linalg.solve_triangular(factor, self.covariance.T, upper=False)
-        departure = (observed.value - self.mean[self.places])[:, None]
-        mean = self.mean + self.covariance @ torch.cholesky_solve(departure, factor)[:, 0]
         deviation = (self.variance - whitened.square().sum(0)).clamp(min=0).sqrt()
         # The members are never forecast, so they need only carry this mean and this deviation.
         offsets = torch.linspace(-1, 1, background.members)[:, None]

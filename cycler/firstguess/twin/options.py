@@ -18,3 +18,4 @@ class Size:
     archive: tuple[Path, ...] = ()
     cache: Path | None = None
     out: Path | None = None
+    updates: int | None = None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from datetime import datetime, timedelta
 from itertools import count, takewhile
 from pathlib import Path
@@ -22,6 +22,7 @@ from firstguess.forecast.model import Model
 from firstguess.forecast.persistence import Persistence
 from firstguess.latent.autoencoder import Autoencoder
 from firstguess.latent.codec import load_autoencoder
+from firstguess.observing.observed import Observed
 from firstguess.training.course import generator_for
 from firstguess.training.dataset import Dataset, area_mean, evenly
 from firstguess.training.networks import fixed_network
@@ -37,11 +38,17 @@ from firstguess_obsproc.fields import open_archive
 
 DAY = timedelta(days=1)
 NOISE = 0.1  # of a channel's deviation from its mean map
-# Both were chosen on days of the training period.
+METHODS = (*methods.METHODS, "oi-cycled")
+# These were chosen on January, with networks that had learned only December.
 TUNING = methods.Tuning(half_width=900, inflation=1.0)
-OI_KM = (3000, 1600)  # optimal interpolation's half-width and length
+OI = (6000, 0.85)  # optimal interpolation's half-width in km, and its zonal share
+_TRUST = (
+    0.3  # in a forecast's departure from the climate. Between the stations it has little skill.
+)
+_SHARES = {"latent-ensf": 0.5, "latent-letkf": 0.5, "latent-3dvar": 0.5}  # of their own increments
+_OTHERS_SHARE = 0.12
 MEMBERS = {"quick": 6, "default": 40, "paper": 100}
-_ERRORS = 128  # daily forecast errors of the training period, which perturb the members
+_ERRORS = 128  # states or daily forecast errors of the training period, which perturb the members
 
 # For each size, what differs from the presets train-era5 and train-autoencoder.
 _FORECAST: dict[str, dict[str, Any]] = {
@@ -64,8 +71,8 @@ _AUTOENCODER: dict[str, dict[str, Any]] = {
 
 def run(method: str, seed: int, size: Size) -> dict[str, Any]:
     """Networks learn from all but the archive's last calendar month, which is then analysed."""
-    if method not in methods.METHODS:
-        raise unknown("method", method, methods.METHODS)
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
     if not size.archive:
         raise InputError("the twin era5 needs global six-hourly fields: give --archive")
     last = open_archive(size.archive).times[-1]
@@ -90,16 +97,25 @@ def run(method: str, seed: int, size: Size) -> dict[str, Any]:
     def autoencoder() -> Autoencoder:
         return load_autoencoder(weights(encoding), data.grid, data.channels)
 
-    if method == "oi":
+    def interpolation() -> OptimalInterpolation:
         samples = torch.cat([_state(data, time).values for time in evenly(data.training, 1000)])
-        analysis: Analysis = OptimalInterpolation(samples, data.grid, places, *OI_KM)
-        model: Model = Persistence(data.grid, data.channels, DAY)
+        return OptimalInterpolation(samples, data.grid, places, *OI)
+
+    model: Model = Persistence(data.grid, data.channels, DAY)
+    perturb = _perturbing((1 - _TRUST**2) ** 0.5 * (states - climate), members, climate, _TRUST)
+    if method == "oi":
+        analysis: Analysis = interpolation()
     else:
         model = load_learned(weights(forecasting), None, None)
-        analysis = methods.choose(method, model, TUNING, autoencoder)
+        analysis = methods.choose(method.replace("oi-cycled", "none"), model, TUNING, autoencoder)
+        if method == "none" or method.endswith("-published"):  # as in the paper
+            ends = (forecast(model, _state(data, time), time + DAY) for time in starts)
+            errors = torch.cat([_state(data, end.time).values - end.values for end in ends])
+            perturb = _perturbing(errors, members, climate, 1)
+        else:
+            analysis = _hybrid(analysis, _SHARES.get(method, _OTHERS_SHARE), interpolation())
     truths = (_state(data, day) for day in days)
     network = stations(places, data.grid, NOISE * deviation)
-    perturb = _model_error(model, data, starts, members)
     experiment = Experiment(
         model, _state(data, first), truths, len(days), network, seed * MAX_CYCLES, perturb=perturb
     )
@@ -107,19 +123,28 @@ def run(method: str, seed: int, size: Size) -> dict[str, Any]:
     return sizes | _scores(experiment, analysis, climate)
 
 
-def _model_error(
-    model: Model, data: Dataset, starts: Sequence[datetime], members: int
+def _perturbing(
+    errors: Tensor, members: int, climate: Tensor, trust: float
 ) -> Callable[[State, int], State]:
-    """Make `members` backgrounds, by adding the errors of one-day forecasts from `starts`."""
-    forecasts = (forecast(model, _state(data, time), time + DAY) for time in starts)
-    errors = torch.cat([_state(data, state.time).values - state.values for state in forecasts])
+    """Make `members` backgrounds, by damping forecasts toward the climate and adding errors."""
 
     def perturb(background: State, seed: int) -> State:
         order = torch.randperm(max(len(errors), members), generator=generator_for(seed))
         drawn = errors[order[:members] % len(errors)]
-        return background.with_values(background.values + drawn - drawn.mean(0))
+        damped = climate.lerp(background.values, trust)
+        return background.with_values(damped + drawn - drawn.mean(0))
 
     return perturb
+
+
+def _hybrid(analysis: Analysis, share: float, static: OptimalInterpolation) -> Analysis:
+    """As in a run, take a share of a method's increment, and analyse the departures that remain."""
+
+    def analyse(background: State, observed: Observed, seed: int) -> State:
+        own = background.values.lerp(analysis(background, observed, seed).values, share)
+        return background.with_values(static.corrected(own.flatten(1), observed).view_as(own))
+
+    return analyse
 
 
 def _scores(experiment: Experiment, analysis: Analysis, climate: Tensor) -> dict[str, Any]:

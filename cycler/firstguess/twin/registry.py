@@ -28,7 +28,7 @@ TWINS = {
         for name in ("lorenz96", "lorenz96-arctan")
     },
     **{
-        name: Twin(partial(flows.run, name), "ld-ensf", ("truths", "scattered", "cache"))
+        name: Twin(partial(flows.run, name), "ld-ensf", ("truths", "scattered", "cache", "updates"))
         for name in ("tsunami", "kolmogorov", "sphere")
     },
     "era5": Twin(reanalysis.run, "latent-ensf", ("archive", "cycles", "cache")),

@@ -8,21 +8,22 @@ import logging
 import math
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from firstguess.config.training import TrainSettings
+from firstguess.config.training import AutoencoderSettings, LdnetSettings, TrainSettings
 from firstguess.core.bundle import read_bundle, restore
 from firstguess.latent.autoencoder import Autoencoder
-from firstguess.latent.codec import load_autoencoder
 from firstguess.latent.ld_ensf import build_ldnet
 from firstguess.latent.ldnet import Ldnet
 from firstguess.training import autoencoder, ldnet
 from firstguess.training.course import Course, follow
 from firstguess.training.loop import Team
+from firstguess.twin import papers
 from firstguess.twin.cases import Case, Split
 from firstguess.twin.solver import simulate
 from firstguess_obsproc.errors import InputError
@@ -45,24 +46,34 @@ def trained_ldnet(case: Case, places: Tensor, cache: Path | None) -> Ldnet:
         index = torch.arange(len(kept)).view(len(parameters), -1)
         return ldnet.Runs(fields, kept[:, -len(places) :], index, parameters)
 
+    def build(shape: LdnetSettings) -> Ldnet:
+        kind = papers.PointwiseLdnet if case.papers else Ldnet
+        return kind(solver.grid, solver.channels, shape, len(places), 0)
+
     def course(settings: TrainSettings, split: Split) -> Course:
-        network = Ldnet(solver.grid, solver.channels, settings.ldnet, len(places), 0)
-        training = runs(split.training)
+        network, training = build(settings.ldnet), runs(split.training)
         ldnet.measure(network, places, training.fields)
-        return ldnet.course(network, training, runs(split.validation), settings, _ALONE)
+        lessons = papers.ldnet_course if case.papers else ldnet.course
+        return lessons(network, training, runs(split.validation), settings, _ALONE)
 
     shape = case.ldnet | {"steps": case.cycles + 1, "parameters": solver.parameters}
-    stages = [{"updates": count, "learning_rate": 0.004} for count in case.updates[:2]]
+    rates = (0.016 if case.papers else 0.004, 0.004)
+    stages = [{"updates": case.updates[k], "learning_rate": rate} for k, rate in enumerate(rates)]
     path = _train(case, places, cache, course, kind="ldnet", ldnet=shape, stages=stages, batch=16)
     bundle = read_bundle(path, "ldnet", solver.channels)
-    return restore(bundle, path, lambda _: build_ldnet(bundle))
+    return restore(
+        bundle,
+        path,
+        lambda _: build(LdnetSettings(**shape)) if case.papers else build_ldnet(bundle),
+    )
 
 
 def trained_autoencoder(case: Case, places: Tensor, cache: Path | None) -> Autoencoder:
-    solver = case.solver
+    solver, kind = case.solver, papers.ConvolutionalAutoencoder if case.papers else Autoencoder
+    build = partial(kind, solver.grid, solver.channels, AutoencoderSettings(**case.autoencoder))
 
     def course(settings: TrainSettings, split: Split) -> Course:
-        network = Autoencoder(solver.grid, solver.channels, settings.autoencoder)
+        network = build()
 
         def samples(parameters: Tensor) -> autoencoder.Samples:
             runs = simulate(solver, parameters, case.cycles, network.pyramid.inward.planes)
@@ -76,7 +87,7 @@ def trained_autoencoder(case: Case, places: Tensor, cache: Path | None) -> Autoe
     stages = [{"updates": case.updates[2], "learning_rate": 0.006}]
     keys = {"kind": "autoencoder", "autoencoder": case.autoencoder, "stages": stages, "batch": 8}
     path = _train(case, places, cache, course, **keys)
-    return load_autoencoder(path, solver.grid, solver.channels)
+    return restore(read_bundle(path, "autoencoder", solver.channels), path, lambda _: build())
 
 
 def _train(
@@ -93,7 +104,7 @@ def _train(
     source = f"simulated: {case.runs} runs of {case.cycles} cycles of {case.solver}"
     keys |= {"lattice": case.lattice, "noise": case.noise, "relative_noise": case.relative_noise}
     settings = TrainSettings.model_validate(keys)
-    name = type(case.solver).__name__.lower()
+    name = type(case.solver).__name__.lower() + "-papers" * case.papers
     return cached(cache, name, f"{source} {places.tolist()}", settings, train)
 
 

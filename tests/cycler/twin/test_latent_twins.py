@@ -1,6 +1,7 @@
 """The papers' experiments at their quick size. benchmarks/latent_twins.py has the full scores."""
 
 import json
+from dataclasses import replace
 
 import pytest
 from click.testing import CliRunner
@@ -68,15 +69,28 @@ def test_the_papers_sizes_make_valid_networks(name, monkeypatch):
     assert (case.solver.grid.lon.size, built[0].ldnet.latent) == sizes[name]
 
 
+@pytest.mark.parametrize("method", ["ld-ensf", "latent-ensf-published"])
+def test_the_papers_networks_learn_and_assimilate(method, cache, monkeypatch):
+    quick = cases.CASES["tsunami"]["quick"]
+    shape = {"rows": 30, "latents": (0, 0, 4), "width": 16}
+    small = replace(
+        quick, papers=True, autoencoder=shape, ldnet=quick.ldnet | {"width": 48, "depth": 4}
+    )
+    monkeypatch.setitem(cases.CASES["tsunami"], "quick", replace(small, updates=(200,) * 3))
+    words = ("tsunami", "--method", method, "--cache", cache, "--updates")
+    assert score(*words, 150)["rmse"] < 0.7 * score(*words, 1)["rmse"]
+
+
 def test_an_archive_is_analysed_in_its_last_month(tmp_path, cache):
     archive = write_archive(tmp_path / "waves.nc", range(80, 145))  # 21 January to 6 February
-    free, result, plain = (
+    free, result, published, plain, cycled = (
         score("era5", "--archive", archive, "--cache", cache, "--method", method)
-        for method in ("none", "latent-ensf", "oi")
+        for method in ("none", "latent-ensf", "latent-ensf-published", "oi", "oi-cycled")
     )
     assert (result["channel"], result["cycles"], len(result["daily_rmse"])) == ("z500", 5, 5)
     assert result["rmse"] < 0.6 * min(free["rmse"], result["climatology_rmse"])
-    assert plain["rmse"] < 0.6 * plain["climatology_rmse"]
+    assert cycled["rmse"] != plain["rmse"] < 0.6 * plain["climatology_rmse"]
+    assert max(result["rmse"], cycled["rmse"]) < published["rmse"] < free["rmse"]
 
 
 def test_one_observation_is_drawn_and_follows_the_formulas(tmp_path):
