@@ -33,7 +33,8 @@ def weather_reports(random):
 def profiles(random):
     rays = satellites.occultations(weather()[0], load_terrain(), 12, random)
     refractivity = replace(rays, variable=np.full_like(rays.variable, Variable.REFRACTIVITY))
-    return Observations.concatenate([rays, refractivity])
+    # A ray's height lies above its tangent point, so the highest could be above the state.
+    return Observations.concatenate([rays, refractivity[refractivity.pressure > 7000]])
 
 
 SAMPLES = {in_situ: weather_reports, occultation: profiles}
