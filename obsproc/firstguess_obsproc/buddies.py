@@ -32,6 +32,17 @@ _LENGTH_KM = dict.fromkeys(Variable, 250.0) | {
     Variable.Q: 150.0,
 }
 _SUSPECT = 2.0  # a departure within this many observation errors needs no second opinion
+# Neighbours can share a fault, as the reports of one flight do when each has a name of its own.
+# So they cannot save a departure beyond these, which no missed storm gives. SI units.
+_MOST_SAVED = dict.fromkeys(Variable, math.inf) | {
+    Variable.T: 25.0,
+    Variable.TV: 25.0,
+    Variable.U: 70.0,
+    Variable.V: 70.0,
+    Variable.GH: 600.0,
+    Variable.PS: 8000.0,
+    Variable.MSL: 8000.0,
+}
 
 
 class _Reports(NamedTuple):
@@ -63,9 +74,12 @@ def check_departures(
         spread.astype(float),
     )
     far = np.abs(reports.departure) > background * np.hypot(reports.error, spread)
-    distance, supported = np.zeros(len(far)), np.zeros(len(far), dtype=bool)
+    most = np.array([_MOST_SAVED[variable] for variable in Variable])[departures.variable]
+    absurd = far & (np.abs(reports.departure) > most)
+    distance, supported = np.where(absurd, np.inf, 0.0), np.zeros(len(far), dtype=bool)
     kind = (layer * len(Variable) + departures.variable).astype(np.int16)
     order = np.argsort(kind, kind="stable")
+    order = order[~absurd[order]]  # They are nobody's buddies either.
 
     def judge(rows: Index) -> None:
         own = _Reports._make(column.take(rows, 0) for column in reports)

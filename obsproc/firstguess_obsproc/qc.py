@@ -47,6 +47,8 @@ _RANGES = {
     Variable.BENDING_ANGLE: (-0.001, 0.1),  # High up, noise outweighs the angle.
     Variable.REFRACTIVITY: (0, 500),
 }
+# K and Pa. Only air above that level gets colder. Aircraft give -99 °C for no temperature.
+_COLDEST_BELOW = 180, 15_000
 _NO_ERROR_ASSIGNED = 9  # the mark of sound land reports that NCEP's own analysis ignores
 
 
@@ -131,6 +133,8 @@ def _is_pressure(table: Observations) -> Mask:
 
 def _plausible(table: Observations) -> Mask:
     low, high = np.array([_RANGES[variable] for variable in Variable]).T.take(table.variable, 1)
+    coldest, level = _COLDEST_BELOW
+    low[np.isin(table.variable, (Variable.T, Variable.TV)) & ~(table.pressure <= level)] = coldest
     placed = (np.abs(table.lat) <= 90) & np.isfinite(table.lon)
     placed &= table.surface | ((table.pressure > 0) & (table.pressure <= 110_000))
     placed &= ~((table.elevation < -500) | (table.elevation > 6500)) | ~table.surface

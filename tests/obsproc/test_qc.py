@@ -32,6 +32,8 @@ def fates(table, reject=()):
         ({"mark": 9}, Fate.MARK),
         ({"mark": 9, "surface": True}, Fate.USED),
         ({"value": 372.85}, Fate.RANGE),
+        ({"value": 174.15, "pressure": 25_000}, Fate.RANGE),
+        ({"value": 178, "pressure": 9_000}, Fate.USED),
         ({"value": np.nan}, Fate.RANGE),
         ({"lat": 91}, Fate.RANGE),
         ({"pressure": np.nan}, Fate.RANGE),
@@ -73,6 +75,20 @@ def test_buddies_condemn_only_the_odd_one_that_a_cold_background_accepts():
 
 def test_buddies_save_reports_that_agree_against_a_wrong_background():
     assert judged([200] * 9, spread=20) == [Fate.USED] * 9
+
+
+def test_a_flight_cannot_vouch_for_its_own_broken_thermometer():
+    """Each of its reports has another name. The last report is a sound one beside the track."""
+    table = reports(Variable.T, [-45] * 9 + [4], error=1.5, lat=[*range(30, 39), 34.2])
+    fate, distance = check_departures(table, np.full(10, 2.0), np.zeros(10, int), 5, 4)
+    assert list(fate) == [Fate.BACKGROUND] * 9 + [Fate.USED]
+    assert distance[-1] == pytest.approx(4 / np.hypot(1.5, 2), rel=1e-3)  # as if it stood alone
+
+
+def test_a_cold_start_may_be_further_out_than_buddies_could_vouch_for():
+    assert judged([700] * 9, spread=200) == [Fate.USED] * 9
+    assert judged([700] * 9, spread=20) == [Fate.BACKGROUND] * 9
+    assert judged([700], spread=20) == [Fate.BACKGROUND]
 
 
 def test_a_station_is_not_its_own_buddy():

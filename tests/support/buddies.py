@@ -26,8 +26,9 @@ def distances(table, spread, length_km, limit):
         deviation = np.sqrt(error[row] ** 2 + variance * (1 - weight @ link))
         return abs(departure[row] - weight @ departure[buddies]) / deviation
 
-    distance, trusted = np.zeros(len(table)), range(len(table))
-    suspects = np.flatnonzero(np.abs(departure) > 2 * error)
+    absurd = np.abs(departure) > np.maximum(600, 5 * np.hypot(error, spread))  # of heights
+    distance, trusted = np.where(absurd, np.inf, 0), np.flatnonzero(~absurd)
+    suspects = np.flatnonzero(~absurd & (np.abs(departure) > 2 * error))
     for bar in (3 * limit, limit, limit):
         places = {}
         for row in sorted(trusted, key=lambda row: error[row]):
