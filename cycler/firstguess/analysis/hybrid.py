@@ -153,9 +153,10 @@ class Hybrid:
         """Each report is judged by the analysis that would have been made without its superob."""
         reports, error = self._reports, as_array(problem.cost.error)
         # The diagonal of the inverse covariance gives every leave-one-out estimate at once.
-        root = problem.cost.root.matrix
+        root, dual = problem.cost.root.matrix, as_array(mean.dual)
         left_out = error**2 / np.bincount(root.indices, np.square(root.data)).clip(max=1)
-        estimate = as_array(problem.departure) - as_array(mean.dual) * left_out
+        left_out = np.maximum(tails.credible(left_out, dual, reports.superobs.variable), error**2)
+        estimate = as_array(problem.departure) - dual * left_out
         unknown = (left_out - error**2)[reports.superob]
         unknown += (reports.stray**2 + noise**2) * problem.spread**2
         own = np.hypot(self._errors.own(problem.statistics.reports), reports.staleness)

@@ -13,6 +13,22 @@ _PRIOR_REPORTS = 200  # the weight of those shares against a cycle's own
 ABSURD = 0.005  # a weight below this is as good as a rejection
 _CORE = _SHARES[:2].sum() / (_SHARES * _WIDTHS**2)[:2].sum()
 MIXTURE = np.hstack([_CORE * _WIDTHS**2, _SHARES]).tolist()  # (variance, share) of each Gaussian
+_MEDIAN_SQUARE = 0.455  # of a normal number
+_TOLERATED, _FEWEST = 2.0, 50  # times that, and superobs to take a median of
+
+
+def credible(variance: Floats, dual: Floats, variable: Index) -> Floats:
+    """Leave-one-out variances, shrunk where they would condemn most of a variable's superobs.
+
+    A superob misses its estimate by `dual * variance`, so too large a variance makes sound ones
+    look wrong. The preconditioner's are too large where the background is far worse than reports.
+    """
+    variance = variance.copy()
+    for name in np.flatnonzero(np.bincount(variable) >= _FEWEST):
+        rows = variable == name
+        excess = np.median(dual[rows] ** 2 * variance[rows]) / _MEDIAN_SQUARE
+        variance[rows] /= max(excess / _TOLERATED, 1)
+    return variance
 
 
 def weights(miss: Floats, unknown: Floats, group: Index) -> Floats:

@@ -130,3 +130,20 @@ def test_a_report_s_weight_moves_the_state_as_far_as_exact_bayes(miss):
     exact = np.average(x, weights=likelihood * np.exp(-0.5 * x**2))
     [weight] = tails.weights(np.array([miss]), np.ones(1), np.zeros(1, int))
     assert miss * weight / (1 + weight) == pytest.approx(exact, abs=0.06)
+
+
+def test_too_large_a_left_out_variance_does_not_condemn_a_whole_variable():
+    """Two variables are a common error of 30 plus noise of 1, and a tenth of each is absurd."""
+    random, count = np.random.default_rng(0), 1000
+    inverse = np.linalg.inv(30**2 + np.eye(count))
+    absurd = np.arange(count) % 10 == 0
+    departure = (
+        30 + random.standard_normal(count) + 50 * absurd * np.resize([1] * 10 + [-1] * 10, count)
+    )
+    dual, exact = np.tile(inverse @ departure, 2), np.tile(1 / np.diag(inverse), 2)
+    variable = np.repeat([0, 4], count)
+    variance = tails.credible(np.where(variable == 4, 40, 1) * exact, dual, variable)
+    np.testing.assert_array_equal(variance[:count], exact[:count])
+    weight = tails.weights(dual * variance, variance - 1, variable)[count:]
+    assert np.median(weight[~absurd]) > 0.7
+    assert weight[absurd].max() < 0.01
