@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.superobs import Index
@@ -17,7 +18,7 @@ _MEDIAN_SQUARE = 0.455  # of a normal number
 _TOLERATED, _FEWEST = 2.0, 50  # times that, and superobs to take a median of
 
 
-def credible(variance: Floats, dual: Floats, variable: Index) -> Floats:
+def credible(variance: Floats, dual: Floats, variable: NDArray[np.uint8]) -> Floats:
     """Leave-one-out variances, shrunk where they would condemn most of a variable's superobs.
 
     A superob misses its estimate by `dual * variance`, so too large a variance makes sound ones
