@@ -344,11 +344,42 @@ def test_what_is_not_kept_is_counted(read):
         (sheet("t2m,pressure", "280,96620"), "pressure=ps", "is not assimilated"),
         (sheet("t,air_pressure (hPa)", "280,1012"), "air_pressure=msl", "is skipped"),
         (sheet("t,wind_speed", "280,5"), "wind_speed=skip", "no direction"),
+        (sheet("t,U,V", "280,87,10", "B,281,64,20"), "U=rh,V=skip", "'U' is taken for the east"),
+        (sheet("t,U,V", "280,87,10"), "U=u", "looks like a relative humidity"),
+        (sheet("elapsed,t", "600,280"), "elapsed=skip", "'elapsed' is not added"),
+        (
+            sheet("ElapsedTime (s),pressure,variable,value", "0,85000,t,270", "900,50000,t,250"),
+            "ElapsedTime=skip",
+            "'ElapsedTime (s)' is not added",
+        ),
+        (
+            "time,elapsed,lat,lon,pressure,t / 2018112000,00:00,1,2,85000,270"
+            " / 2018112000,15:00,1,2,50000,250 / 2018112012,00:00,1,2,85000,271",
+            "elapsed=skip",
+            "'elapsed' is not added",
+        ),
     ],
 )
 def test_a_doubt_is_a_warning_until_the_user_settles_it(read, text, columns, warning):
     assert [warning in text for text in read(text).warnings] == [True]
     assert not read(text, columns).warnings
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        sheet("u,v", "3,4", "B,12,1"),
+        sheet("u,v", "30,4", "B,-2,1", "B2,25,1"),
+        sheet("u (m/s),v (m/s)", "30,4"),
+        sheet("u10,v10", "30,4"),
+        sheet("pressure,u,v", "25000,64,10"),
+        sheet("elapsed,t", "0,280"),
+        "time,elapsed,lat,lon,pressure,t / 2018-11-20 12:00,0,1,2,85000,270"
+        " / 2018-11-20 12:15,900,1,2,50000,250",
+    ],
+)
+def test_plain_winds_and_times_raise_no_doubt(read, text):
+    assert not read(text).warnings
 
 
 @pytest.mark.parametrize(

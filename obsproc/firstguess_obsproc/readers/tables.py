@@ -125,7 +125,8 @@ def _decode(sheet: Sheet, counts: Counts, may_be_empty: bool = False) -> Decoded
         raise _nothing_usable(sheet, counts)
     counts.used[f"{sheet.kind} rows"] += len(sheet)
     counts.skipped.update(f"{sheet.kind} column {c.heading[:40]!r}" for c in sheet.skipped)
-    return Decoded(observations, counts, _understood(sheet), placed.warnings)
+    warnings = (*placed.warnings, *doubts.elapsed_warnings(sheet, placed.rows))
+    return Decoded(observations, counts, _understood(sheet), warnings)
 
 
 def _nothing_usable(sheet: Sheet, counts: Counts) -> InputError:

@@ -13,6 +13,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.groups import group_numbers
+from firstguess_obsproc.readers.levels import Levels
 from firstguess_obsproc.readers.tabular.headings import MEASURED, key, split
 from firstguess_obsproc.readers.tabular.sheet import MISSING, Column, Sheet
 from firstguess_obsproc.readers.tabular.units import SAME, choices, conversion
@@ -36,6 +38,7 @@ _HOUR = _words(
     "hour time clock stunde zeit uhr heure termin cycle 時 时",
     "h hr hh hora ora uur utc gmt step lead",
 )
+_ELAPSED = _words("elaps (since|after|from)_?(launch|release|start) flight_?time", "etime")
 _MINUTE = _words("minut", "mm mi mn mins?")
 _ZONE = _words("time_?zone utc_?offset gmt_?offset zeitzone", "tz")
 _PRESSURE = _words("pres(?!en) isobar druck 気圧 气压 давлен", "p plev plvl hpa mb mbar pa")
@@ -96,6 +99,24 @@ def check_zone(sheet: Sheet, zoned: bool) -> None:
             raise InputError(
                 f"{sheet.name}: the column {heading!r} could change what the times mean; write "
                 f"them with their offset, or add --columns '{heading}=skip' if they are in UTC"
+            )
+
+
+def elapsed_warnings(sheet: Sheet, rows: Levels) -> Iterator[str]:
+    """For a column that counts from a launch, unless the times advance with it."""
+    for column, name in _candidates(sheet):
+        if not _ELAPSED.search(name) or _all_match(column, r"[0:.,]+"):
+            continue
+        station, elapsed = (
+            cells.dictionary_encode().indices.to_numpy() for cells in (rows.station, column.text())
+        )
+        moment = group_numbers(station, rows.time.view(np.int64))
+        one_each = group_numbers(moment, elapsed).max() == moment.max()
+        if not (one_each and moment.max() > station.max()):
+            heading = column.heading[:40]
+            yield (
+                f"{sheet.name}: {heading!r} is not added to the times; write each row's own "
+                f"time, or add --columns '{heading}=skip' if they are right"
             )
 
 

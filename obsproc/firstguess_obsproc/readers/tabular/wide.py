@@ -11,7 +11,7 @@ from firstguess_obsproc.observations import Variable
 from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers.decoded import Counts
 from firstguess_obsproc.readers.tabular import doubts, quantities
-from firstguess_obsproc.readers.tabular.headings import MEASURED, VARIABLES, Rank
+from firstguess_obsproc.readers.tabular.headings import MEASURED, VARIABLES, Rank, key
 from firstguess_obsproc.readers.tabular.place import Placed, sites
 from firstguess_obsproc.readers.tabular.quantities import bounded, quantity
 from firstguess_obsproc.readers.tabular.sheet import Sheet
@@ -21,6 +21,7 @@ _POINTS = {point: 22.5 * number for number, point in enumerate(doubts.COMPASS)}
 _POINTS |= dict(zip(("north", "east", "south", "west"), (0, 90, 180, 270), strict=True))
 _POINTS |= dict.fromkeys(("vrb", "var", "variable", "calm"), np.nan)
 _STRONGEST = 95  # m/s at the surface, so that 99 and 99.9 are codes there
+_GALE = 15  # m/s; few surface winds are so strong, and few relative humidities so low
 
 Values = dict[Variable, lv.Measured]
 
@@ -44,6 +45,12 @@ def by_column(placed: Placed, counts: Counts) -> tuple[Placed, Values]:
     quantities.check_height(sheet, values[Variable.GH], rows.pressure)
     np.copyto(rows.pressure, values[Variable.PS], where=rows.surface & np.isnan(rows.pressure))
     quantities.check_humidity(sheet, values[Variable.Q], values[Variable.T], rows.pressure)
+    if _could_be_humidity(sheet, values[Variable.U][rows.surface]):
+        u, v = (sheet.columns[name].heading for name in ("u", "v"))
+        placed = placed.warning(
+            f"{sheet.name}: {u!r} is taken for the eastward wind, but looks like a relative "
+            f"humidity; add --columns '{u}=rh,{v}=skip' if it is, or '{u}=u' if it is not"
+        )
     placed = _add_wind(placed, values[Variable.U], values[Variable.V], counts)
     placed = _add_humidity(placed, values[Variable.Q], values[Variable.T], counts)
     mark = bounded(sheet, "mark", sheet.numbers("mark"), 0, 15)
@@ -54,6 +61,15 @@ def advice(sheet: Sheet) -> str:
     """The end of a refusal for a column that is absent."""
     headings = ", ".join(repr(column.heading[:30]) for column in sheet.unknown[:6])
     return f", or say with --columns which of {headings} it is" if headings else ""
+
+
+def _could_be_humidity(sheet: Sheet, u: Array) -> bool:
+    """Many national archives head it U, and may have a V for the visibility or the wind's speed."""
+    column = sheet.columns.get("u")
+    if not column or "v" not in sheet or column.meaning.rank == Rank.DECLARED:
+        return False
+    in_range = not ((u < 0) | (u > 105)).any()  # A sensor may read a little over 100.
+    return key(column.heading) == "u" and in_range and quantities.mostly(u > _GALE, u)
 
 
 def _add_wind(placed: Placed, u: Array, v: Array, counts: Counts) -> Placed:
