@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import replace
 from typing import Any
 
@@ -18,8 +19,12 @@ from firstguess_kernels.backend import reproducible
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.readers.tables import from_arrow
 
-_KEYS: tuple[str, ...] = ("method", "seed", "withhold", "qc", "analysis", "latent")
-_KEYS += ("ensemble.members", "ensemble.relaxation")
+log = logging.getLogger(__name__)
+
+_KEYS = (
+    *("method", "seed", "withhold", "qc", "analysis", "latent"),
+    *("ensemble.members", "ensemble.relaxation"),
+)
 
 
 def analyse(background: State, observations: Any, /, **keys: Any) -> tuple[State, pa.Table]:
@@ -35,8 +40,11 @@ def analyse(background: State, observations: Any, /, **keys: Any) -> tuple[State
         raise InputError(f"{', '.join(unused)}: analyse takes only {', '.join(_KEYS)}")
     settings = settings.model_copy(update={"device": str(background.values.device)})
     model = Persistence(background.grid, background.channels)
-    table = from_arrow("observations", pa.table(observations)).observations
+    decoded = from_arrow("observations", pa.table(observations))
+    for warning in decoded.warnings:
+        log.warning("%s", warning)
     guess = Guess((replace(background, values=background.values.detach()),), cold=False)
     with reproducible(settings.device):
-        cycle = run_cycle(assemble(settings, model, model), background.time, guess, table)
+        system = assemble(settings, model, model)
+        cycle = run_cycle(system, background.time, guess, decoded.observations)
     return cycle.restart.ensemble[-1], cycle.feedback

@@ -37,6 +37,11 @@ def test_one_state_becomes_an_ensemble():
     assert 0 < feedback["oma"][0].as_py() < 1
 
 
+def test_a_doubt_about_the_table_is_logged(caplog):
+    firstguess.analyse(resting("t2m"), REPORT | {"elapsed": [600]}, ensemble={"members": 5})
+    assert "'elapsed' is not added to the times" in caplog.text
+
+
 def test_keys_that_would_do_nothing_are_refused():
     with pytest.raises(firstguess.InputError, match=r"ensemble\.grid, model: analyse takes only"):
         firstguess.analyse(resting("t2m"), REPORT, model="fengwu", ensemble={"grid": 5})
