@@ -16,10 +16,9 @@ from scipy.spatial import KDTree
 
 from firstguess_obsproc.compiled import compiled
 from firstguess_obsproc.grid import Floats, cartesian
-from firstguess_obsproc.groups import group_numbers
+from firstguess_obsproc.groups import Index, group_numbers
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.qc import Fate, Fates, Mask, station_codes
-from firstguess_obsproc.superobs import Index
 
 _BUDDIES = 8
 # The nearest reports from which they are picked; some are the station's own. Few usually suffice.

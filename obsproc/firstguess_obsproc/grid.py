@@ -80,3 +80,8 @@ def cartesian(lat: ArrayLike, lon: ArrayLike) -> Floats:
     φ, λ = np.broadcast_arrays(np.radians(lat, dtype=float), np.radians(lon, dtype=float))
     unit = np.stack([np.cos(φ) * np.cos(λ), np.cos(φ) * np.sin(λ), np.sin(φ)], axis=-1)
     return np.asarray(EARTH_RADIUS_KM * unit)
+
+
+def lat_lon(x: Floats, y: Floats, z: Floats) -> tuple[Floats, Floats]:
+    """The inverse of `cartesian`, in degrees, for points at any distance from the centre."""
+    return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x)) % 360

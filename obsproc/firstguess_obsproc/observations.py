@@ -28,6 +28,7 @@ class Variable(IntEnum):
 
 OCCULTED = (Variable.BENDING_ANGLE, Variable.REFRACTIVITY)
 NO_MARK = 2  # NCEP's "neutral or not checked"
+NO_ERROR_ASSIGNED = 9  # the one mark above 3 that finds no fault with the value
 REJECTED = 13  # NCEP's "failed an automatic check"
 
 # Columns that most reports lack, and what stands in them then.

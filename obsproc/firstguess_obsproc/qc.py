@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from firstguess_obsproc.corrections import superseded
 from firstguess_obsproc.groups import group_numbers, least_of_each
-from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.observations import NO_ERROR_ASSIGNED, Observations, Variable
 
 Fates = NDArray[np.uint8]
 Mask = NDArray[np.bool_]
@@ -49,7 +49,6 @@ _RANGES = {
 }
 # K and Pa. Only air above that level gets colder. Aircraft give -99 °C for no temperature.
 _COLDEST_BELOW = 180, 15_000
-_NO_ERROR_ASSIGNED = 9  # the mark of sound land reports that NCEP's own analysis ignores
 
 
 def screen(
@@ -60,7 +59,8 @@ def screen(
     ignored: Mask | bool = False,
 ) -> Fates:
     """The checks that need no background."""
-    excused = table.surface & (table.mark == _NO_ERROR_ASSIGNED) & ~_is_pressure(table)
+    # NCEP gives this mark to sound land reports that its own analysis ignores.
+    excused = table.surface & (table.mark == NO_ERROR_ASSIGNED) & ~_is_pressure(table)
     failures = {
         Fate.WINDOW: ~within(table, window),
         Fate.IGNORED: np.broadcast_to(ignored, len(table)),

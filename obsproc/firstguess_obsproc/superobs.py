@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from firstguess_obsproc.grid import Floats, Grid, cartesian
+from firstguess_obsproc.grid import Floats, Grid, cartesian, lat_lon
 from firstguess_obsproc.observations import Observations, Variable
 
 Index = NDArray[np.int64]
@@ -52,10 +52,10 @@ def average(table: Observations, box: Index) -> tuple[Observations, Index]:
     def mean(column: NDArray[Any]) -> Floats:
         return np.asarray(np.bincount(group, weight * column), dtype=float)
 
-    x, y, z = (mean(axis) for axis in cartesian(table.lat, table.lon).T)
+    lat, lon = lat_lon(*map(mean, cartesian(table.lat, table.lon).T))
     columns: dict[str, Any] = {
-        "lat": np.degrees(np.arctan2(z, np.hypot(x, y))),
-        "lon": np.degrees(np.arctan2(y, x)) % 360,
+        "lat": lat,
+        "lon": lon,
         "pressure": np.exp(mean(np.log(np.where(table.surface, np.nan, table.pressure)))),
         "elevation": mean(table.elevation),
         "value": mean(table.value),
@@ -75,6 +75,5 @@ def merge(
     """
     weight = error**-2 / np.bincount(group, error**-2)[group]
     shared = np.bincount(group, weight * error * np.sqrt(correlation))
-    return weight, np.sqrt(
-        shared**2 + np.bincount(group, (weight * error) ** 2 * (1 - correlation))
-    )
+    independent = np.bincount(group, (weight * error) ** 2 * (1 - correlation))
+    return weight, np.sqrt(shared**2 + independent)

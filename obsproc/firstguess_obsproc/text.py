@@ -12,6 +12,8 @@ from firstguess_obsproc.errors import InputError
 log = logging.getLogger(__name__)
 
 MAX_TEXT_BYTES = 16 << 20
+# A spreadsheet would run a cell that begins like this, so it is written after an apostrophe.
+FORMULA = r"'*[=+\-@]"
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _BYTE_ORDER_MARKS = {

@@ -12,6 +12,7 @@ R_DRY = 287.05  # J kg-1 K-1
 EPSILON = 0.622  # molar mass of water over that of dry air
 VIRTUAL = 1 / EPSILON - 1  # Tv = T (1 + VIRTUAL q)
 ZERO_CELSIUS = 273.15
+KNOT = 1852 / 3600  # m s-1
 LAPSE_RATE = 0.0065  # K m-1, of the standard atmosphere
 
 Array = NDArray[np.floating[Any]]

@@ -63,7 +63,7 @@ def _merit(table: Observations, rows: Index, sound: Mask) -> Index:
     quality = np.nan_to_num(table.percent_confidence[rows]).clip(0, 100).astype(np.intp)
     # Many share the highest indicator. The first in the file would always be the earliest.
     lot = (table.lat[rows].view(np.uint32) * np.uint32(2654435761)) >> 16
-    return np.asarray((128 * sound + quality << 16) + lot)
+    return np.asarray(((128 * sound + quality) << 16) + lot)
 
 
 def _spaced(table: Observations, sound: Mask, withheld: Mask) -> Index:

@@ -11,7 +11,7 @@ from numpy.random import Generator
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
 from firstguess.observing.instruments import assess, operator_for
-from firstguess_obsproc.grid import Floats, cartesian
+from firstguess_obsproc.grid import Floats, cartesian, lat_lon
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.readers.default_errors import default_error, occultation_error
 from firstguess_obsproc.thermo import standard_pressure
@@ -37,13 +37,13 @@ def occultations(
     )
     heading = np.cross(start, random.standard_normal((count, 3)))
     heading /= np.linalg.norm(heading, axis=1, keepdims=True)
-    x, y, z = (start[profile] + _DRIFT * height[:, None] * heading[profile]).T
+    lat, lon = lat_lon(*(start[profile] + _DRIFT * height[:, None] * heading[profile]).T)
     table = Observations.of(
         value=np.zeros(len(height)),
         time=int(truth.time.timestamp()),
         station=pa.array([f"O{number:04}" for number in range(count)]).take(profile),
-        lat=np.degrees(np.arctan2(z, np.hypot(x, y))),
-        lon=np.degrees(np.arctan2(y, x)) % 360,
+        lat=lat,
+        lon=lon,
         pressure=standard_pressure(height),
         variable=Variable.BENDING_ANGLE,
         error=occultation_error(Variable.BENDING_ANGLE, height),

@@ -11,7 +11,7 @@ from numpy.random import Generator
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
 from firstguess.observing.instruments import operator_for
-from firstguess_obsproc.grid import Floats, cartesian
+from firstguess_obsproc.grid import Floats, cartesian, lat_lon
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.thermo import standard_pressure
 
@@ -80,8 +80,8 @@ def _flights(count: int, random: Generator) -> Sites:
     """Aircraft scattered about the great circles between airports."""
     ends = cartesian(*_HUBS.T)[random.integers(len(_HUBS), size=(2, count))]
     along = random.uniform(size=(count, 1))
-    x, y, z = (along * ends[0] + (1 - along) * ends[1] + random.normal(0, 200, (count, 3))).T
-    lat, lon = np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x)) % 360
+    position = along * ends[0] + (1 - along) * ends[1] + random.normal(0, 200, (count, 3))
+    lat, lon = lat_lon(*position.T)
     return Sites([f"A{number:04}" for number in range(count)], lat, lon, np.full(count, np.nan))
 
 

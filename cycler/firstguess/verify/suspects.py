@@ -22,7 +22,7 @@ from firstguess.verify.columns import has_fate, read_columns
 from firstguess.verify.history import Run
 from firstguess.verify.labels import QUANTITIES
 from firstguess_obsproc.qc import Fate
-from firstguess_obsproc.readers.tables import FORMULA
+from firstguess_obsproc.text import FORMULA
 
 PERIOD = timedelta(days=30)  # Stations get mended.
 FEWEST_CYCLES = 3
@@ -70,10 +70,8 @@ class Suspects:
             ["station", "quantity", "checked", "rejected", "cycles", "mean_omb", "unit"]
         )
         for one in self.found:
-            station, label = (
-                re.sub(rf"^(\s*{FORMULA})", r"'\1", one.station),
-                QUANTITIES[one.quantity],
-            )
+            station = re.sub(rf"^(\s*{FORMULA})", r"'\1", one.station)
+            label = QUANTITIES[one.quantity]
             mean = round(float(one.mean_omb), 2) if np.isfinite(one.mean_omb) else ""
             counts = (one.checked, one.rejected, one.cycles)
             writer.writerow([station, label.name, *counts, mean, label.unit])

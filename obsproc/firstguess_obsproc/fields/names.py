@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from firstguess_obsproc.thermo import GRAVITY, ZERO_CELSIUS
+from firstguess_obsproc.thermo import GRAVITY, KNOT, ZERO_CELSIUS
 
 STANDARD_NAMES = {
     "z": "geopotential",
@@ -112,7 +112,7 @@ _CONVERSIONS: dict[str, dict[str, tuple[float, float]]] = {
         "k degk degreek kelvin": (1, 0),
         "c degc °c degreec celsius degreecelsius": (1, ZERO_CELSIUS),
     },
-    "m s-1": {"ms-1 metersecond-1 metresecond-1": (1, 0), "knot kt": (1852 / 3600, 0)},
+    "m s-1": {"ms-1 metersecond-1 metresecond-1": (1, 0), "knot kt": (KNOT, 0)},
     "kg kg-1": {"kgkg-1 gg-1 1": (1, 0), "gkg-1": (1e-3, 0)},
     "%": {"% percent": (1, 0), "1": (100, 0)},
     "Pa": {"pa pascal": (1, 0), "hpa hectopascal mb mbar millibar": (100, 0), "kpa": (1000, 0)},

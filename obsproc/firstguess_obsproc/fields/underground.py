@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.regrid import Values
-from firstguess_obsproc.thermo import GRAVITY, LAPSE_RATE, R_DRY, Array
+from firstguess_obsproc.thermo import GRAVITY, LAPSE_RATE, R_DRY, Array, standard_height
 
 _HIGHEST_GROUND = 400  # hPa
 _MOST_MISSING = 0.9  # of a level; about half of 1000 hPa is below the ground or the sea
@@ -78,7 +78,7 @@ def _extrapolated(
     if variable == "z":
         y = LAPSE_RATE * R_DRY / GRAVITY * depth
         return np.asarray(GRAVITY * height - R_DRY * t_ground * depth * (1 + y / 2 + y**2 / 6))
-    standard = 44330.8 * (1 - (ground / 101325) ** (1 / 5.25588))  # m, for a file without z
+    standard = standard_height(ground)  # for a file without z
     height = np.maximum(np.where(np.isfinite(height), height, standard), 1)
     sea_level = t_ground + LAPSE_RATE * height
     sea_level -= np.interp(height, _PLATEAU, (0, 1)) * np.maximum(sea_level - _WARMEST_SEA_LEVEL, 0)

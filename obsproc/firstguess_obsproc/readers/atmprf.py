@@ -14,13 +14,13 @@ from firstguess_obsproc.observations import Variable
 from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers.containers import Member, cut_short
 from firstguess_obsproc.readers.decoded import Counts, Decoded
+from firstguess_obsproc.readers.elements import CLOCK
 from firstguess_obsproc.readers.isolation import DecodeError, decode_apart
 from firstguess_obsproc.readers.occultations import Points, Profiles, tabulate
 from firstguess_obsproc.thermo import Array
 
 MAX_LEVELS = 100_000
 
-_CLOCK = ("year", "month", "day", "hour", "minute", "second")
 _LENGTH = {"km": 1000.0, "m": 1.0}
 _UNITS = {  # to SI, the usual one first
     **dict.fromkeys(("MSL_alt", "Impact_parm", "Impact_height"), _LENGTH),
@@ -55,7 +55,7 @@ def _profile(path: Path, file: Any) -> Decoded:
         )
     impact = "Impact_parm" if "Impact_parm" in file.variables else "Impact_height"
     lacking = {"Lat", "Lon", "Ref", impact} - file.variables.keys()
-    if lacking := lacking | {*_CLOCK, "rfict", "rgeoid"} - set(file.ncattrs()):
+    if lacking := lacking | {*CLOCK, "rfict", "rgeoid"} - set(file.ncattrs()):
         raise InputError(
             f"{path}: an atmPrf file without {', '.join(sorted(lacking))}; fetch it whole"
         )
@@ -81,7 +81,7 @@ def _profile(path: Path, file: Any) -> Decoded:
     # The stamp is the receiver, the year, day, hour and minute, and the transmitter.
     receiver, *rest = str(getattr(file, "fileStamp", "")).strip().split(".")
     profiles = Profiles(
-        time=lv.clock(*map(number, _CLOCK)),
+        time=lv.clock(*map(number, CLOCK)),
         station=pa.array(["-".join([receiver, *rest[-1:]])], pa.string()),
         radius=1000 * number("rfict"),
         undulation=1000 * number("rgeoid"),
@@ -99,6 +99,5 @@ def _profile(path: Path, file: Any) -> Decoded:
     counts = Counts(used=Counter({"atmPrf": 1}))
     table = tabulate(profiles, points, counts)
     if not len(table):
-        reasons = "".join(f" ({number} {reason})" for reason, number in counts.dropped.items())
-        raise InputError(f"{path}: has no usable value{reasons}; leave it out")
+        raise InputError(f"{path}: has no usable value{counts.reasons()}; leave it out")
     return Decoded(table, counts)

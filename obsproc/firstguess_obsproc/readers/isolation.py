@@ -26,7 +26,7 @@ from firstguess_obsproc.errors import InputError
 
 MAX_MEMORY = 16 << 30
 MIN_SECONDS = 20.0
-_MIN_SPEED = 200_000
+_MIN_SPEED = 200_000  # bytes a second
 _PIPE_BYTES = 1 << 20
 _RETIRE_AFTER_BYTES = 16 << 20  # to hand back the memory that a large file took
 _START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
@@ -179,5 +179,5 @@ def serve() -> None:
         signal.setitimer(signal.ITIMER_PROF, 0)
         pickle.dump(failure, replies)
         replies.flush()
-        part = None
+        part = None  # Its memory is not held while waiting.
     os._exit(0)  # tearing down the libraries is slow

@@ -166,5 +166,5 @@ def _refractivity(reports: Reports, profiles: Profiles, rays: Points) -> Points:
 
 def _flagged(reports: Reports, variable: Variable) -> NDArray[np.bool_]:
     flags = np.nan_to_num(reports.first("radioOccultationDataQualityFlags")).astype(np.int64)
-    bad = sum(1 << 16 - bit for bit in _BAD_BITS[variable])
+    bad = sum(1 << (16 - bit) for bit in _BAD_BITS[variable])
     return np.asarray((flags & bad > 0) | (reports.first("percentConfidence") == 0))

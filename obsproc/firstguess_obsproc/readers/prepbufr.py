@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.observations import NO_ERROR_ASSIGNED, Observations, Variable
 from firstguess_obsproc.readers.decoded import Counts, Decoded, Span, Window, touches
 from firstguess_obsproc.readers.isolation import decode_in_parts
 from firstguess_obsproc.readers.levels import Levels, Measured, on_earth, saturation, tabulate
@@ -24,7 +24,6 @@ SURFACE = {"ADPSFC", "SFCSHP", "MSONET", "SALDRN", "SFCBOG", "ASCATW", "QKSWND",
 USED = SOUNDINGS | SURFACE | {"AIRCFT", "AIRCAR", "SATWND", "PROFLR", "VADWND", "RASSDA"}
 
 ALREADY_VIRTUAL = 3  # VIRTMP's reason code where no event is sensible
-NO_ERROR_ASSIGNED = 9  # the one mark above 3 that finds no fault with the value
 
 _MNEMONICS = (
     "SID XOB YOB DHR ELV TYP CAT XDR YDR HRDR POB PQM POE PMO PMQ "

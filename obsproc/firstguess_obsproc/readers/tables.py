@@ -28,9 +28,7 @@ from firstguess_obsproc.readers.tabular.quantities import bounded, quantity
 from firstguess_obsproc.readers.tabular.sheet import Sheet
 from firstguess_obsproc.readers.tabular.units import choices
 from firstguess_obsproc.readers.tabular.wide import advice, by_column
-from firstguess_obsproc.text import decode_text
-
-FORMULA = r"'*[=+\-@]"  # how text begins that is written with an apostrophe before it
+from firstguess_obsproc.text import FORMULA, decode_text
 
 # Each gives back, as it is, a sheet that is not of its archive.
 _DIALECTS = (isd.adapt, iowa.adapt, wyoming.adapt, erddap.adapt)

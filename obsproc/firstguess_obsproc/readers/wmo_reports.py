@@ -158,10 +158,8 @@ def tabulate(
     q = _either(q, lv.humidity(t, relative / 100, levels))
     unusable = np.isnan(q) & ~np.isnan(_either(dewpoint, relative))
     counts.drop("humidities without a usable temperature or dewpoint", unusable)
-    speed, direction = (
-        get("windSpeedAt10M", "windSpeed"),
-        get("windDirectionAt10M", "windDirection"),
-    )
+    speed = get("windSpeedAt10M", "windSpeed")
+    direction = get("windDirectionAt10M", "windDirection")
     unsteady = (speed > 0) & ((direction > 360) | (direction == 0) & (platform >= lv.MARINE))
     counts.drop("winds of variable direction", unsteady)  # north is 360
     u, v = lv.wind_components(np.where(unsteady, np.nan, speed), direction)

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from firstguess_obsproc.atomic import replacing
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.observations import OPTIONAL, Observations
-from firstguess_obsproc.readers.tables import FORMULA
+from firstguess_obsproc.text import FORMULA
 
 _LEADING = "time station report_type lat lon pressure variable value error mark"
 _COLUMNS = [*_LEADING.split(), "elevation", "surface"]

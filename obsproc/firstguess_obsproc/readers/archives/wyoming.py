@@ -16,7 +16,7 @@ from firstguess_obsproc.readers.decoded import Counts
 from firstguess_obsproc.readers.tabular.headings import key
 from firstguess_obsproc.readers.tabular.quantities import quantity
 from firstguess_obsproc.readers.tabular.sheet import Sheet
-from firstguess_obsproc.thermo import Array
+from firstguess_obsproc.thermo import KNOT, Array
 
 KIND = "Wyoming"
 
@@ -89,7 +89,7 @@ def _values(levels: Records, headings: str) -> dict[str, Array]:
     for place, word in enumerate(headings.split()):
         if word in _FIELDS:
             values[_FIELDS[word]] = levels.number(_WIDTH * place, _WIDTH * (place + 1))
-    speed = values.pop(_FIELDS["SKNT"]) * 1852 / 3600
+    speed = values.pop(_FIELDS["SKNT"]) * KNOT
     return values | {_FIELDS["SPED"]: np.fmax(speed, values[_FIELDS["SPED"]])}
 
 

@@ -123,10 +123,8 @@ def _climbs(rows: lv.Levels) -> tuple[Mask, Mask]:
     quick = step & (np.abs(fall) > _CLIMB * wait)
     steps, quick_steps = (np.bincount(site[order][1:], w, site.max() + 1) for w in (step, quick))
     # A barometer that is read every second jitters quickly, but gets nowhere.
-    climbing = ((quick_steps >= np.maximum(steps / 2, 1)) & (_span(rows.pressure, site) > 500))[
-        site
-    ]
-    climbing |= (_span(rows.elevation, site) > 100)[site]
+    by_pressure = (quick_steps >= np.maximum(steps / 2, 1)) & (_span(rows.pressure, site) > 500)
+    climbing = (by_pressure | (_span(rows.elevation, site) > 100))[site]
     upper = np.zeros(len(site), bool)
     upper[np.where(fall > 0, order[1:], order[:-1])[quick]] = True
     return climbing, upper & climbing

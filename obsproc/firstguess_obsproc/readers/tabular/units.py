@@ -8,7 +8,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 
-from firstguess_obsproc.thermo import GRAVITY, ZERO_CELSIUS
+from firstguess_obsproc.thermo import GRAVITY, KNOT, ZERO_CELSIUS
 
 Conversion = tuple[float, float]  # to the default unit: a factor, then an offset
 SAME = (1.0, 0.0)
@@ -29,7 +29,7 @@ _PRESSURE = {
 _SPEED = {
     "m/s ms-1 ms mps m/sec meter/second meters/second metre/second metres/second": SAME,
     "km/h kmh-1 kmh kph kmph km/hr": (1 / 3.6, 0),
-    "kt kn kts knot knots": (1852 / 3600, 0),
+    "kt kn kts knot knots": (KNOT, 0),
     "mph mi/h": (0.44704, 0),
     "cm/s cms-1": (0.01, 0),
 }
