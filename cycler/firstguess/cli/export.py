@@ -1,4 +1,4 @@
-"""firstguess export"""
+"""`firstguess export`."""
 
 from __future__ import annotations
 

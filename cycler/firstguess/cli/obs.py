@@ -1,4 +1,4 @@
-"""firstguess obs"""
+"""`firstguess obs`."""
 
 from __future__ import annotations
 

@@ -16,17 +16,15 @@ from firstguess.config.run import Config
 from firstguess.config.timetable import HOUR, REACH, floor
 from firstguess.core.mapping import Map
 from firstguess.inputs import patterns
-from firstguess.inputs.catalogue import Catalogue, Entry, Span, detached, version_of
+from firstguess.inputs.catalogue import Catalogue, Entry, detached, version_of
 from firstguess.inputs.source import Downloads, Source
 from firstguess.store.layout import name_of, sha256
 from firstguess_obsproc.errors import IncompleteError, InputError
 from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.readers import Decoded, read_observations, touches
-from firstguess_obsproc.readers.decoded import to_numpy
+from firstguess_obsproc.readers.decoded import Window, to_numpy
 
 log = logging.getLogger(__name__)
-
-Window = tuple[datetime, datetime]
 
 
 @dataclass
@@ -192,9 +190,8 @@ class Inbox:
                 continue
             decoded, digest = result
             # A cycle's own prepbufr stays whole, so that each report in it is given a fate.
-            table = decoded.within(
-                None if stretch == delivery.period else delivery.period
-            ).observations
+            window = None if stretch == delivery.period else delivery.period
+            table = decoded.within(window).observations
             early = int(np.count_nonzero(table.time < start)) if delivery.between else 0
             arrived |= len(table) > early and delivery.is_meant(entry)
             if delivery.is_meant(entry, delivery.period):
@@ -224,9 +221,9 @@ class Inbox:
         config = self._config
         guesses, out = {*config.first_guess, config.cold_start}, config.out.absolute()
         found = patterns.expand(entry, hours) - guesses
-        return (
-            found if out in (entry, *entry.parents) else {p for p in found if out not in p.parents}
-        )
+        if out in (entry, *entry.parents):
+            return found
+        return {path for path in found if out not in path.parents}
 
     def _nothing(self, delivery: Delivery) -> IncompleteError:
         places = [str(entry) for entry in self._config.obs] or ["the downloads"]
@@ -243,7 +240,7 @@ def _hours(times: Iterable[datetime], first: int, stop: int) -> list[datetime]:
 
 
 def _decode(
-    columns: dict[str, str], request: tuple[Entry, Span]
+    columns: dict[str, str], request: tuple[Entry, Window]
 ) -> tuple[Decoded, str] | InputError:
     entry, window = request
     try:

@@ -42,8 +42,6 @@ def draw_maps(
 def _around(grid: Grid, field: Floats, lat: float, lon: float) -> tuple[Floats, Floats, Floats]:
     east = (grid.lon - lon + 180) % 360 - 180
     columns = np.argsort(east)
-    columns, rows = (
-        columns[np.abs(east[columns]) <= _HALF_WIDTH],
-        np.abs(grid.lat - lat) <= _HALF_HEIGHT,
-    )
+    columns = columns[np.abs(east[columns]) <= _HALF_WIDTH]
+    rows = np.abs(grid.lat - lat) <= _HALF_HEIGHT
     return lon + east[columns], grid.lat[rows], field[rows][:, columns]

@@ -16,7 +16,7 @@ from firstguess.verify.columns import HEIGHTS, LAYERS
 from firstguess.verify.history import Run
 from firstguess.verify.labels import ALOFT, OCCULTED_QUANTITIES, PLATFORMS, QUANTITIES, field_label
 from firstguess.verify.sums import GROUPS, USED, Statistics
-from firstguess.verify.truth import SCORES, Truth
+from firstguess.verify.truth import BIAS_SCORES, RMS_SCORES, SCORES, Truth
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.qc import Fate
 
@@ -133,7 +133,7 @@ def _profiles(runs: Sequence[Run], group: int, quantity: int) -> Iterator[Json]:
 
 
 def _against_truth(truths: Sequence[Truth]) -> Iterator[Json]:
-    titles = {"RMSE": [0, 1, 4], "Bias": [2, 3]}
+    titles = {"RMSE": RMS_SCORES, "Bias": BIAS_SCORES}
     for channel in dict.fromkeys(channel for truth in truths for channel in truth):
         label = field_label(channel)
         for title, columns in titles.items():

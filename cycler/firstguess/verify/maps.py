@@ -29,6 +29,7 @@ from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import open_archive
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.qc import Fate
+from firstguess_obsproc.thermo import ZERO_CELSIUS
 
 Json = dict[str, Any]
 
@@ -93,10 +94,8 @@ def _draw(folder: Path) -> bytes:
     table["layer"] = layer_of(table["pressure"])
     row, column = (np.nan_to_num(angle) for angle in (90 - table["lat"], table["lon"] % 360))
     table["cell"] = row.clip(0, 179).astype(int) * 360 + column.clip(0, 359).astype(int)
-    used, platform = (
-        has_fate(table, Fate.USED),
-        platform_of(table["report_type"], table["variable"]),
-    )
+    used = has_fate(table, Fate.USED)
+    platform = platform_of(table["report_type"], table["variable"])
     coverage = _bit_map(
         [table["cell"][used & (platform == n)] for n in range(platform.max(initial=0) + 1)]
     )
@@ -109,7 +108,7 @@ def _draw(folder: Path) -> bytes:
             "name": label.name,
             "unit": label.unit,
             "analysisUnit": "°C" if celsius else label.unit,
-            "analysis": _quantised(analysis * label.scale - 273.15 * celsius, 1023),
+            "analysis": _quantised(analysis * label.scale - ZERO_CELSIUS * celsius, 1023),
             "increment": _quantised((analysis - background) * label.scale, 255),
             "spread": _quantised(spread * label.scale, 255),
             "stations": _stations(table, channel),

@@ -121,11 +121,8 @@ def observation_errors(run: Run) -> Table:
     found = Statistics.of(run.total("by_platform")[USED])
     rows = []
     for at in map(tuple, np.argwhere(found.count >= FEWEST)):
-        label, assumed, diagnosed = (
-            QUANTITIES[at[0]],
-            found.assumed_error[at],
-            found.diagnosed_error[at],
-        )
+        label = QUANTITIES[at[0]]
+        assumed, diagnosed = found.assumed_error[at], found.diagnosed_error[at]
         errors = [_figure(assumed), _figure(diagnosed), _figure(diagnosed / assumed, 1)]
         rows.append([label.name, PLATFORMS[at[1]], label.unit, *errors, f"{found.count[at]:,.0f}"])
     return Table(["", "type", "", "assumed", "diagnosed", "ratio", "values"], rows, (0, 1, 2))
@@ -185,14 +182,12 @@ def timings(run: Run) -> Table:
 def cycles(run: Run) -> Table:
     """The latest, and every other that had trouble. Newest first."""
     rows: list[list[str]] = []
-    for age, (cycle, counts) in enumerate(
-        zip(run.cycles[::-1], run.sums["fates"][::-1], strict=True)
-    ):
+    newest_first = zip(run.cycles[::-1], run.sums["fates"][::-1], strict=True)
+    for age, (cycle, counts) in enumerate(newest_first):
         if len(rows) < MAX_ROWS and (age < _LATEST or cycle.warnings or cycle.status != "analysed"):
             figures = [f"{counts.sum():,}", f"{counts[:, Fate.USED].sum():,}"]
-            rows.append(
-                [stamp(cycle.time), cycle.status, *figures, "; ".join(cycle.warnings)[:1000]]
-            )
+            warnings = "; ".join(cycle.warnings)[:1000]
+            rows.append([stamp(cycle.time), cycle.status, *figures, warnings])
     return Table(["cycle", "status", "read", "used", "warnings"], rows, (0, 1, 4))
 
 

@@ -23,6 +23,7 @@ from firstguess_obsproc.regrid import covers
 MAX_TIMES = 124
 
 SCORES = ("background", "analysis", "background bias", "analysis bias", "spread")
+RMS_SCORES, BIAS_SCORES = [0, 1, 4], [2, 3]  # places in SCORES
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ def _score(run: Run, reference: Archive, times: set[datetime]) -> Truth:
         errors = np.array([background, analysis]) - truth
         terms = np.array([*errors**2, *errors, spread**2]).mean(-1, dtype=float)
         means = np.average(terms, -1, np.cos(np.radians(grid.lat)))  # (score, channel)
-        means[[0, 1, 4]] **= 0.5
+        means[RMS_SCORES] **= 0.5
         for channel, scores in zip(channels, means.T, strict=True):
             rows[channel][cycle.time] = scores * field_label(channel).scale
     return {name: Errors(list(own), np.array(list(own.values()))) for name, own in rows.items()}
