@@ -32,11 +32,24 @@ def boxes(table: Observations, grid: Grid, levels: Sequence[int]) -> Index:
     row = np.searchsorted(-(grid.lat[1:] + grid.lat[:-1]) / 2, -table.lat)
     count = np.maximum(1, np.rint(360 / grid.spacing * np.cos(np.radians(grid.lat))))[row]
     column = np.rint(table.lon % 360 / 360 * count) % count
+    row, column = np.where(table.surface, _quarters(table, grid), (row, column))
     terrace = np.nan_to_num(table.elevation).clip(0, 9000) // _TERRACE_M
     layer = np.where(table.variable == Variable.PS, terrace, layers(table, levels))
     parts = (table.variable, layer, row, column)
-    sizes = (len(Variable), 2048, grid.lat.size, round(360 / grid.spacing) + 1)
+    sizes = (len(Variable), 2048, 2 * grid.lat.size, 2 * round(360 / grid.spacing) + 1)
     return np.asarray(np.ravel_multi_index([part.astype(np.int64) for part in parts], sizes))
+
+
+def _quarters(table: Observations, grid: Grid) -> tuple[Floats, Floats]:
+    """Rows and columns of cells half as wide, whose edges pass through the grid's points.
+
+    At the ground, neighbouring points differ much. Their interpolation bends at each point, so a
+    mean over reports on both sides of one is not the value at their mean position.
+    """
+    row = np.floor(2 * np.interp(-table.lat, -grid.lat, np.arange(grid.lat.size)))
+    narrowing = np.cos(np.radians(np.interp(row + 0.5, 2 * np.arange(grid.lat.size), grid.lat)))
+    width = grid.spacing / 2 * 2 ** np.floor(-np.log2(narrowing.clip(min=1e-3)))
+    return row, (table.lon - grid.lon[0]) % 360 // width
 
 
 def average(table: Observations, box: Index) -> tuple[Observations, Index]:

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
@@ -163,6 +164,20 @@ def test_a_superob_has_the_error_of_a_mean_of_correlated_reports(count):
 def test_a_superob_lies_between_reports_across_greenwich():
     result = averaged(reports(Variable.T, [1, 3], lon=[359.5, 0.7]))
     assert (result.lon, result.value) == (pytest.approx([0.1], abs=1e-4), [2])
+
+
+@pytest.mark.parametrize("lat", [0, 45, -55])
+def test_a_superob_at_the_ground_never_averages_across_a_grid_point(lat):
+    """Interpolation is linear on each side of a peak, so only there is a mean exact."""
+    offsets = np.random.default_rng(0).uniform(-1.2, 1.2, (2, 200))
+
+    def peak(table):
+        return np.abs(table.lat - lat) + 2 * np.abs(table.lon - 10)
+
+    table = reports(Variable.MSL, np.zeros(200), lat=lat + offsets[0], lon=10 + offsets[1])
+    result = averaged(replace(table, value=peak(table), surface=np.ones(200, bool)))
+    assert len(result) == 4
+    np.testing.assert_allclose(result.value, peak(result), atol=0.02)
 
 
 def test_variables_layers_and_the_surface_are_never_mixed():
