@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
@@ -34,6 +34,7 @@ log = logging.getLogger("firstguess.kernels")
 BACKENDS = ("reference", "cpu", "triton")
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 _override: ContextVar[str | None] = ContextVar("backend", default=None)
 
@@ -204,9 +205,9 @@ wide_vectors: Callable[[], None] = intrinsic(_wide_vectors)
 
 
 @cache
-def _pool(_process: int) -> ThreadPoolExecutor:
+def _pool(_process: int, helpers: int) -> ThreadPoolExecutor:
     """One pool a process: a forked child has none of its parent's threads."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="kernel")
+    return ThreadPoolExecutor(helpers, thread_name_prefix="kernel")
 
 
 def parallel(
@@ -240,11 +241,30 @@ def parallel(
                 return
             kernel(first, last, *arguments, *room)
 
-    others = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
+    pool = _pool(os.getpid(), torch.get_num_threads() - 1)
+    others = [pool.submit(copy_context().run, work) for _ in range(threads - 1)]
     work()
     for other in others:
         if not other.cancel():
             other.result()
+
+
+def side_by_side(like: Tensor, jobs: Sequence[Callable[[], Result]]) -> list[Result]:
+    """The results of independent jobs on tensors like this one. Put the longest job first.
+
+    On the CPU they share the kernels' threads, so the steps between their kernels overlap too.
+    """
+    results: dict[int, Result] = {}
+
+    def work(first: int, last: int) -> None:
+        for number in range(first, last):
+            results[number] = jobs[number]()
+
+    if like.is_cpu:
+        parallel(work, len(jobs))
+    else:
+        work(0, len(jobs))
+    return [results[number] for number in range(len(jobs))]
 
 
 def empty(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:

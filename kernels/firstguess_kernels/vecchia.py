@@ -34,6 +34,7 @@ def inverse_root(sites: Sites, sets: Array) -> Array:
     """For each set (set, member), the last row of its covariance's inverse Cholesky factor.
 
     A member that is -1 is absent, and gets the weight zero. The last must be present.
+    Absent members cost nothing if they come first.
     """
     parts = [sites.position, sites.sight, sites.noise, sites.profile, sites.place]
     parts += (sites.shared, sites.patterns)
@@ -41,10 +42,11 @@ def inverse_root(sites: Sites, sets: Array) -> Array:
     # One more site, which sees nothing, stands in for the absent.
     packed = np.vstack([packed, np.arange(packed.shape[1]) == _NOISE])
     kind, sizes = np.append(sites.kind, 0), np.ascontiguousarray(sites.covariances, np.float32)
-    # Sets of one kind read the same few covariances, which then stay in the cache.
-    order = np.argsort(kind[sets[:, -1]].astype(np.uint16), kind="stable")
+    # Sets of one size fill a register, and those of one kind read the same few covariances.
+    absent = (sets >= 0).argmax(1)
+    order = np.argsort((absent * len(sizes) + kind[sets[:, -1]]).astype(np.uint16), kind="stable")
     order = np.pad(order, (0, -len(order) % LANES), "edge")
-    weights, sizes = np.empty(sets.shape, np.float32), sizes.reshape(*sizes.shape[:2], -1)
+    weights, sizes = np.zeros(sets.shape, np.float32), sizes.reshape(*sizes.shape[:2], -1)
     patterns = _SHARED + sites.shared[0].size
     parallel(
         _inverse_root, len(order) // LANES, order, sets, packed, patterns, kind, sizes, weights
@@ -133,15 +135,22 @@ def _inverse_root(
 ) -> None:
     """Each lane has a set of its own. The factor's diagonal holds reciprocals."""
     wide_vectors()
-    width, count = sets.shape[1], covariances.shape[2]
+    full = width = sets.shape[1]
+    count = covariances.shape[2]
     own = np.empty((width, packed.shape[1], LANES), np.float32)
     sizes = np.empty((width, count, LANES), np.float32)
     root, row = np.empty((width, width, LANES), np.float32), np.empty((width, LANES), np.float32)
     kinds, rows = np.empty((width, LANES), np.int64), np.empty(LANES, np.int64)
     for block in range(first, last):
+        width = 1
+        for lane in range(LANES):
+            for i in range(full - width):
+                if sets[order[block * LANES + lane], i] >= 0:
+                    width = full - i
+                    break
         for lane in range(LANES):
             for i in range(width):
-                site = sets[order[block * LANES + lane], i]
+                site = sets[order[block * LANES + lane], full - width + i]
                 kinds[i, lane] = kind[site]
                 for column in range(packed.shape[1]):
                     own[i, column, lane] = packed[site, column]
@@ -169,4 +178,4 @@ def _inverse_root(
                 store(row, (k, 0), load(row, (k, 0)) - weight * load(root, (i, k, 0)))
         for lane in range(LANES):
             for i in range(width):
-                weights[order[block * LANES + lane], i] = row[i, lane]
+                weights[order[block * LANES + lane], full - width + i] = row[i, lane]

@@ -4,7 +4,7 @@ import signal
 import subprocess
 import sys
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from types import SimpleNamespace
 
 import numba
@@ -155,3 +155,19 @@ def test_the_series_have_float32_accuracy():
     x = np.linspace(-np.pi, np.pi, 999, dtype=np.float32)
     np.testing.assert_allclose(each(series.cosine_and_sine, x).T, [np.cos(x), np.sin(x)], atol=1e-6)
     np.testing.assert_allclose(each(series.exp, 6 * x), np.exp(6 * x), rtol=2e-6)
+
+
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_jobs_side_by_side_keep_their_order_and_backend_and_may_use_kernels(count):
+    def job(number):
+        squares = np.zeros(40)
+
+        def fill(first, last):
+            squares[first:last] = number * np.arange(first, last) ** 2
+
+        backend.parallel(fill, len(squares))
+        return squares.sum(), backend.choose(torch.zeros(1))
+
+    with threads(count), backend.use("reference"):
+        found = backend.side_by_side(torch.zeros(1), [partial(job, n) for n in range(7)])
+    assert found == [(n * 39 * 40 * 79 / 6, "reference") for n in range(7)]

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -28,6 +29,7 @@ from firstguess.covariance.reports import LARGEST_SQUARE, ReportErrors
 from firstguess.covariance.statistics import Statistics
 from firstguess.covariance.synthesis import node_deviations, signs
 from firstguess.observing.departures import Reports, as_array
+from firstguess_kernels.backend import side_by_side
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.superobs import merge
 
@@ -47,8 +49,8 @@ class Fit:
     static: list[Tensor]  # the static part of the increment, as in `Parts`
     # Given what some other increment adds to the superobs, the increment for what that leaves.
     increment: Callable[[Tensor | None], Parts]
-    # For each probe, its error before and after the analysis.
-    trials: list[tuple[Parts, Parts]]
+    # Each gives a probe's error before and after the analysis.
+    trials: Sequence[Callable[[], tuple[Parts, Parts]]]
 
     @classmethod
     def of_nothing(cls, statistics: Statistics) -> Fit:
@@ -109,24 +111,29 @@ class Hybrid:
             weight = self._weights(problem, mean, levels.pop(0)) if levels else problem.weight
             if self._heavy_tails or learner.statistics is not problem.statistics:
                 problem = self._problem(learner.statistics, weight, problem)
-            mean = self._solve(problem, problem.departure, mean, _ON_THE_WAY if later else _FINAL)
-            if later < learner.rounds:
-                for probe in probes:
-                    target = problem.cost.forward(probe.truth) + probe.noise * problem.cost.error
-                    tolerance = _ON_THE_WAY if later else _PROBING
-                    probe.solution = self._solve(problem, target, probe.solution, tolerance)
-                learner.learn(self._findings(problem, mean, [p.solution for p in probes]))
+            final, probing = (_ON_THE_WAY, _ON_THE_WAY) if later else (_FINAL, _PROBING)
+            jobs = [partial(self._solve, problem, problem.departure, mean, final)]
+            if later >= learner.rounds:
+                mean = jobs[0]()
+                continue
+            jobs += [partial(self._solve_probe, problem, probe, probing) for probe in probes]
+            mean, *_ = solutions = side_by_side(self._like, jobs)
+            adjoints = [partial(problem.cost.adjoint, solution.dual) for solution in solutions]
+            controls = side_by_side(self._like, adjoints)
+            learner.learn(self._findings(problem, solutions, controls))
+        parts = self._parts(problem.cost, controls[0])
 
         def increment(seen: Tensor | None) -> Parts:
-            own = mean
-            if seen is not None:
-                own = self._solve(problem, problem.departure - seen, mean, _FINAL)
+            if seen is None:
+                return parts
+            own = self._solve(problem, problem.departure - seen, mean, _FINAL)
             return self._parts(problem.cost, problem.cost.adjoint(own.dual))
 
-        control = problem.cost.adjoint(mean.dual) * problem.cost.deviation
-        static = self._static.expand(control[: self._static.size])
-        trials = [self._trial(problem, probe) for probe in probes]
-        return Fit(problem.statistics, learner.lasting, problem.weight, static, increment, trials)
+        trials = [
+            partial(self._trial, problem, probe, control)
+            for probe, control in zip(probes, controls[1:], strict=True)
+        ]
+        return Fit(problem.statistics, learner.lasting, problem.weight, parts[0], increment, trials)
 
     def _solve(
         self, problem: _Problem, target: Tensor, last: Solution | None, tolerance: Tolerance
@@ -141,10 +148,15 @@ class Hybrid:
         noise = self._tensor(random.standard_normal(len(problem.departure)))
         return _Probe(whole, truth, noise, Solution.start(problem.cost, noise))
 
-    def _trial(self, problem: _Problem, probe: _Probe) -> tuple[Parts, Parts]:
+    def _solve_probe(self, problem: _Problem, probe: _Probe, tolerance: Tolerance) -> Solution:
+        target = problem.cost.forward(probe.truth) + probe.noise * problem.cost.error
+        probe.solution = self._solve(problem, target, probe.solution, tolerance)
+        return probe.solution
+
+    def _trial(self, problem: _Problem, probe: _Probe, control: Tensor) -> tuple[Parts, Parts]:
         cost, deviations = problem.cost, self._node_deviations(problem.statistics)
         error = [own * deviation for own, deviation in zip(probe.whole, deviations, strict=True)]
-        found, members = self._parts(cost, cost.adjoint(probe.solution.dual))
+        found, members = self._parts(cost, control)
         left = [a - b for a, b in zip(error, found, strict=True)]
         flow = self._parts(cost, probe.truth)[1]
         return (error, flow), (left, None if flow is None or members is None else flow - members)
@@ -183,10 +195,8 @@ class Hybrid:
             likeness, deviation = last.likeness, last.cost.deviation
         else:
             variance = self._background.added(statistics) + self._background.inherited
-            likeness, deviation = (
-                self._preconditioner.likeness(variance),
-                self._deviation(statistics),
-            )
+            likeness = self._preconditioner.likeness(variance)
+            deviation = self._deviation(statistics)
         flow, decoded, sizes = np.zeros(len(error)), None, self._background.localised(statistics)
         for term in self._localised:
             patterns = sizes[term.errors] ** 0.5 * term.patterns
@@ -215,16 +225,19 @@ class Hybrid:
         parts += [self._like.new_full((t.size,), sizes[t.errors] ** 0.5) for t in self._localised]
         return torch.cat(parts)
 
-    def _findings(self, problem: _Problem, mean: Solution, probes: list[Solution]) -> Findings:
+    def _findings(
+        self, problem: _Problem, solutions: list[Solution], controls: list[Tensor]
+    ) -> Findings:
+        """The mean's solution and control come first, and then the probes'."""
         cost, errors = problem.cost, self._errors
         static, residuals, bumps, members = [], [], [], []
-        for solutions in ([mean], probes):
-            control = torch.stack([cost.adjoint(s.dual) for s in solutions]).square_().mean(0)
+        for which in (slice(1), slice(1, None)):
+            control = torch.stack(controls[which]).square_().mean(0)
             own, shared, *flow = cost.split(control)
             static.append(self._static.pool(own))
             bumps.append(np.bincount(self._bump_item, as_array(shared), errors.variances({}).size))
             members.append([float(part.sum()) for part in flow])
-            squares = torch.stack([s.dual * cost.error for s in solutions]).square_()
+            squares = torch.stack([s.dual * cost.error for s in solutions[which]]).square_()
             residuals.append(as_array(squares.clamp_(max=LARGEST_SQUARE).mean(0)))
         sums = errors.evidence(
             self._reports, problem.statistics.reports, problem.error, problem.spread, residuals

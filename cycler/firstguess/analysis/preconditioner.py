@@ -10,6 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
@@ -65,6 +66,9 @@ class Preconditioner:
         self._columns = _columns(basis, mean.toarray()).astype(np.float32)
         self._sight = _sight(variable, lat, lon)
         self._sets = _conditioning(np.c_[self._position, _KM_PER_HEIGHT * self._height], table)
+        self._present = self._sets >= 0
+        starts = np.r_[0, self._present.sum(1).cumsum()].astype(np.int32)
+        self._pattern = self._sets[self._present], starts
 
     def likeness(self, variance: Variances) -> Likeness:
         """Its shapes are those of the whole globe, and its sizes those of each superob's place."""
@@ -107,10 +111,8 @@ class Preconditioner:
             patterns / error[:, None],
             np.c_[self._position / length_km, self._height / depth],
         )
-        sets = self._sets
-        starts = np.arange(0, sets.size + 1, sets.shape[1], dtype=sets.dtype)
-        parts = (inverse_root(sites, sets).ravel(), sets.clip(min=0).ravel(), starts)
-        return Sparse(csr_array(parts, shape=(len(sets), len(sets))))
+        parts = (inverse_root(sites, self._sets)[self._present], *self._pattern)
+        return Sparse(csr_array(parts, shape=(len(error), len(error))))
 
 
 def _kinds(variable: Index, directions: csr_array) -> Index:
@@ -150,7 +152,7 @@ def _sight(variable: Index, lat: Floats, lon: Floats) -> Floats:
 
 
 def _conditioning(points: Floats, table: Observations) -> Index:
-    """(superob, neighbour + 1): earlier ones, or -1, and last the superob itself."""
+    """(superob, neighbour + 1): -1 as padding, then earlier superobs, and last its own number."""
     order = np.random.default_rng(0).permutation(len(points))
     variable = table.variable[order]
     quantity = np.where(np.isin(variable, (Variable.PS, Variable.MSL)), Variable.GH, variable)
@@ -163,6 +165,7 @@ def _conditioning(points: Floats, table: Observations) -> Index:
     sets[dry, _OWN:] = _earlier(points, dry, _OTHERS)
     sets.sort(1)
     sets[:, 1:][sets[:, 1:] == sets[:, :-1]] = -1
+    sets.sort(1)
     return np.column_stack([sets, np.arange(len(points))]).astype(np.int32)
 
 
@@ -172,7 +175,8 @@ def _earlier(points: Floats, order: Index, count: int) -> Index:
     while start < len(order):
         stop = min(max(4 * start // 3, 2 * count), len(order))
         tree = KDTree(points[order[:stop]], balanced_tree=False)
-        found = tree.query(points[order[start:stop]], min(4 * count // 3 + 1, stop), eps=0.3)[1]
+        wanted, workers = min(4 * count // 3 + 1, stop), torch.get_num_threads()
+        found = tree.query(points[order[start:stop]], wanted, eps=0.3, workers=workers)[1]
         earlier = found < np.arange(start, stop)[:, None]
         best = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
         chosen = np.take_along_axis(np.where(earlier, order[found], -1), best, 1)

@@ -86,11 +86,8 @@ def minimise(
             slope > tolerance.control**2 * scale or _square(residual) > tolerance.fit**2 * scale
         ):
             break
-        direction, last = (
-            cost.root.transposed_times(whitened) / error + slope / last * direction,
-            slope,
-        )
-        image = cost.covariance(direction)
+        direction = cost.root.transposed_times(whitened) / error + slope / last * direction
+        image, last = cost.covariance(direction), slope
         step = slope / float(direction.dot(image + error**2 * direction))
         dual.add_(direction, alpha=step)
         fitted.add_(image, alpha=step)

@@ -10,6 +10,7 @@ from firstguess_obsproc.superobs import Index
 
 _WIDTHS = np.array([1.0, 2.2, 5.0, 30.0])[:, None]  # of sound, poor, wrong and absurd reports
 _SHARES = np.array([0.93, 0.05, 0.017, 0.003])[:, None]
+_FAINTEST = np.array([70.0, 70.0, 70.0, 40.0])[:, None]  # -ln of each one's least likelihood
 _PRIOR_REPORTS = 200  # the weight of those shares against a cycle's own
 ABSURD = 0.005  # a weight below this is as good as a rejection
 _CORE = _SHARES[:2].sum() / (_SHARES * _WIDTHS**2)[:2].sum()
@@ -40,12 +41,16 @@ def weights(miss: Floats, unknown: Floats, group: Index) -> Floats:
     Gaussians, and the stated error is the deviation of its sound and poor reports together.
     """
     shares = np.tile(_SHARES, int(group.max()) + 1)
+    square = 0.5 * miss**2
     for _ in range(6):  # expectation-maximisation of the shares
         core = shares[:2].sum(0) / (shares[:2] * _WIDTHS[:2] ** 2).sum(0)
-        variance = _WIDTHS**2 * core[group] + unknown
-        chance = np.exp(-(0.5 * miss**2 / variance).clip(max=[[500], [500], [500], [400]]))
-        chance *= shares[:, group] / np.sqrt(variance)
+        own = _WIDTHS**2 * core[group]
+        variance = own + unknown
+        # Beyond all reason, the widest Gaussian takes the report.
+        chance = np.exp(-np.minimum(square / variance, _FAINTEST), dtype=np.float32)
+        chance *= shares.take(group, 1) / np.sqrt(variance, dtype=np.float32)
         chance /= chance.sum(0)
         shares = np.array([np.bincount(group, own) for own in chance]) + _PRIOR_REPORTS * _SHARES
     # The Gaussian that moves the state as far as the mixture does.
-    return np.asarray(1 / (1 / (chance / variance).sum(0) - unknown))
+    pull = chance / variance
+    return np.asarray(pull.sum(0) / (pull * own).sum(0))

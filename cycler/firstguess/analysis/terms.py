@@ -139,10 +139,8 @@ class StaticTerm(Term):
 
     def deviations(self, variance: Variances, like: Tensor) -> list[Tensor]:
         """The control's, band by band and flat, from the modes' variances (place, mode)."""
-        maps, pairs = (
-            torch.tensor(variance).to(like),
-            zip(self.basis.bands, self._from_map, strict=True),
-        )
+        maps = torch.tensor(variance).to(like)
+        pairs = zip(self.basis.bands, self._from_map, strict=True)
         return [(own @ maps[:, band.modes]).sqrt_().flatten() for band, own in pairs]
 
     def select(self, whole: Sequence[Tensor]) -> list[Tensor]:
@@ -185,10 +183,8 @@ class LocalisedTerm(Term):
         return weights.mul_(self._equivalents).sum(1)
 
     def adjoint(self, dual: Tensor, control: Tensor) -> None:
-        weights, synthesis = (
-            self._sampling.T @ (self._equivalents * dual[:, None]),
-            self.errors.synthesis,
-        )
+        weights = self._sampling.T @ (self._equivalents * dual[:, None])
+        synthesis = self.errors.synthesis
         synthesis.adjoint(weights.view(-1, synthesis.mixing.scalars), control.view(synthesis.shape))
 
 

@@ -51,13 +51,15 @@ def capped(ensemble: State, ceiling: Tensor) -> State:
     return _rescaled(ensemble, now, now.minimum(ceiling)) if (now > ceiling).any() else ensemble
 
 
-def relaxed(analysis: State, before: State, share: Tensor | float, ceiling: Tensor) -> State:
-    """Relaxation to prior spread (Whitaker and Hamill 2012), but not beyond the ceiling.
+def relaxed(
+    analysis: State, now: State, before: State, share: Tensor | float, ceiling: Tensor
+) -> State:
+    """Relaxation of the spread `now` to that `before` (Whitaker and Hamill 2012), up to a ceiling.
 
     The ceiling lets the large spread of a cold start go at once where there are observations.
     """
-    now = analysis.spread().values
-    return _rescaled(analysis, now, _relax(now, before.values.minimum(ceiling), share))
+    gap = (before.values.minimum(ceiling) - now.values).clamp(min=0)
+    return _rescaled(analysis, now.values, (now.values + share * gap).maximum(now.values / 2))
 
 
 def matching_relaxation(
@@ -82,13 +84,12 @@ def matching_relaxation(
     return shares[best, :, None].lerp(prior.new_ones(()), _UNSAMPLED)
 
 
-def _relax(now: Tensor, aim: Tensor, share: Tensor | float) -> Tensor:
-    return (now + share * (aim - now).clamp(min=0)).maximum(now / 2)
-
-
 def _rescaled(ensemble: State, now: Tensor, aim: Tensor) -> State:
-    mean = ensemble.mean().values
-    anomalies = torch.sub(ensemble.values, mean, out=empty_beside(mean, *ensemble.values.shape))
-    factor = torch.where(now > 0, aim / now, 1)
-    mean = mean - factor * anomalies.mean(0)  # A large factor multiplies the mean's rounding error.
-    return mend_poles(ensemble.with_values(torch.addcmul(mean, anomalies, factor, out=anomalies)))
+    values, factors = ensemble.values, torch.where(now > 0, aim / now, 1)
+    result = empty_beside(values, *values.shape)
+    # One channel's members stay in the cache through all four steps.
+    for members, factor, out in zip(*(x.unbind(1) for x in (values, factors, result)), strict=True):
+        mean = members.mean(0)
+        torch.sub(members, mean, out=out).mul_(factor)
+        out.add_(mean - out.mean(0))  # A large factor multiplies the mean's rounding error.
+    return mend_poles(ensemble.with_values(result))

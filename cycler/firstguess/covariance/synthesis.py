@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from firstguess.core.regrid import mend_poles, resample
@@ -16,6 +17,7 @@ from firstguess.core.terrain import Terrain
 from firstguess.covariance.basis import Band, Basis, Variances
 from firstguess.covariance.lattice import Kernel, carrier, grid_kernel, kernel_at
 from firstguess.covariance.modes import Source
+from firstguess_kernels.backend import side_by_side
 from firstguess_kernels.synthesis import Mixing, aligned
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.superobs import Index
@@ -78,8 +80,12 @@ class Fields:
         """Random errors (sample, channel, lat, lon) with these variances (place, mode)."""
         deviations = node_deviations(self._basis, variance, self.maps)
         values = self.maps.new_zeros(samples, *self.mean.values.shape[1:])
-        for sample in values:
-            self._add(sample, [signs(own, *randoms) for own in deviations], deviations)
+        bits = [[_bits(own, randoms) for own in deviations] for _ in values]
+
+        def fill(sample: int) -> None:
+            self._add(values[sample], list(map(_unpacked, bits[sample], deviations)), deviations)
+
+        side_by_side(values, [partial(fill, sample) for sample in range(samples)])
         return mend_poles(self.mean.with_values(values)).values
 
     def _add(
@@ -117,10 +123,17 @@ def signs(like: Tensor, *randoms: np.random.Generator) -> Tensor:
 
     The generators take turns, a byte at a time.
     """
-    size = like.numel()
-    parts = [np.frombuffer(own.bytes(size // (8 * len(randoms)) + 1), np.uint8) for own in randoms]
-    values = _SIGNS.take(np.stack(parts, 1), 0).ravel()
-    return torch.from_numpy(values[:size]).to(like).view(like.shape)
+    return _unpacked(_bits(like, randoms), like)
+
+
+def _bits(like: Tensor, randoms: Sequence[np.random.Generator]) -> NDArray[np.uint8]:
+    size = like.numel() // (8 * len(randoms)) + 1
+    return np.stack([np.frombuffer(own.bytes(size), np.uint8) for own in randoms], 1)
+
+
+def _unpacked(bits: NDArray[np.uint8], like: Tensor) -> Tensor:
+    values = _SIGNS.take(bits, 0).ravel()[: like.numel()]
+    return torch.from_numpy(values).to(like).view(like.shape)
 
 
 def _kernels(band: Band, grid: Grid) -> Iterator[tuple[slice, Kernel]]:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
+from functools import partial
 
 import numpy as np
 import torch
 from scipy.sparse import diags_array
 from torch import Tensor
 
-from firstguess.analysis.hybrid import Fit, Hybrid
+from firstguess.analysis.hybrid import Fit, Hybrid, Parts
 from firstguess.analysis.method import Update, update
 from firstguess.analysis.terms import LocalisedTerm, Places, StaticTerm
 from firstguess.core import health
@@ -32,6 +34,7 @@ from firstguess.forecast.carried import with_analysis
 from firstguess.observing import departures
 from firstguess.observing.departures import Reports
 from firstguess.observing.instrument import Operator
+from firstguess_kernels.backend import side_by_side
 from firstguess_obsproc.observations import Observations
 
 _LATENT_RELAXATION = 0.5
@@ -54,10 +57,8 @@ def fit_mean(
     jacobian = reports.operators(mean).jacobian(mean.values)
     jacobian = diags_array(departures.freshness(table, mean)) @ jacobian
     maps = errors.basis.plane_maps(mean, errors.terrain)
-    static, operator = (
-        StaticTerm(errors.basis, mean.grid, maps, places, jacobian),
-        reports.operators(prior.members),
-    )
+    static = StaticTerm(errors.basis, mean.grid, maps, places, jacobian)
+    operator = reports.operators(prior.members)
     localised = [
         LocalisedTerm(own, _at_own_times(own, operator, table), places)
         for own in errors.localised(learner.statistics)
@@ -99,7 +100,7 @@ def analysed(
     past = first.origin if isinstance(first.origin, Restart) else None
     result = update(system.analysis, past, members, observed, seed)
     ensemble, before, ceiling = mend_poles(result.ensemble), members.spread(), prior.usual(fit.used)
-    own = ensemble.mean().values - errors.mean.values
+    own, now = ensemble.mean().values - errors.mean.values, ensemble.spread()
 
     share: Tensor | float = _LATENT_RELAXATION if relaxation is None else relaxation
     if (kept := own_share(system.settings, system.analysis)) == 1:
@@ -114,17 +115,18 @@ def analysed(
             increment.values.add_(regrid(errors.mean.with_values(kept * own), system.grid).values)
         ensemble.values.add_(regrid(increment, ensemble.grid).values - own)
         if relaxation is None and fit.trials:
-            trials = [
-                [_total(errors.fields, errors.mean, *parts).values[0] for parts in trial]
-                for trial in fit.trials
-            ]
-            share = matching_relaxation(ensemble.spread(), before, ceiling, trials)
+            trials = side_by_side(own, [partial(_tried, errors, trial) for trial in fit.trials])
+            share = matching_relaxation(now, before, ceiling, trials)
     health.check(ensemble.mean(), "analysis")
     health.check_increment(increment)
-    ensemble = relaxed(ensemble, before, share, ceiling)
+    ensemble = relaxed(ensemble, now, before, share, ceiling)
     bound_humidity(ensemble)
     health.check(ensemble, "analysis")
     return replace(result, ensemble=ensemble), increment
+
+
+def _tried(errors: BackgroundErrors, trial: Callable[[], Sequence[Parts]]) -> list[Tensor]:
+    return [_total(errors.fields, errors.mean, *parts).values[0] for parts in trial()]
 
 
 def model_error(errors: BackgroundErrors, fit: Fit) -> State:

@@ -7,6 +7,8 @@ from contextlib import ExitStack
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from functools import partial
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 from typing import BinaryIO, Literal
 
@@ -90,12 +92,18 @@ def _messages(
         _set(blank, header | _grid_keys(fields.grid, edition, reduced is not None))
         if reduced is not None:
             eccodes.codes_set_long_array(blank, "pl", reduced)
-        for channel, values in zip(fields.channels, fields.values, strict=True):
-            points = values.ravel() if reduced is None else thin_rows(values, reduced)
-            for parameter in _parameters(channel, dialect):
-                with released(eccodes.codes_clone(blank)) as handle:
-                    _set(handle, summed(parameter.hours) if parameter.hours else {})
-                    _set(handle, identity(parameter, channel.level) | {"bitsPerValue": BITS})
+        wanted = (
+            (parameter, channel.level, values)
+            for channel, values in zip(fields.channels, fields.values, strict=True)
+            for parameter in _parameters(channel, dialect)
+        )
+        # A clone costs more than the packing, so one serves all the levels of a parameter.
+        for parameter, levels in groupby(wanted, itemgetter(0)):
+            with released(eccodes.codes_clone(blank)) as handle:
+                _set(handle, summed(parameter.hours) if parameter.hours else {})
+                for _, level, values in levels:
+                    points = values.ravel() if reduced is None else thin_rows(values, reduced)
+                    _set(handle, identity(parameter, level) | {"bitsPerValue": BITS})
                     eccodes.codes_set_values(handle, points.astype(float) / parameter.to_si)
                     yield eccodes.codes_get_message(handle)
 
