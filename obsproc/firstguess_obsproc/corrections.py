@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from firstguess_obsproc.observations import Observations
 
-_ANONYMOUS = pa.array(["", "SHIP", "MASKSTID"])  # Many stations share these.
+ANONYMOUS = ("", "SHIP", "MASKSTID")  # Many stations share these.
 
 
 def superseded(table: Observations) -> NDArray[np.bool_]:
@@ -27,7 +27,8 @@ def superseded(table: Observations) -> NDArray[np.bool_]:
     platform = table.report_type % 100
     in_parts = (platform >= 20) & (platform < 30)
     # One satellite reports from many places at once.
-    by_place = np.asarray(pc.is_in(table.station, _ANONYMOUS)) | (platform >= 40) & (platform < 80)
+    nameless = np.asarray(pc.is_in(table.station, pa.array(ANONYMOUS)))
+    by_place = nameless | (platform >= 40) & (platform < 80)
     keys = {
         "station": table.station,
         "time": table.time,

@@ -11,13 +11,17 @@ from firstguess_obsproc.readers.levels import MARINE
 from firstguess_obsproc.text import narrow
 
 
+def count_stations(listed: Collection[str]) -> int:
+    """A list holds each number with and without its leading zeros."""
+    return len({narrow(name).upper().lstrip("0") for name in listed})
+
+
 def list_warnings(
     table: Observations, withheld: Collection[str], rejected: Collection[str]
 ) -> list[str]:
     warnings = []
     if len(table) and withheld and not from_stations(table, withheld).any():
-        # A list holds each number with and without its leading zeros.
-        size = len({narrow(name).upper().lstrip("0") for name in withheld})
+        size = count_stations(withheld)
         warnings.append(f"0 of the withhold list's {size} stations reported, so none is scored")
     for key, listed in (("withhold", withheld), ("qc.reject", rejected)):
         if renamed := _renamed(table, listed) if listed else []:

@@ -22,8 +22,8 @@ from firstguess.forecast.transport import advection, carry, circle, turning
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, Grid
+from firstguess_obsproc.poles import WINDS
 
-WINDS = ("u", "v", "u10m", "v10m", "u100m", "v100m")
 GROUNDED = ("t2m", "u10m", "v10m", "u100m", "v100m", "sp")  # Their patterns stay with the terrain.
 SHIFT = (Channel("u10m"), Channel("v10m"))  # A shift's two parts behave as a wind's do.
 
@@ -179,9 +179,8 @@ class Network(nn.Module):
         north = (carried @ self.own_north).sub_(steered[..., 1, :])
         moved, sheared = carried - fields, advection(carried, east, north, self.poles)
         if self.shape.spherical:  # A wind that goes east also turns against north.
-            tangent = torch.tensor(self.grid.lat).deg2rad().sin().view(-1, 1, 1) / circle(
-                self.poles
-            )
+            sine = torch.tensor(self.grid.lat).deg2rad().sin().view(-1, 1, 1)
+            tangent = sine / circle(self.poles)
             sheared = sheared + tangent.to(east) * east * (carried @ self.turn)
         change = self.floored(self.change)
         features = [

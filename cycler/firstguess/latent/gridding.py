@@ -65,9 +65,8 @@ def cells(grid: Grid, lat: Tensor, lon: Tensor) -> Tensor:
     """The nearest point of a grid, as row × columns + column."""
     edges = torch.tensor(-(grid.lat[1:] + grid.lat[:-1]) / 2).to(lat)
     column = ((lon - grid.lon[0] + grid.spacing / 2) % 360 / grid.spacing).long()
-    cell: Tensor = torch.bucketize(-lat, edges) * grid.lon.size + column.clamp(
-        max=grid.lon.size - 1
-    )
+    column = column.clamp(max=grid.lon.size - 1)
+    cell: Tensor = torch.bucketize(-lat, edges) * grid.lon.size + column
     return cell
 
 

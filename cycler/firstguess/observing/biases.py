@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from firstguess_obsproc.corrections import ANONYMOUS
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.superobs import Index
@@ -88,7 +89,6 @@ def _platforms(table: Observations) -> tuple[Index, Index]:
     names = [name.upper() for name in stations.dictionary.to_pylist()]
     digests = (hashlib.blake2b(name.encode(), digest_size=7).digest() for name in names)
     number = np.array([int.from_bytes(digest) for digest in digests], np.int64)
-    # Ships that hide their call sign all report as SHIP.
-    named = np.array([name not in ("", "SHIP", "MASKSTID") for name in names], bool)
+    named = np.array([name not in ANONYMOUS for name in names], bool)
     index = np.asarray(stations.indices, np.int64)
     return rows[named[index]], (32 * number[index] + table.variable[rows])[named[index]]

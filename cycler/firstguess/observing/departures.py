@@ -89,9 +89,8 @@ def compare(
         fate[rows[~sound]] = Fate.UNMODELLED
         rows, table, operator = rows[sound], table[sound], rows_of(operator, np.flatnonzero(sound))
     operators = Operators(table, terrain, {(latest.grid, latest.channels): operator})
-    return Departures(
-        rows, table, withheld[rows], operator.jacobian(latest.values), operators
-    ), fate
+    jacobian = operator.jacobian(latest.values)
+    return Departures(rows, table, withheld[rows], jacobian, operators), fate
 
 
 def time_weights(table: Observations, states: Sequence[State]) -> Floats:

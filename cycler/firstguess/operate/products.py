@@ -25,6 +25,7 @@ from firstguess.operate.hindsight import score_forecasts
 from firstguess.operate.outlook import as_fields, write_forecasts
 from firstguess.operate.position import Position
 from firstguess.store.layout import (
+    ANALYSIS,
     FEEDBACK,
     FORECAST,
     FORMAT,
@@ -144,7 +145,7 @@ def _write_products(folder: Path, cycle: Cycle, lead: timedelta) -> dict[str, st
     members = cycle.restart.ensemble[-1].members
     with ThreadPoolExecutor(1) as beside:
         restart = beside.submit(_write_restart, folder / RESTART, cycle.restart)
-        with create(folder / "analysis.grib2") as file:
+        with create(folder / ANALYSIS) as file:
             write_grib(file, as_fields(cycle.analysis), "analysis")
         with create(folder / "background.grib2") as file:
             write_grib(file, as_fields(cycle.background), "background", step=lead)

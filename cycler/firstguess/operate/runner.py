@@ -155,10 +155,8 @@ class Runner:
         if source and count[0] + 1 < count[1]:
             source.prefetch(time + step, between(time + step, step))
 
-        from firstguess.operate import (
-            origin,  # Only now is torch needed.
-            products,
-        )
+        # Only now is torch needed.
+        from firstguess.operate import origin, products
 
         system = self._system(position)
         try:

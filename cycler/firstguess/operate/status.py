@@ -89,7 +89,7 @@ def _thin(record: dict[str, Any], earlier: list[StoredCycle]) -> list[str]:
 
 
 def _row(name: str, *cells: str) -> str:
-    return name.ljust(8) + "".join(cell.rjust(11) for cell in cells)
+    return name.ljust(13) + "".join(cell.rjust(11) for cell in cells)
 
 
 def _number(value: float | None) -> str:

@@ -108,10 +108,8 @@ class _Objective(nn.Module):
         self.network, self._deviation, grid = network, deviation, network.grid
         count, like = len(network.channels), deviation
         roots = 0.5 * torch.eye(count).repeat(len(_STATIC_KM), 1, 1)
-        self.static, self.noise = (
-            nn.Parameter(roots.to(like) / 4),
-            nn.Parameter(like.new_zeros(count)),
-        )
+        self.static = nn.Parameter(roots.to(like) / 4)
+        self.noise = nn.Parameter(like.new_zeros(count))
         self._place = torch.tensor(cartesian(grid.lat[:, None], grid.lon)).to(like).flatten(0, 1)
         self._height = torch.tensor(np.log([c.level or 1000 for c in network.channels])).to(like)
 

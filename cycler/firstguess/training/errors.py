@@ -44,6 +44,8 @@ def fit_errors(settings: TrainSettings) -> Scores:
         return _of_run(settings.from_run, settings.out)
     if settings.simulate_days:
         raise InputError("simulate_days has no effect on the kind errors: leave it out")
+    if settings.device != "cpu":
+        raise InputError("the kind errors is fitted on the CPU: leave device out")
     data, own = Dataset(settings), settings.errors
     keys: dict[str, object] = {
         "model": own.model,

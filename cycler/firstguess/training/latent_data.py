@@ -67,7 +67,9 @@ def autoencoder_course(data: Dataset, settings: TrainSettings, team: Team) -> Co
 
 def model_for(data: Dataset, name: str, weights: Path | None, device: str) -> Model:
     model = load_model(name, weights, data.grid, data.channels, device)
-    if model.step != data.step or model.history > 2:
+    if model.history > 2:
+        raise InputError(f"{name} starts from more than two times, which training cannot supply")
+    if model.step != data.step:
         raise InputError(f"set step_hours to the model's {model.step / timedelta(hours=1):g}")
     return model
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,8 +18,10 @@ from firstguess.observing.recipe import recipe
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
-from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.readers import read_observations
+from firstguess_obsproc.readers.decoded import Decoded
+
+log = logging.getLogger(__name__)
 
 
 def fixed_network(settings: TrainSettings, grid: Grid, channels: Channels) -> Tensor:
@@ -48,7 +51,10 @@ def every_channel(points: Tensor, grid: Grid, channels: Channels) -> Tensor:
 
 
 def _stations(paths: Sequence[Path], grid: Grid, channels: Channels) -> Tensor:
-    table = Observations.concatenate([read_observations(path).observations for path in paths])
+    decoded = Decoded.concatenate([read_observations(path) for path in paths])
+    for warning in decoded.warnings:
+        log.warning("%s", warning)
+    table = decoded.observations
     table = table[(np.abs(table.lat) <= 90) & np.isfinite(table.lon)]
     table = table[recipe(table, channels).modelled]
     if not len(table):

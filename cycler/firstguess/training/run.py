@@ -33,6 +33,7 @@ def train(settings: TrainSettings) -> Scores:
     if settings.kind == "errors":
         return fit_errors(settings)
     with join_team(settings) as team:
+        torch.manual_seed(settings.seed)
         if settings.from_run:
             own = Analyses(settings.from_run, settings)
             source: dict[str, Any] = {
@@ -47,7 +48,6 @@ def train(settings: TrainSettings) -> Scores:
             simulate(settings.archive[0], settings.simulate_days, team.rank, team.size)
             team.wait()
         data = Dataset(settings)
-        torch.manual_seed(settings.seed)
         course = _COURSES[settings.kind](data, settings, team)
         source = {"archive": [path.name for path in settings.archive]}
         return follow(course, settings, team, source | _periods(data))

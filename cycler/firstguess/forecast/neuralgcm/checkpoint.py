@@ -99,6 +99,7 @@ def _from_jax(_: object, __: object, state: tuple[Any, ...], ___: object) -> _Ar
 
 class _Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
+        # A pickle can set attributes on what it is given, so it gets throw-away functions.
         match module.partition(".")[0], name:
             case "numpy", "dtype":
                 return _Dtype

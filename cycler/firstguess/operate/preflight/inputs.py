@@ -23,6 +23,7 @@ from firstguess.store.layout import iso, name_of
 from firstguess_obsproc import qc
 from firstguess_obsproc.fields import open_archive
 from firstguess_obsproc.observations import Variable
+from firstguess_obsproc.station_lists import count_stations
 
 DECODED_CYCLES = 4  # the later ones are checked by their files' times alone
 SURVEYED_CYCLES = 1500  # a year
@@ -99,7 +100,8 @@ def observations(plan: Plan, inbox: Inbox, system: System | None, counts: list[i
     if cycles > DECODED_CYCLES:
         yield "ok", f"{served:,} of the next {cycles:,} cycles have whole files"
     if withheld and counts and not matched:
-        yield "warning", f"none of the {len(withheld):,} stations in {config.withhold} reports"
+        size = count_stations(withheld)
+        yield "warning", f"none of the {size:,} stations in {config.withhold} reports"
     ranked = sorted(problems.items(), key=lambda problem: problem[1])  # errors first
     yield from ((level, text) for text, level in ranked[:_LISTED])
     if ranked[_LISTED:]:
