@@ -46,15 +46,15 @@ class Fit:
     used: Statistics  # those that the analysis was made with
     learned: Statistics  # for the next cycle
     weight: Floats  # (report,): its precision as a multiple of what its error gives
-    static: list[Tensor]  # the static part of the increment, as in `Parts`
+    increment: Parts
+    trials: list[tuple[Parts, Parts]]  # each probe's error before and after the analysis
     # Given what some other increment adds to the superobs, the increment for what that leaves.
-    increment: Callable[[Tensor | None], Parts]
-    # Each gives a probe's error before and after the analysis.
-    trials: Sequence[Callable[[], tuple[Parts, Parts]]]
+    # It holds on to all of the solve's memory.
+    remainder: Callable[[Tensor], Parts] | None = None
 
     @classmethod
     def of_nothing(cls, statistics: Statistics) -> Fit:
-        return cls(statistics, statistics, np.zeros(0), [], lambda seen: ([], None), [])
+        return cls(statistics, statistics, np.zeros(0), ([], None), [])
 
 
 @dataclass(frozen=True)
@@ -121,19 +121,17 @@ class Hybrid:
             adjoints = [partial(problem.cost.adjoint, solution.dual) for solution in solutions]
             controls = side_by_side(self._like, adjoints)
             learner.learn(self._findings(problem, solutions, controls))
-        parts = self._parts(problem.cost, controls[0])
 
-        def increment(seen: Tensor | None) -> Parts:
-            if seen is None:
-                return parts
+        def remainder(seen: Tensor) -> Parts:
             own = self._solve(problem, problem.departure - seen, mean, _FINAL)
             return self._parts(problem.cost, problem.cost.adjoint(own.dual))
 
-        trials = [
-            partial(self._trial, problem, probe, control)
-            for probe, control in zip(probes, controls[1:], strict=True)
-        ]
-        return Fit(problem.statistics, learner.lasting, problem.weight, parts[0], increment, trials)
+        increment = self._parts(problem.cost, controls[0])
+        pairs = zip(probes, controls[1:], strict=True)
+        trials = side_by_side(self._like, [partial(self._trial, problem, *own) for own in pairs])
+        return Fit(
+            problem.statistics, learner.lasting, problem.weight, increment, trials, remainder
+        )
 
     def _solve(
         self, problem: _Problem, target: Tensor, last: Solution | None, tolerance: Tolerance

@@ -48,18 +48,22 @@ def likeness(
 
 def capped(ensemble: State, ceiling: Tensor) -> State:
     now = ensemble.spread().values
-    return _rescaled(ensemble, now, now.minimum(ceiling)) if (now > ceiling).any() else ensemble
+    if not (now > ceiling).any():
+        return ensemble
+    out = empty_beside(now, *ensemble.values.shape)
+    return _rescaled(ensemble, now, now.minimum(ceiling), out)
 
 
-def relaxed(
+def relax(
     analysis: State, now: State, before: State, share: Tensor | float, ceiling: Tensor
-) -> State:
-    """Relaxation of the spread `now` to that `before` (Whitaker and Hamill 2012), up to a ceiling.
+) -> None:
+    """Relax the spread `now` toward that `before` (Whitaker and Hamill 2012), in place.
 
     The ceiling lets the large spread of a cold start go at once where there are observations.
     """
     gap = (before.values.minimum(ceiling) - now.values).clamp(min=0)
-    return _rescaled(analysis, now.values, (now.values + share * gap).maximum(now.values / 2))
+    aim = (now.values + share * gap).maximum(now.values / 2)
+    _rescaled(analysis, now.values, aim, analysis.values)
 
 
 def matching_relaxation(
@@ -84,9 +88,8 @@ def matching_relaxation(
     return shares[best, :, None].lerp(prior.new_ones(()), _UNSAMPLED)
 
 
-def _rescaled(ensemble: State, now: Tensor, aim: Tensor) -> State:
+def _rescaled(ensemble: State, now: Tensor, aim: Tensor, result: Tensor) -> State:
     values, factors = ensemble.values, torch.where(now > 0, aim / now, 1)
-    result = empty_beside(values, *values.shape)
     # One channel's members stay in the cache through all four steps.
     for members, factor, out in zip(*(x.unbind(1) for x in (values, factors, result)), strict=True):
         mean = members.mean(0)

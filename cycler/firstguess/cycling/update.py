@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import partial
@@ -23,7 +23,7 @@ from firstguess.covariance.background import BackgroundErrors
 from firstguess.covariance.learning import Learner
 from firstguess.covariance.localised import Localised
 from firstguess.covariance.reports import ReportErrors
-from firstguess.covariance.spread import matching_relaxation, relaxed
+from firstguess.covariance.spread import matching_relaxation, relax
 from firstguess.covariance.synthesis import Fields, node_deviations
 from firstguess.cycling.background import Prior
 from firstguess.cycling.forecast import Forecast
@@ -65,7 +65,8 @@ def fit_mean(
     ]
     heavy_tails = settings.method != "letkf"
     hybrid = Hybrid(reports, errors, static, localised, settings.analysis.iterations, heavy_tails)
-    return hybrid.fit(learner, random)
+    fit = hybrid.fit(learner, random)
+    return fit if 0 < own_share(settings, system.analysis) < 1 else replace(fit, remainder=None)
 
 
 def _at_own_times(errors: Localised, operator: Operator, table: Observations) -> Tensor:
@@ -106,11 +107,11 @@ def analysed(
     if (kept := own_share(system.settings, system.analysis)) == 1:
         increment = regrid(errors.mean.with_values(own), system.grid)
     else:
-        seen, operator = None, observed.operator
-        if kept:
-            seen = (operator(errors.mean.values + kept * own) - operator(errors.mean.values))[0]
-        fields = Fields(errors.basis, first.mean, errors.terrain)
-        increment = _total(fields, errors.mean, *fit.increment(seen))
+        parts, operator = fit.increment, observed.operator
+        if fit.remainder:
+            seen = operator(errors.mean.values + kept * own) - operator(errors.mean.values)
+            parts = fit.remainder(seen[0])
+        increment = _total(Fields(errors.basis, first.mean, errors.terrain), errors.mean, *parts)
         if kept:
             increment.values.add_(regrid(errors.mean.with_values(kept * own), system.grid).values)
         ensemble.values.add_(regrid(increment, ensemble.grid).values - own)
@@ -119,14 +120,14 @@ def analysed(
             share = matching_relaxation(now, before, ceiling, trials)
     health.check(ensemble.mean(), "analysis")
     health.check_increment(increment)
-    ensemble = relaxed(ensemble, now, before, share, ceiling)
+    relax(ensemble, now, before, share, ceiling)
     bound_humidity(ensemble)
     health.check(ensemble, "analysis")
     return replace(result, ensemble=ensemble), increment
 
 
-def _tried(errors: BackgroundErrors, trial: Callable[[], Sequence[Parts]]) -> list[Tensor]:
-    return [_total(errors.fields, errors.mean, *parts).values[0] for parts in trial()]
+def _tried(errors: BackgroundErrors, trial: Sequence[Parts]) -> list[Tensor]:
+    return [_total(errors.fields, errors.mean, *parts).values[0] for parts in trial]
 
 
 def model_error(errors: BackgroundErrors, fit: Fit) -> State:
@@ -135,7 +136,7 @@ def model_error(errors: BackgroundErrors, fit: Fit) -> State:
     The rest mends what it inherited. Taken for the model's, that would pile up far from reports.
     """
     roots = node_deviations(errors.basis, errors.added_share(fit.used), errors.mean.values)
-    own = [part * root**2 for part, root in zip(fit.static, roots, strict=False)]
+    own = [part * root**2 for part, root in zip(fit.increment[0], roots, strict=False)]
     return _total(errors.fields, errors.mean, own, None)
 
 
