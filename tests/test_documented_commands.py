@@ -116,6 +116,9 @@ def test_the_command_runs(line, files, finished, tmp_path, monkeypatch):
             shutil.copytree(finished, name)
     if weights := re.search(r"weights=(\S+)", line):
         invoke(next(other for other in commands() if other.endswith(f"--out {weights[1]}")))
+    if "analysis.decoder=" in line:  # The small archive has few channels, and so must the run.
+        invoke(next(other for other in commands() if "train-decoder --archive" in other))
+        line += f" --model persistence --set channels=[{','.join(map(str, waves.CHANNELS))}]"
     invoke(line)
 
 

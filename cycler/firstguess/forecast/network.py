@@ -116,6 +116,8 @@ class Network(nn.Module):
         self.head = nn.Linear(shape.width, area * count)
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
+        # The filter and `restoring` take out all that it adds, so Adam would learn only rounding.
+        self.head.bias.requires_grad_(not shape.spherical)
         self.balance = None
         if shape.spherical and (levels := balanced_levels(channels, shape.sponge_hpa)):
             self.balance = Balance(grid, channels, levels, step)

@@ -161,7 +161,10 @@ def test_a_finished_model_is_never_overwritten(archive, tmp_path):
 def test_the_bundled_weights_came_from_the_preset():
     from firstguess.forecast.learned import WEIGHTS
 
-    made = read_bundle(WEIGHTS, "forecast").provenance["settings"]
+    # They began with the preset's data and stages, and got its network in a further training.
+    provenance = read_bundle(WEIGHTS, "forecast").provenance
+    last, first = provenance["settings"], provenance.get("continued_from", provenance)["settings"]
+    made = first | {key: last[key] for key in ("network", "noise", "emphasis", "batch")}
     assert TrainSettings(**made) == load_settings(TrainSettings, "train-bundled")
     assert load_model().step == timedelta(hours=6)
 
