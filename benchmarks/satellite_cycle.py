@@ -3,7 +3,8 @@
     python benchmarks/satellite_cycle.py [--shares 0 0.5 1]
 
 A share of 1 is 5,000 simulated occultations and 3 million winds, beside the demo's stations. The
-cycle has the default settings and is the second of its run. Each share gets a process of its own.
+cycle has the default settings and is the fourth of its run, since the first three repeat their
+solve as they learn. Each share gets a process of its own.
 """
 
 import argparse
@@ -43,16 +44,16 @@ def satellite_data(truth, share, random):
 
 def measure(share, degrees):
     system, random = build_system(CycleSettings(grid=degrees)), np.random.default_rng(0)
-    stations, (first, second) = Stations(load_terrain(), random), load_truth()[:2]
-    # The first cycle also compiles the kernels.
-    tables = [stations.observe(first, random), *satellite_data(first, 0.002, random)]
-    guess = Guess((regrid(first, system.grid),), cold=False)
-    restart = run_cycle(system, first.time, guess, Observations.concatenate(tables)).restart
-    table = stations.observe(second, random)
+    stations, (*earlier, truth) = Stations(load_terrain(), random), load_truth()[:4]
+    restart = Guess((regrid(earlier[0], system.grid),), cold=False)
+    for state in earlier:  # These also compile the kernels.
+        tables = [stations.observe(state, random), *satellite_data(state, 0.002, random)]
+        restart = run_cycle(system, state.time, restart, Observations.concatenate(tables)).restart
+    table = stations.observe(truth, random)
     if share:
-        table = Observations.concatenate([table, *satellite_data(second, share, random)])
+        table = Observations.concatenate([table, *satellite_data(truth, share, random)])
     start = perf_counter(), process_time()
-    cycle = run_cycle(system, second.time, restart, table)
+    cycle = run_cycle(system, truth.time, restart, table)
     elapsed, processor = perf_counter() - start[0], process_time() - start[1]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in cycle.timings.items())
