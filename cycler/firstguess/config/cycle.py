@@ -26,13 +26,15 @@ class EnsembleSettings(Settings):
     """Spacing in degrees. Unset: the state's grid, or 2.5 where that is finer than 1 degree."""
     model: str | None = None
     """Forecasts the members, beside one control forecast by `model`. Unset: `bundled` if the state
-    is finer than the ensemble or has carried channels, and otherwise `model` itself."""
+    is finer than the ensemble or has carried channels, and otherwise `model` itself.
+    `bundled` and `persistence` always forecast their own members."""
     model_error: float | None = Field(None, ge=0, le=10)
     """Fixes the size of the error that a forecast adds, and of a first guess's, as a multiple of
     the built-in one. Unset: its size and shapes are learned from the departures."""
     relaxation: float | None = Field(None, ge=0, le=1)
     """Share of the spread removed by the members' filter that is given back. Unset: whatever
-    leaves as much spread as the mean's analysis leaves error."""
+    leaves as much spread as the mean's analysis leaves error, or 0.5 for a latent method that
+    supplies the whole increment."""
 
 
 class QcSettings(Settings):
@@ -73,7 +75,8 @@ class QcSettings(Settings):
 
 class AnalysisSettings(Settings):
     horizontal_km: float = Field(1300, ge=50, le=10_000)
-    """Half-width of the ensemble's Gaspari-Cohn localisation; its weight is zero at twice this."""
+    """Half-width of the members' Gaspari-Cohn localisation, whose weight is zero at twice this.
+    The hybrid solve uses a Gaussian of 0.7 times this length."""
     vertical: float = Field(1.0, ge=0.1)
     """The same in the vertical, in ln(pressure)."""
     static_share: float | None = Field(None, ge=0, le=1)
@@ -98,16 +101,18 @@ class LatentSettings(Settings):
     """An autoencoder or an LDNet, from `firstguess train`. Unset: the bundled autoencoder, for 69
     channels at 2.5 degrees; 3D-Var and 4D-Var then use the learned term instead."""
     score: Literal["calibrated", "paired", "softmax"] = "calibrated"
-    """Of the latent filters. The last two are the papers' sampler and their latent observation."""
+    """How the latent filters update: `calibrated`, or the papers' sampler with the `paired` or the
+    `softmax` score."""
     scale: float = Field(500, ge=1, le=1e4)
     """Multiplies the latents in that sampler, which shrinks its noise."""
     decode: Literal["increment", "state"] = "increment"
     """`increment` adds D(za) - D(zb) to the background. `state` is D(za), as in the papers."""
     covariance: Literal["ensemble", "static"] = "ensemble"
-    """The diagonal B of the variational methods: the encoded members' variance, or the one that
-    the weights hold."""
+    """The diagonal B in the autoencoder form of 3D- and 4D-Var: the encoded members' variance
+    (`ensemble`), or the one that the weights hold (`static`)."""
     iterations: int = Field(120, ge=1, le=10_000)
-    """Adam's steps for the mean in 3D-Var. The members, and 4D-Var, take a quarter as many."""
+    """Adam's steps for the mean in the autoencoder form of 3D-Var. The members, and 4D-Var, take a
+    quarter as many."""
 
 
 class CycleSettings(Settings):
@@ -124,7 +129,7 @@ class CycleSettings(Settings):
     channels: tuple[str, ...] | None = Field(None, min_length=1)
     """The state's fields, such as `[z500, t850, msl]`. Unset: the model's, or FengWu's 69."""
     interval: Literal[6, 12, 24] = 6
-    """Hours between analyses."""
+    """Hours between analyses: 6, 12 or 24."""
     seed: int = Field(0, ge=0, lt=2**63)
     """Fixes every random number, together with the cycle's time."""
     device: str = "cpu"

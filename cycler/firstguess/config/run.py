@@ -82,7 +82,8 @@ class Config(CycleSettings):
     out: Path = Path("out")
     """The run directory."""
     on_missing: Literal["fail", "forecast-only"] = "fail"
-    """What happens at the cut-off when observations are absent or cut short."""
+    """`fail` or `forecast-only`: what happens at the cut-off when observations are absent or cut
+    short."""
     report: bool = True
     """Whether `report.html` in the run directory is kept up to date."""
     forecast_hours: tuple[Annotated[int, Field(gt=0, le=MAX_FORECAST_HOURS)], ...] = ()
