@@ -66,7 +66,7 @@ TSUNAMI = Case(
     relative_noise=0.1,
     tuning=Tuning(half_width=100, inflation=1.1),
     oi_km=1000,
-    ldnet=_LDNET | {"modes": 768, "state_features": 5120} | _waves(4.5, 15, 13),
+    ldnet=_LDNET | {"modes": 768, "state_features": 8192} | _waves(3.8, 19, 13),
     autoencoder={"rows": 30, "latents": (0, 4, 3), "width": 32, "depth": 2},
     updates=(300, 2000, 1500),
 )
