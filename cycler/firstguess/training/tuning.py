@@ -31,7 +31,8 @@ def course(data: Analyses, settings: TrainSettings, team: Team) -> Course:
     old = data.network.to(team.device)
     new = copy.deepcopy(old).requires_grad_(True)
     batches = forecast.Batches(data, new, settings, team)
-    trust = data.observed_share().to(team.device) + _FLOOR
+    observed = data.observed_share().to(team.device)
+    trust = observed + _FLOOR
     trust /= area_mean(trust, data.grid).mean()
 
     @torch.no_grad()
@@ -61,20 +62,20 @@ def course(data: Analyses, settings: TrainSettings, team: Team) -> Course:
     design = {"step_hours": data.step / timedelta(hours=1), "shape": old.shape.model_dump()}
     if data.archive_grid != data.grid:
         design["cycled_at"] = data.archive_grid.spacing
-    lesson = Lesson(
-        forecast.Objective(new, settings, trust), batches, None, lambda: _settle(new, data)
-    )
+    objective = forecast.Objective(new, settings, trust)
+    lesson = Lesson(objective, batches, None, lambda: _settle(new, data, observed))
     return Course(new, design, [lesson], finish)
 
 
 @torch.no_grad()
-def _settle(network: Network, data: Analyses) -> None:
+def _settle(network: Network, data: Analyses, observed: torch.Tensor) -> None:
     """Move the eddies that the network relaxes toward, until its mean error in a step is gone.
 
     That takes one pass, and leaves the layers free for the errors that come with the weather.
+    Only the `observed` share of that error counts, or the run's own drift would become permanent.
     """
     starts, missed = evenly(data.starts(1), _SAMPLES), torch.zeros_like(network.stationary)
     for start in starts:
         before, after = (run.to(missed) for run in data.runs([start], 1))
         missed += (after - network(before, [start]))[0]
-    network.stationary += missed / (len(starts) * network.fading)
+    network.stationary += observed * missed / (len(starts) * network.fading)
