@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar, copy_context
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from importlib.util import find_spec
 from itertools import pairwise
@@ -230,16 +230,18 @@ def parallel(
         kernel(0, tasks, *arguments, *workspace())
         return
     pieces = min(4 * threads, tasks)  # enough to even the load
-    queue = deque(pairwise(tasks * piece // pieces for piece in range(pieces + 1)))
+    ranges = pairwise(tasks * piece // pieces for piece in range(pieces + 1))
+    # Only the queue holds the arguments, because a busy pool keeps cancelled work for a while.
+    queue = deque(partial(kernel, first, last, *arguments) for first, last in ranges)
 
     def work() -> None:
         room = workspace()
         while True:
             try:
-                first, last = queue.popleft()
+                piece = queue.popleft()
             except IndexError:
                 return
-            kernel(first, last, *arguments, *room)
+            piece(*room)
 
     pool = _pool(os.getpid(), torch.get_num_threads() - 1)
     others = [pool.submit(copy_context().run, work) for _ in range(threads - 1)]

@@ -3,6 +3,8 @@ import os
 import signal
 import subprocess
 import sys
+import threading
+import weakref
 from contextlib import contextmanager
 from functools import cache, partial
 from types import SimpleNamespace
@@ -171,3 +173,24 @@ def test_jobs_side_by_side_keep_their_order_and_backend_and_may_use_kernels(coun
     with threads(count), backend.use("reference"):
         found = backend.side_by_side(torch.zeros(1), [partial(job, n) for n in range(7)])
     assert found == [(n * 39 * 40 * 79 / 6, "reference") for n in range(7)]
+
+
+def test_a_busy_pool_does_not_keep_a_kernel_s_arrays_alive():
+    busy, done = threading.Event(), threading.Event()
+
+    def occupy():
+        busy.set()
+        done.wait(30)
+
+    def work():
+        busy.wait(30)
+        array = np.zeros(8)
+        alive = weakref.ref(array)
+        backend.parallel(lambda first, last, values: None, 8, array)
+        del array
+        kept = alive() is not None
+        done.set()
+        return kept
+
+    with threads(2):
+        assert backend.side_by_side(torch.zeros(1), [work, occupy]) == [False, None]
