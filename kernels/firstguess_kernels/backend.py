@@ -7,6 +7,7 @@ import os
 import shutil
 import sys
 import sysconfig
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -215,21 +216,22 @@ def parallel(
     tasks: int,
     *arguments: Any,
     workspace: Callable[[], Sequence[Array]] = tuple,
+    grain: int = 1,
 ) -> None:
     """Call `kernel(first, last, *arguments, *workspace())` on ranges that cover `range(tasks)`.
 
-    Each thread makes its workspace once.
+    Each thread makes its workspace once, and no range has fewer than `grain` tasks.
 
     `torch.set_num_threads` sets the number of threads. They are plain threads, since numba's own
     would bring a second OpenMP runtime. Tensors arrive as NumPy arrays on the same memory.
     Results are the same for any thread count as long as no task touches what another writes.
     """
     arguments = tuple(a.detach().numpy() if isinstance(a, Tensor) else a for a in arguments)
-    threads = min(torch.get_num_threads(), tasks)
+    threads = min(torch.get_num_threads(), tasks // grain)
     if threads <= 1:
         kernel(0, tasks, *arguments, *workspace())
         return
-    pieces = min(4 * threads, tasks)  # enough to even the load
+    pieces = min(4 * threads, tasks // grain)  # enough to even the load
     ranges = pairwise(tasks * piece // pieces for piece in range(pieces + 1))
     # Only the queue holds the arguments, because a busy pool keeps cancelled work for a while.
     queue = deque(partial(kernel, first, last, *arguments) for first, last in ranges)
@@ -267,6 +269,18 @@ def side_by_side(like: Tensor, jobs: Sequence[Callable[[], Result]]) -> list[Res
     else:
         work(0, len(jobs))
     return [results[number] for number in range(len(jobs))]
+
+
+def per_thread(make: Callable[[], Result]) -> Callable[[], Result]:
+    """For workspace that outlasts a call, because fresh memory is slow to touch."""
+    local = threading.local()
+
+    def own() -> Result:
+        if not hasattr(local, "made"):
+            local.made = make()
+        return cast(Result, local.made)
+
+    return own
 
 
 def empty(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:

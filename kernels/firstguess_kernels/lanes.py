@@ -117,20 +117,63 @@ def broadcast(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def gather(_: Any, array: Any, index: Any, offset: Any) -> Any:
-    """The elements `index + offset` of the flattened array. `index` is int64 (LANES,)."""
+def transpose(_: Any, source: Any, rows: Any, column: Any, target: Any, index: Any) -> Any:
+    """Turn a square of a matrix, whose `rows` are an int64 array (LANES,) or the first of a run.
+
+    Its columns are stored from `index` on, along the last axis but one of `target`.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        matrix, out = (
+            context.make_array(signature.args[n])(context, builder, arguments[n]) for n in (0, 3)
+        )
+        read, written = (cgutils.unpack_tuple(builder, x.shape)[-1] for x in (matrix, out))
+        first, square = builder.gep(matrix.data, [arguments[2]]), []
+        for lane in map(read.type, range(LANES)):
+            if isinstance(rows, types.Array):
+                listed = context.make_array(rows)(context, builder, arguments[1]).data
+                row = builder.load(builder.gep(listed, [lane]))
+            else:
+                row = builder.add(arguments[1], lane)
+            pointer = builder.gep(first, [builder.mul(row, read)])
+            square.append(builder.load(builder.bitcast(pointer, _POINTER), align=4))
+        for half in (1 << bit for bit in range(LANES.bit_length() - 1)):
+            low = [lane + (LANES - half) * bool(lane & half) for lane in range(LANES)]
+            for a in (a for a in range(LANES) if not a & half):
+                square[a], square[a + half] = (
+                    builder.shuffle_vector(square[a], square[a + half], _INDICES(lanes))
+                    for lanes in (low, [lane + half for lane in low])
+                )
+        first = _element(context, builder, types.void(target, index), arguments[3:])
+        for lane, vector in enumerate(square):
+            pointer = builder.gep(first, [builder.mul(written.type(lane), written)])
+            builder.store(vector, builder.bitcast(pointer, _POINTER), align=4)
+
+    listed = isinstance(rows, types.Array) and rows.dtype == types.int64
+    signature = types.void(source, rows if listed else types.int64, types.int64, target, index)
+    return (signature, emit) if _is_plain(source, (0, 0)) and _is_plain(target, index) else None
+
+
+@intrinsic
+def signs(_: Any, word: Any) -> Any:
+    """1 or -1 for each of an integer's lowest bits."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pairs = zip(signature.args[:2], arguments, strict=False)
-        values, places = (context.make_array(kind)(context, builder, x).data for kind, x in pairs)
-        first, vector = builder.gep(values, [arguments[2]]), _VECTOR(None)
-        for lane in map(_WORD, range(LANES)):
-            element = builder.gep(first, [builder.load(builder.gep(places, [lane]))])
-            vector = builder.insert_element(vector, builder.load(element), lane)
-        return vector
+        bits = builder.trunc(arguments[0], ir.IntType(LANES))
+        mask = builder.bitcast(bits, ir.VectorType(ir.IntType(1), LANES))
+        return builder.select(mask, _VECTOR([1.0] * LANES), _VECTOR([-1.0] * LANES))
 
-    plain = array.dtype == types.float32 and index.dtype == types.int64
-    return (_lanes(array, index, types.int64), emit) if plain and array.layout == "C" else None
+    return _lanes(types.int64), emit
+
+
+@intrinsic
+def where_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        a, b, *choices = (_vector(context, builder, *pair) for pair in pairs)
+        return builder.select(builder.fcmp_ordered("<", a, b), *choices)
+
+    return _lanes(left, right, then, otherwise), emit
 
 
 @intrinsic

@@ -1,13 +1,17 @@
 """The kernels but the local ones, compiled in one go since the compiler is slow to start."""
 
+import numpy as np
 import torch
+from scipy.sparse import csr_array
 
 from firstguess_kernels.occultation import bending_angle, refractivity
 from firstguess_kernels.score import sample
 from firstguess_kernels.score.schedule import Schedule
+from firstguess_kernels.sparse import Sparse
 from firstguess_kernels.stencil import Stencil, interpolate
-from firstguess_kernels.synthesis import Mixing, Rows, Synthesis
+from firstguess_kernels.synthesis import BLOCK, Level, Mixing, Synthesis
 from firstguess_kernels.variational import BackgroundAdam, ObservationCost
+from firstguess_kernels.vecchia import Sites, inverse_root
 from support.backends import compiling, needs_triton
 
 MODULES = (
@@ -15,7 +19,9 @@ MODULES = (
     "score.triton",
     "variational.triton",
     "occultation.triton",
+    "sparse.triton",
     "synthesis.triton",
+    "vecchia.triton",
 )
 
 
@@ -35,9 +41,12 @@ def test_the_kernels_compile_for_gpus_without_spills():
         columns = pressure, 280 - z / 200, 0 * z, z
         bending_angle(*columns, 6.375e6 * ones, 6.371e6 * ones, ones, ones)
         refractivity(*columns, ones, ones)
-        rows = Rows(
-            torch.arange(17, device=device).int(), cell[:16].int(), members[:3, :16].clone()
+        matrix, sine = Sparse.of(csr_array(np.eye(2, BLOCK))), ones.new_ones(BLOCK)
+        whole = Synthesis([Level(Mixing(members, members, 0), sine, matrix, False)])
+        deviation = [ones.new_ones(1, 16, BLOCK)]
+        whole.covariance(whole.forward([cell[None, :16]], deviation), deviation)
+        shapes = ((3,), (2, 4), (), (1, 2, 2), (), (), (2, 2), (3,), (4,))
+        sites = Sites._make(np.ones((1, *shape)) for shape in shapes)._replace(
+            kind=np.zeros(1, int)
         )
-        Synthesis(Mixing(members, members, 32, 0), rows, ones[:16]).add(
-            members[:, :16], 1 * members
-        )
+        inverse_root(sites, Sparse.of(csr_array(np.eye(1))).to(ones.device)).gram(ones[:1])

@@ -9,7 +9,7 @@ like if the assumed errors were right, and how much of the background's error th
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -22,12 +22,12 @@ from firstguess.analysis import tails
 from firstguess.analysis.preconditioner import Likeness, Preconditioner
 from firstguess.analysis.solver import Cost, Solution, Tolerance, minimise
 from firstguess.analysis.terms import LocalisedTerm, MatrixTerm, StaticTerm, Term
-from firstguess.covariance.background import BackgroundErrors
+from firstguess.covariance.background import BackgroundErrors, Control
 from firstguess.covariance.effects import Evidence
+from firstguess.covariance.lattice import Noise
 from firstguess.covariance.learning import Findings, Learner
 from firstguess.covariance.reports import LARGEST_SQUARE, ReportErrors
 from firstguess.covariance.statistics import Statistics
-from firstguess.covariance.synthesis import node_deviations, signs
 from firstguess.observing.departures import Reports, as_array
 from firstguess_kernels.backend import side_by_side
 from firstguess_obsproc.grid import Floats
@@ -37,32 +37,13 @@ PROBES = 2
 _FINAL, _PROBING, _ON_THE_WAY = Tolerance(0.05, 0.15), Tolerance(0.05, 0.5), Tolerance(0.1)
 _NOISE_LEVELS = (0.3,)  # of the reverse diffusion's last steps, in background deviations
 
-# Each band's noise times its deviation; and the other terms' (channel, lat, lon), on their grid.
-Parts = tuple[list[Tensor], Tensor | None]
-
 
 @dataclass(frozen=True)
-class Fit:
-    used: Statistics  # those that the analysis was made with
-    learned: Statistics  # for the next cycle
-    weight: Floats  # (report,): its precision as a multiple of what its error gives
-    increment: Parts
-    trials: list[tuple[Parts, Parts]]  # each probe's error before and after the analysis
-    # Given what some other increment adds to the superobs, the increment for what that leaves.
-    # It holds on to all of the solve's memory.
-    remainder: Callable[[Tensor], Parts] | None = None
-
-    @classmethod
-    def of_nothing(cls, statistics: Statistics) -> Fit:
-        return cls(statistics, statistics, np.zeros(0), ([], None), [])
-
-
-@dataclass(frozen=True)
-class _Problem:
+class Problem:
     """The Gaussian problem for one choice of errors."""
 
     statistics: Statistics
-    weight: Floats  # (report,)
+    weight: Floats  # (report,): its precision as a multiple of what its error gives
     error: Floats  # (report,): its own, with that weight
     spread: Floats  # (report,): the background's
     likeness: Likeness
@@ -70,15 +51,27 @@ class _Problem:
     departure: Tensor  # (superob,)
 
 
-@dataclass
+@dataclass(frozen=True)
+class Solved:
+    problem: Problem
+    mean: Solution
+    increment: Control
+    trials: list[tuple[Control, Control]]  # each probe's error, and what the analysis found of it
+
+
+@dataclass(frozen=True)
 class _Probe:
-    whole: list[Tensor]  # each band's noise, also where nothing observes it
-    truth: Tensor  # (control,)
+    error: Control  # also where nothing observes it
+    truth: list[Noise]  # each term's part of that
     noise: Tensor  # (superob,)
-    solution: Solution
+
+    def departure(self, cost: Cost) -> Tensor:
+        return cost.forward(self.truth).addcmul_(self.noise, cost.error)
 
 
 class Hybrid:
+    """Its terms are the static one, the soundings' shared errors, and then the localised ones."""
+
     def __init__(
         self,
         reports: Reports,
@@ -99,142 +92,120 @@ class Hybrid:
         profile = np.zeros(len(reports.superobs), np.int64)
         profile[reports.superob] = self._errors.profile
         self._preconditioner = Preconditioner(
-            reports.superobs, background.basis, static.weights, profile
+            reports.superobs, background.basis, static.weights, profile, self._like.device
         )
 
-    def fit(self, learner: Learner, random: np.random.Generator) -> Fit:
+    def fit(self, learner: Learner, random: np.random.Generator) -> Solved:
         problem = self._problem(learner.statistics, self._reports.weight)
-        mean = self._solve(problem, problem.departure, None, _ON_THE_WAY)
-        probes = [self._probe(problem, random) for _ in range(PROBES)]
+        mean = minimise(problem.cost, problem.departure, None, self._iterations, _ON_THE_WAY)
+        probes, tried = [self._probe(random) for _ in range(PROBES)], [None] * PROBES
         levels = [*_NOISE_LEVELS, *[0.0] * learner.rounds] if self._heavy_tails else []
         for later in reversed(range(max(len(levels), learner.rounds))):
             weight = self._weights(problem, mean, levels.pop(0)) if levels else problem.weight
             if self._heavy_tails or learner.statistics is not problem.statistics:
                 problem = self._problem(learner.statistics, weight, problem)
-            final, probing = (_ON_THE_WAY, _ON_THE_WAY) if later else (_FINAL, _PROBING)
-            jobs = [partial(self._solve, problem, problem.departure, mean, final)]
             if later >= learner.rounds:
-                mean = jobs[0]()
+                mean = minimise(
+                    problem.cost, problem.departure, mean, self._iterations, _ON_THE_WAY
+                )
                 continue
-            jobs += [partial(self._solve_probe, problem, probe, probing) for probe in probes]
-            mean, *_ = solutions = side_by_side(self._like, jobs)
-            adjoints = [partial(problem.cost.adjoint, solution.dual) for solution in solutions]
-            controls = side_by_side(self._like, adjoints)
-            learner.learn(self._findings(problem, solutions, controls))
+            final, probing = (_ON_THE_WAY, _ON_THE_WAY) if later else (_FINAL, _PROBING)
+            jobs = [partial(self._solve, problem, None, mean, final)]
+            jobs += [
+                partial(self._solve, problem, probe, last, probing)
+                for probe, last in zip(probes, tried, strict=True)
+            ]
+            (mean, *tried), controls = zip(*side_by_side(self._like, jobs), strict=True)
+            learner.learn(self._findings(problem, [mean, *tried], controls))
+        increment, *found = map(self._whole, controls)
+        trials = [(probe.error, own) for probe, own in zip(probes, found, strict=True)]
+        return Solved(problem, mean, increment, trials)
 
-        def remainder(seen: Tensor) -> Parts:
-            own = self._solve(problem, problem.departure - seen, mean, _FINAL)
-            return self._parts(problem.cost, problem.cost.adjoint(own.dual))
-
-        increment = self._parts(problem.cost, controls[0])
-        pairs = zip(probes, controls[1:], strict=True)
-        trials = side_by_side(self._like, [partial(self._trial, problem, *own) for own in pairs])
-        return Fit(
-            problem.statistics, learner.lasting, problem.weight, increment, trials, remainder
-        )
+    def remainder(self, problem: Problem, mean: Solution, seen: Tensor) -> Control:
+        """The increment for what is left, when some other has added `seen` to the superobs."""
+        left = minimise(problem.cost, problem.departure - seen, mean, self._iterations, _FINAL)
+        return self._whole(problem.cost.adjoint(left.dual))
 
     def _solve(
-        self, problem: _Problem, target: Tensor, last: Solution | None, tolerance: Tolerance
-    ) -> Solution:
-        start = Solution.start(problem.cost, target, last)
-        return minimise(problem.cost, target, start, self._iterations, tolerance)
+        self, problem: Problem, probe: _Probe | None, last: Solution | None, tolerance: Tolerance
+    ) -> tuple[Solution, list[Noise]]:
+        departure = probe.departure(problem.cost) if probe else problem.departure
+        solution = minimise(problem.cost, departure, last, self._iterations, tolerance)
+        return solution, problem.cost.adjoint(solution.dual)
 
-    def _probe(self, problem: _Problem, random: np.random.Generator) -> _Probe:
-        static, rest = problem.cost.deviation.tensor_split([self._static.size])
-        whole = [signs(own, random) for own in self._static.expand(static)]
-        truth = torch.cat([*self._static.select(whole), signs(rest, random)])
-        noise = self._tensor(random.standard_normal(len(problem.departure)))
-        return _Probe(whole, truth, noise, Solution.start(problem.cost, noise))
+    def _probe(self, random: np.random.Generator) -> _Probe:
+        error = self._background.noise([term.errors for term in self._localised], random)
+        shared, noise = (
+            self._tensor(random.standard_normal(size, np.float32))
+            for size in (len(self._bump_item), len(self._reports.superobs))
+        )
+        truth = [self._static.pyramid.select(error.static), [shared], *error.localised.values()]
+        return _Probe(error, truth, noise)
 
-    def _solve_probe(self, problem: _Problem, probe: _Probe, tolerance: Tolerance) -> Solution:
-        target = problem.cost.forward(probe.truth) + probe.noise * problem.cost.error
-        probe.solution = self._solve(problem, target, probe.solution, tolerance)
-        return probe.solution
+    def _whole(self, control: Sequence[Noise]) -> Control:
+        static, _, *rest = control
+        localised = {term.errors: own for term, own in zip(self._localised, rest, strict=True)}
+        return Control(self._static.pyramid.expand(static), localised)
 
-    def _trial(self, problem: _Problem, probe: _Probe, control: Tensor) -> tuple[Parts, Parts]:
-        cost, deviations = problem.cost, self._node_deviations(problem.statistics)
-        error = [own * deviation for own, deviation in zip(probe.whole, deviations, strict=True)]
-        found, members = self._parts(cost, control)
-        left = [a - b for a, b in zip(error, found, strict=True)]
-        flow = self._parts(cost, probe.truth)[1]
-        return (error, flow), (left, None if flow is None or members is None else flow - members)
-
-    def _weights(self, problem: _Problem, mean: Solution, noise: float) -> Floats:
+    def _weights(self, problem: Problem, mean: Solution, noise: float) -> Floats:
         """Each report is judged by the analysis that would have been made without its superob."""
         reports, error = self._reports, as_array(problem.cost.error)
         # The diagonal of the inverse covariance gives every leave-one-out estimate at once.
-        root, dual = problem.cost.root.matrix, as_array(mean.dual)
-        left_out = error**2 / np.bincount(root.indices, np.square(root.data)).clip(max=1)
+        diagonal = problem.cost.root.squared().transposed_times(torch.ones_like(mean.dual))
+        left_out, dual = error**2 / as_array(diagonal).clip(max=1), as_array(mean.dual)
         left_out = np.maximum(tails.credible(left_out, dual, reports.superobs.variable), error**2)
         estimate = as_array(problem.departure) - dual * left_out
         unknown = (left_out - error**2)[reports.superob]
         unknown += (reports.stray**2 + noise**2) * problem.spread**2
-        own = np.hypot(self._errors.own(problem.statistics.reports), reports.staleness)
-        miss = reports.table.value - estimate[reports.superob]
-        return tails.weights(miss / own, unknown / own**2, self._errors.class_of)
-
-    def _parts(self, cost: Cost, control: Tensor) -> Parts:
-        static, _, *rest = cost.split(control * cost.deviation)
-        flows = [term.errors.fields(own) for term, own in zip(self._localised, rest, strict=True)]
-        return self._static.expand(static), torch.stack(flows).sum(0) if flows else None
-
-    def _node_deviations(self, statistics: Statistics) -> list[Tensor]:
-        background = self._background
-        return node_deviations(background.basis, background.static(statistics), self._like)
+        variance = self._errors.own(problem.statistics.reports) ** 2 + reports.staleness**2
+        miss = (reports.table.value - estimate[reports.superob]) / np.sqrt(variance)
+        return tails.weights(miss, unknown / variance, self._errors.class_of)
 
     def _problem(
-        self, statistics: Statistics, weight: Floats, last: _Problem | None = None
-    ) -> _Problem:
+        self, statistics: Statistics, weight: Floats, last: Problem | None = None
+    ) -> Problem:
         reports, errors = self._reports, self._errors
-        own = np.hypot(errors.own(statistics.reports) / np.sqrt(weight), reports.staleness)
+        own = np.sqrt(errors.own(statistics.reports) ** 2 / weight + reports.staleness**2)
         share, error = merge(own, reports.superob, errors.correlation(statistics.reports))
         departure = np.bincount(reports.superob, share * reports.table.value).astype(float)
         if last and last.statistics is statistics:
-            likeness, deviation = last.likeness, last.cost.deviation
+            likeness, deviations = last.likeness, last.cost.deviations
         else:
             variance = self._background.added(statistics) + self._background.inherited
             likeness = self._preconditioner.likeness(variance)
-            deviation = self._deviation(statistics)
+            deviations = self._deviations(statistics)
         flow, decoded, sizes = np.zeros(len(error)), None, self._background.localised(statistics)
         for term in self._localised:
-            patterns = sizes[term.errors] ** 0.5 * term.patterns
-            flow += np.square(patterns).sum(1)
+            flow += sizes[term.errors] * term.variance
             if term.errors is self._background.decoded:  # The members have their static likeness.
+                patterns = sizes[term.errors] ** 0.5 * term.patterns
                 decoded = patterns, term.errors.length_km, term.errors.depth
         shared = reports.averaging @ errors.shared_deviations(statistics.reports)
         root = self._preconditioner.root(likeness, error, shared, flow, decoded)
-        cost = Cost(self._terms, deviation, self._tensor(error), root)
-        return _Problem(
-            statistics,
-            weight,
-            own,
-            likeness.spread[reports.superob],
-            likeness,
-            cost,
-            self._tensor(departure),
-        )
+        cost = Cost(self._terms, deviations, self._tensor(error), root)
+        spread = likeness.spread[reports.superob]
+        return Problem(statistics, weight, own, spread, likeness, cost, self._tensor(departure))
 
-    def _deviation(self, statistics: Statistics) -> Tensor:
-        """Of the control."""
-        parts = self._static.deviations(self._background.static(statistics), self._like)
+    def _deviations(self, statistics: Statistics) -> list[Noise]:
         shared = self._errors.variances(statistics.reports).ravel()[self._bump_item]
-        parts.append(self._tensor(np.sqrt(shared)))
         sizes = self._background.localised(statistics)
-        parts += [self._like.new_full((t.size,), sizes[t.errors] ** 0.5) for t in self._localised]
-        return torch.cat(parts)
+        return [
+            self._static.deviation(self._background.static(statistics)),
+            [self._tensor(np.sqrt(shared))],
+            *(term.errors.deviation(sizes[term.errors]) for term in self._localised),
+        ]
 
     def _findings(
-        self, problem: _Problem, solutions: list[Solution], controls: list[Tensor]
+        self, problem: Problem, solutions: list[Solution], controls: Sequence[list[Noise]]
     ) -> Findings:
         """The mean's solution and control come first, and then the probes'."""
         cost, errors = problem.cost, self._errors
         static, residuals, bumps, members = [], [], [], []
         for which in (slice(1), slice(1, None)):
-            control = torch.stack(controls[which]).square_().mean(0)
-            own, shared, *flow = cost.split(control)
+            own, [shared], *flow = map(_mean_squares, zip(*controls[which], strict=True))
             static.append(self._static.pool(own))
             bumps.append(np.bincount(self._bump_item, as_array(shared), errors.variances({}).size))
-            members.append([float(part.sum()) for part in flow])
+            members.append([float(part.sum()) for [part] in flow])
             squares = torch.stack([s.dual * cost.error for s in solutions[which]]).square_()
             residuals.append(as_array(squares.clamp_(max=LARGEST_SQUARE).mean(0)))
         sums = errors.evidence(
@@ -246,3 +217,11 @@ class Hybrid:
 
     def _tensor(self, array: Floats) -> Tensor:
         return torch.from_numpy(array).to(self._like)
+
+
+def _mean_squares(samples: Sequence[Noise]) -> Noise:
+    totals = [torch.zeros_like(part) for part in samples[0]]
+    for sample in samples:
+        for total, part in zip(totals, sample, strict=True):
+            total.addcmul_(part, part, value=1 / len(samples))
+    return totals

@@ -12,14 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
-from firstguess.core.sparse import Sparse, bilinear
+from firstguess.core.sparse import bilinear
 from firstguess.covariance.basis import MAP, Basis, Variances
 from firstguess.covariance.modes import Source
 from firstguess.covariance.statistics import SOUNDING_DEPTHS, forecast_variance
 from firstguess.observing.departures import pressure_of
+from firstguess_kernels.sparse import Sparse
 from firstguess_kernels.vecchia import Sites, inverse_root
+from firstguess_kernels.vecchia.search import earlier
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats, cartesian
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.poles import EASTWARD
@@ -28,7 +29,7 @@ from firstguess_obsproc.superobs import Index
 _OWN, _OTHERS = 14, 14  # neighbours of the same quantity, and of any that balance ties to it
 _KM_PER_HEIGHT = 1500.0  # how far apart, for each unit of ln p, in the choice of neighbours
 _KIND_STEP = 0.2  # Superobs whose unit vectors of weights round alike see the same of a column.
-_MOST_KINDS = 700  # for the work grows with their square
+_MOST_KINDS = 250  # for the work grows with their square
 # Shares of the background's variance, and of the members', that the likeness is taken to miss.
 _UNLIKE, _UNLIKE_FLOW = 0.001, 0.02
 
@@ -48,7 +49,12 @@ class Likeness:
 
 class Preconditioner:
     def __init__(
-        self, table: Observations, basis: Basis, weights: csr_array, profile: Index
+        self,
+        table: Observations,
+        basis: Basis,
+        weights: csr_array,
+        profile: Index,
+        device: torch.device,
     ) -> None:
         """`weights` (superob, plane) are the tangent linear's. `profile` numbers the soundings."""
         self._basis, self._profile = basis, profile
@@ -65,10 +71,8 @@ class Preconditioner:
         mean = csr_array((share, (self._kind, np.arange(len(table))))) @ weights
         self._columns = _columns(basis, mean.toarray()).astype(np.float32)
         self._sight = _sight(variable, lat, lon)
-        self._sets = _conditioning(np.c_[self._position, _KM_PER_HEIGHT * self._height], table)
-        self._present = self._sets >= 0
-        starts = np.r_[0, self._present.sum(1).cumsum()].astype(np.int32)
-        self._pattern = self._sets[self._present], starts
+        sets = _conditioning(np.c_[self._position, _KM_PER_HEIGHT * self._height], table)
+        self._sets = Sparse.of(sets).to(device)
 
     def likeness(self, variance: Variances) -> Likeness:
         """Its shapes are those of the whole globe, and its sizes those of each superob's place."""
@@ -111,8 +115,7 @@ class Preconditioner:
             patterns / error[:, None],
             np.c_[self._position / length_km, self._height / depth],
         )
-        parts = (inverse_root(sites, self._sets)[self._present], *self._pattern)
-        return Sparse(csr_array(parts, shape=(len(error), len(error))))
+        return inverse_root(sites, self._sets)
 
 
 def _kinds(variable: Index, directions: csr_array) -> Index:
@@ -151,34 +154,21 @@ def _sight(variable: Index, lat: Floats, lon: Floats) -> Floats:
     return np.stack([first, np.c_[scalar, u * east + v * north]], 1)
 
 
-def _conditioning(points: Floats, table: Observations) -> Index:
-    """(superob, neighbour + 1): -1 as padding, then earlier superobs, and last its own number."""
+def _conditioning(points: Floats, table: Observations) -> csr_array:
+    """Each superob's row holds some earlier superobs, and last itself."""
     order = np.random.default_rng(0).permutation(len(points))
     variable = table.variable[order]
     quantity = np.where(np.isin(variable, (Variable.PS, Variable.MSL)), Variable.GH, variable)
     quantity[variable == Variable.TV] = Variable.T
-    sets = np.full((len(points), _OWN + _OTHERS), -1)
-    for name in np.unique(quantity):
-        own = order[quantity == name]
-        sets[own, :_OWN] = _earlier(points, own, _OWN)
-    dry = order[variable != Variable.Q]
-    sets[dry, _OWN:] = _earlier(points, dry, _OTHERS)
+    sets = np.full((len(points), _OWN + _OTHERS), -1, np.int32)
+    groups = [(order[quantity == name], slice(_OWN), _OWN) for name in np.unique(quantity)]
+    for own, columns, count in (
+        *groups,
+        (order[variable != Variable.Q], slice(_OWN, None), _OTHERS),
+    ):
+        sets[own, columns] = np.append(own, -1).astype(np.int32)[earlier(points[own], count)]
     sets.sort(1)
-    sets[:, 1:][sets[:, 1:] == sets[:, :-1]] = -1
-    sets.sort(1)
-    return np.column_stack([sets, np.arange(len(points))]).astype(np.int32)
-
-
-def _earlier(points: Floats, order: Index, count: int) -> Index:
-    """For each of the points in this order, about the nearest `count` before it, or -1."""
-    sets, start = np.full((len(order), count), -1), 1
-    while start < len(order):
-        stop = min(max(4 * start // 3, 2 * count), len(order))
-        tree = KDTree(points[order[:stop]], balanced_tree=False)
-        wanted, workers = min(4 * count // 3 + 1, stop), torch.get_num_threads()
-        found = tree.query(points[order[start:stop]], wanted, eps=0.3, workers=workers)[1]
-        earlier = found < np.arange(start, stop)[:, None]
-        best = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
-        chosen = np.take_along_axis(np.where(earlier, order[found], -1), best, 1)
-        sets[start:stop, : best.shape[1]], start = chosen, stop
-    return sets
+    sets = np.c_[sets, np.arange(len(points), dtype=np.int32)]
+    kept = (sets >= 0) & (np.diff(sets, axis=1, append=np.int32(-1)) != 0)
+    index, starts = sets[kept], np.r_[0, kept.sum(1).cumsum()].astype(np.int32)
+    return csr_array((np.empty(len(index), np.float32), index, starts), shape=(len(sets),) * 2)

@@ -9,12 +9,14 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from firstguess.analysis.terms import Term
-from firstguess.core.sparse import Sparse
+from firstguess.covariance.lattice import Noise
+from firstguess_kernels.sparse import Sparse
 
 
 @dataclass(frozen=True)
@@ -28,74 +30,68 @@ class Tolerance:
 @dataclass(frozen=True)
 class Cost:
     terms: Sequence[Term]
-    deviation: Tensor  # (control,): G is the terms side by side, times this
+    deviations: Sequence[Noise]  # G is the terms side by side, each times its own
     error: Tensor  # (superob,)
     root: Sparse  # of the preconditioner
 
-    def split(self, control: Tensor) -> tuple[Tensor, ...]:
-        return torch.split(control, [term.size for term in self.terms])
-
-    def forward(self, control: Tensor) -> Tensor:
+    def forward(self, control: Sequence[Noise]) -> Tensor:
         """G v"""
-        pairs = zip(self.terms, self.split(control * self.deviation), strict=True)
-        return torch.stack([term(own) for term, own in pairs]).sum(0)
+        each = zip(self.terms, control, self.deviations, strict=True)
+        return reduce(Tensor.add_, (term.forward(*own) for term, *own in each))
 
-    def adjoint(self, dual: Tensor) -> Tensor:
+    def adjoint(self, dual: Tensor) -> list[Noise]:
         """Gᵀ λ"""
-        control = torch.empty_like(self.deviation)
-        for term, own in zip(self.terms, self.split(control), strict=True):
-            term.adjoint(dual, own)
-        return control.mul_(self.deviation)
+        pairs = zip(self.terms, self.deviations, strict=True)
+        return [term.adjoint(dual, own) for term, own in pairs]
 
     def covariance(self, dual: Tensor) -> Tensor:
         """G Gᵀ λ"""
-        pairs = zip(self.terms, self.split(self.deviation), strict=True)
-        return torch.stack([term.covariance(dual, own) for term, own in pairs]).sum(0)
+        pairs = zip(self.terms, self.deviations, strict=True)
+        return reduce(Tensor.add_, (term.covariance(dual, own) for term, own in pairs))
 
 
 @dataclass(frozen=True)
 class Solution:
-    """Arrays of shape (superob,)."""
-
-    dual: Tensor  # λ
+    dual: Tensor  # λ (superob,)
     fitted: Tensor  # G Gᵀ λ: the increment at the superobs
-
-    @classmethod
-    def start(cls, cost: Cost, departure: Tensor, last: Solution | None = None) -> Solution:
-        """Nothing, or else the best multiple of a solution that was found with other errors."""
-        if last is None or not last.dual.any():
-            return cls(torch.zeros_like(departure), torch.zeros_like(departure))
-        fitted = cost.covariance(last.dual)
-        curvature = float(last.dual.dot(fitted + cost.error**2 * last.dual))
-        scale = float(last.dual.dot(departure)) / curvature if curvature > 0 else 0
-        return cls(scale * last.dual, scale * fitted)
+    deviations: Sequence[Noise]  # of that G
 
 
 def minimise(
-    cost: Cost, departure: Tensor, start: Solution, iterations: int, tolerance: Tolerance
+    cost: Cost, departure: Tensor, last: Solution | None, iterations: int, tolerance: Tolerance
 ) -> Solution:
     """Conjugate gradients, for at most this many iterations."""
-    dual, fitted, error = start.dual.clone(), start.fitted.clone(), cost.error
-    direction, last = torch.zeros_like(dual), 1.0
+    (dual, fitted), error = _start(cost, departure, last), cost.error
+    direction, before, variance = torch.zeros_like(dual), 1.0, error.square()
     scale = min(len(dual), _square(departure / error))
     for _ in range(iterations):
-        residual = (departure - fitted - error**2 * dual) / error
-        whitened = cost.root @ residual
-        slope = _square(whitened)
+        residual = (departure - fitted).addcmul_(variance, dual, value=-1).div_(error)
+        descent = cost.root.gram(residual)
+        slope = float(descent.dot(residual))
         if not (
             slope > tolerance.control**2 * scale or _square(residual) > tolerance.fit**2 * scale
         ):
             break
-        direction = cost.root.transposed_times(whitened) / error + slope / last * direction
-        image, last = cost.covariance(direction), slope
-        step = slope / float(direction.dot(image + error**2 * direction))
+        direction.mul_(slope / before).addcdiv_(descent, error)
+        image, before = cost.covariance(direction), slope
+        step = slope / float(direction.dot(image.addcmul(variance, direction)))
         dual.add_(direction, alpha=step)
         fitted.add_(image, alpha=step)
     else:  # Cut short, the steps can raise the cost far above the background's. A multiple cannot.
         gain = float((fitted / error).dot(departure / error))
         best = gain / (_square(fitted / error) + float(dual.dot(fitted))) if gain > 0 else 0
-        return Solution(best * dual, best * fitted)
-    return Solution(dual, fitted)
+        return Solution(best * dual, best * fitted, cost.deviations)
+    return Solution(dual, fitted, cost.deviations)
+
+
+def _start(cost: Cost, departure: Tensor, last: Solution | None) -> tuple[Tensor, Tensor]:
+    """Nothing, or else the best multiple of a solution that was found with other errors."""
+    if last is None or not last.dual.any():
+        return torch.zeros_like(departure), torch.zeros_like(departure)
+    fitted = last.fitted if last.deviations is cost.deviations else cost.covariance(last.dual)
+    curvature = float(last.dual.dot(fitted + cost.error**2 * last.dual))
+    scale = float(last.dual.dot(departure)) / curvature if curvature > 0 else 0
+    return scale * last.dual, scale * fitted
 
 
 def _square(vector: Tensor) -> float:

@@ -10,7 +10,7 @@ from firstguess_obsproc.superobs import Index
 
 _WIDTHS = np.array([1.0, 2.2, 5.0, 30.0])[:, None]  # of sound, poor, wrong and absurd reports
 _SHARES = np.array([0.93, 0.05, 0.017, 0.003])[:, None]
-_FAINTEST = np.array([70.0, 70.0, 70.0, 40.0])[:, None]  # -ln of each one's least likelihood
+_FAINTEST = np.array([60, 60, 60, 30], np.float32)[:, None]  # -ln of each one's least likelihood
 _PRIOR_REPORTS = 200  # the weight of those shares against a cycle's own
 ABSURD = 0.005  # a weight below this is as good as a rejection
 _CORE = _SHARES[:2].sum() / (_SHARES * _WIDTHS**2)[:2].sum()
@@ -40,17 +40,21 @@ def weights(miss: Floats, unknown: Floats, group: Index) -> Floats:
     variance of that estimate. Both are in stated errors. Each group has its own shares of the
     Gaussians, and the stated error is the deviation of its sound and poor reports together.
     """
-    shares = np.tile(_SHARES, int(group.max()) + 1)
-    square = 0.5 * miss**2
+    order = np.argsort(group.astype(np.uint16), kind="stable")
+    counts = np.unique_counts(group).counts
+    square, unknown = (x[order].astype(np.float32) for x in (0.5 * miss**2, unknown))
+    shares = np.tile(_SHARES, len(counts))
     for _ in range(6):  # expectation-maximisation of the shares
         core = shares[:2].sum(0) / (shares[:2] * _WIDTHS[:2] ** 2).sum(0)
-        own = _WIDTHS**2 * core[group]
-        variance = own + unknown
+        own = (_WIDTHS**2 * core).astype(np.float32).repeat(counts, 1)
+        precision = np.reciprocal(own + unknown)
         # Beyond all reason, the widest Gaussian takes the report.
-        chance = np.exp(-np.minimum(square / variance, _FAINTEST), dtype=np.float32)
-        chance *= shares.take(group, 1) / np.sqrt(variance, dtype=np.float32)
+        chance = np.exp(np.maximum(-square * precision, -_FAINTEST))
+        chance *= shares.astype(np.float32).repeat(counts, 1)
+        chance *= np.sqrt(precision)
         chance /= chance.sum(0)
-        shares = np.array([np.bincount(group, own) for own in chance]) + _PRIOR_REPORTS * _SHARES
+        shares = np.add.reduceat(chance, counts.cumsum() - counts, 1) + _PRIOR_REPORTS * _SHARES
     # The Gaussian that moves the state as far as the mixture does.
-    pull = chance / variance
-    return np.asarray(pull.sum(0) / (pull * own).sum(0))
+    pull, weight = chance * precision, np.empty(len(order))
+    weight[order] = pull.sum(0) / (pull * own).sum(0)
+    return weight

@@ -1,53 +1,13 @@
-"""Sparse matrices that act on tensors."""
+"""Sparse matrices that lead from a grid to places."""
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
-import torch
 from scipy.sparse import csr_array
-from torch import Tensor
-from torch.nn import functional as F
 
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.superobs import Index
 from firstguess_obsproc.thermo import Array
-
-
-class Sparse:
-    """Each row is summed in a fixed order, so results repeat on any device and thread count."""
-
-    def __init__(self, matrix: csr_array) -> None:
-        self.matrix = csr_array(matrix, dtype=np.float32)
-        self._arrays: dict[torch.device, tuple[Tensor, ...]] = {}
-
-    @cached_property
-    def T(self) -> Sparse:
-        return Sparse(self.matrix.T)
-
-    def transposed_times(self, vector: Tensor) -> Tensor:
-        """The CPU needs no transposed copy for that."""
-        if vector.is_cpu:
-            return torch.from_numpy(self.matrix.T @ vector.numpy())
-        return self.T @ vector
-
-    def __matmul__(self, dense: Tensor) -> Tensor:
-        """`dense` is a vector or a matrix."""
-        if dense.ndim == 1 and dense.is_cpu:
-            return torch.from_numpy(self.matrix @ dense.numpy())
-        if dense.ndim == 1:
-            return (self @ dense[:, None])[:, 0]
-        if not dense.numel():
-            return dense.new_zeros(self.matrix.shape[0], dense.shape[1])
-        if dense.device not in self._arrays:
-            own = (self.matrix.indices, self.matrix.indptr, self.matrix.data)
-            self._arrays[dense.device] = tuple(torch.from_numpy(x).to(dense.device) for x in own)
-        columns, starts, weights = self._arrays[dense.device]
-        return F.embedding_bag(
-            columns, dense.contiguous(), starts, mode="sum",
-            per_sample_weights=weights, include_last_offset=True,
-        )  # fmt: skip
 
 
 def bilinear(grid: Grid, lat: Array, lon: Array) -> csr_array:
@@ -77,16 +37,17 @@ def row_products(left: csr_array, right: csr_array) -> csr_array:
     """Each row is the Kronecker product of the two rows. `left`'s rows are equally long."""
     rows, width = left.shape[0], left.nnz // max(left.shape[0], 1)
     row = np.repeat(np.arange(rows), np.diff(right.indptr))
-    index = left.indices.reshape(rows, width)[row] * right.shape[1] + right.indices[:, None]
-    weight = left.data.reshape(rows, width)[row] * right.data[:, None]
+    index, weight = (x.reshape(rows, width).take(row, 0) for x in (left.indices, left.data))
+    index = index * right.shape[1] + right.indices[:, None]
+    weight = np.multiply(weight, right.data[:, None], dtype=np.float32)
     parts = (weight.ravel(), index.ravel(), width * right.indptr)
     return csr_array(parts, shape=(rows, left.shape[1] * right.shape[1]))
 
 
-def scaled_by(weights: csr_array, maps: Array, grid: Grid, lat: Array, lon: Array) -> csr_array:
+def scaled_by(weights: csr_array, maps: Array, corners: csr_array) -> csr_array:
     """Weights (place, field), each times its field's map (field, grid point) at its place."""
     row = np.repeat(np.arange(weights.shape[0]), np.diff(weights.indptr))
-    corners = bilinear(grid, lat, lon)
-    index, share = (x.reshape(-1, 4)[row] for x in (corners.indices, corners.data))
-    data = weights.data * (maps[weights.indices[:, None], index] * share).sum(1)
+    index, share = (x.reshape(-1, 4).take(row, 0) for x in (corners.indices, corners.data))
+    index += weights.indices[:, None] * maps.shape[1]
+    data = weights.data * np.einsum("ec,ec->e", maps.take(index), share)
     return csr_array((data, weights.indices, weights.indptr), shape=weights.shape)

@@ -7,17 +7,28 @@ as their static likeness, which has their variance without their sampling noise.
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from firstguess.core.regrid import regrid
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
 from firstguess.covariance.basis import TINY, Basis, Variances
+from firstguess.covariance.lattice import Noise, signs
 from firstguess.covariance.localised import Localised
 from firstguess.covariance.statistics import Statistics, climate_variance, forecast_variance
 from firstguess.covariance.synthesis import Fields
+
+
+@dataclass(frozen=True)
+class Control:
+    """The white noise that makes one error."""
+
+    static: Noise
+    localised: dict[Localised, Noise]
 
 
 @dataclass(frozen=True)
@@ -77,6 +88,20 @@ class BackgroundErrors:
 
     def static(self, statistics: Statistics) -> Variances:
         return np.asarray(np.add(*self.static_parts(statistics)))
+
+    def noise(self, terms: Iterable[Localised], random: np.random.Generator) -> Control:
+        like = self.mean.values
+        return Control(
+            signs([band.shape for band in self.basis.bands], like, random),
+            {own: signs([x.shape for x in own.pyramid.levels], like, random) for own in terms},
+        )
+
+    def made_by(self, controls: Sequence[Control], statistics: Statistics, on: Fields) -> State:
+        total = on([control.static for control in controls], self.static(statistics))
+        for errors, weight in self.localised(statistics).items():
+            flow = errors.fields([control.localised[errors] for control in controls], weight)
+            total += regrid(flow, on.mean.grid).values
+        return on.mean.with_values(total)
 
     def deviation(self, statistics: Statistics) -> State:
         static = self.basis.deviation(self.static(statistics), self.mean, self.terrain)

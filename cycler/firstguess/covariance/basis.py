@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from firstguess.core.regrid import resample
-from firstguess.core.sparse import Sparse, bilinear
+from firstguess.core.sparse import bilinear
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
-from firstguess.covariance.lattice import Lattice, lattice
+from firstguess.covariance.lattice import RESOLVED_KM, Lattice, lattice
 from firstguess.covariance.modes import (
     DEPTHS,
     LENGTHS_KM,
@@ -22,6 +22,8 @@ from firstguess.covariance.modes import (
     bump,
     modes_down_to,
 )
+from firstguess_kernels.sparse import Sparse
+from firstguess_kernels.synthesis import BLOCK
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats, Grid
 from firstguess_obsproc.poles import EASTWARD
@@ -34,7 +36,6 @@ TINY = 1e-30  # keeps a sum of them from being zero
 OMEGA = 7.292e-5  # the Earth's rotation, s-1
 
 _SINE_SQUARED = np.square(np.sin(np.radians(MAP_LAT)), dtype=np.float32)[:, None]
-_RESOLVED_KM = 85.0  # the shortest length that a grid carries, for each degree of its spacing
 _FAINT = 0.05  # A bump counts as zero where it is less than this.
 _DENSITY, _DENSITY_K = 1.22, 285.0  # kg m-3 at sea level, and at which temperature
 # Share of the 1000 hPa wind that friction leaves near the ground.
@@ -69,6 +70,11 @@ class Band:
     values: Floats  # (mode, scalar plane)
     gradients: Floats  # (mode, 2, wind plane)
 
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Of its noise."""
+        return len(self.lattice) // BLOCK, len(self.values), BLOCK
+
 
 class Basis:
     """A channel's error is the sum of its planes, each times a map: see `plane_maps`.
@@ -78,7 +84,7 @@ class Basis:
 
     def __init__(self, grid: Grid, channels: Channels) -> None:
         self.grid, self.channels = grid, channels
-        resolved = [length >= _RESOLVED_KM * grid.spacing for length in LENGTHS_KM]
+        resolved = [length >= RESOLVED_KM * grid.spacing for length in LENGTHS_KM]
         modes = modes_down_to(max(sum(resolved) - 1, 1))
         scalars = [index for index, c in enumerate(channels) if c.variable not in _WINDS]
         winds = [index for index, c in enumerate(channels) if c.variable in _WINDS]
@@ -106,7 +112,7 @@ class Basis:
     def _band(self, length: int) -> Band:
         own = slice(*np.searchsorted(self.modes.length, [length, length + 1]))
         nodes = lattice(LENGTHS_KM[length])
-        from_map = Sparse(bilinear(MAP, nodes.lat, nodes.lon))
+        from_map = Sparse.of(bilinear(MAP, nodes.lat, nodes.lon))
         return Band(nodes, own, from_map, self._values[own], self._gradients[own])
 
     @cached_property

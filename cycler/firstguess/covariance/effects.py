@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -31,6 +32,21 @@ class Factor:
     groups: int
     regions: Array  # (place, region): shares that sum to one
 
+    @property
+    def regional(self) -> bool:
+        return self.regions.shape[1] > 1
+
+    @cached_property
+    def members(self) -> Array:
+        """(group, item): ones and zeros"""
+        return np.asarray(np.arange(self.groups)[:, None] == self.group, np.float32)
+
+    def pooled(self, values: Array) -> Floats:
+        """From (place, item), or their sum (1, item), to (region, group)."""
+        if self.regional:
+            return np.asarray(self.regions.T @ (values @ self.members.T), float)
+        return np.bincount(self.group, values[0], self.groups)[None].astype(float)
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -42,10 +58,15 @@ class Evidence:
 
 def multipliers(factors: Sequence[Factor], effects: Effects) -> Array:
     """(place, item): what the effects multiply each variance by."""
-    if not (known := [factor for factor in factors if factor.name in effects]):
-        return np.ones((len(factors[0].regions), len(factors[0].group)))
-    by_item = np.concatenate([effects[factor.name][:, factor.group] for factor in known])
-    logs = np.hstack([factor.regions for factor in known]) @ by_item.astype(np.float32)
+    places, everywhere = [np.ones((len(factors[0].regions), 1))], np.zeros(len(factors[0].group))
+    items = [everywhere[None]]
+    for factor in (factor for factor in factors if factor.name in effects):
+        if factor.regional:
+            places.append(factor.regions @ effects[factor.name])
+            items.append(factor.members)
+        else:
+            everywhere += effects[factor.name][0, factor.group]
+    logs = np.hstack(places, dtype=np.float32) @ np.vstack(items, dtype=np.float32)
     return np.asarray(np.exp(logs, out=logs))
 
 
@@ -58,15 +79,10 @@ def steps(
     """
     expected, changes = evidence.simulated, {}
     real_sums, sums = evidence.real.sum(0, keepdims=True), expected.sum(0, keepdims=True)
-    everywhere = np.ones(sums.shape)  # What `expected` has yet to be multiplied by.
+    everywhere = np.ones(sums.shape, np.float32)  # What `expected` has yet to be multiplied by.
     for factor in factors:
-        regional = factor.regions.shape[1] > 1
-        pair = (
-            [factor.regions.T @ x for x in (evidence.real, expected)]
-            if regional
-            else [real_sums, sums]
-        )
-        real, simulated = (trust * _pooled(factor, x) for x in (pair[0], pair[1] * everywhere))
+        pair = (evidence.real, expected) if factor.regional else (real_sums, sums)
+        real, simulated = (trust * factor.pooled(x) for x in (pair[0], pair[1] * everywhere))
         stiffness = 3 / factor.prior**2  # 2, and half as much again for the simulation's noise
         target = real - trust * stiffness * effects.get(factor.name, 0) / cycles
         step = np.zeros_like(real)
@@ -74,14 +90,10 @@ def steps(
             grown = simulated * np.exp(step)
             step += (target - grown - stiffness * step) / (grown + stiffness)
             step = step.clip(-_LONGEST_STEP, _LONGEST_STEP)
-        if regional:
+        if factor.regional:
             expected = expected * multipliers([factor], {factor.name: step})
             sums = expected.sum(0, keepdims=True)
         else:
             everywhere *= np.exp(step[:, factor.group])
         changes[factor.name] = step
     return changes
-
-
-def _pooled(factor: Factor, rows: Array) -> Floats:
-    return np.array([np.bincount(factor.group, row, factor.groups) for row in rows], dtype=float)

@@ -1,11 +1,13 @@
 """Smooth random fields on the sphere: white noise on an even lattice, under a Gaussian kernel.
 
-A field is evaluated where it is needed, at any resolution, and the poles are ordinary points.
+A field is evaluated where it is needed, at any resolution, and the poles are ordinary points. A
+Gaussian is the convolution of two shorter ones, so a broad field goes by way of finer lattices.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -14,27 +16,25 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from firstguess.core.sparse import compact
 from firstguess.covariance.modes import SPACING
-from firstguess_kernels.synthesis import Mixing, Rows, Synthesis
+from firstguess_kernels.sparse import Sparse
+from firstguess_kernels.synthesis import BLOCK, Level, Mixing, Synthesis
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats, Grid, cartesian
 from firstguess_obsproc.superobs import Index
+from firstguess_obsproc.thermo import Array
 
+RESOLVED_KM = 85.0  # the shortest length that a grid carries, for each degree of its spacing
+SLOPE_KM = 1000.0  # the distance that slopes are taken over
+KEPT_POINTS = 70_000  # Larger grids' kernels are made afresh.
 _REACH = 2.3  # of the kernel, in correlation lengths; its weight there is 0.005
 _AREA = 4 * np.pi * EARTH_RADIUS_KM**2
-_CARRIERS = (
-    (4000, 10),
-    (2000, 5),
-    (1000, 2.5),
-    (500, 1.25),
-    (250, 0.75),
-    (125, 0.5),
-)  # km, degrees
+
+Noise = list[Tensor]  # each lattice's (block, mode, BLOCK), or its signs as bits (block, mode)
 
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """Nodes on a Fibonacci spiral, for fields with the correlation exp(-r² / 2 length²)."""
+    """Nodes for fields with the correlation exp(-r² / 2 length²). A block's lie close together."""
 
     length_km: float
     lat: Floats
@@ -44,58 +44,132 @@ class Lattice:
     def __len__(self) -> int:
         return len(self.lat)
 
+    @property
+    def gain(self) -> float:
+        """What unit noise is multiplied by, for a field of unit variance."""
+        within_reach = 1 - np.exp(-(_REACH**2))
+        return float(np.sqrt(2 * np.pi * len(self) / _AREA) * self.length_km * within_reach)
 
-@dataclass(frozen=True, eq=False)
-class Kernel:
-    """From unit noise on some of a lattice's nodes to fields of unit variance at some places."""
 
-    nodes: Index
-    rows: Rows  # (place, node): the value, and the eastward and northward slopes times the length
-    sine: Tensor  # (node,): of the latitude
+def node_count(length_km: float) -> int:
+    return round(_AREA / (SPACING * length_km) ** 2)
 
-    def synthesis(self, mixing: Mixing) -> Synthesis:
-        device = mixing.plain.device
-        return Synthesis(mixing, self.rows.to(device), self.sine.to(device))
+
+def spiral(count: int) -> tuple[Floats, Floats]:
+    """The latitudes and longitudes of Fibonacci's even points."""
+    number = np.arange(count)
+    return np.degrees(np.arcsin(1 - (2 * number + 1) / count)), 180 * (3 - 5**0.5) * number % 360
 
 
 @lru_cache(maxsize=16)
 def lattice(length_km: float) -> Lattice:
-    count = max(round(_AREA / (SPACING * length_km) ** 2), 32)
-    number = np.arange(count)
-    lat = np.degrees(np.arcsin(1 - (2 * number + 1) / count))
-    lon = 180 * (3 - np.sqrt(5)) * number % 360
-    return Lattice(length_km, lat, lon, KDTree(cartesian(lat, lon)))
+    count = -(-max(node_count(length_km), 1) // BLOCK) * BLOCK
+    lat, lon = spiral(count)
+    order = np.lexsort((lon, lat // np.degrees(np.sqrt(4 * np.pi * BLOCK / count))))
+    lat, lon = lat[order], lon[order]
+    return Lattice(length_km, lat, lon, KDTree(cartesian(lat, lon), balanced_tree=False))
 
 
-def kernel_at(nodes: Lattice, grid: Grid, points: Index) -> Kernel:
-    """For points that are numbered row by row."""
-    length, (row, column) = nodes.length_km, np.divmod(points, grid.lon.size)
-    lat, lon = grid.lat[row], grid.lon[column]
+class Pyramid(Synthesis):
+    """From ever finer lattices to some of a grid's points, which are numbered row by row.
+
+    Its noise is that of the blocks within reach of those points.
+    """
+
+    def __init__(
+        self, lattices: Sequence[Lattice], mixings: Sequence[Mixing], grid: Grid, points: Index
+    ) -> None:
+        inner = sum(own.length_km >= RESOLVED_KM * grid.spacing for own in lattices[1:])
+        device, levels = mixings[0].plain.device, list[Level]()
+        self.nodes: list[Index] = []
+        for n, own in reversed(list(enumerate(lattices))):
+            if n < inner:
+                whole = _between(own, lattices[n + 1])[self.nodes[0]]
+            elif np.prod(grid.shape) <= KEPT_POINTS:
+                whole = _to_grid(own, grid)[points]
+            else:
+                whole = _to_points(own, grid, points)
+            index = whole.index.numpy()
+            used = np.bincount(index // BLOCK, minlength=len(own) // BLOCK).repeat(BLOCK) > 0
+            nodes, renumbered = np.flatnonzero(used), (used.cumsum(dtype=np.int32) - 1).take(index)
+            onward = replace(whole, index=torch.from_numpy(renumbered), columns=len(nodes))
+            sine = torch.tensor(np.sin(np.radians(own.lat[nodes])), dtype=torch.float32)
+            mixing = mixings[n].narrowed if n > inner else mixings[n]
+            levels.insert(0, Level(mixing, sine.to(device), onward.to(device), n < inner))
+            self.nodes.insert(0, nodes)
+        super().__init__(levels)
+        self._blocks = [torch.from_numpy(own[::BLOCK] // BLOCK).to(device) for own in self.nodes]
+        self._counts = [len(own) // BLOCK for own in lattices]
+
+    def select(self, whole: Noise) -> Noise:
+        """From the noise of whole lattices."""
+        pairs = zip(whole, self._blocks, strict=True)
+        return [x if len(x) == len(blocks) else x.index_select(0, blocks) for x, blocks in pairs]
+
+    def expand(self, noise: Noise) -> Noise:
+        """The reverse, with zeros elsewhere."""
+        return [
+            x if len(x) == count else x.new_zeros(count, *x.shape[1:]).index_copy_(0, blocks, x)
+            for x, blocks, count in zip(noise, self._blocks, self._counts, strict=True)
+        ]
+
+
+def signs(shapes: Sequence[Sequence[int]], like: Tensor, *randoms: np.random.Generator) -> Noise:
+    """A sum of hundreds of these is as Gaussian as one of normal draws, at a bit apiece.
+
+    The generators take turns, a bit at a time.
+    """
+    noise, first = [], sum(1 << bit for bit in range(0, BLOCK, len(randoms)))
+    for blocks, modes, *_ in shapes:
+        words = np.zeros((blocks, modes), np.uint64)
+        for turn, random in enumerate(randoms):
+            words |= random.bit_generator.random_raw(words.shape) & np.uint64(first << turn)
+        noise.append(torch.from_numpy(words.view(np.int64)).to(like.device))
+    return noise
+
+
+def _smoothed(nodes: Lattice, length_km: float, lat: Floats, lon: Floats) -> Sparse:
+    """(place, node): the value and slopes of the plane that fits best under a Gaussian.
+
+    On an even lattice that is the Gaussian mean. But the lattice is uneven near the poles, and the
+    kernel is cut off, which would give a broad field's small slopes errors as large as they are.
+    """
     places = KDTree(cartesian(lat, lon), balanced_tree=False, compact_nodes=False)
-    pairs = places.sparse_distance_matrix(nodes.tree, _REACH * length, output_type="ndarray")
-    scale = np.sqrt(_AREA / len(nodes) / (np.pi * length**2 / 2))
-    weight = scale * np.exp(-np.square(pairs["v"] / length))
-    whole = csr_array((weight, (pairs["i"], pairs["j"])), shape=(len(lat), len(nodes)))
-    value, used = compact(whole)
+    pairs = places.sparse_distance_matrix(nodes.tree, _REACH * length_km, output_type="ndarray")
+    gaussian = np.exp(-np.square(pairs["v"] / length_km), dtype=np.float32)
+    matrix = csr_array((gaussian, (pairs["i"], pairs["j"])), shape=(len(lat), len(nodes)))
+    counts = np.diff(matrix.indptr)
 
-    place = np.repeat(np.arange(len(lat)), np.diff(value.indptr))
+    def sums(values: Array) -> Array:
+        return np.add.reduceat(values, matrix.indptr[:-1], -1)
+
+    weight = matrix.data / sums(matrix.data).repeat(counts)
     # Unit vectors to the east and north. On a pole they are the limits along each meridian.
-    axes = np.stack([cartesian(0 * lat, lon + 90), cartesian(lat + 90, lon)], 1) / EARTH_RADIUS_KM
-    node = nodes.tree.data.astype(np.float32)[whole.indices]
-    weights = np.tile(value.data.astype(np.float32), (3, 1))
-    weights[1:] *= np.einsum("pax,px->ap", (2 / length * axes).astype(np.float32)[place], node)
-    rows = Rows._make(map(torch.from_numpy, (value.indptr, value.indices, weights)))
-    return Kernel(used, rows, torch.from_numpy(np.sin(np.radians(nodes.lat[used]))).float())
+    axes = np.array([cartesian(0 * lat, lon + 90).T, cartesian(lat + 90, lon).T]) / EARTH_RADIUS_KM
+    node = (nodes.tree.data.T / SLOPE_KM).astype(np.float32).take(matrix.indices, 1)
+    offset = np.einsum("axe,xe->ae", axes.astype(np.float32).repeat(counts, 2), node)
+    centre = sums(weight * offset)
+    x, y = offset - centre.repeat(counts, 1)
+    xx, xy, yy = moments = np.array([sums(weight * own) for own in (x * x, x * y, y * y)])
+    xx, xy, yy = (moments / (xx * yy - xy * xy)).repeat(counts, 1)
+    slopes = weight * np.array([yy * x - xy * y, xx * y - xy * x])
+    matrix.data = weight - (slopes * centre.repeat(counts, 1)).sum(0)
+    return replace(Sparse.of(matrix), slopes=torch.from_numpy(slopes.T.copy()))
 
 
 @lru_cache(maxsize=16)
-def grid_kernel(length_km: float, grid: Grid) -> Kernel:
-    """For all of a grid's points, and kept for the next cycle."""
-    return kernel_at(lattice(length_km), grid, np.arange(np.prod(grid.shape)))
+def _between(coarse: Lattice, fine: Lattice) -> Sparse:
+    """The fine kernel adds the rest of the coarse one's width. The divisor is the sphere's."""
+    rest = coarse.length_km**2 - fine.length_km**2
+    rest /= 1 - (fine.length_km / EARTH_RADIUS_KM) ** 2 / 2
+    return replace(_smoothed(coarse, rest**0.5, fine.lat, fine.lon), slopes=torch.empty(0, 2))
 
 
-@lru_cache(maxsize=32)
-def carrier(length_km: float, grid: Grid) -> Grid:
-    """The coarsest grid that resolves this length well, and no finer than `grid`."""
-    spacing = next((step for shortest, step in _CARRIERS if length_km >= shortest), 0.25)
-    return Grid.regular(spacing) if grid.spacing < 0.6 * spacing else grid
+def _to_points(nodes: Lattice, grid: Grid, points: Index) -> Sparse:
+    row, column = np.divmod(points, grid.lon.size)
+    return _smoothed(nodes, nodes.length_km, grid.lat[row], grid.lon[column])
+
+
+@lru_cache(maxsize=16)
+def _to_grid(nodes: Lattice, grid: Grid) -> Sparse:
+    return _to_points(nodes, grid, np.arange(np.prod(grid.shape)))

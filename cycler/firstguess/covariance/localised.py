@@ -1,12 +1,11 @@
 """Errors made of a few patterns, each times a smooth random field of its own (Lorenc 2003).
 
 The patterns are an ensemble's perturbations, or a decoder's. The fields' correlation is the
-localisation, and the control is their noise (node, level, pattern).
+localisation, and the control is their noise, with a mode for each level and pattern.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,10 +17,15 @@ from torch import Tensor
 
 from firstguess.core.regrid import mend_poles, resample
 from firstguess.core.state import State
-from firstguess.covariance.lattice import carrier, grid_kernel
+from firstguess.covariance.lattice import Noise, Pyramid, lattice
 from firstguess.covariance.modes import GROUND, SPACING, bump
-from firstguess_kernels.synthesis import Mixing, Synthesis, aligned
+from firstguess_kernels.sparse import aligned
+from firstguess_kernels.synthesis import Mixing
+from firstguess_kernels.transposing import transposed
 from firstguess_obsproc.grid import Floats, Grid
+
+# The shortest length in km, for weights on a grid of each spacing in degrees.
+_SPACINGS = ((1250, 10), (625, 5), (312, 2.5), (156, 1.25), (78, 0.75), (39, 0.5), (0, 0.25))
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +42,9 @@ class Localised:
     @cached_property
     def grid(self) -> Grid:
         """Of the weights, which need not be smooth."""
-        return carrier(3.2 * self.length_km, self.states.grid)
+        spacing = next(step for shortest, step in _SPACINGS if self.length_km >= shortest)
+        finest = self.states.grid
+        return Grid.regular(spacing) if finest.spacing < 0.6 * spacing else finest
 
     @cached_property
     def _heights(self) -> Floats:
@@ -51,7 +57,7 @@ class Localised:
         return GROUND - np.linspace(reach, 0, int(np.ceil(1.5 * reach / self.depth)) + 1)
 
     @cached_property
-    def synthesis(self) -> Synthesis:
+    def pyramid(self) -> Pyramid:
         """From the control to weights (grid point, knot × pattern), with the patterns padded."""
         knots, step, count = self._knots, SPACING * self.depth, self.states.members
         profile = bump(knots[:, None] - np.arange(GROUND, knots[0] - step, -step), self.depth)
@@ -60,17 +66,21 @@ class Localised:
         across = 111 * self.grid.spacing / self.length_km
         steps = np.array([across, across, np.ptp(knots[:2]) / self.depth])
         profile *= np.sqrt(self.share / np.prod(2 / 3 + np.exp(-0.5 * steps**2) / 3))
-        plain = torch.tensor(np.kron(profile.T, np.eye(count, aligned(count))))
-        plain = plain.to(self.centre.values)
-        mixing = Mixing(plain, torch.zeros_like(plain), plain.shape[1], 0)
-        return grid_kernel(self.length_km, self.grid).synthesis(mixing)
+        nodes = lattice(self.length_km)
+        plain = np.kron(nodes.gain * profile.T, np.eye(count, aligned(count)))
+        mixing = Mixing(*torch.tensor(np.array([plain, 0 * plain])).to(self.centre.values), 0)
+        return Pyramid([nodes], [mixing], self.grid, np.arange(np.prod(self.grid.shape)))
+
+    def deviation(self, weight: float) -> Noise:
+        """Of the control, for this multiple of the variance."""
+        return [self.centre.values.new_full(x.shape, weight**0.5) for x in self.pyramid.levels]
 
     @cached_property
     def variance(self) -> Tensor:
         """(1, channel, lat, lon)"""
-        total = torch.zeros_like(self.centre.values)
+        total, pattern = torch.zeros_like(self.centre.values), torch.empty_like(self.centre.values)
         for state in self.states.values:
-            pattern = state - self.centre.values
+            torch.sub(state, self.centre.values, out=pattern)
             total.addcmul_(pattern, pattern, value=self.share)
         return total
 
@@ -80,20 +90,21 @@ class Localised:
         position = np.interp(height, self._knots, number)
         return csr_array((1 - np.abs(position[:, None] - number)).clip(min=0))
 
-    def weights(self, control: Tensor) -> Tensor:
-        """(grid point, knot, pattern), with the patterns padded"""
-        width = aligned(self.states.members)
-        weights = control.new_zeros(math.prod(self.grid.shape), len(self._knots), width)
-        self.synthesis.add(control.view(self.synthesis.shape), weights.flatten(1))
-        return weights
-
-    def fields(self, control: Tensor) -> Tensor:
-        """The error (channel, lat, lon), on the patterns' grid."""
-        states, centre = self.states, self.centre.values[0]
-        weights = self.weights(control).permute(2, 1, 0)[: states.members].contiguous()
-        hats = torch.tensor(self.hats(self._heights).toarray()).to(centre)
-        total, (pattern, weight) = torch.zeros_like(centre), centre.new_empty(2, *centre.shape)
-        for state, own in zip(states.values, weights.unflatten(2, self.grid.shape), strict=True):
-            torch.mm(hats, resample(own, self.grid, states.grid).flatten(1), out=weight.flatten(1))
-            total.addcmul_(torch.sub(state, centre, out=pattern), weight)
-        return mend_poles(states.with_values(total[None])).values[0]
+    def fields(self, controls: Sequence[Noise], weight: float) -> State:
+        """An error for each control, on the patterns' grid."""
+        states, count, deviation = self.states, self.states.members, self.deviation(weight)
+        weights = states.values.new_empty(len(self._knots), count, len(controls), *self.grid.shape)
+        for own, control in zip(weights.unbind(2), controls, strict=True):
+            found = transposed(self.pyramid.forward(control, deviation))
+            own.copy_(found.view(len(own), -1, *self.grid.shape)[:, :count])
+        total = states.values.new_empty(len(controls), *states.values.shape[1:])
+        heights, level = np.unique(self._heights, return_inverse=True)
+        for n, hat in enumerate(torch.tensor(self.hats(heights).toarray()).to(total)):
+            factors = resample(torch.tensordot(hat, weights, 1), self.grid, states.grid)
+            channels = torch.tensor(np.flatnonzero(level == n), device=total.device)
+            centre = self.centre.values[0, channels]
+            own = centre.new_zeros(len(controls), *centre.shape)
+            for state, factor in zip(states.values, factors[:, :, None], strict=True):
+                own.addcmul_(state.index_select(0, channels).sub_(centre), factor)
+            total[:, channels] = own
+        return mend_poles(states.with_values(total))

@@ -106,20 +106,26 @@ class ReportErrors:
     def shared(self) -> tuple[csr_array, Index]:
         """Bumps (report, bump) along each sounding, and each bump's item in `variances`."""
         rows = np.flatnonzero(self._sounding[self.class_of])
-        profile = self.profile[rows]
-        rise = GROUND - np.log(self._table.pressure[rows].astype(float) / 100)
+        profile = np.unique(self.profile[rows], return_inverse=True)[1][:, None, None]
+        rise = GROUND - np.log(self._table.pressure[rows, None, None].astype(float) / 100)
+        depth, part = np.array(SOUNDING_DEPTHS)[:, None], np.arange(2, PARTS)[:, None]
+        level = np.floor(rise / (SPACING * depth)) + np.arange(-1, 3)  # (report, part, bump)
+        weight = bump(rise - level * SPACING * depth, depth)
+        level = (level - level.min(initial=0)).astype(np.int64)
+        name = (profile * PARTS + part) * (level.max(initial=0) + 1) + level
+        column = (np.bincount(name.ravel()) > 0).cumsum().take(name) - 1
 
-        entries = []
-        for part, depth in enumerate(SOUNDING_DEPTHS, 2):
-            level = np.floor(rise / (SPACING * depth)).astype(int)[:, None] + np.arange(-1, 3)
-            weight = bump(rise[:, None] - level * SPACING * depth, depth)
-            name = (profile[:, None] * PARTS + part) * 256 + (level + 8).clip(0, 255)
-            item = part * len(self.classes) + self.class_of[rows, None]
-            entries.append(np.broadcast_arrays(weight, rows[:, None], name, item))
-        weight, row, name, item = (np.ravel(x) for x in zip(*entries, strict=True))
         # A bump is of the class of the report that lies nearest to its centre.
-        order = np.argsort(-weight, kind="stable")
-        names, first, column = np.unique(name[order], return_index=True, return_inverse=True)
-        weight, row = weight[order] * self._table.error[row[order]], row[order]
-        matrix = csr_array((weight, (row, column)), shape=(len(self._table), len(names)))
-        return matrix, item[order][first]
+        item = part * len(self.classes) + self.class_of[rows, None, None]
+        nearest = np.zeros(column.max(initial=-1) + 1, np.int64)
+        np.maximum.at(
+            nearest, column.ravel(), ((2**30 * weight).astype(np.int64) << 24 | item).ravel()
+        )
+        counts = np.zeros(len(self._table) + 1, np.int64)
+        counts[rows + 1] = 4 * len(depth)
+        parts = (
+            (weight * self._table.error[rows, None, None]).ravel(),
+            column.ravel(),
+            counts.cumsum(),
+        )
+        return csr_array(parts, shape=(len(self._table), len(nearest))), nearest % 2**24

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -66,12 +64,10 @@ def relax(
     _rescaled(analysis, now.values, aim, analysis.values)
 
 
-def matching_relaxation(
-    now: State, before: State, ceiling: Tensor, trials: Sequence[Sequence[Tensor]]
-) -> Tensor:
+def matching_relaxation(now: State, before: State, ceiling: Tensor, trials: Tensor) -> Tensor:
     """For each channel (channel, 1, 1), the share that leaves as much spread as is really left.
 
-    A trial is a simulated error (channel, lat, lon) before and after the mean's own analysis.
+    A trial is a simulated error (2, channel, lat, lon), before and after the mean's own analysis.
     """
     prior = before.values[0].clamp(min=1e-12)
     left, aim = now.values[0] / prior, prior.minimum(ceiling[0]) / prior

@@ -15,7 +15,7 @@ from torch import Tensor
 from firstguess.core.bundle import Bundle, read_bundle, write_bundle
 from firstguess.covariance.basis import MAP, MAP_LAT, Variances
 from firstguess.covariance.effects import Effects, Factor, multipliers
-from firstguess.covariance.lattice import lattice
+from firstguess.covariance.lattice import node_count, spiral
 from firstguess.covariance.modes import DEPTHS, LENGTHS_KM, Modes, Source
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Floats, cartesian
@@ -171,7 +171,8 @@ def _regions(kind: str) -> Floats:
         return np.array([np.interp(MAP_LAT, _ZONES, hat) for hat in np.eye(len(_ZONES))]).T
     if kind == "region":
         places = cartesian(MAP.lat[:, None], MAP.lon).reshape(-1, 1, 3)
-        apart = np.linalg.norm(places - lattice(_REGION_KM).tree.data, axis=-1)
+        apart = np.linalg.norm(places - cartesian(*spiral(node_count(_REGION_KM))), axis=-1)
         weight = np.exp(-2 * np.square(apart / _REGION_KM))
+        weight[weight < 1e-8] = 0  # Their products would be subnormal, which is slow.
         return np.asarray(weight / weight.sum(1, keepdims=True))
     return np.ones((len(MAP_LAT), 1))

@@ -7,23 +7,21 @@ from functools import lru_cache, partial
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from firstguess.core.regrid import mend_poles, resample
-from firstguess.core.sparse import Sparse, bilinear
+from firstguess.core.regrid import mend_poles
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
-from firstguess.covariance.basis import Band, Basis, Variances
-from firstguess.covariance.lattice import Kernel, carrier, grid_kernel, kernel_at
+from firstguess.covariance.basis import Basis, Variances
+from firstguess.covariance.lattice import KEPT_POINTS, SLOPE_KM, Noise, Pyramid, signs
 from firstguess.covariance.modes import Source
-from firstguess_kernels.backend import side_by_side
-from firstguess_kernels.synthesis import Mixing, aligned
+from firstguess_kernels.backend import empty_beside, side_by_side
+from firstguess_kernels.sparse import Sparse, aligned
+from firstguess_kernels.synthesis import Mixing, to_blocks
+from firstguess_kernels.transposing import transposed
 from firstguess_obsproc.grid import Grid
+from firstguess_obsproc.poles import EASTWARD
 from firstguess_obsproc.superobs import Index
-
-_KEPT_POINTS = 70_000  # Kernels of larger grids are made afresh, in pieces of this size.
-_SIGNS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1) * np.float32(2) - 1
 
 
 class Layout:
@@ -31,25 +29,82 @@ class Layout:
 
     def __init__(self, basis: Basis, planes: Index, device: torch.device) -> None:
         scalars, winds = np.split(planes, [np.searchsorted(planes, basis.scalar_planes)])
-        # A band that touches only a few planes then works on only the first columns.
-        bands = sum(band.values[:, scalars].any(0).astype(int) for band in basis.bands)
-        column = np.argsort(np.argsort(-bands, kind="stable"))
-        self.columns = np.r_[column, aligned(len(scalars)) + np.arange(len(winds))]  # (plane,)
-        self.width = aligned(len(scalars)) + aligned(len(winds))
-        self.mixings = []  # for each band
+        # The finest band touches only a few planes, and so works on only the first columns.
+        column = np.argsort(np.argsort(~basis.bands[-1].values[:, scalars].any(0), kind="stable"))
+        channels = [basis.channels[index] for index in basis.plane_channel[winds]]
+        north = np.array([channel.variable not in EASTWARD for channel in channels], bool)
+        pair = np.unique([channel.name[1:] for channel in channels], return_inverse=True)[1]
+        first, count = aligned(len(scalars)), aligned(pair.max(initial=-1) + 1)
+        self.columns = np.r_[column, first + pair + count * north]  # (plane,)
+        self.width, self._lattices = first + 2 * count, [band.lattice for band in basis.bands]
+        self._mixings = []
         for band in basis.bands:
-            values = np.zeros((len(band.values), aligned(len(scalars))))
-            values[:, column] = band.values[:, scalars]
-            values = values[:, : aligned(column[values[:, column].any(0)].max(initial=-1) + 1)]
-            slopes = band.gradients[:, :, winds - basis.scalar_planes]
-            slopes = np.pad(slopes, ((0, 0), (0, 0), (0, aligned(len(winds)) - len(winds))))
-            slopes = slopes.reshape(len(values), -1)[:, : None if slopes.any() else 0]
+            both = np.zeros((2, len(band.values), self.width))
             balanced = (basis.modes.source[band.modes] == Source.BALANCED)[:, None]
-            both = np.array(
-                [np.c_[values * ~balanced, slopes], np.c_[values * balanced, 0 * slopes]]
-            )
-            plain, turning = torch.tensor(both, dtype=torch.float32, device=device)
-            self.mixings.append(Mixing(plain, turning, values.shape[1], slopes.shape[1] // 2))
+            both[:, :, column] = band.values[:, scalars] * np.array([~balanced, balanced])
+            by_x, by_y = band.gradients[:, :, winds - basis.scalar_planes].swapaxes(0, 1)
+            scale = band.lattice.length_km / SLOPE_KM
+            both[0][:, first + pair] = scale * np.where(north, by_y, by_x)  # χ
+            both[0][:, first + count + pair] = scale * np.where(north, by_x, -by_y)  # ψ
+            plain, turning = torch.tensor(band.lattice.gain * both, dtype=torch.float32).to(device)
+            self._mixings.append(Mixing(plain, turning, count))
+
+    def at(self, grid: Grid, points: Index) -> Pyramid:
+        return Pyramid(self._lattices, self._mixings, grid, points)
+
+
+def node_deviations(
+    basis: Basis, variance: Variances, like: Tensor, from_map: Sequence[Sparse] = ()
+) -> Noise:
+    """From the modes' variances (place, mode). `from_map` may hold only some of the nodes."""
+    maps = torch.from_numpy(variance).to(like)
+    pairs = zip(basis.bands, from_map or [band.from_map for band in basis.bands], strict=True)
+    return [to_blocks(own @ maps[:, band.modes]).sqrt_() for band, own in pairs]
+
+
+class Fields:
+    """Errors on a state's grid."""
+
+    def __init__(self, basis: Basis, mean: State, terrain: Terrain) -> None:
+        self.mean, self.maps, self._basis = mean, basis.plane_maps(mean, terrain), basis
+        self._layout = _whole_layout(basis, self.maps.device)
+        self._first = np.unique(basis.plane_channel, return_index=True)[1]  # plane of each channel
+        self._first_maps = self.maps[self._first.tolist()]
+
+    def __call__(self, noises: Sequence[Noise], variance: Variances) -> Tensor:
+        """(sample, channel, lat, lon), from noise that is given these variances (place, mode)."""
+        deviation = node_deviations(self._basis, variance, self.maps)
+        values = empty_beside(self.maps, len(noises), *self.mean.values.shape[1:])
+        for points, pyramid in self._pieces():
+            fill = partial(self._fill, points, pyramid, pyramid.select(deviation))
+            side_by_side(values, [partial(fill, *own) for own in zip(noises, values, strict=True)])
+        return mend_poles(self.mean.with_values(values)).values
+
+    def draw(self, variance: Variances, samples: int, *randoms: np.random.Generator) -> Tensor:
+        shapes = [band.shape for band in self._basis.bands]
+        return self([signs(shapes, self.maps, *randoms) for _ in range(samples)], variance)
+
+    def _fill(
+        self, points: slice, pyramid: Pyramid, deviation: Noise, noise: Noise, fields: Tensor
+    ) -> None:
+        planes = transposed(pyramid.forward(pyramid.select(noise), deviation))
+        fields, first, maps = (
+            x.flatten(1)[:, points] for x in (fields, self._first_maps, self.maps)
+        )
+        columns = torch.from_numpy(self._layout.columns[self._first]).to(planes.device)
+        torch.index_select(planes, 0, columns, out=fields).mul_(first)
+        for plane, channel in enumerate(self._basis.plane_channel):
+            if plane != self._first[channel]:
+                fields[channel].addcmul_(planes[self._layout.columns[plane]], maps[plane])
+
+    def _pieces(self) -> Iterator[tuple[slice, Pyramid]]:
+        grid, device = self.mean.grid, self.maps.device
+        if (size := grid.lat.size * grid.lon.size) <= KEPT_POINTS:
+            yield slice(size), _whole_pyramid(self._basis, grid, device)
+            return
+        for start in range(0, size, KEPT_POINTS):
+            stop = min(start + KEPT_POINTS, size)
+            yield slice(start, stop), self._layout.at(grid, np.arange(start, stop))
 
 
 @lru_cache(maxsize=2)
@@ -57,90 +112,6 @@ def _whole_layout(basis: Basis, device: torch.device) -> Layout:
     return Layout(basis, np.arange(len(basis.plane_channel)), device)
 
 
-def node_deviations(basis: Basis, variance: Variances, like: Tensor) -> list[Tensor]:
-    """For each band (node, mode), from the modes' variances (place, mode)."""
-    maps = torch.tensor(variance).to(like)
-    return [(band.from_map @ maps[:, band.modes]).sqrt_() for band in basis.bands]
-
-
-class Fields:
-    """Errors on a state's grid, from each band's noise (node, mode) times its deviation."""
-
-    def __init__(self, basis: Basis, mean: State, terrain: Terrain) -> None:
-        self.mean, self.maps = mean, basis.plane_maps(mean, terrain)
-        self._basis, self._layout = basis, _whole_layout(basis, mean.values.device)
-
-    def __call__(self, noise: Sequence[Tensor]) -> Tensor:
-        """(channel, lat, lon)"""
-        values = torch.zeros_like(self.mean.values)
-        self._add(values[0], noise, None)
-        return mend_poles(self.mean.with_values(values)).values[0]
-
-    def draw(self, variance: Variances, samples: int, *randoms: np.random.Generator) -> Tensor:
-        """Random errors (sample, channel, lat, lon) with these variances (place, mode)."""
-        deviations = node_deviations(self._basis, variance, self.maps)
-        values = self.maps.new_zeros(samples, *self.mean.values.shape[1:])
-        bits = [[_bits(own, randoms) for own in deviations] for _ in values]
-
-        def fill(sample: int) -> None:
-            self._add(values[sample], list(map(_unpacked, bits[sample], deviations)), deviations)
-
-        side_by_side(values, [partial(fill, sample) for sample in range(samples)])
-        return mend_poles(self.mean.with_values(values)).values
-
-    def _add(
-        self, fields: Tensor, noise: Sequence[Tensor], deviations: Sequence[Tensor] | None
-    ) -> None:
-        basis, grid, layout = self._basis, self.mean.grid, self._layout
-        sums: dict[Grid, Tensor] = {}
-        for index, band in enumerate(basis.bands):
-            on, own = carrier(band.lattice.length_km, grid), [noise[index]]
-            own += [deviations[index]] if deviations else []
-            if on not in sums:
-                sums[on] = fields.new_zeros(on.lat.size * on.lon.size, layout.width)
-            for rows, at in _kernels(band, on):
-                whole = len(at.nodes) == len(band.lattice)
-                first, *rest = own if whole else (x[torch.from_numpy(at.nodes)] for x in own)
-                at.synthesis(layout.mixings[index]).add(first, sums[on][rows], *rest)
-        on, total = sums.popitem()  # the finest
-        for coarser, broad in sums.items():
-            total += _refining(coarser, on) @ broad
-        planes = resample(total.T.contiguous().view(-1, *on.shape), on, grid)
-        for column, scale, channel in zip(
-            layout.columns, self.maps, basis.plane_channel, strict=True
-        ):
-            fields[channel].addcmul_(planes[column], scale)
-
-
-@lru_cache(maxsize=8)
-def _refining(source: Grid, target: Grid) -> Sparse:
-    lat, lon = np.meshgrid(target.lat, target.lon, indexing="ij")
-    return Sparse(bilinear(source, lat.ravel(), lon.ravel()))
-
-
-def signs(like: Tensor, *randoms: np.random.Generator) -> Tensor:
-    """A sum of hundreds of these is as Gaussian as one of normal draws, at a bit apiece.
-
-    The generators take turns, a byte at a time.
-    """
-    return _unpacked(_bits(like, randoms), like)
-
-
-def _bits(like: Tensor, randoms: Sequence[np.random.Generator]) -> NDArray[np.uint8]:
-    size = like.numel() // (8 * len(randoms)) + 1
-    return np.stack([np.frombuffer(own.bytes(size), np.uint8) for own in randoms], 1)
-
-
-def _unpacked(bits: NDArray[np.uint8], like: Tensor) -> Tensor:
-    values = _SIGNS.take(bits, 0).ravel()[: like.numel()]
-    return torch.from_numpy(values).to(like).view(like.shape)
-
-
-def _kernels(band: Band, grid: Grid) -> Iterator[tuple[slice, Kernel]]:
-    size = grid.lat.size * grid.lon.size
-    if size <= _KEPT_POINTS:
-        yield slice(size), grid_kernel(band.lattice.length_km, grid)
-        return
-    for start in range(0, size, _KEPT_POINTS):
-        points = np.arange(start, min(start + _KEPT_POINTS, size))
-        yield slice(start, start + len(points)), kernel_at(band.lattice, grid, points)
+@lru_cache(maxsize=2)
+def _whole_pyramid(basis: Basis, grid: Grid, device: torch.device) -> Pyramid:
+    return _whole_layout(basis, device).at(grid, np.arange(np.prod(grid.shape)))

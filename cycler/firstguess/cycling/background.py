@@ -18,9 +18,10 @@ from firstguess.core.terrain import Terrain
 from firstguess.covariance import spread
 from firstguess.covariance.background import BackgroundErrors
 from firstguess.covariance.basis import Basis, Variances
+from firstguess.covariance.lattice import signs
 from firstguess.covariance.localised import Localised
 from firstguess.covariance.statistics import Statistics, climate_variance
-from firstguess.covariance.synthesis import Fields, signs
+from firstguess.covariance.synthesis import Fields
 from firstguess.cycling.forecast import BATCH, Forecast, path_from
 from firstguess.cycling.memory import Memory
 from firstguess.cycling.system import System
@@ -56,9 +57,10 @@ class Prior:
             room.copy_(part)
         if errors.decoded and (weight := errors.localised(statistics).get(errors.decoded)):
             randoms = _generators([self.seed, len(rooms)], self.members.time)
-            like = values.new_empty(errors.decoded.synthesis.shape)
-            for own in draws:
-                own.add_(errors.decoded.fields(signs(like, *randoms)), alpha=weight**0.5)
+            shapes = [level.shape for level in errors.decoded.pyramid.levels]
+            for room in rooms:
+                controls = [signs(shapes, values, *randoms) for _ in room]
+                room.add_(errors.decoded.fields(controls, weight).values)
         return self.members.with_values(draws.sub_(draws.mean(0)).add_(values))
 
     def usual(self, statistics: Statistics) -> Tensor:

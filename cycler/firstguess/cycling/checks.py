@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from firstguess.analysis.hybrid import Fit
 from firstguess.analysis.tails import ABSURD
 from firstguess.core.state import State
 from firstguess.covariance.background import BackgroundErrors
 from firstguess.covariance.reports import ReportErrors
 from firstguess.covariance.statistics import Statistics
 from firstguess.cycling.forecast import Forecast
+from firstguess.cycling.mean import Fit
 from firstguess.cycling.memory import Memory
 from firstguess.cycling.methods import ENCODING
 from firstguess.cycling.system import System

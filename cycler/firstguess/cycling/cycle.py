@@ -20,11 +20,12 @@ from firstguess.covariance.summary import describe
 from firstguess.cycling.background import prior_for
 from firstguess.cycling.checks import check, final_fates, outcome_of
 from firstguess.cycling.forecast import forecast
+from firstguess.cycling.mean import fit_mean
 from firstguess.cycling.memory import recall
 from firstguess.cycling.model_bias import ModelBias
 from firstguess.cycling.system import System
 from firstguess.cycling.thinning import thinned
-from firstguess.cycling.update import analysed, fit_mean, hand_over, model_error
+from firstguess.cycling.update import analysed, hand_over
 from firstguess.observing.biases import Biases
 from firstguess.observing.feedback import Outcome, divergence_warnings, feedback_table, summarise
 from firstguess_obsproc.grid import Grid
@@ -61,7 +62,7 @@ def run_cycle(
         checked = check(system, first, prior.errors, memory, observations)
     with _timed(timings, "analysis"):
         learner = Learner(memory.statistics, prior.errors, checked.teachers)
-        fit = fit_mean(system, first, prior, checked.reports, learner, random)
+        fit = fit_mean(system, first.mean, prior, checked.reports, learner, random)
     with _timed(timings, "perturbations"):
         members = prior.completed(fit.used)
     with _timed(timings, "members"):
@@ -74,13 +75,12 @@ def run_cycle(
         fate = final_fates(checked, fit)
         feedback = feedback_table(observations, fate, checked.withheld, outcome, members, random)
         doubts = divergence_warnings(outcome, fate, members)
-        memory = replace(memory, statistics=fit.learned)
+        memory = replace(memory, statistics=learner.lasting)
         if settings.analysis.bias_correction and checked.teachers:
             memory = replace(memory, biases=_biases_after(memory.biases, outcome))
         if settings.analysis.model_bias and isinstance(previous, Restart):
-            coarse = model_error(prior.errors, fit)
-            bias = (memory.model_bias or ModelBias.none(coarse)).after(coarse, learner.trust)
-            memory = replace(memory, model_bias=bias)
+            bias = memory.model_bias or ModelBias.none(fit.model_error)
+            memory = replace(memory, model_bias=bias.after(fit.model_error, learner.trust))
 
     summary = summarise(feedback) | {"superobs": len(checked.reports.superobs), "thinned": spared}
     return Cycle(

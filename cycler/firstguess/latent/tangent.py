@@ -9,12 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from firstguess.core.sparse import Sparse, bilinear, row_products
+from firstguess.core.sparse import bilinear, row_products
 from firstguess.core.state import State
 from firstguess.latent.gridding import Pointwise
 from firstguess.observing.in_situ import InSitu
 from firstguess.observing.instrument import Operator
 from firstguess.observing.observed import Observed
+from firstguess_kernels.sparse import Sparse
 from firstguess_obsproc.channels import Channels
 
 Cost = Callable[[Tensor], Tensor]  # the observation term (member,) of decoded states
@@ -31,7 +32,7 @@ def linearised(observed: Observed, mean: State, channels: Channels) -> Pointwise
     jacobian = operator.jacobian(mean.values)[:, [mean.channels.index(c) for c in channels]]
     corners = bilinear(mean.grid, observed.lat.cpu().numpy(), observed.lon.cpu().numpy())
     departure = observed.value - operator(mean.values)[0]
-    return Tangent(Sparse(row_products(corners, jacobian)), departure, observed.error)
+    return Tangent(Sparse.of(row_products(corners, jacobian)), departure, observed.error)
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Tangent:
     error: Tensor
 
     def __getitem__(self, chosen: Tensor) -> Tangent:
-        matrix = Sparse(self.matrix.matrix[chosen.cpu().numpy()])
+        matrix = self.matrix[chosen.cpu().numpy()]
         return Tangent(matrix, self.departure[chosen], self.error[chosen])
 
     def at(self, values: Tensor) -> Tensor:

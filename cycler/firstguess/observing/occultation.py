@@ -10,10 +10,11 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from firstguess.core.sparse import Sparse, bilinear, compact
+from firstguess.core.sparse import bilinear, compact
 from firstguess.core.terrain import Terrain
 from firstguess.observing.instrument import Assessment
 from firstguess_kernels.occultation import Modelled, bending_angle, ensemble_angles, refractivity
+from firstguess_kernels.sparse import Sparse
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.observations import OCCULTED, Observations, Variable
@@ -66,7 +67,7 @@ def operator(
         own = np.flatnonzero(table.variable == variable)
         for rows in (own[start : start + size] for start in range(0, len(own), size)):
             site = [torch.tensor(getattr(table, n)[rows], device=device) for n in (*names, "lat")]
-            batches.append(_Batch(kernel, Sparse(corners[rows]), site))
+            batches.append(_Batch(kernel, Sparse.of(corners[rows]), site))
     rows = np.argsort(table.variable, kind="stable")
     order = torch.tensor(np.argsort(rows), device=device)
     pressure, scale = (

@@ -1,105 +1,130 @@
-"""From noise (node, mode) to errors (place, plane): one band of a covariance's square root.
+"""From noise on a pyramid of lattices to errors at some places: a covariance's square root.
 
-At each node the modes are *mixed* into columns. The columns are then *spread* over the places
-nearby. A scalar plane takes the kernel's value of one column. A wind takes the kernel's eastward
-slope of one column and its northward slope of another. Rows are laid out as
-
-    columns: [scalars | winds by the eastward slope | winds by the northward slope]
-    errors:  [scalars | winds]
-
-and each part is padded to a multiple of `ALIGN`. Sums come in a fixed order on every backend.
+At each node the modes are *mixed* into columns. A coarse lattice's columns are *spread* onto the
+next one's, and the finest's over the places, so the costly last step is taken once for all of them.
+Rows of columns are [scalars | velocity potential | streamfunction], and rows of errors are
+[scalars | u | v]. The lattices' nodes come in blocks, and noise has the shape (block, mode, BLOCK).
+Random signs may be given as one bit each, in int64 (block, mode).
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
-from firstguess_kernels.backend import implementation
-from firstguess_kernels.lanes import LANES
+from firstguess_kernels.backend import implementation, per_thread
+from firstguess_kernels.sparse import Sparse, aligned
+from firstguess_kernels.transposing import transposed
 
-ALIGN = 2 * LANES
-
-
-def aligned(count: int) -> int:
-    return -(-count // ALIGN) * ALIGN
-
-
-class Rows(NamedTuple):
-    """Three sparse matrices with one pattern: the kernel's value, and its two slopes."""
-
-    starts: Tensor  # (row + 1,) int32
-    columns: Tensor  # (entry,) int32
-    weights: Tensor  # (3, entry)
-
-    def to(self, device: torch.device) -> Rows:
-        return Rows._make(tensor.to(device) for tensor in self)
+BLOCK = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Mixing:
-    """columns = noise @ plain + sine × noise @ turning, with matrices (mode, column)."""
+    """columns = modes @ plain + sine × modes @ turning, with matrices (mode, column)."""
 
     plain: Tensor
     turning: Tensor
-    scalars: int  # columns. They may be fewer than the errors have, and are then their first.
-    winds: int  # columns for each slope: none, or as many as the errors have
+    winds: int  # columns of each of the two potentials
 
     @cached_property
-    def T(self) -> Mixing:
-        return Mixing(self.plain.T, self.turning.T, self.scalars, self.winds)
-
-    def parts(self, planes: int) -> list[tuple[int, int, int]]:
-        """For the value and each slope: its first column, its first plane, and its width."""
-        s, w = self.scalars, self.winds
-        return [(0, 0, s), (s, planes - w, w), (s + w, planes - w, w)]
+    def narrowed(self) -> Mixing:
+        """Without the last columns, where no mode has any."""
+        used = (self.plain.any(0) | self.turning.any(0)).nonzero()
+        width = aligned(int(used.max()) + 1) if len(used) else 0
+        if width > self.plain.shape[1] - 2 * self.winds:
+            return self
+        return Mixing(self.plain[:, :width], self.turning[:, :width], 0)
 
 
 @dataclass(frozen=True, eq=False)
-class Synthesis:
-    """All tensors are contiguous float32, and a `deviation` (node, mode) multiplies the noise."""
-
+class Level:
     mixing: Mixing
-    rows: Rows  # (place, node)
     sine: Tensor  # (node,): of the latitude
+    onward: Sparse  # (node or place, node)
+    inner: bool  # whether that leads to the next level's nodes
 
     @property
-    def shape(self) -> tuple[int, int]:
+    def shape(self) -> tuple[int, int, int]:
         """Of the noise."""
-        return len(self.sine), len(self.mixing.plain)
+        return len(self.sine) // BLOCK, len(self.mixing.plain), BLOCK
 
-    @cached_property
-    def transposed(self) -> Rows:
-        """(node, place)"""
-        starts, index, weights = self.rows
-        entries = index.argsort(stable=True)
-        place = torch.repeat_interleave(starts.diff())
-        first = torch.bincount(index + 1, minlength=len(self.sine) + 1).cumsum(0)
-        return Rows(first.int(), place[entries], weights[:, entries])
 
-    def add(self, noise: Tensor, errors: Tensor, deviation: Tensor | None = None) -> None:
-        self._check(errors, noise, deviation)
-        implementation(__name__, errors).add(self, noise, errors, deviation)
+class Synthesis:
+    """Inner levels come first. They and the level that they lead to are as wide as the errors.
 
-    def adjoint(self, errors: Tensor, noise: Tensor) -> None:
-        """Writes into `noise`."""
-        self._check(errors, noise)
-        implementation(__name__, errors).adjoint(self, errors, noise)
+    Each method takes one contiguous `deviation` for each level, which multiplies its noise.
+    """
 
-    def add_covariance(self, dual: Tensor, errors: Tensor, deviation: Tensor) -> None:
-        """The adjoint of `dual` (place, plane), times the variance, added back to `errors`."""
-        self._check(errors, deviation)
-        self._check(dual)
-        implementation(__name__, errors).add_covariance(self, dual, errors, deviation)
+    def __init__(self, levels: Sequence[Level]) -> None:
+        self.levels = levels
+        self.shape = (len(levels[-1].onward), levels[0].mixing.plain.shape[1])  # of the errors
+        self.errors = per_thread(partial(levels[0].sine.new_empty, self.shape))
+        self._columns = per_thread(
+            lambda: [x.sine.new_empty(len(x.sine), x.mixing.plain.shape[1]) for x in levels]
+        )
 
-    def _check(self, errors: Tensor, *noises: Tensor | None) -> None:
+    def forward(self, noise: Sequence[Tensor], deviation: Sequence[Tensor]) -> Tensor:
+        """The result is this thread's `errors`, which its next call overwrites."""
+        self._check(noise, deviation)
+        mix = implementation(__name__, self.errors()).forward
+        for parts in zip(self.levels, noise, deviation, self._columns(), strict=True):
+            mix(*parts)
+        return self._outward(self.errors())
+
+    def adjoint(self, errors: Tensor, deviation: Sequence[Tensor]) -> list[Tensor]:
+        self._check(deviation)
+        mix, noise = (
+            implementation(__name__, errors).adjoint,
+            list(map(torch.empty_like, deviation)),
+        )
+        for parts in zip(self.levels, self._inward(errors), deviation, noise, strict=True):
+            mix(*parts)
+        return noise
+
+    def covariance(self, errors: Tensor, deviation: Sequence[Tensor]) -> Tensor:
+        """The adjoint and then `forward`, in place and without storing the noise between."""
+        self._check(deviation)
+        mix = implementation(__name__, errors).covariance
+        for parts in zip(self.levels, self._inward(errors), deviation, strict=True):
+            mix(*parts)
+        return self._outward(errors)
+
+    def _inward(self, errors: Tensor) -> list[Tensor]:
+        columns = self._columns()
+        for n, level in reversed(list(enumerate(self.levels))):
+            if level.inner:
+                level.onward.T.spread(columns[n + 1], columns[n])
+            else:
+                level.onward.T.spread(errors, columns[n], level.mixing.winds)
+        return columns
+
+    def _outward(self, errors: Tensor) -> Tensor:
+        columns, begun = self._columns(), False
+        for n, level in enumerate(self.levels):
+            if level.inner:
+                level.onward.spread(columns[n], columns[n + 1], add=True)
+            else:
+                level.onward.spread(columns[n], errors, level.mixing.winds, add=begun)
+                begun = True
+        return errors
+
+    def _check(self, *arrays: Sequence[Tensor]) -> None:
         """The kernels do not check bounds."""
-        least = (len(self.rows.starts) - 1, self.mixing.scalars + self.mixing.winds)
-        if len(errors) != least[0] or errors.shape[1] < least[1]:
-            raise ValueError(f"a synthesis needs errors of {least}, not {tuple(errors.shape)}")
-        if any(noise is not None and noise.shape != self.shape for noise in noises):
-            raise ValueError(f"a synthesis needs noise of the shape {self.shape}")
+        for level, *own in zip(self.levels, *arrays, strict=True):
+            if any(x.shape != level.shape[: 2 if x.dtype == torch.int64 else 3] for x in own):
+                raise ValueError(f"this level needs noise of the shape {level.shape}")
+
+
+def to_blocks(values: Tensor) -> Tensor:
+    """From (node, mode) to the noise's layout."""
+    return transposed(values.unflatten(0, (-1, BLOCK)))
+
+
+def by_node(noise: Tensor) -> Tensor:
+    """The reverse."""
+    return transposed(noise).flatten(0, 1)

@@ -1,48 +1,87 @@
-"""The synthesis with its sparse products in Triton. The mixing is a dense product, and torch's."""
+"""The mixing in Triton: two small matrix products for each block of nodes."""
 
 # Triton reads annotations as part of a kernel, so its arguments cannot carry Python's types.
 # mypy: allow-untyped-defs, allow-incomplete-defs, allow-untyped-decorators, allow-untyped-calls
 
-from functools import partial
-
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from firstguess_kernels.synthesis import Rows, reference
+from firstguess_kernels.synthesis import BLOCK, Level
 
-_ROWS, _COLUMNS = 16, 32
+_TILE = 16  # modes or columns
 
 
 @triton.jit
-def _product_kernel(
-    target_ptr, source_ptr, starts_ptr, index_ptr, weight_ptr, rows, width, target_step,
-    source_step, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+def _tiles(plain_ptr, turning_ptr, mode, column, modes, width, step):
+    inside = (mode < modes)[:, None] & (column < width)[None, :]
+    at = mode[:, None] * step + column[None, :]
+    return tl.load(plain_ptr + at, inside, 0.0), tl.load(turning_ptr + at, inside, 0.0)
+
+
+@triton.jit
+def _forward_kernel(
+    columns_ptr, noise_ptr, deviation_ptr, sine_ptr, plain_ptr, turning_ptr, modes, width, step,
+    BITS: tl.constexpr, BLOCK: tl.constexpr, TILE: tl.constexpr,
 ):  # fmt: skip
-    row = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)
-    column = tl.program_id(1) * COLUMNS + tl.arange(0, COLUMNS)[None, :]
-    first = tl.load(starts_ptr + row, row < rows, 0)
-    count = tl.load(starts_ptr + row + 1, row < rows, 0) - first
-    inside = (row < rows)[:, None] & (column < width)
-    target_ptr += row[:, None] * target_step + column
-    total = tl.load(target_ptr, inside, 0.0)
-    for entry in range(tl.max(count)):
-        index = tl.load(index_ptr + first + entry, entry < count, 0).to(tl.int64)
-        weight = tl.load(weight_ptr + first + entry, entry < count, 0.0)
-        at = source_ptr + index[:, None] * source_step + column
-        total += weight[:, None] * tl.load(at, inside & (entry < count)[:, None], 0.0)
-    tl.store(target_ptr, total, inside)
+    block, lane = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)[:, None]
+    column, node = tl.program_id(1) * TILE + tl.arange(0, TILE), block * BLOCK + lane
+    sine, total = tl.load(sine_ptr + node), tl.zeros((BLOCK, TILE), tl.float32)
+    for first in range(0, modes, TILE):
+        mode = first + tl.arange(0, TILE)
+        row, inside = (block * modes + mode)[None, :], (mode < modes)[None, :]
+        if BITS:
+            noise = 2 * (tl.load(noise_ptr + row, inside, 0) >> lane & 1).to(tl.float32) - 1
+        else:
+            noise = tl.load(noise_ptr + row * BLOCK + lane, inside, 0.0)
+        noise *= tl.load(deviation_ptr + row * BLOCK + lane, inside, 0.0)
+        plain, turning = _tiles(plain_ptr, turning_ptr, mode, column, modes, width, step)
+        total = tl.dot(noise, plain, total, input_precision="ieee")
+        total = tl.dot(noise * sine, turning, total, input_precision="ieee")
+    tl.store(columns_ptr + node * width + column[None, :], total, (column < width)[None, :])
 
 
-def _product(rows: Rows, part: int, source: Tensor, target: Tensor) -> None:
-    if source.numel():
-        height, width = target.shape
-        _product_kernel[triton.cdiv(height, _ROWS), triton.cdiv(width, _COLUMNS)](
-            *(target, source, rows.starts, rows.columns, rows.weights[part], height, width),
-            *(target.stride(0), source.stride(0), _ROWS, _COLUMNS),
+@triton.jit
+def _adjoint_kernel(
+    columns_ptr, noise_ptr, deviation_ptr, sine_ptr, plain_ptr, turning_ptr, modes, width, step,
+    BLOCK: tl.constexpr, TILE: tl.constexpr,
+):  # fmt: skip
+    block, lane = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)[None, :]
+    mode, node = tl.program_id(1) * TILE + tl.arange(0, TILE), block * BLOCK + lane
+    sine, total = tl.load(sine_ptr + node), tl.zeros((TILE, BLOCK), tl.float32)
+    for first in range(0, width, TILE):
+        column = first + tl.arange(0, TILE)
+        given = tl.load(
+            columns_ptr + node * width + column[:, None], (column < width)[:, None], 0.0
+        )
+        plain, turning = _tiles(plain_ptr, turning_ptr, mode, column, modes, width, step)
+        total = tl.dot(plain, given, total, input_precision="ieee")
+        total = tl.dot(turning, given * sine, total, input_precision="ieee")
+    at, inside = (block * modes + mode)[:, None] * BLOCK + lane, (mode < modes)[:, None]
+    tl.store(noise_ptr + at, total * tl.load(deviation_ptr + at, inside, 0.0), inside)
+
+
+def _constants(level: Level) -> tuple[Tensor | int, ...]:
+    plain, turning = level.mixing.plain, level.mixing.turning
+    return level.sine, plain, turning, *plain.shape, plain.stride(0)
+
+
+def forward(level: Level, noise: Tensor, deviation: Tensor, columns: Tensor) -> None:
+    if columns.numel():
+        _forward_kernel[len(noise), triton.cdiv(columns.shape[1], _TILE)](
+            columns, noise, deviation, *_constants(level), noise.dtype == torch.int64, BLOCK, _TILE
         )
 
 
-add = partial(reference.add, product=_product)
-adjoint = partial(reference.adjoint, product=_product)
-add_covariance = partial(reference.add_covariance, product=_product)
+def adjoint(level: Level, columns: Tensor, deviation: Tensor, noise: Tensor) -> None:
+    if noise.numel():
+        _adjoint_kernel[len(noise), triton.cdiv(noise.shape[1], _TILE)](
+            columns, noise, deviation, *_constants(level), BLOCK, _TILE
+        )
+
+
+def covariance(level: Level, columns: Tensor, deviation: Tensor) -> None:
+    noise = torch.empty_like(deviation)
+    adjoint(level, columns, deviation, noise)
+    forward(level, noise, deviation, columns)

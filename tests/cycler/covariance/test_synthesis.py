@@ -8,10 +8,14 @@ from firstguess.core.health import check_poles
 from firstguess.core.terrain import Terrain, load_terrain
 from firstguess.covariance import spread
 from firstguess.covariance.basis import Basis
+from firstguess.covariance.lattice import SLOPE_KM, Pyramid, lattice
 from firstguess.covariance.modes import LENGTHS_KM, Source
 from firstguess.covariance.statistics import climate_variance, forecast_variance
 from firstguess.covariance.synthesis import Fields
+from firstguess_kernels.lanes import LANES
+from firstguess_kernels.synthesis import Mixing
 from firstguess_obsproc.channels import SINGLE_LEVEL, UPPER_AIR
+from firstguess_obsproc.grid import EARTH_RADIUS_KM, Grid, cartesian
 from firstguess_obsproc.thermo import R_DRY
 from support.atmosphere import resting
 
@@ -31,8 +35,32 @@ def draws(state, samples, source=None, length=1000, deviation=5.0, terrain=None)
 def test_a_mode_gives_its_stated_deviation_and_correlation_everywhere():
     field = draws(resting("t2m", 5), 300, Source.SCREEN, deviation=2)[:, 0]
     np.testing.assert_allclose(field.std((0, 2)), 2, rtol=0.1)
-    lagged = (field[:, 2:] * field[:, :-2]).mean() / 4  # 10 degrees along a meridian
+    lagged = (field[:, 2:] * field[:, :-2]).mean() / field.var()  # 10 degrees along a meridian
     assert lagged == pytest.approx(np.exp(-0.5 * 1.112**2), abs=0.02)
+
+
+@pytest.mark.parametrize("length", [4000, 2000, 1000, 500])
+def test_a_field_that_goes_by_way_of_finer_lattices_is_still_gaussian(length):
+    grid, points = Grid.regular(2.5), np.arange(0, 73 * 144, 67)
+    nodes = [lattice(km) for km in LENGTHS_KM if 250 <= km <= length]
+    plain = torch.zeros(1, 3 * LANES)
+    plain[0, [0, LANES]] = nodes[0].gain * torch.tensor([1, length / SLOPE_KM])
+    pyramid = Pyramid(nodes, [Mixing(plain, 0 * plain, LANES)] * len(nodes), grid, points)
+    ones = [torch.full(own.shape, float(not n)) for n, own in enumerate(pyramid.levels)]
+    columns, found = [0, LANES, 2 * LANES], []  # the value, and the two slopes
+    for point, column in np.ndindex(len(points), 3):
+        dual = torch.zeros(pyramid.shape)
+        dual[point, columns[column]] = 1
+        found.append(pyramid.adjoint(dual, ones)[0].flatten())
+    value, east, north = torch.stack(found).unflatten(0, (-1, 3)).unbind(1)
+    places = cartesian(grid.lat[points // 144], grid.lon[points % 144])
+    # The convolution of two Gaussians in the chord, which are von Mises-Fisher densities.
+    κ, cosine = 2 * (EARTH_RADIUS_KM / length) ** 2, places @ places.T / EARTH_RADIUS_KM**2
+    half = np.sqrt((1 + cosine).clip(min=1e-9) / 2)
+    exact = -np.expm1(-4 * κ * half) * np.exp(2 * κ * (half - 1)) / half
+    np.testing.assert_allclose(value @ value.T, exact, atol=0.06)
+    slopes = (east.square() + north.square()).sum(1).mean() / 2
+    np.testing.assert_allclose(slopes, 1 - 1 / κ, atol=0.06)
 
 
 def test_winds_have_their_stated_deviation_even_at_the_poles():
