@@ -47,6 +47,11 @@ SPEED = {
         "Two Dask workers, against one process", "cluster.py DATA", "--config quick"
     ),
     "ingest": Benchmark("Reading prepbufr, against earth2bufr", "ingest.py DATA", "--megabytes 1"),
+    "wmo-reading": Benchmark(
+        "Reading WMO BUFR *",
+        "wmo_reading.py DATA --release RELEASE",
+        "--files perf_aircraft.bufr --repeats 1",
+    ),
     "satellite-reading": Benchmark(
         "Reading satellite files, against earth2bufr", "satellite_reading.py DATA", "--shares 0.02"
     ),
