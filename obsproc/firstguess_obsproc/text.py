@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 import codecs
-import logging
 import re
 from pathlib import Path
 
 from firstguess_obsproc.errors import InputError
-
-log = logging.getLogger(__name__)
 
 MAX_TEXT_BYTES = 16 << 20
 # A spreadsheet would run a cell that begins like this, so it is written after an apostrophe.
@@ -28,9 +25,6 @@ _PLAIN = b"\t\n\r" + bytes(range(0x20, 0x7F))
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _OTHER_ALPHABET = re.compile("[\udc81\udc8d\udc8f\udc90\udc9d]|[\udc80-\udcff][^\0-\x7f]{2}")
 _FULL_WIDTH = {0x3000: 0x20} | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
-_STATION_HEADING = re.compile(r"(?i)sep=.?|stations?|(station[ _]?|s)?id|wmo")
-# Several columns, numbers in a row, or a number that a spreadsheet has rounded.
-_NOT_ONE_STATION = re.compile(r"[,;\t]|^[0-9]+\s|^[0-9]\.[0-9]+[eE]\+")
 
 
 def read_text(path: Path) -> str:
@@ -89,30 +83,3 @@ def _encoding(data: bytes) -> str:
     if max(even, odd) > len(head) / 4:  # mostly ASCII, two bytes each
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8"
-
-
-def read_station_list(path: Path) -> frozenset[str]:
-    """Station identifiers, one a line. Blank lines, # comments and a heading are passed over.
-
-    Spreadsheets turn WMO station 01001 into 1001, so a short number stands for both.
-    """
-    stations: set[str] = set()
-    for number, line in enumerate(read_text(path).split("\n"), 1):
-        entry = line.partition("#")[0].strip("\t ,;\u00a0").strip("\"'").strip()
-        is_heading = not stations and _STATION_HEADING.fullmatch(entry)
-        if _NOT_ONE_STATION.search(entry) and not is_heading:
-            raise InputError(
-                f"{path}, line {number}: {entry[:40]!r} is not one station's identifier; "
-                "list one a line, as text"
-            )
-        if entry and not is_heading:
-            stations |= _spellings(entry)
-    if not stations:
-        log.warning("%s: lists no station", path)
-    return frozenset(stations)
-
-
-def _spellings(station: str) -> set[str]:
-    number = re.fullmatch(r"([0-9]+)(?:\.0+)?", narrow(station))
-    typed = set() if number and station.isascii() else {station, station.upper()}
-    return typed | ({number[1], number[1].zfill(5)} if number else set())

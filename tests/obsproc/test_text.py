@@ -2,7 +2,8 @@ import pytest
 
 from firstguess_obsproc import text
 from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.text import read_station_list, read_text
+from firstguess_obsproc.station_lists import read_station_list
+from firstguess_obsproc.text import read_text
 
 
 @pytest.fixture

@@ -41,8 +41,7 @@ def analyse(background: State, observations: Any, /, **keys: Any) -> tuple[State
     settings = settings.model_copy(update={"device": str(background.values.device)})
     model = Persistence(background.grid, background.channels)
     decoded = from_arrow("observations", pa.table(observations))
-    for warning in decoded.warnings:
-        log.warning("%s", warning)
+    decoded.warn(log)
     guess = Guess((replace(background, values=background.values.detach()),), cold=False)
     with reproducible(settings.device):
         system = assemble(settings, model, model)

@@ -23,7 +23,7 @@ from firstguess.latent.decoder import Decoder
 from firstguess_obsproc.channels import Channels, parse_channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
-from firstguess_obsproc.text import read_station_list
+from firstguess_obsproc.station_lists import read_station_list
 
 log = logging.getLogger(__name__)
 

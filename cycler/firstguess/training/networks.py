@@ -52,8 +52,7 @@ def every_channel(points: Tensor, grid: Grid, channels: Channels) -> Tensor:
 
 def _stations(paths: Sequence[Path], grid: Grid, channels: Channels) -> Tensor:
     decoded = Decoded.concatenate([read_observations(path) for path in paths])
-    for warning in decoded.warnings:
-        log.warning("%s", warning)
+    decoded.warn(log)
     table = decoded.observations
     table = table[(np.abs(table.lat) <= 90) & np.isfinite(table.lon)]
     table = table[recipe(table, channels).modelled]

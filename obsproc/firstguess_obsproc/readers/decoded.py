@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
+from logging import Logger
 
 import numpy as np
 from numpy.typing import NDArray
@@ -53,13 +54,17 @@ class Decoded:
     def concatenate(cls, parts: Sequence[Decoded]) -> Decoded:
         if len(parts) == 1:
             return parts[0]
-        observations = Observations.concatenate([part.observations for part in parts])
+        tables = [part.observations for part in parts if len(part.observations)]
         return cls(
-            observations,
+            tables[0] if len(tables) == 1 else Observations.concatenate(tables),
             sum((part.messages for part in parts), Counts()),
             tuple(dict.fromkeys(column for part in parts for column in part.columns)),
             tuple(warning for part in parts for warning in part.warnings),
         )
+
+    def warn(self, log: Logger) -> None:
+        for warning in self.warnings:
+            log.warning("%s", warning)
 
     def within(self, window: Window | None) -> Decoded:
         if window is None:

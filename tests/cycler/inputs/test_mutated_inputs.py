@@ -16,7 +16,7 @@ from firstguess.cycling.methods import load_method
 from firstguess.forecast.learned import WEIGHTS, load_learned
 from firstguess.forecast.persistence import Persistence
 from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.text import read_station_list
+from firstguess_obsproc.station_lists import read_station_list
 from support.latent import weights
 from support.waves import CHANNELS, GRID
 

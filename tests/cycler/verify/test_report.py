@@ -22,7 +22,7 @@ from firstguess.verify.verdict import Level, judge
 from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.fields import open_archive, write_grib
 from firstguess_obsproc.grid import Grid
-from firstguess_obsproc.text import read_station_list
+from firstguess_obsproc.station_lists import read_station_list
 from support.runs import cli
 from support.verified import (
     GRID,

@@ -7,7 +7,7 @@ import pytest
 
 from firstguess.verify.report import write_report
 from firstguess_obsproc.fields import write_grib
-from firstguess_obsproc.text import read_station_list
+from firstguess_obsproc.station_lists import read_station_list
 from support.browser import CHROMIUM, chromium, drawn
 from support.verified import feedback, fields, rejecting, satellite_feedback, time_of, write_cycle
 
