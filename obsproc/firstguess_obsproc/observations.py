@@ -79,12 +79,12 @@ class Observations:
 
     def __getitem__(self, rows: NDArray[np.bool_] | NDArray[np.integer[Any]]) -> Observations:
         index = np.flatnonzero(rows) if rows.dtype == bool else rows
-        return Observations(**{name: column.take(index) for name, column in self._held().items()})
+        return Observations(**{name: column.take(index) for name, column in self.held().items()})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(Observations, **self._held()), ()
+        return partial(Observations, **self.held()), ()
 
-    def _held(self) -> dict[str, Any]:
+    def held(self) -> dict[str, Any]:
         """The columns, less the optional ones that were never given."""
         return {
             name: column
@@ -110,7 +110,7 @@ class Observations:
         if not tables:
             none = pa.nulls(0, pa.string())  # Given a list, pyarrow would import pandas.
             return cls.of(station=none, **{name: [] for name in _DTYPES if name not in OPTIONAL})
-        names = {name for table in tables for name in table._held()} - {"station"}
+        names = {name for table in tables for name in table.held()} - {"station"}
         columns: dict[str, Any] = {
             name: np.concatenate([getattr(table, name) for table in tables]) for name in names
         }
@@ -121,7 +121,7 @@ class Observations:
         names = pa.array([variable.name.lower() for variable in Variable])
         columns = {
             name: column
-            for name, column in self._held().items()
+            for name, column in self.held().items()
             if name not in OPTIONAL or _says_something(name, column)
         }
         return pa.table(

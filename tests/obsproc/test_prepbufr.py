@@ -6,7 +6,7 @@ import pytest
 from firstguess_obsproc.errors import IncompleteError, InputError
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.readers import read_observations, time_span
-from firstguess_obsproc.writers.ncep_bufr import table_messages
+from firstguess_obsproc.writers.ncep_bufr import report_messages, table_messages
 from firstguess_obsproc.writers.prepbufr import write_prepbufr
 from support.reports import CYCLE, level, prepbufr, report, rows, temperature
 
@@ -132,6 +132,32 @@ def test_missing_values_are_counted_and_never_become_data(read):
         "values without a time": 1,
         "wind components without the other": 1,
     }
+
+
+@pytest.mark.parametrize("depths", [(1, 1, 1), (0, 2, 1), (2, 0, 0), (3, 3, 3)])
+@pytest.mark.parametrize("sizes", [(1, 1, 1), (0, 2, 1), (2, 1, 3)])
+def test_values_stay_with_their_reports_and_levels(read, sizes, depths):
+    """Lists of one entry each take a short cut, which lists of one on average must not."""
+    reports, expected = [], []
+    for number, size in enumerate(sizes):
+        levels = []
+        for _ in range(size):
+            k = len(levels) + sum(sizes[:number])
+            stack = [temperature(250.15 + k + 10 * age) for age in range(depths[k % 3])]
+            levels.append(level(900 - k, TEVN=stack, TOE=1 + k))
+            expected += [(f"S{number}", number, 90000 - 100 * k, 250.15 + k, 1 + k)] * bool(stack)
+        reports.append(report(130, *levels, SID=f"S{number}", YOB=number))
+    table = read(AIRCFT=reports).observations
+    assert rows(table, "station", "lat", "pressure", "value", "error") == expected
+
+
+def test_each_message_has_its_own_cycle(read):
+    cycles = [CYCLE, CYCLE + timedelta(hours=6), CYCLE]
+    reports = [report(120, level(500, TEVN=WARM), level(400, TEVN=WARM))]
+    messages = (report_messages("ADPUPA", reports, cycle) for cycle in cycles)
+    decoded = read(table_messages() + b"".join(messages))
+    assert rows(decoded.observations, "time") == [(cycle,) for cycle in cycles for _ in range(2)]
+    assert decoded.messages.used == {"ADPUPA": 3}
 
 
 def test_a_balloon_drifts(read):

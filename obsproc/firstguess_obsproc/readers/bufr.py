@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from datetime import UTC, datetime
+from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
 from firstguess_obsproc.errors import InputError
@@ -10,6 +11,7 @@ from firstguess_obsproc.readers.containers import Member, cut_short
 from firstguess_obsproc.thermo import Array
 
 Years = TypeVar("Years", int, Array)
+_Identity = tuple[int, int, int, datetime | None]  # as in a Message, from category to time
 
 MAX_MESSAGES = 500_000
 TABLES = 11  # the data category of messages that hold tables
@@ -18,6 +20,7 @@ TABLES = 11  # the data category of messages that hold tables
 _FILLER = bytes([0, 1, 3, 10, 13, *range(32, 127)])
 _MAX_MARKER_BYTES = 16
 _MAX_GAP = 1 << 16
+_SECTION_1_BYTES = 21  # Nothing after the minute is read.
 
 
 class Message(NamedTuple):
@@ -38,7 +41,8 @@ def split(member: Member) -> list[Message]:
     messages: list[Message] = []
     start = end = 0
     while (found := data.find(b"BUFR", end, end + _MAX_GAP)) >= 0:
-        _check_gap(member, end, found)
+        if found - end > _MAX_MARKER_BYTES:
+            _check_gap(member, end, found)
         start, end = found, found + int.from_bytes(data[found + 4 : found + 7])
         if max(start + 8, end) > len(data):
             raise cut_short(member.name)
@@ -78,36 +82,41 @@ def _record_is_cut(data: bytes, start: int, end: int) -> bool:
 
 
 def _header(data: memoryview) -> Message:
-    edition = data[7]
-    if edition not in (2, 3, 4):
-        raise ValueError("unknown edition")
-    section = data[8 : 8 + int.from_bytes(data[8:11])]
-    if edition == 4:
-        update, optional, category, _, subcategory = section[8:13]
-        year, rest = full_year(int.from_bytes(section[15:17])), section[17:21]
-        tables = bytes(section[3:8]) + bytes(section[13:15])
-    else:
-        update, optional, category, subcategory = section[6:10]
-        year, rest = _year(section), section[13:17]
-        tables = bytes(section[3:6]) + bytes(section[10:12])
-    at = 8 + len(section)
-    if optional & 0x80:
+    at = 8 + int.from_bytes(data[8:11])
+    identity, optional, tables = _identification(data[7], bytes(data[8:at][:_SECTION_1_BYTES]))
+    if optional:
         at += int.from_bytes(data[at : at + 3])
-    subsets, descriptor = (data[at + k] << 8 | data[at + k + 1] for k in (4, 7))
+    subsets, descriptor = data[at + 4] << 8 | data[at + 5], data[at + 7] << 8 | data[at + 8]
     length = int.from_bytes(data[at : at + 3])
-    template = tables + bytes(data[at + 7 : at + length])
+    template = tables + data[at + 7 : at + length]
     at += length
     if at + int.from_bytes(data[at : at + 3]) > len(data) - 4:
         raise ValueError("the sections overrun the message")
+    return Message(data, *identity, subsets, descriptor, template, at + 4)
+
+
+@lru_cache(maxsize=256)  # Neighbouring messages mostly have the same.
+def _identification(edition: int, section: bytes) -> tuple[_Identity, bool, bytes]:
+    """From section 1, with whether there is a section 2, and what selects the tables."""
+    if edition not in (2, 3, 4):
+        raise ValueError("unknown edition")
+    if edition == 4:
+        update, optional, category, _, subcategory = section[8:13]
+        year, rest = full_year(int.from_bytes(section[15:17])), section[17:21]
+        tables = section[3:8] + section[13:15]
+    else:
+        update, optional, category, subcategory = section[6:10]
+        year, rest = _year(section), section[13:17]
+        tables = section[3:6] + section[10:12]
     month, day, hour, minute = rest
     try:
         time = datetime(year, month, day, hour, minute, tzinfo=UTC) if 1700 < year < 2200 else None
     except ValueError:
         time = None
-    return Message(data, category, subcategory, update, time, subsets, descriptor, template, at + 4)
+    return (category, subcategory, update, time), bool(optional & 0x80), tables
 
 
-def _year(section: memoryview) -> int:
+def _year(section: bytes) -> int:
     """Before edition 4 a year has two digits, and NCEP (centre 7) adds the century."""
     year = section[12] % 100
     if year and section[5] == 7 and len(section) > 17 and 19 <= section[17] <= 22:

@@ -10,7 +10,6 @@ from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.readers import bufr, prepbufr, satellites, wmo
 from firstguess_obsproc.readers.containers import Member
 from firstguess_obsproc.readers.decoded import Counts, Decoded, Span, Window, touches
-from firstguess_obsproc.readers.isolation import start
 from firstguess_obsproc.readers.ncep_tables import Dump, separate
 
 _READABLE = (
@@ -50,7 +49,6 @@ class _Contents:
 
 
 def read(member: Member, window: Window | None) -> Decoded:
-    start()
     name, found = member.name, _sort(member)
     parts = [prepbufr.read(name, found.prepared, window)] if found.prepared else []
     parts += [satellites.read_dumps(name, found.dumped, window)] if found.dumped else []
@@ -64,7 +62,6 @@ def read(member: Member, window: Window | None) -> Decoded:
 
 
 def spans(member: Member) -> set[Span]:
-    start()  # A file whose times are asked for is soon read.
     name, found = member.name, _sort(member)
     times = prepbufr.spans(found.prepared) | satellites.dump_spans(found.dumped)
     times |= wmo.spans(name, found.conventional)
@@ -102,7 +99,8 @@ def _sort(member: Member) -> _Contents:
 def _part(dumps: list[Dump], from_satellites: bool) -> list[Dump]:
     parts = []
     for dump in dumps:
-        mine = [m for m in dump.reports if satellites.is_read(dump.kind(m)) == from_satellites]
+        runs = (run for kind, run in dump.runs() if satellites.is_read(kind) == from_satellites)
+        mine = [m for run in runs for m in run]
         parts += [replace(dump, reports=mine)] if mine else []
     return parts
 

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import IO, Literal, cast
 
 from firstguess_obsproc.errors import IncompleteError, InputError
+from firstguess_obsproc.readers import isolation
 from firstguess_obsproc.text import beginning, is_text
 
 MAX_BYTES = 1 << 30  # of one file, as it is stored and once it is unpacked
@@ -25,7 +26,8 @@ MAX_DEPTH = 3  # gzipped files in a gzipped tar
 Format = Literal["bufr", "grib", "netcdf", "parquet", "igra", "isd", "little_r", "csv"]
 
 _HEAD = 4096
-_CHUNK = 1 << 22
+_CHUNK = 1 << 18  # stays in the processor's cache
+_MAX_ZEROS = 1 << 22
 _WMO_MESSAGE = re.compile(rb"BUFR...[\x02-\x04]|GRIB...[\x01\x02]", re.DOTALL)
 _SIGNATURES = (b"BUFR", b"GRIB", b"PAR1", b"\x1f\x8b")
 # A line of each format in fixed columns. These files may be as large as binary ones.
@@ -119,12 +121,14 @@ def _unwrap(name: str, source: IO[bytes], allowance: _Allowance, depth: int) -> 
         yield from _untar(name, stream, allowance, depth + 1)
     else:
         form = _format(name, stream.head)
+        if form == "bufr":  # Even a file that is only asked for its times is soon decoded.
+            isolation.start()
         data = io.BytesIO()
         while chunk := stream.read(_CHUNK):
             allowance.left -= data.write(chunk)
             if allowance.left < 0:
                 raise _too_large(name, MAX_BYTES)
-            if form == "bufr" and stream.position - stream.filled > _CHUNK:
+            if form == "bufr" and stream.position - stream.filled > _MAX_ZEROS:
                 raise InputError(f"{name}: only zeros after byte {stream.filled}; fetch it again")
             if form == "csv" and data.tell() > MAX_CSV_BYTES:
                 raise _too_large(name, MAX_CSV_BYTES)

@@ -67,8 +67,8 @@ def default_error(variable: Variable, report_type: NDArray[np.int16], pressure: 
     position = np.interp(pressure / 100, _HPA, np.arange(len(_HPA)))
     lower = np.minimum(position.astype(int), len(_HPA) - 2)
     table, weight = _TABLES[variable], position - lower
-    row = np.where(report_type < len(table), report_type, 0)
-    return np.asarray((1 - weight) * table[row, lower] + weight * table[row, lower + 1])
+    lower += np.where(report_type < len(table), report_type, 0) * len(_HPA)
+    return np.asarray((1 - weight) * table.take(lower) + weight * table.take(lower + 1))
 
 
 # Of occultations: a typical value at sea level, and the measurement's error as a share of the

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import atexit
 import fcntl
+import gc
 import os
 import pickle
 import resource
@@ -20,19 +21,23 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from firstguess_obsproc.errors import InputError
 
 MAX_MEMORY = 16 << 30
 MIN_SECONDS = 20.0
 _MIN_SPEED = 200_000  # bytes a second
-_PIPE_BYTES = 1 << 20
+_BUFFER_BYTES = 1 << 20
 _RETIRE_AFTER_BYTES = 16 << 20  # to hand back the memory that a large file took
-_START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
+_START = (  # Collecting garbage would only slow the imports.
+    "import gc, sys; gc.disable(); sys.path[:] = sys.argv[1:]; "
+    f"from {__name__} import serve; serve()"
+)
 
 # glibc would give each batch's arrays back to the system, and fault their pages in again.
 _MALLOC = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(128 << 20)}
+_NO_BLAS = {"OPENBLAS_NUM_THREADS": "1"}  # Its threads would spin, and no decoder needs them.
 
 Result = TypeVar("Result")
 
@@ -55,7 +60,8 @@ def decode_apart(
 
     A decoder that manages less than `min_speed` bytes per second of processor time has hung.
     """
-    parts: list[Result] = decode_in_parts(name, chunks, _whole, decoder, *args, min_speed=min_speed)
+    parts: list[Result] = []
+    decode_in_parts(name, chunks, parts.append, _whole, decoder, *args, min_speed=min_speed)
     return parts[0]
 
 
@@ -66,17 +72,18 @@ def _whole(path: Path, decoder: Callable[..., Result], *args: Any) -> Iterator[R
 def decode_in_parts(
     name: str,
     chunks: Iterable[bytes | memoryview],
+    receive: Callable[[Result], None],
     decoder: Callable[..., Iterator[Result]],
     *args: Any,
     min_speed: float = _MIN_SPEED,
-) -> list[Result]:
-    """The same for a generator. Each part crosses while the next ones are being decoded."""
-    with tempfile.NamedTemporaryFile(prefix="firstguess-") as file, _lock:
+) -> None:
+    """The same for a generator. `receive` gets each part while the next ones are being decoded."""
+    with tempfile.NamedTemporaryFile(prefix="firstguess-", buffering=_BUFFER_BYTES) as file, _lock:
         file.writelines(chunks)
         file.flush()
         size = file.tell()
         seconds = MIN_SECONDS + size / min_speed
-        parts, error = _call(seconds, decoder, (Path(file.name), *args))
+        error = _call(receive, seconds, decoder, (Path(file.name), *args))
         if size > _RETIRE_AFTER_BYTES:
             stop()
     if isinstance(error, DecodeError):
@@ -86,13 +93,13 @@ def decode_in_parts(
         raise type(error)(str(error).replace(file.name, name))
     if error:
         raise error
-    return parts
 
 
 def start() -> None:
     """Let the other process do its imports while this one reads a file."""
-    with _lock:
-        _worker()
+    if not _lock.locked():  # Else it is at work already.
+        with _lock, suppress(OSError):  # The call that needs it will report that.
+            _worker()
 
 
 def _worker() -> subprocess.Popen[bytes]:
@@ -104,30 +111,29 @@ def _worker() -> subprocess.Popen[bytes]:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,  # ecCodes prints its complaints
-            env=_MALLOC | os.environ,
+            env=_MALLOC | os.environ | _NO_BLAS,
         )
         assert worker.stdout
         with suppress(AttributeError, OSError):  # Only Linux can, and it may refuse.
-            fcntl.fcntl(worker.stdout, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+            fcntl.fcntl(worker.stdout, fcntl.F_SETPIPE_SZ, _BUFFER_BYTES)
     return worker
 
 
-def _call(*job: Any) -> tuple[list[Any], Exception | None]:
+def _call(receive: Callable[[Any], None], *job: Any) -> Exception | None:
     worker = _worker()
     assert worker.stdin and worker.stdout
     try:
         pickle.dump(job, worker.stdin)
         worker.stdin.flush()
-        parts = []
         while isinstance(reply := pickle.load(worker.stdout), list):
-            parts += reply
-        return parts, reply
+            receive(*reply)
+        return cast(Exception | None, reply)
     except (EOFError, BrokenPipeError, pickle.UnpicklingError):
         status = stop()
         if status >= 0 or -status in (signal.SIGINT, signal.SIGTERM):
             raise OSError(f"the decoding process ended with status {status}") from None
         causes = {signal.SIGPROF: "took too long", signal.SIGKILL: "ran out of memory"}
-        return [], DecodeError(f"the decoder {causes.get(signal.Signals(-status), 'crashed')}")
+        return DecodeError(f"the decoder {causes.get(signal.Signals(-status), 'crashed')}")
     except BaseException:
         worker.kill()
         stop()
@@ -164,13 +170,15 @@ def serve() -> None:
     with suppress(ValueError):  # a lower limit is in force
         resource.setrlimit(resource.RLIMIT_DATA, (MAX_MEMORY, MAX_MEMORY))
     import_module("firstguess_obsproc.readers.prepbufr")  # while the first file is being read
+    gc.freeze()
+    gc.enable()
     while job := pickle.load(sys.stdin.buffer):
         seconds, decoder, args = job
         signal.setitimer(signal.ITIMER_PROF, seconds)  # the signal ends this process
         failure: Exception | None = None
         try:
             for part in decoder(*args):
-                replies.write(pickle.dumps([part], protocol=5))
+                pickle.dump([part], replies, protocol=5)
         except MemoryError:
             failure = DecodeError("the decoder ran out of memory")
         except Exception as error:

@@ -59,26 +59,27 @@ def tabulate(
     `optional` are any of the table's optional columns, with a number for each level.
     """
     present = _placed(levels, measured, counts)
-    sizes = np.asarray(np.sum(list(present.values()), axis=0, dtype=np.uint8))
-    level = np.repeat(np.arange(len(sizes)), sizes)
-    next_slot = np.cumsum(sizes, dtype=np.intp) - sizes
+    sizes = np.zeros(len(levels.lat), np.uint8)
+    for has_value in present.values():
+        sizes += has_value.view(np.uint8)
+    next_slot = np.zeros(len(sizes) + 1, np.intp)
+    np.cumsum(sizes.astype(np.intp), out=next_slot[1:])
+    level = np.empty(next_slot[-1], np.intp)
     value, error = np.empty((2, len(level)), np.float32)
-    code, mark = np.full((2, len(level)), NO_MARK, np.uint8)
-    report_type = np.empty(len(level), np.int16)
+    code, mark = np.empty((2, len(level)), np.uint8)
+    with np.errstate(invalid="ignore"):  # A level without one gives no row.
+        platform = levels.platform.astype(np.int16)
     for variable in sorted(present):
-        rows, given = np.flatnonzero(present[variable]), measured[variable]
-        slot = next_slot[rows]
-        next_slot += present[variable]
-        types = levels.platform[rows].astype(np.int16)
-        types += (types > 0) * np.int16(200 if variable in (Variable.U, Variable.V) else 100)
-        code[slot], value[slot], report_type[slot] = variable, given.value[rows], types
-        errors = np.full(len(rows), np.nan) if given.error is None else given.error[rows]
-        if len(lacking := np.flatnonzero(~(errors > 0))):
-            errors[lacking] = _default(variable, types[lacking], levels, measured, rows[lacking])
-        error[slot] = errors
-        if given.mark is not None:
-            marks = given.mark[rows]
-            mark[slot] = np.where(marks >= 0, np.minimum(marks, 15), NO_MARK)
+        given = measured[variable]
+        if variable != Variable.V or not _judged_alike(given, measured.get(Variable.U)):
+            rows = np.flatnonzero(present[variable])
+            slot = next_slot.take(rows)
+            errors = _errors(variable, platform, levels, measured, rows).astype(np.float32)
+            marks = NO_MARK if given.mark is None else _marks(given.mark.take(rows))
+        level[slot], code[slot], error[slot], mark[slot] = rows, variable.value, errors, marks
+        value[slot] = given.value.take(rows).astype(np.float32)
+        slot += 1
+        next_slot[rows] = slot
     with np.errstate(over="ignore", invalid="ignore"):
         east = levels.lon - 360 * np.floor(levels.lon / 360)
         lat, lon, pressure, elevation = (
@@ -94,12 +95,12 @@ def tabulate(
     return Observations(
         time=levels.time.take(level),
         station=levels.station.take(level),
-        report_type=report_type,
+        report_type=_report_type(platform.take(level), _is(code, Variable.U, Variable.V)),
         lat=lat.take(level),
         lon=lon.take(level),
         pressure=pressure.take(level),
         elevation=elevation.take(level),
-        surface=levels.surface.take(level) | (code == Variable.PS) | (code == Variable.MSL),
+        surface=levels.surface.take(level) | _is(code, Variable.PS, Variable.MSL),
         variable=code,
         value=value,
         error=error,
@@ -187,19 +188,54 @@ def _placed(
     return present
 
 
-def _default(
+def _is(code: NDArray[np.uint8], one: Variable, other: Variable) -> NDArray[np.bool_]:
+    """Compared with an enumeration's member, the codes would first be widened to 64 bits."""
+    return np.asarray((code == one.value) | (code == other.value))
+
+
+def _judged_alike(one: Measured, other: Measured | None) -> bool:
+    return other is not None and one.error is other.error and one.mark is other.mark
+
+
+def _report_type(platform: NDArray[np.int16], wind: NDArray[np.bool_] | bool) -> NDArray[np.int16]:
+    return np.asarray(platform + (platform > 0) * (np.int16(100) + np.int16(100) * wind))
+
+
+def _marks(given: Array) -> NDArray[np.uint8]:
+    marks = np.minimum(given, 15)
+    marks[~(marks >= 0)] = NO_MARK
+    return np.asarray(marks, np.uint8)
+
+
+def _errors(
     variable: Variable,
-    report_type: NDArray[np.int16],
+    platform: NDArray[np.int16],
     levels: Levels,
     measured: Mapping[Variable, Measured],
     rows: _Rows,
 ) -> Array:
-    pressure, elevation = levels.pressure[rows], levels.elevation[rows]
+    if (given := measured[variable].error) is None:
+        return _default(variable, platform, levels, measured, rows)
+    errors = given.take(rows)
+    if len(lacking := np.flatnonzero(~(errors > 0))):
+        errors[lacking] = _default(variable, platform, levels, measured, rows.take(lacking))
+    return errors
+
+
+def _default(
+    variable: Variable,
+    platform: NDArray[np.int16],
+    levels: Levels,
+    measured: Mapping[Variable, Measured],
+    rows: _Rows,
+) -> Array:
+    pressure, elevation = levels.pressure.take(rows), levels.elevation.take(rows)
     if variable in OCCULTED:
         return occultation_error(variable, thermo.standard_height(pressure))
     if variable == Variable.Q:
-        t = measured[Variable.T].value[rows] if Variable.T in measured else pressure * np.nan
+        t = measured[Variable.T].value.take(rows) if Variable.T in measured else pressure * np.nan
         return HUMIDITY * saturation(t, pressure, elevation)
+    report_type = _report_type(platform.take(rows), variable in (Variable.U, Variable.V))
     error = default_error(variable, report_type, _known_pressure(pressure, elevation))
     if variable == Variable.MSL:
         return np.asarray(np.hypot(error, REDUCTION * np.nan_to_num(elevation)))

@@ -6,6 +6,7 @@ import json
 import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from tempfile import NamedTemporaryFile
 from typing import Any
@@ -24,6 +25,7 @@ _Path = tuple[int, ...]  # a field's number at each depth; their names repeat
 _Leaf = tuple[int, pa.Array, Index, Index]  # a code, its values, their rows and places in those
 
 _BATCH_BYTES = 32 << 20
+_BATCHES_AHEAD = 16  # Their sizes are so uneven that with fewer a core is often idle.
 _FIXED_REPLICATION = re.compile(r"\b1-\d\d-(?!000)\d{3}\b")
 
 
@@ -36,28 +38,37 @@ class Batch:
 
     def __init__(self, batch: pa.RecordBatch) -> None:
         self._structs: dict[_Path, pa.StructArray] = {(): batch.to_struct_array()}
-        self._paths: dict[str, _Path] = {}
-        self._find_mnemonics((), self._structs[()])
+        self._fields: dict[_Path, pa.Array] = {}
+        self._paths = _mnemonics(self._structs[()].type)
         if not {"SID", "CAT"} <= self._paths.keys():
             raise DecodeError("its reports have no station or no levels, as prepbufr's do")
         self.report: Index = np.arange(batch.num_rows)  # of each level
-        self._ranges: dict[_Path, tuple[Index, Index]] = {}
+        self._firsts: dict[_Path, Index | None] = {(): None}
         if levels := self._paths["CAT"][:-1]:
             if len(levels) > 1:
                 raise DecodeError("its levels are nested in an unknown way")
-            offsets = batch.column(levels[0]).offsets.to_numpy()
-            self.report = np.repeat(self.report, np.diff(offsets))
-            self._ranges[levels] = np.arange(offsets[0], offsets[-1]), np.ones_like(self.report)
-        self._ranges[()] = self.report, np.ones_like(self.report)
-        self.message: Index = batch["_source_message_index"].to_numpy()[self.report].astype(np.intp)
+            if self._first(levels) is not None:
+                offsets = self._offsets(levels)
+                self.report = np.repeat(self.report, np.diff(offsets))
+                whole = len(self.report) == len(self._struct(levels))
+                own = None if whole else np.arange(offsets[0], offsets[-1]) + 1
+                self._firsts = {(): self.report + 1, levels: own}
+        self.message: Index = batch["_source_message_index"].to_numpy().astype(np.intp)  # by report
+        self._newest: dict[str, Array] = {}
         self._columns: dict[str, Array] = {}
+        self._depths: dict[_Path, Index] = {}
+
+    @property
+    def single_level(self) -> bool:
+        """Whether every report has just one."""
+        return self._firsts[()] is None
 
     def stations(self) -> pa.StringArray:
         """One for each report."""
         names = self._field(self._paths["SID"])
         if len(self._paths["SID"]) > 1 or not pa.types.is_string(names.type):
             raise DecodeError("its station identifiers are not text")
-        return pc.utf8_trim(names.fill_null(""), " \0")
+        return pc.utf8_trim(names.fill_null("") if names.null_count else names, " \0")
 
     def has(self, mnemonic: str) -> bool:
         """Whether any level has a value."""
@@ -65,61 +76,102 @@ class Batch:
         return field is not None and field.null_count < len(field)
 
     def __getitem__(self, mnemonic: str) -> Array:
-        """The newest event at each level; NaN where there is none."""
-        if not self.has(mnemonic):
-            return np.full(len(self.report), np.nan)
-        return self._column(mnemonic).take(self._range(self._paths[mnemonic][:-1])[0])
+        """The newest event at each level; NaN where there is none. It is read-only."""
+        if mnemonic not in self._newest:
+            if not self.has(mnemonic):
+                values = np.full(len(self.report), np.nan)
+            elif (first := self._first(self._paths[mnemonic][:-1])) is None:
+                values = self._numbers(mnemonic)
+            else:
+                values = self._column(mnemonic).take(first)
+            values.flags.writeable = False
+            self._newest[mnemonic] = values
+        return self._newest[mnemonic]
+
+    def get(self, mnemonic: str) -> Array | None:
+        """The same, or None if no level has a value."""
+        return self[mnemonic] if self.has(mnemonic) else None
 
     def depth(self, mnemonic: str) -> Index:
         """The number of events at each level."""
         if mnemonic not in self._paths:
             return np.zeros_like(self.report)
-        return self._range(self._paths[mnemonic][:-1])[1]
+        if (path := self._paths[mnemonic][:-1]) not in self._depths:
+            if path in ((), self._paths["CAT"][:-1]):
+                return np.ones_like(self.report)
+            depth, outer = np.diff(self._offsets(path), prepend=0), self._first(path[:-1])
+            depth[0] = 0
+            self._depths[path] = depth[1:] if outer is None else depth.take(outer)
+        return self._depths[path]
 
     def events(self, mnemonic: str, levels: Index, age: Index | int) -> Array:
         """At these levels, the event that lies `age` below the newest."""
-        if not self.has(mnemonic):
+        if not len(levels) or not self.has(mnemonic):
             return np.full(len(levels), np.nan)
-        first, depth = self._range(self._paths[mnemonic][:-1])
-        return self._column(mnemonic).take(np.where(age < depth[levels], first[levels] + age, -1))
+        first = self._first(self._paths[mnemonic][:-1])
+        place = age + (levels + 1 if first is None else first.take(levels))
+        return self._column(mnemonic).take(place * (age < self.depth(mnemonic).take(levels)))
 
-    def _find_mnemonics(self, path: _Path, struct: pa.StructArray) -> None:
-        for number, field in enumerate(struct.type):
-            if not pa.types.is_list(field.type):
-                self._paths.setdefault(field.name, (*path, number))
-            elif pa.types.is_struct(field.type.value_type):
-                inner = self._structs[*path, number] = struct.field(number).values
-                self._find_mnemonics((*path, number), inner)
+    def _struct(self, path: _Path) -> pa.StructArray:
+        if path not in self._structs:
+            self._structs[path] = self._field(path).values
+        return self._structs[path]
 
     def _field(self, path: _Path) -> pa.Array:
-        return self._structs[path[:-1]].field(path[-1])
+        if path not in self._fields:
+            self._fields[path] = self._struct(path[:-1]).field(path[-1])
+        return self._fields[path]
+
+    def _offsets(self, path: _Path) -> Index:
+        return np.asarray(self._field(path).offsets.to_numpy())
+
+    def _numbers(self, mnemonic: str) -> Array:
+        field = self._field(self._paths[mnemonic])
+        if not pa.types.is_floating(field.type):
+            raise DecodeError(f"its {mnemonic} is not a number")
+        return np.asarray(field.to_numpy(zero_copy_only=False))
 
     def _column(self, mnemonic: str) -> Array:
-        """Every value, and a last NaN for the index -1."""
+        """A NaN, and then every value."""
         if mnemonic not in self._columns:
-            field = self._field(self._paths[mnemonic])
-            if not pa.types.is_floating(field.type):
-                raise DecodeError(f"its {mnemonic} is not a number")
-            self._columns[mnemonic] = np.append(field.to_numpy(zero_copy_only=False), np.nan)
+            self._columns[mnemonic] = np.concatenate([[np.nan], self._numbers(mnemonic)])
         return self._columns[mnemonic]
 
-    def _range(self, path: _Path) -> tuple[Index, Index]:
-        """Where each level's entries begin in the list at `path`, or -1, and how many there are."""
-        if path not in self._ranges:
-            offsets = self._field(path).offsets.to_numpy().astype(np.intp)
-            number = np.zeros_like(offsets)
-            np.subtract(offsets[1:], offsets[:-1], out=number[:-1])
-            offsets[number == 0] = -1
-            outer = self._range(path[:-1])[0]
-            self._ranges[path] = offsets.take(outer), number.take(outer)
-        return self._ranges[path]
+    def _first(self, path: _Path) -> Index | None:
+        """Each level's first entry in the list at `path`, counted from 1; 0 if it has none.
+
+        None says that levels and entries pair off, so that nothing has to be looked up.
+        """
+        if path not in self._firsts:
+            offsets, first = self._offsets(path), self._first(path[:-1])
+            filled = offsets[1:] > offsets[:-1]
+            if len(self._struct(path)) != len(filled) or not filled.all():
+                own = np.zeros(len(offsets), np.intp)
+                own[1:] = (offsets[:-1] + 1) * filled
+                first = own[1:] if first is None else own.take(first)
+            self._firsts[path] = first
+        return self._firsts[path]
+
+
+@lru_cache(maxsize=64)
+def _mnemonics(struct: pa.StructType) -> dict[str, _Path]:
+    """The way to the first field of each name."""
+    paths: dict[str, _Path] = {}
+    for number, field in enumerate(struct):
+        if not pa.types.is_list(field.type):
+            paths.setdefault(field.name, (number,))
+        elif pa.types.is_struct(field.type.value_type):
+            for name, inner in _mnemonics(field.type.value_type).items():
+                paths.setdefault(name, (number, *inner))
+    return paths
 
 
 def batches(path: Path, mnemonics: Collection[str], examples: Collection[int]) -> Iterator[Batch]:
     """`examples` numbers a message of each template. Later batches are decoded meanwhile."""
     with _opened(path) as source:
         templates = [source.source_structure(number) for number in examples]
-        for batch in source.iter_batches(prefetch_batches=4, **_projection(templates, mnemonics)):
+        options = _projection(templates, mnemonics)
+        for batch in source.iter_batches(prefetch_batches=_BATCHES_AHEAD, **options):
             yield Batch(batch)
 
 

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import groupby
+from operator import attrgetter
 
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.readers.bufr import TABLES, Message
@@ -14,6 +16,7 @@ VIRTMP = 8  # the program that makes temperatures virtual, unless the tables num
 
 # A dump's message types are NC, a category and a subcategory, as in NC002001.
 _NUMBERED = re.compile(r"[A-Z]{2}(\d{3})(\d{3})")
+_ALIKE = attrgetter("category", "subcategory", "time", "template")
 
 
 @dataclass
@@ -41,6 +44,12 @@ class Dump:
         """The name of the message's type; blank if these tables have none for it."""
         by_category = self.types.get((message.category,), "")
         return self.types.get((message.category, message.subcategory), by_category)
+
+    def runs(self) -> Iterator[tuple[str, list[Message]]]:
+        """Neighbouring messages that agree in type, time and template, with that type's name."""
+        for _, alike in groupby(self.reports, _ALIKE):
+            run = list(alike)
+            yield self.kind(run[0]), run
 
 
 def separate(name: str, messages: Sequence[Message]) -> tuple[list[Dump], list[Message]]:

@@ -17,6 +17,7 @@ from firstguess_obsproc.readers import ncep_decoder, occultations, satellite_win
 from firstguess_obsproc.readers.bufr import Message
 from firstguess_obsproc.readers.decoded import Counts, Decoded, Span, Window, from_numpy, touches
 from firstguess_obsproc.readers.elements import CLOCK, Reports
+from firstguess_obsproc.readers.gathering import Gathered
 from firstguess_obsproc.readers.isolation import DecodeError, Result, decode_apart, decode_in_parts
 from firstguess_obsproc.readers.levels import clock
 from firstguess_obsproc.readers.ncep_tables import Dump
@@ -82,17 +83,21 @@ def _classify(path: Path, index: list[tuple[int, int]]) -> list[Template]:
 def read_wmo(
     name: str, messages: Sequence[tuple[Message, Template]], window: Window | None
 ) -> Decoded:
-    decoded = Decoded.concatenate(_apart(name, messages, _decode_wmo, window))
+    gathered = Gathered(Counts(), sum(len(message.data) for message, _ in messages))
+    _apart(name, messages, gathered.add, _decode_wmo, window)
+    decoded = gathered.whole()
     wmo.warn_of_failures(name, decoded.messages)
     return decoded
 
 
 def wmo_spans(name: str, messages: Sequence[tuple[Message, Template]]) -> set[Span]:
     """That of the reports; the headers stand in only if none can be read."""
+    extremes: list[tuple[np.datetime64, ...]] = []
     try:
-        time = np.array(_apart(name, messages, _extreme_times), "datetime64[s]")
+        _apart(name, messages, extremes.append, _extreme_times)
     except InputError:  # Reading it will say so.
-        time = np.empty(0, "datetime64[s]")
+        extremes = []
+    time = np.array(extremes, "datetime64[s]")
     if len(time := time[~np.isnat(time)]):
         return {(from_numpy(time.min()), from_numpy(time.max()))}
     return {(message.time, message.time) for message, _ in messages if message.time}
@@ -101,9 +106,10 @@ def wmo_spans(name: str, messages: Sequence[tuple[Message, Template]]) -> set[Sp
 def _apart(
     name: str,
     messages: Sequence[tuple[Message, Template]],
+    receive: Callable[[Result], None],
     decoder: Callable[..., Iterator[Result]],
     *args: object,
-) -> list[Result]:
+) -> None:
     runs = groupby(messages, lambda pair: (pair[0].category, pair[0].template))
     index = [
         _Entry(template.kind, message.update, len(message.data), run, template.plain)
@@ -111,7 +117,7 @@ def _apart(
         for message, template in pairs
     ]
     chunks = (message.data for message, _ in messages)
-    return decode_in_parts(name, chunks, decoder, index, *args, min_speed=10_000)
+    decode_in_parts(name, chunks, receive, decoder, index, *args, min_speed=10_000)
 
 
 def dump_spans(dumps: Sequence[Dump]) -> set[Span]:
@@ -133,9 +139,10 @@ def read_dumps(name: str, dumps: Sequence[Dump], window: Window | None) -> Decod
             chunks += [message.data for message in dump.tables + dump.reports]
             index += [_Entry("", 0, 0)] * len(dump.tables)
             index += [_Entry(dump.kind(m), m.update, len(m.data)) for m in dump.reports]
-    if not chunks:
-        return Decoded(Observations.concatenate([]), Counts())
-    return Decoded.concatenate(decode_in_parts(name, chunks, _decode_dumps, index, window))
+    gathered = Gathered(Counts(), sum(map(len, chunks)))
+    if chunks:
+        decode_in_parts(name, chunks, gathered.add, _decode_dumps, index, window)
+    return gathered.whole()
 
 
 def _decode_dumps(path: Path, index: list[_Entry], window: Window | None) -> Iterator[Decoded]:
