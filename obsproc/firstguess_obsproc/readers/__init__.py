@@ -14,7 +14,7 @@ from firstguess_obsproc.readers.containers import Member, members
 from firstguess_obsproc.readers.decoded import Decoded, Span, Window, from_numpy, touches
 from firstguess_obsproc.readers.isolation import decode_apart
 
-# The readers are imported where they are used, since the decoding process needs few of them.
+# The readers are imported where they are used, since a process needs few of them.
 if TYPE_CHECKING:
     from firstguess_obsproc.readers.tabular.headings import Declared
 
@@ -48,15 +48,21 @@ def _declared(columns: Mapping[str, str] | None) -> Declared:
 
 
 def _read(member: Member, window: Window | None, declared: Declared) -> Decoded:
-    from firstguess_obsproc.readers import atmprf, bufr_contents, gridded, tables
-
     if member.format == "bufr":
+        from firstguess_obsproc.readers import bufr_contents
+
         decoded = bufr_contents.read(member, window)
     elif member.format == "netcdf":
+        from firstguess_obsproc.readers import atmprf
+
         decoded = atmprf.read(member).within(window)
     elif member.format == "grib":
+        from firstguess_obsproc.readers import gridded
+
         decoded = decode_apart(member.name, [member.data], gridded.sample, window)
     else:  # A table that holds nothing usable is refused.
+        from firstguess_obsproc.readers import tables
+
         return tables.read(member, window, declared)
     counts = decoded.messages
     if len(decoded.observations) or not (window is None or counts.used):
@@ -66,14 +72,20 @@ def _read(member: Member, window: Window | None, declared: Declared) -> Decoded:
 
 
 def _spans(member: Member, declared: Declared) -> Collection[Span]:
-    from firstguess_obsproc.readers import atmprf, bufr_contents, gridded, tables
-
     if member.format == "bufr":
+        from firstguess_obsproc.readers import bufr_contents
+
         return bufr_contents.spans(member)
     if member.format == "grib":
+        from firstguess_obsproc.readers import gridded
+
         return [(time, time) for time in decode_apart(member.name, [member.data], gridded.times)]
     if member.format == "netcdf":
+        from firstguess_obsproc.readers import atmprf
+
         times = atmprf.read(member).observations.time
     else:
+        from firstguess_obsproc.readers import tables
+
         times = tables.times(member, declared)
     return [(from_numpy(times.min()), from_numpy(times.max()))]
