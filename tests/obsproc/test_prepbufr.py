@@ -82,6 +82,16 @@ def test_a_bad_station_height_spoils_its_pressure(read, of_height, expected):
     assert rows(table, "variable", "mark") == [("ps", expected)]
 
 
+def test_a_ground_wind_is_found_however_far_it_lies_from_its_mass_report(read):
+    wind = report(220, level(848, 3, WEVN=[{"UOB": 1, "VOB": 2, "WQM": 2}]))
+    mass, other = report(120, level(848, 0)), report(120, level(500, TEVN=WARM))
+    data = prepbufr(ADPUPA=[mass]) + 1500 * report_messages("ADPUPA", [other], CYCLE)
+    data += report_messages("ADPUPA", [wind], CYCLE)
+    data += report_messages("ADPUPA", [wind], CYCLE + timedelta(hours=6))
+    table = read(data).observations
+    assert table.surface[table.variable == Variable.U].tolist() == [True, False]
+
+
 def test_coordinates_are_not_measurements_and_every_message_is_counted(read):
     def height(metres):
         return [{"ZOB": metres, "ZQM": 2}]

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
 from firstguess_obsproc.observations import NO_ERROR_ASSIGNED, Variable
@@ -34,6 +33,8 @@ _RASS = 126  # measures virtual temperature
 _DERIVED_PRESSURE = (183, 192, 193, 194, 195)  # from sea-level pressure or the standard atmosphere
 _SURFACE_LEVEL = 0
 _HYDROSTATIC_LEVELS = (1, 2, 5, 7, 10)  # mandatory, significant, tropopause, interpolated, dense
+
+_Grounds = dict[tuple[str, int], float]  # Pa, by station and cycle
 
 
 def spans(dumps: Sequence[Dump]) -> set[Span]:
@@ -77,18 +78,19 @@ class _Header(NamedTuple):
 
 
 def _decode(path: Path, headers: dict[int, _Header], examples: list[int]) -> Iterator[Decoded]:
-    starts = np.array(list(headers))
+    starts, grounds = np.array(list(headers)), _Grounds()
     cycles = np.array([header.cycle for header in headers.values()], "datetime64[s]")
     for batch in batches(path, _MNEMONICS.split(), examples):
         if len(batch.report):
             run = np.searchsorted(starts, batch.message, "right") - 1
             header, dropped = headers[starts[run[batch.report[0]]]], Counts()
-            levels = _levels(batch, header.kind, cycles.take(run).take(batch.report))
+            levels = _levels(batch, header.kind, cycles.take(run), grounds)
             dropped.drop("reports without a report type", _first(batch, np.isnan(levels.platform)))
             yield Decoded(tabulate(levels, _measured(batch, header, levels), dropped), dropped)
 
 
-def _levels(batch: Batch, kind: str, cycle: NDArray[np.datetime64]) -> Levels:
+def _levels(batch: Batch, kind: str, cycle: NDArray[np.datetime64], grounds: _Grounds) -> Levels:
+    """`cycle` is each report's."""
     lat, lon, hours = batch["YOB"], batch["XOB"], batch["DHR"]
     if batch.has("YDR"):
         drifted = on_earth(batch["YDR"], batch["XDR"])
@@ -99,12 +101,13 @@ def _levels(batch: Batch, kind: str, cycle: NDArray[np.datetime64]) -> Levels:
     report_type, surface = batch["TYP"], np.full(len(lat), kind in SURFACE)
     if kind in SOUNDINGS:
         ground = batch["CAT"] == _SURFACE_LEVEL
-        surface = _same_levels(ground, stations, batch.report, pressure)
+        names = list(zip(stations.to_pylist(), cycle.view(np.int64).tolist(), strict=True))
+        surface = _at_ground(ground, names, batch.report, pressure, grounds)
         # The height of the ground level is the one that quality control corrects.
         height = batch["ZOB"]
         elevation = np.where(ground & ~np.isnan(height), height, elevation)
     return Levels(
-        time=cycle + np.rint(3600 * hours).astype("timedelta64[s]"),
+        time=cycle.take(batch.report) + np.rint(3600 * hours).astype("timedelta64[s]"),
         station=stations if batch.single_level else stations.take(batch.report),
         # Aircraft profiles, 3xx to 5xx, hold both mass and wind.
         platform=report_type - 100 * np.floor(report_type / 100),
@@ -116,17 +119,21 @@ def _levels(batch: Batch, kind: str, cycle: NDArray[np.datetime64]) -> Levels:
     )
 
 
-def _same_levels(
-    chosen: NDArray[np.bool_], stations: pa.StringArray, report: NDArray[np.intp], pressure: Array
+def _at_ground(
+    marked: NDArray[np.bool_],
+    names: list[tuple[str, int]],
+    report: NDArray[np.intp],
+    pressure: Array,
+    known: _Grounds,
 ) -> NDArray[np.bool_]:
     """Add each station's other levels at that pressure: its wind report marks no ground level.
 
-    It sees one batch, so the size of batches bears on the result.
+    The two reports may come in different batches, so `known` keeps the pressures.
     """
-    station = stations.dictionary_encode().indices.to_numpy().astype(np.intp).take(report)
-    chosen_pressure = np.full(len(stations), np.nan)
-    chosen_pressure[station[chosen]] = pressure[chosen]
-    return np.asarray(chosen | (pressure == chosen_pressure.take(station)))
+    own = dict(zip(report[marked].tolist(), pressure[marked].tolist(), strict=True))
+    known.update((names[number], ground) for number, ground in own.items())
+    grounds = np.array([known.get(name, np.nan) for name in names])
+    return np.asarray(marked | (pressure == grounds.take(report)))
 
 
 def _first(batch: Batch, chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
