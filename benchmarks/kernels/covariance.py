@@ -1,45 +1,67 @@
-"""The static covariance's kernel, which is the largest part of a default cycle."""
+"""The kernels of the hybrid solve, which is the largest part of a default cycle."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
+import numpy as np
 import torch
 from harness import DEVICE, Row, Speed, timed
 
 from firstguess.covariance.basis import basis_for
-from firstguess.covariance.lattice import carrier, grid_kernel
 from firstguess.covariance.synthesis import Layout
 from firstguess.forecast.model import DEFAULT_GRID
-from firstguess_kernels.backend import use
+from firstguess_kernels import synthesis
+from firstguess_kernels.backend import implementation, use
 from firstguess_obsproc.channels import DEFAULT_CHANNELS
 
 
-def synthesis() -> Iterator[Speed]:
-    """One step of a solve: every band of the default state, observed everywhere."""
+def static() -> Iterator[Speed]:
+    """One step of a solve: every band of the default state, observed everywhere.
+
+    Zeros and padding do not count as work, though the kernels move and multiply some.
+    """
     basis = basis_for(DEFAULT_GRID, DEFAULT_CHANNELS)
-    planes = torch.arange(len(basis.plane_channel)).numpy()
-    layout, calls, products, values = Layout(basis, planes, torch.device(DEVICE)), [], 0, 0
-    for band, mixing in zip(basis.bands, layout.mixings, strict=True):
-        length = band.lattice.length_km
-        part = grid_kernel(length, carrier(length, DEFAULT_GRID)).synthesis(mixing)
-        dual, errors = torch.randn(2, len(part.rows.starts) - 1, layout.width, device=DEVICE)
-        deviation = torch.rand(part.shape, device=DEVICE)
-        calls.append((part, dual, errors, deviation))
-        # Zeros and padding do not count, though the kernel multiplies some.
-        used = (mixing.plain != 0) | (mixing.turning != 0)
-        products += len(deviation) * int(used.sum())
-        products += len(part.rows.columns) * int(used.any(0).sum())
-        values += deviation.numel() + 3 * dual.numel() + 8 * len(part.rows.columns)
+    layout = Layout(basis, np.arange(len(basis.plane_channel)), torch.device(DEVICE))
+    pyramid = layout.at(DEFAULT_GRID, np.arange(np.prod(DEFAULT_GRID.shape)))
+    errors, levels = torch.zeros(pyramid.shape, device=DEVICE), pyramid.levels
+    deviation = [torch.rand(level.shape, device=DEVICE) for level in levels]
+    columns = [errors.new_zeros(len(own.sine), own.mixing.plain.shape[1]) for own in levels]
 
-    def step() -> None:
-        for part, *arrays in calls:
-            part.add_covariance(*arrays)
+    def mix() -> None:
+        for own in zip(levels, columns, deviation, strict=True):
+            implementation(synthesis.__name__, errors).covariance(*own)
 
-    with use("reference"):
-        plain = timed(step)
-    case = "static covariance, 69 channels at 2.5 degrees"
-    yield Speed(case, timed(step), "torch", plain, bytes_moved=4 * values, operations=4 * products)
+    def spread() -> None:
+        for level, own, finer in zip(levels, columns, [*columns[1:], errors], strict=True):
+            other, winds = (finer, 0) if level.inner else (errors, level.mixing.winds)
+            level.onward.T.spread(other, own, winds)
+            level.onward.spread(own, other, winds, add=True)
+
+    mixing, spreading = np.zeros((2, 2))  # bytes and operations
+    for level, own in zip(levels, deviation, strict=True):
+        used = (level.mixing.plain != 0) | (level.mixing.turning != 0)
+        nodes, entries, width = len(level.sine), len(level.onward.index), int(used.any(0).sum())
+        winds = 0 if level.inner else int(used.any(0).flip(0)[: 2 * level.mixing.winds].sum())
+        mixing += (
+            4 * (own.numel() + 2 * nodes * width),
+            4 * nodes * int(used.sum()) + 2 * own.numel(),
+        )
+        values = (2 * nodes + 3 * len(level.onward)) * width + (8 if winds else 4) * entries
+        spreading += 4 * values, 4 * entries * (width + winds)
+    for case, work, counts in (
+        (
+            "static covariance, 69 channels at 2.5 degrees",
+            partial(pyramid.covariance, errors, deviation),
+            mixing + spreading,
+        ),
+        ("its mixing", mix, mixing),
+        ("its spreading", spread, spreading),
+    ):
+        with use("reference"):
+            plain = timed(work)
+        yield Speed(case, timed(work), "torch", plain, None, *counts)
 
 
-ROWS: dict[str, Row] = {"synthesis": synthesis}
+ROWS: dict[str, Row] = {"synthesis": static}

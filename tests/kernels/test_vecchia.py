@@ -57,6 +57,8 @@ def test_the_search_finds_the_nearest_earlier_points(size, ties):
     apart = np.where(
         np.tri(size, size + 6, -1), cdist(points, np.r_[points, np.ones((6, 4))]), np.inf
     )
-    found = earlier(points, 6)
+    found = earlier(points, np.ones(size, bool), 6)
+    odd = np.arange(size) % 2 == 1
+    assert ((earlier(points, odd, 6) >= 0) == (found >= 0) * odd[:, None]).all()
     np.testing.assert_allclose(np.take_along_axis(apart, found, 1), np.sort(apart)[:, :6], 1e-5)
     assert all(len(set(row) - {-1}) == min(n, 6) for n, row in enumerate(found))

@@ -32,6 +32,7 @@ from firstguess.observing.departures import Reports, as_array
 from firstguess_kernels.backend import side_by_side
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.superobs import merge
+from firstguess_obsproc.thermo import Array
 
 PROBES = 2
 _FINAL, _PROBING, _ON_THE_WAY = Tolerance(0.05, 0.15), Tolerance(0.05, 0.5), Tolerance(0.1)
@@ -98,7 +99,8 @@ class Hybrid:
     def fit(self, learner: Learner, random: np.random.Generator) -> Solved:
         problem = self._problem(learner.statistics, self._reports.weight)
         mean = minimise(problem.cost, problem.departure, None, self._iterations, _ON_THE_WAY)
-        probes, tried = [self._probe(random) for _ in range(PROBES)], [None] * PROBES
+        probes = [self._probe(random) for _ in range(PROBES)]
+        tried: Sequence[Solution | None] = [None] * PROBES
         levels = [*_NOISE_LEVELS, *[0.0] * learner.rounds] if self._heavy_tails else []
         for later in reversed(range(max(len(levels), learner.rounds))):
             weight = self._weights(problem, mean, levels.pop(0)) if levels else problem.weight
@@ -115,8 +117,9 @@ class Hybrid:
                 partial(self._solve, problem, probe, last, probing)
                 for probe, last in zip(probes, tried, strict=True)
             ]
-            (mean, *tried), controls = zip(*side_by_side(self._like, jobs), strict=True)
-            learner.learn(self._findings(problem, [mean, *tried], controls))
+            solutions, controls = zip(*side_by_side(self._like, jobs), strict=True)
+            mean, tried = solutions[0], solutions[1:]
+            learner.learn(self._findings(problem, solutions, controls))
         increment, *found = map(self._whole, controls)
         trials = [(probe.error, own) for probe, own in zip(probes, found, strict=True)]
         return Solved(problem, mean, increment, trials)
@@ -196,7 +199,7 @@ class Hybrid:
         ]
 
     def _findings(
-        self, problem: Problem, solutions: list[Solution], controls: Sequence[list[Noise]]
+        self, problem: Problem, solutions: Sequence[Solution], controls: Sequence[list[Noise]]
     ) -> Findings:
         """The mean's solution and control come first, and then the probes'."""
         cost, errors = problem.cost, self._errors
@@ -215,7 +218,7 @@ class Hybrid:
         flows = {t.errors: (a, b) for t, a, b in zip(self._localised, *members, strict=True)}
         return Findings(Evidence(*static), errors.factors, reports, flows)
 
-    def _tensor(self, array: Floats) -> Tensor:
+    def _tensor(self, array: Array) -> Tensor:
         return torch.from_numpy(array).to(self._like)
 
 

@@ -19,15 +19,25 @@ from firstguess.covariance.modes import Source
 from firstguess.covariance.statistics import SOUNDING_DEPTHS, forecast_variance
 from firstguess.observing.departures import pressure_of
 from firstguess_kernels.sparse import Sparse
-from firstguess_kernels.vecchia import Sites, inverse_root
+from firstguess_kernels.vecchia import LARGEST_SET, Sites, inverse_root
 from firstguess_kernels.vecchia.search import earlier
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats, cartesian
-from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.observations import OCCULTED, Observations, Variable
 from firstguess_obsproc.poles import EASTWARD
 from firstguess_obsproc.superobs import Index
 
-_OWN, _OTHERS = 14, 14  # neighbours of the same quantity, and of any that balance ties to it
-_KM_PER_HEIGHT = 1500.0  # how far apart, for each unit of ln p, in the choice of neighbours
+_HEIGHTS = (Variable.GH, Variable.PS, Variable.MSL, *OCCULTED)
+_TEMPERATURES, _WINDS = (Variable.T, Variable.TV), (Variable.U, Variable.V)
+_MASS = _HEIGHTS + _TEMPERATURES
+# Who takes how many neighbours, among whom, and how many km a unit of ln p counts for. Heights
+# need the most, for they are precise beside their background and share errors along a sounding.
+_NEIGHBOURS = (
+    (_HEIGHTS, 15, _HEIGHTS, 1500),
+    (_TEMPERATURES, 9, _TEMPERATURES, 1500),
+    *(((own,), 9, (own,), 1500) for own in (*_WINDS, Variable.Q)),
+    (_MASS, 15, _MASS, 300),
+    (_WINDS, 9, _WINDS + _MASS, 1500),
+)
 _KIND_STEP = 0.2  # Superobs whose unit vectors of weights round alike see the same of a column.
 _MOST_KINDS = 250  # for the work grows with their square
 # Shares of the background's variance, and of the members', that the likeness is taken to miss.
@@ -71,8 +81,7 @@ class Preconditioner:
         mean = csr_array((share, (self._kind, np.arange(len(table))))) @ weights
         self._columns = _columns(basis, mean.toarray()).astype(np.float32)
         self._sight = _sight(variable, lat, lon)
-        sets = _conditioning(np.c_[self._position, _KM_PER_HEIGHT * self._height], table)
-        self._sets = Sparse.of(sets).to(device)
+        self._sets = Sparse.of(_conditioning(self._position, self._height, variable)).to(device)
 
     def likeness(self, variance: Variances) -> Likeness:
         """Its shapes are those of the whole globe, and its sizes those of each superob's place."""
@@ -154,21 +163,19 @@ def _sight(variable: Index, lat: Floats, lon: Floats) -> Floats:
     return np.stack([first, np.c_[scalar, u * east + v * north]], 1)
 
 
-def _conditioning(points: Floats, table: Observations) -> csr_array:
+def _conditioning(position: Floats, height: Floats, variable: Index) -> csr_array:
     """Each superob's row holds some earlier superobs, and last itself."""
-    order = np.random.default_rng(0).permutation(len(points))
-    variable = table.variable[order]
-    quantity = np.where(np.isin(variable, (Variable.PS, Variable.MSL)), Variable.GH, variable)
-    quantity[variable == Variable.TV] = Variable.T
-    sets = np.full((len(points), _OWN + _OTHERS), -1, np.int32)
-    groups = [(order[quantity == name], slice(_OWN), _OWN) for name in np.unique(quantity)]
-    for own, columns, count in (
-        *groups,
-        (order[variable != Variable.Q], slice(_OWN, None), _OTHERS),
-    ):
-        sets[own, columns] = np.append(own, -1).astype(np.int32)[earlier(points[own], count)]
+    order = np.random.default_rng(0).permutation(len(variable))
+    sets = np.full((len(order), LARGEST_SET - 1), -1, np.int32)
+    taken = np.zeros(len(Variable), int)
+    for takers, count, among, km in _NEIGHBOURS:
+        own, first = order[np.isin(variable[order], among)], taken[list(takers)].max()
+        asking = np.isin(variable[own], takers)
+        found = earlier(np.c_[position[own], km * height[own]], asking, count)
+        sets[own[asking], first : first + count] = np.append(own, -1)[found[asking]]
+        taken[list(takers)] = first + count
     sets.sort(1)
-    sets = np.c_[sets, np.arange(len(points), dtype=np.int32)]
+    sets = np.c_[sets, np.arange(len(order), dtype=np.int32)]
     kept = (sets >= 0) & (np.diff(sets, axis=1, append=np.int32(-1)) != 0)
     index, starts = sets[kept], np.r_[0, kept.sum(1).cumsum()].astype(np.int32)
     return csr_array((np.empty(len(index), np.float32), index, starts), shape=(len(sets),) * 2)

@@ -42,12 +42,12 @@ def weights(miss: Floats, unknown: Floats, group: Index) -> Floats:
     """
     order = np.argsort(group.astype(np.uint16), kind="stable")
     counts = np.unique_counts(group).counts
-    square, unknown = (x[order].astype(np.float32) for x in (0.5 * miss**2, unknown))
+    square, doubt = (x[order].astype(np.float32) for x in (0.5 * miss**2, unknown))
     shares = np.tile(_SHARES, len(counts))
     for _ in range(6):  # expectation-maximisation of the shares
         core = shares[:2].sum(0) / (shares[:2] * _WIDTHS[:2] ** 2).sum(0)
         own = (_WIDTHS**2 * core).astype(np.float32).repeat(counts, 1)
-        precision = np.reciprocal(own + unknown)
+        precision = np.reciprocal(own + doubt)
         # Beyond all reason, the widest Gaussian takes the report.
         chance = np.exp(np.maximum(-square * precision, -_FAINTEST))
         chance *= shares.astype(np.float32).repeat(counts, 1)

@@ -34,7 +34,7 @@ class Factor:
 
     @property
     def regional(self) -> bool:
-        return self.regions.shape[1] > 1
+        return len(self.regions.T) > 1
 
     @cached_property
     def members(self) -> Array:
@@ -58,7 +58,8 @@ class Evidence:
 
 def multipliers(factors: Sequence[Factor], effects: Effects) -> Array:
     """(place, item): what the effects multiply each variance by."""
-    places, everywhere = [np.ones((len(factors[0].regions), 1))], np.zeros(len(factors[0].group))
+    places: list[Array] = [np.ones((len(factors[0].regions), 1))]
+    everywhere = np.zeros(len(factors[0].group))
     items = [everywhere[None]]
     for factor in (factor for factor in factors if factor.name in effects):
         if factor.regional:

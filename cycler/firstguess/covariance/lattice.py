@@ -57,7 +57,7 @@ def node_count(length_km: float) -> int:
 
 def spiral(count: int) -> tuple[Floats, Floats]:
     """The latitudes and longitudes of Fibonacci's even points."""
-    number = np.arange(count)
+    number = np.arange(count, dtype=float)
     return np.degrees(np.arcsin(1 - (2 * number + 1) / count)), 180 * (3 - 5**0.5) * number % 360
 
 

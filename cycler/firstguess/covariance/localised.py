@@ -68,7 +68,8 @@ class Localised:
         profile *= np.sqrt(self.share / np.prod(2 / 3 + np.exp(-0.5 * steps**2) / 3))
         nodes = lattice(self.length_km)
         plain = np.kron(nodes.gain * profile.T, np.eye(count, aligned(count)))
-        mixing = Mixing(*torch.tensor(np.array([plain, 0 * plain])).to(self.centre.values), 0)
+        weights = torch.tensor(plain).to(self.centre.values)
+        mixing = Mixing(weights, torch.zeros_like(weights), 0)
         return Pyramid([nodes], [mixing], self.grid, np.arange(np.prod(self.grid.shape)))
 
     def deviation(self, weight: float) -> Noise:

@@ -29,12 +29,16 @@ _FAR = 1e30
 _MOST = 2**24  # points, whose numbers are held as float32
 
 
-def earlier(points: Array, count: int) -> Array:
-    """(point, count) numbers from points (point, 4), nearest first, and -1 where there are none."""
+def earlier(points: Array, wanted: Array, count: int) -> Array:
+    """From points (point, 4), the neighbours' numbers (point, count) of those that are `wanted`.
+
+    The nearest come first, and -1 stands for none.
+    """
     if len(points) > _MOST:
         raise ValueError(f"{len(points):,} points are past the limit of {_MOST:,}")
-    if not len(points):
-        return np.empty((0, count), np.int32)
+    found = np.full((len(points), count), -1, np.int32)
+    if not wanted.any():
+        return found
     # Without ties, the tree halves each node exactly.
     shaken = points + 1e-7 * np.abs(points).max() * np.random.default_rng(0).random(points.shape)
     order, edges = (
@@ -52,8 +56,8 @@ def earlier(points: Array, count: int) -> Array:
     boxes = np.concatenate([levels[-1], *levels[::-1]])  # Node n has the children 2n and 2n + 1.
 
     asking = np.argsort(np.frexp(order)[1].astype(np.uint8), kind="stable")
+    asking = asking[wanted[order[asking]]]
     asking = np.pad(asking, (0, -len(asking) % LANES), "edge")
-    found = np.empty((len(points), count), np.int32)
 
     def room() -> list[Array]:
         return [buffer(_AXES + 1), *buffer(2, count), np.empty(64, np.int64)]
