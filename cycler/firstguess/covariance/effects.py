@@ -63,7 +63,7 @@ def multipliers(factors: Sequence[Factor], effects: Effects) -> Array:
     items = [everywhere[None]]
     for factor in (factor for factor in factors if factor.name in effects):
         if factor.regional:
-            places.append(factor.regions @ effects[factor.name])
+            places.append(np.asarray(factor.regions @ effects[factor.name]))
             items.append(factor.members)
         else:
             everywhere += effects[factor.name][0, factor.group]
