@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from distributed import Client, LocalCluster
 
 from firstguess.operate import cluster
+from firstguess.operate.parcel import unpack
 
 
 @contextmanager
@@ -28,7 +29,8 @@ def local_workers(count):
 
 def watched(log, fuse, task):
     """Logs each task, and kills one worker in the analysis. Plain pickle can send this function."""
-    function = getattr(task.function, "func", task.function)
+    function, _ = unpack(task)
+    function = getattr(function, "func", function)
     with log.open("a") as file:
         print(os.getpid(), function.__module__, file=file)
     if function.__module__ == "firstguess.analysis.local":

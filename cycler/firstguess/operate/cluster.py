@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
+import ctypes
+import os
+import socket
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from firstguess.core.errors import RunError
 from firstguess_obsproc.errors import InputError
 
+if TYPE_CHECKING:
+    from firstguess.operate.parcel import Parcel
+
 T = TypeVar("T")
 
 WORKER_WAIT = 900.0  # seconds without any worker; a batch queue may be slow to start one
+
+_DASK_TRIM = "65536"  # the MALLOC_TRIM_THRESHOLD_ that Dask starts its workers with
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 class Cluster:
@@ -29,7 +39,7 @@ class Cluster:
         for arguments in zip(*iterables, strict=False):
             client = self._connected()
             limit = limit or 2 * max(sum(client.nthreads().values()), 2)
-            pending.append(client.submit(_call, _Task(function, arguments), pure=False))
+            pending.append(_submit(client, function, arguments))
             if len(pending) >= limit:  # keeps workers fed without holding every input at once
                 yield self._result(pending.popleft())
         while pending:
@@ -56,10 +66,15 @@ class Cluster:
                 raise RunError(
                     f"cluster: no Dask scheduler answers at {self.address}; start one or unset it"
                 ) from None
+            # Beside the scheduler the workers are in reach, so results need not pass through it.
+            there = self._client.run_on_scheduler(socket.gethostname)
+            self._client.direct_to_workers = there == socket.gethostname()
         return self._client
 
     def _result(self, future: Any) -> Any:
         from distributed import KilledWorker
+
+        from firstguess.operate.parcel import unpack
 
         while not future.done():
             try:
@@ -69,7 +84,7 @@ class Cluster:
         if future.cancelled():
             raise RunError(f"cluster: lost the scheduler at {self.address}; run again")
         try:
-            return future.result()
+            return unpack(future.result())
         except KilledWorker:
             raise RunError(
                 "cluster: a task killed several workers; give them more memory"
@@ -84,12 +99,30 @@ class Cluster:
             ) from None
 
 
-class _Task:
-    """Opaque to Dask, which would otherwise search the arguments for tasks and rebuild them."""
+def _submit(client: Any, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    import dask
 
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        self.function, self.arguments = function, arguments
+    from firstguess.operate.parcel import pack  # It needs cloudpickle, which comes with Dask.
+
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):  # meant so
+        return client.submit(_call, pack((function, arguments)), pure=False)
 
 
-def _call(task: _Task) -> Any:
-    return task.function(*task.arguments)
+def _call(task: Parcel) -> Parcel:
+    from firstguess.operate.parcel import pack, unpack
+
+    _reuse_freed_memory()
+    function, arguments = unpack(task)
+    return pack(function(*arguments), last_use=True)
+
+
+def _reuse_freed_memory() -> None:
+    """Dask has glibc give each freed array back at once, and tasks then take up to 60% longer.
+
+    These are the limits that glibc reaches by itself in any other process.
+    """
+    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == _DASK_TRIM:
+        with suppress(AttributeError):  # Another C library has no such function.
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+            mallopt(_M_TRIM_THRESHOLD, 64 << 20)

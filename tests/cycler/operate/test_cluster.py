@@ -4,7 +4,9 @@ from contextlib import closing
 from functools import partial
 
 import dask
+import numpy as np
 import pytest
+import torch
 
 import firstguess
 from firstguess import InputError, RunError
@@ -30,6 +32,21 @@ def test_results_come_in_order_and_arguments_arrive_as_they_were(address):
     assert list(mapper(divmod, range(20), [3] * 20)) == [divmod(n, 3) for n in range(20)]
     assert list(mapper(repr, [(len, "abc")])) == [repr((len, "abc"))]  # Dask's own form of a task
     mapper.close()
+
+
+def test_tensors_arrive_with_their_strides_and_as_they_were_when_handed_over(address):
+    room = torch.zeros(2, 3)
+
+    def tensors():
+        yield from (room.fill_(n) for n in range(6))
+        yield from (room.T, room[:0], room.bfloat16(), room.bool(), room[1], room[:1].T, room.sum())
+
+    with closing(Cluster(address)) as mapper:
+        there = list(mapper(lambda x: (x, x.stride(), np.arange(3.0)), tensors()))
+    for own, (back, strides, array) in zip(tensors(), there, strict=True):
+        assert torch.equal(own, back) and own.dtype == back.dtype
+        assert own.stride() == strides == back.stride()
+        assert array.flags.writeable and array.ctypes.data % 64 == 0
 
 
 def test_workers_give_the_local_bytes_even_when_one_is_killed(tmp_path, address, monkeypatch):
