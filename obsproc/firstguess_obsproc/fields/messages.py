@@ -135,7 +135,7 @@ def _split(file: BinaryIO, start: int, end: int) -> Iterator[dict[int, Span]]:
     bitmap = None
     position, last = start + 16, 0
     while position < end:
-        length, number = _number(file, position, 4), _number(file, position + 4, 1)
+        length, number = divmod(_number(file, position, 5), 256)
         if number not in _MAY_FOLLOW[last] or not 5 <= length <= end - position:
             raise ValueError("sections out of order")
         sections[number] = (position, length)

@@ -101,9 +101,13 @@ def _messages(
         for parameter, levels in groupby(wanted, itemgetter(0)):
             with released(eccodes.codes_clone(blank)) as handle:
                 _set(handle, summed(parameter.hours) if parameter.hours else {})
+                held: Keys = {}
                 for _, level, values in levels:
                     points = values.ravel() if reduced is None else thin_rows(values, reduced)
-                    _set(handle, identity(parameter, level) | {"bitsPerValue": BITS})
+                    keys = identity(parameter, level)
+                    changed = {key: value for key, value in keys.items() if held.get(key) != value}
+                    _set(handle, changed | {"bitsPerValue": BITS})  # A constant field leaves 0.
+                    held = keys
                     eccodes.codes_set_values(handle, points.astype(float) / parameter.to_si)
                     yield eccodes.codes_get_message(handle)
 
