@@ -3,7 +3,8 @@
     python tests/endure_kills.py [KILLS] [--every-step]
 
 After each kill every cycle in sight must equal the uninterrupted run's, and so must each run that
-gets to its end. --every-step also kills before each change to the file system, in turn.
+gets to its end. --every-step also kills before each change to the file system, in turn. All is
+done twice, with a hook and without.
 """
 
 import argparse
@@ -29,9 +30,10 @@ CHANGES = {"os.mkdir", "os.rename", "os.remove", "os.rmdir", "subprocess.Popen"}
 
 
 class Trial:
-    def __init__(self, root):
+    def __init__(self, root, hooked):
+        """Without a hook, a cycle is written while the next is computed."""
         self.out, self.log = root / "out", root / "hook.log"
-        hook = ["sh", "-c", 'echo "$FIRSTGUESS_CYCLE" >> "$0"', self.log]
+        hook = ["sh", "-c", 'echo "$FIRSTGUESS_CYCLE" >> "$0"', self.log] if hooked else []
         keep = {"restarts": 2, "checkpoint_days": None}
         self.keys = settings(root, end=cycle_time(CYCLES - 1), hook=hook, keep=keep)
         for n in range(CYCLES):
@@ -42,7 +44,7 @@ class Trial:
 
     def reset(self):
         shutil.rmtree(self.out, ignore_errors=True)
-        self.log.unlink(missing_ok=True)
+        self.log.write_text("")
 
     def start(self, prepare=lambda: None, **keys):
         """A fork has everything imported, so kills fall in the work and not in the start-up."""
@@ -66,7 +68,8 @@ class Trial:
         assert not cycles or f"{cycles[-1]}/restart.safetensors" in found
         if code == 0:
             assert found == self.reference, "the finished run differs"
-            assert set(self.log.read_text().split()) == set(cycles), "a hook was missed"
+            hooks = self.log.read_text().split() if self.keys["hook"] else cycles
+            assert set(hooks) == set(cycles), "a hook was missed"
             assert not (self.out / ".work" / "scratch").exists()
         return code != 0
 
@@ -125,8 +128,10 @@ if __name__ == "__main__":
     parser.add_argument("--every-step", action="store_true")
     options = parser.parse_args()
     torch.set_num_threads(1)  # OpenMP's threads do not survive a fork.
-    with tempfile.TemporaryDirectory() as folder:
-        trial = Trial(Path(folder))
-        at_random(trial, options.kills)
-        if options.every_step:
-            at_every_step(trial)
+    for hooked in True, False:
+        print("With a hook:" if hooked else "Without:")
+        with tempfile.TemporaryDirectory() as folder:
+            trial = Trial(Path(folder), hooked)
+            at_random(trial, options.kills)
+            if options.every_step:
+                at_every_step(trial)

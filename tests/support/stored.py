@@ -10,7 +10,7 @@ import torch
 from firstguess.core.restart import Restart
 from firstguess.core.state import State
 from firstguess.store import layout
-from firstguess.store.restart_file import encode_restart
+from firstguess.store.restart_file import write_restart
 from firstguess_obsproc.channels import DEFAULT_CHANNELS, Channel
 from firstguess_obsproc.fields import Fields, write_grib
 from support.gribs import GRID, TIME
@@ -48,7 +48,7 @@ def stored_run(folder, channels=DEFAULT_CHANNELS, grid=GRID, ensemble_grid=None)
         control = State(torch.tensor(mean.values[None]), grid, channels, time)
         ensemble = State(members, coarse.grid, channels, time)
         restart = Restart((ensemble,), (control,) if ensemble_grid else ())
-        (cycle / layout.RESTART).write_bytes(encode_restart(restart))
+        write_restart(cycle / layout.RESTART, restart)
 
         files = {path.name: layout.sha256(path) for path in cycle.iterdir()}
         record = {"format": 1, "time": layout.iso(time), "status": "analysed", "files": files}

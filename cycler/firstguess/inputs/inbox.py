@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import partial
@@ -25,6 +26,8 @@ from firstguess_obsproc.readers import Decoded, read_observations, touches
 from firstguess_obsproc.readers.decoded import Window, to_numpy
 
 log = logging.getLogger(__name__)
+
+Request = tuple[Entry, Window]  # a version of a file, and the times to decode from it
 
 
 @dataclass
@@ -69,7 +72,7 @@ class Delivery:
 class Inbox:
     def __init__(self, config: Config, catalogue: Catalogue, mapper: Map) -> None:
         self._config, self._catalogue, self._mapper = config, catalogue, mapper
-        self._decoded: dict[tuple[Entry, Window], tuple[Decoded, str] | InputError] = {}
+        self._decoded: dict[Request, tuple[Decoded, str] | InputError] = {}
         self._strays: set[str] = set()  # that have been logged
 
     def earliest_cycle(self) -> datetime | None:
@@ -125,6 +128,24 @@ class Inbox:
         """What the named files hold for a cycle, by their times alone."""
         return self._survey(time, Downloads(), ())
 
+    def foresee(self, time: datetime, between: tuple[datetime, ...]) -> list[Request]:
+        """What `receive` would have to decode now; nothing if it would find a fault."""
+        with suppress(Exception):  # It belongs to that cycle, and `receive` will meet it again.
+            delivery = self._survey(time, Downloads(), between)
+            if not delivery.faults:
+                return [key for key in self._requests(delivery) if key not in self._decoded]
+        return []
+
+    def decode_ahead(self, requests: Iterable[Request]) -> None:
+        """For another thread, while nothing else uses the inbox.
+
+        It can change no delivery: failures are forgotten, and a file that changes is read again.
+        """
+        for request in requests:
+            with suppress(Exception):
+                if not isinstance(result := _decode(self._config.columns, request), InputError):
+                    self._decoded[request] = result
+
     def release(self, time: datetime) -> None:
         """Keep only the decoded reports that a cycle after this one will take."""
         self._decoded = {key: v for key, v in self._decoded.items() if key[1][1] > time + REACH}
@@ -172,7 +193,7 @@ class Inbox:
 
     def _read(self, delivery: Delivery) -> None:
         """Add the tables to a delivery, or the faults that only decoding shows."""
-        wanted = [(entry, self._stretch(entry, delivery)) for entry in delivery.files]
+        wanted = self._requests(delivery)
         self._decoded = {key: self._decoded[key] for key in wanted if key in self._decoded}
         new = [key for key in wanted if key not in self._decoded]
         decode = partial(_decode, self._config.columns)
@@ -208,6 +229,9 @@ class Inbox:
             delivery.tables.clear()
             delivery.inputs.clear()
 
+    def _requests(self, delivery: Delivery) -> list[Request]:
+        return [(entry, self._stretch(entry, delivery)) for entry in delivery.files]
+
     def _stretch(self, entry: Entry, delivery: Delivery) -> Window:
         """A file of many cycles is decoded a quarter at a time: rarely, and in little memory."""
         assert isinstance(entry.span, tuple)
@@ -239,9 +263,7 @@ def _hours(times: Iterable[datetime], first: int, stop: int) -> list[datetime]:
     return [time + n * HOUR for time in times for n in range(first, stop)]
 
 
-def _decode(
-    columns: dict[str, str], request: tuple[Entry, Window]
-) -> tuple[Decoded, str] | InputError:
+def _decode(columns: dict[str, str], request: Request) -> tuple[Decoded, str] | InputError:
     entry, window = request
     try:
         result = read_observations(entry.path, window, columns), sha256(entry.path)

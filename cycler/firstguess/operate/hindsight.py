@@ -10,13 +10,13 @@ import numpy as np
 import pyarrow.compute as pc
 
 from firstguess.config.run import Config
+from firstguess.core.fields import as_state
 from firstguess.core.state import State
 from firstguess.cycling.cycle import Cycle
 from firstguess.cycling.memory import recall
 from firstguess.cycling.system import System
 from firstguess.observing.departures import as_array
 from firstguess.observing.instruments import operator_for
-from firstguess.operate.outlook import as_state
 from firstguess.store.layout import ANALYSIS, FORECAST, name_of
 from firstguess.store.reading import StoredCycle
 from firstguess_obsproc.errors import InputError

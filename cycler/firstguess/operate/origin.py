@@ -7,6 +7,7 @@ from datetime import datetime, timedelta
 from pathlib import Path
 
 from firstguess.config.run import Config
+from firstguess.core.fields import as_state
 from firstguess.core.restart import Guess, Restart
 from firstguess.core.state import State
 from firstguess.core.terrain import read_terrain
@@ -14,7 +15,6 @@ from firstguess.cycling.system import System
 from firstguess.forecast.carried import required_channels
 from firstguess.forecast.inputs import input_times
 from firstguess.inputs.source import Source
-from firstguess.operate.outlook import as_state
 from firstguess.operate.position import Position
 from firstguess.store.layout import iso
 from firstguess_obsproc.errors import InputError
@@ -24,7 +24,6 @@ from firstguess_obsproc.fields import Archive, open_archive
 def starting_point(
     position: Position, system: System, time: datetime, source: Source | None
 ) -> Restart | Guess:
-    """A restart always comes from the disk, so that a stop between cycles can change nothing."""
     if position.previous:
         return position.previous.restart()
     return _read_guess(position.config, system, time, source)

@@ -8,24 +8,22 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import torch
-
 from firstguess.config.cycle import CycleSettings
 from firstguess.config.loading import load_settings
 from firstguess.config.run import MAX_FORECAST_HOURS
+from firstguess.core.fields import as_fields, as_state
 from firstguess.core.restart import Restart
-from firstguess.core.state import State
 from firstguess.cycling.forecast import onward
 from firstguess.cycling.system import main_model
 from firstguess.forecast.inputs import input_times
 from firstguess.forecast.model import Model
 from firstguess.operate.position import digest
-from firstguess.store.layout import ANALYSIS, RESTART, iso, name_of
+from firstguess.store.layout import ANALYSIS, RECORD, RESTART, iso, name_of
 from firstguess.store.reading import StoredCycle, open_cycle
 from firstguess_kernels.backend import reproducible
 from firstguess_obsproc.atomic import replacing
 from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.fields import Fields, open_archive, write_grib
+from firstguess_obsproc.fields import open_archive, write_grib
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +36,7 @@ def forecast_to_file(
     """Run the model of a cycle's run from its analysis. `out` appears whole or not at all."""
     cycle = open_cycle(folder)
     record = cycle.record()
-    if out.resolve().parent == folder.resolve() and out.name in {"cycle.json", *record["files"]}:
+    if out.resolve().parent == folder.resolve() and out.name in {RECORD, *record["files"]}:
         raise InputError(f"{out}: is one of the cycle's own files; choose another --out")
     if out.is_dir() or not out.parent.is_dir():
         raise InputError(f"{out}: cannot be written; give --out a file in a folder that exists")
@@ -75,14 +73,6 @@ def write_forecasts(
     for state in onward(model, restart, max(hours), settings):
         if (lead := state.time - start).total_seconds() / 3600 in hours:
             write_grib(file, as_fields(state), "background", step=lead)
-
-
-def as_fields(state: State) -> Fields:
-    return Fields(state.values[0].cpu().numpy(), state.grid, state.channels, state.time)
-
-
-def as_state(fields: Fields) -> State:
-    return State(torch.from_numpy(fields.values)[None], fields.grid, fields.channels, fields.time)
 
 
 def _start(cycle: StoredCycle, model: Model) -> Restart:

@@ -16,7 +16,7 @@ from firstguess.config.cycle import CycleSettings
 from firstguess.config.loading import flatten, nest
 from firstguess.config.run import Config
 from firstguess.core.errors import RunError
-from firstguess.store.layout import name_of, sha256
+from firstguess.store.layout import ANALYSIS, name_of, sha256
 from firstguess.store.reading import DamagedError, StoredCycle, list_cycles
 from firstguess.store.writer import check_ours
 from firstguess_obsproc.errors import InputError
@@ -104,7 +104,7 @@ def _last_good(cycles: list[StoredCycle], config: Config) -> StoredCycle | None:
         return None
     raise RunError(
         f"{config.out}: no restart is intact. Begin again in another --out, "
-        f"with --first-guess {cycles[-1].path / 'analysis.grib2'}"
+        f"with --first-guess {cycles[-1].path / ANALYSIS}"
     )
 
 

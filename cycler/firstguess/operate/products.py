@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import json
 import logging
 from collections import Counter
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
 from time import perf_counter
 from typing import Any
-
-import pyarrow.parquet as pq
 
 import firstguess
 from firstguess.core.errors import RunError
@@ -22,39 +19,35 @@ from firstguess.cycling.cycle import Cycle, run_cycle
 from firstguess.cycling.system import System
 from firstguess.inputs.inbox import Delivery
 from firstguess.operate.hindsight import score_forecasts
-from firstguess.operate.outlook import as_fields, write_forecasts
+from firstguess.operate.outlook import write_forecasts
 from firstguess.operate.position import Position
-from firstguess.store.layout import (
-    ANALYSIS,
-    FEEDBACK,
-    FORECAST,
-    FORMAT,
-    RECORD,
-    RESTART,
-    iso,
-    name_of,
-    sha256,
-)
+from firstguess.store.cycle_files import write_products, write_record
+from firstguess.store.layout import FORECAST, FORMAT, iso, name_of
 from firstguess.store.reading import DamagedError, StoredCycle, list_cycles
-from firstguess.store.restart_file import encode_restart
 from firstguess.store.writer import Writer, create
 from firstguess_kernels.backend import reproducible
-from firstguess_obsproc.fields import write_grib
 from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.station_lists import list_warnings
 
 log = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True)
+class Draft:
+    """A cycle that is computed and not yet published."""
+
+    position: Position
+    system: System
+    cycle: Cycle
+    record: dict[str, Any]  # without what only the writing can tell
+    values: int  # how many observations were read
+    timings: dict[str, float]
+
+
 def make_cycle(
-    writer: Writer,
-    position: Position,
-    system: System,
-    previous: Restart | Guess,
-    delivery: Delivery,
-    began: float,
-) -> StoredCycle:
-    """Run the cycle and publish it. `began` is the performance counter before the reading."""
+    position: Position, system: System, previous: Restart | Guess, delivery: Delivery, began: float
+) -> Draft:
+    """`began` is the performance counter before the reading."""
     time, observations = delivery.time, Observations.concatenate(delivery.tables)
     delivery.tables.clear()
     timings = {"reading": perf_counter() - began}
@@ -71,7 +64,15 @@ def make_cycle(
     record |= {"status": "analysed" if used else "forecast-only", "warnings": warnings}
     record |= cycle.summary | {"inputs": delivery.inputs, "passed_over": delivery.strays[:100]}
     record |= position.setup | {"members_model": system.members_model}
+    timings |= cycle.timings | {"total": perf_counter() - began}
+    return Draft(position, system, cycle, record, len(observations), timings)
 
+
+def publish(writer: Writer, draft: Draft) -> StoredCycle:
+    """Only longer forecasts use the models or the device, so without them any thread may do it."""
+    position, system, cycle, record = draft.position, draft.system, draft.cycle, draft.record
+    time, warnings, timings = cycle.analysis.time, record["warnings"], dict(draft.timings)
+    began = perf_counter() - timings.pop("total")  # Any wait since it was computed is left out.
     with writer.staging() as folder:
         if position.config.forecast_hours:
             start = perf_counter()
@@ -81,14 +82,12 @@ def make_cycle(
             timings["long forecast"] = perf_counter() - start
         writing = perf_counter()
         lead = position.config.step if position.previous else timedelta(0)
-        record["files"] = _write_products(folder, cycle, lead)
+        record["files"] = write_products(folder, cycle, lead)
         if not position.redo:
-            warnings += _against_replaced(
-                StoredCycle(writer.directory / name_of(time), time), record
-            )
-        timings |= cycle.timings | {"writing": perf_counter() - writing}
+            warnings += _against_replaced(writer.place_of(time), record)
+        timings["writing"] = perf_counter() - writing
         timings["total"] = perf_counter() - began
-        _write_record(folder, record | {"timings": {k: round(v, 3) for k, v in timings.items()}})
+        write_record(folder, record | {"timings": {k: round(v, 3) for k, v in timings.items()}})
         if position.redo:
             # Only now that there is something to put in their place. Newest first, so that a
             # kill leaves a shorter run and no gap.
@@ -97,12 +96,12 @@ def make_cycle(
                     writer.discard(old)
         stored = writer.publish(folder, time)
 
-    _log_dropped(name_of(time), delivery.inputs)
+    _log_dropped(name_of(time), record["inputs"])
     for warning in warnings:
         log.warning("%s: %s", name_of(time), warning)
     log.info(
-        f"{name_of(time)} {record['status']}: used {used:,} of {len(observations):,} "
-        f"observations in {timings['total']:.1f} s"
+        f"{name_of(time)} {record['status']}: used {record['counts'].get('used', 0):,} "
+        f"of {draft.values:,} observations in {timings['total']:.1f} s"
     )
     return stored
 
@@ -138,33 +137,3 @@ def _write_forecast(folder: Path, system: System, cycle: Cycle, hours: Sequence[
         (folder / FORECAST).unlink()
         return [f"no {FORECAST} was written: {error}"]
     return []
-
-
-def _write_products(folder: Path, cycle: Cycle, lead: timedelta) -> dict[str, str]:
-    """Write all but the record, and return the checksums. `lead` is the background's."""
-    members = cycle.restart.ensemble[-1].members
-    with ThreadPoolExecutor(1) as beside:
-        restart = beside.submit(_write_restart, folder / RESTART, cycle.restart)
-        with create(folder / ANALYSIS) as file:
-            write_grib(file, as_fields(cycle.analysis), "analysis")
-        with create(folder / "background.grib2") as file:
-            write_grib(file, as_fields(cycle.background), "background", step=lead)
-        with create(folder / "spread.grib2") as file:
-            write_grib(file, as_fields(cycle.spread), "spread", members=members)
-        with create(folder / FEEDBACK) as file:
-            pq.write_table(cycle.feedback, file, compression="zstd")
-    known = {RESTART: restart.result()}
-    return {path.name: known.get(path.name) or sha256(path) for path in sorted(folder.iterdir())}
-
-
-def _write_restart(path: Path, restart: Restart) -> str:
-    with create(path) as file:
-        file.write(encode_restart(restart))
-    return sha256(path)
-
-
-def _write_record(folder: Path, record: dict[str, Any]) -> None:
-    # NaN is not JSON; it becomes null.
-    plain = json.loads(json.dumps(record), parse_constant=lambda _: None)
-    with create(folder / RECORD) as file:
-        file.write(json.dumps(plain, indent=1).encode() + b"\n")

@@ -8,6 +8,8 @@ FORMAT = 1
 
 RECORD = "cycle.json"
 ANALYSIS = "analysis.grib2"
+BACKGROUND = "background.grib2"
+SPREAD = "spread.grib2"
 FORECAST = "forecast.grib2"
 RESTART = "restart.safetensors"
 FEEDBACK = "feedback.parquet"

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from firstguess.core.restart import Restart
 
 _NAME = re.compile(r"([0-9]{4})([0-9]{2})([0-9]{2})([0-9]{2})")
+_REMEDY = "make the cycle again with `firstguess run --redo-from`"
 
 
 class DamagedError(InputError):
@@ -35,37 +36,28 @@ class StoredCycle:
             record: dict[str, Any] = json.loads(path.read_bytes())
             version = int(record["format"])
         except (FileNotFoundError, ValueError, KeyError, TypeError):
-            raise DamagedError(f"{path}: absent or damaged; {self._remedy}") from None
+            raise DamagedError(f"{path}: absent or damaged; {_REMEDY}") from None
         if version > FORMAT:
             raise InputError(f"{path}: format {version} is from a later release; upgrade")
         return record
 
     def check_restart(self) -> Path:
-        """The restart file, once its checksum has been found right."""
-        path, recorded = self.path / RESTART, self.record().get("files", {})
-        if not path.is_file():
-            raise DamagedError(f"{path}: no longer kept; raise keep.restarts and {self._remedy}")
-        if sha256(path) != recorded.get(RESTART):
-            raise DamagedError(f"{path}: damaged, for its checksum is wrong; {self._remedy}")
-        return path
+        return self.file(RESTART)
 
     def file(self, name: str) -> Path:
-        """One of its products, once its checksum has been found right."""
-        path = self.path / name
+        """One of its files, once its checksum has been found right."""
+        path, recorded = self.path / name, self.record().get("files", {})
         if not path.is_file():
-            raise DamagedError(f"{path}: no longer kept; make the cycle again")
-        if sha256(path) != self.record().get("files", {}).get(name):
-            raise DamagedError(f"{path}: damaged, for its checksum is wrong; make the cycle again")
+            keep = "raise keep.restarts and " if name == RESTART else ""
+            raise DamagedError(f"{path}: no longer kept; {keep}{_REMEDY}")
+        if sha256(path) != recorded.get(name):
+            raise DamagedError(f"{path}: damaged, for its checksum is wrong; {_REMEDY}")
         return path
 
     def restart(self) -> Restart:
         from firstguess.store.restart_file import read_restart
 
         return read_restart(self.check_restart())
-
-    @property
-    def _remedy(self) -> str:
-        return "make the cycle again with `firstguess run --redo-from`"
 
 
 def list_cycles(directory: Path) -> list[StoredCycle]:

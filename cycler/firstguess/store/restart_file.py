@@ -2,44 +2,53 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
+from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import safetensors
-import safetensors.torch
 import torch
+from torch import Tensor
 
+from firstguess.core.aligned import aligned_bytes
 from firstguess.core.restart import Restart
 from firstguess.core.state import State
 from firstguess.store.layout import iso
+from firstguess.store.writer import create
 from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
 
 FORMAT = 1
 
+Header = dict[str, Any]
 
-def encode_restart(restart: Restart) -> bytes:
-    # Small tensors are copied because safetensors refuses those that share memory.
-    tensors = {f"memory/{name}": value.clone() for name, value in restart.memory.items()}
-    header: dict[str, Any] = {"format": FORMAT}
-    for part, states in (("ensemble", restart.ensemble), ("control", restart.control)):
-        header[part] = [
-            {"time": iso(state.time), "channels": [channel.name for channel in state.channels]}
-            for state in states
-        ]
-        for index, state in enumerate(states):
-            shared = any(state.values.data_ptr() == other.data_ptr() for other in tensors.values())
-            tensors[f"{part}/{index}/values"] = state.values.clone() if shared else state.values
-            tensors[f"{part}/{index}/lat"] = torch.tensor(state.grid.lat)
-            tensors[f"{part}/{index}/lon"] = torch.tensor(state.grid.lon)
-    # One entry only: several are written in a random order, and the bytes must repeat.
-    return safetensors.torch.save(
-        {name: tensor.cpu().contiguous() for name, tensor in tensors.items()},
-        {"firstguess": json.dumps(header)},
-    )
+_PIECE = 1 << 20  # bytes, which are still in the cache when they have been hashed
+_TYPES = {  # in the order in which safetensors stores them
+    torch.int64: "I64",
+    torch.float64: "F64",
+    torch.float32: "F32",
+    torch.int32: "I32",
+    torch.bfloat16: "BF16",
+    torch.float16: "F16",
+    torch.int16: "I16",
+    torch.int8: "I8",
+    torch.uint8: "U8",
+    torch.bool: "BOOL",
+}
+
+
+def write_restart(path: Path, restart: Restart) -> str:
+    """Returns the file's SHA-256."""
+    digest = hashlib.sha256()
+    with create(path) as file:
+        for piece in _encoded(*_taken_apart(restart)):
+            digest.update(piece)
+            file.write(piece)
+    return digest.hexdigest()
 
 
 def read_restart(path: Path) -> Restart:
@@ -47,8 +56,31 @@ def read_restart(path: Path) -> Restart:
         header = json.loads(file.metadata()["firstguess"])
         if header["format"] > FORMAT:
             raise InputError(f"{path}: format {header['format']} is from a later release; upgrade")
-        # Copies are aligned as fresh tensors are, so vector code rounds as it did before a stop.
-        tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        return _assembled(header, {name: file.get_tensor(name) for name in file.keys()})  # noqa: SIM118
+
+
+def as_if_read(restart: Restart) -> Restart:
+    """What its file would give. The two share no memory."""
+    return _assembled(*_taken_apart(restart))
+
+
+def _taken_apart(restart: Restart) -> tuple[Header, dict[str, Tensor]]:
+    tensors = {f"memory/{name}": value for name, value in restart.memory.items()}
+    header: Header = {"format": FORMAT}
+    for part, states in (("ensemble", restart.ensemble), ("control", restart.control)):
+        header[part] = [
+            {"time": iso(state.time), "channels": [channel.name for channel in state.channels]}
+            for state in states
+        ]
+        for index, state in enumerate(states):
+            tensors[f"{part}/{index}/values"] = state.values
+            tensors[f"{part}/{index}/lat"] = torch.tensor(state.grid.lat)
+            tensors[f"{part}/{index}/lon"] = torch.tensor(state.grid.lon)
+    return header, {name: tensor.detach() for name, tensor in tensors.items()}
+
+
+def _assembled(header: Header, given: dict[str, Tensor]) -> Restart:
+    tensors = {name: _fresh(given[name]) for name in sorted(given)}
 
     def states(part: str) -> tuple[State, ...]:
         return tuple(
@@ -67,3 +99,30 @@ def read_restart(path: Path) -> Restart:
         if name.startswith("memory/")
     }
     return Restart(states("ensemble"), states("control"), memory)
+
+
+def _fresh(tensor: Tensor) -> Tensor:
+    """A copy whose alignment and strides are always the same, so that vector code rounds alike."""
+    if not tensor.numel():
+        return torch.empty(tensor.shape, dtype=tensor.dtype)
+    room = torch.from_numpy(aligned_bytes(tensor.nbytes))
+    return room.view(tensor.dtype).view(tensor.shape).copy_(tensor.cpu())
+
+
+def _encoded(header: Header, tensors: dict[str, Tensor]) -> Iterator[memoryview]:
+    """The bytes of `safetensors.torch.save`, which would copy the ensemble twice to make them."""
+    names = sorted(tensors, key=lambda name: (list(_TYPES).index(tensors[name].dtype), name))
+    index: dict[str, Any] = {"__metadata__": {"firstguess": json.dumps(header)}}
+    end = 0
+    for name in names:
+        tensor = tensors[name]
+        span = [end, end := end + tensor.nbytes]
+        index[name] = {"dtype": _TYPES[tensor.dtype], "shape": tensor.shape, "data_offsets": span}
+    text = json.dumps(index, separators=(",", ":")).encode()
+    text += b" " * (-len(text) % 8)
+    yield memoryview(len(text).to_bytes(8, "little") + text)
+    for name in names:
+        own = tensors[name].cpu().contiguous()  # An axis of one element may still have any stride.
+        data = own.as_strided([own.numel()], [1]).view(torch.uint8).numpy().data
+        for start in range(0, len(data), _PIECE):
+            yield data[start : start + _PIECE]

@@ -39,9 +39,13 @@ class Writer:
         finally:
             shutil.rmtree(self._scratch, ignore_errors=True)
 
+    def place_of(self, time: datetime) -> StoredCycle:
+        """Where the cycle of this time is, or will be."""
+        return StoredCycle(self.directory / name_of(time), time)
+
     def publish(self, staged: Path, time: datetime) -> StoredCycle:
         """Put a staged folder in place, instead of any cycle of that time."""
-        cycle = StoredCycle(self.directory / name_of(time), time)
+        cycle = self.place_of(time)
         _sync(staged)
         if cycle.path.exists():
             self.discard(cycle)

@@ -95,7 +95,7 @@ def shared_times(runs: Sequence[Run]) -> set[datetime]:
 
 
 def _open_run(directory: Path, name: str) -> Run:
-    cycles = [_entry(stored) for stored in open_cycles(directory)]
+    cycles = [entry_of(stored) for stored in open_cycles(directory)]
     record = next((cycle.record for cycle in reversed(cycles) if cycle.record), None)
     if record is None:
         raise InputError(f"{directory}: no {RECORD} can be read; name the --out directory of a run")
@@ -107,10 +107,8 @@ def _open_run(directory: Path, name: str) -> Run:
             log.info("%s: read %d of %d cycles", directory, number, len(cycles))
             said = monotonic()
         if cycle.record:
-            make = partial(sum_feedback, cycle.path, members)
             try:
-                digest = cache.get("sums", (cycle.identity(FEEDBACK), members), make)
-                rows[number] = np.frombuffer(digest, np.uint8)
+                rows[number] = np.frombuffer(sums_digest(cache, cycle, members), np.uint8)
             except DamagedError as error:
                 cycle.status = "unreadable"
                 cycle.warnings.append(str(error))
@@ -119,7 +117,12 @@ def _open_run(directory: Path, name: str) -> Run:
     return replace(run, scored=run.settled)
 
 
-def _entry(stored: StoredCycle) -> Entry:
+def sums_digest(cache: Cache, cycle: Entry, members: int) -> bytes:
+    make = partial(sum_feedback, cycle.path, members)
+    return cache.get("sums", (cycle.identity(FEEDBACK), members), make)
+
+
+def entry_of(stored: StoredCycle) -> Entry:
     try:
         record = stored.record()
     except DamagedError:

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from firstguess.store.layout import FEEDBACK
+from firstguess.store.layout import ANALYSIS, BACKGROUND, FEEDBACK, SPREAD
+from firstguess.verify.cache import Cache
 from firstguess.verify.columns import Columns, has_fate, layer_of, read_columns
 from firstguess.verify.history import Entry, Run
 from firstguess.verify.labels import (
@@ -34,8 +35,8 @@ from firstguess_obsproc.thermo import ZERO_CELSIUS
 Json = dict[str, Any]
 
 _FINEST = 1.5  # degrees
-_LATEST, _EARLIER = 8, 16  # how many cycles get maps, at most
-_FILES = ("analysis.grib2", "background.grib2", "spread.grib2", FEEDBACK)
+LATEST, _EARLIER = 8, 16  # how many cycles get maps, at most
+_FILES = (ANALYSIS, BACKGROUND, SPREAD, FEEDBACK)
 _MARKED = (  # by the bit that stands for them in a map of stations
     (Fate.USED,),
     (Fate.WITHHELD,),
@@ -50,7 +51,7 @@ def cycle_maps(run: Run, room: int) -> list[Json]:
         if cycle.status == "unreadable":
             continue
         try:
-            digest = run.cache.get("maps", cycle.identity(*_FILES), partial(_draw, cycle.path))
+            digest = maps_digest(run.cache, cycle)
         except InputError as error:
             cycle.warnings.append(f"no maps: {error}")
             continue
@@ -60,7 +61,11 @@ def cycle_maps(run: Run, room: int) -> list[Json]:
     return [found[time] for time in sorted(found)]
 
 
-def land_map(run: Run) -> Json:
+def maps_digest(cache: Cache, cycle: Entry) -> bytes:
+    return cache.get("maps", cycle.identity(*_FILES), partial(_draw, cycle.path))
+
+
+def land_map(cache: Cache) -> Json:
     """Kept as a digest, because loading the terrain imports torch."""
 
     def make() -> bytes:
@@ -70,13 +75,13 @@ def land_map(run: Run) -> Json:
         packed = {"grid": _axes(terrain.grid), "fraction": _quantised(terrain.land, 255)}
         return json.dumps(packed).encode()
 
-    return dict(json.loads(run.cache.get("land", None, make)))
+    return dict(json.loads(cache.get("land", None, make)))
 
 
 def _by_priority(cycles: Sequence[Entry]) -> Iterator[Entry]:
     """The latest, then others at even steps, which stay put as the run grows."""
-    yield from reversed(cycles[-_LATEST:])
-    earlier, stride = cycles[:-_LATEST], 1
+    yield from reversed(cycles[-LATEST:])
+    earlier, stride = cycles[:-LATEST], 1
     hours = [int(cycle.time.timestamp()) // 3600 for cycle in earlier]
     while sum(hour // 6 % stride == 0 for hour in hours) > _EARLIER:
         stride *= 2
@@ -85,7 +90,7 @@ def _by_priority(cycles: Sequence[Entry]) -> Iterator[Entry]:
 
 
 def _draw(folder: Path) -> bytes:
-    archives = [open_archive(folder / name, spread="spread" in name) for name in _FILES[:3]]
+    archives = [open_archive(folder / name, spread=name == SPREAD) for name in _FILES[:3]]
     channels = shown_fields(archives[0].stored_at(archives[0].times[0]))
     grid = archives[0].grid if archives[0].grid.spacing >= _FINEST else Grid.regular(_FINEST)
     states = [archive.read(None, channels, grid).values for archive in archives]

@@ -12,11 +12,19 @@ from typing import Any
 import jinja2
 
 import firstguess
+from firstguess.store.reading import StoredCycle
 from firstguess.verify import charts, labels, tables
-from firstguess.verify.history import Run, open_runs, shared_times
-from firstguess.verify.maps import cycle_maps, land_map
+from firstguess.verify.cache import Cache
+from firstguess.verify.history import Run, entry_of, open_runs, shared_times, sums_digest
+from firstguess.verify.maps import LATEST, cycle_maps, land_map, maps_digest
 from firstguess.verify.sums import GROSS, GROUPS, USED, WITHHELD
-from firstguess.verify.suspects import FEWEST_CYCLES, MAX_SUSPECTS, PERIOD, find_suspects
+from firstguess.verify.suspects import (
+    FEWEST_CYCLES,
+    MAX_SUSPECTS,
+    PERIOD,
+    find_suspects,
+    stations_digest,
+)
 from firstguess.verify.truth import Truth, score_runs
 from firstguess.verify.verdict import Verdict, judge
 from firstguess_obsproc.atomic import replacing
@@ -47,13 +55,24 @@ def rewrite_report(directory: Path, out: Path) -> None:
     run.cache.prune()
 
 
+def prepare_report(stored: StoredCycle, later: int) -> None:
+    """Make the digests that a page will want of this cycle, when `later` more have followed it."""
+    cache, cycle = Cache(stored.path.parent), entry_of(stored)
+    sums_digest(cache, cycle, cycle.record["settings"]["ensemble.members"])
+    stations_digest(cache, cycle)
+    if later < LATEST:
+        maps_digest(cache, cycle)
+        land_map(cache)
+        _template()
+
+
 def _write(runs: Sequence[Run], truths: Sequence[Truth], out: Path) -> dict[str, Verdict]:
     # Maps and suspects come first, because a file that they cannot read bears on the verdict.
     maps = [cycle_maps(run, _MAP_BYTES // len(runs)) for run in runs]
     suspects = [find_suspects(run) for run in runs]
     verdicts = [judge(run, truth) for run, truth in zip(runs, truths, strict=True)]
     drawn = charts.all_charts(runs, truths)
-    data = {"charts": drawn, "land": land_map(runs[0]), "platforms": labels.PLATFORMS}
+    data = {"charts": drawn, "land": land_map(runs[0].cache), "platforms": labels.PLATFORMS}
     data["runs"] = [
         {"name": run.name, "maps": own, "gaps": charts.gaps(run)}
         for run, own in zip(runs, maps, strict=True)

@@ -18,8 +18,9 @@ from numpy.typing import NDArray
 
 from firstguess.store.layout import FEEDBACK
 from firstguess.store.reading import DamagedError
+from firstguess.verify.cache import Cache
 from firstguess.verify.columns import has_fate, read_columns
-from firstguess.verify.history import Run
+from firstguess.verify.history import Entry, Run
 from firstguess.verify.labels import QUANTITIES
 from firstguess_obsproc.qc import Fate
 from firstguess_obsproc.text import FORMULA
@@ -85,8 +86,7 @@ def find_suspects(run: Run) -> Suspects:
         if cycle.status == "unreadable" or run.cycles[-1].time - cycle.time >= PERIOD:
             continue
         try:
-            make = partial(_sum_stations, cycle.path)
-            digest = pa.BufferReader(run.cache.get("stations", cycle.identity(FEEDBACK), make))
+            digest = pa.BufferReader(stations_digest(run.cache, cycle))
         except DamagedError as error:
             cycle.warnings.append(str(error))
             continue
@@ -112,6 +112,10 @@ def find_suspects(run: Run) -> Suspects:
         for row in often.slice(0, MAX_SUSPECTS).to_pylist()
     ]
     return Suspects(found, _still_listed(rosters))
+
+
+def stations_digest(cache: Cache, cycle: Entry) -> bytes:
+    return cache.get("stations", cycle.identity(FEEDBACK), partial(_sum_stations, cycle.path))
 
 
 def _still_listed(rosters: Sequence[pa.RecordBatch]) -> list[str]:

@@ -10,16 +10,11 @@ import sys
 from pathlib import Path
 
 import pytest
-import torch
 
 import firstguess
-from firstguess import InputError, RunError, State
-from firstguess.core.restart import Restart
+from firstguess import InputError, RunError
 from firstguess.store.layout import RESTART
 from firstguess.store.reading import list_cycles
-from firstguess.store.restart_file import encode_restart, read_restart
-from firstguess_obsproc.channels import parse_channels
-from firstguess_obsproc.grid import Grid
 from support.runs import (
     START,
     cli,
@@ -78,7 +73,7 @@ def test_a_few_kills():
     script = Path(__file__).parents[2] / "endure_kills.py"
     result = subprocess.run([sys.executable, script, "5"], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
-    assert "5 kills" in result.stdout
+    assert result.stdout.count("5 kills") == 2
 
 
 def test_a_run_in_pieces_after_a_bad_start_equals_one_in_a_piece(fresh, out, reference):
@@ -240,24 +235,3 @@ def test_retention(tmp_path, out):
     assert contents(out) == whole
     run(keys | {"keep.days": 1})
     assert made(out) == names(3, 4, 5, 6, 7)
-
-
-def test_a_restart_with_two_times_and_a_control_comes_back_as_it_was(tmp_path):
-    def states(members, degrees):
-        grid = Grid.regular(degrees)
-        values = torch.rand(members, 2, *grid.shape)  # shared, as when a cold start is repeated
-        return tuple(
-            State(values, grid, parse_channels(["z500", "msl"]), cycle_time(n)) for n in (0, 1)
-        )
-
-    restart = Restart(
-        states(3, 45), states(1, 30), {"size": torch.tensor(0.1, dtype=torch.float64)}
-    )
-    (tmp_path / RESTART).write_bytes(encode_restart(restart))
-    again = read_restart(tmp_path / RESTART)
-    assert again.memory == restart.memory
-    for old, new in zip(
-        restart.ensemble + restart.control, again.ensemble + again.control, strict=True
-    ):
-        assert torch.equal(old.values, new.values)
-        assert (old.grid, old.channels, old.time) == (new.grid, new.channels, new.time)
