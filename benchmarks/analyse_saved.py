@@ -8,6 +8,9 @@ from datetime import UTC, datetime
 from pathlib import Path
 from time import perf_counter
 
+import firstguess  # noqa: F401  (first, so that its thread settings act)
+
+# isort: split
 import numpy as np
 import pyarrow.parquet as pq
 import torch

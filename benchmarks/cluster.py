@@ -14,10 +14,12 @@ import os
 import tempfile
 from pathlib import Path
 
+import firstguess  # first, so that its thread settings act
+
+# isort: split
 import psutil
 from distributed import Client, LocalCluster
 
-import firstguess
 from firstguess.store.reading import open_cycle
 from firstguess_obsproc.readers import read_observations
 from measuring import COST, Cost, heading, row, watching

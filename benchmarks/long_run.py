@@ -10,6 +10,9 @@ import argparse
 from datetime import timedelta
 from pathlib import Path
 
+import firstguess  # noqa: F401  (first, so that its thread settings act)
+
+# isort: split
 import numpy as np
 import torch
 

@@ -41,7 +41,10 @@ def trees(release: Path | None) -> dict[str, Path]:
 
 
 def environment_of(tree: Path) -> dict[str, str]:
-    return os.environ | {"PYTHONPATH": os.pathsep.join(str(tree / name) for name in PACKAGES)}
+    """Without the thread settings that importing firstguess left here, for a tree makes its own."""
+    ours = getattr(sys.modules.get("firstguess"), "_BRIEF_SPINS", {})
+    given = {name: value for name, value in os.environ.items() if ours.get(name) != value}
+    return given | {"PYTHONPATH": os.pathsep.join(str(tree / name) for name in PACKAGES)}
 
 
 def run(tree: Path, *arguments: object, **variables: str) -> Cost:

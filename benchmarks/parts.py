@@ -15,6 +15,9 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+import firstguess  # noqa: F401  (first, so that its thread settings act)
+
+# isort: split
 import numpy as np
 import torch
 

@@ -14,6 +14,9 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from time import perf_counter, process_time
 
+import firstguess  # noqa: F401  (first, so that its thread settings act)
+
+# isort: split
 import numpy as np
 
 from firstguess.config.cycle import CycleSettings

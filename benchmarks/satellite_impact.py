@@ -8,6 +8,9 @@ the climatology with the demo's settings. All get the same reports, with the sam
 
 import argparse
 
+import firstguess  # noqa: F401  (first, so that its thread settings act)
+
+# isort: split
 import numpy as np
 
 from firstguess.config.cycle import CycleSettings

@@ -7,6 +7,8 @@ that the command line starts quickly.
 from __future__ import annotations
 
 import importlib
+import os
+import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -50,6 +52,17 @@ _HOMES = {
 }
 
 __version__: str
+
+# Idle threads of torch and NumPy spin for milliseconds, on the cores that the kernels' threads
+# need. These make them sleep sooner. Each library reads them once, when it is loaded, so they are
+# set here, which every command, script and Dask worker passes first.
+_BRIEF_SPINS = {
+    "OMP_WAIT_POLICY": "passive",
+    "GOMP_SPINCOUNT": "2000",
+    "OPENBLAS_THREAD_TIMEOUT": "16",
+}
+if "torch" not in sys.modules and not _BRIEF_SPINS.keys() & os.environ.keys():
+    os.environ.update(_BRIEF_SPINS)
 
 if not TYPE_CHECKING:  # A type checker should still catch a name that does not exist.
 

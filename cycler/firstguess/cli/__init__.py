@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import importlib
 import logging
-import os
 import pkgutil
 import sys
 import time
@@ -15,18 +14,12 @@ from typing import Any
 import click
 
 from firstguess.cli._bars import Bars
+from firstguess.cli._process import spare_collector
 from firstguess.core.errors import describe
 from firstguess.core.progress import shown_on
 from firstguess_obsproc.errors import InputError
 
 _DEBUG = "firstguess.debug"
-# Idle threads of torch and NumPy spin for milliseconds, on the cores that the kernels' threads
-# need. These make them sleep sooner. Each library reads them once, when it is loaded.
-_BRIEF_SPINS = {
-    "OMP_WAIT_POLICY": "passive",
-    "GOMP_SPINCOUNT": "2000",
-    "OPENBLAS_THREAD_TIMEOUT": "16",
-}
 
 
 def _note_debug(context: click.Context, _: click.Parameter, wanted: bool) -> None:
@@ -59,8 +52,7 @@ class _Commands(click.Group):
         return command
 
     def invoke(self, ctx: click.Context) -> Any:
-        if not _BRIEF_SPINS.keys() & os.environ.keys():
-            os.environ.update(_BRIEF_SPINS)
+        spare_collector()
         _log_to_stderr(ctx)
         if sys.stderr.isatty():
             ctx.with_resource(shown_on(ctx.with_resource(closing(Bars()))))
