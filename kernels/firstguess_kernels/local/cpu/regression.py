@@ -1,183 +1,121 @@
-"""Gram matrices and their Cholesky solves, a column at a time, without leaving the cache.
-
-Matrices are held as panels (panel, row, LANES) of their upper triangle. Both halves of the work
-are sums of outer products of rows, so both run on one block of registers, `_outer`.
-"""
+"""Gram matrices and their Cholesky solves, a few columns at a time, without leaving the cache."""
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from numpy import float32
 from torch import Tensor
 
-from firstguess_kernels.backend import Array, compiled, empty, inlined, parallel
-from firstguess_kernels.lanes import (
-    LANES,
-    broadcast,
-    buffer,
-    load,
-    load_first,
-    spread,
-    store,
-    total,
-)
+from firstguess_kernels.backend import Array, compiled, empty, parallel
+from firstguess_kernels.blocks import at, multiplier, prefetch, transpose
+from firstguess_kernels.lanes import LANES, buffer, load, load_first, store, store_first
+from firstguess_kernels.local.cpu.cholesky import factor, matrix_room, padded
 from firstguess_kernels.local.geometry import Neighbours
 from firstguess_kernels.local.rational import RIDGE
 
-BLOCK = LANES // 2  # rows of two panels that fill half of the registers
-CHUNK = 144  # observations packed at a time: three panels of them fit the first-level cache
+_CHUNK = 128  # observations packed at a time, which fit the first-level cache
+_AHEAD = 8  # observations whose rows are on their way to the cache
+_ROWS = 11 if LANES == 16 else 6  # of a Gram matrix at a time; 33 is the usual number
+_multiply = multiplier(_ROWS, 2)
 
 
 def regress(rows: Tensor, precision: Tensor, near: Neighbours) -> tuple[Tensor, Tensor]:
-    members, width = len(precision), rows.shape[1]
-    weights = empty(*near.shape, width - members, members)
-    gram = empty(*near.shape, members, members)
-    panels, nodes = -(-width // LANES), near.shape[1]
+    (columns, nodes), members, width = near.shape, len(precision), rows.shape[1]
+    weights = empty(columns, nodes, width - members, members)
+    gram = empty(columns, nodes, members, members)
+    floor = np.ones(padded(members), np.float32)
+    floor[:members] = precision.numpy()
 
     def room() -> list[Array]:
-        # An odd number of rows keeps panels out of each other's cache sets.
-        matrices = buffer(nodes, panels, panels * LANES + 1)
-        return [matrices, buffer(panels, CHUNK + 1), buffer(panels).ravel()]
+        # The last block of rows reaches into the padding.
+        sums = buffer(nodes + 1, width + _ROWS, -(-members // LANES))
+        packed = buffer(_CHUNK + 2, -(-width // LANES))
+        matrices = (matrix_room(members, width - members) for _ in range(2))
+        return [packed.reshape(len(packed), -1), sums.reshape(*sums.shape[:2], -1), *matrices]
 
-    parallel(_regress, near.shape[0], rows, precision, *near, weights, gram, workspace=room)
+    def work(first: int, last: int, packed: Array, sums: Array, *matrices: Array) -> None:
+        # In the twins' small domains a call from Python would take longer than LANES of them.
+        step = LANES * max(1, 8 // nodes)
+        for begin in range(first * LANES, min(last * LANES, columns), step):
+            end = min(begin + step, last * LANES, columns)
+            _sum(begin, end, *given, *flat, packed, sums)
+            _solve(begin * nodes, end * nodes, floor, *flat, *matrices)
+
+    given = [x.detach().numpy() for x in (rows, *near)]
+    flat = [x.flatten(0, 1).numpy() for x in (weights, gram)]
+    parallel(work, -(-columns // LANES), workspace=room)
     return weights, gram
 
 
 @compiled
-def _regress(
-    first: int,
-    last: int,
-    rows: Array,
-    precision: Array,
-    start: Array,
-    index: Array,
-    taper: Array,
-    blend: Array,
-    weights: Array,
-    gram: Array,
-    matrices: Array,
-    packed: Array,
-    solution: Array,
-) -> None:
-    (nodes, layers), members = blend.shape, len(precision)
+def _sum(
+    first: int, last: int, rows: Array, start: Array, index: Array, taper: Array, blend: Array,
+    targets: Array, gram: Array, packed: Array, sums: Array,
+) -> None:  # fmt: skip
+    """Each domain's D′ W Y and Y′ W Y. `sums` holds lower triangles: each node's, and a layer's."""
+    (nodes, layers), members = blend.shape, gram.shape[1]
+    width, stride, across = rows.shape[1], packed.shape[1], sums.shape[2]
+    table, nothing = (at(packed, (0, 0)), stride), (at(packed, (_CHUNK + 1, 0)), 0)
+    own = sums.reshape(nodes + 1, -1)
     for column in range(first, last):
         for node in range(nodes):
-            for panel in range(len(packed)):
-                for i in range((panel + 1) * LANES):
-                    store(matrices, (node, panel, i, 0), 0)
+            for k in range(0, width * across, LANES):
+                store(own, (node, k), 0)
         for layer in range(layers):
             begin, end = start[column * layers + layer], start[column * layers + layer + 1]
-            while begin < end:
-                count = min(CHUNK, end - begin)
-                _pack(packed, rows, index, taper, begin, count)
-                _accumulate(matrices, packed, count, members, blend, layer)
-                begin += count
+            for chunk in range(begin, end, _CHUNK):
+                count = min(_CHUNK, end - chunk)
+                for k in range(count):
+                    row, root = index[chunk + k], np.sqrt(taper[chunk + k])
+                    coming = index[min(chunk + k + _AHEAD, len(index) - 1)]
+                    for j in range(0, width, LANES):
+                        prefetch(at(rows, (coming, j)))
+                        store(packed, (k, j), load_first(rows, (row, j), width - j) * root)
+                for i in range(0, width, _ROWS):
+                    out, factors = (at(sums, (nodes, i, 0)), across), at(packed, (0, i))
+                    before = nothing if chunk == begin else out
+                    needed = min((i + _ROWS + LANES - 1) // LANES * LANES, across)
+                    _multiply(out, before, _ROWS, (factors, 1, stride), table, None, count, needed)
+            for node in range(nodes if begin < end else 0):
+                share = blend[node, layer]
+                for k in range(0, width * across if share > 0 else 0, LANES):
+                    store(own, (node, k), load(own, (node, k)) + load(own, (nodes, k)) * share)
         for node in range(nodes):
-            matrix = matrices[node]
-            for j in range(members):
-                for i in range(j + 1):
-                    value = matrix[j // LANES, i, j % LANES]
-                    gram[column, node, i, j] = gram[column, node, j, i] = value
-            _factor(matrix, precision)
-            for target in range(weights.shape[2]):
-                _substitute(solution, matrix, members, members + target)
-                for j in range(members):
-                    weights[column, node, target, j] = solution[j]
-
-
-@inlined
-def _add(sums: Any, x: Any, pair: Any) -> Any:
-    return sums[0] + x * pair[0], sums[1] + x * pair[1]
-
-
-@inlined
-def _outer(matrix: Array, count: int, i: int, right: int) -> Any:
-    """M'M for the first `count` rows of M: BLOCK rows from i on, in panels right and right − 1."""
-    own, lane, left = i // LANES, i % LANES, max(right - 1, 0)
-    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = (spread(0), spread(0))
-    for k in range(count):
-        pair = load(matrix, (right, k, 0)), load(matrix, (left, k, 0))
-        s0 = _add(s0, broadcast(matrix, (own, k, lane)), pair)
-        s1 = _add(s1, broadcast(matrix, (own, k, lane + 1)), pair)
-        s2 = _add(s2, broadcast(matrix, (own, k, lane + 2)), pair)
-        s3 = _add(s3, broadcast(matrix, (own, k, lane + 3)), pair)
-        if BLOCK == 8:
-            s4 = _add(s4, broadcast(matrix, (own, k, lane + 4)), pair)
-            s5 = _add(s5, broadcast(matrix, (own, k, lane + 5)), pair)
-            s6 = _add(s6, broadcast(matrix, (own, k, lane + 6)), pair)
-            s7 = _add(s7, broadcast(matrix, (own, k, lane + 7)), pair)
-    return s0, s1, s2, s3, s4, s5, s6, s7
-
-
-@inlined
-def _deposit(matrix: Array, i: int, right: int, sums: Any, weight: float32) -> None:
-    """Add a multiple of `_outer`'s block, leaving out a panel to the left of the diagonal."""
-    for r in range(BLOCK):
-        at = (right, i + r, 0)
-        store(matrix, at, load(matrix, at) + sums[r][0] * weight)
-    if right > i // LANES:
-        for r in range(BLOCK):
-            at = (right - 1, i + r, 0)
-            store(matrix, at, load(matrix, at) + sums[r][1] * weight)
+            domain = column * nodes + node
+            for j in range(LANES, members, LANES):
+                upper, lower = at(sums, (node, 0, j)), at(sums, (node, j, 0))
+                transpose((upper, across), (lower, across), min(LANES, members - j), j)
+            for i in range(width):
+                out_of, line = (gram, i) if i < members else (targets, i - members)
+                for j in range(0, members, LANES):
+                    if j + LANES <= members:  # A masked store is slow on AMD.
+                        store(out_of, (domain, line, j), load(sums, (node, i, j)))
+                    else:
+                        store_first(out_of, (domain, line, j), members - j, load(sums, (node, i, j)))
 
 
 @compiled
-def _pack(packed: Array, rows: Array, index: Array, taper: Array, begin: int, count: int) -> None:
-    for k in range(count):
-        row, root = index[begin + k], np.sqrt(taper[begin + k])
-        for panel in range(len(packed)):
-            part = load_first(rows, (row, panel * LANES), rows.shape[1] - panel * LANES)
-            store(packed, (panel, k, 0), part * root)
-
-
-@compiled
-def _accumulate(
-    matrices: Array, packed: Array, count: int, members: int, blend: Array, layer: int
-) -> None:
-    """Add the packed rows' Gram matrix to every node that sees their layer."""
-    for right in range(len(packed) - 1, -1, -2):
-        for i in range(0, min((right + 1) * LANES, members), BLOCK):
-            sums = _outer(packed, count, i, right)
-            for node in range(len(blend)):
-                if blend[node, layer] > 0:
-                    _deposit(matrices[node], i, right, sums, blend[node, layer])
-
-
-@compiled
-def _factor(matrix: Array, precision: Array) -> None:
-    """Overwrite [G | b] with [U | U'⁻¹ b], where U'U = G + diag(precision)."""
-    members, panels = len(precision), len(matrix)
-    for j in range(members):
-        at = (j // LANES, j, j % LANES)
-        matrix[at] = matrix[at] * float32(1 + RIDGE) + precision[j]
-    for i in range(0, members, BLOCK):
-        own = i // LANES
-        for right in range(panels - 1, own - 1, -2):
-            _deposit(matrix, i, right, _outer(matrix, i, i, right), float32(-1))
-        for j in range(i, min(i + BLOCK, members)):
-            lane, scale = j % LANES, float32(0)
-            for panel in range(own, panels):
-                row = load(matrix, (panel, j, 0))
-                for k in range(i, j):
-                    row -= load(matrix, (panel, k, 0)) * broadcast(matrix, (own, k, lane))
-                if panel == own:
-                    # In exact arithmetic no pivot falls below the prior's precision.
-                    store(matrix, (own, j, 0), row)
-                    scale = float32(1) / np.sqrt(max(matrix[own, j, lane], precision[j]))
-                store(matrix, (panel, j, 0), row * scale)
-            matrix[own, j, lane] = scale  # The diagonal is only ever divided by.
-
-
-@compiled
-def _substitute(solution: Array, matrix: Array, members: int, target: int) -> None:
-    """Solve U x = column `target`. Zeros in x hide whatever lies outside the triangle."""
-    for panel in range(len(matrix)):
-        store(solution, (panel * LANES,), 0)
-    for j in range(members - 1, -1, -1):
-        known = spread(0)
-        for panel in range(len(matrix) - 1, j // LANES - 1, -1):
-            known += load(matrix, (panel, j, 0)) * load(solution, (panel * LANES,))
-        rest = matrix[target // LANES, j, target % LANES] - total(known)
-        solution[j] = rest * matrix[j // LANES, j, j % LANES]
+def _solve(
+    first: int, last: int, precision: Array, targets: Array, gram: Array, source: Array,
+    factors: Array,
+) -> None:  # fmt: skip
+    """Overwrite these domains' `targets` with their weights. Each lane is another domain."""
+    (_, count, members), size = targets.shape, len(precision)
+    for base in range(first, last, LANES):
+        lanes = min(LANES, last - base)
+        for i in range(members):
+            row, known = at(gram, (base, i, 0)), min((i // LANES + 1) * LANES, members)
+            transpose((at(source, (i, 0, 0)), LANES), (row, members * members), lanes, known)
+            store(source, (i, i, 0), load(source, (i, i, 0)) * (1 + RIDGE) + precision[i])
+        for t in range(count):
+            given = at(targets, (base, t, 0)), count * members
+            transpose((at(source, (size + t, 0, 0)), LANES), given, lanes, members)
+        factor(factors, source, precision, np.bool_(False))
+        for t in range(size, size + count):
+            for i in range(members - 1, -1, -1):
+                x = load(factors, (t, i, 0)) * load(factors, (i, i, 0))
+                store(factors, (t, i, 0), x)
+                for j in range(i):
+                    rest = load(factors, (t, j, 0)) - x * load(factors, (i, j, 0))
+                    store(factors, (t, j, 0), rest)
+            out = at(targets, (base, t - size, 0)), count * members
+            transpose(out, (at(factors, (t, 0, 0)), LANES), members, lanes)
