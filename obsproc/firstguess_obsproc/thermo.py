@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 GRAVITY = 9.80665  # m s-2
+POLAR_CORIOLIS = 1.458e-4  # s-1: twice the Earth's rate of rotation
 R_DRY = 287.05  # J kg-1 K-1
 EPSILON = 0.622  # molar mass of water over that of dry air
 VIRTUAL = 1 / EPSILON - 1  # Tv = T (1 + VIRTUAL q)

@@ -1,7 +1,11 @@
 """The kernels but the local ones, compiled in one go since the compiler is slow to start."""
 
+import numpy as np
 import torch
+from scipy.sparse import eye_array
 
+from firstguess_kernels.deviation import of_sums
+from firstguess_kernels.forecast.transport import carry
 from firstguess_kernels.occultation import bending_angle, refractivity
 from firstguess_kernels.score import sample
 from firstguess_kernels.score.schedule import Schedule
@@ -16,6 +20,8 @@ MODULES = (
     "variational.triton",
     "occultation.triton",
     "synthesis.triton",
+    "deviation.triton",
+    "forecast.transport.triton",
 )
 
 
@@ -35,6 +41,8 @@ def test_the_kernels_compile_for_gpus_without_spills():
         columns = pressure, 280 - z / 200, 0 * z, z
         bending_angle(*columns, 6.375e6 * ones, 6.371e6 * ones, ones, ones)
         refractivity(*columns, ones, ones)
+        of_sums(eye_array(16, format="csr"), eye_array(16, 32, format="csr"), members, np.eye(16))
+        carry(ones.new_ones(1, 6, 5, 69), ones.new_ones(1, 2, 5, 2), ones.new_tensor([1, -1]))
         rows = Rows(
             torch.arange(17, device=device).int(), cell[:16].int(), members[:3, :16].clone()
         )

@@ -40,11 +40,10 @@ class Ensf(LocalFilter):
         return partial(_solve, observed.link, self.steps, heavy), extras
 
 
-def _solve(link: str, steps: int, heavy: bool, problem: Problem) -> tuple[Tensor, Tensor]:
+def _solve(link: str, steps: int, heavy: bool, problem: Problem) -> tuple[None, Tensor]:
     (equivalents, value, error, sound), near, start = problem.extras, problem.near, None
     if link == "identity":
         shift, start = solve_linear(replace(problem, rows=problem.rows * sound[:, None]))
         start, near = start.add_(shift[..., None, :]), near.only(~sound)
     mixture = tails.MIXTURE if heavy else ((1, 1),)
-    transform = diffuse(equivalents, value, error, link, near, steps, mixture, start)
-    return transform.mean(-2), transform
+    return None, diffuse(equivalents, value, error, link, near, steps, mixture, start)

@@ -50,8 +50,9 @@ class Problem:
         return weights[:, :, 0], gram
 
 
-# Gives the mean's weights, and the members' transforms (column, node, N, N).
-Solver = Callable[[Problem], tuple[Tensor, Tensor]]
+# Gives the mean's weights, and the members' transforms (column, node, N, N). With None for the
+# first, the transforms move the mean too.
+Solver = Callable[[Problem], tuple[Tensor | None, Tensor]]
 
 
 class _Plans:
@@ -157,7 +158,8 @@ def _solve(solver: Solver, problem: Problem) -> Tensor:
     """What to add to each member, as weights (..., N, N) of the anomalies."""
     shift, transform = solver(problem)
     transform.diagonal(dim1=-2, dim2=-1).sub_(1)
-    transform += (shift - transform.mean(-2))[..., None, :]
+    if shift is not None:
+        transform += (shift - transform.mean(-2))[..., None, :]
     return transform
 
 

@@ -20,6 +20,7 @@ from firstguess.cycling.first_ensemble import first_ensemble
 from firstguess.cycling.model_bias import ModelBias
 from firstguess.cycling.system import System
 from firstguess.forecast.carried import Sharing
+from firstguess.forecast.learned import Learned
 from firstguess.forecast.model import Model
 from firstguess.forecast.surrogate import Surrogate
 from firstguess_kernels.backend import empty_beside
@@ -75,7 +76,7 @@ def forecast(
     # One more step, of one member, gives the background of the reports after the analysis time.
     # The tendencies of a cold start belong to another day's weather.
     if not (isinstance(previous, Guess) and previous.cold):
-        centre = control or tuple(state.mean() for state in ensemble)
+        centre = control or (*(state.mean() for state in ensemble[:-1]), best[-1])
         best += _advance(system.model, centre, window[1], map, correct)[1][1:]
     best = [state.select(system.channels) for state in best]
     return Forecast(ensemble, control, tuple(best), tuple(path), window, previous, tuple(warnings))
@@ -131,7 +132,8 @@ def _step(model: Model, states: Sequence[State], mapper: Map) -> State:
     if isinstance(model, Surrogate):  # Its regression needs all the members at once.
         led = [state.select(model.leader.channels) for state in states]
         return mend_poles(model.follow(latest, _step(model.leader, led, mapper)))
-    if latest.members <= BATCH:
+    one_by_one = isinstance(model, Learned) and model.is_compiled_for(latest.values)
+    if latest.members <= BATCH or (one_by_one and mapper is map):
         return _call(model, states)
     # Copies, because a view would carry the whole ensemble to a worker.
     batches = (
@@ -146,7 +148,10 @@ def _step(model: Model, states: Sequence[State], mapper: Map) -> State:
 
 def _call(model: Model, states: Sequence[State]) -> State:
     with torch.no_grad():
-        return mend_poles(model(states).select(states[-1].channels))
+        state = model(states).select(states[-1].channels)
+    if any(state.values is given.values for given in states):  # It will be changed in place.
+        state = state.with_values(state.values.clone())
+    return mend_poles(state)
 
 
 def _without_blown_members(state: State) -> tuple[State, list[str]]:

@@ -69,13 +69,16 @@ class ModelBias:
         return replace(self, passing=self.recurs**intervals * self.passing)
 
     def removed(self, state: State, step: timedelta, interval: timedelta, like: State) -> State:
-        """From a state that one `step` has made. `like` has the ensemble's grid and channels."""
+        """From a state that one `step` has made, which is overwritten.
+
+        `like` has the ensemble's grid and channels.
+        """
         end = state.time + (state.time.replace(hour=0) - state.time) % interval
         values = self.fields[0] + self.fields[_slot(end)] + self.recurs * self.passing
         values = values.to(state.values) * (step / interval)
         correction = regrid(like.with_values(values[None]), state.grid)
         own = state.select(like.channels)
-        return with_analysis(state, own.with_values(own.values + correction.values))
+        return with_analysis(state, own.with_values(own.values.add_(correction.values)))
 
     def to_memory(self) -> dict[str, Tensor]:
         return {_PREFIX + name: tensor for name, tensor in vars(self).items()}

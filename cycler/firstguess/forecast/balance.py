@@ -18,12 +18,12 @@ from torch import Tensor, nn
 
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats, Grid
-from firstguess_obsproc.thermo import R_DRY
+from firstguess_obsproc.thermo import POLAR_CORIOLIS, R_DRY
 
 _MODES = 5  # vertical, at the most
 _TRUNCATION = 42
 _RADIUS = 1000 * EARTH_RADIUS_KM
-_POLAR_F, _USUAL_F = 1.458e-4, 1.2e-4  # 1/s: the Coriolis parameter
+_USUAL_F = 1.2e-4  # 1/s: the Coriolis parameter
 _USUAL_WIND, _USUAL_GEOPOTENTIAL = 1.0, 100.0  # changes in a step, which are the result's units
 
 
@@ -63,13 +63,13 @@ class Balance(nn.Module):
         harmonics, n = _harmonics(grid, top), np.arange(top + 1)
         lat = np.radians(grid.lat)
         area = np.tile(grid.row_weights / grid.lat.size, 3) * np.repeat([1, 1, -1], lat.size)
-        height = _POLAR_F * _RADIUS * np.sin(lat) / _USUAL_GEOPOTENTIAL
+        height = POLAR_CORIOLIS * _RADIUS * np.sin(lat) / _USUAL_GEOPOTENTIAL
         units = np.r_[np.full(2 * lat.size, 1 / _USUAL_WIND), height]
         for name, value in {
             "project": np.c_[u @ by_level, v @ by_level, t @ thermal],
             "northward": v @ by_level,
             "sin": np.sin(lat)[:, None, None],
-            "beta": _POLAR_F * step.total_seconds() * np.cos(lat)[:, None, None],
+            "beta": POLAR_CORIOLIS * step.total_seconds() * np.cos(lat)[:, None, None],
             "analysis": harmonics * area,
             "synthesis": (harmonics * units).swapaxes(1, 2),
             "inverse": ((n > 0) / (n * (n + 1) + stiffness[:, None])).T[:, None],
@@ -105,7 +105,7 @@ def _vertical(pressure: Floats) -> tuple[Floats, Floats, Floats]:
     values, modes = eigh(stretching, np.diag(mass))
     modes = modes[:, :_MODES] * np.sign(modes[-1, :_MODES]) / np.sqrt(mass.sum())
     heating = np.abs(difference).T / 2 * R_DRY / (stability * between)
-    thermal = _POLAR_F * _RADIUS * heating @ difference @ modes
+    thermal = POLAR_CORIOLIS * _RADIUS * heating @ difference @ modes
     return mass[:, None] * modes, thermal, (_USUAL_F * _RADIUS) ** 2 * values[:_MODES]
 
 

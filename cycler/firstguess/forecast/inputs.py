@@ -10,6 +10,7 @@ from torch import Tensor
 
 from firstguess.core.state import State
 from firstguess.forecast.model import Model
+from firstguess_kernels.backend import empty_beside
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import InputError
 
@@ -33,7 +34,8 @@ def check_inputs(model: Model, states: Sequence[State]) -> None:
     for state in states:
         if state.grid != model.grid:
             raise InputError(f"the model runs on a {model.grid}, but was given a {state.grid}")
-        if missing := [c.name for c in model.channels if c not in state.channels]:
+        held = set(state.channels)
+        if missing := [c.name for c in model.channels if c not in held]:
             raise InputError(
                 f"the state of {_listed([state.time])} lacks {', '.join(missing)}, "
                 "which the model needs"
@@ -67,7 +69,7 @@ def gather(state: State, members: slice, channels: Channels, out: Tensor) -> Non
 def empty_forecast(model: Model, latest: State) -> State:
     """Room for every member one step after `latest`, on the same device."""
     shape = (latest.members, len(model.channels), *model.grid.shape)
-    values = torch.empty(shape, dtype=torch.float32, device=latest.values.device)
+    values = empty_beside(latest.values, *shape)
     return State(values, model.grid, model.channels, latest.time + model.step)
 
 

@@ -36,7 +36,7 @@ WEIGHTS = DATA / "forecast.safetensors"
 _LOWEST_OF = {"u10m": "u", "v10m": "v", "t2m": "t", "msl": "z"}
 _MOUNTAIN_M = 1000  # Such ground holds all the detail beneath it, and some up to as far above.
 _CPU_BATCH, _GPU_BATCH = 2**20, 2**27  # values in a batch of members
-_LARGEST_COMPILED = 2**23  # values in a member; each thread keeps room for several
+_LARGEST_COMPILED = 2**23  # values in a member; each thread needs room for one
 _STEPS: dict[UUID, CompiledStep] = {}
 
 
@@ -59,14 +59,15 @@ class Learned:
         check_inputs(self, states)
         state = states[-1].select(self.channels)
         forecast = empty_forecast(self, state)
-        step = self._compiled() if self._can_compile(state.values) else self._in_batches
+        step = self._compiled() if self.is_compiled_for(state.values) else self._in_batches
         step(state.values, state.time, forecast.values)
         for index, channel in enumerate(self.channels):
             if channel.variable in ("q", "r", "tcwv"):
                 forecast.values[:, index].clamp_(min=0)
         return forecast
 
-    def _can_compile(self, values: Tensor) -> bool:
+    def is_compiled_for(self, values: Tensor) -> bool:
+        """If so, members are forecast one by one, however many are given at once."""
         return (
             values.is_cpu
             and self.network.change.is_cpu

@@ -31,7 +31,7 @@ _STEERING_HPA = (300, 850)
 _STEERING_DEGREES = (6.0, 15.0)  # Gaussian smoothing in latitude and longitude
 _STEERING_SHARE = 0.7  # Weather systems move more slowly than the air.
 # Means relax toward the archive's, which bounds their drift where nothing is observed.
-_ZONAL_RELAXATION, _GLOBAL_RELAXATION = timedelta(days=15), timedelta(days=90)
+ZONAL_RELAXATION, GLOBAL_RELAXATION = timedelta(days=15), timedelta(days=90)
 # Eddies are damped too, and training teaches the layers to undo that for real weather patterns.
 # The layers cannot represent every pattern, and analysis noise would pile up in the others.
 _EDDY_DAYS, _GROUNDED_DAYS, _SPONGE_DAYS = 5, 10, 2.5
@@ -212,8 +212,8 @@ class Network(nn.Module):
         now, then = (torch.stack([harmonics(t + k * self.step) for t in times]) for k in (0, 1))
         excess = before - torch.tensordot(now.to(before), self.profile, 1)
         seasonal = torch.tensordot((then - now).to(before), self.profile, 1)
-        unwanted = after - before + (self.step / _GLOBAL_RELAXATION) * excess
-        zonal = -(self.step / _ZONAL_RELAXATION) * excess
+        unwanted = after - before + (self.step / GLOBAL_RELAXATION) * excess
+        zonal = -(self.step / ZONAL_RELAXATION) * excess
         correction: Tensor = (
             seasonal + zonal - (self.area * (unwanted + zonal)).sum(1, keepdim=True)
         )

@@ -10,6 +10,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from firstguess.forecast.poles import HALO, Poles, continued_lat
+from firstguess_kernels.forecast import transport
+from firstguess_kernels.forecast.transport.reference import journey
 from firstguess_obsproc.grid import Floats, Grid
 
 
@@ -52,26 +54,8 @@ def _lanczos(cells: Floats) -> Tensor:
 
 
 def carry(fields: Tensor, shift: Tensor, poles: Poles) -> Tensor:
-    """One semi-Lagrangian step. `shift` (batch, lat, lon, 2) is east and north, in Earth radii.
-
-    Cubic Lagrange interpolation amplifies no wave, however strong the wind.
-    """
-    (batch, rows, columns, _), grid = fields.shape, poles.grid
-    eastward, northward = _journey(shift, grid)
-    row = torch.arange(rows).to(shift)[:, None] + northward / row_step(grid)
-    column = torch.arange(columns).to(shift) - eastward / math.radians(grid.spacing)
-    (row_taps, row_weights), (column_taps, column_weights) = _cubic(row), _cubic(column)
-    first_row = 2 + (rows + 4) * torch.arange(batch, device=fields.device).view(-1, 1, 1, 1)
-    row_taps = (first_row + row_taps.clamp(-2, rows + 1)) * columns
-    taps = row_taps[..., :, None] + (column_taps % columns)[..., None, :]
-    weights = row_weights[..., :, None] * column_weights[..., None, :]
-    # All channels share their weights, so this is several times faster than grid_sample.
-    return F.embedding_bag(
-        taps.view(-1, 16),
-        poles.padded(fields, 2).flatten(0, 2),
-        per_sample_weights=weights.view(-1, 16),
-        mode="sum",
-    ).view(fields.shape)
+    """One semi-Lagrangian step. `shift` (batch, lat, lon, 2) is east and north, in Earth radii."""
+    return transport.carry(poles.padded(fields, 2), shift, _radians(poles.grid, shift))
 
 
 def advection(fields: Tensor, east: Tensor, north: Tensor, poles: Poles) -> Tensor:
@@ -91,26 +75,12 @@ def circle(poles: Poles) -> Tensor:
 
 def turning(shift: Tensor, grid: Grid) -> Tensor:
     """The angle (batch, lat, lon, 1) by which a carried vector turns clockwise against north."""
-    sin_lat = torch.tensor(grid.lat).to(shift).deg2rad().sin()[:, None]
-    return (_journey(shift, grid)[0] * sin_lat)[..., None]
+    lat = _radians(grid, shift)
+    return (journey(shift, lat)[0] * lat.sin()[:, None])[..., None]
 
 
-def _journey(shift: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-    """Radians of longitude and latitude, found in three dimensions so that poles are ordinary."""
-    east, north = shift.unbind(-1)
-    lat = torch.tensor(grid.lat).to(shift).deg2rad()[:, None]
-    outward, up = lat.cos() + north * lat.sin(), lat.sin() - north * lat.cos()
-    outward = outward + 1e-7 * (east == 0)  # keeps gradients finite in a calm on a pole
-    return torch.atan2(east, outward), lat - torch.atan2(up, torch.hypot(outward, east))
-
-
-def _cubic(position: Tensor) -> tuple[Tensor, Tensor]:
-    """The four nearest points and their weights."""
-    base = position.detach().nan_to_num(0, 0, 0).floor()
-    x = position - base
-    a, b, c = x + 1, x - 1, x - 2
-    weights = torch.stack([-x * b * c / 6, a * b * c / 2, -a * x * c / 2, a * x * b / 6], -1)
-    return base.long()[..., None] + torch.arange(-1, 3, device=base.device), weights
+def _radians(grid: Grid, like: Tensor) -> Tensor:
+    return torch.tensor(grid.lat).to(like).deg2rad()
 
 
 def row_step(grid: Grid) -> float:

@@ -107,7 +107,7 @@ def time_weights(table: Observations, states: Sequence[State]) -> Floats:
 def deviation_at(departures: Departures, deviation: State, correlation: Floats) -> Floats:
     """The background's error in each equivalent, from its fields and (channel, channel)."""
     corners = bilinear(deviation.grid, departures.table.lat, departures.table.lon)
-    fields = deviation.values[0].flatten(1).cpu().numpy()
+    fields = deviation.values[0].flatten(1)
     return of_sums(departures.jacobian, corners, fields, correlation)
 
 

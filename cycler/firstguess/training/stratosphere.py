@@ -15,7 +15,7 @@ from scipy.integrate import cumulative_trapezoid
 from firstguess.forecast.seasons import year_angle
 from firstguess_obsproc.channels import LEVELS
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats
-from firstguess_obsproc.thermo import R_DRY
+from firstguess_obsproc.thermo import POLAR_CORIOLIS, R_DRY
 
 # In K, at 50, 100, 150, 200, 250 and 300 hPa: (winter or summer, latitude, level).
 _LATITUDES = (15, 45, 60)
@@ -47,7 +47,6 @@ _SIMULATED = (
 )
 _TAPER = (1, 1, 1, 1, 1, 0.5)  # into the troposphere, which is left as it is
 _MIDWINTER = 0.25  # radians of the year
-_POLAR_F = 1.458e-4  # 1/s: the Coriolis parameter
 
 
 def correction(time: datetime, lat: Floats) -> dict[str, Floats]:
@@ -65,7 +64,7 @@ def correction(time: datetime, lat: Floats) -> dict[str, Floats]:
         R_DRY * cumulative_trapezoid(x[::-1], -np.log(LEVELS[::-1]), axis=0, initial=0)[::-1]
         for x in (t, slope)
     )
-    f = _POLAR_F * np.sin(np.radians(np.abs(lat).clip(_LATITUDES[0])))
+    f = POLAR_CORIOLIS * np.sin(np.radians(np.abs(lat).clip(_LATITUDES[0])))
     return {"t": t, "z": z, "u": -rise / (f * math.radians(1000 * EARTH_RADIUS_KM))}
 
 

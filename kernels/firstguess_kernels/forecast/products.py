@@ -1,14 +1,27 @@
-"""Dense and sparse matrix products, whose sums do not depend on a library's threads."""
+"""Dense and sparse matrix products, whose sums do not depend on a library's threads.
+
+Operands are ([batch,] row, column), and may be views whose columns are contiguous. A single batch
+or row of an input serves for all.
+"""
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from firstguess_kernels.backend import Array, compiled, inlined, wide_vectors
-from firstguess_kernels.lanes import LANES, broadcast, buffer, load, spread, store
+from firstguess_kernels.backend import Array, compiled
+from firstguess_kernels.blocks import at, multiplier, transpose
+from firstguess_kernels.forecast import Step
+from firstguess_kernels.lanes import LANES, buffer
+
+GROUP = 4  # rows of a sparse matrix that share their loads
+_ROWS = LANES // 2  # of a dense product at a time
+_dense_rows, _sparse_rows = multiplier(_ROWS, 3), multiplier(GROUP, 3 * LANES // 8)
+
+Strided = tuple[Array, int, int]  # the first element, and the steps between batches and rows
 
 
 def whole(count: int) -> int:
@@ -29,111 +42,116 @@ def widened(values: Any) -> Array:
     return room
 
 
-def product(rows: Array, weights: Array, out: Array, start: Array | None = None) -> Array:
-    """out = rows @ weights + start, for weights (batch, in, out).
-
-    Rows may be longer than `in`. `start` is one row, or as many as `out`, which it may be.
-    """
-    batch, depth, width = weights.shape
-    rows = rows.reshape(batch, -1, rows.shape[-1])
-    start = np.zeros((1, width), np.float32) if start is None else start.reshape(-1, width)
-    if rows.shape[2] < depth or width % LANES or len(start) not in (1, rows.shape[1]):
-        raise ValueError(f"{rows.shape} and {start.shape} do not fit weights {weights.shape}")
-    _dense(rows, weights, start, out.reshape(batch, rows.shape[1], width))
-    return out
+def _strided(values: Array, *shape: int) -> Strided:
+    """Checks that it can stand for this shape. Its rows may be longer."""
+    own = values[(None,) * (3 - values.ndim)]
+    (batch, rows, columns), steps = own.shape, own.strides
+    plain = own.dtype == np.float32 and (steps[2] == 4 or columns == 1)
+    if not plain or batch not in (1, shape[0]) or rows not in (1, shape[1]) or columns < shape[2]:
+        raise ValueError(f"{own.dtype} {values.shape} with steps {steps} does not fit {shape}")
+    return own[0, 0, :1], steps[0] // 4 * (batch > 1), steps[1] // 4 * (rows > 1)
 
 
-class Dense:
-    """Weights ([batch,] in, out) and a bias, from which the sums start unless told otherwise."""
+def _ends(out: Array, start: Array | None) -> tuple[tuple[int, ...], Strided, Strided]:
+    shape = (1, *out.shape)[-3:]
+    if shape[2] % LANES:
+        raise ValueError(f"a product's rows must be whole registers, not {shape[2]} long")
+    start = np.zeros(shape[2], np.float32) if start is None else start
+    return shape, _strided(out, *shape), _strided(start, *shape)
 
-    def __init__(self, weights: Any, bias: Any = None) -> None:
-        weights = widened(weights)
-        self._weights = weights.reshape(-1, *weights.shape[-2:])
-        self._bias = None if bias is None else widened(bias)
 
-    def __call__(self, rows: Array, out: Array, start: Array | None = None) -> Array:
-        return product(rows, self._weights, out, self._bias if start is None else start)
+def product(rows: Array, weights: Array, out: Array, start: Array | None = None) -> Step:
+    """out = rows @ weights + start. Rows may be longer than needed, and `start` may be `out`."""
+    (batch, count, width), *ends = _ends(out, start)
+    depth = weights.shape[-2]
+    inputs = _strided(rows, batch, count, depth), _strided(weights, batch, depth, width)
+    return partial(_dense, *ends[0], *ends[1], *inputs[0], *inputs[1], batch, count, depth, width)
 
 
 class Sparse(NamedTuple):
-    """A matrix in compressed rows."""
+    """A matrix in groups of rows, each with the columns that any of its rows needs."""
 
-    starts: Array  # (row + 1,), int32 like `taps`
+    rows: Array  # (group, GROUP), int32 like the next two
+    starts: Array  # (group + 1,)
     taps: Array
-    weight: Array
-    columns: int
+    weight: Array  # (tap, GROUP)
+    shape: tuple[int, int]
 
     @classmethod
-    def of(cls, matrix: Any) -> Sparse:
-        rows = sparse.csr_array(matrix, dtype=np.float32)
-        rows.data[np.abs(rows.data) < 1e-8] = 0
-        rows.eliminate_zeros()
-        starts, taps = rows.indptr.astype(np.int32), rows.indices.astype(np.int32)
-        return cls(starts, taps, rows.data, rows.shape[1])
+    def of(cls, matrix: Any, order: Any = None) -> Sparse:
+        """Only the rows in `order` are made, and its neighbours should share their columns."""
+        own = sparse.csr_array(matrix, dtype=np.float32)
+        height, width = own.shape
+        order = np.arange(height) if order is None else np.ravel(order)
+        rows = np.pad(order, (0, -len(order) % GROUP), "edge").astype(np.int32)
+        found = own[rows].tocoo()
+        kept = np.abs(found.data) >= 1e-8
+        group, place = np.divmod(found.row[kept].astype(np.int64), GROUP)
+        keys, tap = np.unique(group * width + found.col[kept], return_inverse=True)
+        weight = np.zeros((len(keys) + 1, GROUP), np.float32)
+        weight[tap, place] = found.data[kept]
+        starts = np.searchsorted(keys, width * np.arange(len(rows) // GROUP + 1))
+        indices = (x.astype(np.int32) for x in (starts, keys % width))
+        return cls._make([rows.reshape(-1, GROUP), *indices, weight, (height, width)])
 
-    def __call__(self, table: Array, out: Array, batch: int = 1, add: bool = False) -> Array:
-        """Both are seen as (batch, row, the rest), and the matrix mixes their rows."""
-        table = table.reshape(batch, self.columns, -1)
-        result = out.reshape(batch, len(self.starts) - 1, table.shape[2])
-        _sparse(self.starts, self.taps, self.weight, table, result, add)
-        return out
+    def band(self, first: int, count: int) -> Sparse:
+        """Some rows of a matrix that has them in order. `first` begins a group."""
+        begin, end = first // GROUP, -(-(first + count) // GROUP)
+        rows, starts = self.rows[begin:end] - np.int32(first), self.starts[begin : end + 1]
+        return Sparse(rows, starts, self.taps, self.weight, (int(rows.max()) + 1, self.shape[1]))
+
+    def times(self, table: Array, out: Array, start: Array | None = None) -> Step:
+        """out = self @ table + start."""
+        (batch, count, width), *ends = _ends(out, start)
+        if count != self.shape[0]:
+            raise ValueError(f"a matrix {self.shape} does not make {count} rows")
+        source = _strided(table, batch, self.shape[1], width)
+        return partial(_sparse, *ends[0], *ends[1], *source, *self[:4], batch, width)
 
 
-@inlined
-def _pair(values: Array, row: int, left: int, right: int) -> tuple[Any, Any]:
-    row = min(row, len(values) - 1)
-    return load(values, (row, left)), load(values, (row, right))
-
-
-@inlined
-def _plus(pair: tuple[Any, Any], factor: Any, left: Any, right: Any) -> tuple[Any, Any]:
-    return pair[0] + factor * left, pair[1] + factor * right
-
-
-@compiled
-def _dense(rows: Array, weights: Array, start: Array, out: Array) -> None:
-    """Six rows by two registers at a time. Past an edge the last one is repeated."""
-    wide_vectors()
-    last = rows.shape[1] - 1
-    for batch in range(len(rows)):
-        for i0 in range(0, last + 1, 6):
-            i1, i2, i3 = min(i0 + 1, last), min(i0 + 2, last), min(i0 + 3, last)
-            i4, i5 = min(i0 + 4, last), min(i0 + 5, last)
-            for j in range(0, out.shape[2], 2 * LANES):
-                k = min(j + LANES, out.shape[2] - LANES)
-                a, b, c = _pair(start, i0, j, k), _pair(start, i1, j, k), _pair(start, i2, j, k)
-                d, e, f = _pair(start, i3, j, k), _pair(start, i4, j, k), _pair(start, i5, j, k)
-                for n in range(weights.shape[1]):
-                    x, y = load(weights, (batch, n, j)), load(weights, (batch, n, k))
-                    a = _plus(a, broadcast(rows, (batch, i0, n)), x, y)
-                    b = _plus(b, broadcast(rows, (batch, i1, n)), x, y)
-                    c = _plus(c, broadcast(rows, (batch, i2, n)), x, y)
-                    d = _plus(d, broadcast(rows, (batch, i3, n)), x, y)
-                    e = _plus(e, broadcast(rows, (batch, i4, n)), x, y)
-                    f = _plus(f, broadcast(rows, (batch, i5, n)), x, y)
-                for i, pair in ((i0, a), (i1, b), (i2, c), (i3, d), (i4, e), (i5, f)):
-                    store(out, (batch, i, j), pair[0])
-                    store(out, (batch, i, k), pair[1])
+def transposed(source: Array, out: Array) -> None:
+    """Of two-dimensional arrays."""
+    (given, _, step), (target, _, out_step) = (
+        _strided(x, 1, *shape) for x, shape in ((source, source.shape), (out, source.shape[::-1]))
+    )
+    _transpose(target, out_step, given, step, *source.shape)
 
 
 @compiled
-def _sparse(starts: Array, taps: Array, weight: Array, table: Array, out: Array, add: bool) -> None:
-    wide_vectors()
-    last = out.shape[2] - LANES
-    for batch in range(len(out)):
-        for row in range(out.shape[1]):
-            for i in range(0, last + 1, 3 * LANES):
-                j, k = min(i + LANES, last), min(i + 2 * LANES, last)
-                a = b = c = spread(0)
-                for tap in range(np.uint32(starts[row]), np.uint32(starts[row + 1])):
-                    factor, source = broadcast(weight, (tap,)), taps[tap]
-                    a += factor * load(table, (batch, source, i))
-                    b += factor * load(table, (batch, source, j))
-                    c += factor * load(table, (batch, source, k))
-                if add:
-                    a += load(out, (batch, row, i))
-                    b += load(out, (batch, row, j))
-                    c += load(out, (batch, row, k))
-                store(out, (batch, row, i), a)
-                store(out, (batch, row, j), b)
-                store(out, (batch, row, k), c)
+def _transpose(out: Array, out_step: int, source: Array, step: int, rows: int, width: int) -> None:
+    """The longer axis is the inner loop, so that memory is met in few streams."""
+    part = LANES if rows > width else width
+    for j in range(0, width, part):
+        target, given = (at(out, (j * out_step,)), out_step), (at(source, (j,)), step)
+        transpose(target, given, rows, min(part, width - j))
+
+
+@compiled
+def _dense(
+    out: Array, out_batch: int, out_row: int, start: Array, start_batch: int, start_row: int,
+    rows: Array, rows_batch: int, rows_row: int, weights: Array, weights_batch: int,
+    weights_row: int, batches: int, count: int, depth: int, width: int,
+) -> None:  # fmt: skip
+    for b in range(batches):
+        table = at(weights, (b * weights_batch,)), weights_row
+        for i in range(0, count, _ROWS):
+            target = at(out, (b * out_batch + i * out_row,)), out_row
+            before = at(start, (b * start_batch + i * start_row,)), start_row
+            factors = at(rows, (b * rows_batch + i * rows_row,)), rows_row, 1
+            _dense_rows(target, before, count - i, factors, table, None, depth, width)
+
+
+@compiled
+def _sparse(
+    out: Array, out_batch: int, out_row: int, start: Array, start_batch: int, start_row: int,
+    table: Array, table_batch: int, table_row: int, rows: Array, starts: Array, taps: Array,
+    weight: Array, batches: int, width: int,
+) -> None:  # fmt: skip
+    for b in range(batches):
+        target = at(out, (b * out_batch,)), out_row
+        before = at(start, (b * start_batch,)), start_row
+        source = at(table, (b * table_batch,)), table_row
+        for group in range(len(rows)):
+            first, count = starts[group], starts[group + 1] - starts[group]
+            factors, own = (at(weight, (first, 0)), 1, GROUP), at(taps, (first,))
+            _sparse_rows(target, before, at(rows, (group, 0)), factors, source, own, count, width)

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from firstguess_kernels.backend import Array
-from firstguess_kernels.forecast.products import Dense, Sparse
+from firstguess_kernels.forecast import Step
+from firstguess_kernels.forecast.products import Sparse, product, widened
 
 # Polynomials are multiplied by their values at these points, and at infinity.
 _POINTS = np.array([0.0, 1, -1, 2, -2])
@@ -29,16 +30,23 @@ class Convolution:
         )
         self.size = rows_in.shape[0] * columns_in.shape[0]  # of the transformed tiles
         order = np.arange(self.size).reshape(6, -1, 6, columns_in.shape[0] // 6).swapaxes(1, 2)
-        self._in = Sparse.of(sparse.kron(rows_in, columns_in, "csr")[order.ravel()])
-        self._out = Sparse.of(sparse.kron(rows_out, columns_out, "csc")[:, order.ravel()])
-        mixed = np.kron(_WEIGHTS, _WEIGHTS).astype(np.float32)[:, None, None]
-        self._weights = Dense(
-            np.einsum("xiok,oik->xio", mixed, weights.reshape(*weights.shape[:2], 9))
-        )
+        by_tile = np.arange(self.size).reshape(36, -1).T
+        self._in = Sparse.of(sparse.kron(rows_in, columns_in, "csr")[order.ravel()], by_tile)
+        back = sparse.kron(rows_out, columns_out, "csc")[:, order.ravel()].tocsr()
+        tile = np.minimum.reduceat(back.indices % len(by_tile), back.indptr[:-1])
+        self._out = Sparse.of(back, np.argsort(tile, kind="stable"))
+        mixed = np.kron(_WEIGHTS, _WEIGHTS).astype(np.float32)
+        taps = np.ascontiguousarray(weights.reshape(*weights.shape[:2], 9).T)
+        self._weights = widened(np.einsum("xk,kio->xio", mixed, taps))
 
-    def __call__(self, fields: Array, tiles: Array, products: Array, out: Array) -> None:
+    def steps(self, fields: Array, tiles: Array, products: Array, out: Array) -> list[Step]:
         """`tiles` and `products` are room for `size` inputs and outputs."""
-        self._out(self._weights(self._in(fields, tiles), products), out)
+        inputs, outputs = (x.reshape(36, -1, x.shape[1]) for x in (tiles, products))
+        return [
+            self._in.times(fields.reshape(-1, fields.shape[2]), tiles),
+            product(inputs, self._weights, outputs),
+            self._out.times(products, out.reshape(-1, out.shape[2])),
+        ]
 
 
 def _tiles(size: int, dilation: int, periodic: bool) -> tuple[Any, Any]:

@@ -12,6 +12,7 @@ from firstguess.forecast.network import Network
 from firstguess_kernels.backend import use
 from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.grid import Grid
+from support.backends import threads
 
 
 def members(grid, channels=None):
@@ -55,14 +56,22 @@ def test_networks_of_awkward_shapes_agree_with_torch(names, shape):
 
 
 def test_threads_batches_and_copies_of_the_model_give_the_same_bytes():
-    state, threads = members(Grid.regular(5)), torch.get_num_threads()
-    model = load_learned(None, state.grid, None)
-    try:
-        torch.set_num_threads(3)
-        together = model([state]).values
-        torch.set_num_threads(1)
+    state = members(Grid.regular(5))
+    with threads(3):
+        together = load_learned(None, state.grid, None)([state]).values
+    with threads(1):
         copy = pickle.loads(pickle.dumps(load_learned(None, state.grid, None)))
         alone = [copy([state.with_values(member)]).values for member in state.values.split(1)]
-    finally:
-        torch.set_num_threads(threads)
     assert torch.equal(together, torch.cat(alone))
+
+
+@pytest.mark.parametrize("degrees", [None, 7.5])
+def test_a_member_that_blows_up_leaves_nothing_to_the_next(degrees):
+    state = members(Grid.regular(degrees) if degrees else load_truth()[0].grid)
+    model = load_learned(None, state.grid, None)
+    with threads(1):
+        sound = model([state]).values
+        state.values[0, :, 5] = torch.nan
+        found = model([state]).values
+    assert found[0].isnan().any()
+    assert torch.equal(found[1:], sound[1:])

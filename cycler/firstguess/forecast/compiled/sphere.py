@@ -1,88 +1,127 @@
-"""`Poles` and the transport, on arrays (lat, lon, channel) that have room for their halo."""
+"""`Poles` and regridding, on arrays (lat, lon, channel) that have room for their halo."""
 
 from __future__ import annotations
 
-import threading
+import math
+from collections.abc import Iterator
+from functools import partial
+from itertools import groupby
 
 import numpy as np
 from torch import Tensor
 
 from firstguess.forecast.poles import HALO, Poles
 from firstguess_kernels.backend import Array
-from firstguess_kernels.forecast.pointwise import departures
-from firstguess_kernels.forecast.products import Sparse, product, widened, zeros
+from firstguess_kernels.forecast import Step
+from firstguess_kernels.forecast.products import GROUP, Sparse, product, whole, widened, zeros
+
+Steps = Iterator[Step]
+
+_SLAB = 2**21  # values. NumPy asks for huge pages for arrays as large as this.
+_BAND = 100_000  # values in a band of rows, of which a few fit the second-level cache
 
 
-class Room(threading.local):
-    """Each thread's arrays, made once and found again by name and shape."""
+class Room:
+    """One thread's arrays, which start as zeros and are found again by name and shape."""
 
     def __init__(self) -> None:
         self._arrays: dict[tuple[str | int, ...], Array] = {}
+        self._free = np.zeros(0, np.float32)
 
     def __call__(self, name: str, *shape: int) -> Array:
+        shape = (*shape[:-1], whole(shape[-1]))
         if (name, *shape) not in self._arrays:
-            self._arrays[name, *shape] = zeros(*shape)
+            size = math.prod(shape)
+            if size > len(self._free):
+                self._free = zeros(max(size, _SLAB))
+            own, self._free = self._free[:size], self._free[size:]
+            self._arrays[name, *shape] = own.reshape(shape)
         return self._arrays[name, *shape]
+
+
+def inside(fields: Array) -> Array:
+    return fields[HALO:-HALO]
+
+
+def by_row(fields: Array) -> Array:
+    return fields.reshape(len(fields), -1)
+
+
+def by_point(fields: Array) -> Array:
+    return fields.reshape(-1, fields.shape[-1])
+
+
+def bands(fields: Array, multiple: int = GROUP, size: int = _BAND) -> list[slice]:
+    """Rows that go through several steps before the next ones do. The first are the most."""
+    rows, step = len(fields), multiple * max(size // (multiple * fields[0].size), 1)
+    return [slice(first, min(first + step, rows)) for first in range(0, rows, step)]
 
 
 class Mixing:
     """New rows from rows and their halo, and then new columns."""
 
-    def __init__(self, rows: Tensor, columns: Tensor, room: Room) -> None:
+    def __init__(self, rows: Tensor, columns: Tensor, poles: Poles | None = None) -> None:
+        """With `poles`, their caps are filtered too."""
         self._rows, self._columns = Sparse.of(rows.numpy()), Sparse.of(columns.numpy())
-        self._room = room
+        taps = self._rows.taps
+        self.reach = int(max(HALO - taps.min(), taps.max() + 1 + HALO - rows.shape[1], 0))
+        self._cap = poles.cap if poles else []
+        if poles and poles.cap:
+            waves = np.fft.rfft(columns.double().numpy(), axis=0) * poles.response.numpy()
+            self._filters = np.fft.irfft(waves, len(columns), 1).astype(np.float32, order="C")
 
-    def __call__(self, fields: Array, out: Array, add: bool = False) -> Array:
-        rows = self._rows(fields, self._room("rows", len(out), *fields.shape[1:]))
-        return self._columns(rows, out, len(out), add)
+    def __call__(self, room: Room, fields: Array, out: Array, add: bool = False) -> Steps:
+        for band in bands(out):
+            yield from self.band(room, fields, band.start, out[band], add)
+
+    def band(self, room: Room, fields: Array, first: int, out: Array, add: bool = False) -> Steps:
+        """The new rows from `first` on."""
+        rows = room("rows", len(out), *fields.shape[1:])
+        yield self._rows.band(first, len(out)).times(by_row(fields), by_row(rows))
+        for capped, group in groupby(range(len(out)), lambda row: first + row in self._cap):
+            own = list(group)
+            source, target = (x[own[0] : own[-1] + 1] for x in (rows, out))
+            if capped:
+                filters = self._filters[self._cap.index(first + own[0]) :][: len(own)]
+                yield product(filters, source, target, target if add else None)
+            else:
+                yield self._columns.times(source, target, target if add else None)
 
 
 class Sphere:
-    def __init__(self, poles: Poles, room: Room) -> None:
-        self._shape, self._room = poles.grid.shape, room
-        self._lat, self._sign = np.radians(poles.grid.lat), widened(poles.sign)
-        # Each end's weights (halo row, row), with both counted from north to south.
-        self._near, self._far = (
-            [Sparse.of(north.numpy()[::-1]), Sparse.of(south.numpy()[:, ::-1])]
-            for north, south in (poles.near, poles.far)
-        )
-        same, half = np.eye(self._shape[1]), self._shape[1] // 2
-        self._opposite = Sparse.of((np.roll(same, half, 0) + np.roll(same, -half, 0)) / 2)
-        self._cap = poles.cap
-        filters = np.fft.irfft(np.fft.rfft(same, axis=0) * poles.response.numpy(), len(same), 1)
-        self._filters = filters.astype(np.float32, order="C")
+    def __init__(self, poles: Poles) -> None:
+        self.shape = rows, columns = poles.grid.shape
+        self.lat = np.radians(poles.grid.lat).astype(np.float32)
+        self._sign = np.tile(widened(poles.sign), (columns, 1))
+        # With an odd number of columns, the opposite meridian lies between two.
+        self._turns = sorted({columns // 2, columns - columns // 2})
+        near, far = np.zeros((2, rows + 2 * HALO, rows + 2 * HALO))
+        for own, ends in ((near, poles.near.numpy()), (far, poles.far.numpy() / len(self._turns))):
+            for end, view in zip(ends, (own, own[::-1, ::-1]), strict=True):
+                view[:HALO, HALO : HALO + end.shape[1]] = end[::-1]
+        self._near, self._far = near, far
+        self._halos: dict[int, tuple[Sparse, Sparse]] = {}
 
-    def field(self, name: str) -> Array:
-        rows, columns = self._shape
-        return self._room(name, rows + 2 * HALO, columns, len(self._sign))
+    def field(self, room: Room, name: str) -> Array:
+        return room(name, self.shape[0] + 2 * HALO, *self._sign.shape)
 
-    @staticmethod
-    def inside(fields: Array) -> Array:
-        return fields[HALO:-HALO]
+    def continued(self, fields: Array, reach: int) -> Steps:
+        """Fill so many rows of the halo."""
+        if not reach:
+            return
+        ends = [np.arange(reach) + first for first in (HALO - reach, len(fields) - HALO)]
+        if reach not in self._halos:
+            self._halos[reach] = Sparse.of(self._near, ends), Sparse.of(self._far, ends)
+        near, far = self._halos[reach]
+        for again, turn in enumerate(self._turns):
+            for here, there in (np.s_[:-turn, turn:], np.s_[-turn:, :turn]):
+                out = by_row(fields[:, here])
+                yield far.times(by_row(fields[:, there]), out, out if again else None)
+        for end in ends:
+            halo = fields[end[0] : end[-1] + 1]
+            yield partial(np.multiply, halo, self._sign, halo)
+        yield near.times(*[by_row(fields)] * 3)
 
-    def continued(self, fields: Array) -> Array:
-        """With its halo filled."""
-        inside, count = self.inside(fields), self._near[0].columns
-        ends = (fields[:HALO], inside[:count]), (fields[-HALO:], inside[-count:])
-        for (halo, rows), near, far in zip(ends, self._near, self._far, strict=True):
-            self._opposite(far(rows, self._room("far", *halo.shape)), halo, HALO)
-            halo *= self._sign
-            near(rows, halo, add=True)
-        return fields
-
-    def filter_caps(self, inside: Array) -> None:
-        if self._cap:
-            room = self._room("caps", len(self._cap), *inside.shape[1:])
-            inside[self._cap] = product(self._filters, inside[self._cap], room)
-
-    def carry(self, fields: Array, shift: Array, out: Array) -> Array:
-        """Returns the angle (lat, lon) by which vectors turn."""
-        taps = (*self._shape, 4, 4)
-        weight = self._room("weight", *self._shape, 16).reshape(taps)
-        index = self._room("index", *self._shape, 16).view(np.int32).reshape(taps)
-        angle = np.empty(self._shape, np.float32)
-        departures(shift, self._lat, HALO, index, weight, angle)
-        starts = np.arange(0, index.size + 1, 16, dtype=np.int32)
-        points = fields.shape[0] * fields.shape[1]
-        Sparse(starts, index.ravel(), weight.ravel(), points)(self.continued(fields), out)
-        return angle
+    def mixed(self, room: Room, way: Mixing, fields: Array, out: Array, add: bool = False) -> Steps:
+        yield from self.continued(fields, way.reach)
+        yield from way(room, fields, out, add)

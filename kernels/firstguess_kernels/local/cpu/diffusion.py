@@ -35,7 +35,9 @@ def diffuse(out: Tensor, *arguments: Any) -> None:
     registers = -(-members // LANES)
 
     def room() -> list[Array]:
-        weights, rows = (buffer(n, nodes * registers).reshape(n, -1) for n in (registers * LANES, 5))
+        weights, rows = (
+            buffer(n, nodes * registers).reshape(n, -1) for n in (registers * LANES, 5)
+        )
         rows[LIVE].reshape(nodes, -1)[:, :members] = 1
         return [weights, rows, np.zeros((nodes, 4), float32), np.zeros((nodes, gaussians, 7), "f")]
 

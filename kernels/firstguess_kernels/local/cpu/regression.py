@@ -90,7 +90,9 @@ def _sum(
                     if j + LANES <= members:  # A masked store is slow on AMD.
                         store(out_of, (domain, line, j), load(sums, (node, i, j)))
                     else:
-                        store_first(out_of, (domain, line, j), members - j, load(sums, (node, i, j)))
+                        store_first(
+                            out_of, (domain, line, j), members - j, load(sums, (node, i, j))
+                        )
 
 
 @compiled

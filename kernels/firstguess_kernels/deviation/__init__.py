@@ -1,0 +1,45 @@
+"""The deviation of a weighted sum of correlated fields at a place."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from firstguess_kernels.backend import Array, implementation
+
+
+class Rows(NamedTuple):
+    """A matrix in compressed rows."""
+
+    starts: Tensor  # (row + 1,), int32 like `columns`
+    columns: Tensor
+    values: Tensor  # float32
+
+
+def of_sums(
+    weights: csr_array, corners: csr_array, fields: Tensor | Array, correlation: Array
+) -> Array:
+    """√(s′ C s) for each place, where s is its weights times the fields' deviations there.
+
+    `weights` is (place, field), and `corners` (place, grid point) interpolates the deviations
+    `fields` (field, grid point), on whose device the work is done. C is `correlation`
+    (field, field). The sums are in float64, for the terms of an occultation nearly cancel.
+    """
+    places, count = weights.shape
+    if corners.shape != (places, fields.shape[1]) or {len(fields), *correlation.shape} != {count}:
+        raise ValueError("weights, corners, fields and correlation do not fit each other")
+    maps = torch.as_tensor(fields).float().T.contiguous()
+
+    def beside(array: Array, dtype: type) -> Tensor:
+        return torch.from_numpy(np.ascontiguousarray(array, dtype)).to(maps.device)
+
+    matrices = (
+        Rows(beside(m.indptr, np.int32), beside(m.indices, np.int32), beside(m.data, np.float32))
+        for m in (weights, corners)
+    )
+    squares = implementation(__name__, maps).squares(*matrices, maps, beside(correlation, float))
+    return np.asarray(np.sqrt(squares.cpu().numpy().clip(min=0)))
