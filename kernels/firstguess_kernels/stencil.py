@@ -56,18 +56,20 @@ class Stencil:
             ("column", column, width),
         ):
             # The kernels do not check bounds.
-            if given.is_floating_point() or ((given < 0) | (given >= size)).any():
+            least, most = given.aminmax() if len(given) else (0, 0)
+            if given.is_floating_point() or least < 0 or most >= size:
                 raise ValueError(f"a stencil's {name} needs integers from 0 to {size - 1}")
         row_weight = torch.where(row == height - 1, 1.0, row_weight)
         row, column = row.int().clamp(max=max(height - 2, 0)), column.int()
         lower, upper = lower_channel.int(), upper_channel.int()
         order = ((row * channels + lower) * width + column).argsort(stable=True)
         cell, plane = row * width + column, height * width
-        east = (column + 1) % width - column
+        east = torch.where(column == width - 1, -column, 1)
         index = torch.stack([lower * plane + cell, upper * plane + cell, east])
         weight = torch.stack([upper_weight, row_weight, column_weight]).float()
         row_starts = torch.bincount(row + 1, minlength=height + 1).cumsum(0)
-        return cls(shape, index[:, order], weight[:, order], order, row_starts)
+        index, weight = (x.gather(1, order.expand(3, -1)) for x in (index, weight))
+        return cls(shape, index, weight, order, row_starts)
 
     @classmethod
     def at(cls, index: Tensor, shape: tuple[int, int, int]) -> Stencil:

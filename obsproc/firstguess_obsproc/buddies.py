@@ -50,6 +50,7 @@ class _Reports(NamedTuple):
     departure: Floats
     error: Floats
     spread: Floats  # the background's error
+    rank: Index  # its place's number above its error's 32 bits, which sort as errors do
 
 
 def check_departures(
@@ -65,18 +66,17 @@ def check_departures(
     `departures.value` is observation minus background, and `spread` the background's error.
     """
     length = np.array([_LENGTH_KM[variable] for variable in Variable])[departures.variable]
-    reports = _Reports(
-        cartesian(departures.lat, departures.lon) / length[:, None],
-        station_codes(departures),
-        departures.value.astype(float),
-        departures.error.astype(float),
-        spread.astype(float),
-    )
+    position = cartesian(departures.lat, departures.lon) / length[:, None]
+    station, error = station_codes(departures), departures.error.astype(np.float32)
+    kind = (layer * len(Variable) + departures.variable).astype(np.int16)
+    # A station's many levels and hours would crowd out every other buddy, so each place has one.
+    place = group_numbers(kind, station, *np.rint(2 * position).astype(np.int16).T)
+    sizes = (column.astype(float) for column in (departures.value, departures.error, spread))
+    reports = _Reports._make([position, station, *sizes, place << 32 | error.view(np.uint32)])
     far = np.abs(reports.departure) > background * np.hypot(reports.error, spread)
     most = np.array([_MOST_SAVED[variable] for variable in Variable])[departures.variable]
     absurd = far & (np.abs(reports.departure) > most)
     distance, supported = np.where(absurd, np.inf, 0.0), np.zeros(len(far), dtype=bool)
-    kind = (layer * len(Variable) + departures.variable).astype(np.int16)
     order = np.argsort(kind, kind="stable")
     order = order[~absurd[order]]  # They are nobody's buddies either.
 
@@ -98,34 +98,51 @@ def _judge(reports: _Reports, limit: float) -> tuple[Floats, Mask]:
     size = np.abs(reports.departure)
     distance, supported = np.zeros_like(size), np.zeros(len(size), dtype=bool)
     suspects = np.flatnonzero(size > min(_SUSPECT, limit) * reports.error)
-    # A station's many levels and hours would crowd out every other buddy, so each place has one.
-    place = group_numbers(reports.station, *np.rint(2 * reports.position).astype(np.int16).T)
-    trusted = ranked = np.lexsort((reports.error, place))
-    pool = np.zeros(0, np.intp)
+    ranked = reports.rank.argsort(kind="stable")
+    trusted, pool, reach = ranked, np.zeros(0, np.intp), np.full(len(size), np.inf)
     # A gross error first drags its neighbours down with it. They are heard again without it.
     for bar in (3 * limit, limit, limit):
         if not suspects.size or not trusted.size:
             break
-        before, pool = pool, trusted[np.diff(place[trusted], prepend=-1) != 0]
-        if not np.array_equal(pool, before):
-            estimate, deviation = _estimate(reports, suspects, pool)
-            miss = np.abs(reports.departure[suspects] - estimate)
-            distance[suspects], supported[suspects] = miss / deviation, miss < size[suspects] / 2
+        place = reports.rank[trusted] >> 32
+        before, pool = pool, trusted[np.r_[True, place[1:] != place[:-1]]]
+        rows = _affected(reports, suspects, reach, before, pool) if before.size else suspects
+        if rows.size:
+            estimate, deviation, reach[rows] = _estimate(reports, rows, pool)
+            miss = np.abs(reports.departure[rows] - estimate)
+            distance[rows], supported[rows] = miss / deviation, miss < size[rows] / 2
         trusted = ranked[distance[ranked] <= bar]
         suspects = suspects[distance[suspects] > 1]
     return distance, supported
 
 
+def _affected(reports: _Reports, rows: Index, reach: Floats, before: Index, pool: Index) -> Index:
+    """Those of `rows` within whose reach a report has left the pool or joined it."""
+    changed = np.zeros(len(reach), bool)
+    changed[before] = True
+    changed[pool] ^= True
+    if not changed.any():
+        return rows[:0]
+    nearest = KDTree(reports.position[changed]).query(reports.position.take(rows, 0))[0]
+    return rows[nearest <= reach[rows]]
+
+
 def _estimate(reports: _Reports, targets: Index, pool: Index) -> Floats:
-    """(2, target): its departure as its buddies see it, and a sound one's deviation from that."""
-    tree = KDTree(reports.position[pool], balanced_tree=False, compact_nodes=False)
-    result, pending = np.empty((2, len(targets))), np.arange(len(targets))
+    """(3, target): its departure as its buddies see it, and a sound one's deviation from that.
+
+    The last is its reach, beyond which no report could have been a candidate.
+    """
+    tree = KDTree(reports.position.take(pool, 0), balanced_tree=False, compact_nodes=False)
+    result, pending = np.empty((3, len(targets))), np.arange(len(targets))
     for count in _CANDIDATES:
         rows, count = targets[pending], min(count, len(pool))
-        apart, index = (x.reshape(-1, count) for x in tree.query(reports.position[rows], count))
+        nearest = tree.query(reports.position.take(rows, 0), count)
+        apart, index = (x.reshape(-1, count) for x in nearest)
         found, room = np.empty((3, len(rows))), np.empty((_BUDDIES + 3, _BUDDIES))
-        _interpolate(*reports, rows, pool[index], apart, np.empty(_BUDDIES, np.intp), room, found)
-        result[:, pending] = found[:2]
+        buddies = np.empty(_BUDDIES, np.intp)
+        _interpolate(*reports[:-1], rows, pool[index], apart, buddies, room, found)
+        result[:2, pending] = found[:2]
+        result[2, pending] = apart[:, -1] + 1e-9 if count < len(pool) else np.inf
         pending = pending[(found[2] < _BUDDIES) & (apart[:, -1] < _FARTHEST) & (count < len(pool))]
         if not pending.size:
             break

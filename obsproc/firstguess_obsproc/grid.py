@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -59,13 +60,23 @@ class Grid:
         area = -np.diff(np.sin(np.radians(edges))) if self.periodic else np.ones_like(self.lat)
         return np.asarray(area / area.mean())
 
+    def position(self, lat: NDArray[Any], lon: NDArray[Any]) -> tuple[Floats, Floats]:
+        """Fractional rows and columns. Beyond the outermost row it is that row.
+
+        Columns count eastward from the first, once around the globe.
+        """
+        east = np.subtract(lon, self.lon[0], dtype=float)
+        if ((east < 0) | (east >= 360)).any():  # A remainder is slow, and seldom needed.
+            east %= 360
+        return np.interp(-lat, -self.lat, np.arange(self.lat.size)), east / self.spacing
+
     def __eq__(self, other: object) -> bool:
         # GRIB 1 rounds coordinates to a thousandth of a degree.
         return self is other or (
             isinstance(other, Grid)
             and self.shape == other.shape
-            and np.allclose(self.lat, other.lat, rtol=0, atol=1e-3)
-            and np.allclose(self.lon, other.lon, rtol=0, atol=1e-3)
+            and bool((np.abs(self.lat - other.lat) <= 1e-3).all())
+            and bool((np.abs(self.lon - other.lon) <= 1e-3).all())
         )
 
     def __hash__(self) -> int:
@@ -77,9 +88,21 @@ class Grid:
 
 def cartesian(lat: ArrayLike, lon: ArrayLike) -> Floats:
     """Positions (..., 3) in km from the Earth's centre. Distances between them are chords."""
-    φ, λ = np.broadcast_arrays(np.radians(lat, dtype=float), np.radians(lon, dtype=float))
-    unit = np.stack([np.cos(φ) * np.cos(λ), np.cos(φ) * np.sin(λ), np.sin(φ)], axis=-1)
-    return np.asarray(EARTH_RADIUS_KM * unit)
+    φ, λ = np.radians(lat, dtype=float), np.radians(lon, dtype=float)
+    if φ.ndim == 1 and φ.shape == λ.shape and len(φ) > 1:
+        # A report's values are neighbours in a table, and share the slow sines of their place.
+        new = np.r_[True, (φ[1:] != φ[:-1]) | (λ[1:] != λ[:-1])]
+        if 4 * np.count_nonzero(new) < 3 * len(new):
+            first = np.flatnonzero(new)
+            return _positions(φ[first], λ[first]).take(new.cumsum() - 1, 0)
+    return _positions(φ, λ)
+
+
+def _positions(φ: Floats, λ: Floats) -> Floats:
+    across, out = np.cos(φ), np.empty((*np.broadcast_shapes(φ.shape, λ.shape), 3))
+    out[..., 0], out[..., 1], out[..., 2] = across * np.cos(λ), across * np.sin(λ), np.sin(φ)
+    out *= EARTH_RADIUS_KM
+    return out
 
 
 def lat_lon(x: Floats, y: Floats, z: Floats) -> tuple[Floats, Floats]:

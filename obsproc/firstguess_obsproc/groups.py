@@ -1,23 +1,39 @@
-"""Rows that are alike, found by hashing, in a time proportional to their number."""
+"""Rows that are alike, found by sorting a hash of each."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
 Index = NDArray[np.int64]
 
+_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
+
 
 def group_numbers(*columns: NDArray[Any]) -> Index:
     """Rows that are the same in every column share a number, from 0 up as they appear."""
-    rows = np.empty(len(columns[0]), [("", column.dtype) for column in columns])
-    for name, column in zip(rows.dtype.names or (), columns, strict=True):
-        rows[name] = column + 0  # Bits are compared, and this gives -0.0 those of 0.0.
-    keys = pa.Array.from_buffers(pa.binary(rows.itemsize), len(rows), [None, pa.py_buffer(rows)])
-    return np.asarray(keys.dictionary_encode().indices, np.int64)
+    # Bits are compared, and adding nothing gives -0.0 those of 0.0.
+    bits = [own.view(f"u{own.itemsize}") for own in (column + 0 for column in columns)]
+    key = np.zeros(len(bits[0]), np.uint64)
+    for column in bits:
+        key ^= column
+        key *= _SCRAMBLE
+        key ^= key >> 32
+    order = key.argsort()
+    ordered = key[order]
+    again = np.flatnonzero(ordered[1:] == ordered[:-1]) + 1
+    here, before = order[again], order[again - 1]
+    if any((column[here] != column[before]).any() for column in bits):
+        order = np.lexsort(bits)  # Two keys met by chance. This is slower, but sure.
+        again = np.flatnonzero(np.all([np.diff(column[order]) == 0 for column in bits], 0)) + 1
+    starts = np.delete(np.arange(len(key)), again)
+    first = np.minimum.reduceat(order, starts)
+    numbers = np.zeros(len(key), np.int64)
+    numbers[first] = 1
+    numbers[order] = (numbers.cumsum()[first] - 1).repeat(np.diff(starts, append=len(key)))
+    return numbers
 
 
 def least_of_each(group: Index, cost: NDArray[Any]) -> NDArray[np.bool_]:

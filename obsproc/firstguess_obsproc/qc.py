@@ -112,12 +112,12 @@ def pair_winds(table: Observations, fate: Fates) -> Fates:
     return fate
 
 
-def second_pressures(table: Observations) -> Mask:
+def second_pressures(table: Observations, among: Mask | bool = True) -> Mask:
     """One barometer gives both `ps` and `msl`. These rows are the one of each pair to leave out.
 
     That is `msl`, unless the state can be compared with it far better than with `ps`.
     """
-    rows = np.flatnonzero(_is_pressure(table))
+    rows = np.flatnonzero(_is_pressure(table) & among)
     own = table[rows]
     report = group_numbers(station_codes(own), own.time.astype(np.int64), own.lat, own.lon)
     second = np.zeros(len(table), bool)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from firstguess_obsproc.grid import Floats, Grid, cartesian, lat_lon
 from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.thermo import Array
 
 Index = NDArray[np.int64]
 
@@ -29,27 +30,33 @@ def layers(table: Observations, levels: Sequence[int]) -> Index:
 
 def boxes(table: Observations, grid: Grid, levels: Sequence[int]) -> Index:
     """A number for each variable, layer and cell. Cells keep their width toward the poles."""
-    row = np.searchsorted(-(grid.lat[1:] + grid.lat[:-1]) / 2, -table.lat)
-    count = np.maximum(1, np.rint(360 / grid.spacing * np.cos(np.radians(grid.lat))))[row]
-    column = np.rint(table.lon % 360 / 360 * count) % count
-    row, column = np.where(table.surface, _quarters(table, grid), (row, column))
-    terrace = np.nan_to_num(table.elevation).clip(0, 9000) // _TERRACE_M
-    layer = np.where(table.variable == Variable.PS, terrace, layers(table, levels))
+    surface, aloft = np.flatnonzero(table.surface), np.flatnonzero(~table.surface)
+    row, column = np.empty((2, len(table)), np.int64)
+    row[surface], column[surface] = _quarters(table.lat[surface], table.lon[surface], grid)
+    row[aloft], column[aloft] = _cells(table.lat[aloft], table.lon[aloft], grid)
+    layer, pressures = layers(table, levels), np.flatnonzero(table.variable == Variable.PS)
+    layer[pressures] = np.nan_to_num(table.elevation[pressures]).clip(0, 9000) // _TERRACE_M
     parts = (table.variable, layer, row, column)
     sizes = (len(Variable), 2048, 2 * grid.lat.size, 2 * round(360 / grid.spacing) + 1)
-    return np.asarray(np.ravel_multi_index([part.astype(np.int64) for part in parts], sizes))
+    return np.asarray(np.ravel_multi_index(parts, sizes))
 
 
-def _quarters(table: Observations, grid: Grid) -> tuple[Floats, Floats]:
+def _cells(lat: Array, lon: Array, grid: Grid) -> tuple[Index, Index]:
+    row = np.searchsorted(-(grid.lat[1:] + grid.lat[:-1]) / 2, -lat)
+    count = np.maximum(1, np.rint(360 / grid.spacing * np.cos(np.radians(grid.lat))))[row]
+    return row, np.rint(lon / 360 * count).astype(np.int64) % count.astype(np.int64)
+
+
+def _quarters(lat: Array, lon: Array, grid: Grid) -> tuple[Floats, Floats]:
     """Rows and columns of cells half as wide, whose edges pass through the grid's points.
 
     At the ground, neighbouring points differ much. Their interpolation bends at each point, so a
     mean over reports on both sides of one is not the value at their mean position.
     """
-    row = np.floor(2 * np.interp(-table.lat, -grid.lat, np.arange(grid.lat.size)))
-    narrowing = np.cos(np.radians(np.interp(row + 0.5, 2 * np.arange(grid.lat.size), grid.lat)))
-    width = grid.spacing / 2 * 2 ** np.floor(-np.log2(narrowing.clip(min=1e-3)))
-    return row, (table.lon - grid.lon[0]) % 360 // width
+    (y, x), edges = grid.position(lat, lon), 2 * np.arange(grid.lat.size)
+    narrowing = np.cos(np.radians(np.interp(np.arange(edges[-1] + 1) + 0.5, edges, grid.lat)))
+    width, row = 2 ** np.floor(-np.log2(narrowing.clip(min=1e-3))) / 2, np.floor(2 * y)
+    return row, np.floor(x / width[row.astype(np.intp)])
 
 
 def average(table: Observations, box: Index) -> tuple[Observations, Index]:

@@ -11,6 +11,8 @@ from torch import Tensor
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Grid
 
+_CACHED = 2**18  # values that stay in the second-level caches from one operation to the next
+
 
 @dataclass(frozen=True, eq=False)
 class State:
@@ -48,10 +50,11 @@ class State:
 
     def spread(self) -> State:
         """The members' standard deviation."""
-        # Several times faster than Tensor.std along the first axis, and with one member's memory.
-        mean = self.values.mean(0, keepdim=True)
-        total = torch.zeros_like(mean)
-        for member in self.values:
-            anomaly = member - mean
-            total.addcmul_(anomaly, anomaly)
-        return self.with_values(total.div_(max(self.members - 1, 1)).sqrt_())
+        flat, freedom = self.values.flatten(1), max(self.members - 1, 1)
+        total = flat.new_empty(flat.shape[1])
+        # Several times faster than Tensor.std along the first axis, and with little memory.
+        size = (_CACHED if flat.is_cpu else len(total)) // self.members + 1
+        for first in range(0, len(total), size):
+            part = flat[:, first : first + size]
+            total[first : first + size] = (part - part.mean(0)).square_().sum(0)
+        return self.with_values(total.div_(freedom).sqrt_().view(1, *self.values.shape[1:]))

@@ -10,6 +10,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -86,9 +87,14 @@ def _platforms(table: Observations) -> tuple[Index, Index]:
     aircraft = (table.variable == Variable.T) & np.isin(table.report_type, _AIRCRAFT)
     rows = np.flatnonzero(barometer | aircraft)
     stations = table.station.take(rows).dictionary_encode()
-    names = [name.upper() for name in stations.dictionary.to_pylist()]
-    digests = (hashlib.blake2b(name.encode(), digest_size=7).digest() for name in names)
-    number = np.array([int.from_bytes(digest) for digest in digests], np.int64)
-    named = np.array([name not in ANONYMOUS for name in names], bool)
-    index = np.asarray(stations.indices, np.int64)
-    return rows[named[index]], (32 * number[index] + table.variable[rows])[named[index]]
+    numbers = np.fromiter(map(_number, stations.dictionary.to_pylist()), np.int64)
+    number = numbers[np.asarray(stations.indices, np.int64)]
+    return rows[number >= 0], (32 * number + table.variable[rows])[number >= 0]
+
+
+@lru_cache(maxsize=2**15)
+def _number(station: str) -> int:
+    """-1 for a name that many share."""
+    if (name := station.upper()) in ANONYMOUS:
+        return -1
+    return int.from_bytes(hashlib.blake2b(name.encode(), digest_size=7).digest())

@@ -70,13 +70,13 @@ def compare(
 ) -> tuple[Departures, Fates]:
     """Departures from the background at each report's own time."""
     rows, fate, latest = np.flatnonzero(fate == Fate.USED), fate.copy(), trajectory[-1]
-    found = assess(table[rows], latest.channels, terrain)
-    fate[rows[~found.modelled]] = Fate.UNMODELLED
-    rows = rows[found.modelled]
-    table = replace(table[rows], error=found.error[found.modelled].astype(np.float32))
-    second = qc.second_pressures(table) & ~withheld[rows]
-    fate[rows[second]] = Fate.DUPLICATE
-    rows, table = rows[~second], table[~second]
+    table = table[rows]
+    found = assess(table, latest.channels, terrain)
+    table = replace(table, error=found.error.astype(np.float32))
+    second = qc.second_pressures(table, found.modelled) & ~withheld[rows]
+    fate[rows[~found.modelled]], fate[rows[second]] = Fate.UNMODELLED, Fate.DUPLICATE
+    kept = np.flatnonzero(found.modelled & ~second)
+    rows, table = rows[kept], table[kept]
 
     operator = operator_for(table, latest, terrain)
     background = np.zeros(len(table))
@@ -144,10 +144,10 @@ def superobserve(
     share = superobs.merge(used.error / np.sqrt(weight), superob)[0]
     averaging = csr_array((share, (superob, np.arange(len(used)))), shape=(len(table), len(used)))
     staleness = spread * np.sqrt(1 - freshness(used, mean) ** 2)
-    apart = cartesian(used.lat, used.lon) - cartesian(table.lat, table.lon)[superob]
+    apart = cartesian(used.lat, used.lon) - cartesian(table.lat, table.lon).take(superob, 0)
     rise = np.log(pressure_of(used) / pressure_of(table)[superob])
     length = max(_TYPICAL_KM, 140 * mean.grid.spacing)
-    stray = np.hypot(np.linalg.norm(apart, axis=1) / length, rise / _TYPICAL_DEPTH)
+    stray = np.sqrt(np.einsum("ra,ra->r", apart, apart) / length**2 + (rise / _TYPICAL_DEPTH) ** 2)
     return Reports(
         used, weight, staleness, stray, superob, averaging, table, Operators(table, terrain)
     )
@@ -161,8 +161,10 @@ def freshness(table: Observations, state: State) -> Floats:
 
 def pressure_of(table: Observations) -> Floats:
     """Where in the vertical each observation acts, in Pa."""
-    ground = np.where(table.variable == Variable.PS, standard_pressure(table.elevation), 1e5)
-    return np.where(table.surface, ground, table.pressure).astype(float)
+    pressure = np.where(table.surface, 1e5, table.pressure).astype(float)
+    rows = np.flatnonzero(table.surface & (table.variable == Variable.PS))
+    pressure[rows] = standard_pressure(table.elevation[rows])
+    return pressure
 
 
 def observed_of(reports: Reports, error: Floats, mean: State) -> Observed:

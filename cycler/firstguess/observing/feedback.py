@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from firstguess.core.state import State
 from firstguess.observing.departures import Departures
+from firstguess_kernels.backend import parallel, side_by_side
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.qc import Fate, Fates, Mask
@@ -72,18 +74,27 @@ def _ensemble_scores(
     departures: Departures, error: Floats, ensemble: State, random: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Rank and fair CRPS of each report among members that are given its error."""
-    equivalents, n = departures.at(ensemble).nan_to_num_(0, 0, 0).cpu().numpy(), ensemble.members
+    n = ensemble.members
+    jobs: list[Callable[[], Any]] = [
+        lambda: random.standard_normal((len(error), n), np.float32),
+        lambda: departures.at(ensemble).nan_to_num_(0, 0, 0).cpu().numpy(),
+    ]
+    noise, equivalents = side_by_side(ensemble.values, jobs)
     gaps = np.arange(1 - n, n, 2, dtype=np.float32) / (n * (n - 1))
     mean = np.full(n, 1 / n, np.float32)
     rank, crps = np.empty((2, len(error)))
-    for rows in (slice(start, start + _BATCH) for start in range(0, len(error), _BATCH)):
-        own = equivalents[:, rows]
-        members = random.standard_normal(own.shape[::-1], np.float32)  # (observation, member)
-        members *= error[rows, None].astype(np.float32)
-        members += (own - own.mean(0) - departures.table.value[rows]).T
-        members.sort(axis=1)
-        rank[rows] = np.einsum("om->o", members < 0, dtype=np.int16)
-        crps[rows] = np.einsum("om,m", np.abs(members), mean) - np.einsum("om,m", members, gaps)
+
+    def score(first: int, last: int) -> None:
+        for start in range(first * _BATCH, last * _BATCH, _BATCH):
+            rows = slice(start, start + _BATCH)
+            own, members = equivalents[:, rows], noise[rows]  # the second (observation, member)
+            members *= error[rows, None].astype(np.float32)
+            members += (own - own.mean(0) - departures.table.value[rows]).T
+            members.sort(axis=1)
+            rank[rows] = np.einsum("om->o", members < 0, dtype=np.int16)
+            crps[rows] = np.einsum("om,m", np.abs(members), mean) - np.einsum("om,m", members, gaps)
+
+    parallel(score, -(-len(error) // _BATCH))
     return rank, crps
 
 

@@ -53,9 +53,12 @@ def bracket(channels: Channels, variable: str, pressure: Floats) -> Bracket:
         return Bracket.empty(len(pressure))
     levels, index = np.array(found, np.int16).T
     nodes = np.log(100.0 * levels)
-    at = np.log(pressure) if channels[index[0]].level else np.full(len(pressure), nodes[0])
+    if not channels[index[0]].level:
+        return Bracket(*np.full((2, len(pressure)), index[0]), *np.zeros((3, len(pressure))))
+    at = np.log(pressure)
     inside = at.clip(nodes[0], nodes[-1])
-    below = np.searchsorted(nodes, inside).clip(max=len(nodes) - 1)
+    # Among so few nodes, counting is faster than a search.
+    below = (len(nodes) - 1 - (inside <= nodes[:-1, None]).sum(0, np.int16)).astype(np.intp)
     above = (below - 1).clip(min=0)
     depth = nodes[below] - nodes[above]
     weight = (nodes[below] - inside) / np.where(depth > 0, depth, 1)
@@ -72,8 +75,7 @@ def nearest_level(channels: Channels, variable: str, pressure: Floats) -> Floats
 def stencil(around: Bracket, lat: Floats, lon: Floats, grid: Grid, channels: Channels) -> Stencil:
     """Bilinear on a global grid. Beyond the outermost row, that row's value holds."""
     rows, columns = grid.shape
-    y = np.interp(-lat, -grid.lat, np.arange(rows))
-    x = (lon - grid.lon[0]) % 360 / grid.spacing
+    y, x = grid.position(lat, lon)
     row, column = np.minimum(np.floor(y), rows - 2), np.floor(x)
     return Stencil.build(
         lower_channel=torch.from_numpy(around.lower),
