@@ -75,6 +75,15 @@ def test_square_root_matches_the_eigenvectors(backend, members):
     assert_near(on(backend, local.square_root, gram), exactly(reference.square_root, gram), 3e-4)
 
 
+@pytest.mark.parametrize("backend", ALL)
+def test_the_shifted_root_moves_the_mean_by_its_shift_and_keeps_the_root_s_spread(backend):
+    y, shift = torch.randn(2, 1, 9, 7), torch.randn(2, 1, 7)
+    y -= y.mean(-1, keepdim=True)
+    transform = on(backend, local.shifted_root, y.mT @ y, shift)
+    assert_near(transform.mean(-2), shift.double() + 1 / 7, 1e-6)
+    assert_near(transform - shift[..., None, :], exactly(reference.square_root, y.mT @ y), 3e-4)
+
+
 @pytest.mark.parametrize("backend", FAST)
 @pytest.mark.parametrize(
     ("members", "link", "mixture"),
@@ -162,15 +171,16 @@ def test_observations_too_precise_for_float32_still_give_a_bounded_fit(scale):
     assert torch.linalg.matrix_norm(local.square_root(gram), 2) < 1.2
 
 
-@pytest.mark.parametrize("members", [1, 5, 18])
-def test_increments_match_the_reference(members):
+@pytest.mark.parametrize(("members", "slots"), [(1, 160), (5, 1), (18, 160), (70, 1)])
+def test_increments_match_the_reference(members, slots, monkeypatch):
+    monkeypatch.setattr("firstguess_kernels.local.cpu.increments._SLOTS", slots)
     points = torch.cat([torch.tensor([0, 2, 3]), torch.arange(9, 50)])
     start = torch.cat([torch.zeros(1), torch.randint(1, 5, (len(points),)).cumsum(0)]).long()
     entries = int(start[-1])
-    footprint = Footprint(points, start, torch.randint(6, (entries,)), torch.rand(entries))
+    footprint = Footprint(points, start, torch.randint(16, (entries,)), torch.rand(entries))
     values = torch.randn(members, 7, 50)
     shares = torch.rand(3, 7) * (torch.rand(3, 7) < 0.6)
-    arguments = (values, values.mean(0), torch.randn(6, 3, members, members), footprint, shares)
+    arguments = (values, values.mean(0), torch.randn(16, 3, members, members), footprint, shares)
     fast, plain = values.clone(), values.clone()
     local.add_increments(fast, *arguments)
     reference.add_increments(plain, *arguments)

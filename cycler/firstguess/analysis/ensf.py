@@ -43,7 +43,7 @@ class Ensf(LocalFilter):
 def _solve(link: str, steps: int, heavy: bool, problem: Problem) -> tuple[None, Tensor]:
     (equivalents, value, error, sound), near, start = problem.extras, problem.near, None
     if link == "identity":
-        shift, start = solve_linear(replace(problem, rows=problem.rows * sound[:, None]))
-        start, near = start.add_(shift[..., None, :]), near.only(~sound)
+        _, start = solve_linear(replace(problem, rows=problem.rows * sound[:, None]))
+        near = near.only(~sound)
     mixture = tails.MIXTURE if heavy else ((1, 1),)
     return None, diffuse(equivalents, value, error, link, near, steps, mixture, start)

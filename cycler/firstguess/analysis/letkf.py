@@ -6,7 +6,7 @@ from torch import Tensor
 
 from firstguess.analysis.local import LocalFilter, Problem, Solver
 from firstguess.observing.observed import Observed
-from firstguess_kernels.local import square_root
+from firstguess_kernels.local import shifted_root
 
 
 class Letkf(LocalFilter):
@@ -18,6 +18,6 @@ class Letkf(LocalFilter):
         return solve_linear, ()
 
 
-def solve_linear(problem: Problem) -> tuple[Tensor, Tensor]:
+def solve_linear(problem: Problem) -> tuple[None, Tensor]:
     shift, gram = problem.regress()
-    return shift, square_root(gram)
+    return None, shifted_root(gram, shift)

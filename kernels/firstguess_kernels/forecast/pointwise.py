@@ -123,7 +123,7 @@ def gate(both: Array, bias: Array, out: Array) -> None:
 
 @compiled
 def damp(carried: Array, fading: Array, by_row: Array, by_point: Array, change: Array) -> None:
-    """Add to `change` (lat, lon, channel) what does not fade of the carried fields, and the rest."""
+    """Add to `change` (lat, lon, channel) the faded carried fields, and two other terms."""
     for row in range(len(change)):
         for column in range(change.shape[1]):
             for c in range(0, len(fading), LANES):

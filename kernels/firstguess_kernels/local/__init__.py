@@ -15,7 +15,15 @@ from torch import Tensor
 from firstguess_kernels.backend import implementation
 from firstguess_kernels.local.geometry import Footprint, Neighbours
 
-__all__ = ["Footprint", "Neighbours", "add_increments", "diffuse", "regress", "square_root"]
+__all__ = [
+    "Footprint",
+    "Neighbours",
+    "add_increments",
+    "diffuse",
+    "regress",
+    "shifted_root",
+    "square_root",
+]
 
 
 def regress(rows: Tensor, precision: Tensor, near: Neighbours) -> tuple[Tensor, Tensor]:
@@ -34,6 +42,16 @@ def regress(rows: Tensor, precision: Tensor, near: Neighbours) -> tuple[Tensor, 
 def square_root(gram: Tensor) -> Tensor:
     """The LETKF's transform (I + G / (N − 1))^(-1/2), of Gram matrices G (..., N, N)."""
     transform: Tensor = implementation(__name__, gram).square_root(gram.contiguous())
+    return transform
+
+
+def shifted_root(gram: Tensor, shift: Tensor) -> Tensor:
+    """The square root, made to move the members' mean by the weights `shift` (..., N) exactly.
+
+    It may take the Gram matrices' memory.
+    """
+    kernel = implementation(__name__, gram).shifted_root
+    transform: Tensor = kernel(gram.contiguous(), shift.contiguous())
     return transform
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import pairwise
 
 import torch
@@ -43,6 +44,11 @@ def square_root(gram: Tensor) -> Tensor:
     eigenvalues, vectors = torch.linalg.eigh(gram)
     shrink = (1 + eigenvalues.clamp(min=0) / max(gram.shape[-1] - 1, 1)).rsqrt()
     return torch.matmul(vectors * shrink[..., None, :], vectors.mT)
+
+
+def shifted_root(gram: Tensor, shift: Tensor, root: Callable[..., Tensor] = square_root) -> Tensor:
+    transform = root(gram)
+    return transform.add_((shift + 1 / gram.shape[-1] - transform.mean(-2))[..., None, :])
 
 
 def diffuse(

@@ -20,7 +20,7 @@ from firstguess_kernels.local.geometry import Neighbours
 from firstguess_kernels.local.reference import add_increments
 from firstguess_kernels.triton_math import value_and_slope
 
-__all__ = ["add_increments", "diffuse", "regress", "square_root"]
+__all__ = ["add_increments", "diffuse", "regress", "shifted_root", "square_root"]
 
 MAX_MEMBERS = 64  # Beyond this an N × N matrix outgrows a block's registers: the reference runs.
 _RIDGE = tl.constexpr(rational.RIDGE)
@@ -175,3 +175,7 @@ def diffuse(out: Tensor, *arguments: Any) -> None:
         out, *tensors, *near, members, *near.blend.shape, gaussians, steps, LINK=links.code(link),
         SIZE=size, GAUSSIANS=triton.next_power_of_2(gaussians), num_warps=max(size**2 // 1024, 1),
     )  # fmt: skip
+
+
+def shifted_root(gram: Tensor, shift: Tensor) -> Tensor:
+    return reference.shifted_root(gram, shift, square_root)

@@ -13,27 +13,36 @@ from firstguess_kernels.local.rational import GAIN, POLES, RIDGE, partial_fracti
 
 
 def square_root(gram: Tensor) -> Tensor:
-    members, out = gram.shape[-1], empty(*gram.shape)
+    return _into(empty(*gram.shape), gram, empty(0, gram.shape[-1]))
+
+
+def shifted_root(gram: Tensor, shift: Tensor) -> Tensor:
+    return _into(gram, gram, shift.view(-1, gram.shape[-1]))
+
+
+def _into(out: Tensor, gram: Tensor, shifts: Tensor) -> Tensor:
+    members = gram.shape[-1]
     size = padded(members)
 
     def room() -> list[Array]:
         matrices = [matrix_room(members, more) for more in (members, members, 0)]
-        return [*matrices, buffer(size + 1), np.empty(size, np.float32)]
+        return [*matrices, buffer(size + 1), buffer(size), np.empty(size, np.float32)]
 
     flat = [x.view(-1, members, members) for x in (gram, out)]
     batches = -(-len(flat[0]) // LANES)
-    parallel(_square_root, batches, *flat, partial_fractions(members), workspace=room)
+    parallel(_square_root, batches, *flat, shifts, partial_fractions(members), workspace=room)
     return out
 
 
 @compiled
 def _square_root(
-    first: int, last: int, grams: Array, out: Array, fractions: Array, source: Array,
-    factors: Array, root: Array, diagonal: Array, floor: Array,
+    first: int, last: int, grams: Array, out: Array, shifts: Array, fractions: Array,
+    source: Array, factors: Array, root: Array, diagonal: Array, offset: Array, floor: Array,
 ) -> None:  # fmt: skip
     """Beneath a shifted Gram matrix L L′ stands √weight × I, which becomes U = √weight × L′⁻¹.
 
-    Then U U′ is a term of the root. `diagonal` holds the Gram matrices' own, and then their trace.
+    Then U U′ is a term of the root, whose negative is summed. `diagonal` holds the Gram matrices'
+    own, and then their trace. `shifts` may have no rows.
     """
     members, size = out.shape[1], len(floor)
     area, step = members * members, root.shape[1] * LANES
@@ -64,8 +73,17 @@ def _square_root(
                     left, right = at(factors, (size + i, i, 0)), at(factors, (size + j, i, 0))
                     own = at(root, (i, j, 0))
                     subtract_products(own, own, left, right, step, size - i)
+        if len(shifts):
+            given = at(shifts, (base, 0)), members
+            transpose((at(offset, (0, 0)), LANES), given, lanes, members)
+            for j in range(members):
+                missing = spread(1)
+                for i in range(members):
+                    missing += load(root, (max(i, j), min(i, j), 0))
+                store(offset, (j, 0), load(offset, (j, 0)) + missing * (1 / members))
         for i in range(members):
             for j in range(members):
-                store(factors, (0, j, 0), 0 - load(root, (max(i, j), min(i, j), 0)))
+                negative = load(root, (max(i, j), min(i, j), 0))
+                store(factors, (0, j, 0), load(offset, (j, 0)) - negative)
             target = at(out, (base, i, 0)), area
             transpose(target, (at(factors, (0, 0, 0)), LANES), members, lanes)
