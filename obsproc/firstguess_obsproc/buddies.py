@@ -124,7 +124,7 @@ def _affected(reports: _Reports, rows: Index, reach: Floats, before: Index, pool
     if not changed.any():
         return rows[:0]
     nearest = KDTree(reports.position[changed]).query(reports.position.take(rows, 0))[0]
-    return rows[nearest <= reach[rows]]
+    return np.asarray(rows[nearest <= reach[rows]])
 
 
 def _estimate(reports: _Reports, targets: Index, pool: Index) -> Floats:

@@ -94,7 +94,7 @@ def cartesian(lat: ArrayLike, lon: ArrayLike) -> Floats:
         new = np.r_[True, (φ[1:] != φ[:-1]) | (λ[1:] != λ[:-1])]
         if 4 * np.count_nonzero(new) < 3 * len(new):
             first = np.flatnonzero(new)
-            return _positions(φ[first], λ[first]).take(new.cumsum() - 1, 0)
+            return np.asarray(_positions(φ[first], λ[first]).take(new.cumsum() - 1, 0))
     return _positions(φ, λ)
 
 

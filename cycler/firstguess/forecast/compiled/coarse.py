@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from datetime import datetime
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -117,7 +117,7 @@ class CoarseStep:
     def _take_in(
         self, room: Room, moment: Moment, start: Array, around: Array, zonal: Array, shift: Array
     ) -> Steps:
-        constants = self._by_channel, np.float32(LIMIT), *self._winds
+        constants: list[Any] = [self._by_channel, np.float32(LIMIT), *self._winds]
         parts = bands(inside(start), self._network.shape.patch, _SHOWN)
         size = parts[0].stop, start.shape[1]
         shown = np.empty((*size, 3 * len(self._network.channels)), np.float32)

@@ -24,13 +24,14 @@ class Layers:
     def __init__(self, network: Network) -> None:
         self._patch, self._shape = network.shape.patch, network.grid.shape
         heard = (1 - network.is_sponge).repeat(3)[:, None, None]
-        self._embed, self.bias = _by_patch_row(network.embed.weight * heard), network.embed.bias
+        self._embed = _by_patch_row(network.embed.weight * heard)
+        self.bias = cast(Tensor, network.embed.bias)  # of the first tokens
         self._balance = None
         if network.balance:
             self._balance = Balanced(network.balance, self._shape[1])
             weight = widened(network.embed_balance.weight.movedim(1, -1))
             self._embed_balance = _by_patch_row(torch.from_numpy(weight).movedim(-1, 1))
-            self.bias = self.bias + network.embed_balance.bias
+            self.bias = self.bias + cast(Tensor, network.embed_balance.bias)
             self._direct = widened(network.direct.weight.T * network.change)
         rows, columns = network.maps.shape[:2]
         self._blocks = [_Block(cast(Block, block), (rows, columns)) for block in network.blocks]

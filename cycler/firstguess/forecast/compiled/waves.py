@@ -37,7 +37,7 @@ class Spectral:
         self._across = across.reshape(2 * rows, -1).astype(np.float32)
         self._undone = self._across.T.copy()
         width, self._layers = whole(count) - first, []
-        place = (np.arange(count // 2, count)[:, None] - first + [0, width]).ravel()
+        place = [k - first + part for k in range(count // 2, count) for part in (0, width)]
         for matrix, offset in mixer.steps():
             weights, bias = np.zeros((2 * width, 2 * width)), np.zeros(2 * width)
             weights[np.ix_(place, place)], bias[place] = torch.block_diag(*matrix), offset.flatten()

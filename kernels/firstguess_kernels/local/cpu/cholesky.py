@@ -5,6 +5,8 @@ Each lane is another domain, so no sum crosses a register, and no size wastes pa
 
 from __future__ import annotations
 
+import numpy as np
+
 from firstguess_kernels.backend import Array, compiled
 from firstguess_kernels.blocks import SIDE, at, subtract_products
 from firstguess_kernels.lanes import LANES, buffer, load, sqrt, store
@@ -20,11 +22,12 @@ def matrix_room(members: int, more_rows: int = 0) -> Array:
 
 
 @compiled
-def factor(out: Array, source: Array, floor: Array, triangular: bool) -> None:
+def factor(out: Array, source: Array, floor: Array, triangular: np.bool_) -> None:
     """From [A; B] to [L; B L′⁻¹], where L L′ = A. Only A's lower triangle counts.
 
     L's diagonal is only ever divided by, so its inverse is kept. In exact arithmetic no pivot
     would fall below `floor`. If B is upper `triangular`, the blocks beneath are left alone.
+    Given Python's own True and False, numba would compile this twice.
     """
     size, step = len(floor), out.shape[1] * LANES
     for j in range(0, size, SIDE):

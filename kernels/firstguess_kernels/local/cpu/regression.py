@@ -25,24 +25,24 @@ def regress(rows: Tensor, precision: Tensor, near: Neighbours) -> tuple[Tensor, 
     floor = np.ones(padded(members), np.float32)
     floor[:members] = precision.numpy()
 
-    def room() -> list[Array]:
+    def workspace() -> list[Array]:
         # The last block of rows reaches into the padding.
         sums = buffer(nodes + 1, width + _ROWS, -(-members // LANES))
         packed = buffer(_CHUNK + 2, -(-width // LANES))
         matrices = (matrix_room(members, width - members) for _ in range(2))
         return [packed.reshape(len(packed), -1), sums.reshape(*sums.shape[:2], -1), *matrices]
 
-    def work(first: int, last: int, packed: Array, sums: Array, *matrices: Array) -> None:
-        # In the twins' small domains a call from Python would take longer than LANES of them.
+    def work(first: int, last: int, *room: Array) -> None:
+        # Enough domains to be worth a call from Python, and few enough to stay in the cache.
         step = LANES * max(1, 8 // nodes)
         for begin in range(first * LANES, min(last * LANES, columns), step):
             end = min(begin + step, last * LANES, columns)
-            _sum(begin, end, *given, *flat, packed, sums)
-            _solve(begin * nodes, end * nodes, floor, *flat, *matrices)
+            _sum(begin, end, *given, *flat, *room[:2])
+            _solve(begin * nodes, end * nodes, floor, *flat, *room[2:])
 
     given = [x.detach().numpy() for x in (rows, *near)]
     flat = [x.flatten(0, 1).numpy() for x in (weights, gram)]
-    parallel(work, -(-columns // LANES), workspace=room)
+    parallel(work, -(-columns // LANES), workspace=workspace)
     return weights, gram
 
 
