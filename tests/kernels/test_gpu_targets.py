@@ -2,8 +2,10 @@
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array
+from scipy.sparse import eye_array
 
+from firstguess_kernels.deviation import of_sums
+from firstguess_kernels.forecast.transport import carry
 from firstguess_kernels.occultation import bending_angle, refractivity
 from firstguess_kernels.score import sample
 from firstguess_kernels.score.schedule import Schedule
@@ -22,6 +24,8 @@ MODULES = (
     "sparse.triton",
     "synthesis.triton",
     "vecchia.triton",
+    "deviation.triton",
+    "forecast.transport.triton",
 )
 
 
@@ -41,12 +45,13 @@ def test_the_kernels_compile_for_gpus_without_spills():
         columns = pressure, 280 - z / 200, 0 * z, z
         bending_angle(*columns, 6.375e6 * ones, 6.371e6 * ones, ones, ones)
         refractivity(*columns, ones, ones)
-        matrix, sine = Sparse.of(csr_array(np.eye(2, BLOCK))), ones.new_ones(BLOCK)
+        of_sums(eye_array(16, format="csr"), eye_array(16, 32, format="csr"), members, np.eye(16))
+        carry(ones.new_ones(1, 6, 5, 69), ones.new_ones(1, 2, 5, 2), ones.new_tensor([1, -1]))
+        matrix, sine = Sparse.of(eye_array(2, BLOCK)), ones.new_ones(BLOCK)
         whole = Synthesis([Level(Mixing(members, members, 0), sine, matrix, False)])
         deviation = [ones.new_ones(1, 16, BLOCK)]
         whole.covariance(whole.forward([cell[None, :16]], deviation), deviation)
         shapes = ((3,), (2, 4), (), (1, 2, 2), (), (), (2, 2), (3,), (4,))
-        sites = Sites._make(np.ones((1, *shape)) for shape in shapes)._replace(
-            kind=np.zeros(1, int)
-        )
-        inverse_root(sites, Sparse.of(csr_array(np.eye(1))).to(ones.device)).gram(ones[:1])
+        sites = Sites._make(np.ones((1, *shape)) for shape in shapes)
+        sets = Sparse.of(eye_array(1)).to(ones.device)
+        inverse_root(sites._replace(kind=np.zeros(1, int)), sets).gram(ones[:1])
