@@ -29,15 +29,19 @@ def layers(table: Observations, levels: Sequence[int]) -> Index:
 
 
 def boxes(table: Observations, grid: Grid, levels: Sequence[int]) -> Index:
-    """A number for each variable, layer and cell. Cells keep their width toward the poles."""
+    """A number for each cell, variable and layer. Cells keep their width toward the poles.
+
+    Neighbours get near numbers, so that work on the superobs in turn stays in the cache.
+    """
     surface, aloft = np.flatnonzero(table.surface), np.flatnonzero(~table.surface)
     row, column = np.empty((2, len(table)), np.int64)
     row[surface], column[surface] = _quarters(table.lat[surface], table.lon[surface], grid)
     row[aloft], column[aloft] = _cells(table.lat[aloft], table.lon[aloft], grid)
     layer, pressures = layers(table, levels), np.flatnonzero(table.variable == Variable.PS)
     layer[pressures] = np.nan_to_num(table.elevation[pressures]).clip(0, 9000) // _TERRACE_M
-    parts = (table.variable, layer, row, column)
-    sizes = (len(Variable), 2048, 2 * grid.lat.size, 2 * round(360 / grid.spacing) + 1)
+    row[aloft] *= 2
+    parts = (row, column, table.variable, layer)
+    sizes = (2 * grid.lat.size, 2 * round(360 / grid.spacing) + 1, len(Variable), 2048)
     return np.asarray(np.ravel_multi_index(parts, sizes))
 
 

@@ -13,8 +13,7 @@ from firstguess_obsproc.thermo import Array
 def bilinear(grid: Grid, lat: Array, lon: Array) -> csr_array:
     """Weights (place, grid point), four to a row. Beyond the outermost row its value holds."""
     rows, columns = grid.shape
-    y = np.interp(-lat, -grid.lat, np.arange(rows))
-    x = (lon - grid.lon[0]) % 360 / grid.spacing
+    y, x = grid.position(lat, lon)
     row, column = np.minimum(np.floor(y), rows - 2), np.floor(x)
     down, right = y - row, x - column
     north, west = row.astype(np.int32) * columns, column.astype(np.int32)

@@ -9,7 +9,6 @@ from torch import Tensor
 from firstguess.core.regrid import mend_poles, resample
 from firstguess.core.state import State
 from firstguess.covariance.basis import MAP, TINY, Basis, Variances, proportion
-from firstguess_kernels.backend import empty_beside
 
 _FORECAST_LIKE = 2.0  # Spread up to this multiple of a forecast's variance has a forecast's shape.
 _FITTING_STEPS = 4
@@ -44,12 +43,12 @@ def likeness(
     return np.asarray(variance)
 
 
-def capped(ensemble: State, ceiling: Tensor) -> State:
-    now = ensemble.spread().values
-    if not (now > ceiling).any():
-        return ensemble
-    out = empty_beside(now, *ensemble.values.shape)
-    return _rescaled(ensemble, now, now.minimum(ceiling), out)
+def cap(ensemble: State, ceiling: Tensor) -> State:
+    """Hold the spread under a ceiling, in place. Returns the spread that is left."""
+    now = ensemble.spread()
+    aim = now.values.minimum(ceiling)
+    _rescale(ensemble, now.values, aim)
+    return now.with_values(aim)
 
 
 def relax(
@@ -61,7 +60,7 @@ def relax(
     """
     gap = (before.values.minimum(ceiling) - now.values).clamp(min=0)
     aim = (now.values + share * gap).maximum(now.values / 2)
-    _rescaled(analysis, now.values, aim, analysis.values)
+    _rescale(analysis, now.values, aim)
 
 
 def matching_relaxation(now: State, before: State, ceiling: Tensor, trials: Tensor) -> Tensor:
@@ -84,11 +83,12 @@ def matching_relaxation(now: State, before: State, ceiling: Tensor, trials: Tens
     return shares[best, :, None].lerp(prior.new_ones(()), _UNSAMPLED)
 
 
-def _rescaled(ensemble: State, now: Tensor, aim: Tensor, result: Tensor) -> State:
-    values, factors = ensemble.values, torch.where(now > 0, aim / now, 1)
+def _rescale(ensemble: State, now: Tensor, aim: Tensor) -> None:
+    factors = torch.where(now > 0, aim / now, 1)
     # One channel's members stay in the cache through all four steps.
-    for members, factor, out in zip(*(x.unbind(1) for x in (values, factors, result)), strict=True):
+    for channel in (factors != 1).flatten(2).any(2)[0].nonzero()[:, 0].tolist():
+        members = ensemble.values[:, channel]
         mean = members.mean(0)
-        torch.sub(members, mean, out=out).mul_(factor)
-        out.add_(mean - out.mean(0))  # A large factor multiplies the mean's rounding error.
-    return mend_poles(ensemble.with_values(result))
+        members.sub_(mean).mul_(factors[0, channel])
+        members.add_(mean - members.mean(0))  # A large factor multiplies the mean's rounding error.
+    mend_poles(ensemble)

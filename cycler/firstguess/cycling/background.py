@@ -85,10 +85,10 @@ def _generators(seed: list[int], time: datetime) -> list[np.random.Generator]:
     return [np.random.default_rng(own) for own in seeds]
 
 
-def _localised(members: State, first: Forecast, settings: CycleSettings) -> Localised:
+def _localised(members: State, mean: State, first: Forecast, settings: CycleSettings) -> Localised:
     length, depth = _GAUSSIAN * settings.analysis.horizontal_km, settings.analysis.vertical
-    path = [(state, state.mean()) for state in first.path]
-    return Localised(members, members.mean(), 1 / (members.members - 1), length, depth, path)
+    path = [(state, mean if state is members else state.mean()) for state in first.path]
+    return Localised(members, mean, 1 / (members.members - 1), length, depth, path)
 
 
 def _decoded(system: System, decoder: Decoder, first: Forecast, mean: State) -> Localised:
@@ -105,6 +105,7 @@ def _decoded(system: System, decoder: Decoder, first: Forecast, mean: State) -> 
 
 
 def prior_for(system: System, first: Forecast, memory: Memory) -> Prior:
+    """It caps the spread of the forecast's own members."""
     basis, members, settings = system.basis, first.ensemble[-1], system.settings
     mean, climate, origin = members.mean(), climate_variance(basis.modes), first.origin
     errors = BackgroundErrors(
@@ -115,17 +116,16 @@ def prior_for(system: System, first: Forecast, memory: Memory) -> Prior:
     if cold:
         errors = replace(errors, cold=True)
     elif given or not isinstance(origin, Guess):
-        if not given:
-            ceiling = _CEILING * basis.deviation(climate, mean, memory.terrain).values
-            members = spread.capped(members, ceiling)
-        own = members.spread()
+        ceiling = _CEILING * basis.deviation(climate, mean, memory.terrain).values
+        own = members.spread() if given else spread.cap(members, ceiling)
         likeness = spread.likeness(basis, mean, own, errors.added(memory.statistics), climate)
-        errors = replace(errors, members=_localised(members, first, settings), inherited=likeness)
+        localised = _localised(members, mean, first, settings)
+        errors = replace(errors, members=localised, inherited=likeness)
     if system.decoder and not cold:
         errors = replace(errors, decoded=_decoded(system, system.decoder, first, mean))
     prior = Prior(errors, members, given, system.mapper, settings.seed)
     if (share := settings.analysis.static_share) is None:
         return prior
     members = prior.completed(memory.statistics)
-    errors = replace(errors, members=_localised(members, first, settings), static_share=share)
+    errors = replace(errors, members=_localised(members, mean, first, settings), static_share=share)
     return replace(prior, errors=errors, members=members, whole=True)

@@ -29,7 +29,7 @@ def course(data: Analyses, settings: TrainSettings, team: Team) -> Course:
     steps = forecast.leads(data)[-1]
     starts = evenly(data.starts(steps, held_out=True), _TRIALS)  # Fail now, not after the training.
     old = data.network.to(team.device)
-    new = copy.deepcopy(old).requires_grad_(True)
+    new = copy.deepcopy(old).thawed()
     batches = forecast.Batches(data, new, settings, team)
     observed = data.observed_share().to(team.device)
     trust = observed + _FLOOR
