@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ _FEWEST = 30  # reports of a variable, before their statistics are worth a warni
 _TOO_LARGE = 2.0  # rms departure over its expected size
 _TOO_MANY = 0.25  # share rejected by the background and buddy checks
 _BATCH = 4000  # reports whose members fit the cache
+_DRAWN = 32 * _BATCH  # reports whose noise is held at once
 
 
 @dataclass(frozen=True)
@@ -74,27 +75,31 @@ def _ensemble_scores(
     departures: Departures, error: Floats, ensemble: State, random: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Rank and fair CRPS of each report among members that are given its error."""
-    n = ensemble.members
-    jobs: list[Callable[[], Any]] = [
-        lambda: random.standard_normal((len(error), n), np.float32),
-        lambda: departures.at(ensemble).nan_to_num_(0, 0, 0).cpu().numpy(),
-    ]
-    noise, equivalents = side_by_side(ensemble.values, jobs)
+    n, (rank, crps) = ensemble.members, np.empty((2, len(error)))
     gaps = np.arange(1 - n, n, 2, dtype=np.float32) / (n * (n - 1))
     mean = np.full(n, 1 / n, np.float32)
-    rank, crps = np.empty((2, len(error)))
 
-    def score(first: int, last: int) -> None:
+    def draw(top: int) -> Array:
+        return random.standard_normal((len(error[top : top + _DRAWN]), n), np.float32)
+
+    def seen() -> Array:
+        return departures.at(ensemble).nan_to_num_(0, 0, 0).cpu().numpy()
+
+    def score(first: int, last: int, top: int, noise: Array) -> None:
         for start in range(first * _BATCH, last * _BATCH, _BATCH):
-            rows = slice(start, start + _BATCH)
-            own, members = equivalents[:, rows], noise[rows]  # the second (observation, member)
+            members = noise[start : start + _BATCH]  # (observation, member)
+            rows = slice(top + start, top + start + len(members))
+            own = equivalents[:, rows]
             members *= error[rows, None].astype(np.float32)
             members += (own - own.mean(0) - departures.table.value[rows]).T
             members.sort(axis=1)
             rank[rows] = np.einsum("om->o", members < 0, dtype=np.int16)
             crps[rows] = np.einsum("om,m", np.abs(members), mean) - np.einsum("om,m", members, gaps)
 
-    parallel(score, -(-len(error) // _BATCH))
+    noise, equivalents = side_by_side(ensemble.values, [partial(draw, 0), seen])
+    for top in range(0, len(error), _DRAWN):
+        noise = draw(top) if top else noise
+        parallel(score, -(-len(noise) // _BATCH), top, noise)
     return rank, crps
 
 
