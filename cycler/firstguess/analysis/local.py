@@ -129,9 +129,10 @@ class LocalFilter(ABC):
 
         fields = (analysis.flatten(2), ensemble.values.contiguous().flatten(2), mean.flatten(1))
         shares = self.localisation.node_shares(ensemble.channels).to(mean)
-        solved = self.map(partial(_solve, solver), problems())
-        for tile, weights in zip(tiles, solved, strict=True):
-            add_increments(*fields, weights, tile.footprint.to(mean.device), shares)
+        footprints = (tile.footprint.to(mean.device) for tile in tiles)
+        for weights in self.map(partial(_solve, solver), problems()):
+            add_increments(*fields, weights, next(footprints), shares)
+            del weights  # The next tile can then have its memory, which is already touched.
 
 
 def _mean(values: Tensor) -> Tensor:
