@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -96,7 +95,7 @@ def _ensemble_scores(
             rank[rows] = np.einsum("om->o", members < 0, dtype=np.int16)
             crps[rows] = np.einsum("om,m", np.abs(members), mean) - np.einsum("om,m", members, gaps)
 
-    noise, equivalents = side_by_side(ensemble.values, [partial(draw, 0), seen])
+    noise, equivalents = side_by_side(ensemble.values, [lambda: draw(0), seen])
     for top in range(0, len(error), _DRAWN):
         noise = draw(top) if top else noise
         parallel(score, -(-len(noise) // _BATCH), top, noise)
