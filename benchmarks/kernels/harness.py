@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 import gc
 import math
 import re
@@ -14,6 +13,8 @@ from functools import cache
 from pathlib import Path
 
 import torch
+
+from firstguess_kernels.backend import return_freed_memory
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 TITLES = ("Case", "Result", "Baseline", "Its time", "Speed-up", "Bandwidth", "Arithmetic")
@@ -47,9 +48,9 @@ def memory(work: Work) -> float:
         work()
         return torch.cuda.max_memory_allocated() - before
     try:
-        ctypes.CDLL(None).malloc_trim(0)  # Or the call would reuse freed pages, unseen.
+        return_freed_memory()  # Or the call would reuse freed pages, unseen.
         Path("/proc/self/clear_refs").write_text("5")  # Resets the high-water mark.
-    except (AttributeError, OSError):
+    except OSError:
         return math.nan
     before = _high_water()
     work()

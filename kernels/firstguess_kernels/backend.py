@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ctypes
+import gc
 import logging
 import os
 import shutil
@@ -135,10 +137,17 @@ class _Announcer(event.Listener):  # type: ignore[misc]
     def __init__(self) -> None:
         self.kernels: set[Any] = set()  # Other packages' functions are not ours to announce.
         self._announced: set[str] = set()
+        self._collecting = False  # whether the garbage collector has been paused here
+        self._depth = 0  # One kernel's compilation starts those of its pieces.
         self.once: list[Callable[[], None]] = []  # called when one is next compiled for the cache
 
     def on_start(self, compilation: Any) -> None:
         kernel = compilation.data["dispatcher"]
+        if kernel in self.kernels:
+            if not self._depth:  # The collector's searches would take a third of the time.
+                self._collecting = gc.isenabled()
+                gc.disable()
+            self._depth += 1
         if kernel in self.kernels and (module := kernel.__module__) not in self._announced:
             self._announced.add(module)
             later = "later runs will reuse them"
@@ -149,7 +158,10 @@ class _Announcer(event.Listener):  # type: ignore[misc]
                 self.once.pop()()
 
     def on_end(self, compilation: Any) -> None:
-        pass
+        if compilation.data["dispatcher"] in self.kernels:
+            self._depth -= 1
+            if self._collecting and not self._depth:
+                gc.enable()
 
 
 _announcer = _Announcer()
@@ -211,6 +223,22 @@ def _pool(_process: int, helpers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(helpers, thread_name_prefix="kernel")
 
 
+# An item for each thread of the pool that has work, and for each thread that only waits for one.
+_helping: list[None] = []
+_waiting: list[None] = []
+os.register_at_fork(after_in_child=_helping.clear)
+os.register_at_fork(after_in_child=_waiting.clear)
+
+
+@contextmanager
+def _counted(among: list[None]) -> Iterator[None]:
+    among.append(None)
+    try:
+        yield
+    finally:
+        among.pop()
+
+
 def parallel(
     kernel: Callable[..., None],
     tasks: int,
@@ -227,7 +255,8 @@ def parallel(
     Results are the same for any thread count as long as no task touches what another writes.
     """
     arguments = tuple(a.detach().numpy() if isinstance(a, Tensor) else a for a in arguments)
-    threads = min(torch.get_num_threads(), tasks // grain)
+    # Offering work to cores that have some would only cost time.
+    threads = min(torch.get_num_threads() - len(_helping) + len(_waiting), tasks // grain)
     if threads <= 1:
         kernel(0, tasks, *arguments, *workspace())
         return
@@ -245,12 +274,13 @@ def parallel(
                 return
             piece(*room)
 
-    pool = _pool(os.getpid(), torch.get_num_threads() - 1)
-    others = [pool.submit(copy_context().run, work) for _ in range(threads - 1)]
+    pool = _pool(os.getpid(), torch.get_num_threads())
+    others = [pool.submit(copy_context().run, _counted(_helping)(work)) for _ in range(threads - 1)]
     work()
-    for other in others:
-        if not other.cancel():
-            other.result()
+    with _counted(_waiting):
+        for other in others:
+            if not other.cancel():
+                other.result()
 
 
 def side_by_side(like: Tensor, jobs: Sequence[Callable[[], Result]]) -> list[Result]:
@@ -281,6 +311,12 @@ def per_thread(make: Callable[[], Result]) -> Callable[[], Result]:
         return cast(Result, local.made)
 
     return own
+
+
+def return_freed_memory() -> None:
+    """glibc keeps the pages of small arrays, and large ones cannot use them."""
+    with suppress(AttributeError):  # Another C library has no such function.
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def empty(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:

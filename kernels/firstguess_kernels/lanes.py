@@ -167,16 +167,6 @@ def signs(_: Any, word: Any) -> Any:
 
 
 @intrinsic
-def where_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pairs = zip(arguments, signature.args, strict=True)
-        a, b, *choices = (_vector(context, builder, *pair) for pair in pairs)
-        return builder.select(builder.fcmp_ordered("<", a, b), *choices)
-
-    return _lanes(left, right, then, otherwise), emit
-
-
-@intrinsic
 def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
     """The first `count` lanes, and zeros. Memory beyond them is not touched."""
 

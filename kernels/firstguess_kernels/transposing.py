@@ -4,35 +4,31 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from firstguess_kernels.backend import Array, choose, compiled, parallel, wide_vectors
-from firstguess_kernels.lanes import LANES, transpose
-
-_STRIP = 4 * LANES  # rows of one task
+from firstguess_kernels.backend import Array, choose, compiled
+from firstguess_kernels.blocks import at, transpose
+from firstguess_kernels.lanes import LANES
 
 
 def transposed(values: Tensor) -> Tensor:
     """`values.mT.contiguous()`, of float32."""
-    rows, columns = values.shape[-2:]
-    if choose(values) != "cpu" or min(rows, columns) < LANES:
+    if choose(values) != "cpu" or not values.numel():
         return values.mT.contiguous()
-    out = values.new_empty(*values.shape[:-2], columns, rows)
-    source, target = values.contiguous().view(-1, columns), out.view(-1, columns, rows)
-    parallel(_turn, len(target) * max(rows // _STRIP, 1), source, target, grain=64)
+    rows, width = values.shape[-2:]
+    out = values.new_empty(values.mT.shape)
+    target, source = (own.contiguous().view(-1).numpy() for own in (out, values))
+    turn(target, rows, source, width, rows, width, len(source) // (rows * width))
     return out
 
 
 @compiled
-def _turn(first: int, last: int, source: Array, target: Array) -> None:
-    """A matrix's last strip takes the rows that are left over. Its last squares overlap."""
-    wide_vectors()
-    _, columns, rows = target.shape
-    strips = max(rows // _STRIP, 1)
-    for task in range(first, last):
-        matrix, strip = task // strips, task % strips
-        for column in range(0, columns, LANES):
-            j = min(column, columns - LANES)
-            for row in range(
-                strip * _STRIP, rows if strip == strips - 1 else (strip + 1) * _STRIP, LANES
-            ):
-                i = min(row, rows - LANES)
-                transpose(source, matrix * rows + i, j, target, (matrix, j, i))
+def turn(
+    out: Array, out_step: int, source: Array, step: int, rows: int, width: int, batch: int
+) -> None:
+    """Between flat arrays. The longer axis is the inner loop, so memory is met in few streams."""
+    part = LANES if rows > width else width
+    for n in range(batch):
+        for j in range(0, width, part):
+            target = at(out, ((n * width + j) * out_step,)), out_step
+            transpose(
+                target, (at(source, (n * rows * step + j,)), step), rows, min(part, width - j)
+            )

@@ -9,9 +9,10 @@ like if the assumed errors were right, and how much of the background's error th
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -175,8 +176,9 @@ class Hybrid:
             likeness, deviations = last.likeness, last.cost.deviations
         else:
             variance = self._background.added(statistics) + self._background.inherited
-            likeness = self._preconditioner.likeness(variance)
-            deviations = self._deviations(statistics)
+            jobs: list[Callable[[], Any]] = [partial(self._preconditioner.likeness, variance)]
+            jobs.append(partial(self._deviations, statistics))
+            likeness, deviations = side_by_side(self._like, jobs)
         flow, decoded, sizes = np.zeros(len(error)), None, self._background.localised(statistics)
         for term in self._localised:
             flow += sizes[term.errors] * term.variance
@@ -203,14 +205,16 @@ class Hybrid:
     ) -> Findings:
         """The mean's solution and control come first, and then the probes'."""
         cost, errors = problem.cost, self._errors
-        static, residuals, bumps, members = [], [], [], []
-        for which in (slice(1), slice(1, None)):
+
+        def summed(which: slice) -> tuple[Array, Array, Array, list[float]]:
             own, [shared], *flow = map(_mean_squares, zip(*controls[which], strict=True))
-            static.append(self._static.pool(own))
-            bumps.append(np.bincount(self._bump_item, as_array(shared), errors.variances({}).size))
-            members.append([float(part.sum()) for [part] in flow])
+            bumps = np.bincount(self._bump_item, as_array(shared), errors.variances({}).size)
             squares = torch.stack([s.dual * cost.error for s in solutions[which]]).square_()
-            residuals.append(as_array(squares.clamp_(max=LARGEST_SQUARE).mean(0)))
+            residuals = as_array(squares.clamp_(max=LARGEST_SQUARE).mean(0))
+            return self._static.pool(own), bumps, residuals, [float(part.sum()) for [part] in flow]
+
+        jobs = [partial(summed, which) for which in (slice(1), slice(1, None))]
+        static, bumps, residuals, members = zip(*side_by_side(self._like, jobs), strict=True)
         sums = errors.evidence(
             self._reports, problem.statistics.reports, problem.error, problem.spread, residuals
         )

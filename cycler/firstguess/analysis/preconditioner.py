@@ -7,7 +7,9 @@ here is a close likeness of the true one; it changes how fast a solve ends, and 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -18,6 +20,7 @@ from firstguess.covariance.basis import MAP, Basis, Variances
 from firstguess.covariance.modes import Source
 from firstguess.covariance.statistics import SOUNDING_DEPTHS, forecast_variance
 from firstguess.observing.departures import pressure_of
+from firstguess_kernels.backend import side_by_side
 from firstguess_kernels.sparse import Sparse
 from firstguess_kernels.vecchia import LARGEST_SET, Sites, inverse_root
 from firstguess_kernels.vecchia.search import earlier
@@ -32,11 +35,11 @@ _MASS = _HEIGHTS + _TEMPERATURES
 # Who takes how many neighbours, among whom, and how many km a unit of ln p counts for. Heights
 # need the most, for they are precise beside their background and share errors along a sounding.
 _NEIGHBOURS = (
+    (_WINDS, 9, _WINDS + _MASS, 1500),
+    (_MASS, 15, _MASS, 300),
     (_HEIGHTS, 15, _HEIGHTS, 1500),
     (_TEMPERATURES, 9, _TEMPERATURES, 1500),
     *(((own,), 9, (own,), 1500) for own in (*_WINDS, Variable.Q)),
-    (_MASS, 15, _MASS, 300),
-    (_WINDS, 9, _WINDS + _MASS, 1500),
 )
 _KIND_STEP = 0.2  # Superobs whose unit vectors of weights round alike see the same of a column.
 _MOST_KINDS = 250  # for the work grows with their square
@@ -167,13 +170,17 @@ def _conditioning(position: Floats, height: Floats, variable: Index) -> csr_arra
     """Each superob's row holds some earlier superobs, and last itself."""
     order = np.random.default_rng(0).permutation(len(variable))
     sets = np.full((len(order), LARGEST_SET - 1), -1, np.int32)
-    taken = np.zeros(len(Variable), int)
-    for takers, count, among, km in _NEIGHBOURS:
-        own, first = order[np.isin(variable[order], among)], taken[list(takers)].max()
+
+    def search(takers: Sequence[int], count: int, among: Sequence[int], km: float) -> list[Index]:
+        own = order[np.isin(variable[order], among)]
         asking = np.isin(variable[own], takers)
         found = earlier(np.c_[position[own], km * height[own]], asking, count)
-        sets[own[asking], first : first + count] = np.append(own, -1)[found[asking]]
-        taken[list(takers)] = first + count
+        return [own[asking], np.append(own, -1)[found[asking]]]
+
+    taken = np.zeros(len(order), int)
+    for rows, found in side_by_side(torch.empty(0), [partial(search, *own) for own in _NEIGHBOURS]):
+        first = taken[rows].max(initial=0)
+        sets[rows, first : first + found.shape[1]], taken[rows] = found, first + found.shape[1]
     sets.sort(1)
     sets = np.c_[sets, np.arange(len(order), dtype=np.int32)]
     kept = (sets >= 0) & (np.diff(sets, axis=1, append=np.int32(-1)) != 0)

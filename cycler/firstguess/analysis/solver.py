@@ -9,13 +9,14 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
 
 from firstguess.analysis.terms import Term
 from firstguess.covariance.lattice import Noise
+from firstguess_kernels.backend import side_by_side
 from firstguess_kernels.sparse import Sparse
 
 
@@ -47,7 +48,8 @@ class Cost:
     def covariance(self, dual: Tensor) -> Tensor:
         """G Gᵀ λ"""
         pairs = zip(self.terms, self.deviations, strict=True)
-        return reduce(Tensor.add_, (term.covariance(dual, own) for term, own in pairs))
+        jobs = [partial(term.covariance, dual, own) for term, own in pairs]
+        return reduce(Tensor.add_, side_by_side(dual, jobs))
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,8 @@ import os
 import sys
 from pathlib import Path
 
+from firstguess_obsproc.without_pandas import WithoutPandas
+
 
 def spare_collector() -> None:
     """Modules are never garbage, and Python would take a second to dismantle them at the exit."""
@@ -37,14 +39,8 @@ def _spare_pandas() -> None:
     """
     import pyarrow as pa
 
-    sys.meta_path.insert(0, refusal := _NoPandas())
+    sys.meta_path.insert(0, refusal := WithoutPandas())
     try:
         pa.array([])
     finally:
         sys.meta_path.remove(refusal)
-
-
-class _NoPandas:
-    def find_spec(self, name: str, *_: object) -> None:
-        if name == "pandas":
-            raise ModuleNotFoundError(name)

@@ -58,12 +58,12 @@ class Evidence:
 
 def multipliers(factors: Sequence[Factor], effects: Effects) -> Array:
     """(place, item): what the effects multiply each variance by."""
-    places: list[Array] = [np.ones((len(factors[0].regions), 1))]
+    places = [np.ones((len(factors[0].regions), 1))]
     everywhere = np.zeros(len(factors[0].group))
     items = [everywhere[None]]
     for factor in (factor for factor in factors if factor.name in effects):
         if factor.regional:
-            places.append(np.asarray(factor.regions @ effects[factor.name]))
+            places.append(np.asarray(factor.regions @ effects[factor.name], float))
             items.append(factor.members)
         else:
             everywhere += effects[factor.name][0, factor.group]

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from firstguess.core.regrid import mend_poles, resample
 from firstguess.core.state import State
 from firstguess.covariance.lattice import Noise, Pyramid, lattice
 from firstguess.covariance.modes import GROUND, SPACING, bump
+from firstguess_kernels.backend import side_by_side
 from firstguess_kernels.sparse import aligned
 from firstguess_kernels.synthesis import Mixing
 from firstguess_kernels.transposing import transposed
@@ -100,7 +101,8 @@ class Localised:
             own.copy_(found.view(len(own), -1, *self.grid.shape)[:, :count])
         total = states.values.new_empty(len(controls), *states.values.shape[1:])
         heights, level = np.unique(self._heights, return_inverse=True)
-        for n, hat in enumerate(torch.tensor(self.hats(heights).toarray()).to(total)):
+
+        def fill(n: int, hat: Tensor) -> None:
             factors = resample(torch.tensordot(hat, weights, 1), self.grid, states.grid)
             channels = torch.tensor(np.flatnonzero(level == n), device=total.device)
             centre = self.centre.values[0, channels]
@@ -108,4 +110,7 @@ class Localised:
             for state, factor in zip(states.values, factors[:, :, None], strict=True):
                 own.addcmul_(state.index_select(0, channels).sub_(centre), factor)
             total[:, channels] = own
+
+        hats = torch.tensor(self.hats(heights).toarray()).to(total)
+        side_by_side(total, [partial(fill, *own) for own in enumerate(hats)])
         return mend_poles(states.with_values(total))

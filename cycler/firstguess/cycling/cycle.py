@@ -28,6 +28,7 @@ from firstguess.cycling.thinning import thinned
 from firstguess.cycling.update import analysed, hand_over
 from firstguess.observing.biases import Biases
 from firstguess.observing.feedback import Outcome, divergence_warnings, feedback_table, summarise
+from firstguess_kernels.backend import return_freed_memory
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.observations import Observations
 
@@ -63,6 +64,7 @@ def run_cycle(
     with _timed(timings, "analysis"):
         learner = Learner(memory.statistics, prior.errors, checked.teachers)
         fit = fit_mean(system, first.mean, prior, checked.reports, learner, random)
+        return_freed_memory()
     with _timed(timings, "perturbations"):
         members = prior.completed(fit.used)
     with _timed(timings, "members"):

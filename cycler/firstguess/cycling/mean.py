@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,6 +25,7 @@ from firstguess.cycling.system import System
 from firstguess.observing import departures
 from firstguess.observing.departures import Reports
 from firstguess.observing.instrument import Operator
+from firstguess_kernels.backend import side_by_side
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.observations import Observations
 
@@ -81,14 +84,18 @@ def _hybrid(
     table, mean, errors, settings = reports.superobs, fields.mean, prior.errors, system.settings
     height = np.log(departures.pressure_of(table) / 100)
     places = Places(table.lat.astype(float), table.lon.astype(float), height)
-    jacobian = reports.operators(mean).jacobian(mean.values)
-    jacobian = diags_array(departures.freshness(table, mean)) @ jacobian
-    static = StaticTerm(errors.basis, mean.grid, fields.maps, places, jacobian)
-    operator = reports.operators(prior.members)
-    localised = [
-        LocalisedTerm(own, _at_own_times(own, operator, table), places)
-        for own in errors.localised(statistics)
-    ]
+    fine, coarse = reports.operators(mean), reports.operators(prior.members)
+
+    def static_term() -> StaticTerm:
+        jacobian = diags_array(departures.freshness(table, mean)) @ fine.jacobian(mean.values)
+        return StaticTerm(errors.basis, mean.grid, fields.maps, places, jacobian)
+
+    def localised_term(own: Localised) -> LocalisedTerm:
+        return LocalisedTerm(own, _at_own_times(own, coarse, table), places)
+
+    jobs: list[Callable[[], Any]] = [static_term]
+    jobs += [partial(localised_term, own) for own in errors.localised(statistics)]
+    static, *localised = side_by_side(mean.values, jobs)
     heavy_tails = settings.method != "letkf"
     return Hybrid(reports, errors, static, localised, settings.analysis.iterations, heavy_tails)
 

@@ -13,9 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from firstguess_kernels.backend import Array, compiled
-from firstguess_kernels.blocks import at, multiplier, transpose
+from firstguess_kernels.blocks import at, multiplier
 from firstguess_kernels.forecast import Step
 from firstguess_kernels.lanes import LANES, buffer
+from firstguess_kernels.transposing import turn
 
 GROUP = 4  # rows of a sparse matrix that share their loads
 _ROWS = LANES // 2  # of a dense product at a time
@@ -114,16 +115,7 @@ def transposed(source: Array, out: Array) -> None:
     (given, _, step), (target, _, out_step) = (
         _strided(x, 1, *shape) for x, shape in ((source, source.shape), (out, source.shape[::-1]))
     )
-    _transpose(target, out_step, given, step, *source.shape)
-
-
-@compiled
-def _transpose(out: Array, out_step: int, source: Array, step: int, rows: int, width: int) -> None:
-    """The longer axis is the inner loop, so that memory is met in few streams."""
-    part = LANES if rows > width else width
-    for j in range(0, width, part):
-        target, given = (at(out, (j * out_step,)), out_step), (at(source, (j,)), step)
-        transpose(target, given, rows, min(part, width - j))
+    turn(target, out_step, given, step, source.shape[0], source.shape[1], 1)
 
 
 @compiled

@@ -15,7 +15,7 @@ from firstguess_kernels.lanes import spread as every_lane
 from firstguess_kernels.sparse import Sparse
 
 _NONE = np.empty(0, np.float32)
-_WORTH_A_THREAD = 200_000  # products of two registers
+_WORTH_A_THREAD = 1_000_000  # products of two registers, which take about a millisecond
 
 
 def times(matrix: Sparse, vector: Tensor, out: Tensor) -> None:

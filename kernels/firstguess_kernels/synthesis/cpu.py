@@ -26,7 +26,7 @@ from firstguess_kernels.lanes import (
 from firstguess_kernels.synthesis import BLOCK, Level, Mixing
 
 _NO_NOISE, _NO_BITS = torch.empty(0, 0, 0), torch.empty(0, 0, dtype=torch.int64)
-_GRAIN = 24  # blocks
+_WORTH_A_THREAD = 150_000  # blocks times entries
 
 
 def forward(level: Level, noise: Tensor, deviation: Tensor, columns: Tensor) -> None:
@@ -49,7 +49,8 @@ def _through(level: Level, *arguments: Tensor | bool) -> None:
         return list(buffer(2, width, 4).reshape(2, width, 4 * LANES))
 
     entries, blocks = _entries(level.mixing), level.shape[0]
-    parallel(_mix, blocks, *entries, level.sine, *arguments, workspace=room, grain=_GRAIN)
+    grain = _WORTH_A_THREAD // (len(entries[1]) + 4 * width + 1) + 1
+    parallel(_mix, blocks, *entries, level.sine, *arguments, workspace=room, grain=grain)
 
 
 @lru_cache(maxsize=64)

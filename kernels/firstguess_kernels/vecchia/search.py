@@ -12,6 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from firstguess_kernels.backend import Array, compiled, inlined, parallel, wide_vectors
+from firstguess_kernels.lane_math import if_less
 from firstguess_kernels.lanes import (
     LANES,
     broadcast,
@@ -20,7 +21,6 @@ from firstguess_kernels.lanes import (
     spread,
     store,
     total,
-    where_less,
 )
 
 _LEAF = 16
@@ -97,7 +97,7 @@ def _search(
             depth -= 1
             node = stack[depth]
             gain = max(worst - _to_box(own, boxes, node), 0)
-            if not total(where_less(boxes[node, _AXES], number, gain, 0)):
+            if not total(if_less(spread(boxes[node, _AXES]), number, gain, spread(0))):
                 continue
             if node < leaves:
                 right = total(_to_box(own, boxes, 2 * node) - _to_box(own, boxes, 2 * node + 1)) > 0
@@ -109,14 +109,14 @@ def _search(
                 for axis in range(_AXES):
                     gap = load(own, (axis, 0)) - broadcast(placed, (point, axis))
                     square += gap * gap
-                square = where_less(other, number, square, _FAR)
+                square = if_less(other, number, square, spread(_FAR))
                 if total(max(worst - square, 0)):
                     for k in range(count):
                         held, whose = load(squares, (k, 0)), load(numbers, (k, 0))
-                        worst = where_less(square, held, square, held)
+                        worst = if_less(square, held, square, held)
                         store(squares, (k, 0), worst)
-                        store(numbers, (k, 0), where_less(square, held, other, whose))
-                        other, square = where_less(square, held, whose, other), max(square, held)
+                        store(numbers, (k, 0), if_less(square, held, other, whose))
+                        other, square = if_less(square, held, whose, other), max(square, held)
         for lane in range(LANES):
             for k in range(count):
                 found[int(own[_AXES, lane]), k] = numbers[k, lane]

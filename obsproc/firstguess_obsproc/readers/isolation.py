@@ -24,6 +24,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.without_pandas import WithoutPandas
 
 MAX_MEMORY = 16 << 30
 MIN_SECONDS = 20.0
@@ -153,19 +154,11 @@ def stop() -> int:
     return worker.wait()
 
 
-class _WithoutPandas:
-    """pyarrow imports pandas wherever it can, which takes longer than decoding a small file."""
-
-    def find_spec(self, name: str, *_: object) -> None:
-        if name == "pandas":
-            raise ModuleNotFoundError(name)
-
-
 def serve() -> None:
     """The other process: answer each call with its parts, each in a list, then an error or None."""
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
-    sys.meta_path.insert(0, _WithoutPandas())
+    sys.meta_path.insert(0, WithoutPandas())
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     with suppress(ValueError):  # a lower limit is in force
         resource.setrlimit(resource.RLIMIT_DATA, (MAX_MEMORY, MAX_MEMORY))
