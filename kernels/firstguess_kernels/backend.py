@@ -276,11 +276,14 @@ def parallel(
 
     pool = _pool(os.getpid(), torch.get_num_threads())
     others = [pool.submit(copy_context().run, _counted(_helping)(work)) for _ in range(threads - 1)]
-    work()
-    with _counted(_waiting):
-        for other in others:
-            if not other.cancel():
-                other.result()
+    try:
+        work()
+    finally:
+        queue.clear()  # After a failure, no more pieces are begun.
+        with _counted(_waiting):
+            for other in others:
+                if not other.cancel():
+                    other.result()
 
 
 def side_by_side(like: Tensor, jobs: Sequence[Callable[[], Result]]) -> list[Result]:

@@ -175,6 +175,23 @@ def test_jobs_side_by_side_keep_their_order_and_backend_and_may_use_kernels(coun
     assert found == [(n * 39 * 40 * 79 / 6, "reference") for n in range(7)]
 
 
+def test_no_job_goes_on_after_one_has_failed():
+    begun, ended, failing = [], [], threading.Event()
+
+    def job():
+        if threading.current_thread() is threading.main_thread():
+            failing.set()
+            raise ZeroDivisionError
+        begun.append(failing.wait(30))
+        ended.append(not threading.Event().wait(0.2))
+
+    with threads(2), pytest.raises(ZeroDivisionError):
+        backend.side_by_side(torch.zeros(1), [job] * 8)
+    assert ended == begun
+    threading.Event().wait(0.5)
+    assert len(begun) <= 1
+
+
 def test_a_busy_pool_does_not_keep_a_kernel_s_arrays_alive():
     busy, done = threading.Event(), threading.Event()
 

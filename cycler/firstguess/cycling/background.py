@@ -105,7 +105,7 @@ def _decoded(system: System, decoder: Decoder, first: Forecast, mean: State) -> 
 
 
 def prior_for(system: System, first: Forecast, memory: Memory) -> Prior:
-    """It caps the spread of the forecast's own members."""
+    """It may cap the spread of the forecast's own members, in place."""
     basis, members, settings = system.basis, first.ensemble[-1], system.settings
     mean, climate, origin = members.mean(), climate_variance(basis.modes), first.origin
     errors = BackgroundErrors(
@@ -116,8 +116,14 @@ def prior_for(system: System, first: Forecast, memory: Memory) -> Prior:
     if cold:
         errors = replace(errors, cold=True)
     elif given or not isinstance(origin, Guess):
-        ceiling = _CEILING * basis.deviation(climate, mean, memory.terrain).values
-        own = members.spread() if given else spread.cap(members, ceiling)
+        if given:
+            own = members.spread()
+        else:
+            if len(first.ensemble) > 1:  # The earlier input time will need to see the change.
+                members = members.with_values(members.values.clone())
+            own = spread.cap(
+                members, _CEILING * basis.deviation(climate, mean, memory.terrain).values
+            )
         likeness = spread.likeness(basis, mean, own, errors.added(memory.statistics), climate)
         localised = _localised(members, mean, first, settings)
         errors = replace(errors, members=localised, inherited=likeness)

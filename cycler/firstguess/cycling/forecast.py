@@ -149,7 +149,8 @@ def _step(model: Model, states: Sequence[State], mapper: Map) -> State:
 def _call(model: Model, states: Sequence[State]) -> State:
     with torch.no_grad():
         state = model(states).select(states[-1].channels)
-    if any(state.values is given.values for given in states):  # It will be changed in place.
+    memory = [own.values.untyped_storage().data_ptr() for own in (state, *states)]
+    if memory[0] in memory[1:]:  # It will be changed in place.
         state = state.with_values(state.values.clone())
     return mend_poles(state)
 
