@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from torch import Tensor
 
@@ -206,7 +207,7 @@ class Hybrid:
         """The mean's solution and control come first, and then the probes'."""
         cost, errors = problem.cost, self._errors
 
-        def summed(which: slice) -> tuple[Array, Array, Array, list[float]]:
+        def summed(which: slice) -> tuple[Array, NDArray[Any], Array, list[float]]:
             own, [shared], *flow = map(_mean_squares, zip(*controls[which], strict=True))
             bumps = np.bincount(self._bump_item, as_array(shared), errors.variances({}).size)
             squares = torch.stack([s.dual * cost.error for s in solutions[which]]).square_()

@@ -58,9 +58,9 @@ class Evidence:
 
 def multipliers(factors: Sequence[Factor], effects: Effects) -> Array:
     """(place, item): what the effects multiply each variance by."""
-    places = [np.ones((len(factors[0].regions), 1))]
+    places: list[Array] = [np.ones((len(factors[0].regions), 1))]
     everywhere = np.zeros(len(factors[0].group))
-    items = [everywhere[None]]
+    items: list[Array] = [everywhere[None]]
     for factor in (factor for factor in factors if factor.name in effects):
         if factor.regional:
             places.append(np.asarray(factor.regions @ effects[factor.name], float))
