@@ -29,8 +29,8 @@ from firstguess.covariance.background import BackgroundErrors
 from firstguess.covariance.basis import Basis
 from firstguess.covariance.statistics import forecast_variance
 from firstguess.covariance.synthesis import Fields
-from firstguess.cycling import update
 from firstguess.cycling.cycle import run_cycle
+from firstguess.cycling.mean import _at_own_times
 from firstguess.cycling.system import assemble, build_system
 from firstguess.forecast.climatology import climatology
 from firstguess.forecast.persistence import Persistence
@@ -165,10 +165,10 @@ def early_reports(on: bool) -> float:
         earlier = replace(truth, values=truth.values.roll(-1, -1), time=truth.time - STEP / 2)
         return seen(table, earlier, random.normal(0, 0.3, len(table)))
 
-    def at_one_time(errors: Any, *rest: Any, own: Any = update._at_own_times) -> torch.Tensor:
-        return own(replace(errors, path=()), *rest)
+    def at_one_time(errors: Any, *rest: Any) -> torch.Tensor:
+        return _at_own_times(replace(errors, path=()), *rest)
 
-    with nullcontext() if on else patch.object(update, "_at_own_times", at_one_time):
+    with nullcontext() if on else patch("firstguess.cycling.mean._at_own_times", at_one_time):
         return cycled("t500", observe)
 
 
