@@ -15,7 +15,7 @@ def spare_collector() -> None:
     """Modules are never garbage, and Python would take a second to dismantle them at the exit."""
     if _is_own():
         gc.freeze()
-        atexit.register(gc.freeze)
+        atexit.register(_at_exit)
 
 
 def tune_for_cycles() -> None:
@@ -25,6 +25,13 @@ def tune_for_cycles() -> None:
         if Path("/sys/kernel/mm/transparent_hugepage").is_dir():  # Elsewhere torch would warn.
             os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # halves the page faults
         _spare_pandas()
+
+
+def _at_exit() -> None:
+    if "triton" in sys.modules:  # It would list all that is left of it as leaks.
+        gc.unfreeze()
+    else:
+        gc.freeze()
 
 
 def _is_own() -> bool:

@@ -51,3 +51,10 @@ frame = pd.DataFrame({"a": ["x", None], "b": pd.to_datetime(["2020", "2021"])})
 print(pa.Table.from_pandas(frame).to_pandas().equals(frame))
 """
     assert printed(script) == "False\nTrue\n"
+
+
+def test_a_command_that_has_loaded_triton_ends_in_silence():
+    pytest.importorskip("triton")
+    script = "from firstguess.cli._process import spare_collector\nspare_collector()\nimport triton"
+    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (ended.returncode, ended.stderr) == (0, "")
