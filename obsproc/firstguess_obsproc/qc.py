@@ -32,6 +32,9 @@ class Fate(IntEnum):
     BUDDY = 9  # too far from its neighbours
     MONITORED = 10  # of a type that is only compared with the background
     IGNORED = 11  # of a type that is not even compared
+    POSITION = 12  # its platform cannot have been there
+    GROUP = 13  # its network's departures cannot be weather, so it is only compared
+    REPEATED = 14  # an old value under a new time
 
 
 # A little beyond the records, in SI units.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -47,9 +47,16 @@ class Cycle:
 
 
 def run_cycle(
-    system: System, time: datetime, previous: Restart | Guess, observations: Observations
+    system: System,
+    time: datetime,
+    previous: Restart | Guess,
+    observations: Observations,
+    files: Sequence[tuple[str, int]] = (),
 ) -> Cycle:
-    """The same seed, time and inputs give the same result. No observations give the forecast."""
+    """The same seed, time and inputs give the same result. No observations give the forecast.
+
+    `files` has the name and the number of rows of each input, in the order of `observations`.
+    """
     settings, timings = system.settings, dict[str, float]()
     random = np.random.default_rng([settings.seed, int(f"{time:%Y%m%d%H}")])
 

@@ -49,10 +49,14 @@ def make_cycle(
 ) -> Draft:
     """`began` is the performance counter before the reading."""
     time, observations = delivery.time, Observations.concatenate(delivery.tables)
+    files = [
+        (entry["path"], len(table))
+        for entry, table in zip(delivery.inputs, delivery.tables, strict=True)
+    ]
     delivery.tables.clear()
     timings = {"reading": perf_counter() - began}
     with reproducible(system.settings.device):
-        cycle = run_cycle(system, time, previous, observations)
+        cycle = run_cycle(system, time, previous, observations, files)
 
     used = cycle.summary["counts"].get("used", 0)
     warnings = [*map(str, delivery.faults), *delivery.doubts, *delivery.lacks, *cycle.warnings]

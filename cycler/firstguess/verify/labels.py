@@ -72,6 +72,9 @@ FATES = {
     Fate.UNMODELLED: "the state has no field to compare it with",
     Fate.BACKGROUND: "too far from the background",
     Fate.BUDDY: "too far from its neighbours",
+    Fate.POSITION: "its platform cannot have been there",
+    Fate.GROUP: "of a network whose departures cannot be weather",
+    Fate.REPEATED: "an old value under a new time",
     Fate.MONITORED: "of a type that is only compared with the background",
     Fate.IGNORED: "of a type that is ignored",
 }
