@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from firstguess_obsproc.corrections import superseded
+from firstguess_obsproc.corrections import ANONYMOUS, superseded
 from firstguess_obsproc.groups import group_numbers, least_of_each
 from firstguess_obsproc.observations import NO_ERROR_ASSIGNED, Observations, Variable
 
@@ -93,10 +93,11 @@ def from_stations(table: Observations, stations: Collection[str]) -> Mask:
 
 
 def station_codes(table: Observations) -> NDArray[np.int64]:
-    """A number for each station. Reports that name none are told apart by position."""
+    """A number for each station. Anonymous ones are told apart by position."""
     names = table.station.dictionary_encode()
     codes = np.array(names.indices, dtype=np.int64)
-    rows = np.flatnonzero(codes == names.dictionary.index("").as_py())
+    anonymous = pc.is_in(pc.utf8_upper(names.dictionary), pa.array(ANONYMOUS))
+    rows = np.flatnonzero(np.asarray(anonymous)[codes])
     lat, lon = (column[rows].view(np.uint32) for column in (table.lat, table.lon))
     codes[rows] = ~(lat.astype(np.int64) << 31 ^ lon)
     return codes

@@ -96,6 +96,11 @@ def test_a_station_is_not_its_own_buddy():
     assert judged([200] * 9, spread=20, station="A") == [Fate.BACKGROUND] * 9
 
 
+@pytest.mark.parametrize("name", ["", "SHIP", "ship", "MASKSTID"])
+def test_anonymous_ships_are_buddies_of_each_other(name):
+    assert judged([200] * 9, spread=20, station=name) == [Fate.USED] * 9
+
+
 def test_sound_reports_are_hardly_ever_rejected():
     random = np.random.default_rng(0)
     lat, lon = random.uniform(30, 60, (2, 600))
