@@ -14,7 +14,6 @@ from typing import Any
 import click
 
 from firstguess.cli._bars import Bars
-from firstguess.cli._process import spare_collector
 from firstguess.core.errors import describe
 from firstguess.core.progress import shown_on
 from firstguess_obsproc.errors import InputError
@@ -52,7 +51,6 @@ class _Commands(click.Group):
         return command
 
     def invoke(self, ctx: click.Context) -> Any:
-        spare_collector()
         _log_to_stderr(ctx)
         if sys.stderr.isatty():
             ctx.with_resource(shown_on(ctx.with_resource(closing(Bars()))))

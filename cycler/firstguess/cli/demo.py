@@ -26,9 +26,7 @@ def command(context: click.Context, out: Path) -> None:
     from firstguess.demo.case import score_table, write_case
     from firstguess.store.layout import name_of
     from firstguess.store.reading import list_cycles
-    from firstguess_kernels.backend import compiling_beside
 
-    context.with_resource(compiling_beside("firstguess.demo.precompile"))
     truth = load_truth()
     config = write_case(out, truth)
     click.echo(f"Wrote its input files to {config.parent}. Now running: firstguess run {config}")

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from firstguess.cli._process import tune_for_cycles
-from firstguess.core.imports import uncollected
 from firstguess.core.progress import Task
 
 if TYPE_CHECKING:
@@ -52,12 +51,11 @@ def command(
 
     CONFIG is a YAML file or a preset's name, and comes before --obs. Flags override it.
     """
-    with uncollected():
-        tune_for_cycles()
-        from firstguess.config.run import as_time
-        from firstguess.core.errors import RunError
-        from firstguess.operate.runner import open_runner
-        from firstguess.operate.schedule import stop_on_signals
+    tune_for_cycles()
+    from firstguess.config.run import as_time
+    from firstguess.core.errors import RunError
+    from firstguess.operate.runner import open_runner
+    from firstguess.operate.schedule import stop_on_signals
 
     settings = read_settings(config, assignments, flags)
     redo = None if redo_from is None else as_time(redo_from)

@@ -1,5 +1,4 @@
 import re
-import runpy
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -9,17 +8,10 @@ from firstguess.cli import main
 from firstguess.core import truth
 from firstguess.core.terrain import load_terrain
 from firstguess.demo.stations import Stations
-from support.backends import threads
 
 
 def demo(out):
     return CliRunner().invoke(main, ["demo", "--out", str(out)])
-
-
-def test_the_analysis_that_fills_the_cache_runs():
-    """The demo would hide its failure, and only be slower."""
-    with threads(1):
-        runpy.run_module("firstguess.demo.precompile", run_name="__main__")
 
 
 def test_the_demo_closes_in_on_its_truth_and_can_be_run_again(tmp_path, monkeypatch):
