@@ -31,7 +31,6 @@ CHANGES = {"os.mkdir", "os.rename", "os.remove", "os.rmdir", "subprocess.Popen"}
 
 class Trial:
     def __init__(self, root, hooked):
-        """Without a hook, a cycle is written while the next is computed."""
         self.out, self.log = root / "out", root / "hook.log"
         hook = ["sh", "-c", 'echo "$FIRSTGUESS_CYCLE" >> "$0"', self.log] if hooked else []
         keep = {"restarts": 2, "checkpoint_days": None}

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import partial
@@ -128,24 +127,6 @@ class Inbox:
         """What the named files hold for a cycle, by their times alone."""
         return self._survey(time, Downloads(), ())
 
-    def foresee(self, time: datetime, between: tuple[datetime, ...]) -> list[Request]:
-        """What `receive` would have to decode now; nothing if it would find a fault."""
-        with suppress(Exception):  # It belongs to that cycle, and `receive` will meet it again.
-            delivery = self._survey(time, Downloads(), between)
-            if not delivery.faults:
-                return [key for key in self._requests(delivery) if key not in self._decoded]
-        return []
-
-    def decode_ahead(self, requests: Iterable[Request]) -> None:
-        """For another thread, while nothing else uses the inbox.
-
-        It can change no delivery: failures are forgotten, and a file that changes is read again.
-        """
-        for request in requests:
-            with suppress(Exception):
-                if not isinstance(result := _decode(self._config.columns, request), InputError):
-                    self._decoded[request] = result
-
     def release(self, time: datetime) -> None:
         """Keep only the decoded reports that a cycle after this one will take."""
         self._decoded = {key: v for key, v in self._decoded.items() if key[1][1] > time + REACH}
@@ -193,7 +174,7 @@ class Inbox:
 
     def _read(self, delivery: Delivery) -> None:
         """Add the tables to a delivery, or the faults that only decoding shows."""
-        wanted = self._requests(delivery)
+        wanted = [(entry, self._stretch(entry, delivery)) for entry in delivery.files]
         self._decoded = {key: self._decoded[key] for key in wanted if key in self._decoded}
         new = [key for key in wanted if key not in self._decoded]
         decode = partial(_decode, self._config.columns)
@@ -228,9 +209,6 @@ class Inbox:
         if not (arrived or spared):
             delivery.tables.clear()
             delivery.inputs.clear()
-
-    def _requests(self, delivery: Delivery) -> list[Request]:
-        return [(entry, self._stretch(entry, delivery)) for entry in delivery.files]
 
     def _stretch(self, entry: Entry, delivery: Delivery) -> Window:
         """A file of many cycles is decoded a quarter at a time: rarely, and in little memory."""

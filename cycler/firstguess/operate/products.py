@@ -73,10 +73,9 @@ def make_cycle(
 
 
 def publish(writer: Writer, draft: Draft) -> StoredCycle:
-    """Only longer forecasts use the models, so without them any thread may do it."""
     position, system, cycle, record = draft.position, draft.system, draft.cycle, draft.record
     time, warnings, timings = cycle.analysis.time, record["warnings"], dict(draft.timings)
-    began = perf_counter() - timings.pop("total")  # Any wait since it was computed is left out.
+    began = perf_counter() - timings.pop("total")
     with writer.staging() as folder:
         if position.config.forecast_hours:
             start = perf_counter()

@@ -1,7 +1,4 @@
-"""Make every cycle that is due and not yet done. The run directory is the only memory.
-
-While a cycle is computed, `Errands` may publish the one before it and decode the one after.
-"""
+"""Make every cycle that is due and not yet done. The run directory is the only memory."""
 
 from __future__ import annotations
 
@@ -19,13 +16,11 @@ from firstguess.config.loading import load_settings
 from firstguess.config.run import Config, as_time
 from firstguess.config.timetable import Clock, Timetable, between, floor, utc_now
 from firstguess.core.errors import describe
-from firstguess.core.imports import uncollected
 from firstguess.core.mapping import Map
 from firstguess.inputs.catalogue import Catalogue
 from firstguess.inputs.inbox import Delivery, Inbox
 from firstguess.inputs.source import Source, UnpublishedError
 from firstguess.operate.cluster import Cluster
-from firstguess.operate.errands import Errands
 from firstguess.operate.hook import check_hook, run_hook
 from firstguess.operate.position import Position, find_position
 from firstguess.store.layout import iso, name_of
@@ -35,9 +30,7 @@ from firstguess.verify.refresh import Refresher
 from firstguess_obsproc.errors import IncompleteError, InputError
 
 if TYPE_CHECKING:
-    from firstguess.core.restart import Restart
     from firstguess.cycling.system import System
-    from firstguess.operate.products import Draft
 
 log = logging.getLogger(__name__)
 
@@ -104,15 +97,14 @@ class Runner:
             if source := _source(self.config, self._timetable.now):
                 stack.enter_context(closing(source))
             try:
-                with Errands() as errands:
-                    made = self._advance(position, source, errands)
+                made = self._advance(position, source)
             except Exception as error:
                 self._wind_up(failure=describe(error))
                 raise
         self._wind_up(failure=None)
         return made
 
-    def _advance(self, position: Position, source: Source | None, errands: Errands) -> list[Path]:
+    def _advance(self, position: Position, source: Source | None) -> list[Path]:
         step, end = self.config.step, self.config.end
         if position.previous and position.previous != self._followed and not position.redo:
             self._follow_up(position.previous)  # A kill may have come just after it was published.
@@ -121,24 +113,17 @@ class Runner:
         position = replace(position, start=position.start or time)
 
         made: list[Path] = []
-        restart: Restart | None = None  # of the last cycle, if that is still being published
         while time <= (horizon := self._timetable.horizon()) and not self.stopping:
             count = len(made), len(made) + (horizon - time) // step + 1
-            draft = self._attempt(position, time, restart, source, count, errands)
-            if draft is None:
+            cycle = self._attempt(position, time, source, count)
+            if cycle is None:
                 break
-            del restart
-            errands.wait()  # The last cycle is published first, or its failure ends the run.
-            restart = self._hand_on(draft, errands, (horizon - time) // step)
-            del draft  # Its ensemble is freed as soon as it is written.
+            self._follow_up(cycle)
             if self._report and self._report.is_due:
-                errands.wait()
                 self._report.now()
-            cycle = self._writer.place_of(time)
             made.append(cycle.path)
             position, time = replace(position, previous=cycle, redo=False), time + step
             self._said = ""
-        errands.wait()
 
         self.finished = end is not None and time > end
         if position.previous is None:
@@ -150,24 +135,14 @@ class Runner:
         return made
 
     def _attempt(
-        self,
-        position: Position,
-        time: datetime,
-        restart: Restart | None,
-        source: Source | None,
-        count: tuple[int, int],
-        errands: Errands,
-    ) -> Draft | None:
-        """Compute one cycle, or return None while its inputs are worth waiting for."""
+        self, position: Position, time: datetime, source: Source | None, count: tuple[int, int]
+    ) -> StoredCycle | None:
+        """Make and publish one cycle, or return None while its inputs are worth waiting for."""
         began = perf_counter()
         self.progress(*count, f"{name_of(time)} reading")
         settled = self._timetable.settled(time)
         step = self.config.step
         earlier = between(time, step) if position.previous else ()  # A guess has no past.
-        if self._built is None and self._read_ahead(time, earlier, errands):
-            with uncollected():
-                import torch  # noqa: F401  (It alone, for the readers import other things.)
-            errands.wait()
         delivery = self._inbox.receive(time, source, settled, earlier)
         with suppress(OSError):
             self._writer.note("catalogue", self._catalogue.as_note())
@@ -179,13 +154,11 @@ class Runner:
         if source and count[0] + 1 < count[1]:
             source.prefetch(time + step, between(time + step, step))
 
-        # Only now is torch needed.
-        with uncollected():
-            from firstguess.operate import origin, products
+        from firstguess.operate import origin, products  # Only now is torch needed.
 
         system = self._system(position)
         try:
-            previous = restart or origin.starting_point(position, system, time, source)
+            previous = origin.starting_point(position, system, time, source)
         except IncompleteError as error:
             if not (settled and source):
                 raise
@@ -195,44 +168,9 @@ class Runner:
         if self.config.hook:
             self._writer.note("hook", {"pending": name_of(time)})
         self._inbox.release(time)
-        self._read_ahead(time + step, between(time + step, step), errands)
-        return products.make_cycle(position, system, previous, delivery, began)
-
-    def _may_overlap(self, time: datetime) -> bool:
-        """Whether this cycle is sure to be made, and needs nothing of the last but its restart.
-
-        A hook may bring its files, and longer forecasts are scored from the last cycle's folder.
-        An archive's files are dropped when the next are asked for, so their cycle must be safe.
-        """
-        config, timetable = self.config, self._timetable
-        if config.hook or config.forecast_hours or config.gdas or self.stopping:
-            return False
-        return time <= timetable.horizon() and not timetable.settled(time)
-
-    def _read_ahead(self, time: datetime, earlier: tuple[datetime, ...], errands: Errands) -> bool:
-        """Begin to decode this cycle's files, if it can be done. A cluster decodes its own."""
-        if self.config.cluster or not self._may_overlap(time):
-            return False
-        if requests := self._inbox.foresee(time, earlier):
-            errands.start(self._inbox.decode_ahead, requests)
-        return bool(requests)
-
-    def _hand_on(self, draft: Draft, errands: Errands, later: int) -> Restart | None:
-        """Publish a cycle, or begin to and return its restart. `later` more cycles are due."""
-        from firstguess.operate.products import publish
-        from firstguess.store.restart_file import as_if_read
-
-        def conclude() -> None:
-            self._follow_up(publish(self._writer, draft))
-
-        time = draft.cycle.analysis.time
-        if not self._may_overlap(time + self.config.step):
-            conclude()
-            return None
-        errands.start(conclude)
-        if self._report:
-            errands.start(self._report.prepare, self._writer.place_of(time), later)
-        return as_if_read(draft.cycle.restart)
+        draft = products.make_cycle(position, system, previous, delivery, began)
+        del previous  # Its ensemble is freed before the next is written.
+        return products.publish(self._writer, draft)
 
     def _follow_up(self, cycle: StoredCycle) -> None:
         """The hook and retention. Both may be done again."""
@@ -246,8 +184,7 @@ class Runner:
 
     def _system(self, position: Position) -> System:
         """Built when first needed, and again if a file that it reads has changed."""
-        with uncollected():
-            from firstguess.cycling.system import build_system
+        from firstguess.cycling.system import build_system
 
         key = position.setup["settings"] | position.setup["digests"]
         if self._built is None or self._built[0] != key:

@@ -59,11 +59,6 @@ def read_restart(path: Path) -> Restart:
         return _assembled(header, {name: file.get_tensor(name) for name in file.keys()})  # noqa: SIM118
 
 
-def as_if_read(restart: Restart) -> Restart:
-    """What its file would give. The two share no memory."""
-    return _assembled(*_taken_apart(restart))
-
-
 def _taken_apart(restart: Restart) -> tuple[Header, dict[str, Tensor]]:
     tensors = {f"memory/{name}": value for name, value in restart.memory.items()}
     header: Header = {"format": FORMAT}

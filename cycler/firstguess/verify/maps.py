@@ -35,7 +35,7 @@ from firstguess_obsproc.thermo import ZERO_CELSIUS
 Json = dict[str, Any]
 
 _FINEST = 1.5  # degrees
-LATEST, _EARLIER = 8, 16  # how many cycles get maps, at most
+_LATEST, _EARLIER = 8, 16  # how many cycles get maps, at most
 _FILES = (ANALYSIS, BACKGROUND, SPREAD, FEEDBACK)
 _MARKED = (  # by the bit that stands for them in a map of stations
     (Fate.USED,),
@@ -51,7 +51,7 @@ def cycle_maps(run: Run, room: int) -> list[Json]:
         if cycle.status == "unreadable":
             continue
         try:
-            digest = maps_digest(run.cache, cycle)
+            digest = run.cache.get("maps", cycle.identity(*_FILES), partial(_draw, cycle.path))
         except InputError as error:
             cycle.warnings.append(f"no maps: {error}")
             continue
@@ -59,10 +59,6 @@ def cycle_maps(run: Run, room: int) -> list[Json]:
             break
         found[cycle.time] = json.loads(digest) | {"time": stamp(cycle.time), "status": cycle.status}
     return [found[time] for time in sorted(found)]
-
-
-def maps_digest(cache: Cache, cycle: Entry) -> bytes:
-    return cache.get("maps", cycle.identity(*_FILES), partial(_draw, cycle.path))
 
 
 def land_map(cache: Cache) -> Json:
@@ -80,8 +76,8 @@ def land_map(cache: Cache) -> Json:
 
 def _by_priority(cycles: Sequence[Entry]) -> Iterator[Entry]:
     """The latest, then others at even steps, which stay put as the run grows."""
-    yield from reversed(cycles[-LATEST:])
-    earlier, stride = cycles[:-LATEST], 1
+    yield from reversed(cycles[-_LATEST:])
+    earlier, stride = cycles[:-_LATEST], 1
     hours = [int(cycle.time.timestamp()) // 3600 for cycle in earlier]
     while sum(hour // 6 % stride == 0 for hour in hours) > _EARLIER:
         stride *= 2

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import logging
-from contextlib import suppress
 from pathlib import Path
 from time import monotonic
 
 from firstguess.core.errors import describe
 from firstguess.store.layout import RECORD
-from firstguess.store.reading import StoredCycle, list_cycles
+from firstguess.store.reading import list_cycles
 
 log = logging.getLogger(__name__)
 
@@ -27,13 +26,6 @@ class Refresher:
     @property
     def is_due(self) -> bool:
         return monotonic() - self._tried >= _PAUSE
-
-    def prepare(self, cycle: StoredCycle, later: int) -> None:
-        """Do this cycle's share of the next page, if `later` more cycles will come before it."""
-        with suppress(Exception):  # The page will meet the same fault, and tell of it.
-            from firstguess.verify.report import prepare_report
-
-            prepare_report(cycle, later)
 
     def now(self) -> None:
         """Does nothing if the page is newer than the latest cycle."""

@@ -12,18 +12,15 @@ from typing import Any
 import jinja2
 
 import firstguess
-from firstguess.store.reading import StoredCycle
 from firstguess.verify import charts, labels, tables
-from firstguess.verify.cache import Cache
-from firstguess.verify.history import Run, entry_of, open_runs, shared_times, sums_digest
-from firstguess.verify.maps import LATEST, cycle_maps, land_map, maps_digest
+from firstguess.verify.history import Run, open_runs, shared_times
+from firstguess.verify.maps import cycle_maps, land_map
 from firstguess.verify.sums import GROSS, GROUPS, USED, WITHHELD
 from firstguess.verify.suspects import (
     FEWEST_CYCLES,
     MAX_SUSPECTS,
     PERIOD,
     find_suspects,
-    stations_digest,
 )
 from firstguess.verify.truth import Truth, score_runs
 from firstguess.verify.verdict import Verdict, judge
@@ -53,17 +50,6 @@ def rewrite_report(directory: Path, out: Path) -> None:
     (run,) = open_runs([directory])
     _write([run], [Truth()], out)
     run.cache.prune()
-
-
-def prepare_report(stored: StoredCycle, later: int) -> None:
-    """Make the digests that a page will want of this cycle, when `later` more have followed it."""
-    cache, cycle = Cache(stored.path.parent), entry_of(stored)
-    sums_digest(cache, cycle, cycle.record["settings"]["ensemble.members"])
-    stations_digest(cache, cycle)
-    if later < LATEST:
-        maps_digest(cache, cycle)
-        land_map(cache)
-        _template()
 
 
 def _write(runs: Sequence[Run], truths: Sequence[Truth], out: Path) -> dict[str, Verdict]:

@@ -18,9 +18,8 @@ from numpy.typing import NDArray
 
 from firstguess.store.layout import FEEDBACK
 from firstguess.store.reading import DamagedError
-from firstguess.verify.cache import Cache
 from firstguess.verify.columns import has_fate, read_columns
-from firstguess.verify.history import Entry, Run
+from firstguess.verify.history import Run
 from firstguess.verify.labels import QUANTITIES
 from firstguess_obsproc.qc import Fate
 from firstguess_obsproc.text import FORMULA
@@ -86,7 +85,8 @@ def find_suspects(run: Run) -> Suspects:
         if cycle.status == "unreadable" or run.cycles[-1].time - cycle.time >= PERIOD:
             continue
         try:
-            digest = pa.BufferReader(stations_digest(run.cache, cycle))
+            make = partial(_sum_stations, cycle.path)
+            digest = pa.BufferReader(run.cache.get("stations", cycle.identity(FEEDBACK), make))
         except DamagedError as error:
             cycle.warnings.append(str(error))
             continue
@@ -112,10 +112,6 @@ def find_suspects(run: Run) -> Suspects:
         for row in often.slice(0, MAX_SUSPECTS).to_pylist()
     ]
     return Suspects(found, _still_listed(rosters))
-
-
-def stations_digest(cache: Cache, cycle: Entry) -> bytes:
-    return cache.get("stations", cycle.identity(FEEDBACK), partial(_sum_stations, cycle.path))
 
 
 def _still_listed(rosters: Sequence[pa.RecordBatch]) -> list[str]:

@@ -252,3 +252,11 @@ def test_a_rerun_on_a_terminal_changes_nothing_and_does_not_load_torch(tmp_path)
     assert result.stdout == b"False\n"
     assert "nothing to do" in shown and "starting" in shown  # the log line and the progress bar
     assert (snapshot(), contents(tmp_path / "out")) == (before, held)
+
+
+def test_a_hook_may_bring_the_next_cycle_its_files(tmp_path):
+    write_csv(tmp_path / "obs" / "0.csv", [cycle_time(0)])
+    late = write_csv(tmp_path / "late.csv", [cycle_time(1)])
+    hook = ["sh", "-c", 'cp "$0" "$1"', late, tmp_path / "obs"]
+    firstguess.run(**settings(tmp_path, end=cycle_time(1), hook=hook))
+    assert made(tmp_path / "out") == names(0, 1)

@@ -7,7 +7,7 @@ import torch
 
 from firstguess import State
 from firstguess.core.restart import Restart
-from firstguess.store.restart_file import as_if_read, read_restart, write_restart
+from firstguess.store.restart_file import read_restart, write_restart
 from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.grid import Grid
 from support.runs import cycle_time
@@ -37,12 +37,12 @@ def tensors(restart):
 
 def test_a_restart_with_two_times_and_a_control_comes_back_as_it_was(tmp_path, restart):
     write_restart(tmp_path / "r", restart)
-    for again in read_restart(tmp_path / "r"), as_if_read(restart):
-        torch.testing.assert_close(tensors(again), tensors(restart), rtol=0, atol=0)
-        for old, new in zip(
-            restart.ensemble + restart.control, again.ensemble + again.control, strict=True
-        ):
-            assert (old.grid, old.channels, old.time) == (new.grid, new.channels, new.time)
+    again = read_restart(tmp_path / "r")
+    torch.testing.assert_close(tensors(again), tensors(restart), rtol=0, atol=0)
+    for old, new in zip(
+        restart.ensemble + restart.control, again.ensemble + again.control, strict=True
+    ):
+        assert (old.grid, old.channels, old.time) == (new.grid, new.channels, new.time)
 
 
 def test_the_file_is_what_safetensors_would_write(tmp_path, restart):
@@ -52,12 +52,7 @@ def test_the_file_is_what_safetensors_would_write(tmp_path, restart):
     assert path.read_bytes() == theirs and digest == hashlib.sha256(theirs).hexdigest()
 
 
-def test_one_handed_on_lies_in_memory_as_one_that_is_read(tmp_path, restart):
+def test_what_is_read_is_aligned_so_that_vector_code_rounds_alike(tmp_path, restart):
     write_restart(tmp_path / "r", restart)
-    read, handed = tensors(read_restart(tmp_path / "r")), tensors(as_if_read(restart))
-    assert list(read) == list(handed)
-    for name, tensor in handed.items():
-        assert tensor.stride() == read[name].stride() and not tensor.requires_grad
-        assert tensor.data_ptr() % 64 == read[name].data_ptr() % 64 == 0
-        tensor.zero_()
-    torch.testing.assert_close(tensors(restart), read, rtol=0, atol=0)
+    for tensor in tensors(read_restart(tmp_path / "r")).values():
+        assert tensor.is_contiguous() and tensor.data_ptr() % 64 == 0
