@@ -122,6 +122,8 @@ def serving(monkeypatch):
 
 VARIABLES = {(0, 0): "TMP", (1, 0): "SPFH", (1, 1): "RH", (1, 3): "PWAT", (2, 2): "UGRD"}
 VARIABLES |= {(2, 3): "VGRD", (2, 8): "VVEL", (3, 0): "PRES", (3, 1): "PRMSL", (3, 5): "HGT"}
+VARIABLES |= {(1, 8): "APCP", (1, 13): "WEASD"}
+OF_THE_SURFACE = {(0, 0): "LAND", (0, 192): "SOILW", (2, 0): "ICEC"}
 
 
 def as_gdas(path, run, lead):
@@ -133,7 +135,7 @@ def as_gdas(path, run, lead):
         data[at : at + 5] = run.year.to_bytes(2) + bytes([run.month, run.day, run.hour])
         at = message.spans[4][0] + 18
         data[at : at + 4] = lead.to_bytes(4)
-        known = VARIABLES if octets(header, 7) == 0 else {(0, 0): "LAND"}
+        known = VARIABLES if octets(header, 7) == 0 else OF_THE_SURFACE
         variable = known.get((octets(product, 10), octets(product, 11)), "var")
         value = octets(product, 25, 28)
         level = {
@@ -141,9 +143,13 @@ def as_gdas(path, run, lead):
             100: f"{value / 100:g} mb",
             101: "mean sea level",
             103: f"{value} m above ground",
+            106: {0: "0-0.1", 10: "0.1-0.4"}.get(value, "deep") + " m below ground",
             200: "entire atmosphere (considered as a single layer)",
         }.get(octets(product, 23), "other")
         when = f"{lead} hour fcst" if lead else "anl"
-        when = "0-6 hour ave fcst" if octets(product, 8, 9) else when
+        if octets(product, 8, 9):
+            when = f"0-6 hour {'acc' if variable == 'APCP' else 'ave'} fcst"
+            data[at : at + 4] = bytes(4)
+        variable = "TSOIL" if variable == "TMP" and "below" in level else variable
         lines.append(f"{number}:{message.offset}:d={run:%Y%m%d%H}:{variable}:{level}:{when}:\n")
     return bytes(data), "".join(lines).encode()

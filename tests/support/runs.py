@@ -97,6 +97,14 @@ def write_guess(path, time, warmer=0.0):
     return path
 
 
+def write_uniform(path, time, **values):
+    grid = Grid.regular(TINY["grid"])
+    fields = np.float32(list(values.values()))[:, None, None] * np.ones(grid.shape, np.float32)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_grib(path, Fields(fields, grid, parse_channels(values), time))
+    return path
+
+
 def settings(root, **keys):
     """For a run in root/out on the files in root/obs, with its first guess written."""
     (root / "obs").mkdir(parents=True, exist_ok=True)

@@ -22,6 +22,9 @@ class GdasSettings(Settings):
     """Its copy on Google Cloud."""
     satellites: tuple[Literal["occultations", "winds"], ...] = ("occultations", "winds")
     """The satellite files that are fetched beside prepbufr. A missing one is only a warning."""
+    carried: bool = True
+    """Whether the carried fields that no file of `carried` gives are fetched, for a model that has
+    any."""
     cache: Path | None = None
     """The folder for downloads. Unset: `.cache` in the run directory."""
     cache_gb: float = Field(default=4, ge=0)

@@ -15,6 +15,7 @@ from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.times import parse_time
 
 MAX_FORECAST_HOURS = 1080  # 45 days
+CARRIED_DAYS = 10  # enough for weekly analyses of the sea
 
 
 def as_time(value: object) -> datetime:
@@ -79,6 +80,11 @@ class Config(CycleSettings):
     """Fields valid at the start, in one file or several."""
     cold_start: Path | None = None
     """Fields of any date, as a rough guess. With neither, the run starts from climatology."""
+    carried: tuple[Path, ...] = ()
+    """Files, folders, globs and strftime templates from which each cycle refreshes the sea and land
+    fields that its model [carries](models.md#carried-channels)."""
+    carried_days: float = Field(default=CARRIED_DAYS, ge=0, le=400)
+    """A field in those files that is older than this is not used."""
     out: Path = Path("out")
     """The run directory."""
     on_missing: Literal["fail", "forecast-only"] = "fail"

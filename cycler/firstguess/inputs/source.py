@@ -43,6 +43,12 @@ class Source(Protocol):
     def first_guess(self, times: Sequence[datetime], channels: Channels) -> Sequence[Path]:
         """Files that between them hold these channels, valid at each of these times."""
 
+    def carried(self, time: datetime, channels: Channels, optional: bool) -> Sequence[Path]:
+        """Files with as many of these carried channels as it has, valid at this time.
+
+        `optional` ones are not worth waiting again for an archive that has just failed.
+        """
+
     def prefetch(self, time: datetime, between: Sequence[datetime] = ()) -> None:
         """Begin to fetch this cycle's observations. Returns at once and never raises."""
 

@@ -66,8 +66,9 @@ def fields(
             for span in spans:
                 host.download(path, file, MAX_BYTES, span)
         with _judging(part):
-            held = open_archive(part).channels_at(time)
-        if not set(channels) <= set(held):
+            archive = open_archive(part, carried=True)
+        promised = {channel for channel in channels if channel.variable not in inventory.CARRIED}
+        if time not in archive.times or not promised <= set(archive.channels_at(time)):
             raise Unavailable("its fields are not those that its .idx lists")
         cache.keep(part, key)
 

@@ -77,6 +77,7 @@ class Gdas:
             nomads.spacing, nomads.is_nomads = NOMADS_SPACING, True
         # When each kind may be asked for again, on the monotonic clock.
         self._satellites: dict[str, float] = dict.fromkeys(settings.satellites, 0.0)
+        self._gives_carried = settings.carried
         self._ahead: threading.Thread | None = None
         self._fetched: dict[datetime, Downloads] = {}  # ahead of their cycle
 
@@ -92,24 +93,48 @@ class Gdas:
 
     def first_guess(self, times: Sequence[datetime], channels: Channels) -> list[Path]:
         """From GDAS runs before the last time, which have not seen the observations to come."""
-        labels = " ".join(sorted([*map(inventory.label, channels), *inventory.SURFACE]))
-        selection = hashlib.sha256(labels.encode()).hexdigest()[:8]
         files = []
         for time, run, places in self._forecasts(times):
             if not places:
                 log.warning("no archive has fields of %s: starting from climatology", name_of(run))
                 return []
-            key = key_of(run, f"f{(time - run) // HOUR:03}.{selection}")
-            fetch = partial(fetching.fields, run=run, time=time, channels=channels)
             what = f"first guess for {name_of(time)}"
             try:
-                files.append(self._obtain(key, places, fetch, what))
+                files.append(self._fields(time, run, places, channels, what))
             except _Miss as miss:
                 raise miss.as_error(what, "give --first-guess or --cold-start") from None
         return files
 
-    def survey(self, time: datetime, guess: Sequence[datetime]) -> Iterator[Sighting]:
-        """Where this cycle's files are, and a first guess for those times. Nothing is kept."""
+    def carried(self, time: datetime, channels: Channels, optional: bool) -> list[Path]:
+        """From the run before, which is published hours ahead of this time's observations."""
+        ((_, run, places),) = self._forecasts([time])
+        channels = tuple(channel for channel in channels if channel.variable in inventory.CARRIED)
+        if not (self._gives_carried and places and channels):
+            return []
+        what = f"carried fields for {name_of(time)}"
+        try:
+            return [self._fields(time, run, places, channels, what, spare=optional)]
+        except _Miss as miss:
+            raise miss.as_error(what, "name files of them with --set carried=PATH") from None
+
+    def _fields(
+        self,
+        time: datetime,
+        run: datetime,
+        places: list[Place],
+        channels: Channels,
+        what: str,
+        spare: bool = False,
+    ) -> Path:
+        selection = hashlib.sha256(" ".join(sorted(map(str, channels))).encode()).hexdigest()[:8]
+        key = key_of(run, f"f{(time - run) // HOUR:03}.{selection}")
+        fetch = partial(fetching.fields, run=run, time=time, channels=channels)
+        return self._obtain(key, places, fetch, what, spare)
+
+    def survey(
+        self, time: datetime, guess: Sequence[datetime], carried: Sequence[datetime] = ()
+    ) -> Iterator[Sighting]:
+        """Where this cycle's files are, and the fields for those times. Nothing is kept."""
         _check_cycle(time)
         now, down = self._clock(), dict[str, str]()
         wanted = {
@@ -124,9 +149,10 @@ class Gdas:
                 yield Sighting(kind, what, str(cached[0]))
             else:
                 yield self._sight(kind, what, self._switched_on(places), down)
-        for valid, _, files in self._forecasts(guess):
-            indexes = [(name, f"{path}.idx") for name, path in files]
-            yield self._sight("fields", f"first guess for {name_of(valid)}", indexes, down)
+        for kind, times in ("first guess", guess), ("carried fields", carried):
+            for valid, _, files in self._forecasts(times):
+                indexes = [(name, f"{path}.idx") for name, path in files]
+                yield self._sight(kind, f"{kind} for {name_of(valid)}", indexes, down)
 
     def _sight(self, kind: str, what: str, places: list[Place], down: dict[str, str]) -> Sighting:
         """`down` collects the archives that failed, so that each is waited for only once."""

@@ -23,10 +23,29 @@ _SINGLE_LEVEL = {
     "sp": "PRES:surface",
     "tcwv": "PWAT:entire atmosphere (considered as a single layer)",
 }
+_SKIN, _ICE = "TMP:surface", "ICEC:surface"
+_SOIL = ("0-0.1 m below ground", "0.1-0.4 m below ground")
+# What each carried channel is made from, beside the land mask.
+CARRIED = {
+    "skt": (_SKIN,),
+    "sst": (_SKIN, _ICE),
+    "sic": (_ICE,),
+    "sd": ("WEASD:surface",),
+    "stl1": (_SKIN, f"TSOIL:{_SOIL[0]}"),
+    "stl2": (_SKIN, *(f"TSOIL:{layer}" for layer in _SOIL)),
+    "swvl1": (f"SOILW:{_SOIL[0]}",),
+    "swvl2": tuple(f"SOILW:{layer}" for layer in _SOIL),
+    "tcc": ("TCDC:entire atmosphere",),
+    "lcc": ("LCDC:low cloud layer",),
+    "mcc": ("MCDC:middle cloud layer",),
+    "hcc": ("HCDC:high cloud layer",),
+    "tp06": ("APCP:surface",),
+}
 SURFACE = ("HGT:surface", "LAND:surface")  # the orography and the land mask
 # Number (12.2 is the second field of a message), first byte, run, variable and level, lead.
 _LINE = re.compile(r"[0-9.]+:([0-9]{1,12}):d=([0-9]{10}):([^:]*:[^:]*):([^:]*)(:.*)?")
 _INSTANT = re.compile(r"anl|[0-9]+ hour fcst")  # not a mean or an extreme over a period
+_RAIN = ("APCP:surface", "0-6 hour acc fcst")
 
 
 def label(channel: Channel) -> str:
@@ -40,7 +59,7 @@ def label(channel: Channel) -> str:
 def spans(inventory: str, run: datetime, channels: Channels) -> list[Span]:
     """As few spans as hold these channels, or the fields that a missing humidity follows from.
 
-    The fields of `SURFACE` are among them if the inventory lists them.
+    The fields of `SURFACE` and the carried channels are among them if the inventory lists them.
     """
     offsets: set[int] = set()
     starts: dict[str, int] = {}
@@ -50,12 +69,15 @@ def spans(inventory: str, run: datetime, channels: Channels) -> list[Span]:
         if line[2] != name_of(run):
             raise Unavailable(f"its .idx describes {line[2]}")
         offsets.add(int(line[1]))
-        if _INSTANT.fullmatch(line[4]):
+        if _INSTANT.fullmatch(line[4]) or (line[3], line[4]) == _RAIN:
             starts.setdefault(line[3], int(line[1]))
 
     wanted = {starts[name] for name in SURFACE if name in starts}
     missing = []
     for channel in channels:
+        if names := CARRIED.get(channel.variable):
+            wanted |= {starts[name] for name in names if name in starts}
+            continue
         parts = (channel,) if label(channel) in starts else humidity.ingredients(channel)
         if parts and all(label(part) in starts for part in parts):
             wanted |= {starts[label(part)] for part in parts}

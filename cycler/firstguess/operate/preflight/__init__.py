@@ -52,6 +52,8 @@ def preflight(
     counts: list[int] = []
     if not finished:
         yield from about("first guess", inputs.first_guess(plan, system))
+        if system:
+            yield from about("carried", inputs.carried_fields(plan, system))
         yield from about("observations", inputs.observations(plan, inbox, system, counts))
         yield from about("archives", inputs.archives(plan, system))
     yield from about("device", machine.device(config.device))

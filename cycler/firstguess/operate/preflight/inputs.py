@@ -5,23 +5,26 @@ from __future__ import annotations
 from collections import Counter
 from contextlib import closing
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import numpy as np
 
 from firstguess.config.timetable import Timetable, between
 from firstguess.core import health
-from firstguess.core.restart import Guess
 from firstguess.cycling.system import System
+from firstguess.forecast.carried import required_channels
 from firstguess.forecast.inputs import input_times
+from firstguess.inputs.carried import BOUNDARY, latest_fields
+from firstguess.inputs.download import inventory
 from firstguess.inputs.download.gdas import Gdas
 from firstguess.inputs.inbox import Delivery, Inbox
-from firstguess.operate.origin import starting_point
+from firstguess.operate.origin import outside_channels, read_guess
 from firstguess.operate.position import Position
 from firstguess.operate.preflight.finding import Level, Lines
 from firstguess.store.layout import iso, name_of
 from firstguess_obsproc import qc
 from firstguess_obsproc.fields import open_archive
+from firstguess_obsproc.fields.archive import describe
 from firstguess_obsproc.observations import Variable
 from firstguess_obsproc.station_lists import count_stations
 
@@ -43,6 +46,11 @@ class Plan:
         return "error" if fails else "warning"
 
     @property
+    def origin(self) -> datetime:
+        """When the state that the next cycle starts from is valid."""
+        return self.position.previous.time if self.position.previous else self.first
+
+    @property
     def needs_guess(self) -> bool:
         config = self.position.config
         return not (self.position.previous or config.first_guess or config.cold_start)
@@ -59,14 +67,43 @@ def first_guess(plan: Plan, system: System | None) -> Lines:
         archive = open_archive(config.cold_start or config.first_guess)
         yield "ok", f"{archive.name} opens; its channels are checked once the model loads"
     else:
-        guess = starting_point(position, system, plan.first, None)
-        assert isinstance(guess, Guess)
+        guess = read_guess(config, system, plan.first, None)
         name = config.cold_start or ", ".join(map(str, config.first_guess))
         for state in guess.states:
             if faults := health.faults(state):
                 yield "error", f"{name}: {faults[0]}, which no weather does; check its units"
             else:
-                yield "ok", f"{name} has every channel for {iso(state.time)}"
+                yield "ok", f"{name} has every analysed channel for {iso(state.time)}"
+
+
+def carried_fields(plan: Plan, system: System) -> Lines:
+    config, model = plan.position.config, system.model
+    if not outside_channels(model, system.channels):
+        if config.carried:
+            yield "warning", f"{config.model} carries no sea or land, so `carried` is not used"
+        return
+    held = model.channels
+    if not plan.position.previous:
+        states = read_guess(config, system, plan.first, None).states
+        held = states[-1].channels if states else system.channels
+
+    wanted, warnings = outside_channels(model, held), list[str]()
+    max_age = timedelta(days=config.carried_days)
+    fields = latest_fields(
+        config.carried, wanted, plan.origin, system.grid, max_age, warnings.append
+    )
+    yield from (("warning", text) for text in warnings)
+    for channel, field in fields.items():
+        yield "ok", f"{channel} of {iso(field.time)} is in {field.origin}"
+    rest = [channel for channel in wanted if channel not in fields]
+    if config.gdas and config.gdas.carried:
+        if fetched := [channel for channel in rest if channel.variable in inventory.CARRIED]:
+            yield "ok", f"GDAS is asked for {describe(fetched)}"
+        rest = [channel for channel in rest if channel not in fetched]
+    if missing := [c for c in rest if c in required_channels(model) and c not in held]:
+        yield "error", f"the first guess lacks {describe(missing)}; name files in `carried`"
+    elif drifting := [channel for channel in rest if channel in BOUNDARY]:
+        yield "warning", f"nothing refreshes {describe(drifting)}; name files in `carried`"
 
 
 def observations(plan: Plan, inbox: Inbox, system: System | None, counts: list[int]) -> Lines:
@@ -130,7 +167,8 @@ def archives(plan: Plan, system: System | None) -> Lines:
         return
     times = (input_times(system.model, time) if system else [time]) if plan.needs_guess else []
     with closing(Gdas(config.gdas, config.out, plan.timetable.now)) as gdas:
-        sightings = list(gdas.survey(time, times))
+        carries = system and config.gdas.carried and outside_channels(system.model, system.channels)
+        sightings = list(gdas.survey(time, times, [plan.origin] if carries else []))
     prepbufr = [one for one in sightings if one.kind in ("prepbufr", "aircraft")]
     for failure in dict.fromkeys(text for one in sightings for text in one.failures):
         yield "warning", failure
@@ -139,10 +177,10 @@ def archives(plan: Plan, system: System | None) -> Lines:
         if one.found:
             yield "ok", f"{one.what}: {one.found}"
         elif not (one.denials or one.failures):
-            instead = ", so the run starts from climatology" if one.kind == "fields" else ""
+            instead = ", so the run starts from climatology" if one.kind == "first guess" else ""
             yield "warning", f"{one.what}: no archive in use covers that time{instead}"
         else:
-            fatal = one.kind == "fields" and (one.failures or not plan.timetable.settled(time))
+            fatal = one.kind == "first guess" and (one.failures or not plan.timetable.settled(time))
             yield "error" if fatal else "warning", f"{one.what}: not found ({answers})"
     if not any(one.found for one in prepbufr):
         outage = any(one.failures for one in prepbufr)
