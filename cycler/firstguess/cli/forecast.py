@@ -19,10 +19,25 @@ _PATH = click.Path(path_type=Path)
     help="Between the times that are written.  [default: the model's step]",
 )
 @click.option("--out", type=_PATH, default="forecast.grib2", show_default=True, help="A GRIB file.")
-@click.option("--weights", metavar="PATH", help="In place of the run's.")
+@click.option("--model", metavar="M", help="Any forecast model.  [default: the run's]")
+@click.option("--weights", metavar="PATH", help="That model's weights.")
+@click.option(
+    "--fill",
+    multiple=True,
+    type=_PATH,
+    help="Files, a folder, a glob or a template, with fields that the analysis lacks.",
+)
 @click.option("--device", help="In place of the run's: cpu, cuda or cuda:N.")
-def command(cycle_dir: Path, hours: int, every: int | None, out: Path, **keys: str | None) -> None:
-    """Run the run's model from one of its analyses."""
+def command(
+    cycle_dir: Path,
+    hours: int,
+    every: int | None,
+    out: Path,
+    fill: tuple[Path, ...],
+    **keys: str | None,
+) -> None:
+    """Run a forecast model from one of a run's analyses."""
     from firstguess.operate.outlook import forecast_to_file
 
-    forecast_to_file(cycle_dir, hours, every, out, {k: v for k, v in keys.items() if v})
+    overrides = {key: value for key, value in keys.items() if value}
+    forecast_to_file(cycle_dir, hours, every, out, overrides, [path.absolute() for path in fill])

@@ -16,8 +16,9 @@ from firstguess.config.run import Config
 from firstguess.verify.forecasts import forecast_errors
 from firstguess.verify.history import open_runs
 from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.fields import open_archive
-from support.runs import cli, cycle_time, settings, write_csv
+from firstguess_obsproc.fields import open_archive, read_fields
+from support import heating
+from support.runs import cli, cycle_time, settings, write_csv, write_uniform
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,58 @@ def test_what_cannot_be_forecast_is_refused_and_nothing_is_written(cycles, tmp_p
         result = cli("forecast", "--out", out, *arguments)
         assert (result.exit_code, message in result.output) == (code, True), result.output
     assert not out.exists()
+
+
+@pytest.mark.parametrize("model", ["persistence", "bundled"])
+def test_another_model_has_neither_the_runs_weights_nor_its_bias(cycles, tmp_path, model):
+    out = tmp_path / "f.grib2"
+    result = cli("forecast", cycles[5], "--model", model, "--hours", 6, "--out", out)
+    assert result.exit_code == 0 and "warning" not in result.output, result.output
+    change = np.abs(opened(out).values - opened(cycles[5] / "analysis.grib2").values).max()
+    assert change < 0.005 if model == "persistence" else 0.1 < change < 20
+
+
+def test_the_bias_belongs_to_the_contents_of_the_weights(cycles, tmp_path):
+    def warming(rate):
+        (tmp_path / "rate").write_text(rate)
+        flags = ["--weights", tmp_path / "rate", "--hours", 6, "--out", tmp_path / "f.grib2"]
+        assert cli("forecast", cycles[5], *flags).exit_code == 0
+        return opened(tmp_path / "f.grib2").values - opened(cycles[5] / "analysis.grib2").values
+
+    np.testing.assert_allclose(warming("0.50"), 0.5, atol=0.005)
+    corrected = (
+        opened(cycles[5] / "forecast.grib2")[0] - opened(cycles[5] / "analysis.grib2").values
+    )
+    np.testing.assert_array_equal(warming("0.5"), corrected)
+
+
+def test_a_model_of_other_channels_on_another_grid_from_two_times(cycles, tmp_path):
+    out = tmp_path / "f.grib2"
+
+    def forecast(n, *fill):
+        flags = ["--model", heating.NAME, "--hours", 12, "--out", out]
+        return cli("forecast", cycles[n], *flags, *(f"--fill={path}" for path in fill))
+
+    for n in (-1, 0, 4, 5):
+        rest = {"skt": 280 + n, "q850": 0.001, "u100m": 0, "u10m": 0, "t2m": 200}
+        write_uniform(tmp_path / f"fill/{cycle_time(n):%d%H}", cycle_time(n), **rest)
+    for result, message in [
+        (forecast(5), "needs skt, q850, u100m, u10m at 2017-10-29T00"),
+        (forecast(4, tmp_path / "fill"), "needs skt, q850, u100m, u10m at 2017-10-28T18"),
+        (forecast(5, tmp_path / "absent"), "absent: no such file"),
+    ]:
+        assert (result.exit_code, message in result.output) == (2, True), result.output
+    assert not out.exists()
+
+    for n in (0, 5):  # The first has no analysis before it.
+        result = forecast(n, tmp_path / "fill/%d%H")
+        assert result.exit_code == 0, result.output
+        fields = read_fields(out, heating.CHANNELS, time=cycle_time(n + 2))
+        skin, air, _, water = fields.values[:4]
+        np.testing.assert_allclose(skin, 282 + n)
+        np.testing.assert_allclose(water, 0.001 * 101_325 / 9.80665, rtol=1e-4)
+        analysis = opened(cycles[n] / "analysis.grib2").values
+        np.testing.assert_allclose(air[::2, ::2], analysis, atol=0.005)
 
 
 def test_a_run_scores_its_forecasts_when_they_come_due(cycles):
