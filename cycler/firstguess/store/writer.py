@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import fcntl
 import json
 import os
 import shutil
@@ -12,6 +11,8 @@ from contextlib import contextmanager, suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any, BinaryIO
+
+from filelock import FileLock, Timeout
 
 from firstguess.config.run import KeepSettings
 from firstguess.core.errors import RunError
@@ -85,35 +86,26 @@ def lock(directory: Path) -> Iterator[Writer]:
     is_new, path = not directory.exists(), directory / WORK / "lock"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        file = path.open("a+b", buffering=0)
+        held = FileLock(path, blocking=False, fallback_to_soft=False).acquire()
+    except Timeout:
+        holder = path.read_text(errors="replace") or "another process"
+        raise RunError(f"{directory} is busy: {holder} is writing there. Try again later") from None
     except (FileExistsError, NotADirectoryError, PermissionError) as error:
         raise InputError(f"{directory}: {error.strerror}; choose another --out") from None
-    with file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            held = os.path.samestat(os.fstat(file.fileno()), path.stat())
-        except (BlockingIOError, FileNotFoundError):
-            held = False
-        if not held:
-            file.seek(0)
-            holder = file.read().decode(errors="replace") or "another process"
-            raise RunError(f"{directory} is busy: {holder} is writing there. Try again later")
+    with held:
         with suppress(OSError):
-            file.truncate(0)
-            file.write(f"process {os.getpid()} on {socket.gethostname()}".encode())
+            path.write_text(f"process {os.getpid()} on {socket.gethostname()}")
         shutil.rmtree(path.with_name("scratch"), ignore_errors=True)
         try:
             yield Writer(directory)
         finally:
-            # A process that opened this file meanwhile finds it unlinked, in `samestat` above.
             with suppress(OSError):
-                if not list_cycles(directory):  # A failed first start leaves nothing.
-                    for note in set(path.parent.iterdir()) - {path}:
-                        note.unlink()
-                path.unlink()
-                path.parent.rmdir()  # Both folders are removed only if they are empty.
-                if is_new:
-                    directory.rmdir()
+                if list_cycles(directory):
+                    path.unlink()
+                else:  # A failed first start leaves nothing.
+                    shutil.rmtree(path.parent)
+                    if is_new:
+                        directory.rmdir()  # only if it is empty
 
 
 @contextmanager
