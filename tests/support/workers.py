@@ -2,13 +2,13 @@
 
 import logging
 import os
+import pickle
 import signal
 from contextlib import contextmanager, suppress
 
 from distributed import Client, LocalCluster
 
 from firstguess.operate import cluster
-from firstguess.operate.parcel import unpack
 
 
 @contextmanager
@@ -29,7 +29,7 @@ def local_workers(count):
 
 def watched(log, fuse, task):
     """Logs each task, and kills one worker in the analysis. Plain pickle can send this function."""
-    function, _ = unpack(task)
+    function, _ = pickle.loads(task)
     function = getattr(function, "func", function)
     with log.open("a") as file:
         print(os.getpid(), function.__module__, file=file)

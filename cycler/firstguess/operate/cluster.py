@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import ctypes
 import os
+import pickle
 import socket
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 from firstguess.core.errors import RunError
 from firstguess_obsproc.errors import InputError
-
-if TYPE_CHECKING:
-    from firstguess.operate.parcel import Parcel
 
 T = TypeVar("T")
 
@@ -74,8 +72,6 @@ class Cluster:
     def _result(self, future: Any) -> Any:
         from distributed import KilledWorker
 
-        from firstguess.operate.parcel import unpack
-
         while not future.done():
             try:
                 future.exception(timeout=min(10, WORKER_WAIT))  # waits, and fetches nothing
@@ -84,7 +80,7 @@ class Cluster:
         if future.cancelled():
             raise RunError(f"cluster: lost the scheduler at {self.address}; run again")
         try:
-            return unpack(future.result())
+            return pickle.loads(future.result())
         except KilledWorker:
             raise RunError(
                 "cluster: a task killed several workers; give them more memory"
@@ -102,18 +98,18 @@ class Cluster:
 def _submit(client: Any, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     import dask
 
-    from firstguess.operate.parcel import pack  # It needs cloudpickle, which comes with Dask.
+    from firstguess.operate.parcel import pack  # It imports Dask.
 
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):  # meant so
         return client.submit(_call, pack((function, arguments)), pure=False)
 
 
-def _call(task: Parcel) -> Parcel:
-    from firstguess.operate.parcel import pack, unpack
+def _call(task: bytes) -> bytes:
+    from firstguess.operate.parcel import pack
 
     _reuse_freed_memory()
-    function, arguments = unpack(task)
-    return pack(function(*arguments), last_use=True)
+    function, arguments = pickle.loads(task)
+    return pack(function(*arguments))
 
 
 def _reuse_freed_memory() -> None:

@@ -1,64 +1,35 @@
-"""Objects packed for Dask, which then moves their arrays as they are, and opens nothing."""
+"""Tasks and results as bytes, which Dask neither searches for tasks nor reads too late."""
 
 from __future__ import annotations
 
 import io
-import pickle
 import sys
 from contextlib import suppress
 from typing import Any
 
 import cloudpickle
-import numpy as np
-from numpy.typing import NDArray
-
-from firstguess.core.aligned import Bytes, aligned_bytes
+from distributed.protocol.serialize import deserialize_bytes, serialize_bytes
 
 
-class Parcel:
-    """Not a tuple or a dataclass, which Dask would search for tasks and rebuild."""
-
-    def __init__(self, pickled: bytes, arrays: list[Bytes]) -> None:
-        self.pickled, self.arrays = pickled, arrays
-
-    def __sizeof__(self) -> int:
-        """A worker counts this against its memory."""
-        return len(self.pickled) + sum(array.nbytes for array in self.arrays)
-
-
-def pack(contents: object, *, last_use: bool = False) -> Parcel:
-    """Dask sends it later, so its arrays are copies unless nothing will change them again."""
-    file, buffers = io.BytesIO(), list[pickle.PickleBuffer]()
-    _Pickler(file, protocol=5, buffer_callback=buffers.append).dump(contents)
-    arrays = [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers]
-    return Parcel(file.getvalue(), arrays if last_use else [*map(_copy, arrays)])
-
-
-def unpack(parcel: Parcel) -> Any:
-    """Arrays arrive at any address, and may serve another task too. So each is copied."""
-    return pickle.loads(parcel.pickled, buffers=map(_copy, parcel.arrays))
-
-
-def _copy(array: Bytes) -> Bytes:
-    copy = aligned_bytes(array.size)
-    copy[:] = array
-    return copy
+def pack(contents: object) -> bytes:
+    """`pickle.loads` opens it."""
+    file = io.BytesIO()
+    _Pickler(file).dump(contents)
+    return file.getvalue()
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """torch would save each tensor as a file in memory. Here it goes as an array does."""
+    """Of a few members, torch would send the whole ensemble. Dask's serialiser sends the part."""
 
     def reducer_override(self, value: Any) -> Any:
         torch = sys.modules.get("torch")  # Decoding has no need of it.
-        if torch and type(value) is torch.Tensor and value.numel():
-            # `numpy` refuses a device, a gradient or a type that it cannot hold.
-            with suppress(TypeError, RuntimeError):
-                if value.is_contiguous():
-                    return _tensor, (value.numpy().ravel(), tuple(value.shape), value.stride())
+        if torch and type(value) is torch.Tensor and value.numel() and value.is_contiguous():
+            with suppress(TypeError):  # It refuses a device or a type that NumPy lacks.
+                return _tensor, (serialize_bytes(value, on_error="raise"), value.stride())
         return super().reducer_override(value)
 
 
-def _tensor(flat: NDArray[Any], shape: tuple[int, ...], strides: tuple[int, ...]) -> Any:
-    import torch
-
-    return torch.from_numpy(flat).as_strided(shape, strides)
+def _tensor(serialised: bytes, strides: tuple[int, ...]) -> Any:
+    """With the alignment and the strides that it had, so that vector code rounds alike."""
+    tensor = deserialize_bytes(serialised).clone()
+    return tensor.as_strided(tensor.shape, strides)

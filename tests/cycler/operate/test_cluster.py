@@ -46,7 +46,7 @@ def test_tensors_arrive_with_their_strides_and_as_they_were_when_handed_over(add
     for own, (back, strides, array) in zip(tensors(), there, strict=True):
         assert torch.equal(own, back) and own.dtype == back.dtype
         assert own.stride() == strides == back.stride()
-        assert array.flags.writeable and array.ctypes.data % 64 == 0
+        assert array.flags.writeable and back.untyped_storage().data_ptr() % 64 == 0
 
 
 def test_workers_give_the_local_bytes_even_when_one_is_killed(tmp_path, address, monkeypatch):
