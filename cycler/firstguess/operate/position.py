@@ -44,11 +44,12 @@ _FIXED = {"model", "grid", "channels", "interval", "start", *_GUESS} | {
 
 @dataclass(frozen=True)
 class Position:
-    config: Config  # with the defaults that the run began with
+    config: Config  # with the grids, channels and members that the run began with
     previous: StoredCycle | None  # has a good restart; None before the first cycle
     start: datetime | None  # None where the observations or the clock are to decide
     setup: Record  # the entries of cycle.json that the next run is checked against
     redo: bool  # whether the cycles after `previous` are to be discarded
+    retuned: tuple[str, ...] = ()  # how this release changes keys that the user never set
 
 
 def find_position(config: Config, redo_from: datetime | None) -> Position:
@@ -64,15 +65,18 @@ def find_position(config: Config, redo_from: datetime | None) -> Position:
         first = config.start or redo_from
         return Position(config, None, first, _setup(config, chosen), redo_from is not None)
 
-    config = _with_stored_defaults(config, chosen, latest)
+    config = _with_stored_shape(config, chosen, latest)
     previous = _before(cycles, redo_from, config) if redo_from else _last_good(cycles, config)
     setup = _setup(config, chosen, latest if previous else None)
     changes = _changes(config, setup, latest, cycles[-1].time)
+    defaults = changes.keys() - {*chosen, *latest["chosen"], *_FIXED, *_FILES}
+    retuned = [f"{key} {changes.pop(key)}" for key in sorted(defaults)]
+    retuned += [f"{key} is gone" for key in latest["chosen"] if key not in setup["settings"]]
     if fixed := {key: text for key, text in changes.items() if key in _FIXED}:
         _refuse(config, fixed if redo_from else changes, start)
     if changes and not redo_from:
         _refuse(config, changes, cycles[-1].time)
-    return Position(config, previous, start, setup, redo_from is not None)
+    return Position(config, previous, start, setup, redo_from is not None, tuple(retuned))
 
 
 def _refuse(config: Config, changes: dict[str, str], redo_from: datetime) -> None:
@@ -131,10 +135,10 @@ def _cycle_keys(config: Config, *, exclude_unset: bool = False) -> Record:
     return flatten(config.model_dump(mode="json", include=names, exclude_unset=exclude_unset))
 
 
-def _with_stored_defaults(config: Config, chosen: list[str], stored: Record) -> Config:
-    """A key that the user has never set keeps its value when a release changes the default."""
+def _with_stored_shape(config: Config, chosen: list[str], stored: Record) -> Config:
+    """The restart has the shape that the run began with, whatever a release makes the default."""
     values = _cycle_keys(config)
-    inherited = (values.keys() & stored["settings"].keys()) - {*chosen, *stored["chosen"], *_FREE}
+    inherited = (_FIXED & values.keys() & stored["settings"].keys()) - {*chosen, *stored["chosen"]}
     values |= {key: stored["settings"][key] for key in inherited}
     return config.model_copy(update=dict(CycleSettings.model_validate(nest(values))))
 

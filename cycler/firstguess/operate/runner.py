@@ -122,7 +122,7 @@ class Runner:
             if self._report and self._report.is_due:
                 self._report.now()
             made.append(cycle.path)
-            position, time = replace(position, previous=cycle, redo=False), time + step
+            position, time = replace(position, previous=cycle, redo=False, retuned=()), time + step
             self._said = ""
 
         self.finished = end is not None and time > end
@@ -164,6 +164,8 @@ class Runner:
                 raise
             self._wait(time, error)
             return None
+        if position.retuned:
+            log.warning("the run takes this release's defaults: %s", "; ".join(position.retuned))
         self.progress(*count, f"{name_of(time)} analysing")
         if self.config.hook:
             self._writer.note("hook", {"pending": name_of(time)})

@@ -202,17 +202,23 @@ def test_a_redo_that_cannot_begin_removes_nothing(keys, out, reference, tmp_path
     assert run(keys, grid=45, redo_from=START, end=START) == names(0) == made(out)
 
 
-def test_a_later_release_may_add_keys_drop_them_and_change_defaults(keys, out):
+def test_a_later_release_may_add_keys_drop_them_and_change_defaults(keys, out, caplog):
     path = out / names(3)[0] / "cycle.json"
     record = json.loads(path.read_text())
     del record["settings"]["qc.buddy"]
     record["settings"] |= {"qc.background": 6.5, "qc.retired": 1}
+    record["chosen"].remove("ensemble.members")  # as if four had been the default
     path.write_text(json.dumps(record))
+    del keys["ensemble.members"]
+    with pytest.raises(InputError, match=r"qc\.background was 6\.5, is 4"):
+        run(keys, qc={"background": 4})
+    with pytest.raises(InputError, match=r"analysis\.iterations was 3"):
+        run({key: value for key, value in keys.items() if key != "analysis.iterations"})
     for n in (4, 5):
         assert run(keys, obs=deliver(out.parent, cycle_time(n)), end=cycle_time(n)) == names(n)
-        assert list_cycles(out)[-1].record()["settings"]["qc.background"] == 6.5
-    with pytest.raises(InputError, match=r"qc\.background was 6\.5, is 5"):
-        run(keys, qc={"background": 5})
+        settings = list_cycles(out)[-1].record()["settings"]
+        assert (settings["qc.background"], settings["ensemble.members"]) == (5, 4)
+    assert caplog.text.count("this release's defaults: qc.background was 6.5, is 5.0\n") == 1
 
 
 def test_a_later_format_is_refused_and_not_remade(keys, out):
