@@ -1,3 +1,3 @@
-# Error statistics for `analysis.errors`, from an archive or, with --from-run, from a run.
+# What a run has learned, for `analysis.errors`: firstguess train train-errors --from-run DIR
 kind: errors
 out: errors.safetensors

@@ -10,20 +10,16 @@ _HEADLINES = ("z500", "t850", "u300", "v300", "q700", "msl")
 
 
 @click.command()
-@click.argument("config", required=False)
+@click.argument("config")
 @click.option("--archive", multiple=True, metavar="PATH", help="Fields to learn from; repeatable.")
-@click.option("--from-run", metavar="DIR", help="Fine-tune this run's model on its analyses.")
+@click.option("--from-run", metavar="DIR", help="A run, for train-decoder or train-errors.")
 @click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Set any other key.")
 @click.option("--out", metavar="FILE", help="The bundle to write.  [default: model.safetensors]")
-def command(config: str | None, assignments: tuple[str, ...], **flags: Any) -> None:
+def command(config: str, assignments: tuple[str, ...], **flags: Any) -> None:
     """Train a forecast model or a latent method, or go on with a training that was stopped.
 
     CONFIG is a YAML file or a preset's name, such as train-bundled. Flags override it.
-    With --from-run, none is needed.
     """
-    if not (config or flags["from_run"]):
-        raise click.UsageError("name a CONFIG, or a run with --from-run")
-
     from firstguess.config.loading import load_settings, parse_assignments
     from firstguess.config.training import TrainSettings
 
@@ -36,15 +32,16 @@ def command(config: str | None, assignments: tuple[str, ...], **flags: Any) -> N
     if not scores:
         return
     if settings.kind != "forecast":
-        click.echo(f"Wrote {settings.out}." + ("" if settings.from_run else " On held-out times:"))
+        click.echo(
+            f"Wrote {settings.out}." + ("" if settings.kind == "errors" else " On held-out times:")
+        )
         for part, figures in scores.items():
             click.echo(f"{part}: " + ", ".join(f"{k} {v:.3g}" for k, v in figures.items()))
         return
     click.echo(f"Wrote {settings.out}. Root mean square errors on held-out times, in SI units:")
-    rival = "before" if settings.from_run else "persistence"
-    click.echo(f"{'lead':6}{'channel':8}{'model':>11}{rival:>13}{'ratio':>7}")
+    click.echo(f"{'lead':6}{'channel':8}{'model':>11}{'persistence':>13}{'ratio':>7}")
     for lead, channels in scores.items():
         for name in [n for n in channels if len(channels) <= 8 or n in _HEADLINES] or channels:
-            model, other = channels[name]["model"], channels[name][rival]
+            model, other = channels[name]["model"], channels[name]["persistence"]
             ratio = f"{model / other:.2f}" if other else "-"
             click.echo(f"{lead:6}{name:8}{model:11.4g}{other:13.4g}{ratio:>7}")

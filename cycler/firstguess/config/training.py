@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveInt, field_validator, model_validator
 
@@ -13,24 +13,15 @@ from firstguess_obsproc.channels import SINGLE_LEVEL, UPPER_AIR, parse_channels
 from firstguess_obsproc.errors import InputError
 
 _OBSERVING = {"stations", "lattice", "relative_noise"}
-_KEYS = {
+_KEYS: dict[str, set[str]] = {
     "forecast": {"network", "emphasis"},
     "autoencoder": {"autoencoder", *_OBSERVING},
     "ldnet": {"ldnet", *_OBSERVING},
-    "errors": {"errors"},
+    "errors": set(),
     "decoder": {"decoder"},
 }
 # A run's model and analyses decide these.
-_OF_THE_RUN = ("archive", "simulate_days", "channels", "grid", "step_hours", "network", "errors")
-_FROM_RUN = ("errors", "decoder")  # the kinds beside a forecast model that a run can teach
-_TUNING = {
-    "stages": [
-        {"updates": 500, "rollout": 1, "learning_rate": 0.002},
-        {"updates": 25, "rollout": 4, "learning_rate": 0.0005},
-    ],
-    "batch": 2,
-    "emphasis": {"z": 3, "msl": 8, "q": 0.3, "t2m": 0.3},  # as the bundled model was trained
-}
+_OF_THE_RUN = ("archive", "simulate_days", "channels", "grid", "step_hours")
 
 
 class Shape(Settings):
@@ -121,17 +112,6 @@ class LdnetSettings(Settings):
     """Features in the LSTM."""
 
 
-class ErrorSettings(Settings):
-    model: str = "bundled"
-    """The model whose forecasts from the archive are compared with it."""
-    weights: Path | None = None
-    """That model's weights."""
-    forecasts: int = Field(12, ge=1, le=10_000)
-    """How many are made, spread evenly over the archive."""
-    soundings: int = Field(1000, ge=100, le=100_000)
-    """Random places at which each is compared."""
-
-
 class Stage(Settings):
     updates: int = Field(ge=1, le=10**8)
     """Steps of the optimiser."""
@@ -148,8 +128,8 @@ class TrainSettings(Settings):
     archive: tuple[Path, ...] = Field((Path("archive"),), min_length=1)
     """GRIB files, NetCDF files, Zarr stores and folders of them."""
     from_run: Path | None = None
-    """A run directory. Its model is fine-tuned on its analyses, or a `decoder` is trained on
-    them, or its learned `errors` are saved. No archive is read."""
+    """A run directory. A `decoder` is trained on its analyses, or its learned `errors` are saved.
+    No archive is read."""
     simulate_days: int | None = Field(None, ge=1, le=36_500)
     """Simulate this many days into the archive's folder. Years that exist already are kept."""
     out: Path = Path("model.safetensors")
@@ -166,7 +146,6 @@ class TrainSettings(Settings):
     autoencoder: AutoencoderSettings = AutoencoderSettings()
     decoder: DecoderSettings = DecoderSettings()
     ldnet: LdnetSettings = LdnetSettings()
-    errors: ErrorSettings = ErrorSettings()
     stations: tuple[Path, ...] = ()
     """Files of reports. The observation encoder learns their places and variables."""
     lattice: tuple[PositiveInt, PositiveInt] | None = None
@@ -174,8 +153,7 @@ class TrainSettings(Settings):
     stages: tuple[Stage, ...] = Field((Stage(updates=2000),), min_length=1)
     """A list of `{updates, rollout, learning_rate}`, run in order; unset, one of 2,000 updates. A
     model's sample is forecast and scored for `rollout` steps (1). The rate (0.003) falls to zero in
-    each. An ldnet has two: for its dynamics and reconstruction, and for its encoder.
-    `from_run` has shorter stages at a lower rate."""
+    each. An ldnet has two: for its dynamics and reconstruction, and for its encoder."""
     batch: int = Field(4, ge=1, le=4096)
     """Samples in an update, over all devices."""
     noise: float = Field(0, ge=0, le=2)
@@ -196,14 +174,6 @@ class TrainSettings(Settings):
     each time. The other kinds learn from as many as fit, evenly spread."""
     checkpoint_every: int = Field(200, ge=1)
     """Updates between checkpoints, and between lines of the log."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _tuning_defaults(cls, given: Any) -> Any:
-        tuning = (
-            isinstance(given, dict) and given.get("from_run") and given.get("kind") not in _FROM_RUN
-        )
-        return _TUNING | given if tuning else given
 
     @field_validator("channels")
     @classmethod
@@ -235,10 +205,17 @@ class TrainSettings(Settings):
         return self
 
     @model_validator(mode="after")
+    def _right_source(self) -> Self:
+        if self.kind == "errors" and not self.from_run:
+            raise ValueError("errors are learned by a run: name one with --from-run")
+        if self.from_run and self.kind not in ("decoder", "errors"):
+            raise ValueError("from_run serves only the kinds decoder and errors: give --archive")
+        return self
+
+    @model_validator(mode="after")
     def _own_keys(self) -> Self:
         defaults = type(self).model_fields
-        of_the_run = _OF_THE_RUN if self.kind in _FROM_RUN else ("kind", *_OF_THE_RUN)
-        idle = dict.fromkeys(of_the_run if self.from_run else (), "with from_run")
+        idle = dict.fromkeys(_OF_THE_RUN if self.from_run else (), "with from_run")
         idle |= dict.fromkeys(sorted(self.foreign_keys), f"on the kind {self.kind}")
         for key, case in idle.items():
             if getattr(self, key) != defaults[key].get_default(call_default_factory=True):

@@ -173,7 +173,7 @@ def load_learned(
 
 
 def _own_grid(path: Path) -> Grid:
-    """Its network's, or that of the run that it was fine-tuned on."""
+    """Its network's, or the grid of the run that a stored bundle was fine-tuned on."""
     bundle = read_bundle(path, "forecast")
     spacing = bundle.design.get("cycled_at")
     return Grid.regular(spacing) if spacing else bundle.grid

@@ -123,14 +123,8 @@ class Network(nn.Module):
             self.direct = nn.Linear(self.balance.size, count, bias=False)
             for weight in (*self.embed_balance.parameters(), self.direct.weight):
                 nn.init.zeros_(weight)
-        self.thawed()
-
-    def thawed(self) -> Network:
-        """Itself, ready to learn."""
-        self.requires_grad_(True)
         # The filter and `restoring` take out all that it adds, so Adam would learn only rounding.
-        self.head.bias.requires_grad_(not self.shape.spherical)
-        return self
+        self.head.bias.requires_grad_(not shape.spherical)
 
     def forward(self, fields: Tensor, times: Sequence[datetime]) -> Tensor:
         # Only the layers may run in low precision: it cannot hold a pressure or a height.

@@ -1,4 +1,4 @@
-"""A run's own analyses as data to learn from, and how much of them was observed."""
+"""A run's own analyses as data to learn from."""
 
 from __future__ import annotations
 
@@ -13,24 +13,22 @@ from firstguess.forecast.learned import WEIGHTS, read_network
 from firstguess.forecast.transport import Resampler
 from firstguess.store.layout import ANALYSIS, sha256
 from firstguess.store.reading import StoredCycle, open_cycles
-from firstguess.training.dataset import Dataset, evenly
+from firstguess.training.dataset import Dataset
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import open_archive
 from firstguess_obsproc.grid import Grid
-from firstguess_obsproc.regrid import regrid
 
 SPIN_UP = timedelta(days=2)
-_SAMPLES = 24  # cycles that the observed share is averaged over
 
 
 class Analyses(Dataset):
-    """On the grid of `network`, which is the model that made the latest of them."""
+    """On the grid of the model that made the latest of them."""
 
     def __init__(self, directory: Path, settings: TrainSettings) -> None:
         cycles = open_cycles(directory)
         record = cycles[-1].record()
         self.weights = _weights(cycles[-1])
-        self.network = network = read_network(self.weights)
+        network = read_network(self.weights)
         self.name, self.step = str(directory), network.step
         self.grid, self.channels = network.grid, network.channels
         if timedelta(hours=(hours := record["settings"]["interval"])) != self.step:
@@ -59,32 +57,17 @@ class Analyses(Dataset):
 
     def read(self, time: datetime, grid: Grid | None = None) -> Tensor:
         """As the network is shown it in a cycle."""
-        fields = self._stored(time, "analysis").permute(1, 2, 0).contiguous()
-        return Resampler(self.archive_grid, grid or self.grid)(fields[None])[0]
-
-    def observed_share(self) -> Tensor:
-        """(lat, lon, channel): the share of the background's variance that observations removed.
-
-        That variance is the increment's plus the analysis's, whatever the kind of observation.
-        """
-        removed = left = torch.zeros(())
-        for time in evenly(self.training, _SAMPLES):
-            increment = self._stored(time, "analysis") - self._stored(time, "background")
-            removed, left = removed + increment**2, left + self._stored(time, "spread") ** 2
-        share = (removed / (removed + left)).nan_to_num(0).numpy()
-        return torch.from_numpy(regrid(share, self.archive_grid, self.grid)).permute(1, 2, 0)
-
-    def _stored(self, time: datetime, kind: str) -> Tensor:
-        archive = open_archive(self._cycles[time].file(f"{kind}.grib2"), spread=kind == "spread")
-        return torch.from_numpy(archive.read(time, self.channels).values)
+        fields = open_archive(self._cycles[time].file(ANALYSIS)).read(time, self.channels)
+        values = torch.from_numpy(fields.values).permute(1, 2, 0).contiguous()
+        return Resampler(self.archive_grid, grid or self.grid)(values[None])[0]
 
 
 def _weights(cycle: StoredCycle) -> Path:
     record = cycle.record()
     if (model := record["settings"]["model"]) != "bundled":
         raise InputError(
-            f"{cycle.path.parent}: was made with {model}, and only the bundled model "
-            "or a trained one can be fine-tuned"
+            f"{cycle.path.parent}: was made with {model}, and only a run of the bundled "
+            "model or of a trained one can be learned from"
         )
     if not record["settings"]["weights"]:
         return WEIGHTS

@@ -15,7 +15,6 @@ from torch import Tensor, nn
 
 from firstguess.config.training import Stage, TrainSettings
 from firstguess.core.bundle import Bundle, load_weights, read_bundle, write_bundle
-from firstguess.core.errors import RunError
 from firstguess.forecast.network import Network
 from firstguess.latent.autoencoder import Autoencoder
 from firstguess.latent.decoder import Decoder
@@ -29,10 +28,6 @@ log = logging.getLogger(__name__)
 _CIRCUMSTANCES = {"archive", "from_run", "out", "device", "checkpoint_every"}
 
 Scores = dict[str, dict[str, Any]]
-
-
-class NoGainError(RunError):
-    """The trained network is no better than the one that it began as."""
 
 
 @dataclass(frozen=True)
@@ -86,11 +81,7 @@ def follow(course: Course, settings: TrainSettings, team: Team, source: dict[str
         stages = stages[len(own.stages) :]
     if team.rank:
         return {}
-    try:
-        scores = course.finish()
-    except NoGainError:
-        checkpoint.unlink()  # It is a bundle too, and could be mistaken for the result.
-        raise
+    scores = course.finish()
     write(settings.out, {"scores": scores}, {})
     checkpoint.unlink()
     return scores

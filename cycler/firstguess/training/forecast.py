@@ -23,6 +23,7 @@ from firstguess_obsproc.errors import InputError
 # to erase whatever its archive lacks, such as a real tropopause; with all, errors would pile up.
 _MEMORY = 0.85
 _POLAR_WEIGHT = 0.4  # added to the area of each row, whose mean is one
+_SCORED = 128  # held-out forecasts, at the most
 _THIN_AIR_HPA = 300  # Above this level a channel's weight falls with its pressure.
 
 
@@ -84,19 +85,14 @@ class Batches:
 
 
 class Objective(nn.Module):
-    """Area-weighted squared error over a rollout, in units of persistence's error in one step.
+    """Area-weighted squared error over a rollout, in units of persistence's error in one step."""
 
-    `trust` (lat, lon, channel) weights the targets further.
-    """
-
-    def __init__(
-        self, network: Network, settings: TrainSettings, trust: Tensor | float = 1.0
-    ) -> None:
+    def __init__(self, network: Network, settings: TrainSettings) -> None:
         super().__init__()
         self.network, area = network, torch.tensor(network.grid.row_weights).to(network.change)
         # By area alone, the poles would count for too little to be learned.
         polar = (area + _POLAR_WEIGHT) / (1 + _POLAR_WEIGHT) / area
-        self._trust = polar[:, None, None] * trust
+        self._polar = polar[:, None, None]
         weights = [
             settings.emphasis.get(c.variable, 1) * min((c.level or 1000) / _THIN_AIR_HPA, 1)
             for c in network.channels
@@ -111,7 +107,7 @@ class Objective(nn.Module):
         for done, target in enumerate(batch.states[1:]):
             state = self.network(state, [t + done * self.network.step for t in batch.starts])
             with torch.autocast(state.device.type, enabled=False):
-                error = area_mean((state - target).square() * self._trust, self.network.grid)
+                error = area_mean((state - target).square() * self._polar, self.network.grid)
                 losses.append((error @ weights).mean() / (done + 1))
         return torch.stack(losses).mean()
 
@@ -141,10 +137,10 @@ def leads(data: Dataset) -> list[int]:
 
 
 @torch.no_grad()
-def score(network: Network, data: Dataset, most: int = 128) -> Scores:
+def score(network: Network, data: Dataset) -> Scores:
     """Area-weighted root mean square errors on held-out times in SI units, by lead and channel."""
     steps = leads(data)
-    starts = evenly(data.starts(steps[-1], held_out=True), most)
+    starts = evenly(data.starts(steps[-1], held_out=True), _SCORED)
     squares = torch.zeros(steps[-1], 2, len(data.channels))
     for start in starts:
         first, *targets = (run.to(network.change) for run in data.runs([start], steps[-1]))

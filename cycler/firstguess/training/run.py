@@ -7,12 +7,11 @@ from typing import Any
 import torch
 
 from firstguess.config.training import TrainSettings
-from firstguess.store.layout import sha256
-from firstguess.training import decoder, forecast, tuning
+from firstguess.training import decoder, forecast
 from firstguess.training.analyses import Analyses
 from firstguess.training.course import Scores, follow
 from firstguess.training.dataset import Dataset
-from firstguess.training.errors import fit_errors
+from firstguess.training.errors import save_errors
 from firstguess.training.latent_data import autoencoder_course, ldnet_course
 from firstguess.training.loop import join_team
 from firstguess_obsproc.errors import InputError
@@ -30,26 +29,23 @@ def train(settings: TrainSettings) -> Scores:
     if settings.out.exists():
         raise InputError(f"{settings.out}: exists already; remove it, or choose another --out")
     settings.out.parent.mkdir(parents=True, exist_ok=True)
-    if settings.kind == "errors":
-        return fit_errors(settings)
+    if settings.kind == "errors" and settings.from_run:
+        return save_errors(settings.from_run, settings.out)
     with join_team(settings) as team:
         torch.manual_seed(settings.seed)
-        if settings.from_run:
-            own = Analyses(settings.from_run, settings)
-            source: dict[str, Any] = {
-                "run": settings.from_run.name,
-                "tuned_from": sha256(own.weights),
-            }
-            course = (decoder if settings.kind == "decoder" else tuning).course(own, settings, team)
-            return follow(course, settings, team, source | _periods(own))
         if settings.simulate_days:
             from firstguess.training.simulation import simulate
 
             simulate(settings.archive[0], settings.simulate_days, team.rank, team.size)
             team.wait()
-        data = Dataset(settings)
+        source: dict[str, Any]
+        if settings.from_run:
+            data: Dataset = Analyses(settings.from_run, settings)
+            source = {"run": settings.from_run.name}
+        else:
+            data = Dataset(settings)
+            source = {"archive": [path.name for path in settings.archive]}
         course = _COURSES[settings.kind](data, settings, team)
-        source = {"archive": [path.name for path in settings.archive]}
         return follow(course, settings, team, source | _periods(data))
 
 

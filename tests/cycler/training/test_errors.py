@@ -2,24 +2,12 @@ import numpy as np
 import pytest
 
 import firstguess
-from firstguess.config.training import TrainSettings
 from firstguess.store.reading import list_cycles
-from firstguess.training.run import train
 from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.fields import Fields, write_grib
 from support import runs
 from support.atmosphere import resting
-from support.waves import GRID, START, write_archive
-
-
-def test_an_archive_s_errors_are_fitted_and_predict_those_of_other_days(tmp_path):
-    own = {"model": "persistence", "forecasts": 5, "soundings": 300}
-    archive, out = [write_archive(tmp_path / "a.nc", range(30))], tmp_path / "errors"
-    fitted, built_in = train(
-        TrainSettings(kind="errors", errors=own, archive=archive, out=out)
-    ).values()
-    assert built_in["gh"] < 0.5
-    assert 0.65 < fitted["gh"] < 1.6  # Two pure waves have no spectrum that Gaussians can match.
+from support.waves import GRID, START
 
 
 def test_a_run_s_errors_start_another_run(tmp_path):
