@@ -24,7 +24,7 @@ _KEYS: dict[str, set[str]] = {
 _OF_THE_RUN = ("archive", "simulate_days", "channels", "grid", "step_hours")
 
 
-class Shape(Settings):
+class NetworkSettings(Settings):
     patch: int = Field(2, ge=1, le=16)
     """Grid points along each side of a patch, which the network treats as one token."""
     width: int = Field(96, ge=8, le=2048, multiple_of=4)
@@ -33,8 +33,6 @@ class Shape(Settings):
     """The number of blocks in the network."""
     sponge_hpa: int = Field(0, ge=0, le=300)
     """This level and those above are forecast but do not affect the others. 0 turns this off."""
-    spherical: bool = True
-    """Carry weather over the poles, and show the network a quasi-geostrophic forecast."""
     daily_cycle: bool = False
     """Take the daily cycle near the ground from formulas, and learn only what they miss."""
 
@@ -142,7 +140,7 @@ class TrainSettings(Settings):
     """The step of a model or an ldnet."""
     hold_out_from: Time | None = None
     """States from this time on are scored and never learned from. Unset: the last tenth."""
-    network: Shape = Shape()
+    network: NetworkSettings = NetworkSettings()
     autoencoder: AutoencoderSettings = AutoencoderSettings()
     decoder: DecoderSettings = DecoderSettings()
     ldnet: LdnetSettings = LdnetSettings()

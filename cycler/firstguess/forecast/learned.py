@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from firstguess.config.training import Shape
 from firstguess.core.bundle import DATA, read_bundle, restore
 from firstguess.core.state import State
 from firstguess.core.terrain import load_terrain
@@ -22,7 +21,7 @@ from firstguess.forecast.compiled import CompiledStep
 from firstguess.forecast.daily import height_above_ground
 from firstguess.forecast.inputs import check_inputs, empty_forecast
 from firstguess.forecast.model import DEFAULT_GRID
-from firstguess.forecast.network import Network
+from firstguess.forecast.network import Network, Shape
 from firstguess.forecast.poles import Poles
 from firstguess.forecast.transport import Resampler, carry
 from firstguess_kernels.backend import choose

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from firstguess.config.training import Shape
+from firstguess.config.training import NetworkSettings
 from firstguess.forecast.afno import SpectralMixer
 from firstguess.forecast.balance import Balance, balanced_levels
 from firstguess.forecast.daily import daily_cycle
@@ -63,6 +63,12 @@ class Block(nn.Module):
         gate, value = self.local(ring.permute(0, 3, 1, 2)).permute(0, 2, 3, 1).chunk(2, -1)
         change: Tensor = self.out(F.silu(gate) * value)
         return tokens + change
+
+
+class Shape(NetworkSettings):
+    spherical: bool = True
+    """False only in stored bundles, whose transport stops at the last row and which have no
+    quasi-geostrophic input."""
 
 
 class Network(nn.Module):

@@ -55,9 +55,10 @@ def follow(course: Course, settings: TrainSettings, team: Team, source: dict[str
     """Write `settings.out`. `source` describes the data. Only the first process returns scores."""
     checkpoint = settings.out.with_name(f"{settings.out.name}.checkpoint")
     unrecorded = _CIRCUMSTANCES | settings.foreign_keys
-    if settings.kind == "forecast":  # For the other kinds, the cache decides what is learned.
-        unrecorded |= {"cache_gb"}
     recorded = settings.model_dump(mode="json", exclude=unrecorded)
+    if settings.kind == "forecast":
+        del recorded["cache_gb"]  # Only for the other kinds does it decide what is learned.
+        recorded["network"] = course.design["shape"]
     provenance = {"version": version("firstguess"), "settings": recorded} | source
 
     def write(path: Path, notes: dict[str, Any], extra: Mapping[str, Tensor]) -> None:

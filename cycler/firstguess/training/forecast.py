@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from firstguess.config.training import Stage, TrainSettings
-from firstguess.forecast.network import Network
+from firstguess.forecast.network import Network, Shape
 from firstguess.forecast.seasons import fit_harmonics
 from firstguess.training.course import Course, Lesson, Scores
 from firstguess.training.dataset import Dataset, area_mean, evenly
@@ -29,10 +29,11 @@ _THIN_AIR_HPA = 300  # Above this level a channel's weight falls with its pressu
 
 def course(data: Dataset, settings: TrainSettings, team: Team) -> Course:
     data.starts(leads(data)[-1], held_out=True)  # Fail now, not after the training.
-    network = Network(data.grid, data.channels, data.step, settings.network).to(team.device)
+    shape = Shape(**settings.network.model_dump())
+    network = Network(data.grid, data.channels, data.step, shape).to(team.device)
     batches = Batches(data, network, settings, team)
     lesson = Lesson(Objective(network, settings), batches, None, lambda: measure(network, data))
-    design = {"step_hours": settings.step_hours, "shape": settings.network.model_dump()}
+    design = {"step_hours": settings.step_hours, "shape": shape.model_dump()}
     return Course(network, design, [lesson], lambda: score(network, data))
 
 

@@ -4,11 +4,10 @@ from datetime import timedelta
 import pytest
 import torch
 
-from firstguess.config.training import Shape
 from firstguess.core.regrid import regrid
 from firstguess.core.truth import load_truth
 from firstguess.forecast.learned import Learned, load_learned
-from firstguess.forecast.network import Network
+from firstguess.forecast.network import Network, Shape
 from firstguess_kernels.backend import use
 from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.grid import Grid

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from firstguess.config.training import Shape
 from firstguess.forecast.balance import Balance
-from firstguess.forecast.network import Network
+from firstguess.forecast.network import Network, Shape
 from firstguess.forecast.poles import HALO, Poles, continued_lat
 from firstguess.forecast.transport import Resampler, advection, carry
 from firstguess_obsproc.channels import parse_channels

@@ -165,6 +165,7 @@ def test_the_bundled_weights_came_from_the_preset():
     provenance = read_bundle(WEIGHTS, "forecast").provenance
     last, first = provenance["settings"], provenance.get("continued_from", provenance)["settings"]
     made = first | {key: last[key] for key in ("network", "noise", "emphasis", "batch")}
+    assert made["network"].pop("spherical")  # as every new network is
     assert TrainSettings(**made) == load_settings(TrainSettings, "train-bundled")
     assert load_model().step == timedelta(hours=6)
 
