@@ -13,16 +13,15 @@ from datetime import timedelta
 import numpy as np
 import torch
 from scipy.linalg import eigh
-from scipy.special import lpmv, poch
 from torch import Tensor, nn
 
+from firstguess.core.spectral import RADIUS, legendre
 from firstguess_obsproc.channels import Channel, Channels
-from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats, Grid
+from firstguess_obsproc.grid import Floats, Grid
 from firstguess_obsproc.thermo import POLAR_CORIOLIS, R_DRY
 
 _MODES = 5  # vertical, at the most
 _TRUNCATION = 42
-_RADIUS = 1000 * EARTH_RADIUS_KM
 _USUAL_F = 1.2e-4  # 1/s: the Coriolis parameter
 _USUAL_WIND, _USUAL_GEOPOTENTIAL = 1.0, 100.0  # changes in a step, which are the result's units
 
@@ -60,12 +59,14 @@ class Balance(nn.Module):
         )
         self.size = 3 * len(stiffness)
         top = min(_TRUNCATION, grid.lon.size // 3, 2 * grid.lat.size // 3)
-        harmonics, n = _harmonics(grid, top), np.arange(top + 1)
+        n, (value, north, east) = np.arange(top + 1), legendre(grid.lat, top)
+        # (m, n, 3 lat): each harmonic's u, its v over i, and itself
+        harmonics = np.concatenate([-north, east, value], 1).swapaxes(1, 2)
         lat = np.radians(grid.lat)
         area = np.tile(grid.row_weights / grid.lat.size, 3) * np.repeat([1, 1, -1], lat.size)
-        height = POLAR_CORIOLIS * _RADIUS * np.sin(lat) / _USUAL_GEOPOTENTIAL
+        height = POLAR_CORIOLIS * RADIUS * np.sin(lat) / _USUAL_GEOPOTENTIAL
         units = np.r_[np.full(2 * lat.size, 1 / _USUAL_WIND), height]
-        for name, value in {
+        for name, table in {
             "project": np.c_[u @ by_level, v @ by_level, t @ thermal],
             "northward": v @ by_level,
             "sin": np.sin(lat)[:, None, None],
@@ -74,7 +75,7 @@ class Balance(nn.Module):
             "synthesis": (harmonics * units).swapaxes(1, 2),
             "inverse": ((n > 0) / (n * (n + 1) + stiffness[:, None])).T[:, None],
         }.items():
-            self.register_buffer(name, torch.tensor(value).float().contiguous(), persistent=False)
+            self.register_buffer(name, torch.tensor(table).float().contiguous(), persistent=False)
 
     def forward(self, advection: Tensor, fields: Tensor) -> Tensor:
         batch, rows, columns, _ = fields.shape
@@ -105,16 +106,5 @@ def _vertical(pressure: Floats) -> tuple[Floats, Floats, Floats]:
     values, modes = eigh(stretching, np.diag(mass))
     modes = modes[:, :_MODES] * np.sign(modes[-1, :_MODES]) / np.sqrt(mass.sum())
     heating = np.abs(difference).T / 2 * R_DRY / (stability * between)
-    thermal = POLAR_CORIOLIS * _RADIUS * heating @ difference @ modes
-    return mass[:, None] * modes, thermal, (_USUAL_F * _RADIUS) ** 2 * values[:_MODES]
-
-
-def _harmonics(grid: Grid, top: int) -> Floats:
-    """(m, n, 3 lat): each harmonic's u, its v over i, and itself, with a mean square of one."""
-    m, n = np.arange(top + 1)[:, None, None], np.arange(top + 1)[:, None]
-    size = np.sqrt((2 * n + 1) / poch(np.maximum(n - m, 0) + 1, 2 * m)) * (n >= m)
-    lat, nudge = np.radians(grid.lat.clip(-89.9, 89.9)), 1e-4
-    south, here, north = (
-        size * lpmv(m, np.maximum(n, m), np.sin(lat + k * nudge)) for k in (-1, 0, 1)
-    )
-    return np.concatenate([(south - north) / (2 * nudge), m * here / np.cos(lat), here], -1)
+    thermal = POLAR_CORIOLIS * RADIUS * heating @ difference @ modes
+    return mass[:, None] * modes, thermal, (_USUAL_F * RADIUS) ** 2 * values[:_MODES]

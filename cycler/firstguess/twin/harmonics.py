@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import sph_legendre_p_all
 
-from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats
+from firstguess.core import spectral
+from firstguess_obsproc.grid import Floats
 
-RADIUS_M = 1000 * EARTH_RADIUS_KM
+RADIUS_M = spectral.RADIUS
 OMEGA = 7.292e-5  # the Earth's rotation, s-1
 
 
@@ -16,14 +16,10 @@ def legendre(lat: Floats, degrees: int) -> tuple[Floats, Floats, Floats]:
 
     The eastward one lacks the factor i.
     """
-    # Just off the poles, gradients have their limits along each meridian.
-    colatitude = np.radians(90 - lat.clip(-89.999, 89.999))
-    tables = sph_legendre_p_all(degrees - 1, degrees - 1, colatitude, diff_n=1)
+    tables = np.array(spectral.legendre(lat, degrees - 1)) / np.sqrt(4 * np.pi)
     tables[np.abs(tables) < 1e-12] = 0  # in float32 they would turn subnormal, which is slow
-    value, southward = tables[:, :, :degrees].transpose(0, 2, 3, 1)
-    order = np.arange(degrees)[:, None, None]
-    eastward = order * value / np.sin(colatitude)[:, None]
-    return value, eastward / RADIUS_M, -southward / RADIUS_M
+    value, northward, eastward = tables
+    return value, eastward / RADIUS_M, northward / RADIUS_M
 
 
 def fourier(lon: Floats, orders: int) -> Floats:
