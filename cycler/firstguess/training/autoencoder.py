@@ -13,9 +13,9 @@ from firstguess.config.training import Stage, TrainSettings
 from firstguess.forecast.network import floored, same_variable
 from firstguess.latent.autoencoder import Autoencoder, Gaussian
 from firstguess.latent.gridding import cells
-from firstguess.training.course import Course, Lesson, Scores, generator_for
-from firstguess.training.loop import Team
+from firstguess.training.loop import ProcessGroup
 from firstguess.training.networks import RandomNetworks
+from firstguess.training.plan import Phase, Plan, Scores, generator_for
 
 _MEASURED = 256  # states that the statistics come from
 
@@ -30,14 +30,14 @@ class Samples:
     pairs: Tensor  # (pair, 2): samples whose difference is like a background's error. May be empty.
 
 
-def course(
+def plan(
     network: Autoencoder,
     training: Samples,
     held_out: Samples,
     places: Tensor,
     settings: TrainSettings,
-    team: Team,
-) -> Course:
+    group: ProcessGroup,
+) -> Plan:
     """`places` are those of a fixed network. If it is empty, each sample gets a random one."""
     reports = _Reports(network, places, settings)
 
@@ -47,12 +47,12 @@ def course(
         inner = _standard(network, training.fields[chosen])
         noise = torch.randn(settings.batch, 2, len(network.noise), generator=generator).to(inner)
         values, precision = reports(inner, generator)
-        return team.share(inner), team.share(values), team.share(precision), team.share(noise)
+        return group.share(inner), group.share(values), group.share(precision), group.share(noise)
 
-    lesson = Lesson(_Objective(network), batch, None, lambda: measure(network, training))
+    phase = Phase(_Objective(network), batch, None, lambda: measure(network, training))
     design = {"shape": network.shape.model_dump(mode="json", exclude={"weights"})}
     finish = partial(_calibrate, network, training, held_out, reports)
-    return Course(network, design, [lesson], finish)
+    return Plan(network, design, [phase], finish)
 
 
 def _standard(network: Autoencoder, fields: Tensor) -> Tensor:

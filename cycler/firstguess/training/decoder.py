@@ -17,10 +17,10 @@ from firstguess.config.training import Stage, TrainSettings
 from firstguess.latent.decoder import Decoder, features
 from firstguess.latent.gridding import cells
 from firstguess.training.analyses import Analyses
-from firstguess.training.course import Course, Lesson, Scores, generator_for
 from firstguess.training.dataset import Dataset, evenly
 from firstguess.training.latent_data import forecast_of, model_for, room_for
-from firstguess.training.loop import Team
+from firstguess.training.loop import ProcessGroup
+from firstguess.training.plan import Phase, Plan, Scores, generator_for
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, cartesian
 
 _PATCHES, _POINTS, _CHANNELS = 24, 16, 8  # of a sample; of a patch; at each of its points
@@ -33,14 +33,14 @@ _HELD_OUT = 24
 Batch = tuple[Tensor, Tensor, Tensor, Tensor]
 
 
-def course(data: Dataset, settings: TrainSettings, team: Team) -> Course:
+def plan(data: Dataset, settings: TrainSettings, group: ProcessGroup) -> Plan:
     shape, grid = settings.decoder, data.grid
     lead = max(timedelta(hours=shape.lead_hours) // data.step, 1)
     name, weights = (
         ("bundled", data.weights) if isinstance(data, Analyses) else (shape.model, shape.weights)
     )
     model = model_for(data, name, weights, settings.device)
-    network = Decoder(grid, data.channels, shape.patterns).to(team.device)
+    network = Decoder(grid, data.channels, shape.patterns).to(group.device)
 
     def samples(starts: Sequence[datetime], most: int) -> list[Tensor]:
         """Each is a forecast and its error: (2, channel, lat, lon)."""
@@ -54,7 +54,7 @@ def course(data: Dataset, settings: TrainSettings, team: Team) -> Course:
     bias = _mean(sample[1] for sample in training)
     squares = _mean((sample[1] - bias).square().mean(2) for sample in training)
     deviation = (squares + 0.01 * squares.mean(1, keepdim=True) + 1e-30).sqrt()  # (channel, lat)
-    objective = _Objective(network, deviation.to(team.device))
+    objective = _Objective(network, deviation.to(group.device))
 
     def draw(sample: Tensor, generator: torch.Generator) -> Batch:
         point = _patches(network, generator)
@@ -68,7 +68,7 @@ def course(data: Dataset, settings: TrainSettings, team: Team) -> Course:
         chosen = torch.randint(
             len(training), (settings.batch,), generator=generator_for(settings.seed, update)
         )
-        own = team.share(torch.stack([chosen, torch.arange(settings.batch)], 1)).tolist()
+        own = group.share(torch.stack([chosen, torch.arange(settings.batch)], 1)).tolist()
         return [draw(training[k], generator_for(settings.seed, update, n)) for k, n in own]
 
     def measure() -> None:
@@ -83,7 +83,7 @@ def course(data: Dataset, settings: TrainSettings, team: Team) -> Course:
         return {"negative log likelihood": {"of a value": float(objective(drawn))}}
 
     design = {"patterns": shape.patterns}
-    return Course(network, design, [Lesson(objective, batch, None, measure)], finish)
+    return Plan(network, design, [Phase(objective, batch, None, measure)], finish)
 
 
 def _mean(tensors: Iterable[Tensor]) -> Tensor:

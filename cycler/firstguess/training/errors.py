@@ -6,7 +6,7 @@ from pathlib import Path
 
 from firstguess.covariance.statistics import Statistics, write_statistics
 from firstguess.store.reading import open_cycles
-from firstguess.training.course import Scores
+from firstguess.training.plan import Scores
 from firstguess_obsproc.errors import InputError
 
 

@@ -13,10 +13,10 @@ from torch import Tensor, nn
 from firstguess.config.training import Stage, TrainSettings
 from firstguess.forecast.network import Network, Shape
 from firstguess.forecast.seasons import fit_harmonics
-from firstguess.training.course import Course, Lesson, Scores
 from firstguess.training.dataset import Dataset, area_mean, evenly
-from firstguess.training.loop import Team
+from firstguess.training.loop import ProcessGroup
 from firstguess.training.noise import Noise
+from firstguess.training.plan import Phase, Plan, Scores
 from firstguess_obsproc.errors import InputError
 
 # The share of the noise that the target keeps after each step. With none, the network would learn
@@ -27,14 +27,14 @@ _SCORED = 128  # held-out forecasts, at the most
 _THIN_AIR_HPA = 300  # Above this level a channel's weight falls with its pressure.
 
 
-def course(data: Dataset, settings: TrainSettings, team: Team) -> Course:
+def plan(data: Dataset, settings: TrainSettings, group: ProcessGroup) -> Plan:
     data.starts(leads(data)[-1], held_out=True)  # Fail now, not after the training.
     shape = Shape(**settings.network.model_dump())
-    network = Network(data.grid, data.channels, data.step, shape).to(team.device)
-    batches = Batches(data, network, settings, team)
-    lesson = Lesson(Objective(network, settings), batches, None, lambda: measure(network, data))
+    network = Network(data.grid, data.channels, data.step, shape).to(group.device)
+    batches = Batches(data, network, settings, group)
+    phase = Phase(Objective(network, settings), batches, None, lambda: measure(network, data))
     design = {"step_hours": settings.step_hours, "shape": shape.model_dump()}
-    return Course(network, design, [lesson], lambda: score(network, data))
+    return Plan(network, design, [phase], lambda: score(network, data))
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,10 @@ class Batch:
 class Batches:
     """Every start comes once in an epoch, whatever the number of processes."""
 
-    def __init__(self, data: Dataset, network: Network, settings: TrainSettings, team: Team):
-        self._data, self._network, self._settings, self._team = data, network, settings, team
+    def __init__(
+        self, data: Dataset, network: Network, settings: TrainSettings, group: ProcessGroup
+    ):
+        self._data, self._network, self._settings, self._group = data, network, settings, group
         self._starts = {stage.rollout: data.starts(stage.rollout) for stage in settings.stages}
         self._noise = Noise(data.grid, data.channels)
         # Analyses are least accurate at the ground and in moisture, so those get more noise.
@@ -60,12 +62,12 @@ class Batches:
 
     def __call__(self, update: int, stage: Stage) -> Batch:
         size, seed, pool = self._settings.batch, self._settings.seed, self._starts[stage.rollout]
-        samples = range(update * size, (update + 1) * size)[self._team.rank :: self._team.size]
+        samples = range(update * size, (update + 1) * size)[self._group.rank :: self._group.size]
         starts = [
             pool[np.random.default_rng([seed, epoch]).permutation(len(pool))[place]]
             for epoch, place in (divmod(sample, len(pool)) for sample in samples)
         ]
-        states = [run.to(self._team.device) for run in self._data.runs(starts, stage.rollout)]
+        states = [run.to(self._group.device) for run in self._data.runs(starts, stage.rollout)]
         if self._settings.noise:
             for member, sample in enumerate(samples):
                 self._disturb([state[member : member + 1] for state in states], sample)

@@ -19,22 +19,22 @@ from firstguess.forecast.transport import Resampler
 from firstguess.latent.autoencoder import Autoencoder
 from firstguess.latent.ldnet import Ldnet
 from firstguess.training import autoencoder, ldnet
-from firstguess.training.course import Course
 from firstguess.training.dataset import Dataset, evenly
-from firstguess.training.loop import Team
+from firstguess.training.loop import ProcessGroup
 from firstguess.training.networks import fixed_network
+from firstguess.training.plan import Plan
 from firstguess_obsproc.errors import InputError
 
 _HELD_OUT = 128  # samples that are scored
 _PARAMETER_DEVIATION = 0.5  # of a run's first principal component
 
 
-def autoencoder_course(data: Dataset, settings: TrainSettings, team: Team) -> Course:
+def autoencoder_plan(data: Dataset, settings: TrainSettings, group: ProcessGroup) -> Plan:
     shape = settings.autoencoder
     lead, rest = divmod(shape.lead_hours, settings.step_hours)
     if rest or not lead:
         raise InputError(f"autoencoder.lead_hours must be a multiple of {settings.step_hours}")
-    network = Autoencoder(data.grid, data.channels, shape).to(team.device)
+    network = Autoencoder(data.grid, data.channels, shape).to(group.device)
     inner = network.pyramid.grids[0]
     room = room_for(settings, network.mean.numel())
 
@@ -62,7 +62,7 @@ def autoencoder_course(data: Dataset, settings: TrainSettings, team: Team) -> Co
     later = data.starts(steps, held_out=True)
     places = fixed_network(settings, data.grid, data.channels)
     training, held_out = samples(data.starts(steps), room), samples(later, _HELD_OUT)
-    return autoencoder.course(network, training, held_out, places, settings, team)
+    return autoencoder.plan(network, training, held_out, places, settings, group)
 
 
 def model_for(data: Dataset, name: str, weights: Path | None, device: str) -> Model:
@@ -86,11 +86,11 @@ def forecast_of(data: Dataset, model: Model, time: datetime, steps: int) -> Stat
     return states[-1]
 
 
-def ldnet_course(data: Dataset, settings: TrainSettings, team: Team) -> Course:
+def ldnet_plan(data: Dataset, settings: TrainSettings, group: ProcessGroup) -> Plan:
     shape, size = settings.ldnet, math.prod(data.grid.shape)
     places, points = fixed_network(settings, data.grid, data.channels), ldnet.sample_points(size)
     values = len(data.channels) * size
-    network = Ldnet(data.grid, data.channels, shape, len(places), values).to(team.device)
+    network = Ldnet(data.grid, data.channels, shape, len(places), values).to(group.device)
 
     def windows(starts: Sequence[datetime], most: int) -> tuple[Tensor, Tensor]:
         """States (state, channel, point), and each run's indices into them. Runs may overlap."""
@@ -115,7 +115,7 @@ def ldnet_course(data: Dataset, settings: TrainSettings, team: Team) -> Course:
         )
     ldnet.measure(network, places, fields)
     _find_components(network, fields[index[:, 0]])
-    return ldnet.course(network, runs(fields, index), runs(*held_out), settings, team)
+    return ldnet.plan(network, runs(fields, index), runs(*held_out), settings, group)
 
 
 def _find_components(network: Ldnet, first: Tensor) -> None:

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from firstguess.config.training import Stage, TrainSettings
 from firstguess.latent.ldnet import Ldnet, Tower
-from firstguess.training.course import Course, Lesson, Scores, generator_for
-from firstguess.training.loop import Team
+from firstguess.training.loop import ProcessGroup
+from firstguess.training.plan import Phase, Plan, Scores, generator_for
 from firstguess_obsproc.errors import InputError
 
 MOST_POINTS = 5000  # The LDNet learns from at most this many grid points.
@@ -44,29 +44,34 @@ def measure(network: Ldnet, places: Tensor, fields: Tensor) -> None:
     network.deviation.copy_(deviation.clamp(min=1e-12))
 
 
-def course(
-    network: Ldnet, training: Runs, held_out: Runs, settings: TrainSettings, team: Team
-) -> Course:
+def plan(
+    network: Ldnet, training: Runs, held_out: Runs, settings: TrainSettings, group: ProcessGroup
+) -> Plan:
     if len(settings.stages) != 2:
         raise InputError("an ldnet needs two stages: one for its dynamics and one for its encoder")
     places = network.grid_places()[sample_points(math.prod(network.grid.shape))]
-    encoding, calibrate = encoder_lesson(network, training, held_out, settings, team, _IMAGINED)
+    encoding, calibrate = encoder_phase(network, training, held_out, settings, group, _IMAGINED)
 
     def finish() -> Scores:
         return {"LDNet": {"relative RMSE": measure_misfit(network, held_out, places)}} | calibrate()
 
-    lessons = [
-        Lesson(_Joint(network), _Snapshots(network, training, places, settings, team), 1),
+    phases = [
+        Phase(_Joint(network), _Snapshots(network, training, places, settings, group), 1),
         replace(encoding, prepare=lambda: solve_towers(network, training, places)),
     ]
     design = {"shape": settings.ldnet.model_dump(), "step_hours": settings.step_hours}
-    return Course(network, design, lessons, finish)
+    return Plan(network, design, phases, finish)
 
 
-def encoder_lesson(
-    network: Ldnet, runs: Runs, held_out: Runs, settings: TrainSettings, team: Team, imagined: int
-) -> tuple[Lesson, Callable[[], Scores]]:
-    """The lesson, with `imagined` runs of the LDNet for each true one, and its calibration."""
+def encoder_phase(
+    network: Ldnet,
+    runs: Runs,
+    held_out: Runs,
+    settings: TrainSettings,
+    group: ProcessGroup,
+    imagined: int,
+) -> tuple[Phase, Callable[[], Scores]]:
+    """The phase, with `imagined` runs of the LDNet for each true one, and its calibration."""
 
     def noisy(seen: Tensor, generator: torch.Generator) -> Tensor:
         error = torch.hypot(
@@ -77,9 +82,9 @@ def encoder_lesson(
             seen + error * torch.randn(seen.shape, generator=generator).to(seen)
         )
 
-    histories = _Histories(network, runs, imagined, noisy, settings, team)
-    lesson = Lesson(_Matching(network), histories, 1)
-    return lesson, lambda: {"encoder": {"parameter RMSE": _calibrate(network, held_out, noisy)}}
+    histories = _Histories(network, runs, imagined, noisy, settings, group)
+    phase = Phase(_Matching(network), histories, 1)
+    return phase, lambda: {"encoder": {"parameter RMSE": _calibrate(network, held_out, noisy)}}
 
 
 def _standard(network: Ldnet, fields: Tensor) -> Tensor:
@@ -92,12 +97,12 @@ class _Snapshots:
     runs: Runs
     places: Tensor
     settings: TrainSettings
-    team: Team
+    group: ProcessGroup
 
     def __call__(self, update: int, stage: Stage) -> tuple[Tensor, Tensor, Tensor]:
         generator = generator_for(self.settings.seed, update)
         chosen = torch.randint(len(self.runs.index), (self.settings.batch,), generator=generator)
-        chosen = self.team.share(chosen)
+        chosen = self.group.share(chosen)
         points = torch.randint(len(self.places), (_BATCH_POINTS,), generator=generator)
         channels = torch.arange(self.runs.fields.shape[1])[:, None]
         fields = self.runs.fields[self.runs.index[chosen][..., None, None], channels, points]
@@ -164,10 +169,10 @@ class _Histories:
         imagined: int,
         noisy: Callable[[Tensor, torch.Generator], Tensor],
         settings: TrainSettings,
-        team: Team,
+        group: ProcessGroup,
     ) -> None:
         self._network, self._runs, self._noisy = network, runs, noisy
-        self._imagined, self._settings, self._team = imagined, settings, team
+        self._imagined, self._settings, self._group = imagined, settings, group
         self._pool: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, update: int, stage: Stage) -> tuple[Tensor, Tensor]:
@@ -175,7 +180,7 @@ class _Histories:
         generator = generator_for(self._settings.seed, update)
         chosen = torch.randint(len(seen), (self._settings.batch,), generator=generator)
         noisy = self._noisy(seen[chosen], generator)
-        return self._team.share(noisy), self._team.share(joint[chosen])
+        return self._group.share(noisy), self._group.share(joint[chosen])
 
     @torch.no_grad()
     def _imagine(self) -> tuple[Tensor, Tensor]:

@@ -27,7 +27,7 @@ _COOL_DOWN = 0.7
 
 
 @dataclass(frozen=True)
-class Team:
+class ProcessGroup:
     """This process's place among those that torchrun started."""
 
     rank: int
@@ -44,7 +44,7 @@ class Team:
 
 
 @contextmanager
-def join_team(settings: TrainSettings) -> Iterator[Team]:
+def process_group(settings: TrainSettings) -> Iterator[ProcessGroup]:
     rank, local, size = (int(os.environ.get(k, 0)) for k in ("RANK", "LOCAL_RANK", "WORLD_SIZE"))
     if size and settings.batch % size:
         raise InputError(f"batch is {settings.batch}: make it a multiple of the {size} processes")
@@ -57,7 +57,7 @@ def join_team(settings: TrainSettings) -> Iterator[Team]:
     if size > 1:
         distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:
-        yield Team(rank, max(size, 1), device)
+        yield ProcessGroup(rank, max(size, 1), device)
     finally:
         if size > 1:
             distributed.destroy_process_group()
@@ -66,13 +66,13 @@ def join_team(settings: TrainSettings) -> Iterator[Team]:
 class Optimiser:
     """Muon for the weights of layers and Adam for the rest. Its state is plain tensors."""
 
-    def __init__(self, module: nn.Module, settings: TrainSettings, team: Team) -> None:
+    def __init__(self, module: nn.Module, settings: TrainSettings, group: ProcessGroup) -> None:
         layers = [m.weight for m in module.modules() if isinstance(m, nn.Linear | nn.Conv2d)]
         others = [p for p in module.parameters() if all(p is not weight for weight in layers)]
         self._parameters = [*layers, *others]
         self._parts = [Muon(layers, 0.02), torch.optim.Adam(others, betas=(0.9, 0.98))]
         self._scaler = torch.amp.GradScaler(
-            team.device.type, 1024, enabled=settings.precision == "float16"
+            group.device.type, 1024, enabled=settings.precision == "float16"
         )
 
     def descend(self, loss: Tensor, rate: float) -> None:
@@ -86,19 +86,19 @@ class Optimiser:
             part.zero_grad()
         self._scaler.update()
 
-    def tensors(self, lesson: int) -> dict[str, Tensor]:
+    def tensors(self, phase: int) -> dict[str, Tensor]:
         return {
-            f"optimiser.{lesson}.{number}.{index}.{name}": value
+            f"optimiser.{phase}.{number}.{index}.{name}": value
             for number, part in enumerate(self._parts)
             for index, state in part.state_dict()["state"].items()
             for name, value in state.items()
         }
 
-    def restore(self, tensors: Mapping[str, Tensor], lesson: int) -> None:
+    def restore(self, tensors: Mapping[str, Tensor], phase: int) -> None:
         for number, part in enumerate(self._parts):
             state: dict[int, dict[str, Tensor]] = defaultdict(dict)
             for key, value in tensors.items():
-                if key.startswith(f"optimiser.{lesson}.{number}."):
+                if key.startswith(f"optimiser.{phase}.{number}."):
                     index, name = key.split(".")[3:]
                     state[int(index)][name] = value
             part.load_state_dict(part.state_dict() | {"state": state})
@@ -109,19 +109,19 @@ def fit(
     batch: Callable[[int, Stage], Any],
     optimiser: Optimiser,
     settings: TrainSettings,
-    team: Team,
+    group: ProcessGroup,
     done: int = 0,
 ) -> Iterator[int]:
     """Minimise `objective(batch(update, stage))`, yielding the count when a checkpoint is due.
 
     A batch depends on nothing but its arguments, so a resumed run repeats an unbroken one.
     """
-    if team.size > 1:
+    if group.size > 1:
         objective = nn.parallel.DistributedDataParallel(objective, broadcast_buffers=False)
     total = sum(stage.updates for stage in settings.stages)
     mixed = settings.precision != "float32"
     losses = []
-    shown = nullcontext() if team.rank else Task("training updates", total, min(done, total))
+    shown = nullcontext() if group.rank else Task("training updates", total, min(done, total))
     with ThreadPoolExecutor(1) as reader, shown as task:
 
         def read(update: int) -> Any:
@@ -130,7 +130,7 @@ def fit(
         coming = reader.submit(read, done)
         for update in range(done, total):
             ready, coming = coming.result(), reader.submit(read, update + 1)
-            with torch.autocast(team.device.type, getattr(torch, settings.precision), mixed):
+            with torch.autocast(group.device.type, getattr(torch, settings.precision), mixed):
                 loss = objective(ready)
             optimiser.descend(loss, schedule(settings, update)[1])
             losses.append(loss.detach())
@@ -138,11 +138,11 @@ def fit(
                 task.advance()
             if (update + 1) % settings.checkpoint_every == 0 or update + 1 == total:
                 mean, losses = torch.stack(losses).mean(), []
-                if team.size > 1:
-                    distributed.all_reduce(mean.div_(team.size))
+                if group.size > 1:
+                    distributed.all_reduce(mean.div_(group.size))
                 if not mean.isfinite():
                     raise RunError(f"training diverged by update {update + 1}; lower learning_rate")
-                if team.rank == 0:
+                if group.rank == 0:
                     log.info("update %d of %d: loss %.4f", update + 1, total, mean)
                     yield update + 1
 

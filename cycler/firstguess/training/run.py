@@ -9,18 +9,18 @@ import torch
 from firstguess.config.training import TrainSettings
 from firstguess.training import decoder, forecast
 from firstguess.training.analyses import Analyses
-from firstguess.training.course import Scores, follow
 from firstguess.training.dataset import Dataset
 from firstguess.training.errors import save_errors
-from firstguess.training.latent_data import autoencoder_course, ldnet_course
-from firstguess.training.loop import join_team
+from firstguess.training.latent_data import autoencoder_plan, ldnet_plan
+from firstguess.training.loop import process_group
+from firstguess.training.plan import Scores, follow
 from firstguess_obsproc.errors import InputError
 
-_COURSES = {
-    "forecast": forecast.course,
-    "autoencoder": autoencoder_course,
-    "ldnet": ldnet_course,
-    "decoder": decoder.course,
+_PLANS = {
+    "forecast": forecast.plan,
+    "autoencoder": autoencoder_plan,
+    "ldnet": ldnet_plan,
+    "decoder": decoder.plan,
 }
 
 
@@ -31,13 +31,13 @@ def train(settings: TrainSettings) -> Scores:
     settings.out.parent.mkdir(parents=True, exist_ok=True)
     if settings.kind == "errors" and settings.from_run:
         return save_errors(settings.from_run, settings.out)
-    with join_team(settings) as team:
+    with process_group(settings) as group:
         torch.manual_seed(settings.seed)
         if settings.simulate_days:
             from firstguess.training.simulation import simulate
 
-            simulate(settings.archive[0], settings.simulate_days, team.rank, team.size)
-            team.wait()
+            simulate(settings.archive[0], settings.simulate_days, group.rank, group.size)
+            group.wait()
         source: dict[str, Any]
         if settings.from_run:
             data: Dataset = Analyses(settings.from_run, settings)
@@ -45,8 +45,8 @@ def train(settings: TrainSettings) -> Scores:
         else:
             data = Dataset(settings)
             source = {"archive": [path.name for path in settings.archive]}
-        course = _COURSES[settings.kind](data, settings, team)
-        return follow(course, settings, team, source | _periods(data))
+        plan = _PLANS[settings.kind](data, settings, group)
+        return follow(plan, settings, group, source | _periods(data))
 
 
 def _periods(data: Dataset) -> dict[str, Any]:

@@ -22,8 +22,8 @@ from firstguess.forecast.model import Model
 from firstguess.forecast.persistence import Persistence
 from firstguess.latent.ld_ensf import Latent, LdEnsf
 from firstguess.observing.observed import Observed
-from firstguess.training.course import generator_for
 from firstguess.training.networks import every_channel, lattice
+from firstguess.training.plan import generator_for
 from firstguess.twin import methods
 from firstguess.twin.cases import CASES, Case
 from firstguess.twin.experiment import MAX_CYCLES, START, Experiment, cycle

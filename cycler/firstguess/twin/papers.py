@@ -13,8 +13,8 @@ from firstguess.config.training import AutoencoderSettings, LdnetSettings, Stage
 from firstguess.latent.autoencoder import Autoencoder, Gaussian
 from firstguess.latent.ldnet import Ldnet
 from firstguess.training import ldnet
-from firstguess.training.course import Course, Lesson, generator_for
-from firstguess.training.loop import Team
+from firstguess.training.loop import ProcessGroup
+from firstguess.training.plan import Phase, Plan, generator_for
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Grid
 
@@ -126,9 +126,13 @@ class _Reconstruction(nn.Module):
         return F.mse_loss(network.standard_fields(states, network.modes(places)), fields)
 
 
-def ldnet_course(
-    network: Ldnet, training: ldnet.Runs, held_out: ldnet.Runs, settings: TrainSettings, team: Team
-) -> Course:
+def ldnet_plan(
+    network: Ldnet,
+    training: ldnet.Runs,
+    held_out: ldnet.Runs,
+    settings: TrainSettings,
+    group: ProcessGroup,
+) -> Plan:
     """Descent alone, and then an encoder that learns only from the true runs."""
     assert isinstance(network, PointwiseLdnet)
     places = network.grid_places()[ldnet.sample_points(math.prod(network.grid.shape))]
@@ -143,5 +147,5 @@ def ldnet_course(
         standard = (fields - network.mean) / network.deviation
         return training.parameters[runs], steps, places[points], standard.mT
 
-    encoding, finish = ldnet.encoder_lesson(network, training, held_out, settings, team, 0)
-    return Course(network, {}, [Lesson(_Reconstruction(network), batch, 1), encoding], finish)
+    encoding, finish = ldnet.encoder_phase(network, training, held_out, settings, group, 0)
+    return Plan(network, {}, [Phase(_Reconstruction(network), batch, 1), encoding], finish)

@@ -23,9 +23,9 @@ from firstguess.forecast.persistence import Persistence
 from firstguess.latent.autoencoder import Autoencoder
 from firstguess.latent.codec import load_autoencoder
 from firstguess.observing.observed import Observed
-from firstguess.training.course import generator_for
 from firstguess.training.dataset import Dataset, area_mean, evenly
 from firstguess.training.networks import fixed_network
+from firstguess.training.plan import generator_for
 from firstguess.training.run import train
 from firstguess.twin import methods
 from firstguess.twin.experiment import MAX_CYCLES, Experiment, cycle, forecast

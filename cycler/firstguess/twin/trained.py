@@ -21,8 +21,8 @@ from firstguess.latent.autoencoder import Autoencoder
 from firstguess.latent.ld_ensf import build_ldnet
 from firstguess.latent.ldnet import Ldnet
 from firstguess.training import autoencoder, ldnet
-from firstguess.training.course import Course, follow
-from firstguess.training.loop import Team
+from firstguess.training.loop import ProcessGroup
+from firstguess.training.plan import Plan, follow
 from firstguess.twin import papers
 from firstguess.twin.cases import Case, Split
 from firstguess.twin.solver import simulate
@@ -30,7 +30,7 @@ from firstguess_obsproc.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_ALONE = Team(0, 1, torch.device("cpu"))
+_ALONE = ProcessGroup(0, 1, torch.device("cpu"))
 
 
 def trained_ldnet(case: Case, places: Tensor, cache: Path | None) -> Ldnet:
@@ -50,16 +50,16 @@ def trained_ldnet(case: Case, places: Tensor, cache: Path | None) -> Ldnet:
         kind = papers.PointwiseLdnet if case.papers else Ldnet
         return kind(solver.grid, solver.channels, shape, len(places), 0)
 
-    def course(settings: TrainSettings, split: Split) -> Course:
+    def plan(settings: TrainSettings, split: Split) -> Plan:
         network, training = build(settings.ldnet), runs(split.training)
         ldnet.measure(network, places, training.fields)
-        lessons = papers.ldnet_course if case.papers else ldnet.course
-        return lessons(network, training, runs(split.validation), settings, _ALONE)
+        make_plan = papers.ldnet_plan if case.papers else ldnet.plan
+        return make_plan(network, training, runs(split.validation), settings, _ALONE)
 
     shape = case.ldnet | {"steps": case.cycles + 1, "parameters": solver.parameters}
     rates = (0.016 if case.papers else 0.004, 0.004)
     stages = [{"updates": case.updates[k], "learning_rate": rate} for k, rate in enumerate(rates)]
-    path = _train(case, places, cache, course, kind="ldnet", ldnet=shape, stages=stages, batch=16)
+    path = _train(case, places, cache, plan, kind="ldnet", ldnet=shape, stages=stages, batch=16)
     bundle = read_bundle(path, "ldnet", solver.channels)
     return restore(
         bundle,
@@ -72,7 +72,7 @@ def trained_autoencoder(case: Case, places: Tensor, cache: Path | None) -> Autoe
     solver, kind = case.solver, papers.ConvolutionalAutoencoder if case.papers else Autoencoder
     build = partial(kind, solver.grid, solver.channels, AutoencoderSettings(**case.autoencoder))
 
-    def course(settings: TrainSettings, split: Split) -> Course:
+    def plan(settings: TrainSettings, split: Split) -> Plan:
         network = build()
 
         def samples(parameters: Tensor) -> autoencoder.Samples:
@@ -82,11 +82,11 @@ def trained_autoencoder(case: Case, places: Tensor, cache: Path | None) -> Autoe
             return autoencoder.Samples(fields, index.unfold(1, 2, 1).flatten(0, 1))
 
         training, held_out = samples(split.training), samples(split.validation)
-        return autoencoder.course(network, training, held_out, places, settings, _ALONE)
+        return autoencoder.plan(network, training, held_out, places, settings, _ALONE)
 
     stages = [{"updates": case.updates[2], "learning_rate": 0.006}]
     keys = {"kind": "autoencoder", "autoencoder": case.autoencoder, "stages": stages, "batch": 8}
-    path = _train(case, places, cache, course, **keys)
+    path = _train(case, places, cache, plan, **keys)
     return restore(read_bundle(path, "autoencoder", solver.channels), path, lambda _: build())
 
 
@@ -94,12 +94,12 @@ def _train(
     case: Case,
     places: Tensor,
     cache: Path | None,
-    course: Callable[[TrainSettings, Split], Course],
+    plan: Callable[[TrainSettings, Split], Plan],
     **keys: Any,
 ) -> Path:
     def train(settings: TrainSettings) -> None:
         torch.manual_seed(settings.seed)
-        follow(course(settings, case.split()), settings, _ALONE, {"training": source})
+        follow(plan(settings, case.split()), settings, _ALONE, {"training": source})
 
     source = f"simulated: {case.runs} runs of {case.cycles} cycles of {case.solver}"
     keys |= {"lattice": case.lattice, "noise": case.noise, "relative_noise": case.relative_noise}

@@ -24,7 +24,7 @@ from firstguess.demo.stations import Stations
 from firstguess.forecast.persistence import Persistence
 from firstguess.latent.codec import WEIGHTS
 from firstguess.latent.ld_ensf import Latent, load_ld_ensf
-from firstguess.training import course
+from firstguess.training import plan
 from firstguess.training.networks import every_channel, lattice
 from firstguess.training.run import train
 from firstguess.twin.reports import observe, stations
@@ -195,7 +195,7 @@ def test_a_resumed_training_equals_an_unbroken_one(tmp_path, monkeypatch, keys, 
         TrainSettings(**keys, archive=[latent.archive()], out=tmp_path / out) for out in "ab"
     )
     train(whole)
-    write = course.write_bundle
+    write = plan.write_bundle
 
     def write_and_die(path, bundle):
         write(path, bundle)
@@ -203,7 +203,7 @@ def test_a_resumed_training_equals_an_unbroken_one(tmp_path, monkeypatch, keys, 
 
     for _ in range(deaths):
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(course, "write_bundle", write_and_die)
+            patch.setattr(plan, "write_bundle", write_and_die)
             train(pieces)
     train(pieces)
     first, second = (read_bundle(s.out, keys["kind"]).tensors for s in (whole, pieces))

@@ -14,7 +14,7 @@ from firstguess.config.training import TrainSettings
 from firstguess.core.bundle import read_bundle
 from firstguess.core.state import State
 from firstguess.forecast.registry import load_model
-from firstguess.training import course, run
+from firstguess.training import plan, run
 from firstguess.training.dataset import Dataset
 from firstguess.training.muon import orthogonalise
 from firstguess.training.noise import Noise
@@ -84,14 +84,14 @@ def test_no_sample_spans_a_gap_or_the_split(tmp_path):
 
 
 def test_a_resumed_run_equals_an_unbroken_one(archive, unbroken, tmp_path, monkeypatch):
-    write = course.write_bundle
+    write = plan.write_bundle
 
     def write_and_die(path, bundle):
         write(path, bundle)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(course, "write_bundle", write_and_die)
+        patch.setattr(plan, "write_bundle", write_and_die)
         weights(archive, tmp_path)
     with pytest.raises(InputError, match="another noise"):
         weights(archive, tmp_path, noise=0.2)

@@ -1,4 +1,4 @@
-"""Take any network through its lessons to a bundle, by way of checkpoints."""
+"""Take any network through its phases to a bundle, by way of checkpoints."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from firstguess.forecast.network import Network
 from firstguess.latent.autoencoder import Autoencoder
 from firstguess.latent.decoder import Decoder
 from firstguess.latent.ldnet import Ldnet
-from firstguess.training.loop import Optimiser, Team, fit
+from firstguess.training.loop import Optimiser, ProcessGroup, fit
 from firstguess_obsproc.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -31,18 +31,18 @@ Scores = dict[str, dict[str, Any]]
 
 
 @dataclass(frozen=True)
-class Lesson:
-    objective: nn.Module  # from a batch to a loss; it holds the weights that this lesson trains
+class Phase:
+    objective: nn.Module  # from a batch to a loss; it holds the weights that this phase trains
     batch: Callable[[int, Stage], Any]
     stages: int | None = None  # how many of the settings' stages it takes; None takes all
     prepare: Callable[[], None] = lambda: None  # before its first update
 
 
 @dataclass(frozen=True)
-class Course:
+class Plan:
     network: Network | Autoencoder | Decoder | Ldnet
     design: Mapping[str, Any]  # what a reader of the bundle needs to build the network
-    lessons: Sequence[Lesson]
+    phases: Sequence[Phase]
     finish: Callable[[], Scores]  # measures the network on held-out data
 
 
@@ -51,55 +51,57 @@ def generator_for(*keys: int) -> torch.Generator:
     return torch.Generator().manual_seed(int(np.random.default_rng(keys).integers(2**63)))
 
 
-def follow(course: Course, settings: TrainSettings, team: Team, source: dict[str, Any]) -> Scores:
+def follow(
+    plan: Plan, settings: TrainSettings, group: ProcessGroup, source: dict[str, Any]
+) -> Scores:
     """Write `settings.out`. `source` describes the data. Only the first process returns scores."""
     checkpoint = settings.out.with_name(f"{settings.out.name}.checkpoint")
     unrecorded = _CIRCUMSTANCES | settings.foreign_keys
     recorded = settings.model_dump(mode="json", exclude=unrecorded)
     if settings.kind == "forecast":
         del recorded["cache_gb"]  # Only for the other kinds does it decide what is learned.
-        recorded["network"] = course.design["shape"]
+        recorded["network"] = plan.design["shape"]
     provenance = {"version": version("firstguess"), "settings": recorded} | source
 
     def write(path: Path, notes: dict[str, Any], extra: Mapping[str, Tensor]) -> None:
-        tensors = {**course.network.state_dict(), **extra}
-        parts = settings.kind, course.network.grid, course.network.channels, course.design
+        tensors = {**plan.network.state_dict(), **extra}
+        parts = settings.kind, plan.network.grid, plan.network.channels, plan.design
         write_bundle(path, Bundle(*parts, tensors, provenance | notes))
 
-    saved = _resume(checkpoint, course, provenance) if checkpoint.exists() else None
+    saved = _resume(checkpoint, plan, provenance) if checkpoint.exists() else None
     done, before, stages = saved.provenance["updates"] if saved else 0, 0, settings.stages
-    for lesson in course.lessons:
-        own = settings.model_copy(update={"stages": stages[: lesson.stages]})
-        optimiser = Optimiser(lesson.objective, own, team)
+    for phase in plan.phases:
+        own = settings.model_copy(update={"stages": stages[: phase.stages]})
+        optimiser = Optimiser(phase.objective, own, group)
         if saved and done > before:
             optimiser.restore(saved.tensors, before)
         else:
-            lesson.prepare()
+            phase.prepare()
         start = max(done - before, 0)
-        for updates in fit(lesson.objective, lesson.batch, optimiser, own, team, start):
+        for updates in fit(phase.objective, phase.batch, optimiser, own, group, start):
             write(checkpoint, {"updates": before + updates}, optimiser.tensors(before))
         before += sum(stage.updates for stage in own.stages)
         stages = stages[len(own.stages) :]
-    if team.rank:
+    if group.rank:
         return {}
-    scores = course.finish()
+    scores = plan.finish()
     write(settings.out, {"scores": scores}, {})
     checkpoint.unlink()
     return scores
 
 
-def _resume(path: Path, course: Course, provenance: Mapping[str, Any]) -> Bundle:
-    bundle = read_bundle(path, provenance["settings"]["kind"], course.network.channels)
+def _resume(path: Path, plan: Plan, provenance: Mapping[str, Any]) -> Bundle:
+    bundle = read_bundle(path, provenance["settings"]["kind"], plan.network.channels)
     then, now = (
         record["settings"] | {"training period": record["training"]}
         for record in (bundle.provenance, provenance)
     )
-    free = {"stages"} if len(course.lessons) == 1 else set()
+    free = {"stages"} if len(plan.phases) == 1 else set()
     if changed := [key for key in then if key not in free and then[key] != now.get(key)]:
         raise InputError(
             f"{path}: was made with another {', '.join(changed)}; "
             "restore the settings, or remove this file to start afresh"
         )
-    load_weights(course.network, bundle, path)
+    load_weights(plan.network, bundle, path)
     log.info("resuming after update %d", bundle.provenance["updates"])
     return bundle
