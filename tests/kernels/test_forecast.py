@@ -4,7 +4,7 @@ import torch
 from torch.nn import functional as F
 
 from firstguess_kernels.forecast.products import Sparse, product, transposed, widened, zeros
-from firstguess_kernels.forecast.transport import carry, reference
+from firstguess_kernels.forecast.transport import advect, reference
 from firstguess_kernels.forecast.winograd import Convolution
 from support.backends import ALL, FAST, running, threads
 
@@ -61,14 +61,14 @@ def latitudes(rows):
 
 @pytest.mark.parametrize("backend", FAST)
 @pytest.mark.parametrize("shape", [(2, 5, 9, 3), (1, 7, 18, 37)])
-def test_the_carried_fields_match_the_reference(backend, shape):
+def test_the_advected_fields_match_the_reference(backend, shape):
     batch, rows, columns, channels = shape
     padded = torch.tensor(normal(batch, rows + 4, columns, channels))
     shift = 0.4 * torch.tensor(normal(batch, rows, columns, 2))
     shift[0, 1, 2], shift[0, 2, 3] = 0, torch.nan
     with threads(3), running(backend) as device:
-        found = carry(*(x.to(device) for x in (padded, shift, latitudes(rows)))).cpu()
-    expected = reference.carry(padded.double(), shift.double(), latitudes(rows).double())
+        found = advect(*(x.to(device) for x in (padded, shift, latitudes(rows)))).cpu()
+    expected = reference.advect(padded.double(), shift.double(), latitudes(rows).double())
     torch.testing.assert_close(found, expected.float(), atol=3e-5, rtol=0, equal_nan=True)
 
 
@@ -78,7 +78,7 @@ def test_a_wind_along_the_parallels_brings_the_western_neighbour(backend):
     shift = torch.zeros(1, 3, 12, 2)
     shift[..., 0] = np.tan(np.pi / 6)
     with running(backend) as device:
-        found = carry(*(x.to(device) for x in (padded, shift, lat))).cpu()
+        found = advect(*(x.to(device) for x in (padded, shift, lat))).cpu()
     torch.testing.assert_close(found[0, 1], padded[0, 3].roll(1, 0), atol=1e-5, rtol=0)
 
 
@@ -87,6 +87,6 @@ def test_gradients_pass_through_the_step_on_every_backend(backend):
     given = normal(1, 7, 6, 2), 0.2 * normal(1, 3, 6, 2)
     with running(backend) as device:
         padded, shift = (torch.tensor(x, device=device, requires_grad=True) for x in given)
-        carry(padded, shift, latitudes(3).to(device)).sum().backward()
+        advect(padded, shift, latitudes(3).to(device)).sum().backward()
     assert abs(padded.grad.sum() - 36) < 1e-4  # Each point's weights sum to one.
     assert shift.grad.any()

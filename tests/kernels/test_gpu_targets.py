@@ -5,7 +5,7 @@ import torch
 from scipy.sparse import eye_array
 
 from firstguess_kernels.deviation import of_sums
-from firstguess_kernels.forecast.transport import carry
+from firstguess_kernels.forecast.transport import advect
 from firstguess_kernels.occultation import bending_angle, refractivity
 from firstguess_kernels.score import sample
 from firstguess_kernels.score.schedule import Schedule
@@ -46,7 +46,7 @@ def test_the_kernels_compile_for_gpus_without_spills():
         bending_angle(*columns, 6.375e6 * ones, 6.371e6 * ones, ones, ones)
         refractivity(*columns, ones, ones)
         of_sums(eye_array(16, format="csr"), eye_array(16, 32, format="csr"), members, np.eye(16))
-        carry(ones.new_ones(1, 6, 5, 69), ones.new_ones(1, 2, 5, 2), ones.new_tensor([1, -1]))
+        advect(ones.new_ones(1, 6, 5, 69), ones.new_ones(1, 2, 5, 2), ones.new_tensor([1, -1]))
         matrix, sine = Sparse.of(eye_array(2, BLOCK)), ones.new_ones(BLOCK)
         whole = Synthesis([Level(Mixing(members, members, 0), sine, matrix, False)])
         deviation = [ones.new_ones(1, 16, BLOCK)]

@@ -23,7 +23,7 @@ from firstguess.forecast.inputs import check_inputs, empty_forecast
 from firstguess.forecast.model import DEFAULT_GRID
 from firstguess.forecast.network import Network, Shape
 from firstguess.forecast.poles import Poles
-from firstguess.forecast.transport import Resampler, carry
+from firstguess.forecast.transport import Resampler, advect
 from firstguess_kernels.backend import choose
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import InputError
@@ -40,7 +40,7 @@ _STEPS: dict[UUID, CompiledStep] = {}
 
 
 class Learned:
-    """The network forecasts what its grid resolves, and its steering wind carries the rest."""
+    """The network forecasts what its grid resolves, and its steering wind advects the rest."""
 
     history = 1
 
@@ -95,10 +95,10 @@ class Learned:
 
     def _moving(self) -> Tensor:
         """([lat, lon,] channel): the share of the detail that moves with the wind."""
-        carried = self.network.is_carried[self._places]
+        advected = self.network.is_advected[self._places]
         if not self.network.shape.spherical:
-            return carried
-        return carried * _free_of_terrain(self.grid, self.channels).to(carried)
+            return advected
+        return advected * _free_of_terrain(self.grid, self.channels).to(advected)
 
     def _advance(self, fields: Tensor, time: datetime) -> Tensor:
         """(member, lat, lon, channel)"""
@@ -113,7 +113,7 @@ class Learned:
             return forecast
         shift = self._refine(network.shift(whole), network.shift_poles)
         detail = fields - self._refine(coarse, self._its_poles)
-        detail = detail.lerp(carry(detail, shift, self._poles), self._moving())
+        detail = detail.lerp(advect(detail, shift, self._poles), self._moving())
         return self._refine(forecast, self._its_poles).addcmul(detail, 1 - network.fading[places])
 
     def _completed(self, coarse: Tensor, time: datetime) -> Tensor:

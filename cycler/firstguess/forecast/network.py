@@ -18,7 +18,7 @@ from firstguess.forecast.balance import Balance, balanced_levels
 from firstguess.forecast.daily import daily_cycle
 from firstguess.forecast.poles import HALO, Poles, continued_lat
 from firstguess.forecast.seasons import harmonics, year_angle
-from firstguess.forecast.transport import advection, carry, circle, turning
+from firstguess.forecast.transport import advect, advection, circle, turning
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, Grid
@@ -74,7 +74,7 @@ class Shape(NetworkSettings):
 class Network(nn.Module):
     """Fields (batch, lat, lon, channel) in SI units to the same, one step later.
 
-    The fields are first carried by a smoothed mid-tropospheric wind, and the layers learn the rest.
+    A smoothed mid-tropospheric wind first advects the fields, and the layers learn the rest.
     Zonal means, except the wind's, are hidden from them, so that another climate looks familiar.
     """
 
@@ -83,7 +83,7 @@ class Network(nn.Module):
     spread: Tensor  # (channel,): deviation from a state's own zonal mean
     change: Tensor  # (channel,): root mean square change in one step
     is_wind: Tensor
-    is_carried: Tensor
+    is_advected: Tensor
     is_sponge: Tensor
     fading: Tensor  # (channel,): the share of an eddy that a step takes away
     same_variable: Tensor  # (channel, channel)
@@ -138,10 +138,10 @@ class Network(nn.Module):
             fields = self.daily(fields, times, -1)
             # One member at a time stays in the processor's cache.
             parts = [self._drift(member) for member in fields.split(1)]
-            carried, *features = (torch.cat(part) for part in zip(*parts, strict=True))
+            advected, *features = (torch.cat(part) for part in zip(*parts, strict=True))
         learned = self._layers(times, *features).float()
         with torch.autocast(fields.device.type, enabled=False):
-            forecast = self._add(carried, learned * self.change)
+            forecast = self._add(advected, learned * self.change)
             forecast = forecast + self.restoring(fields, forecast, times)
             return self.daily(forecast, [time + self.step for time in times], 1)
 
@@ -157,11 +157,11 @@ class Network(nn.Module):
         wind = self.shift_poles.mixed(self.smooth_rows, fields @ self.steering)
         return (wind.transpose(2, 3) @ self.smooth_columns).transpose(2, 3)
 
-    def carry(self, fields: Tensor, shift: Tensor) -> Tensor:
+    def advect(self, fields: Tensor, shift: Tensor) -> Tensor:
         """Move all but the grounded channels, and take out their shortest waves."""
-        moved, angle = carry(fields, shift, self.poles), turning(shift, self.grid)
+        moved, angle = advect(fields, shift, self.poles), turning(shift, self.grid)
         moved = moved * (1 + (angle.cos() - 1) * self.is_wind) + angle.sin() * (moved @ self.turn)
-        return torch.lerp(fields, self.filtered(moved), self.is_carried)
+        return torch.lerp(fields, self.filtered(moved), self.is_advected)
 
     def filtered(self, fields: Tensor) -> Tensor:
         return self.poles.filter_(self.filter_columns @ self.poles.mixed(self.filter_rows, fields))
@@ -178,39 +178,39 @@ class Network(nn.Module):
         return floored(scale, self.same_variable)
 
     def _drift(self, fields: Tensor) -> tuple[Tensor, ...]:
-        """The carried fields, and what the layers are shown."""
+        """The advected fields, and what the layers are shown."""
         shift = self.shift(fields)
-        carried = self.carry(fields, shift)
-        zonal = carried.mean(2, keepdim=True)
-        steered = shift[..., None] * self.is_carried
-        east = (carried @ self.own_east).sub_(steered[..., 0, :])
-        north = (carried @ self.own_north).sub_(steered[..., 1, :])
-        moved, sheared = carried - fields, advection(carried, east, north, self.poles)
+        advected = self.advect(fields, shift)
+        zonal = advected.mean(2, keepdim=True)
+        steered = shift[..., None] * self.is_advected
+        east = (advected @ self.own_east).sub_(steered[..., 0, :])
+        north = (advected @ self.own_north).sub_(steered[..., 1, :])
+        moved, sheared = advected - fields, advection(advected, east, north, self.poles)
         if self.shape.spherical:  # A wind that goes east also turns against north.
             sine = torch.tensor(self.grid.lat).deg2rad().sin().view(-1, 1, 1)
             tangent = sine / circle(self.poles)
-            sheared = sheared + tangent.to(east) * east * (carried @ self.turn)
+            sheared = sheared + tangent.to(east) * east * (advected @ self.turn)
         change = self.floored(self.change)
         features = [
-            (carried - zonal * (1 - self.is_wind)).div_(self.floored(self.spread)),
+            (advected - zonal * (1 - self.is_wind)).div_(self.floored(self.spread)),
             moved / change,
             sheared / change,  # by each level's own wind
         ]
         heard = (1 - self.is_sponge).repeat(len(features))
         shown = torch.cat(features, -1).clamp_(-LIMIT, LIMIT).mul_(heard)
         if not self.balance:
-            return carried, shown
-        return carried, shown, self.balance(moved + sheared, carried).clamp(-LIMIT, LIMIT)
+            return advected, shown
+        return advected, shown, self.balance(moved + sheared, advected).clamp(-LIMIT, LIMIT)
 
-    def _add(self, carried: Tensor, change: Tensor) -> Tensor:
+    def _add(self, advected: Tensor, change: Tensor) -> Tensor:
         """Add the learned change, without the patches' ripples, and damp the eddies."""
         index = [i for i, channel in enumerate(self.channels) if channel.variable in GROUNDED]
         if self.shape.spherical:
             change = self.filtered(change)
-        elif index:  # The others are filtered when they are next carried.
+        elif index:  # The others are filtered when they are next advected.
             change[..., index] = self.filtered(change[..., index])
-        eddies = (carried - carried.mean(2, keepdim=True)).sub_(self.stationary)
-        return (carried + change).addcmul_(eddies, self.fading, value=-1)
+        eddies = (advected - advected.mean(2, keepdim=True)).sub_(self.stationary)
+        return (advected + change).addcmul_(eddies, self.fading, value=-1)
 
     def restoring(self, fields: Tensor, forecast: Tensor, times: Sequence[datetime]) -> Tensor:
         """A zonal correction, after which only seasons and the relaxation change a global mean."""
@@ -271,7 +271,7 @@ def _clock(times: Sequence[datetime], lat: np.ndarray, lon: np.ndarray) -> Tenso
 def _constants(
     grid: Grid, channels: Channels, step: timedelta, shape: Shape
 ) -> dict[str, np.ndarray]:
-    """The buffers that follow from the grid and the channels. Without winds nothing is carried."""
+    """The buffers that follow from the grid and the channels. Without winds nothing is advected."""
     radii = step.total_seconds() / (1000 * EARTH_RADIUS_KM)  # for each m/s
     own = np.zeros((2, len(channels), len(channels)))
     for index, channel in enumerate(channels):
@@ -304,7 +304,7 @@ def _constants(
     )
     return {
         "is_wind": np.isin(variables, WINDS),
-        "is_carried": ~np.isin(variables, GROUNDED),
+        "is_advected": ~np.isin(variables, GROUNDED),
         "is_sponge": sponge,
         "fading": step / timedelta(days=1) / days,
         "same_variable": same_variable(channels).numpy(),

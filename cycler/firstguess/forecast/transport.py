@@ -53,9 +53,9 @@ def _lanczos(cells: Floats) -> Tensor:
     return torch.tensor(weights / weights.sum(1, keepdims=True), dtype=torch.float32)
 
 
-def carry(fields: Tensor, shift: Tensor, poles: Poles) -> Tensor:
+def advect(fields: Tensor, shift: Tensor, poles: Poles) -> Tensor:
     """One semi-Lagrangian step. `shift` (batch, lat, lon, 2) is east and north, in Earth radii."""
-    return transport.carry(poles.padded(fields, 2), shift, _radians(poles.grid, shift))
+    return transport.advect(poles.padded(fields, 2), shift, _radians(poles.grid, shift))
 
 
 def advection(fields: Tensor, east: Tensor, north: Tensor, poles: Poles) -> Tensor:
@@ -74,7 +74,7 @@ def circle(poles: Poles) -> Tensor:
 
 
 def turning(shift: Tensor, grid: Grid) -> Tensor:
-    """The angle (batch, lat, lon, 1) by which a carried vector turns clockwise against north."""
+    """The angle (batch, lat, lon, 1) by which an advected vector turns clockwise against north."""
     lat = _radians(grid, shift)
     return (journey(shift, lat)[0] * lat.sin()[:, None])[..., None]
 

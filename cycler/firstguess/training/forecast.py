@@ -55,7 +55,7 @@ class Batches:
         # Analyses are least accurate at the ground and in moisture, so those get more noise.
         # The sponge's levels get none, because the layers never see them.
         moist = network.change.new_tensor([channel.variable == "q" for channel in data.channels])
-        self._loudness = (2 - network.is_carried + moist) * (1 - network.is_sponge)
+        self._loudness = (2 - network.is_advected + moist) * (1 - network.is_sponge)
         # Zonal waves must vanish toward a pole, which is one point.
         circles = torch.tensor(data.grid.lat).to(moist).deg2rad().cos()
         self._loudness = self._loudness * (4 * circles).clamp(0, 1).view(-1, 1, 1)
@@ -80,10 +80,10 @@ class Batches:
         size = size * self._loudness
         generator = torch.Generator().manual_seed(int(random.integers(2**63)))
         noise = network.poles.filter_(self._noise.draw(generator)[None].to(size) * size)
-        memory = 1 - (1 - _MEMORY) * network.is_carried
+        memory = 1 - (1 - _MEMORY) * network.is_advected
         for state in run[:-1]:
             state += noise
-            noise = network.carry(noise, network.shift(state)).mul_(memory)
+            noise = network.advect(noise, network.shift(state)).mul_(memory)
         run[-1] += noise
 
 

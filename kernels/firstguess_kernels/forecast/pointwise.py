@@ -55,9 +55,9 @@ def features(
 ) -> None:  # fmt: skip
     """What the layers see (lat, lon, 3 × unpadded channel), and the whole advection.
 
-    `around` is the carried fields (lat + 2, lon, channel). `by_row` (lat, 3) holds the factors of
+    `around` is the advected fields (lat + 2, lon, channel). `by_row` (lat, 3) holds the factors of
     the zonal and meridional differences and of the turn. `by_channel` (4, channel) holds whether it
-    is carried, whether its zonal mean is hidden, and one over its spread and over its change.
+    is advected, whether its zonal mean is hidden, and one over its spread and over its change.
     The last three arguments are `Winds`.
     """
     (rows, columns, width), count = fields.shape, shown.shape[2] // 3
@@ -122,14 +122,14 @@ def gate(both: Array, bias: Array, out: Array) -> None:
 
 
 @compiled
-def damp(carried: Array, fading: Array, by_row: Array, by_point: Array, change: Array) -> None:
-    """Add to `change` (lat, lon, channel) the faded carried fields, and two other terms."""
+def damp(advected: Array, fading: Array, by_row: Array, by_point: Array, change: Array) -> None:
+    """Add to `change` (lat, lon, channel) the faded advected fields, and two other terms."""
     for row in range(len(change)):
         for column in range(change.shape[1]):
             for c in range(0, len(fading), LANES):
                 at = row, column, c
-                rest = load(by_row, (row, c)) - load(carried, at) * load(fading, (c,))
-                store(change, at, load(change, at) + load(by_point, at) + rest + load(carried, at))
+                rest = load(by_row, (row, c)) - load(advected, at) * load(fading, (c,))
+                store(change, at, load(change, at) + load(by_point, at) + rest + load(advected, at))
 
 
 @compiled

@@ -7,7 +7,7 @@ import torch
 from firstguess.forecast.balance import Balance
 from firstguess.forecast.network import Network, Shape
 from firstguess.forecast.poles import HALO, Poles, continued_lat
-from firstguess.forecast.transport import Resampler, advection, carry
+from firstguess.forecast.transport import Resampler, advect, advection
 from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.grid import Grid, cartesian
 
@@ -36,17 +36,17 @@ def rotation_over_the_poles(angle):
     return torch.tensor(angle * np.stack([east, north], -1))[None], origin
 
 
-def test_carrying_follows_a_rotation_over_the_poles():
+def test_advecting_follows_a_rotation_over_the_poles():
     shift, origin = rotation_over_the_poles(0.05)
     before, after = pattern(unit_vectors(GRID)), pattern(origin)
-    assert (carry(before, shift, POLES) - after).abs().max() < 0.03 * (before - after).abs().max()
+    assert (advect(before, shift, POLES) - after).abs().max() < 0.03 * (before - after).abs().max()
 
 
-def test_advection_is_carrying_to_first_order():
+def test_advection_is_advecting_to_first_order():
     shift, _ = rotation_over_the_poles(1e-3)
     field = pattern(unit_vectors(GRID))
     change = advection(field, shift[..., :1], shift[..., 1:], POLES)
-    exact = carry(field, shift, POLES) - field
+    exact = advect(field, shift, POLES) - field
     assert (change - exact)[:, 2:-2].abs().max() < 0.02 * exact.abs().max()
 
 
@@ -54,16 +54,16 @@ def test_a_calm_changes_nothing_and_has_finite_gradients():
     field = pattern(unit_vectors(GRID))[:, 1:-1]
     grid = Grid(GRID.lat[1:-1], GRID.lon)
     calm = torch.zeros(1, *grid.shape, 2, dtype=torch.float64, requires_grad=True)
-    carried = carry(field, calm, Poles(grid, SCALAR))
-    torch.testing.assert_close(carried, field, rtol=0, atol=1e-6)
-    assert torch.autograd.grad(carried.sum(), calm)[0].isfinite().all()
+    advected = advect(field, calm, Poles(grid, SCALAR))
+    torch.testing.assert_close(advected, field, rtol=0, atol=1e-6)
+    assert torch.autograd.grad(advected.sum(), calm)[0].isfinite().all()
 
 
 def test_noise_does_not_grow_in_a_gale():
     field = torch.randn(1, *GRID.shape, 1, generator=torch.Generator().manual_seed(0))
     shift, largest = rotation_over_the_poles(0.3)[0].float(), field.abs().max()
     for _ in range(100):
-        field = carry(field, shift, POLES)
+        field = advect(field, shift, POLES)
     assert field.abs().max() < largest
 
 
@@ -77,11 +77,11 @@ def test_resampling_keeps_the_size_of_a_wave(degrees):
     torch.testing.assert_close(Resampler(GRID, target)(wave(GRID)), wave(target), rtol=0, atol=0.02)
 
 
-def test_a_wind_across_the_pole_is_carried_into_itself():
+def test_a_wind_across_the_pole_is_advected_into_itself():
     grid = Grid(GRID.lat[1:-1], GRID.lon)
     network = Network(grid, parse_channels(["u500", "v500"]), timedelta(hours=6), Shape())
     wind = rotation_over_the_poles(20)[0][:, 1:-1].float()
-    assert (network.carry(wind, network.shift(wind)) - wind).abs().max() < 0.5
+    assert (network.advect(wind, network.shift(wind)) - wind).abs().max() < 0.5
 
 
 @pytest.mark.parametrize("grid", [GRID, GAUSSIAN, Grid(GRID.lat[:-1], GRID.lon)])

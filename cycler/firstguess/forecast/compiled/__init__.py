@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from firstguess.forecast.compiled.coarse import CoarseStep, Moment, carried
+from firstguess.forecast.compiled.coarse import CoarseStep, Moment, advected
 from firstguess.forecast.compiled.sphere import Mixing, Room, Sphere, bands, by_point, inside
 from firstguess.forecast.network import Network
 from firstguess.forecast.poles import Poles
@@ -87,7 +87,7 @@ class CompiledStep:
             result, own = room("result", *still.shape), room("own", *still.shape[:2], 2)
             steps += [
                 *self._refine.band(room, shift, band.start, own),
-                carried(fine, fields, band, own, result, np.empty(still.shape[:2], np.float32)),
+                advected(fine, fields, band, own, result, np.empty(still.shape[:2], np.float32)),
                 partial(blend, still, self._moving[band], self._kept, result),
                 *self._refine.band(room, resolved, band.start, result, add=True),
             ]

@@ -17,7 +17,7 @@ from firstguess.forecast.transport import circle, row_step
 from firstguess_kernels.backend import Array
 from firstguess_kernels.forecast import Step, pointwise
 from firstguess_kernels.forecast.products import Sparse, product, widened
-from firstguess_kernels.forecast.transport.cpu import carry_rows, workspace
+from firstguess_kernels.forecast.transport.cpu import advect_rows, workspace
 
 _SHOWN = 2**14  # values in a band of rows whose features are made and embedded at once
 
@@ -31,12 +31,12 @@ class Moment(NamedTuple):
     restoring: Array  # (lat, channel): of fields that are zero
 
 
-def carried(
+def advected(
     sphere: Sphere, fields: Array, band: slice, shift: Array, out: Array, angle: Array
 ) -> Step:
     """Some rows of fields that have two rows of their halo. The other arrays are of those rows."""
     arrays = fields[HALO - 2 : 2 - HALO], shift, sphere.lat, out, angle, workspace(out.shape[1])
-    return partial(carry_rows, band.start, band.stop, band.start, *arrays)
+    return partial(advect_rows, band.start, band.stop, band.start, *arrays)
 
 
 class CoarseStep:
@@ -49,7 +49,7 @@ class CoarseStep:
         self._zonal = Sparse.of(np.ones((1, grid.lon.size)))
         self._area = network.area.numpy()[:, 0]
         self._steady = widened(network.fading * network.stationary.mean(1))
-        self._grounded = np.flatnonzero(network.is_carried == 0)
+        self._grounded = np.flatnonzero(network.is_advected == 0)
         self._pairs = np.ascontiguousarray(np.argwhere(network.turn.numpy().T > 0), np.uint32)
         maps = torch.stack([network.own_east, network.own_north, network.turn])
         self._winds = pointwise.Winds.of(maps.numpy())
@@ -61,7 +61,7 @@ class CoarseStep:
         ]
         self._by_row = np.stack(by_row, 1).astype(np.float32)
         sizes = [1 / network.floored(size) for size in (network.spread, network.change)]
-        self._by_channel = widened(torch.stack([network.is_carried, 1 - network.is_wind, *sizes]))
+        self._by_channel = widened(torch.stack([network.is_advected, 1 - network.is_wind, *sizes]))
 
     def moment(self, time: datetime) -> Moment:
         network = self._network
@@ -78,9 +78,9 @@ class CoarseStep:
     def __call__(self, room: Room, moment: Moment, given: Array, shift: Array, out: Array) -> Steps:
         """All have room for their halo. `out` may be `given`, and `shift` is made too."""
         sphere, start = self.sphere, out
-        moved, around = sphere.field(room, "moved"), sphere.field(room, "carried")
+        moved, around = sphere.field(room, "moved"), sphere.field(room, "advected")
         wind, (rows, columns, width) = self.shifts.field(room, "wind"), inside(out).shape
-        sums = room("zonal", 3, rows, width)  # of the start, the carried fields and the change
+        sums = room("zonal", 3, rows, width)  # of the start, the advected fields and the change
         yield partial(np.subtract, inside(given), moment.daily, inside(start))
         yield self._zonal.times(inside(start), sums[0, :, None])
         yield product(inside(start), self._steering, inside(wind))
@@ -90,7 +90,7 @@ class CoarseStep:
         for band in bands(inside(moved)):
             own = inside(moved)[band]
             angle = np.empty(own.shape[:2], np.float32)
-            yield carried(sphere, start, band, inside(shift)[band], own, angle)
+            yield advected(sphere, start, band, inside(shift)[band], own, angle)
             yield partial(pointwise.turn, by_point(own), angle.ravel(), self._pairs)
         yield from sphere.mixed(room, self._filter, moved, inside(around))
         yield from self._copy_grounded(start, around)

@@ -41,7 +41,7 @@ class Layers:
         self._head, self._head_bias = head[:, :-1], head[:, -1]
 
     def take_in(
-        self, room: Room, band: slice, shown: Array, advection: Array, carried: Array, place: Array
+        self, room: Room, band: slice, shown: Array, advection: Array, advected: Array, place: Array
     ) -> Steps:
         """Some rows, which begin with a patch. `place` (all of it) is added to their tokens."""
         first = band.start // self._patch
@@ -49,7 +49,7 @@ class Layers:
         yield from self._embedded(shown, self._embed, tokens, place[first:])
         if self._balance:
             forcing = room("balance", *self._shape, self._balance.size)
-            yield from self._balance.force(band, advection, carried, forcing[band])
+            yield from self._balance.force(band, advection, advected, forcing[band])
 
     def __call__(self, room: Room, place: Array, out: Array) -> Steps:
         """Once all rows are taken in: the learned change in SI units."""

@@ -74,10 +74,10 @@ class Balanced:
         self._analysis, self._synthesis = balance.analysis.numpy(), balance.synthesis.numpy()
         self._inverse = np.tile(balance.inverse.numpy()[:, 0], 2)
 
-    def force(self, band: slice, advection: Array, carried: Array, out: Array) -> Steps:
+    def force(self, band: slice, advection: Array, advected: Array, out: Array) -> Steps:
         """All three arrays are of these rows."""
         yield product(advection, self._project[band], out)
-        yield product(carried, self._northward[band], out, out)
+        yield product(advected, self._northward[band], out, out)
 
     def __call__(self, room: Room, forcing: Array) -> Steps:
         """Its answer takes the place of the forcing."""

@@ -9,7 +9,7 @@ from firstguess_kernels.backend import implementation
 from firstguess_kernels.forecast.transport import reference
 
 
-def carry(padded: Tensor, shift: Tensor, lat: Tensor) -> Tensor:
+def advect(padded: Tensor, shift: Tensor, lat: Tensor) -> Tensor:
     """Fields (batch, lat, lon, channel) at the points from which the wind has come.
 
     `padded` is the fields with two more rows beyond each end. `shift` (batch, lat, lon, 2) is east
@@ -26,6 +26,6 @@ def carry(padded: Tensor, shift: Tensor, lat: Tensor) -> Tensor:
     tensors = padded, shift, lat.to(shift)
     traced = torch.is_grad_enabled() and (padded.requires_grad or shift.requires_grad)
     if traced or {padded.dtype, shift.dtype} != {torch.float32}:
-        return reference.carry(*tensors)
-    moved: Tensor = implementation(__name__, padded).carry(*(x.contiguous() for x in tensors))
+        return reference.advect(*tensors)
+    moved: Tensor = implementation(__name__, padded).advect(*(x.contiguous() for x in tensors))
     return moved

@@ -16,7 +16,7 @@ from firstguess_kernels.lane_math import arctan2, floor, if_less
 from firstguess_kernels.lanes import LANES, load, spread, sqrt, store
 
 
-def carry(padded: Tensor, shift: Tensor, lat: Tensor) -> Tensor:
+def advect(padded: Tensor, shift: Tensor, lat: Tensor) -> Tensor:
     (batch, rows, columns, _), channels = shift.shape, padded.shape[3]
     if channels < LANES:
         padded = F.pad(padded, (0, LANES - channels))
@@ -26,7 +26,7 @@ def carry(padded: Tensor, shift: Tensor, lat: Tensor) -> Tensor:
         return [np.empty((rows, columns), np.float32), workspace(columns)]
 
     for fields, own, moved in zip(padded, shift, out, strict=True):
-        parallel(carry_rows, rows, 0, fields, own, lat, moved, workspace=room)
+        parallel(advect_rows, rows, 0, fields, own, lat, moved, workspace=room)
     return out[..., :channels].contiguous()
 
 
@@ -44,7 +44,7 @@ def _along(fields: Array, line: int, places: Any, weights: Any, c: int) -> Any:
 
 
 @compiled
-def carry_rows(
+def advect_rows(
     first: int, last: int, top: int, fields: Array, shift: Array, lat: Array, out: Array,
     angle: Array, work: Array,
 ) -> None:  # fmt: skip

@@ -11,7 +11,7 @@ from torch.nn import functional as F
 CALM = 1e-7  # keeps the longitude and its gradient finite in a calm on a pole
 
 
-def carry(padded: Tensor, shift: Tensor, lat: Tensor) -> Tensor:
+def advect(padded: Tensor, shift: Tensor, lat: Tensor) -> Tensor:
     batch, rows, columns, _ = shift.shape
     eastward, northward = journey(shift, lat)
     row = torch.arange(rows).to(shift)[:, None] + northward * ((rows - 1) / (lat[0] - lat[-1]))

@@ -43,7 +43,7 @@ def _lagrange(x, TAP: tl.constexpr):
 
 
 @triton.jit
-def _carry_kernel(
+def _advect_kernel(
     out_ptr, fields_ptr, shift_ptr, lat_ptr, sin_ptr, cos_ptr, points, rows, columns, width,
     POINTS: tl.constexpr, CHANNELS: tl.constexpr,
 ):  # fmt: skip
@@ -69,10 +69,10 @@ def _carry_kernel(
     tl.store(out_ptr + point[:, None] * width + channel, total, inside)
 
 
-def carry(padded: Tensor, shift: Tensor, lat: Tensor) -> Tensor:
+def advect(padded: Tensor, shift: Tensor, lat: Tensor) -> Tensor:
     (batch, rows, columns, _), width = shift.shape, padded.shape[3]
     out, points = padded.new_empty(batch, rows, columns, width), batch * rows * columns
-    _carry_kernel[triton.cdiv(points, _POINTS), triton.cdiv(width, _CHANNELS)](
+    _advect_kernel[triton.cdiv(points, _POINTS), triton.cdiv(width, _CHANNELS)](
         out, padded, shift, lat, lat.sin(), lat.cos(), points, rows, columns, width,
         POINTS=_POINTS, CHANNELS=_CHANNELS,
     )  # fmt: skip
