@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import partial
@@ -53,6 +53,11 @@ class Delivery:
     def period(self) -> Window:
         """The window, with those since the last analysis."""
         return min((self.time, *self.between)) - REACH, self.time + REACH
+
+    def keep_only(self, checksums: Collection[str]) -> None:
+        """Leave out the files whose SHA-256 is not among these."""
+        kept = [n for n, entry in enumerate(self.inputs) if entry["sha256"] in checksums]
+        self.tables, self.inputs = [self.tables[n] for n in kept], [self.inputs[n] for n in kept]
 
     def blame(self, path: Path, error: InputError) -> None:
         if path in self.optional:
@@ -123,9 +128,9 @@ class Inbox:
                 break
         return delivery
 
-    def survey(self, time: datetime) -> Delivery:
+    def survey(self, time: datetime, between: tuple[datetime, ...] = ()) -> Delivery:
         """What the named files hold for a cycle, by their times alone."""
-        return self._survey(time, Downloads(), ())
+        return self._survey(time, Downloads(), between)
 
     def release(self, time: datetime) -> None:
         """Keep only the decoded reports that a cycle after this one will take."""

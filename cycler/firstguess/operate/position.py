@@ -48,7 +48,7 @@ class Position:
     previous: StoredCycle | None  # has a good restart; None before the first cycle
     start: datetime | None  # None where the observations or the clock are to decide
     setup: Record  # the entries of cycle.json that the next run is checked against
-    redo: bool  # whether the cycles after `previous` are to be discarded
+    redo: bool  # whether the cycles after `previous` are to be superseded
     retuned: tuple[str, ...] = ()  # how this release changes keys that the user never set
 
 
@@ -59,6 +59,11 @@ def find_position(config: Config, redo_from: datetime | None) -> Position:
         check_ours(cycle)
     latest = _latest_record(cycles)
     start = datetime.fromisoformat(latest["start"]) if latest else None
+    if start and redo_from and redo_from < start and redo_from != config.start:
+        raise InputError(
+            f"--redo-from {name_of(redo_from)} is before the start of {config.out}; "
+            f"to redo the whole run, give --redo-from {name_of(start)}"
+        )
     if latest is None or start is None or (redo_from and redo_from <= start):
         if cycles and not redo_from and len(cycles) > config.keep.restarts:
             raise RunError(f"{config.out}: every cycle.json is damaged; choose another --out")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
@@ -72,39 +73,52 @@ def make_cycle(
     return Draft(position, system, cycle, record, len(observations), timings)
 
 
-def publish(writer: Writer, draft: Draft) -> StoredCycle:
+def write_cycle(folder: Path, draft: Draft, replaced: StoredCycle | None = None) -> dict[str, Any]:
+    """Fill a folder and return its record. It should have the same files as `replaced`."""
     position, system, cycle, record = draft.position, draft.system, draft.cycle, draft.record
-    time, warnings, timings = cycle.analysis.time, record["warnings"], dict(draft.timings)
+    warnings, timings = record["warnings"], dict(draft.timings)
     began = perf_counter() - timings.pop("total")
+    if position.config.forecast_hours:
+        start = perf_counter()
+        record["forecasts"] = score_forecasts(position.config, system, cycle, warnings)
+        warnings += _write_forecast(folder, system, cycle, position.config.forecast_hours)
+        timings["long forecast"] = perf_counter() - start
+    writing = perf_counter()
+    lead = position.config.step if position.previous else timedelta(0)
+    record["files"] = write_products(folder, cycle, lead)
+    with suppress(DamagedError):
+        if replaced and replaced.record()["files"] != record["files"]:
+            warnings.append("made again for a damaged restart, and differs from the first time")
+    timings |= {"writing": perf_counter() - writing, "total": perf_counter() - began}
+    record["timings"] = {stage: round(seconds, 3) for stage, seconds in timings.items()}
+    write_record(folder, record)
+    return record
+
+
+def publish(writer: Writer, draft: Draft) -> StoredCycle:
+    position, time = draft.position, draft.cycle.analysis.time
+    old = writer.predecessor(time)
+    if draft.record["status"] != "analysed" and old.is_analysed():
+        raise RunError(
+            f"{old.path}: its observations are gone, so only a forecast could replace its "
+            "analysis; put them back, or move that folder away to give it up"
+        )
     with writer.staging() as folder:
-        if position.config.forecast_hours:
-            start = perf_counter()
-            scores = score_forecasts(position.config, system, cycle, warnings)
-            record["forecasts"] = scores
-            warnings += _write_forecast(folder, system, cycle, position.config.forecast_hours)
-            timings["long forecast"] = perf_counter() - start
-        writing = perf_counter()
-        lead = position.config.step if position.previous else timedelta(0)
-        record["files"] = write_products(folder, cycle, lead)
-        if not position.redo:
-            warnings += _against_replaced(writer.place_of(time), record)
-        timings["writing"] = perf_counter() - writing
-        timings["total"] = perf_counter() - began
-        write_record(folder, record | {"timings": {k: round(v, 3) for k, v in timings.items()}})
+        record = write_cycle(folder, draft, None if position.redo else writer.place_of(time))
         if position.redo:
             # Only now that there is something to put in their place. Newest first, so that a
             # kill leaves a shorter run and no gap.
-            for old in reversed(list_cycles(writer.directory)):
-                if position.previous is None or old.time >= time:
-                    writer.discard(old)
+            for later in reversed(list_cycles(writer.directory)):
+                if position.previous is None or later.time >= time:
+                    writer.supersede(later)
         stored = writer.publish(folder, time)
 
     _log_dropped(name_of(time), record["inputs"])
-    for warning in warnings:
+    for warning in record["warnings"]:
         log.warning("%s: %s", name_of(time), warning)
     log.info(
         f"{name_of(time)} {record['status']}: used {record['counts'].get('used', 0):,} "
-        f"of {draft.values:,} observations in {timings['total']:.1f} s"
+        f"of {draft.values:,} observations in {record['timings']['total']:.1f} s"
     )
     return stored
 
@@ -114,21 +128,6 @@ def _log_dropped(name: str, inputs: list[dict[str, Any]]) -> None:
     if dropped:
         listed = ", ".join(f"{number:,} {reason}" for reason, number in dropped.most_common())
         log.info("%s: read and not kept: %s", name, listed)
-
-
-def _against_replaced(old: StoredCycle, record: dict[str, Any]) -> list[str]:
-    """A cycle that is made again for its damaged restart should come out as it was."""
-    try:
-        before = old.record()
-    except DamagedError:
-        return []
-    if before["status"] == "analysed" and record["status"] != "analysed":
-        raise RunError(
-            f"{old.path}: its restart is damaged and its observations are gone; "
-            f"put them back, or give up its analysis with --redo-from {name_of(old.time)}"
-        )
-    same = before["files"] == record["files"]
-    return [] if same else ["made again for a damaged restart, and differs from the first time"]
 
 
 def _write_forecast(folder: Path, system: System, cycle: Cycle, hours: Sequence[int]) -> list[str]:

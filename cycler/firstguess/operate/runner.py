@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
@@ -23,14 +24,16 @@ from firstguess.inputs.source import Source, UnpublishedError
 from firstguess.operate.cluster import Cluster
 from firstguess.operate.hook import check_hook, run_hook
 from firstguess.operate.position import Position, find_position
+from firstguess.operate.repair import repair
 from firstguess.store.layout import iso, name_of
-from firstguess.store.reading import StoredCycle, read_note
+from firstguess.store.reading import DamagedError, StoredCycle, list_cycles, read_note
 from firstguess.store.writer import Writer, lock
 from firstguess.verify.refresh import Refresher
 from firstguess_obsproc.errors import IncompleteError, InputError
 
 if TYPE_CHECKING:
     from firstguess.cycling.system import System
+    from firstguess.operate.products import Draft
 
 log = logging.getLogger(__name__)
 
@@ -111,6 +114,10 @@ class Runner:
         time = position.previous.time + step if position.previous else position.start
         time = time or self._default_start(source)
         position = replace(position, start=position.start or time)
+        if not position.redo:
+            repair(self._writer, position, partial(self._remake, source))
+        elif source is None:
+            self._check_redo(time)
 
         made: list[Path] = []
         while time <= (horizon := self._timetable.horizon()) and not self.stopping:
@@ -173,6 +180,36 @@ class Runner:
         draft = products.make_cycle(position, system, previous, delivery, began)
         del previous  # Its ensemble is freed before the next is written.
         return products.publish(self._writer, draft)
+
+    def _check_redo(self, first: datetime) -> None:
+        """Refuse, while nothing has been touched, a redo that has lost some observations."""
+        config, horizon = self.config, self._timetable.horizon()
+        for cycle in list_cycles(config.out):
+            is_due = first <= cycle.time <= horizon and not (cycle.time - first) % config.step
+            if not (is_due and cycle.is_analysed()):
+                continue
+            delivery = self._inbox.survey(cycle.time, between(cycle.time, config.step))
+            has_files = any(delivery.is_meant(file, delivery.period) for file in delivery.files)
+            if delivery.faults and (config.on_missing == "fail" or not has_files):
+                raise IncompleteError(
+                    f"{delivery.faults[0]}. A redo would lose the analysis in {cycle.path}; "
+                    "put its observations back, or move that folder away to give it up"
+                )
+
+    def _remake(self, source: Source | None, position: Position, cycle: StoredCycle) -> Draft:
+        """A stored cycle from the files that it had, without any that came late."""
+        from firstguess.operate import origin, products
+
+        began, system = perf_counter(), self._system(position)
+        previous = origin.starting_point(position, system, cycle.time, source)
+        earlier = between(cycle.time, self.config.step) if position.previous else ()
+        delivery = self._inbox.receive(cycle.time, source, None, earlier)
+        with suppress(DamagedError):
+            inputs = {entry["sha256"]: entry["path"] for entry in cycle.record()["inputs"]}
+            delivery.keep_only(inputs)
+            if gone := inputs.keys() - {entry["sha256"] for entry in delivery.inputs}:
+                raise IncompleteError(f"{inputs[min(gone)]} is gone or has changed")
+        return products.make_cycle(position, system, previous, delivery, began)
 
     def _follow_up(self, cycle: StoredCycle) -> None:
         """The hook and retention. Both may be done again."""

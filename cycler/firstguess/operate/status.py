@@ -10,7 +10,7 @@ from typing import Any
 from firstguess.config.run import ScheduleSettings
 from firstguess.config.timetable import HOUR
 from firstguess.store.layout import iso, name_of
-from firstguess.store.reading import DamagedError, StoredCycle, open_cycles, read_note
+from firstguess.store.reading import CHECKED, DamagedError, StoredCycle, open_cycles, read_note
 
 FORMAT = 1
 
@@ -31,6 +31,9 @@ def run_status(directory: Path, now: datetime) -> dict[str, Any]:
         last.check_restart()
     except DamagedError:
         problems.append(f"the restart of {name_of(last.time)} is damaged; the next run remakes it")
+
+    for cycle in cycles[-CHECKED:]:
+        problems += [f"{cycle.path.name}/{name} is damaged" for name in cycle.damaged()]
 
     following = last.time + record.get("settings", {}).get("interval", 6) * HOUR
     finished = bool(word.get("end")) and following > datetime.fromisoformat(word["end"])

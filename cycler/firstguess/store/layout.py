@@ -13,6 +13,7 @@ SPREAD = "spread.grib2"
 FORECAST = "forecast.grib2"
 RESTART = "restart.safetensors"
 FEEDBACK = "feedback.parquet"
+SUPERSEDED = "superseded"  # cycles that a redo has displaced, until it has made them again
 WORK = ".work"  # private: the lock, unfinished cycles and notes between runs
 
 

@@ -5,16 +5,19 @@ from __future__ import annotations
 import json
 import os
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from firstguess.store.layout import FORMAT, RECORD, RESTART, WORK, sha256
+from firstguess.store.layout import FEEDBACK, FORMAT, RECORD, RESTART, WORK, sha256
 from firstguess_obsproc.errors import InputError
 
 if TYPE_CHECKING:
     from firstguess.core.restart import Restart
+
+CHECKED = 6  # how many of the latest cycles `status` and `run` test for damage
 
 _NAME = re.compile(r"([0-9]{4})([0-9]{2})([0-9]{2})([0-9]{2})")
 _REMEDY = "make the cycle again with `firstguess run --redo-from`"
@@ -41,6 +44,17 @@ class StoredCycle:
             raise InputError(f"{path}: format {version} is from a later release; upgrade")
         return record
 
+    def is_analysed(self) -> bool:
+        """False if it is absent. Without a record, the feedback tells whether anything came."""
+        try:
+            return self.record().get("status") == "analysed"
+        except DamagedError:
+            import pyarrow.parquet as pq
+
+            with suppress(OSError, ValueError):
+                return bool(pq.read_metadata(self.path / FEEDBACK).num_rows)
+            return self.path.exists()
+
     def check_restart(self) -> Path:
         return self.file(RESTART)
 
@@ -53,6 +67,15 @@ class StoredCycle:
         if sha256(path) != recorded.get(name):
             raise DamagedError(f"{path}: damaged, for its checksum is wrong; {_REMEDY}")
         return path
+
+    def damaged(self) -> list[str]:
+        """The names of its products that are absent, or are not what was written."""
+        try:
+            recorded = self.record()["files"]
+        except (DamagedError, KeyError):
+            return [RECORD]
+        products = (self.path / name for name in recorded if name != RESTART)
+        return [p.name for p in products if not p.is_file() or sha256(p) != recorded[p.name]]
 
     def restart(self) -> Restart:
         from firstguess.store.restart_file import read_restart

@@ -16,8 +16,8 @@ from filelock import FileLock, Timeout
 
 from firstguess.config.run import KeepSettings
 from firstguess.core.errors import RunError
-from firstguess.store.layout import RECORD, RESTART, WORK, name_of
-from firstguess.store.reading import StoredCycle, list_cycles
+from firstguess.store.layout import RECORD, RESTART, SUPERSEDED, WORK, iso, name_of
+from firstguess.store.reading import StoredCycle, list_cycles, read_note
 from firstguess_obsproc.errors import InputError
 
 _A_MONDAY = datetime(1970, 1, 5, tzinfo=UTC)  # where the periods between checkpoints begin
@@ -29,6 +29,7 @@ class Writer:
     def __init__(self, directory: Path) -> None:
         self.directory = directory
         self._scratch = directory / WORK / "scratch"
+        self._superseded = directory / SUPERSEDED
 
     @contextmanager
     def staging(self) -> Iterator[Path]:
@@ -44,32 +45,62 @@ class Writer:
         """Where the cycle of this time is, or will be."""
         return StoredCycle(self.directory / name_of(time), time)
 
+    def predecessor(self, time: datetime) -> StoredCycle:
+        """What a new cycle of this time would replace, if it exists."""
+        cycle = self.place_of(time)
+        return cycle if cycle.path.exists() else StoredCycle(self._superseded / name_of(time), time)
+
     def publish(self, staged: Path, time: datetime) -> StoredCycle:
         """Put a staged folder in place, instead of any cycle of that time."""
         cycle = self.place_of(time)
         _sync(staged)
         if cycle.path.exists():
-            self.discard(cycle)
+            self.supersede(cycle)
         staged.rename(cycle.path)
         _sync(self.directory)
+        if (old := self._superseded / cycle.path.name).exists():
+            self.discard(StoredCycle(old, time))
+            with suppress(OSError):
+                self._superseded.rmdir()  # only if it is empty
         return cycle
+
+    def supersede(self, cycle: StoredCycle) -> None:
+        """Take a cycle out of the run, and keep it until one of its time is published."""
+        check_ours(cycle)
+        self._superseded.mkdir(exist_ok=True)
+        if (place := self._superseded / cycle.path.name).exists():
+            self.discard(StoredCycle(place, cycle.time))
+        cycle.path.rename(place)
+        _sync(self.directory)
 
     def discard(self, cycle: StoredCycle) -> None:
         """A rename comes first, so that a kill never leaves half a cycle under its name."""
         check_ours(cycle)
         self._scratch.mkdir(exist_ok=True)
         old = cycle.path.rename(self._scratch / cycle.path.name)
-        _sync(self.directory)
+        _sync(cycle.path.parent)
         shutil.rmtree(old)
 
     def prune(self, latest: datetime, step: timedelta, keep: KeepSettings) -> None:
         """Apply retention to the cycles before `latest`, whose restart is known to be good."""
-        done = [cycle for cycle in list_cycles(self.directory) if cycle.time <= latest]
-        for cycle in done[: -keep.restarts]:
-            if keep.days and latest - cycle.time > timedelta(days=keep.days):
+        restart_lives = keep.restarts * step
+        cycle_lives = max(restart_lives, timedelta(days=keep.days) + step) if keep.days else None
+        policy, last_time = keep.model_dump(), read_note(self.directory, "retention")
+        if last_time == policy | {"latest": iso(latest)}:
+            return
+        if last_time == policy | {"latest": iso(latest - step)}:  # Only two have come of age since.
+            cycles = [self.place_of(latest - age) for age in (restart_lives, cycle_lives) if age]
+        else:
+            cycles = list_cycles(self.directory)
+        for cycle in cycles:
+            age = latest - cycle.time
+            if age < restart_lives or not cycle.path.exists():
+                continue
+            if cycle_lives and age >= cycle_lives:
                 self.discard(cycle)
             elif not _opens_period(cycle.time, step, keep.checkpoint_days):
                 (cycle.path / RESTART).unlink(missing_ok=True)
+        self.note("retention", policy | {"latest": iso(latest)})
 
     def note(self, name: str, content: dict[str, Any]) -> None:
         """Leave something for `reading.read_note`. An unchanged note is not written again."""

@@ -13,9 +13,12 @@ import pytest
 
 import firstguess
 from firstguess import InputError, RunError
-from firstguess.store.layout import RESTART
+from firstguess.config.run import KeepSettings
+from firstguess.store.layout import RESTART, name_of, sha256
 from firstguess.store.reading import list_cycles
+from firstguess.store.writer import lock
 from support.runs import (
+    HOUR,
     START,
     cli,
     contents,
@@ -25,6 +28,7 @@ from support.runs import (
     names,
     replay,
     save,
+    write_csv,
     write_guess,
 )
 
@@ -145,12 +149,13 @@ def test_recovery_goes_back_as_far_as_it_must(keys, out, reference):
     assert contents(out) == reference
 
 
-def test_recovery_never_trades_an_analysis_for_a_forecast(keys, out, tmp_path):
-    damage(out / names(3)[0] / RESTART)
-    before = contents(out)
+@pytest.mark.parametrize("name", [RESTART, "cycle.json"])
+def test_recovery_never_trades_an_analysis_for_a_forecast(keys, out, tmp_path, reference, name):
+    os.truncate(out / names(3)[0] / name, 100)
     with pytest.raises(RunError, match="its observations are gone"):
         run(keys, obs=tmp_path / "none" / "*", on_missing="forecast-only")
-    assert contents(out) == before
+    analysis = f"{names(3)[0]}/analysis.grib2"
+    assert sha256(out / analysis) == reference[analysis]
 
 
 def test_changed_settings_are_refused_by_name(keys, out, reference, tmp_path):
@@ -190,7 +195,7 @@ def test_a_redo_replaces_the_cycles_from_the_one_chosen(keys, out, reference):
     assert differing == set(names(2))
     assert run(keys, seed=1) == names(3)
     assert run(keys, redo_from=cycle_time(2)) == names(2, 3)
-    assert contents(out) == reference
+    assert contents(out) == reference and not (out / "superseded").exists()
 
 
 def test_a_redo_that_cannot_begin_removes_nothing(keys, out, reference, tmp_path):
@@ -200,6 +205,72 @@ def test_a_redo_that_cannot_begin_removes_nothing(keys, out, reference, tmp_path
         run(keys, obs=tmp_path / "absent", redo_from=START)
     assert contents(out) == reference
     assert run(keys, grid=45, redo_from=START, end=START) == names(0) == made(out)
+
+
+def test_a_redo_from_outside_the_run_is_refused(keys, out, reference):
+    for start in (START, None):
+        with pytest.raises(InputError, match=r"2007102812 is before the start.*2017102800"):
+            run(keys, redo_from="2007102812", start=start, on_missing="forecast-only")
+    with pytest.raises(InputError, match="no restart that leads to 2027102812"):
+        run(keys, redo_from="2027102812")
+    assert contents(out) == reference
+
+
+@pytest.mark.parametrize("on_missing", ["fail", "forecast-only"])
+@pytest.mark.parametrize("purged", [1, 3])
+def test_a_redo_that_lacks_observations_touches_nothing(keys, out, reference, purged, on_missing):
+    obs = shutil.copytree(keys["obs"], out.with_name("obs"))
+    (obs / f"{names(purged)[0]}.bufr").unlink()
+    with pytest.raises(InputError, match=f"lose the analysis in .*{names(purged)[0]}"):
+        run(keys, obs=obs, on_missing=on_missing, redo_from=cycle_time(1))
+    assert contents(out) == reference
+
+
+def test_a_redo_keeps_each_analysis_until_it_has_another(keys, out, reference, tmp_path):
+    assert run(keys, redo_from=cycle_time(2), end=cycle_time(2)) == names(2)
+    purged = keys | {"obs": tmp_path / "none" / "*", "on_missing": "forecast-only"}
+    with pytest.raises(RunError, match="its observations are gone"):
+        run(purged)
+    assert contents(out) | contents(out / "superseded") == reference
+    (out / "superseded" / names(3)[0]).rename(tmp_path / "given up")
+    assert run(purged) == names(3)
+
+
+@pytest.mark.parametrize(
+    ("n", "name", "harm"),
+    [
+        (3, "analysis.grib2", lambda path: os.truncate(path, 100)),
+        (2, "feedback.parquet", damage),
+        (1, "cycle.json", lambda path: os.truncate(path, 100)),
+        (0, "spread.grib2", Path.unlink),
+    ],
+)
+def test_a_damaged_product_is_noticed_and_put_back(keys, out, reference, n, name, harm):
+    harm(out / names(n)[0] / name)
+    status = cli("status", out)
+    assert status.exit_code == 1 and f"{names(n)[0]}/{name} is damaged" in status.stdout
+    assert run(keys) == []
+    assert contents(out) == reference and cli("status", out).exit_code == 0
+
+
+def test_a_product_is_put_back_only_as_it_was_and_the_run_goes_on(keys, out, reference, caplog):
+    obs, product = out.with_name("obs"), out / names(2)[0] / "analysis.grib2"
+    damage(product)
+    for n in (4, 5):
+        assert run(keys, obs=deliver(obs, cycle_time(n)), end=cycle_time(n)) == names(n)
+    assert caplog.text.count("cannot make analysis.grib2 again") == 1
+    assert cli("status", out).exit_code == 1
+
+    deliver(obs, cycle_time(2))
+    write_csv(obs / "late.csv", [cycle_time(2) + HOUR])
+    run(keys, obs=obs)
+    assert sha256(product) == reference[f"{names(2)[0]}/analysis.grib2"]
+
+    damage(product)
+    (obs.parent / "rejected").write_text("S01\n")
+    before = contents(out)
+    run(keys, obs=obs, qc={"reject": obs.parent / "rejected"})
+    assert "does not come out as it did" in caplog.text and contents(out) == before
 
 
 def test_a_later_release_may_add_keys_drop_them_and_change_defaults(keys, out, caplog):
@@ -241,3 +312,20 @@ def test_retention(tmp_path, out):
     assert contents(out) == whole
     run(keys | {"keep.days": 1})
     assert made(out) == names(3, 4, 5, 6, 7)
+
+
+def test_retention_visits_only_the_cycles_that_have_just_come_of_age(out, monkeypatch):
+    keep, listings = KeepSettings(restarts=3, checkpoint_days=2, days=5), []
+    monkeypatch.setattr(
+        "firstguess.store.writer.list_cycles", lambda d: listings.append(d) or list_cycles(d)
+    )
+    with lock(out) as writer:
+        for n in range(40):
+            (folder := out / name_of(cycle_time(n))).mkdir()
+            (folder / RESTART).touch()
+            (folder / "cycle.json").touch()
+            writer.prune(cycle_time(n), 6 * HOUR, keep)
+        assert len(listings) == 1
+    assert made(out) == names(*range(19, 40))
+    kept = [n for n in range(40) if (out / names(n)[0] / RESTART).exists()]
+    assert kept == [20, 28, 36, 37, 38, 39]
