@@ -24,13 +24,22 @@ _PATH = click.Path(path_type=Path)
     metavar="FILE",
     help="The page.  [default: DIR/report.html, or comparison.html for several runs]",
 )
-def command(directories: tuple[Path, ...], truth: tuple[Path, ...], out: Path | None) -> None:
+@click.option(
+    "--days",
+    type=click.IntRange(1),
+    metavar="N",
+    help="Cover the last N days of each run.  [default: a year]",
+)
+def command(
+    directories: tuple[Path, ...], truth: tuple[Path, ...], out: Path | None, days: int | None
+) -> None:
     """Write a page that shows whether to trust a run. Several runs are compared."""
+    from firstguess.verify.history import DAYS
     from firstguess.verify.refresh import REPORT
     from firstguess.verify.report import write_report
 
     out = out or (Path("comparison.html") if directories[1:] else directories[0] / REPORT)
-    for name, verdict in write_report(directories, out, truth).items():
+    for name, verdict in write_report(directories, out, truth, days or DAYS).items():
         click.echo(f"{name}: {verdict.headline}")
         for finding in verdict.findings:
             if finding.level:

@@ -25,6 +25,7 @@ from firstguess_obsproc.grid import Floats
 log = logging.getLogger(__name__)
 
 MAX_RUNS = 6  # as many as colours can tell apart
+DAYS = 366  # that a report covers, unless it is asked for more
 SPIN_UP = timedelta(days=1)
 
 Mask = NDArray[np.bool_]
@@ -78,13 +79,13 @@ class Run:
         return Statistics.of(self.total("by_platform", cycles).sum(-2), fewest)
 
 
-def open_runs(directories: Sequence[Path]) -> list[Run]:
-    """Several runs are scored on the cycles that they share, if there are any."""
+def open_runs(directories: Sequence[Path], days: int = DAYS) -> list[Run]:
+    """The last `days` of each. Several are scored on the cycles that they share, if any."""
     paths = {directory.resolve(): directory for directory in directories}
     if len(paths) > MAX_RUNS:
         raise InputError(f"{len(paths)} runs are too many to compare; name up to {MAX_RUNS}")
     parent = os.path.commonpath([path.parent for path in paths])
-    runs = [_open_run(given, str(path.relative_to(parent))) for path, given in paths.items()]
+    runs = [_open_run(given, str(path.relative_to(parent)), days) for path, given in paths.items()]
     if not (shared := shared_times(runs)):
         return runs
     return [replace(run, scored=np.array([time in shared for time in run.times])) for run in runs]
@@ -94,8 +95,9 @@ def shared_times(runs: Sequence[Run]) -> set[datetime]:
     return set.intersection(*(set(run.scored_times) for run in runs))
 
 
-def _open_run(directory: Path, name: str) -> Run:
-    cycles = [entry_of(stored) for stored in open_cycles(directory)]
+def _open_run(directory: Path, name: str, days: int) -> Run:
+    stored = open_cycles(directory)
+    cycles = [_entry_of(one) for one in stored if (stored[-1].time - one.time).days < days]
     record = next((cycle.record for cycle in reversed(cycles) if cycle.record), None)
     if record is None:
         raise InputError(f"{directory}: no {RECORD} can be read; name the --out directory of a run")
@@ -108,7 +110,9 @@ def _open_run(directory: Path, name: str) -> Run:
             said = monotonic()
         if cycle.record:
             try:
-                rows[number] = np.frombuffer(sums_digest(cache, cycle, members), np.uint8)
+                make = partial(sum_feedback, cycle.path, members)
+                digest = cache.get("sums", (cycle.identity(FEEDBACK), members), make)
+                rows[number] = np.frombuffer(digest, np.uint8)
             except DamagedError as error:
                 cycle.status = "unreadable"
                 cycle.warnings.append(str(error))
@@ -117,12 +121,7 @@ def _open_run(directory: Path, name: str) -> Run:
     return replace(run, scored=run.settled)
 
 
-def sums_digest(cache: Cache, cycle: Entry, members: int) -> bytes:
-    make = partial(sum_feedback, cycle.path, members)
-    return cache.get("sums", (cycle.identity(FEEDBACK), members), make)
-
-
-def entry_of(stored: StoredCycle) -> Entry:
+def _entry_of(stored: StoredCycle) -> Entry:
     try:
         record = stored.record()
     except DamagedError:

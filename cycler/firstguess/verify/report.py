@@ -13,7 +13,7 @@ import jinja2
 
 import firstguess
 from firstguess.verify import charts, labels, tables
-from firstguess.verify.history import Run, open_runs, shared_times
+from firstguess.verify.history import DAYS, Run, open_runs, shared_times
 from firstguess.verify.maps import cycle_maps, land_map
 from firstguess.verify.sums import GROSS, GROUPS, USED, WITHHELD
 from firstguess.verify.suspects import (
@@ -34,10 +34,10 @@ _MAP_BYTES = 11_000_000  # for all the runs; each run's charts and tables take a
 
 
 def write_report(
-    run_dirs: Sequence[Path], out: Path, truth: Sequence[Path] = ()
+    run_dirs: Sequence[Path], out: Path, truth: Sequence[Path] = (), days: int = DAYS
 ) -> dict[str, Verdict]:
     """Write the page, whole or not at all, and return each run's verdict by its name."""
-    runs = open_runs(run_dirs)
+    runs = open_runs(run_dirs, days)
     if out.is_dir() or not out.parent.is_dir():
         cause = "is a folder" if out.is_dir() else f"there is no folder {out.parent}"
         raise InputError(f"{out}: {cause}; give --out a file's name, such as page.html")

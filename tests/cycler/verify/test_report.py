@@ -256,6 +256,14 @@ def test_a_long_run_has_daily_points_and_few_maps(run):
     assert [one["time"] for one in maps.cycle_maps(opened(run), 1)] == times[-1:]
 
 
+def test_cycles_before_the_last_year_are_not_read_unless_they_are_asked_for(run):
+    for n in (1466, 1467):
+        write_cycle(run, n, feedback(n))
+    assert opened(run).times == [time_of(n) for n in (4, 5, 1466, 1467)]
+    assert cli("report", run, "--days", 400).exit_code == 0
+    assert len(page_data(run / "report.html")["runs"][0]["maps"]) == 8
+
+
 def test_bad_arguments_get_one_line(sound, tmp_path):
     write_grib(tmp_path / "late", fields(time_of(9), ["msl"]))
     cases = {
