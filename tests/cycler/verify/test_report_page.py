@@ -3,6 +3,7 @@
 import os
 import re
 
+import numpy as np
 import pytest
 
 from firstguess.verify.report import write_report
@@ -116,6 +117,23 @@ def test_a_comparison_with_a_reference_and_names_that_look_like_markup(show, tmp
     assert page.locator("img").count() == 0
     choose(page, "scored", "sea-level pressure")
     assert titles(page, "truth")[0] == "RMSE, sea-level pressure (hPa)"
+
+
+@pytest.mark.parametrize("width", [1200, 900])
+def test_no_table_is_cut_off(show, tmp_path, width):
+    variables = np.resize(["t", "tv", "u", "q", "ps", "gh"], 6000)
+    types = np.resize(np.int16([0, 181, 180, 245, 130, 111, 126, 120, 120, 120, 120]), 6000)
+    for n in range(3):
+        columns = feedback(n, 6000, variable=variables, surface=np.arange(6000) % 5 == 0)
+        columns = rejecting(columns | {"report_type": types}, ["07149"])
+        columns["fate"][-2] = "monitored"
+        write_cycle(tmp_path / "run", n, columns)
+    page = show(tmp_path / "run")
+    page.set_viewport_size({"width": width, "height": 700})
+    hidden = "all => all.map((one) => one.scrollWidth - one.clientWidth)"
+    overflows = page.locator(".scroll").evaluate_all(hidden)
+    page.set_viewport_size({"width": 1000, "height": 700})
+    assert len(overflows) > 5 and max(overflows) <= 1
 
 
 def test_satellites(show, tmp_path):
