@@ -1,23 +1,20 @@
-"""A display of progress that only takes notes."""
+"""Notes of how far each task had come when it ended."""
 
 from contextlib import contextmanager
+from types import SimpleNamespace
+from unittest import mock
 
-from firstguess.core.progress import shown_on
-
-
-class Notes:
-    def __init__(self):
-        self.last, self.open = {}, set()
-
-    def show(self, task):
-        self.last[task.label] = task.count
-        self.open.add(task)
-
-    def hide(self, task):
-        self.open.remove(task)
+from firstguess.core.progress import Task
 
 
 @contextmanager
 def watching():
-    with shown_on(notes := Notes()):
+    notes, close = SimpleNamespace(last={}), Task.close
+
+    def noting(task):
+        if not task.disable:
+            notes.last[task.desc] = f"{task.n:,} of {task.total:,}"
+        close(task)
+
+    with mock.patch.object(Task, "close", noting):
         yield notes

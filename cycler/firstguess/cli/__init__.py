@@ -7,15 +7,13 @@ import logging
 import pkgutil
 import sys
 import time
-from contextlib import closing
 from functools import partial
 from typing import Any
 
 import click
+from tqdm import tqdm
 
-from firstguess.cli._bars import Bars
 from firstguess.core.errors import describe
-from firstguess.core.progress import shown_on
 from firstguess_obsproc.errors import InputError
 
 _DEBUG = "firstguess.debug"
@@ -52,8 +50,6 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         _log_to_stderr(ctx)
-        if sys.stderr.isatty():
-            ctx.with_resource(shown_on(ctx.with_resource(closing(Bars()))))
         try:
             return super().invoke(ctx)
         except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
@@ -61,18 +57,18 @@ class _Commands(click.Group):
         except Exception as error:
             if ctx.meta.get(_DEBUG):
                 logging.getLogger("firstguess").exception("stopped by an error")
-            click.echo(f"error: {describe(error)}", err=True)
+            tqdm.write(f"error: {describe(error)}", sys.stderr)
             ctx.exit(2 if isinstance(error, InputError) else 1)
 
 
 class _Stderr(logging.Handler):
-    """Looks the stream up for each line, because a progress bar replaces it while it shows."""
+    """Writes above any progress bars."""
 
     def emit(self, record: logging.LogRecord) -> None:
         stamp = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(record.created))
         level = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
         try:
-            click.echo(f"{stamp} {level}{self.format(record)}", err=True)
+            tqdm.write(f"{stamp} {level}{self.format(record)}", sys.stderr)
         except OSError:  # A log on a full disk must not stop the work.
             self.handleError(record)
 

@@ -59,8 +59,11 @@ def command(
 
     settings = read_settings(config, assignments, flags)
     redo = None if redo_from is None else as_time(redo_from)
-    cycles = Task("starting", logged=False)
-    with open_runner(settings) as runner, stop_on_signals(runner), cycles:
+    with (
+        open_runner(settings) as runner,
+        stop_on_signals(runner),
+        Task("starting", logged=False) as cycles,
+    ):
         runner.progress = partial(_show, cycles)
         runner.catch_up(redo)
     if runner.stopping and not runner.finished:
@@ -80,5 +83,5 @@ def read_settings(
 
 
 def _show(task: Task, made: int, due: int, work: str) -> None:
-    task.label, task.total = work, due
-    task.advance(made - task.done)
+    task.n, task.total = made, due
+    task.set_description_str(work)

@@ -72,7 +72,7 @@ def test_progress_counts_the_bytes_of_the_last_try(archive):
     archive.files["/file"] = bytes(2_500_000)
     with watching() as display:
         fetch(archive, "cut", limit=10**7)
-    assert (display.last, display.open) == ({"file": "2.5 of 2.5 MB"}, set())
+    assert display.last == {"file": "2,500,000 of 2,500,000"}
 
 
 @pytest.mark.parametrize("fault", ["silent", "stall", "drip"])
