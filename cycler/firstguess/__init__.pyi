@@ -1,0 +1,13 @@
+from .api.dataset import RunSource as RunSource
+from .api.dataset import open_run as open_run
+from .api.in_memory import analyse as analyse
+from .api.reconstruction import reconstruct as reconstruct
+from .core.errors import RunError as RunError
+from .core.state import State as State
+from .core.vocabulary import Channel as Channel
+from .core.vocabulary import Grid as Grid
+from .core.vocabulary import InputError as InputError
+from .forecast.model import Model as Model
+from .operate.runner import run as run
+
+__version__: str

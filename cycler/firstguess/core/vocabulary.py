@@ -1,0 +1,7 @@
+"""The public names that come from `firstguess_obsproc`. A stub can only name modules of its own."""
+
+from firstguess_obsproc.channels import Channel
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.grid import Grid
+
+__all__ = ["Channel", "Grid", "InputError"]
