@@ -1,10 +1,9 @@
 """Run every benchmark, or those named, and print the tables of the manual.
 
-    python benchmarks [NAME...] [--data DIR] [--scorer FILE] [--release DIR] [--quick]
+    python benchmarks [NAME...] [--data DIR] [--scorer FILE] [--quick]
 
-Each is a script of this folder, whose own --help says more. Those marked * also measure release
-28f3e37, which is taken from git unless --release names a checkout. Tables go to the standard
-output, and the programs' logs to the standard error. Exits with 1 if one fails or misses a target.
+Each is a script of this folder, whose own --help says more. Tables go to the standard output, and
+the programs' logs to the standard error. Exits with 1 if one fails or misses a target.
 """
 
 from __future__ import annotations
@@ -14,13 +13,10 @@ import os
 import platform
 import subprocess
 import sys
-import tempfile
 import time
 from typing import NamedTuple
 
-from measuring import ROOT, environment_of
-
-RELEASE = "28f3e37"
+from measuring import ROOT, environment
 
 
 class Benchmark(NamedTuple):
@@ -31,25 +27,23 @@ class Benchmark(NamedTuple):
 
 SPEED = {
     "replay": Benchmark(
-        "The 1989 replay *",
-        "replay.py DATA [SCORER] --splits alpha --release RELEASE",
+        "The 1989 replay",
+        "replay.py DATA [SCORER] --splits alpha",
         "--config quick --last 1989010106",
     ),
     "million": Benchmark(
-        "A million observations, and a tenth of that *",
-        "large_analysis.py --observations 100000 1000000 --release RELEASE",
+        "A million observations, and a tenth of that",
+        "large_analysis.py --observations 100000 1000000",
         "--observations 500 5000 --grid 10",
     ),
-    "demo": Benchmark(
-        "The demo, with and without its compiled kernels *", "demo.py --release RELEASE"
-    ),
+    "demo": Benchmark("The demo, with and without its compiled kernels", "demo.py"),
     "cluster": Benchmark(
         "Two Dask workers, against one process", "cluster.py DATA", "--config quick"
     ),
     "ingest": Benchmark("Reading prepbufr, against earth2bufr", "ingest.py DATA", "--megabytes 1"),
     "wmo-reading": Benchmark(
-        "Reading WMO BUFR *",
-        "wmo_reading.py DATA --release RELEASE",
+        "Reading WMO BUFR",
+        "wmo_reading.py DATA",
         "--files perf_aircraft.bufr --repeats 1",
     ),
     "satellite-reading": Benchmark(
@@ -71,8 +65,8 @@ SKILL = {
     "satellite-impact": Benchmark("What satellites add to the skill", "satellite_impact.py"),
     "forecast": Benchmark("The bundled model on real weather", "forecast_skill.py REANALYSIS"),
     "outlook": Benchmark(
-        "Forecasts of 24 and 72 hours *",
-        "outlook.py ERA5 BAROMETERS --release RELEASE",
+        "Forecasts of 24 and 72 hours",
+        "outlook.py ERA5 BAROMETERS",
         "--last-day 6",
     ),
     "twins": Benchmark("The Lorenz-96 twins", "twins.py", "lorenz96 --seeds 1 --methods letkf"),
@@ -86,7 +80,6 @@ BENCHMARKS = SPEED | SKILL
 INPUTS = {
     "DATA": "the folder of public sample files",
     "SCORER": "the independent scorer of the replay",
-    "RELEASE": f"a checkout of {RELEASE}",
     "RUN": "a finished run",
     "REANALYSIS": "a folder of NCEP/NCAR reanalysis",
     "ERA5": "an archive of ERA5",
@@ -117,37 +110,27 @@ def options() -> argparse.Namespace:
 
 
 def lacking(benchmark: Benchmark, given: dict[str, str | None]) -> str:
-    words = (word for word in benchmark.command.split() if word in INPUTS and word != "RELEASE")
+    words = (word for word in benchmark.command.split() if word in INPUTS)
     return " and ".join(f"--{word.lower()} ({INPUTS[word]})" for word in words if not given[word])
 
 
-def export_release(folder: str) -> str:
-    archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE], capture_output=True)
-    if archive.returncode:
-        raise SystemExit(f"git finds no commit {RELEASE} here; name its checkout with --release")
-    subprocess.run(["tar", "-xC", folder], input=archive.stdout, check=True)
-    return folder
-
-
-def main(scratch: str) -> int:
+def main() -> int:
     given, failed = options(), []
     inputs = {word: vars(given)[word] for word in INPUTS}
     print(f"{platform.machine()}, {os.cpu_count()} cores, load {os.getloadavg()[0]:.1f}")
     for name in given.names or BENCHMARKS:
         benchmark = BENCHMARKS[name]
-        print(f"\n## {benchmark.subject.removesuffix(' *')}", flush=True)
+        print(f"\n## {benchmark.subject}", flush=True)
         if lack := lacking(benchmark, inputs):
             print(f"\nNot run: it needs {lack}.")
             continue
         script, *words = benchmark.command.split() + given.quick * benchmark.quick.split()
-        if "RELEASE" in words and not inputs["RELEASE"]:
-            inputs["RELEASE"] = export_release(scratch)
         arguments = filter(None, (inputs.get(word.strip("[]"), word) for word in words))
         command, start = (
             [sys.executable, ROOT / "benchmarks" / script, *arguments],
             time.monotonic(),
         )
-        if subprocess.run(command, env=environment_of(ROOT)).returncode:
+        if subprocess.run(command, env=environment()).returncode:
             failed.append(name)
         print(f"\n(`python benchmarks {name}` took {time.monotonic() - start:.0f} s.)")
     if failed:
@@ -155,5 +138,4 @@ def main(scratch: str) -> int:
     return int(bool(failed))
 
 
-with tempfile.TemporaryDirectory() as folder:
-    sys.exit(main(folder))
+sys.exit(main())

@@ -1,6 +1,6 @@
 """Analyse the case that large_analysis.py left in a folder: python analyse_saved.py FOLDER
 
-It uses only public names, so that any release can run it. It adds its result to the folder.
+It adds its result to the folder.
 """
 
 import sys

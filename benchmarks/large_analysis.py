@@ -1,10 +1,10 @@
 """Time and memory of a whole analysis: 1 degree, 69 channels, 32 members, 1,000,000 observations.
 
-    python benchmarks/large_analysis.py [--observations N...] [--release DIR]
+    python benchmarks/large_analysis.py [--observations N...]
 
 The case is simulated: a balanced error about the bundled climatology, seen by reports that are
 spread over the globe and the levels, so that superobs save little. Each analysis is a process
-of its own, and the release is given the same files.
+of its own.
 """
 
 import argparse
@@ -26,7 +26,7 @@ from firstguess.observing.instruments import operator_for
 from firstguess.observing.placement import nearest_level
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.writers.table import write_table
-from measuring import COST, add_release, compare, heading, row, run, trees
+from measuring import COST, heading, row, run
 
 TIME = datetime(2020, 1, 1, tzinfo=UTC)
 
@@ -75,31 +75,23 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--observations", type=int, nargs="+", default=[1_000_000])
     parser.add_argument("--grid", type=float, default=1, help="degrees")
-    add_release(parser)
-    args, rows, costs = parser.parse_args(), [], {}
+    args, rows = parser.parse_args(), []
     script = Path(__file__).resolve().with_name("analyse_saved.py")
     with tempfile.TemporaryDirectory() as scratch:
         save_case(folder := Path(scratch), 10, 2000)
-        for tree in trees(args.release).values():
-            run(tree, script, folder)  # compiles the kernels
+        run(script, folder)  # compiles the kernels
         for count in args.observations:
             guess, truth = save_case(folder, args.grid, count)
             index = [channel.name for channel in guess.channels].index("u500")
             wind = truth.values[0, index].numpy()
             before = (guess.values[0, index].numpy() - wind).std()
-            for name, tree in trees(args.release).items():
-                cost = run(tree, script, folder)
-                costs.setdefault(count, []).append(cost)
-                with np.load(folder / "analysis.npz") as result:
-                    error = f"{before:.2f} to {(result['values'][index] - wind).std():.2f}"
-                    rows.append(
-                        (f"{count:,}", name, *cost.cells(), f"{result['seconds']:.1f}", error)
-                    )
-    heading("Observations", "Code", *COST, "Seconds in `analyse`", "Error of u500, m/s")
+            cost = run(script, folder)
+            with np.load(folder / "analysis.npz") as result:
+                error = f"{before:.2f} to {(result['values'][index] - wind).std():.2f}"
+                rows.append((f"{count:,}", *cost.cells(), f"{result['seconds']:.1f}", error))
+    heading("Observations", *COST, "Seconds in `analyse`", "Error of u500, m/s")
     for cells in rows:
         row(*cells)
-    for count, pair in costs.items():
-        compare(f"{count:,} observations", pair)
 
 
 if __name__ == "__main__":

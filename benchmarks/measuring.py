@@ -1,14 +1,13 @@
-"""What the benchmarks of whole programs share: the trees compared, their cost, and tables."""
+"""What the benchmarks of whole programs share: their cost, and tables."""
 
 from __future__ import annotations
 
-import argparse
 import os
 import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,35 +29,22 @@ class Cost:
         return [f"{self.seconds:.1f}", f"{self.processor:.1f}", f"{self.gigabytes:.2f}"]
 
 
-def add_release(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--release", type=Path, help="a checkout to measure beside this one")
+def environment() -> dict[str, str]:
+    """With this checkout's packages, wherever firstguess is installed."""
+    return os.environ | {"PYTHONPATH": os.pathsep.join(str(ROOT / name) for name in PACKAGES)}
 
 
-def trees(release: Path | None) -> dict[str, Path]:
-    if release and not (release / "cycler/firstguess").is_dir():
-        raise SystemExit(f"{release} is not a checkout of firstguess")
-    return ({"The release": release.resolve()} if release else {}) | {"This tree": ROOT}
-
-
-def environment_of(tree: Path) -> dict[str, str]:
-    """Without the thread settings that importing firstguess left here, for a tree makes its own."""
-    ours = getattr(sys.modules.get("firstguess"), "_BRIEF_SPINS", {})
-    given = {name: value for name, value in os.environ.items() if ours.get(name) != value}
-    return given | {"PYTHONPATH": os.pathsep.join(str(tree / name) for name in PACKAGES)}
-
-
-def run(tree: Path, *arguments: object, **variables: str) -> Cost:
-    """The cost of Python with these arguments and this tree's packages, start-up included."""
+def run(*arguments: object, **variables: str) -> Cost:
+    """The cost of Python with these arguments, start-up included."""
     command, start = [sys.executable, *map(str, arguments)], time.perf_counter()
-    environment = environment_of(tree) | variables
     with (
-        subprocess.Popen(command, env=environment, stdout=sys.stderr) as process,
+        subprocess.Popen(command, env=environment() | variables, stdout=sys.stderr) as process,
         watching(process.pid) as samples,
     ):
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - start
     if status:
-        raise SystemExit(f"this failed in {tree}: {' '.join(command)}")
+        raise SystemExit(f"this failed: {' '.join(command)}")
     largest = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     return Cost(seconds, usage.ru_utime + usage.ru_stime, max(largest, *samples))
 
@@ -92,13 +78,3 @@ def heading(*titles: str) -> None:
 
 def row(*cells: object) -> None:
     print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def compare(case: str, costs: Sequence[Cost]) -> None:
-    """Given the release's cost and then this tree's."""
-    if len(costs) == 2:
-        theirs, ours = costs
-        print(
-            f"\n{case}: {theirs.seconds / ours.seconds:.2f} times as fast as the release, "
-            f"in {ours.gigabytes / theirs.gigabytes:.2f} of its memory."
-        )

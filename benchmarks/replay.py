@@ -1,6 +1,6 @@
 """Skill, time and memory of `firstguess run` on four real cycles of January 1989.
 
-    python benchmarks/replay.py DATA [SCORER] [--splits A B ...] [--release DIR] [--method M]
+    python benchmarks/replay.py DATA [SCORER] [--splits A B ...] [--method M]
 
 SCORER is a program that shares no code with firstguess. A split is a name from which it chooses
 a tenth of the land stations to withhold. It gives our error there over that of its own baseline.
@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow.parquet as pq
 
-from measuring import COST, ROOT, Cost, add_release, compare, heading, row, run, trees
+from measuring import COST, Cost, heading, row, run
 
 FIRST, LAST = "1989010106", "1989010200"
 WARM_UP = ("--set", "ensemble.members=4", "--set", "analysis.iterations=3")
@@ -33,7 +33,7 @@ def command(data: Path, config: str | None, last: str, out: Path) -> list[object
 
 
 def replay(
-    tree: Path, args: argparse.Namespace, flags: list[str], split: str, folder: Path
+    args: argparse.Namespace, flags: list[str], split: str, folder: Path
 ) -> tuple[Cost, dict[str, float]]:
     score = [sys.executable, args.scorer, f"--salt={split}"]  # the scorer's name for a split
     withheld, out = folder / "withheld.txt", folder / "out"
@@ -41,7 +41,7 @@ def replay(
     if args.scorer:
         withheld.write_bytes(subprocess.check_output([*score, "stations"]))
         flags = [*flags, "--withhold", str(withheld)]
-    cost = run(tree, *command(args.data, args.config, args.last, out), *flags)
+    cost = run(*command(args.data, args.config, args.last, out), *flags)
     seconds = [json.loads(p.read_text())["timings"]["total"] for p in out.glob("*/cycle.json")]
     figures = {"Fastest cycle, s": min(seconds), "Slowest cycle, s": max(seconds)}
     if args.scorer and args.last == LAST:
@@ -62,34 +62,25 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("scorer", type=Path, nargs="?")
     parser.add_argument(
-        "--splits", "--salts", nargs="+", default=["alpha", "bravo", "charlie", "delta", "echo"]
+        "--splits", nargs="+", default=["alpha", "bravo", "charlie", "delta", "echo"]
     )
     parser.add_argument("--keep", type=Path, help="leave the runs in this folder")
     parser.add_argument("--config", help="a preset or a file")
     parser.add_argument("--last", default=LAST, help="an earlier cycle to end with, unscored")
-    add_release(parser)
     args, flags = parser.parse_known_args()
-    splits, versions = args.splits if args.scorer else ["none"], trees(args.release)
-    results = {}
+    lines = {}
     with tempfile.TemporaryDirectory() as scratch:
-        for number, tree in enumerate(versions.values()):  # This compiles the kernels.
-            out = Path(scratch, str(number))
-            run(tree, *command(args.data, args.config, "1989010112", out), *flags, *WARM_UP)
-        for split in splits:
-            for name, tree in versions.items():
-                label = f"split-{split}" if tree is ROOT else f"release-{split}"
-                folder = (args.keep or Path(scratch)) / label
-                results[name, split] = replay(tree, args, flags, split, folder)
-    titles = list(results["This tree", splits[0]][1])
-    heading("Code", "Split", *COST, *titles)
-    means = []
-    for name in versions:
-        lines = {s: [*astuple(results[name, s][0]), *results[name, s][1].values()] for s in splits}
-        mean = np.mean(list(lines.values()), 0)
-        for split, line in (lines | ({"Mean": mean} if len(splits) > 1 else {})).items():
-            row(name, split, *Cost(*line[:3]).cells(), *(f"{x:.3g}" for x in line[3:]))
-        means.append(Cost(*mean[:3]))
-    compare("The replay", means)
+        warm_up = command(args.data, args.config, "1989010112", Path(scratch, "warm-up"))
+        run(*warm_up, *flags, *WARM_UP)  # This compiles the kernels.
+        for split in args.splits if args.scorer else ["none"]:
+            folder = (args.keep or Path(scratch)) / f"split-{split}"
+            cost, figures = replay(args, flags, split, folder)
+            lines[split] = [*astuple(cost), *figures.values()]
+    if len(lines) > 1:
+        lines["Mean"] = np.mean(list(lines.values()), 0)
+    heading("Split", *COST, *figures)
+    for split, line in lines.items():
+        row(split, *Cost(*line[:3]).cells(), *(f"{x:.3g}" for x in line[3:]))
 
 
 if __name__ == "__main__":

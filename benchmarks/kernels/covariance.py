@@ -8,12 +8,14 @@ from functools import partial
 import numpy as np
 import torch
 from harness import DEVICE, Row, Speed, timed
+from scipy.sparse import csr_array
 
 from firstguess.covariance.basis import basis_for
 from firstguess.covariance.synthesis import Layout
 from firstguess.forecast.model import DEFAULT_GRID
 from firstguess_kernels import synthesis
 from firstguess_kernels.backend import implementation, use
+from firstguess_kernels.deviation import of_sums
 from firstguess_obsproc.channels import DEFAULT_CHANNELS
 
 
@@ -64,4 +66,22 @@ def static() -> Iterator[Speed]:
         yield Speed(case, timed(work), "torch", plain, None, *counts)
 
 
-ROWS: dict[str, Row] = {"synthesis": static}
+def deviations() -> Iterator[Speed]:
+    """The background's error at reports that each lie between two levels and four grid points."""
+    places, fields, points = 131_072, len(DEFAULT_CHANNELS), int(np.prod(DEFAULT_GRID.shape))
+    random = np.random.default_rng(0)
+
+    def neighbours(count: int, size: int) -> csr_array:
+        columns = random.integers(size - count, size=(places, 1)) + np.arange(count)
+        starts = count * np.arange(places + 1)
+        return csr_array((random.random(columns.size), columns.ravel(), starts), (places, size))
+
+    maps = torch.rand(fields, points, device=DEVICE)
+    correlation = 0.8 ** np.abs(np.subtract.outer(np.arange(fields), np.arange(fields)))
+    work = partial(of_sums, neighbours(2, fields), neighbours(4, points), maps, correlation)
+    with use("reference"):
+        plain = timed(work)
+    yield Speed(f"background deviations at {places:,} reports", timed(work), "torch", plain)
+
+
+ROWS: dict[str, Row] = {"synthesis": static, "deviation": deviations}

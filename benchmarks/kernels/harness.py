@@ -99,8 +99,8 @@ class Speed:
         return [
             *(self.case.strip(), f"{self.seconds * 1e3:,.1f} ms", self.against),
             *(["not run", ""] if math.isnan(self.baseline_seconds) else theirs),
-            f"{self.bytes_moved / self.seconds / bandwidth():.0%}",
-            f"{self.operations / self.seconds / arithmetic():.0%}",
+            f"{self.bytes_moved / self.seconds / bandwidth():.0%}" if self.bytes_moved else "",
+            f"{self.operations / self.seconds / arithmetic():.0%}" if self.operations else "",
         ]
 
 
