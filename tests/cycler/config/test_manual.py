@@ -3,14 +3,12 @@
 import re
 from pathlib import Path
 
-import pytest
-
 from firstguess.config.loading import keys, load_settings
 from firstguess.config.run import Config
 from firstguess.config.training import TrainSettings
 
 DOCS = Path(__file__).parents[3] / "docs"
-PAGES = {DOCS / "configuration.md": Config, DOCS / "training.md": TrainSettings}
+PAGE = DOCS / "configuration.md"
 HEADER = "| Key | Default | Meaning |\n|---|---|---|\n"
 
 
@@ -25,18 +23,20 @@ def table(settings):
     return HEADER + "".join(rows)
 
 
-def with_table(page):
-    before, _, after = page.read_text().partition(HEADER)
-    return before + table(PAGES[page]) + re.sub(r"\A(\|.*\n)*", "", after)
+def with_tables():
+    start, *sections = PAGE.read_text().split(HEADER)
+    after = (re.sub(r"\A(\|.*\n)*", "", section) for section in sections)
+    pairs = zip((Config, TrainSettings), after, strict=True)
+    return start + "".join(table(settings) + text for settings, text in pairs)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_table_has_every_key(page):
-    assert page.read_text() == with_table(page), f"run python {__file__}"
+def test_the_tables_have_every_key():
+    assert PAGE.read_text() == with_tables(), f"run python {__file__}"
 
 
 def test_the_examples_load(tmp_path):
-    text = "".join((DOCS / name).read_text() for name in ("configuration.md", "operating.md"))
+    pages = ("configuration.md", "operating.md", "models.md")
+    text = "".join((DOCS / name).read_text() for name in pages)
     examples = re.findall(r"```yaml\n(.*?)```", text, re.DOTALL)
     assert examples
     for example in examples:
@@ -45,5 +45,4 @@ def test_the_examples_load(tmp_path):
 
 
 if __name__ == "__main__":
-    for page in PAGES:
-        page.write_text(with_table(page))
+    PAGE.write_text(with_tables())
