@@ -164,7 +164,7 @@ class Hybrid:
         unknown += (reports.stray**2 + noise**2) * problem.spread**2
         variance = self._errors.own(problem.statistics.reports) ** 2 + reports.staleness**2
         miss = (reports.table.value - estimate[reports.superob]) / np.sqrt(variance)
-        return tails.weights(miss, unknown / variance, self._errors.class_of)
+        return tails.weights(miss, unknown / variance, self._errors.class_of, reports.voice)
 
     def _problem(
         self, statistics: Statistics, weight: Floats, last: Problem | None = None

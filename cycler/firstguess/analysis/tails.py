@@ -33,16 +33,18 @@ def credible(variance: Floats, dual: Floats, variable: NDArray[np.uint8]) -> Flo
     return variance
 
 
-def weights(miss: Floats, unknown: Floats, group: Index) -> Floats:
+def weights(miss: Floats, unknown: Floats, group: Index, voice: Floats | float = 1.0) -> Floats:
     """The precision that each report deserves, as a multiple of what its stated error gives.
 
     `miss` is its distance from what the background and all other reports say, and `unknown` the
     variance of that estimate. Both are in stated errors. Each group has its own shares of the
     Gaussians, and the stated error is the deviation of its sound and poor reports together.
+    `voice` is how much each report counts toward those shares.
     """
     order = np.argsort(group.astype(np.uint16), kind="stable")
     counts = np.unique_counts(group).counts
     square, doubt = (x[order].astype(np.float32) for x in (0.5 * miss**2, unknown))
+    votes = np.broadcast_to(voice, len(order))[order].astype(np.float32)
     shares = np.tile(_SHARES, len(counts))
     for _ in range(6):  # expectation-maximisation of the shares
         core = shares[:2].sum(0) / (shares[:2] * _WIDTHS[:2] ** 2).sum(0)
@@ -53,7 +55,8 @@ def weights(miss: Floats, unknown: Floats, group: Index) -> Floats:
         chance *= shares.astype(np.float32).repeat(counts, 1)
         chance *= np.sqrt(precision)
         chance /= chance.sum(0)
-        shares = np.add.reduceat(chance, counts.cumsum() - counts, 1) + _PRIOR_REPORTS * _SHARES
+        shares = np.add.reduceat(chance * votes, counts.cumsum() - counts, 1)
+        shares = shares + _PRIOR_REPORTS * _SHARES
     # The Gaussian that moves the state as far as the mixture does.
     pull, weight = chance * precision, np.empty(len(order))
     weight[order] = pull.sum(0) / (pull * own).sum(0)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from firstguess.covariance.background import BackgroundErrors
-from firstguess.covariance.effects import Effects, Evidence, Factor, steps
+from firstguess.covariance.effects import Effects, Evidence, Factor, multipliers, steps
 from firstguess.covariance.localised import Localised
 from firstguess.covariance.statistics import Statistics, background_factors
 from firstguess_obsproc.grid import Floats
@@ -18,6 +18,7 @@ _COLD_ROUNDS = 3
 _MOMENTUM = 0.5  # between the rounds of one cycle, for weak modes converge slowly
 _SLOWEST = 0.35  # share of a full step that a long run takes in each cycle
 _MEMORY = 8.0  # cycles
+_FASTEST = 2.0  # the most that one cycle multiplies or divides a settled variance by
 _HALF_TRUSTED = 50  # stations
 _ODDS_LIMIT, _ODDS_STIFFNESS = 2.5, 30.0
 _DECODED_RANGE = (0.01, 25.0)
@@ -103,4 +104,10 @@ class Learner:
         self._last[name] = {
             k: rate * step + _MOMENTUM * last.get(k, 0) for k, step in found.items()
         }
-        return {k: effects.get(k, 0) + step for k, step in self._last[name].items()}
+        share = 1.0
+        if self._first.settled:
+            change = multipliers(factors, self._last[name])
+            largest = np.log(max(change.max(), 1 / change.min(), _FASTEST))
+            share = float(np.log(_FASTEST) / largest)
+
+        return {k: effects.get(k, 0) + share * step for k, step in self._last[name].items()}

@@ -98,7 +98,7 @@ class ReportErrors:
         due = (1 - together) * (1 - share) * error**2
         variance = due + np.square(reports.stray * spread) + 1e-30
         scatter = np.square(value - np.bincount(superob, share * value)[superob]) / variance
-        worth = (1 - share) * due / variance
+        worth = reports.voice * (1 - share) * due / variance
         squares[:, 0] += [worth * scatter.clip(max=LARGEST_SQUARE), worth]
         item = np.r_[self.class_of, self.class_of + len(self.classes)]
         return np.array([np.bincount(item, x.ravel(), PARTS * len(self.classes)) for x in squares])

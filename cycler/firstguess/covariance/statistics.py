@@ -37,6 +37,7 @@ SOUNDING_DEPTHS = (0.3, 1.2)  # in ln p, of the errors that a sounding's levels 
 PARTS = 2 + len(SOUNDING_DEPTHS)
 
 _PREFIX = "statistics/"  # in a restart's memory
+_SETTLING = 2.5  # cycles
 _ZONES = (-90, -50, -25, 0, 25, 50, 90)
 _REGION_KM = 1800.0
 _TROPICS = 0.4  # balanced variance on the equator, as a share of that beyond 30 degrees
@@ -53,6 +54,11 @@ class Statistics:
     decoded: float = (
         0.25  # multiplies the learned term's variance, which is that of longer forecasts
     )
+
+    @property
+    def settled(self) -> bool:
+        """Whether enough is known that a surprise is likelier a fault than a lesson."""
+        return self.cycles > _SETTLING
 
     @property
     def ensemble_weight(self) -> float:

@@ -31,11 +31,8 @@ _LAYERS = (
 def describe(
     errors: BackgroundErrors, statistics: Statistics, used: Observations
 ) -> dict[str, Any]:
-    basis, added = errors.basis, errors.added(statistics)
-    built_in = basis.channel_variance(forecast_variance(basis.modes, {}))
-    size = np.sqrt(np.average(basis.channel_variance(added) / built_in, 0, _AREA).mean())
     return {
-        "model_error": _rounded(size),
+        "model_error": _rounded(added_size(errors, statistics)),
         "errors": {
             "cycles": _rounded(statistics.cycles),
             "ensemble_weight": _rounded(errors.ensemble_weight(statistics)),
@@ -44,6 +41,13 @@ def describe(
             "reports": _reports(used, statistics),
         },
     }
+
+
+def added_size(errors: BackgroundErrors, statistics: Statistics) -> float:
+    """The deviation of the error that a forecast adds, as a multiple of the built-in one."""
+    basis, added = errors.basis, errors.added(statistics)
+    built_in = basis.channel_variance(forecast_variance(basis.modes, {}))
+    return float(np.sqrt(np.average(basis.channel_variance(added) / built_in, 0, _AREA).mean()))
 
 
 def _background(errors: BackgroundErrors, statistics: Statistics) -> dict[str, dict[str, float]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -27,14 +28,19 @@ from firstguess.observing.departures import (
     superobserve,
 )
 from firstguess.observing.feedback import Outcome
+from firstguess.observing.groups import Compared, Verdict, check_groups
 from firstguess_obsproc import qc
 from firstguess_obsproc.grid import Floats
+from firstguess_obsproc.groups import Index
 from firstguess_obsproc.observations import OCCULTED, Observations
 from firstguess_obsproc.qc import Fate, Fates, Mask
 from firstguess_obsproc.usage import Usage, usage_of
 
 _UNLEARNED = 0.5  # The checks allow for a background this much worse, until its error is known.
 _SOUND_SHARE = 0.75  # A cycle teaches nothing if fewer of its departures pass the checks.
+# Once errors are known, a departure beyond this many deviations counts against its cycle too.
+# But what goes on for so many cycles is no accident, and must be learned.
+_UNLIKELY, _PATIENCE = 2.5, 8
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,10 @@ class Checked:
     departures: Departures  # with the biases taken out
     bias: Floats  # (departure,)
     reports: Reports
+    groups: Verdict
+    voice: Floats  # (departure,): its share of its station's one. 0 if withheld or repeated.
+    in_doubt: bool  # whether so much is amiss that nothing may be learned
+    surprised: bool  # whether many departures are far larger than expected
 
     @cached_property
     def used(self) -> Mask:
@@ -53,14 +63,19 @@ class Checked:
     @cached_property
     def teachers(self) -> int:
         """How many stations the errors may be learned from."""
-        if self.used.sum() < _SOUND_SHARE * (~self.departures.withheld).sum():
-            return 0
-        return len(np.unique(qc.station_codes(self.reports.table)))
+        return 0 if self.in_doubt else len(np.unique(qc.station_codes(self.reports.table)))
 
 
 def check(
-    system: System, first: Forecast, errors: BackgroundErrors, memory: Memory, table: Observations
+    system: System,
+    first: Forecast,
+    errors: BackgroundErrors,
+    memory: Memory,
+    table: Observations,
+    file: Index,
+    paths: Sequence[str],
 ) -> Checked:
+    """`file` is each row's place in `paths`."""
     settings = system.settings.qc
     withheld = qc.from_stations(table, system.withheld)
     usage = usage_of(table, settings.use, settings.monitor, settings.ignore)
@@ -79,16 +94,31 @@ def check(
     )
     error, spread = expected(departures, errors, memory.statistics)
     doubt = 1 + _UNLEARNED / (1 + memory.statistics.cycles) ** 2 * (errors.size is None)
-    fate[departures.rows], weight = judge(
-        departures, error, doubt * spread, system.channels, settings
+    heard = np.flatnonzero(~departures.withheld)
+    rows, learned = departures.rows[heard], memory.statistics.cycles >= 1
+    compared = Compared(
+        departures.table[heard], table.value[rows], error[heard], spread[heard], file[rows], paths
     )
+    groups = check_groups(compared, memory.groups, first.mean.time, errors.cold, learned)
+    verdict = np.full(len(error), Fate.WITHHELD, np.uint8)
+    verdict[heard] = groups.fate
+    verdict, weight = judge(departures, verdict, error, doubt * spread, system.channels, settings)
+    fate[departures.rows] = verdict
     fate[(fate == Fate.WITHHELD) & ~withheld] = Fate.MONITORED
 
-    used = fate[departures.rows] == Fate.USED
+    used = verdict == Fate.USED
     reports = superobserve(
         departures.table[used], weight[used], spread[used], first.mean, memory.terrain
     )
-    return Checked(fate, withheld, departures, bias, reports)
+    voice = np.zeros(len(error))
+    voice[heard] = groups.voice
+    likely = np.abs(departures.table.value) < _UNLIKELY * np.hypot(error, spread)
+    failed, surprised = (
+        bool(voice @ sound < _SOUND_SHARE * voice.sum()) for sound in (used, likely)
+    )
+    wary = memory.statistics.settled and memory.surprises < _PATIENCE
+    in_doubt = failed or (surprised and wary)
+    return Checked(fate, withheld, departures, bias, reports, groups, voice, in_doubt, surprised)
 
 
 def expected(

@@ -15,13 +15,14 @@ import pyarrow as pa
 from firstguess.core.regrid import resample
 from firstguess.core.restart import Guess, Restart
 from firstguess.core.state import State
+from firstguess.covariance.background import BackgroundErrors
 from firstguess.covariance.learning import Learner
-from firstguess.covariance.summary import describe
+from firstguess.covariance.summary import added_size, describe
 from firstguess.cycling.background import prior_for
-from firstguess.cycling.checks import check, final_fates, outcome_of
+from firstguess.cycling.checks import Checked, check, final_fates, outcome_of
 from firstguess.cycling.forecast import forecast
-from firstguess.cycling.mean import fit_mean
-from firstguess.cycling.memory import recall
+from firstguess.cycling.mean import Fit, fit_mean
+from firstguess.cycling.memory import Memory, recall
 from firstguess.cycling.model_bias import ModelBias
 from firstguess.cycling.system import System
 from firstguess.cycling.thinning import thinned
@@ -30,7 +31,9 @@ from firstguess.observing.biases import Biases
 from firstguess.observing.feedback import Outcome, divergence_warnings, feedback_table, summarise
 from firstguess_kernels.backend import return_freed_memory
 from firstguess_obsproc.grid import Grid
+from firstguess_obsproc.groups import Index
 from firstguess_obsproc.observations import Observations
+from firstguess_obsproc.qc import Fate
 
 
 @dataclass(frozen=True)
@@ -66,8 +69,9 @@ def run_cycle(
     with _timed(timings, "perturbations"):
         prior = prior_for(system, first, memory)
     with _timed(timings, "qc"):
-        observations, spared = thinned(system, first.window, observations)
-        checked = check(system, first, prior.errors, memory, observations)
+        observations, file, spared = _thinned(system, first.window, observations, files)
+        paths = [path for path, _ in files]
+        checked = check(system, first, prior.errors, memory, observations, file, paths)
     with _timed(timings, "analysis"):
         learner = Learner(memory.statistics, prior.errors, checked.teachers)
         fit = fit_mean(system, first.mean, prior, checked.reports, learner, random)
@@ -83,15 +87,12 @@ def run_cycle(
         outcome = outcome_of(checked, prior.errors, fit, first.mean, without_carried)
         fate = final_fates(checked, fit)
         feedback = feedback_table(observations, fate, checked.withheld, outcome, members, random)
-        doubts = divergence_warnings(outcome, fate, members)
-        memory = replace(memory, statistics=learner.lasting)
-        if settings.analysis.bias_correction and checked.teachers:
-            memory = replace(memory, biases=_biases_after(memory.biases, outcome))
-        if settings.analysis.model_bias and isinstance(previous, Restart):
-            bias = memory.model_bias or ModelBias.none(fit.model_error)
-            memory = replace(memory, model_bias=bias.after(fit.model_error, learner.trust))
+        doubts = [group["warning"] for group in checked.groups.entries]
+        doubts += divergence_warnings(outcome, fate, checked.voice, members)
+        memory = _learned(system, previous, memory, checked, learner, fit, outcome, prior.errors)
 
     summary = summarise(feedback) | {"superobs": len(checked.reports.superobs), "thinned": spared}
+    summary |= {"groups": checked.groups.entries, "in_doubt": checked.in_doubt}
     return Cycle(
         analysis=_on_host(analysis),
         background=_on_host(first.control[-1] if first.control else first.mean),
@@ -105,9 +106,58 @@ def run_cycle(
     )
 
 
-def _biases_after(biases: Biases, outcome: Outcome) -> Biases:
+def _thinned(
+    system: System,
+    window: tuple[datetime, datetime],
+    table: Observations,
+    files: Sequence[tuple[str, int]],
+) -> tuple[Observations, Index, dict[str, int]]:
+    """The rows that are kept, the file of each, and how many values of each kind are not."""
+    sizes = [size for _, size in files] or [len(table)]
+    file = np.repeat(np.arange(len(sizes)), sizes)
+    # Thinning reads no errors, so that column can carry the rows' numbers through it.
+    numbers = np.arange(len(table), dtype=np.int32).view(np.float32)
+    kept, spared = thinned(system, window, replace(table, error=numbers))
+    rows = kept.error.view(np.int32)
+    return replace(kept, error=table.error[rows]), file[rows], spared
+
+
+def _learned(
+    system: System,
+    previous: Restart | Guess,
+    memory: Memory,
+    checked: Checked,
+    learner: Learner,
+    fit: Fit,
+    outcome: Outcome,
+    errors: BackgroundErrors,
+) -> Memory:
+    """The memory for the next cycle."""
+    settings = system.settings.analysis
+    memory = replace(
+        memory,
+        statistics=learner.lasting,
+        groups=checked.groups.history,
+        surprises=memory.surprises + 1 if checked.surprised else 0,
+    )
+    if settings.bias_correction and checked.teachers:
+        memory = replace(memory, biases=_biases_after(memory.biases, checked, outcome))
+    if isinstance(previous, Guess):
+        # An analysis is closer than any forecast to the reports that it was made from.
+        flattered = not errors.cold and added_size(errors, fit.used) < added_size(
+            errors, system.prior
+        )
+        return replace(memory, flattered=flattered)
+    if settings.model_bias:
+        bias = memory.model_bias or ModelBias.none(fit.model_error)
+        bias = bias.after(fit.model_error, learner.trust, errors.deviation(fit.used))
+        memory = replace(memory, model_bias=bias)
+    return memory
+
+
+def _biases_after(biases: Biases, checked: Checked, outcome: Outcome) -> Biases:
     """Rejected reports count too, or a barometer that is far out would never be corrected."""
-    rows = ~outcome.departures.withheld
+    rows = (checked.voice > 0) & (checked.fate[checked.departures.rows] != Fate.GROUP)
     columns = (outcome.residual + outcome.bias, outcome.error, outcome.spread)
     return biases.after(outcome.departures.table[rows], *(column[rows] for column in columns))
 

@@ -15,10 +15,11 @@ from firstguess.covariance.statistics import Statistics
 from firstguess.cycling.model_bias import ModelBias
 from firstguess.cycling.system import System
 from firstguess.observing.biases import Biases
+from firstguess.observing.groups import History
 
 log = logging.getLogger(__name__)
 
-_MODEL, _TERRAIN = "model", "terrain"
+_MODEL, _TERRAIN, _SURPRISES, _FLATTERED = "model", "terrain", "surprises", "flattered"
 _UPGRADED = (
     "this run was begun by an earlier release. From this cycle on, the mean comes from one hybrid "
     "solve that learns its errors; the model, barometers and aircraft are corrected for bias, and "
@@ -33,10 +34,16 @@ class Memory:
     model_bias: ModelBias | None
     terrain: Terrain  # on the state's grid
     own_terrain: bool  # whether it came with the first guess, and so must be handed on
+    groups: History
+    surprises: int  # cycles in a row whose departures were far larger than expected
+    flattered: bool = False  # The statistics are a first guess's that may have seen the reports.
 
     def tensors(self, system: System) -> dict[str, Tensor]:
         stored = self.statistics.to_memory() | self.biases.to_memory()
         stored |= self.model_bias.to_memory() if self.model_bias else {}
+        stored |= self.groups.to_memory()
+        stored[_SURPRISES] = torch.tensor([self.surprises])
+        stored[_FLATTERED] = torch.tensor([self.flattered], dtype=torch.uint8)
         stored[_MODEL] = torch.tensor(list(system.identity.encode()), dtype=torch.uint8)
         if self.own_terrain:
             stored[_TERRAIN] = torch.tensor(np.stack([self.terrain.land, self.terrain.height]))
@@ -49,6 +56,7 @@ def recall(system: System, previous: Restart | Guess) -> Memory:
     if _TERRAIN in stored:
         own = Terrain(system.grid, *stored[_TERRAIN].cpu().numpy())
     terrain = (system.terrain or own or load_terrain()).on(system.grid)
+    groups = History.from_memory(stored)
 
     if stored and _MODEL not in stored:
         log.warning(_UPGRADED)
@@ -56,10 +64,13 @@ def recall(system: System, previous: Restart | Guess) -> Memory:
         log.warning("the model or analysis.errors has changed, so errors are learned afresh")
         stored = {}
     settings = system.settings.analysis
+    statistics = None if stored.get(_FLATTERED) else Statistics.from_memory(stored)
     return Memory(
-        Statistics.from_memory(stored) or system.prior,
+        statistics or system.prior,
         Biases.from_memory(stored if settings.bias_correction else {}),
         ModelBias.from_memory(stored if settings.model_bias else {}),
         terrain,
         bool(own and not system.terrain),
+        groups,
+        int(stored.get(_SURPRISES, 0)),
     )

@@ -24,6 +24,7 @@ _HOURS = 4  # of analyses in a day, at the most
 _STEADY_LAG, _STEADY_LEAST = 5, 0.03
 _DAILY_LAG, _DAILY_LEAST = 10, 0.04
 _KEPT = 0.997  # from one cycle to the next, so that it fades where reports have ceased
+_LARGEST = 3.0  # increment that counts, in the background's errors
 _RECUR_LAG, _RECUR_LEAST = 0.5, 0.15
 _RECUR_MOST = 0.3  # More would help the background, but carry the reports' noise into the analysis.
 
@@ -43,8 +44,12 @@ class ModelBias:
         fields = zero.expand(1 + _HOURS, -1, -1, -1)
         return cls(fields, zero, zero[:, :1, :1], zero.new_zeros(1))
 
-    def after(self, increment: State, trust: float) -> ModelBias:
-        values, count = trust * increment.values[0], float(self.count) + trust
+    def after(self, increment: State, trust: float, spread: State | None = None) -> ModelBias:
+        """An increment far beyond `spread`, the background's error, is no sample of a bias."""
+        values, count = increment.values[0], float(self.count) + trust
+        if spread:
+            values = values.clamp(-_LARGEST * spread.values[0], _LARGEST * spread.values[0])
+        values = trust * values
         fields, last, recurs = (x.to(values) for x in (self.fields, self.passing, self.recurs))
         fields = _KEPT * fields
         fields[0] += max(1 / (count + _STEADY_LAG), _STEADY_LEAST) * values

@@ -27,6 +27,8 @@ _MEMORY = 0.975  # of a cycle's evidence, in the next: about ten days
 _FORGOTTEN = 0.02  # evidence below which a platform is dropped
 _SIGNIFICANT = 2.5  # standard errors that a mean must exceed to be taken for a bias
 _TOLERATED = 0.25  # and a share of the report's error that is never worth correcting
+_LOUDEST = 4.0  # cycles' evidence, from however many reports
+_SURPRISE = 4.0  # farthest that a residual counts from a known mean, in the report's errors
 _LARGEST = 12.0  # residual that counts, in the report's errors
 
 
@@ -55,10 +57,14 @@ class Biases:
         rows, key = _platforms(table)
         residual, error, spread = residual[rows], error[rows], spread[rows]
         keys, index = np.unique(np.r_[self.key, key], return_inverse=True)
-        new = index[len(self.key) :]
+        old, new = np.split(index, [len(self.key)])
         sureness = error**2 / (error**2 + spread**2)
         # A cycle's many reports from one platform share much of their error.
-        weight = sureness / np.sqrt(np.bincount(new, minlength=len(keys))[new])
+        count = np.bincount(new, minlength=len(keys))[new]
+        weight = sureness * np.sqrt(count).clip(max=_LOUDEST) / count
+        known, age = (np.bincount(old, x, len(keys))[new] for x in (self.mean, self.evidence))
+        limit = error * np.where(age > 1, _SURPRISE, np.inf)
+        residual = residual.clip(known - limit, known + limit)
         weights = np.r_[_MEMORY * self.evidence, weight]
         evidence = np.bincount(index, weights).astype(float)
         mean, error = (

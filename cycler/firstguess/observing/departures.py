@@ -22,6 +22,7 @@ from firstguess_obsproc import qc, superobs
 from firstguess_obsproc.buddies import check_departures
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Floats, cartesian
+from firstguess_obsproc.groups import group_numbers
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.qc import Fate, Fates, Mask
 from firstguess_obsproc.superobs import Index
@@ -30,6 +31,7 @@ from firstguess_obsproc.thermo import standard_pressure
 _HUBER = 1.5  # beyond this distance from its buddies, a report's pull stops growing
 _FADING_HOURS = 9.0  # over which an error at a fixed place loses its likeness to the present one
 _TYPICAL_KM, _TYPICAL_DEPTH = 600.0, 0.5  # over which the background's error changes
+_LOUDEST = 3  # reports that one station counts for, in one superob
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,7 @@ class Reports:
     staleness: Floats  # (report,): more error, for one from before the last three hours
     stray: Floats  # (report,): its distance from its superob, in the errors' typical lengths
     superob: Index  # (report,)
+    voice: Floats  # (report,): in the learning; under 1 if its station crowds its superob
     averaging: csr_array  # (superob, report)
     superobs: Observations
     operators: Operators  # of the superobs
@@ -112,16 +115,21 @@ def deviation_at(departures: Departures, deviation: State, correlation: Floats) 
 
 
 def judge(
-    departures: Departures, error: Floats, spread: Floats, channels: Channels, settings: QcSettings
+    departures: Departures,
+    fate: Fates,
+    error: Floats,
+    spread: Floats,
+    channels: Channels,
+    settings: QcSettings,
 ) -> tuple[Fates, Floats]:
-    """Each departure's fate, and its weight if it is used. Withheld ones take no part."""
-    rows = np.flatnonzero(~departures.withheld)
+    """Each departure's fate, and its weight. Only those still in use are judged, or are buddies."""
+    rows = np.flatnonzero(fate == Fate.USED)
     table = replace(departures.table[rows], error=error[rows].astype(np.float32))
     layer = superobs.layers(table, _levels(channels))
     verdict, distance = check_departures(
         table, spread[rows], layer, settings.background, settings.buddy, torch.get_num_threads()
     )
-    fate, weight = np.full(len(error), Fate.WITHHELD, dtype=np.uint8), np.ones(len(error))
+    fate, weight = fate.copy(), np.ones(len(error))
     fate[rows], weight[rows] = qc.pair_winds(table, verdict), 1 / np.maximum(1, distance / _HUBER)
     return fate, weight
 
@@ -148,9 +156,16 @@ def superobserve(
     rise = np.log(pressure_of(used) / pressure_of(table)[superob])
     length = max(_TYPICAL_KM, 140 * mean.grid.spacing)
     stray = np.sqrt(np.einsum("ra,ra->r", apart, apart) / length**2 + (rise / _TYPICAL_DEPTH) ** 2)
-    return Reports(
-        used, weight, staleness, stray, superob, averaging, table, Operators(table, terrain)
-    )
+    voice, operators = _voices(used, superob), Operators(table, terrain)
+    return Reports(used, weight, staleness, stray, superob, voice, averaging, table, operators)
+
+
+def _voices(used: Observations, superob: Index) -> Floats:
+    voice, crowded = np.ones(len(used)), np.flatnonzero(np.bincount(superob)[superob] > _LOUDEST)
+    if len(crowded):
+        station = group_numbers(superob[crowded], qc.station_codes(used)[crowded])
+        voice[crowded] = np.minimum(1, _LOUDEST / np.bincount(station))[station]
+    return voice
 
 
 def freshness(table: Observations, state: State) -> Floats:

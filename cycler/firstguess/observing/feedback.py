@@ -128,8 +128,13 @@ def _by_variable(feedback: pa.Table, fate: Fate) -> dict[str, dict[str, float]]:
     return found
 
 
-def divergence_warnings(outcome: Outcome, fate: Fates, inherited: State) -> list[str]:
-    """Signs that the filter trusts its background more than it should."""
+def divergence_warnings(
+    outcome: Outcome, fate: Fates, voice: Floats, inherited: State
+) -> list[str]:
+    """Signs that the filter trusts its background more than it should.
+
+    `voice` is how much each departure counts. Groups that are held out have their own warnings.
+    """
     departures, warnings = outcome.departures, []
     verdict = fate[departures.rows]
     fields = zip(inherited.channels, inherited.values.unbind(1), strict=True)
@@ -137,13 +142,16 @@ def divergence_warnings(outcome: Outcome, fate: Fates, inherited: State) -> list
         warnings.append(f"the forecast has zero spread in {', '.join(names)}")
     table = departures.table
     size = np.abs(table.value) / np.hypot(outcome.spread, outcome.error)
+    heard = (voice > 0) & (verdict != Fate.GROUP)
     for variable in Variable:
-        rows = np.flatnonzero((table.variable == variable) & ~departures.withheld)
+        rows = np.flatnonzero((table.variable == variable) & heard)
         if len(rows) < _FEWEST:
             continue
-        name, rejected = variable.name.lower(), np.mean(verdict[rows] != Fate.USED)
+        name, weights = variable.name.lower(), voice[rows]
+        rejected = np.average(verdict[rows] != Fate.USED, weights=weights)
         # The median of |N(0, 1)| is 0.6745. Gross errors do not move it.
-        if (ratio := np.median(size[rows]) / 0.6745) > _TOO_LARGE:
+        if np.average(size[rows] > 0.6745 * _TOO_LARGE, weights=weights) > 0.5:
+            ratio = np.quantile(size[rows], 0.5, weights=weights, method="inverted_cdf") / 0.6745
             warnings.append(f"departures of {name} are {ratio:.1f} times their expected size")
         if rejected > _TOO_MANY:
             warnings.append(f"{rejected:.0%} of {name} reports failed the departure checks")

@@ -10,6 +10,8 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
+from firstguess.observing.names import PLATFORMS as PLATFORMS
+from firstguess.observing.names import platform_of as platform_of
 from firstguess_obsproc.channels import Channel, Channels, parse_channels
 from firstguess_obsproc.observations import OCCULTED, Variable
 from firstguess_obsproc.qc import Fate
@@ -46,20 +48,6 @@ ALOFT = tuple(not surface for _, surface in _QUANTITIES)
 OCCULTED_QUANTITIES = tuple(
     n for n, (variable, _) in enumerate(_QUANTITIES) if variable in OCCULTED
 )
-
-# NCEP's report types. Any that is not here is "other".
-_PLATFORMS = {
-    "other": (),
-    "land": (181, 183, 187, 188, 192, 193, 195, 281, 284, 287, 288, 292, 293, 295),
-    "ships, buoys": (180, 182, 194, 280, 282, 294),
-    "satellite winds": (*range(240, 261), 283, 285, 286, 289, 290),
-    "aircraft": (130, 131, 133, 134, 135, 230, 231, 233, 234, 235),
-    "bogus": (111, 190, 191, 210),
-    "profilers": (126, 223, 224, 227, 228, 229),
-    "soundings": (120, 122, 132, 220, 221, 222, 232),
-    "occultations": (),  # NCEP has no report type for them
-}
-PLATFORMS = tuple(_PLATFORMS)
 
 FATES = {
     Fate.USED: "assimilated",
@@ -109,17 +97,6 @@ def quantity_of(variable: NDArray[np.integer], surface: NDArray[np.bool_]) -> ND
     pairs = product(Variable, (False, True))
     table = [keys.index((v, s) if (v, s) in keys else (v, not s)) for v, s in pairs]
     return np.array(table, np.uint8).take(2 * variable + surface)
-
-
-def platform_of(
-    report_type: NDArray[np.integer], variable: NDArray[np.integer]
-) -> NDArray[np.uint8]:
-    table = np.zeros(301, np.uint8)
-    for number, types in enumerate(_PLATFORMS.values()):
-        table[list(types)] = number
-    platform = table.take(report_type, mode="clip")
-    platform[np.isin(variable, OCCULTED)] = PLATFORMS.index("occultations")
-    return platform
 
 
 def quantity_observing(channel: Channel) -> int | None:
