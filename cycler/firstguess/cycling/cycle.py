@@ -35,6 +35,8 @@ from firstguess_obsproc.groups import Index
 from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.qc import Fate
 
+_FLATTERING = 0.75  # A first guess with less than this share of a forecast's error may be none.
+
 
 @dataclass(frozen=True)
 class Cycle:
@@ -144,10 +146,8 @@ def _learned(
         memory = replace(memory, biases=_biases_after(memory.biases, checked, outcome))
     if isinstance(previous, Guess):
         # An analysis is closer than any forecast to the reports that it was made from.
-        flattered = not errors.cold and added_size(errors, fit.used) < added_size(
-            errors, system.prior
-        )
-        return replace(memory, flattered=flattered)
+        size, usual = (added_size(errors, own) for own in (fit.used, system.prior))
+        return replace(memory, flattered=not errors.cold and size < _FLATTERING * usual)
     if settings.model_bias:
         bias = memory.model_bias or ModelBias.none(fit.model_error)
         bias = bias.after(fit.model_error, learner.trust, errors.deviation(fit.used))

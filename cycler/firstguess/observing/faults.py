@@ -28,6 +28,8 @@ _SUSPECT = (
     1.3  # deviations. A group grows from sites that are this far off, as their neighbours are.
 )
 _PEER_PRESSURE = 3.0  # ln of the odds that a site shares the fault of all its neighbours
+_KNOWN = 6.0  # likewise for a fault that is proven, and for a site that is known to have had it
+_SITE_KM = 10.0  # within which it is the same site
 _NEAR_KM, _MIDST_KM = 500.0, 120.0  # from a known fault, of the sites that are examined for it
 _NEARLY_ALL = 0.8
 
@@ -79,20 +81,32 @@ def sharing(sites: Sites, free: Mask, quantity: int, offset: float, places: Floa
     near = np.flatnonzero(free & ((sites.quantity == quantity) | np.isnan(offset)))
     apart = np.full(len(sites), np.inf)
     apart[near] = sites.distance(near, places, _NEAR_KM)
-    near, members = np.flatnonzero(np.isfinite(apart)), [near[:0]]
+    near, accused, odds = np.flatnonzero(np.isfinite(apart)), [near[:0]], np.zeros(len(sites))
     label = (sites.file[near] * 2**16 + sites.report_type[near]) * 2**8 + sites.kind[near]
+    proof = 0.0
     for feed in split(near, label):
-        # It is judged by its sites in the midst of the fault, if it has some.
+        # It is judged by its sites in the midst of the fault, or else by the nearest few.
         midst = feed[apart[feed] <= max(_MIDST_KM, np.sort(apart[feed])[:_NEIGHBOURS].max())]
         if np.isnan(offset):
             if len(midst) >= FEWEST and np.median(sites.size[midst]) > _STILL_WILD:
-                members.append(feed[apart[feed] <= _MIDST_KM])
+                accused.append(feed[apart[feed] <= _MIDST_KM])
         elif (share := min(sites.typical_offset(midst) / offset, 1)) > 0.5:
-            odds = _odds(sites, feed, share * offset)
-            voted = _voted(odds, *sites.nearest(feed, feed, _NEIGHBOURS + 1))
-            if _odds(sites, midst, offset).sum() > _PEER_PRESSURE:
-                members.append(feed[voted])
-    return np.concatenate(members)
+            accused.append(feed)
+            odds[feed] = _odds(sites, feed, share * offset)
+            proof += _odds(sites, midst, offset).sum()
+    suspects = np.concatenate(accused)
+    if np.isnan(offset):
+        return suspects
+    if proof < _KNOWN:
+        return suspects[:0]
+    # Reports that were left in for happening to fit would be a biased sample, and the only one.
+    odds += _KNOWN * (apart < _SITE_KM)
+    return np.concatenate(
+        [
+            kind[_voted(odds[kind], *sites.nearest(kind, kind, _NEIGHBOURS + 1), _KNOWN)]
+            for kind in split(suspects, sites.kind[suspects])
+        ]
+    )
 
 
 def _clusters(sites: Sites, feed: Index, suspect: Mask) -> list[Index]:
@@ -118,7 +132,7 @@ def _grown(sites: Sites, core: Index, feed: Index) -> tuple[float, Index]:
         return offset, core[:0]
     feed = feed[np.isfinite(sites.distance(feed, sites.position[core], 2 * _LINK_KM))]
     apart, index = sites.nearest(feed, feed, _NEIGHBOURS + 1)
-    member = _voted(_odds(sites, feed, offset), apart, index)
+    member = _voted(_odds(sites, feed, offset), apart, index, _PEER_PRESSURE)
     source, neighbour = np.nonzero(member[:, None] & member[index] & (apart < _LINK_KM))
     ends = (source, index[source, neighbour])
     graph = coo_array((np.ones(len(source), bool), ends), shape=(len(feed), len(feed)))
@@ -132,12 +146,12 @@ def _odds(sites: Sites, among: Index, offset: float) -> Floats:
     return np.asarray(offset * (sites.offset[among] - offset / 2) / sites.deviation[among] ** 2)
 
 
-def _voted(odds: Floats, apart: Floats, index: Index) -> Mask:
+def _voted(odds: Floats, apart: Floats, index: Index, pressure: float) -> Mask:
     """Which sites have the fault. Neighbours decide for one that cannot tell, as in a calm."""
     heard, belief = apart < _LINK_KM, np.tanh(odds / 2)
     for _ in range(4):
         opinion = (heard * belief[index]).sum(1) / index.shape[1]
-        belief = np.tanh((odds + _PEER_PRESSURE * opinion) / 2)
+        belief = np.tanh((odds + pressure * opinion) / 2)
     return np.asarray(belief > 0)
 
 

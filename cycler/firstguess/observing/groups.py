@@ -32,8 +32,7 @@ _GAP = 24  # hours without reports, after which the background may be worse than
 _ADRIFT = 2.0  # and by this much
 _CELL = 15  # degrees, of the map of those gaps
 _LAGS = 4  # cycles that repeats are looked for in
-_PLACE_KM = 100.0  # to which a group's places are remembered
-_SAME_KM = 700.0  # from those, within which a fault is the same one
+_SAME_KM = 700.0  # from its places, within which a fault is the same one
 
 
 @dataclass(frozen=True)
@@ -190,19 +189,19 @@ def _followed(
             quiet.append(case)
 
     for fault in find_faults(sites, free, anchored):
-        members = take(fault.members)
-        if not len(members) or any(case.explains(fault, sites) for case in pardoned):
+        if any(case.explains(fault, sites) for case in pardoned):
+            take(fault.members)
             continue
-        more = sharing(sites, free, fault.quantity, fault.offset, sites.position[members])
-        members = np.r_[members, take(more)]
+        more = sharing(sites, free, fault.quantity, fault.offset, sites.position[fault.members])
+        members = take(np.union1d(fault.members, more))
         case = Case(fault.quantity, fault.offset, hour, hour, np.zeros((0, 3)))
         for n, (earlier, its_members) in enumerate(held):
             if earlier.explains(fault, sites):
                 case, members = earlier, np.r_[its_members, members]
                 del held[n]
                 break
-        places = np.rint(np.r_[case.places, sites.position[members]] / _PLACE_KM)
-        held.append((replace(case, places=_PLACE_KM * np.unique(places, axis=0)), members))
+        places = np.unique(np.rint(np.r_[case.places, sites.position[members]]), axis=0)
+        held.append((replace(case, places=places), members))
 
     for n, (case, members) in enumerate(held):
         if case.wild:

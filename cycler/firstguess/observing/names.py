@@ -28,7 +28,7 @@ PLATFORMS = tuple(_PLATFORMS)
 _IN_A_SENTENCE = {
     "other": "stations of no known type",
     "land": "land stations",
-    "ships, buoys": "ships and buoys",
+    "ships, buoys": "ships or buoys",
     "satellite winds": "satellites",
     "bogus": "bogus reports",
 }
@@ -65,8 +65,10 @@ _POINTS = {
         "Central Asia": [(45, 61), (44, 75)],
         "Siberia": [(60, 72), (58, 92), (58, 112), (68, 105), (60, 132), (63, 160)],
         "South Asia": [(29, 71), (23, 85), (13, 78)],
-        "China and Mongolia": [(38, 88), (45, 104), (30, 103), (36, 115), (26, 115), (45, 124)],
-        "Japan and Korea": [(35, 130), (39, 141)],
+        "China": [(38, 88), (38, 104), (30, 103), (36, 115), (26, 115), (45, 124)],
+        "Mongolia": [(47, 103)],
+        "Korea": [(37, 127)],
+        "Japan": [(33, 132), (39, 141)],
         "Southeast Asia": [(15, 102), (0, 104), (12, 123), (-5, 120)],
     },
     "Australasia": {
@@ -137,8 +139,7 @@ def name_networks(platform: NDArray[np.uint8]) -> str:
 
 
 def listed(names: Sequence[str]) -> str:
-    last = ", and " if any(" and " in name for name in names) else " and "
-    return last.join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _commonest(names: Sequence[str], index: NDArray[np.integer]) -> list[str]:

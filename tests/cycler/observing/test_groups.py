@@ -194,7 +194,7 @@ def test_one_repeated_sounding_is_enough_but_rounding_and_calms_are_not():
 @pytest.mark.parametrize(
     ("lat", "lon", "name"),
     [
-        ([39.9, 31.2], [116.4, 121.5], "China and Mongolia"),
+        ([39.9, 31.2], [116.4, 121.5], "China"),
         ([51.5, 52.5], [359.9, 13.4], "western Europe and central Europe"),
         ([61, 49, 34, 41, 19], [210, 237, 242, 286, 261], "North America"),
         ([-33.9], [-209], "Australia"),
