@@ -38,6 +38,7 @@ from firstguess_obsproc.thermo import Array
 
 PROBES = 2
 _FINAL, _PROBING, _ON_THE_WAY = Tolerance(0.05, 0.15), Tolerance(0.05, 0.5), Tolerance(0.1)
+_FAR_OFF, _UNSURE = 3.0, 0.5  # in background deviations, and as a share of the estimate
 _NOISE_LEVELS = (0.3,)  # of the reverse diffusion's last steps, in background deviations
 
 
@@ -162,6 +163,9 @@ class Hybrid:
         estimate = as_array(problem.departure) - dual * left_out
         unknown = (left_out - error**2)[reports.superob]
         unknown += (reports.stray**2 + noise**2) * problem.spread**2
+        # Where the others find the background far off, their estimate is unsure in proportion.
+        excess = estimate[reports.superob] ** 2 - (_FAR_OFF * problem.spread) ** 2
+        unknown += _UNSURE**2 * excess.clip(min=0)
         variance = self._errors.own(problem.statistics.reports) ** 2 + reports.staleness**2
         miss = (reports.table.value - estimate[reports.superob]) / np.sqrt(variance)
         return tails.weights(miss, unknown / variance, self._errors.class_of, reports.voice)

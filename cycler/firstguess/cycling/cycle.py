@@ -147,7 +147,8 @@ def _learned(
     if isinstance(previous, Guess):
         # An analysis is closer than any forecast to the reports that it was made from.
         size, usual = (added_size(errors, own) for own in (fit.used, system.prior))
-        return replace(memory, flattered=not errors.cold and size < _FLATTERING * usual)
+        flattered = not errors.cold and size < _FLATTERING * usual
+        return replace(memory, statistics=system.prior) if flattered else memory
     if settings.model_bias:
         bias = memory.model_bias or ModelBias.none(fit.model_error)
         bias = bias.after(fit.model_error, learner.trust, errors.deviation(fit.used))

@@ -19,7 +19,7 @@ from firstguess.observing.groups import History
 
 log = logging.getLogger(__name__)
 
-_MODEL, _TERRAIN, _SURPRISES, _FLATTERED = "model", "terrain", "surprises", "flattered"
+_MODEL, _TERRAIN, _SURPRISES = "model", "terrain", "surprises"
 _UPGRADED = (
     "this run was begun by an earlier release. From this cycle on, the mean comes from one hybrid "
     "solve that learns its errors; the model, barometers and aircraft are corrected for bias, and "
@@ -36,14 +36,12 @@ class Memory:
     own_terrain: bool  # whether it came with the first guess, and so must be handed on
     groups: History
     surprises: int  # cycles in a row whose departures were far larger than expected
-    flattered: bool = False  # The statistics are a first guess's that may have seen the reports.
 
     def tensors(self, system: System) -> dict[str, Tensor]:
         stored = self.statistics.to_memory() | self.biases.to_memory()
         stored |= self.model_bias.to_memory() if self.model_bias else {}
         stored |= self.groups.to_memory()
         stored[_SURPRISES] = torch.tensor([self.surprises])
-        stored[_FLATTERED] = torch.tensor([self.flattered], dtype=torch.uint8)
         stored[_MODEL] = torch.tensor(list(system.identity.encode()), dtype=torch.uint8)
         if self.own_terrain:
             stored[_TERRAIN] = torch.tensor(np.stack([self.terrain.land, self.terrain.height]))
@@ -64,9 +62,8 @@ def recall(system: System, previous: Restart | Guess) -> Memory:
         log.warning("the model or analysis.errors has changed, so errors are learned afresh")
         stored = {}
     settings = system.settings.analysis
-    statistics = None if stored.get(_FLATTERED) else Statistics.from_memory(stored)
     return Memory(
-        statistics or system.prior,
+        Statistics.from_memory(stored) or system.prior,
         Biases.from_memory(stored if settings.bias_correction else {}),
         ModelBias.from_memory(stored if settings.model_bias else {}),
         terrain,

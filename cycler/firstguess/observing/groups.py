@@ -157,16 +157,17 @@ def _cells(sites: Sites) -> Index:
 
 
 def _with_doubt(sites: Sites, anchored: Mask, learned: bool) -> Sites:
-    """With a larger background error where nothing vouches for its size."""
+    """With larger errors where nothing vouches for their size."""
     if learned:
         doubt = np.where(anchored, 1, _ADRIFT)
-    else:
-        doubt = np.ones(len(sites))
-        for kind in split(np.arange(len(sites)), sites.kind):
-            # The lower quartile of |N(0, 1)|, which a faulty half of the sites hardly moves.
-            usual = np.quantile(np.abs(sites.offset[kind]) / sites.deviation[kind], 0.25) / 0.3186
-            doubt[kind] = max(1, usual)
-    return replace(sites, spread=doubt * sites.spread, size=sites.size / doubt)
+        return replace(sites, spread=doubt * sites.spread, size=sites.size / doubt)
+    doubt = np.ones(len(sites))
+    for kind in split(np.arange(len(sites)), sites.kind):
+        # The lower quartile of |N(0, 1)| is 0.3186. A faulty minority hardly moves it.
+        quartile = np.quantile(np.abs(sites.offset[kind]) / sites.deviation[kind], 0.25)
+        doubt[kind] = max(1, quartile / 0.3186)
+    errors = doubt * sites.error, doubt * sites.spread
+    return replace(sites, error=errors[0], spread=errors[1], size=sites.size / doubt)
 
 
 def _followed(

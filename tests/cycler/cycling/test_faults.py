@@ -142,10 +142,9 @@ def test_a_deep_low_that_only_ships_saw_is_analysed():
     low = -2500 * np.exp(-0.5 * (km(ships) / 600) ** 2)
     ships = seen(ships, weather()[0][ONSET], low + random.normal(0, 60, 60))
     [cycle] = spoiled(lambda table: Observations.concatenate([table[km(table) > 1800], ships]), 1)
-    print(cycle.feedback.to_pandas().tail(60).sort_values('omb')[['lat','lon','omb','oma','spread','weight','fate']].head(25))
     centre = ships[km(ships) < 500]
     assert not cycle.summary["groups"]
-    assert np.mean(at(cycle, centre) - at(sound()[ONSET], centre)) < -1200
+    assert np.mean(at(cycle, centre) - at(sound()[ONSET], centre)) < -1500
 
 
 def test_a_restart_that_never_knew_of_groups_goes_on():
