@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from firstguess.core.moisture import saturated
 from firstguess.core.regrid import resample
 from firstguess.core.sparse import bilinear
 from firstguess.core.state import State
@@ -36,7 +37,10 @@ TINY = 1e-30  # keeps a sum of them from being zero
 OMEGA = 7.292e-5  # the Earth's rotation, s-1
 
 _SINE_SQUARED = np.square(np.sin(np.radians(MAP_LAT)), dtype=np.float32)[:, None]
-_FAINT = 0.05  # A bump counts as zero where it is less than this.
+# A bump counts as zero where it is less than this, which keeps the mixing sparse. A cut in the
+# heights would show as a false thickness, so their bumps are followed much further.
+_FAINT, _FAINT_HEIGHT = 0.05, 0.002
+_USUAL_HUMIDITY = 0.6  # its weight, against the value itself, in the size of the error
 _DENSITY, _DENSITY_K = 1.22, 285.0  # kg m-3 at sea level, and at which temperature
 # Share of the 1000 hPa wind that friction leaves near the ground.
 _WINDS = {"u": 1.0, "v": 1.0, "u100m": 0.85, "v100m": 0.85, "u10m": 0.65, "v10m": 0.65}
@@ -199,8 +203,12 @@ def proportion(mean: State) -> Tensor:
     scale = torch.ones_like(values)
     for index, channel in enumerate(mean.channels):
         if channel.variable in ("q", "tcwv"):
-            field = values[index].clamp(min=0)
-            scale[index] = 0.85 * field + 0.15 * field.mean(1, keepdim=True)
+            field, most = values[index].clamp(min=0), torch.ones_like(values[index])
+            if channel.level and (t := Channel("t", channel.level)) in mean.channels:
+                most = saturated(values[mean.channels.index(t)], 100.0 * channel.level)
+            # By its own value alone, dry air could hardly be moistened, and analyses would dry.
+            usual = most * (field.mean(1, keepdim=True) / most.mean(1, keepdim=True))
+            scale[index] = field.lerp(usual, _USUAL_HUMIDITY)
         elif channel.variable == "msl" and lowest in mean.channels:
             scale[index] = _DENSITY_K / values[mean.channels.index(lowest)]
     return scale
@@ -211,7 +219,8 @@ def _profile(modes: Modes, channel: Channel) -> tuple[Floats, Floats]:
     apart = np.log(channel.level or (850 if channel.variable == "tcwv" else 1000)) - modes.height
     depth = np.array(DEPTHS)[modes.depth]
     value = bump(apart, depth)
-    value[value < _FAINT] = 0
+    has_height = np.isin(modes.source, (Source.BALANCED, Source.HEIGHT))
+    value[value < np.where(has_height, _FAINT_HEIGHT, _FAINT)] = 0
     value[np.isin(modes.source, _AT_GROUND)] = channel.level is None
     return value, -2 * apart / depth**2 * value
 

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from firstguess.core.regrid import mend_poles, resample
 from firstguess.core.state import State
+from firstguess.core.terrain import Terrain
 from firstguess.covariance.basis import MAP, TINY, Basis, Variances, proportion
+from firstguess.forecast.plateau import plateau
+from firstguess_obsproc.channels import Channel
 
 _FORECAST_LIKE = 2.0  # Spread up to this multiple of a forecast's variance has a forecast's shape.
 _FITTING_STEPS = 4
 # Trials take the members' covariance for the true one. So much more is given back for its noise.
 _UNSAMPLED = 0.2
+_STANDING_PA, _STANDING_TOP_M = 150.0, 2000  # for each km of ground, up to this height
 _RELAXATIONS = torch.linspace(-0.5, 1, 76)
 
 
@@ -43,10 +49,10 @@ def likeness(
     return np.asarray(variance)
 
 
-def cap(ensemble: State, ceiling: Tensor) -> State:
-    """Hold the spread under a ceiling, in place. Returns the spread that is left."""
+def inflate(ensemble: State, factor: Tensor | float, ceiling: Tensor) -> State:
+    """Multiply the spread, but hold it under a ceiling, in place. Returns the new spread."""
     now = ensemble.spread()
-    aim = now.values.minimum(ceiling)
+    aim = (factor * now.values).minimum(ceiling)
     _rescale(ensemble, now.values, aim)
     return now.with_values(aim)
 
@@ -81,6 +87,20 @@ def matching_relaxation(now: State, before: State, ceiling: Tensor, trials: Tens
     # Where nothing tells the shares apart, the least change wins.
     best = (miss.abs() + 1e-6 * shares.abs()).argmin(0)
     return shares[best, :, None].lerp(prior.new_ones(()), _UNSAMPLED)
+
+
+def published(ensemble: State, terrain: Terrain) -> State:
+    """The spread on the terrain's grid, with the error that all members share over high ground.
+
+    There, sea-level pressure depends on how it is reduced. Antarctica's spread covers that already.
+    """
+    spread, grid = ensemble.spread(), terrain.grid
+    values = resample(spread.values, spread.grid, grid)
+    if (msl := Channel("msl")) in spread.channels:
+        km = terrain.height.clip(0, _STANDING_TOP_M) / 1000 * (plateau(grid) == 0)
+        field = values[0, spread.channels.index(msl)]
+        field.copy_(field.hypot(torch.tensor(_STANDING_PA * km).to(field)))
+    return replace(spread, values=values, grid=grid)
 
 
 def _rescale(ensemble: State, now: Tensor, aim: Tensor) -> None:

@@ -7,6 +7,7 @@ from datetime import datetime
 from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -25,10 +26,12 @@ from firstguess.covariance.synthesis import Fields
 from firstguess.cycling.forecast import BATCH, Forecast, path_from
 from firstguess.cycling.memory import Memory
 from firstguess.cycling.system import System
+from firstguess.forecast.plateau import plateau
 from firstguess.latent.decoder import Decoder
 from firstguess_kernels.backend import empty_beside
 
 _CEILING = 1.25  # the largest spread, as a share of a cold start's error
+_GROWTH = 0.09  # of the spread in six hours, poleward of 45°
 _GAUSSIAN = 0.7  # the length of a Gaussian localisation, for each km of the filter's half-width
 _LIFETIME = 4  # of the members' added errors, in steps of six hours
 
@@ -61,7 +64,10 @@ class Prior:
             for room in rooms:
                 controls = [signs(shapes, values, *randoms) for _ in room]
                 room.add_(errors.decoded.fields(controls, weight).values)
-        return self.members.with_values(draws.sub_(draws.mean(0)).add_(values))
+        members = self.members.with_values(draws.sub_(draws.mean(0)).add_(values))
+        if errors.cold:  # The wrong season can be 25 K out, and members that far apart are absurd.
+            spread.inflate(members, 1, _ceiling(errors))
+        return members
 
     def usual(self, statistics: Statistics) -> Tensor:
         """The deviation of a background whose start was observed, at the most."""
@@ -69,6 +75,20 @@ class Prior:
         statistics = errors.prior if self.errors.cold else statistics
         added = errors.basis.deviation(errors.added(statistics), errors.mean, errors.terrain)
         return 3 * added.values
+
+
+def _ceiling(errors: BackgroundErrors) -> Tensor:
+    climate = climate_variance(errors.basis.modes)
+    return _CEILING * errors.basis.deviation(climate, errors.mean, errors.terrain).values
+
+
+def _growth(system: System, like: State) -> Tensor | float:
+    """(lat, lon): the bundled model damps the eddies of the storm tracks, where errors grow."""
+    if not system.bundled_members:
+        return 1
+    poleward = np.sin(np.radians(4.5 * (np.abs(like.grid.lat) - 25).clip(0, 20))) ** 2
+    growth = 1 + _GROWTH * poleward[:, None] * (plateau(like.grid) == 0)
+    return torch.tensor(growth ** (system.settings.interval / 6)).to(like.values)
 
 
 def _draw(
@@ -121,9 +141,7 @@ def prior_for(system: System, first: Forecast, memory: Memory) -> Prior:
         else:
             if len(first.ensemble) > 1:  # The earlier input time will need to see the change.
                 members = members.with_values(members.values.clone())
-            own = spread.cap(
-                members, _CEILING * basis.deviation(climate, mean, memory.terrain).values
-            )
+            own = spread.inflate(members, _growth(system, mean), _ceiling(errors))
         likeness = spread.likeness(basis, mean, own, errors.added(memory.statistics), climate)
         localised = _localised(members, mean, first, settings)
         errors = replace(errors, members=localised, inherited=likeness)

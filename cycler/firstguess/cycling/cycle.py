@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from firstguess.core.regrid import resample
 from firstguess.core.restart import Guess, Restart
 from firstguess.core.state import State
+from firstguess.covariance import spread
 from firstguess.covariance.background import BackgroundErrors
 from firstguess.covariance.learning import Learner
 from firstguess.covariance.summary import added_size, describe
 from firstguess.cycling.background import prior_for
 from firstguess.cycling.checks import Checked, check, final_fates, outcome_of
-from firstguess.cycling.forecast import forecast
+from firstguess.cycling.forecast import forecast, physical
 from firstguess.cycling.mean import Fit, fit_mean
 from firstguess.cycling.memory import Memory, recall
 from firstguess.cycling.model_bias import ModelBias
@@ -30,7 +30,6 @@ from firstguess.cycling.update import analysed, hand_over
 from firstguess.observing.biases import Biases
 from firstguess.observing.feedback import Outcome, divergence_warnings, feedback_table, summarise
 from firstguess_kernels.backend import return_freed_memory
-from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.groups import Index
 from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.qc import Fate
@@ -83,7 +82,9 @@ def run_cycle(
     with _timed(timings, "members"):
         seed = int(random.integers(2**62))
         update, increment = analysed(system, first, prior, members, checked.reports, fit, seed)
-        restart, analysis = hand_over(system, first, update.ensemble, increment)
+        restart, bare, analysis = hand_over(
+            system, first, memory.terrain, update.ensemble, increment
+        )
     with _timed(timings, "feedback"):
         without_carried = analysis.select(system.channels)
         outcome = outcome_of(checked, prior.errors, fit, first.mean, without_carried)
@@ -91,14 +92,16 @@ def run_cycle(
         feedback = feedback_table(observations, fate, checked.withheld, outcome, members, random)
         doubts = [group["warning"] for group in checked.groups.entries]
         doubts += divergence_warnings(outcome, fate, checked.voice, members)
-        memory = _learned(system, previous, memory, checked, learner, fit, outcome, prior.errors)
+        # What initialisation changes is no fault of the instruments.
+        taught = outcome_of(checked, prior.errors, fit, first.mean, bare.select(system.channels))
+        memory = _learned(system, previous, memory, checked, learner, fit, taught, prior.errors)
 
     summary = summarise(feedback) | {"superobs": len(checked.reports.superobs), "thinned": spared}
     summary |= {"groups": checked.groups.entries, "in_doubt": checked.in_doubt}
     return Cycle(
         analysis=_on_host(analysis),
-        background=_on_host(first.control[-1] if first.control else first.mean),
-        spread=_on_host(_spread_on(update.ensemble, system.grid)),
+        background=_on_host(physical(first.control[-1]) if first.control else first.mean),
+        spread=_on_host(spread.published(update.ensemble, memory.terrain)),
         observations=observations,
         feedback=feedback,
         restart=replace(restart, memory=update.memory | memory.tensors(system)),
@@ -161,11 +164,6 @@ def _biases_after(biases: Biases, checked: Checked, outcome: Outcome) -> Biases:
     rows = (checked.voice > 0) & (checked.fate[checked.departures.rows] != Fate.GROUP)
     columns = (outcome.residual + outcome.bias, outcome.error, outcome.spread)
     return biases.after(outcome.departures.table[rows], *(column[rows] for column in columns))
-
-
-def _spread_on(ensemble: State, grid: Grid) -> State:
-    spread = ensemble.spread()
-    return replace(spread, values=resample(spread.values, spread.grid, grid), grid=grid)
 
 
 def _on_host(state: State) -> State:

@@ -13,6 +13,7 @@ from firstguess.config.cycle import CycleSettings
 from firstguess.config.timetable import REACH
 from firstguess.core import health
 from firstguess.core.mapping import Map
+from firstguess.core.moisture import bound_humidity
 from firstguess.core.regrid import mend_poles, regrid
 from firstguess.core.restart import Guess, Restart
 from firstguess.core.state import State
@@ -78,7 +79,7 @@ def forecast(
     if not (isinstance(previous, Guess) and previous.cold):
         centre = control or (*(state.mean() for state in ensemble[:-1]), best[-1])
         best += _advance(system.model, centre, window[1], map, correct)[1][1:]
-    best = [state.select(system.channels) for state in best]
+    best = [physical(state.select(system.channels)) for state in best]
     return Forecast(ensemble, control, tuple(best), tuple(path), window, previous, tuple(warnings))
 
 
@@ -97,7 +98,12 @@ def onward(model: Model, restart: Restart, hours: int, settings: CycleSettings) 
             later = bias.later(done * model.step // interval)
             correct = partial(later.removed, step=model.step, interval=interval, like=like)
         states = _advance(model, states, states[-1].time + model.step, map, correct)[0]
-        yield states[-1]
+        yield physical(states[-1])
+
+
+def physical(state: State) -> State:
+    """A copy that is fit to publish. A model's humidity can be negative, or far too high."""
+    return bound_humidity(state.with_values(state.values.clone()))
 
 
 def _moved(states: Sequence[State], device: str) -> list[State]:

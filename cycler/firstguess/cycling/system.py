@@ -8,6 +8,7 @@ from datetime import timedelta
 
 import torch
 
+from firstguess.analysis import initialisation
 from firstguess.analysis.method import Analysis
 from firstguess.config.cycle import CycleSettings
 from firstguess.core.mapping import Map
@@ -17,6 +18,7 @@ from firstguess.covariance.statistics import Statistics, read_statistics
 from firstguess.cycling import members
 from firstguess.cycling.methods import learned_term, load_method
 from firstguess.forecast.carried import analysed_channels
+from firstguess.forecast.learned import Learned
 from firstguess.forecast.model import Model
 from firstguess.forecast.registry import load_model
 from firstguess.latent.decoder import Decoder
@@ -57,6 +59,10 @@ class System:
         return self.ensemble_model is not self.model
 
     @property
+    def bundled_members(self) -> bool:
+        return isinstance(getattr(self.ensemble_model, "leader", self.ensemble_model), Learned)
+
+    @property
     def basis(self) -> Basis:
         return basis_for(self.grid, self.channels)
 
@@ -78,6 +84,8 @@ def build_system(settings: CycleSettings, mapper: Map = map, identity: str = "")
     system = assemble(settings, model, for_members, mapper, identity)
     if system.has_control:
         log.info("%s makes one forecast, and the members are forecast by %s", settings.model, words)
+    if not initialisation.whole_levels(system.channels):
+        log.info("analyses are not initialised, for that needs %s", initialisation.NEEDS)
     return replace(system, members_model=words)
 
 

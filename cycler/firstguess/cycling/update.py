@@ -9,19 +9,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from firstguess.analysis.initialisation import initialised
 from firstguess.analysis.method import Update, update
 from firstguess.core import health
+from firstguess.core.moisture import bound_humidity
 from firstguess.core.regrid import mend_poles, regrid
-from firstguess.core.restart import Restart
+from firstguess.core.restart import Guess, Restart
 from firstguess.core.state import State
+from firstguess.core.terrain import Terrain
 from firstguess.covariance.reports import ReportErrors
 from firstguess.covariance.spread import matching_relaxation, relax
 from firstguess.cycling.background import Prior
 from firstguess.cycling.forecast import Forecast
-from firstguess.cycling.humidity import bound_humidity
 from firstguess.cycling.mean import Fit
 from firstguess.cycling.system import System
 from firstguess.forecast.carried import with_analysis
+from firstguess.forecast.learned import Learned
+from firstguess.forecast.model import Model
+from firstguess.forecast.persistence import Persistence
+from firstguess.forecast.surrogate import Surrogate
 from firstguess.observing import departures
 from firstguess.observing.departures import Reports
 
@@ -68,21 +74,44 @@ def analysed(
 
 
 def hand_over(
-    system: System, first: Forecast, ensemble: State, increment: State
-) -> tuple[Restart, State]:
-    """The restart, and the analysis on the state's grid."""
-    analysis, last = ensemble.mean(), None
+    system: System, first: Forecast, terrain: Terrain, ensemble: State, increment: State
+) -> tuple[Restart, State, State]:
+    """The restart, and the analysis on the state's grid, as it is and as it is published."""
+    last = None
     if isinstance(first.origin, Restart):
-        last = analysis.time - timedelta(hours=system.settings.interval)
+        last = ensemble.time - timedelta(hours=system.settings.interval)
+    trusted = first.mean if _is_balanced(system, first.origin) else None
+    analysis = ensemble.mean()
+    if first.control:
+        analysis = bound_humidity(first.mean.with_values(first.mean.values + increment.values))
+    published = bound_humidity(
+        initialised(analysis, terrain, trusted, isinstance(first.origin, Guess))
+    )
+    health.check(published, "analysis")
+
+    if _rings(system.ensemble_model):
+        on_its_grid = regrid(trusted, ensemble.grid) if trusted else None
+        ensemble = bound_humidity(initialised(ensemble, terrain, on_its_grid))
     control: tuple[State, ...] = ()
     if first.control:
-        analysis = first.mean.with_values(first.mean.values + increment.values)
-        bound_humidity(analysis)
-        health.check(analysis, "analysis")
-        analysis = mend_poles(with_analysis(first.control[-1], analysis))
-        control = _history(first.control, analysis, last)
-    health.check_poles(analysis)
-    return Restart(_history(first.ensemble, ensemble, last), control), analysis
+        analysis, published = (
+            mend_poles(with_analysis(first.control[-1], state)) for state in (analysis, published)
+        )
+        control = _history(first.control, published if _rings(system.model) else analysis, last)
+    health.check_poles(published)
+    return Restart(_history(first.ensemble, ensemble, last), control), analysis, published
+
+
+def _rings(model: Model) -> bool:
+    """Whether it may have gravity waves. Ours have none, and do best from the bare analysis."""
+    return not isinstance(model, Learned | Surrogate | Persistence)
+
+
+def _is_balanced(system: System, origin: Restart | Guess) -> bool:
+    """Whether the background is a user's own first guess, or a forecast from a balanced start."""
+    if isinstance(origin, Guess):
+        return bool(origin.states) and not origin.cold
+    return _rings(system.model)
 
 
 def _history(

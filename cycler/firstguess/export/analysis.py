@@ -17,10 +17,9 @@ from firstguess_obsproc.regrid import Values, regrid
 
 def load_analysis(cycle: StoredCycle, member: int | None = None) -> Fields:
     """The ensemble's mean, or one member."""
-    if member is not None:
-        return _member(cycle, member)
     archive = open_archive(cycle.file(ANALYSIS), carried=True)
-    return archive.read(cycle.time, archive.stored_at(cycle.time))
+    analysis = archive.read(cycle.time, archive.stored_at(cycle.time))
+    return analysis if member is None else _member(cycle, member, analysis)
 
 
 def on_grid(
@@ -43,26 +42,21 @@ def on_grid(
     return dict(zip(found, moved, strict=True))
 
 
-def _member(cycle: StoredCycle, member: int) -> Fields:
-    import torch  # Only a member needs it.
-
+def _member(cycle: StoredCycle, member: int, analysis: Fields) -> Fields:
+    """The published analysis, plus this member's initialised departure from the mean."""
+    # Only a member needs torch.
+    from firstguess.analysis.initialisation import initialised
+    from firstguess.core import regrid
+    from firstguess.core.fields import as_fields, as_state
+    from firstguess.core.moisture import bound_humidity
+    from firstguess.core.terrain import load_terrain
     from firstguess.forecast.carried import with_analysis
 
-    restart = cycle.restart()
-    ensemble = restart.ensemble[-1]
+    ensemble, whole = cycle.restart().ensemble[-1], as_state(analysis)
     if not 0 <= member < ensemble.members:
         raise InputError(f"{cycle.path}: has the members 0 to {ensemble.members - 1}, not {member}")
-    values, state = ensemble.values[member].numpy(), ensemble
-    if restart.control:  # the fine analysis, plus this member's departure from the coarse mean
-        control = restart.control[-1]
-        state = control.select(ensemble.channels)
-        departure = values - ensemble.values.mean(0).numpy()
-        values = state.values[0].numpy() + regrid(departure, ensemble.grid, state.grid)
-        for channel, field in zip(state.channels, values, strict=True):
-            if channel.variable in ("q", "r", "tcwv"):
-                np.maximum(field, 0, out=field)
-        mend_poles(values, state.grid, state.channels)
-        if set(control.channels) != set(state.channels):
-            state = with_analysis(control, state.with_values(torch.from_numpy(values)[None]))
-            values = state.values[0].numpy()
-    return Fields(values, state.grid, state.channels, cycle.time)
+    departure = ensemble.with_values(ensemble.values[member] - ensemble.mean().values)
+    mean = whole.select(ensemble.channels)
+    state = mean.with_values(mean.values + regrid.regrid(departure, mean.grid).values)
+    state = bound_humidity(initialised(state, load_terrain(), mean, balanced=True))
+    return as_fields(regrid.mend_poles(with_analysis(whole, state)))

@@ -1,7 +1,7 @@
 """The daily cycle that sunshine drives near the ground, from formulas.
 
 The ground follows the sun with a lag (the force-restore method of Deardorff 1978). Its warmth fades
-and lags further with height, and warm air weighs less. Tides in the whole atmosphere are not here.
+and lags further with height, and warm air weighs less. Networks learn the tides.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from torch import Tensor
 from firstguess.core.terrain import load_terrain
 from firstguess.forecast.seasons import year_angle
 from firstguess_obsproc.channels import Channel, Channels
-from firstguess_obsproc.grid import Grid
+from firstguess_obsproc.grid import Floats, Grid
 from firstguess_obsproc.thermo import GRAVITY
 
 _LAND_K, _SEA_K = 13.0, 0.5  # under a sun that stayed overhead; tropical land then ranges 11 K
@@ -42,6 +42,13 @@ def daily_cycle(time: datetime, grid: Grid, channels: Channels) -> Tensor:
     cycle = torch.zeros(*grid.shape, len(channels))
     cycle[..., index] = (ground[..., None] * responses).real
     return cycle
+
+
+def tide(time: datetime, grid: Grid) -> Floats:
+    """The migrating solar tides of surface pressure (lat, lon) in Pa, after Haurwitz (1956)."""
+    solar = 2 * np.pi * (time.timestamp() / 86400 % 1) + np.radians(grid.lon)
+    waves = 59.3 * np.sin(solar + np.radians(12)) + 116 * np.sin(2 * solar + np.radians(158))
+    return np.asarray(np.cos(np.radians(grid.lat))[:, None] ** 3 * waves)
 
 
 def height_above_ground(channel: Channel, ground: np.ndarray) -> np.ndarray:

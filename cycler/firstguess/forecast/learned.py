@@ -22,6 +22,7 @@ from firstguess.forecast.daily import height_above_ground
 from firstguess.forecast.inputs import check_inputs, empty_forecast
 from firstguess.forecast.model import DEFAULT_GRID
 from firstguess.forecast.network import Network, Shape
+from firstguess.forecast.plateau import hold_plateau
 from firstguess.forecast.poles import Poles
 from firstguess.forecast.transport import Resampler, advect
 from firstguess_kernels.backend import choose
@@ -44,8 +45,10 @@ class Learned:
 
     history = 1
 
-    def __init__(self, network: Network, grid: Grid, channels: Channels) -> None:
-        self.network = network.requires_grad_(False)
+    def __init__(
+        self, network: Network, grid: Grid, channels: Channels, bundled: bool = False
+    ) -> None:
+        self.network, self._bundled = network.requires_grad_(False), bundled
         self.grid, self.channels, self.step = grid, channels, network.step
         self._places = [network.channels.index(channel) for channel in channels]
         self._coarsen, self._refine = Resampler(grid, network.grid), Resampler(network.grid, grid)
@@ -63,6 +66,8 @@ class Learned:
         for index, channel in enumerate(self.channels):
             if channel.variable in ("q", "r", "tcwv"):
                 forecast.values[:, index].clamp_(min=0)
+        if self._bundled:
+            hold_plateau(forecast)
         return forecast
 
     def is_compiled_for(self, values: Tensor) -> bool:
@@ -168,7 +173,7 @@ def load_learned(
         channels = network.channels
     elif path:
         raise InputError(f"{path} needs all of its channels: leave the channels unset")
-    return Learned(network, grid, channels)
+    return Learned(network, grid, channels, bundled=path is None)
 
 
 def _own_grid(path: Path) -> Grid:

@@ -10,6 +10,7 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from firstguess.core.moisture import from_relative
 from firstguess.core.terrain import Terrain
 from firstguess.observing.instrument import Assessment
 from firstguess.observing.placement import stencil
@@ -20,7 +21,7 @@ from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.qc import Mask
-from firstguess_obsproc.thermo import EPSILON, R_DRY, VIRTUAL, ZERO_CELSIUS
+from firstguess_obsproc.thermo import R_DRY, VIRTUAL
 
 VARIABLES: Collection[Variable] = tuple(
     Variable[name] for name in ("T", "TV", "Q", "U", "V", "GH", "PS", "MSL")
@@ -110,13 +111,4 @@ def _formula(form: Form, a: Tensor, b: Tensor, first: Tensor, second: Tensor) ->
         case Form.REDUCED:
             return a * torch.exp(-second / (R_DRY * b))
         case Form.RELATIVE:
-            vapour = a / 100 * _saturation(b)
-            return torch.div(EPSILON * vapour, first - (1 - EPSILON) * vapour)
-
-
-def _saturation(t: Tensor) -> Tensor:
-    """In Pa, blending water and ice as in ERA5, from which the models that hold `r` learned."""
-    celsius = t - ZERO_CELSIUS
-    water = 611.2 * torch.exp(17.67 * celsius / (celsius + 243.5))
-    ice = 611.21 * torch.exp(22.587 * (celsius - 0.01) / (t + 0.7))
-    return ice.lerp(water, ((t - 250.16) / 23).clamp(0, 1).square())
+            return from_relative(a, b, first)

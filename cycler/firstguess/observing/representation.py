@@ -7,6 +7,7 @@ import numpy as np
 from firstguess.observing.recipe import Recipe
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.readers.default_errors import HUMIDITY
 
 # These are starting values: the analysis learns how they and the reports' own errors add up.
 # Aloft, from eddies too small for the analysis.
@@ -18,6 +19,8 @@ _BETWEEN_LEVELS |= {Variable.Q: 0.15}
 _CARRIED = {Variable.GH: 120.0, Variable.PS: 1400.0}
 # For each km between a station and the state's ground; for humidity, as a share of the value.
 _CLIMBED = {Variable.T: 3.0, Variable.U: 2.0, Variable.V: 2.0, Variable.Q: 0.2}
+# The usual humidity, as a share of saturation. By the reported one, dry reports would count more.
+_USUAL = 0.6
 _SCREEN = 0.2  # of humidity at 2 m, which the state has only for the free air
 
 
@@ -29,7 +32,7 @@ def total_error(table: Observations, plan: Recipe) -> Floats:
 
     # A profile wanders from the line between two levels like a Brownian bridge.
     bridge = np.sqrt(4 * plan.main.weight * (1 - plan.main.weight) * plan.main.depth / 0.2)
-    relative = np.where(table.variable == Variable.Q, table.value, 1)
+    relative = np.where(table.variable == Variable.Q, _USUAL * table.error / HUMIDITY, 1)
     parts = (
         table.error,
         by_variable(_UNRESOLVED) * ~table.surface,

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
 import numpy as np
 from numpy.typing import NDArray
 
+from firstguess.forecast.daily import tide
 from firstguess_obsproc.channels import LEVELS
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.thermo import GRAVITY, LAPSE_RATE, R_DRY, VIRTUAL, Array
@@ -75,14 +77,11 @@ def to_pressure_levels(state: SigmaState) -> dict[str, Array]:
 def add_tides(fields: dict[str, Array], times: NDArray[np.datetime64], grid: Grid) -> None:
     """Add the migrating solar tides, which SPEEDY's daily mean sunshine cannot raise.
 
-    In the tropics they are most of the 6 h change in pressure. Amplitudes and phases are
-    Haurwitz's (1956, 1965), and the relative change in pressure is taken as constant with height.
+    In the tropics they are most of the 6 h change in pressure. The relative change in pressure is
+    taken as constant with height.
     """
-    day = (times - times.astype("datetime64[D]")) / np.timedelta64(1, "D")
-    solar = 360 * day[:, None, None] + grid.lon  # local time, degrees
-    pressure = np.cos(np.radians(grid.lat))[:, None] ** 3 * (
-        59.3 * np.sin(np.radians(solar + 12)) + 116 * np.sin(np.radians(2 * solar + 158))
-    )
+    seconds = times.astype("datetime64[s]").astype(int)
+    pressure = np.stack([tide(datetime.fromtimestamp(second, UTC), grid) for second in seconds])
     relative = pressure / fields["msl"]
     fields["z"] = fields["z"] + R_DRY * fields["t"][:, -1:] * relative[:, None]
     fields["msl"] = fields["msl"] + pressure
