@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -23,6 +24,7 @@ from firstguess_obsproc.qc import Mask
 
 FEWEST = 12  # sites in a group
 _VALLEY = 25  # likewise, of air at the surface
+_CALM = -1.1  # offset, as a share of the background
 _NEIGHBOURS, _LINK_KM = 8, 1000.0
 _SUSPECT = (
     1.3  # deviations. A group grows from sites that are this far off, as their neighbours are.
@@ -52,25 +54,28 @@ class Fault:
     members: Index  # sites
 
 
-def find_faults(sites: Sites, free: Mask, anchored: Mask) -> Iterator[Fault]:
-    """Among the `free` sites. The caller may take sites from those between two faults.
-
-    Only an `anchored` background, which recent reports have held, is too good to be wildly wrong.
-    """
+def offset_faults(sites: Sites, free: Mask) -> Iterator[Fault]:
+    """Among the `free` sites. The caller may take sites from those between two faults."""
     bar = np.maximum(_SUSPECT * sites.deviation, 0.7 * sites.least)
     for kind in split(np.arange(len(sites)), sites.kind):
-        quantity = int(sites.quantity[kind[0]])
-        for feed in sites.feeds(kind, FEWEST):
-            for sign in (1, -1):
-                suspect = sign * sites.offset[feed] > bar[feed]
-                for core in _clusters(sites, feed[free[feed]], suspect[free[feed]]):
-                    if free[core].all():
-                        offset, members = _grown(sites, core, feed[free[feed]])
-                        if _is_a_step(sites, members, kind[free[kind]], offset):
-                            yield Fault(quantity, offset, _completed(sites, members, kind))
-        for feed in sites.feeds(kind[free[kind]], FEWEST):
-            if len(members := _wild(sites, feed[free[feed]], anchored)):
-                yield Fault(quantity, np.nan, members)
+        for feed, sign in product(sites.feeds(kind, FEWEST), (1, -1)):
+            rest = feed[free[feed]]
+            for core in _clusters(sites, rest, sign * sites.offset[rest] > bar[rest]):
+                if not free[core].all():
+                    continue
+                offset, members = _grown(sites, core, feed[free[feed]])
+                if _is_a_step(sites, members, kind[free[kind]], offset):
+                    quantity = int(sites.quantity[kind[0]])
+                    yield Fault(quantity, offset, _completed(sites, members, kind))
+
+
+def wild_faults(sites: Sites, free: Mask, anchored: Mask) -> Iterator[Fault]:
+    """Likewise. Only a background that recent reports have `anchored` cannot be wildly wrong."""
+    for kind in split(np.arange(len(sites)), sites.kind):
+        if (sites.size[kind] > _WILD).sum() >= FEWEST:
+            for feed in sites.feeds(kind, FEWEST):
+                if len(members := _wild(sites, feed[free[feed]], anchored)):
+                    yield Fault(int(sites.quantity[kind[0]]), np.nan, members)
 
 
 def sharing(sites: Sites, free: Mask, quantity: int, offset: float, places: Floats) -> Index:
@@ -165,25 +170,30 @@ def _is_a_step(sites: Sites, members: Index, kind: Index, offset: float) -> bool
     telling = members[sites.deviation[members] < abs(offset) / _SUSPECT]
     if len(telling) < FEWEST or not _is_large(sites, telling, offset):
         return False
-    # The air of one valley or plateau can be all its own, but its pressure cannot.
-    if (
-        sites.surface[telling[0]]
-        and sites.quantity[telling[0]] != PRESSURE
-        and len(telling) < _VALLEY
-    ):
+    quantity = sites.quantity[telling[0]]
+    scaled = QUANTITIES[quantity].unit is None
+    # The air at the ground of a valley or a plateau can be all its own: calm, dry or cold.
+    local = len(telling) < _VALLEY or (scaled and _CALM < offset < 0)
+    if local and sites.surface[telling[0]] and quantity != PRESSURE:
         return False
     # A factor multiplies the reports' noise too.
-    scaled = QUANTITIES[sites.quantity[telling[0]]].unit is None
     noise = sites.deviation[telling] * max(1, scaled * abs(1 + offset))
     scatter = np.abs(sites.offset[telling] - offset) / np.hypot(noise, offset / 8)
     if np.median(scatter) / 0.6745 > _UNEVEN:
         return False
     step, deviation = _fitted_step(sites, telling, np.setdiff1d(kind, members), offset)
-    sure = max(_SURE_IF_HUGE, _SURE * np.sqrt(np.median(sites.least[telling]) / abs(offset)))
+    needed = _sureness(sites, members, kind, offset)
+    return bool(step / offset > _SHARP and abs(step) > needed * deviation)
+
+
+def _sureness(sites: Sites, members: Index, kind: Index, offset: float) -> float:
+    """How many of its own deviations a step must be. Sound networks have small ones, but sure."""
     file = sites.file[kind] == sites.file[members[0]]
     if not file.all() and len(np.setxor1d(kind[file], members)) < (1 - _NEARLY_ALL) * len(members):
-        sure = _SURE_OF_A_FILE
-    return bool(step / offset > _SHARP and abs(step) > sure * deviation)
+        return _SURE_OF_A_FILE
+    least, deviation = np.median([sites.least[members], sites.deviation[members]], axis=1)
+    smallness = least / abs(offset) * min(1, 2 * deviation / abs(offset))
+    return float(max(_SURE_IF_HUGE, _SURE * np.sqrt(smallness)))
 
 
 def _fitted_step(sites: Sites, members: Index, others: Index, offset: float) -> tuple[float, float]:

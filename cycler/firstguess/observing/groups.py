@@ -15,7 +15,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from firstguess.observing.faults import FEWEST, Fault, find_faults, misplaced, sharing
+from firstguess.observing.faults import (
+    FEWEST,
+    Fault,
+    misplaced,
+    offset_faults,
+    sharing,
+    wild_faults,
+)
 from firstguess.observing.notices import fault_entry, repeats_entry
 from firstguess.observing.repeats import fingerprints, repeated
 from firstguess.observing.sites import QUANTITIES, Sites, sites_of, split
@@ -174,37 +181,58 @@ def _followed(
     known: Sequence[Case], sites: Sites, free: Mask, anchored: Mask, hour: float
 ) -> tuple[list[tuple[Case, Index]], tuple[Case, ...]]:
     """The groups to hold out with their sites, and all the cases to remember."""
-    free, held = free.copy(), list[tuple[Case, Index]]()
     pardoned = [case for case in known if not case.held_at(hour) and hour - case.latest < _PARDONED]
-    quiet = []
-
-    def take(members: Index) -> Index:
-        members = members[free[members]]
-        free[members] = False
-        return members
-
+    holding, quiet = _Holding(sites, free, pardoned, hour), []
     for case in (case for case in known if case.held_at(hour)):
-        if len(members := sharing(sites, free, case.quantity, case.offset, case.places)) > 2:
-            held.append((replace(case, latest=hour), take(members)))
-        elif hour - case.latest < _REMEMBERED:
+        if not holding.renew(case) and hour - case.latest < _REMEMBERED:
             quiet.append(case)
+    # Wild departures come first, for among them there are steps by chance.
+    for fault in wild_faults(sites, holding.free, anchored):
+        holding.add(fault)
+    holding.complete_files()
+    for fault in offset_faults(sites, holding.free):
+        holding.add(fault)
+    return holding.groups, (*pardoned, *quiet, *(case for case, _ in holding.groups))
 
-    for fault in find_faults(sites, free, anchored):
-        if any(case.explains(fault, sites) for case in pardoned):
-            take(fault.members)
-            continue
-        more = sharing(sites, free, fault.quantity, fault.offset, sites.position[fault.members])
-        members = take(np.union1d(fault.members, more))
-        case = Case(fault.quantity, fault.offset, hour, hour, np.zeros((0, 3)))
-        for n, (earlier, its_members) in enumerate(held):
+
+class _Holding:
+    """One cycle's groups, as they are found."""
+
+    def __init__(self, sites: Sites, free: Mask, pardoned: Sequence[Case], hour: float) -> None:
+        self._sites, self._pardoned, self._hour = sites, pardoned, hour
+        self.free, self.groups = free.copy(), list[tuple[Case, Index]]()
+
+    def renew(self, case: Case) -> bool:
+        """Whether an earlier cycle's fault is still there."""
+        members = sharing(self._sites, self.free, case.quantity, case.offset, case.places)
+        if lasts := len(members) > 2:
+            self.groups.append((replace(case, latest=self._hour), self._take(members)))
+        return lasts
+
+    def add(self, fault: Fault) -> None:
+        sites = self._sites
+        if any(case.explains(fault, sites) for case in self._pardoned):
+            self._take(fault.members)
+            return
+        places = sites.position[fault.members]
+        more = sharing(sites, self.free, fault.quantity, fault.offset, places)
+        members = self._take(np.union1d(fault.members, more))
+        case = Case(fault.quantity, fault.offset, self._hour, self._hour, places[:0])
+        for n, (earlier, its_members) in enumerate(self.groups):
             if earlier.explains(fault, sites):
                 case, members = earlier, np.r_[its_members, members]
-                del held[n]
+                del self.groups[n]
                 break
         places = np.unique(np.rint(np.r_[case.places, sites.position[members]]), axis=0)
-        held.append((replace(case, places=places), members))
+        self.groups.append((replace(case, places=places), members))
 
-    for n, (case, members) in enumerate(held):
-        if case.wild:
-            held[n] = case, np.r_[members, take(np.flatnonzero(misplaced(sites, members)))]
-    return held, (*pardoned, *quiet, *(case for case, _ in held))
+    def complete_files(self) -> None:
+        for n, (case, members) in enumerate(self.groups):
+            if case.wild:
+                rest = self._take(np.flatnonzero(misplaced(self._sites, members)))
+                self.groups[n] = case, np.r_[members, rest]
+
+    def _take(self, members: Index) -> Index:
+        members = members[self.free[members]]
+        self.free[members] = False
+        return members

@@ -202,3 +202,11 @@ def test_one_repeated_sounding_is_enough_but_rounding_and_calms_are_not():
 )
 def test_cities_are_in_the_regions_that_an_atlas_gives(lat, lon, name):
     assert name_region(np.array(lat), np.array(lon)) == name
+
+
+def test_a_calm_night_over_a_nation_is_weather():
+    places = {name: column.repeat(2) for name, column in PLACES.items()}
+    table = reports([Variable.U, Variable.V] * 6000, 8, surface=True, **places)
+    feed = Feed(1.0, 1.0)
+    values = feed.sound(table) * np.where(inside(table, "Europe"), 0.1, 1)
+    assert not feed.check(table, values).fate.any()
