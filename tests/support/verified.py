@@ -89,6 +89,9 @@ def write_cycle(run, n, columns, *, channels=tuple(BASES), warnings=(), record=(
     write_grib(folder / "background.grib2", fields(time, channels, -(n + 1) * used), "background")
     ones = np.array([np.full(GRID.shape, UNITS[name], np.float32) for name in channels])
     write_grib(folder / "spread.grib2", Fields(ones, GRID, analysis.channels, time), "spread")
+    (folder / layout.RESTART).write_bytes(b"")
+    (run / layout.WORK).mkdir(exist_ok=True)
+    (run / layout.WORK / "status.json").write_text('{"replay": true}')
     usual = {"model": "bundled", "method": "ensf", "ensemble.members": MEMBERS, "withhold": "w.txt"}
     record = dict(record) | {
         "format": 1,
@@ -97,7 +100,7 @@ def write_cycle(run, n, columns, *, channels=tuple(BASES), warnings=(), record=(
         "status": "analysed" if used else "forecast-only",
         "warnings": list(warnings),
         "settings": usual | settings,
-        "files": {path.name: layout.sha256(path) for path in folder.glob("*.[gp]*")},
+        "files": {path.name: layout.sha256(path) for path in folder.glob("*.[gps]*")},
         "timings": {"reading": 1.0 + n, "analysis": 2.0, "total": 3.0 + n},
     }
     (folder / layout.RECORD).write_text(json.dumps(record))

@@ -43,5 +43,5 @@ def command(
         click.echo(f"{name}: {verdict.headline}")
         for finding in verdict.findings:
             if finding.level:
-                click.echo(f"  {finding.text}")
+                click.echo(f"  {finding.sentence}")
     click.echo(f"Wrote {out}")

@@ -26,6 +26,7 @@ from firstguess.store.cycle_files import write_products, write_record
 from firstguess.store.layout import FORECAST, FORMAT, iso, name_of
 from firstguess.store.reading import DamagedError, StoredCycle, list_cycles
 from firstguess.store.writer import Writer, create
+from firstguess.verify.outages import outage_warnings, take_census
 from firstguess_kernels.backend import reproducible
 from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.station_lists import list_warnings
@@ -64,11 +65,14 @@ def make_cycle(
     warnings += list_warnings(observations, system.withheld, system.rejected)
     if len(observations) and not used:
         warnings.append(f"none of the {len(observations):,} observations could be used")
+    config, start = position.config, position.start or time
+    census = take_census(cycle.feedback, config.out, time, config.step, start)
+    warnings += outage_warnings(census) if used else []
     record = {"format": FORMAT, "version": firstguess.__version__, "time": iso(time)}
-    record |= {"start": iso(position.start or time), "label": position.config.label}
+    record |= {"start": iso(start), "label": config.label}
     record |= {"status": "analysed" if used else "forecast-only", "warnings": warnings}
     record |= cycle.summary | {"inputs": delivery.inputs, "passed_over": delivery.strays[:100]}
-    record |= position.setup | {"members_model": system.members_model}
+    record |= position.setup | {"members_model": system.members_model, "feeds": vars(census)}
     timings |= cycle.timings | {"total": perf_counter() - began}
     return Draft(position, system, cycle, record, len(observations), timings)
 

@@ -126,6 +126,7 @@ class Runner:
             if cycle is None:
                 break
             self._follow_up(cycle)
+            self._note_status(failure=None)
             if self._report and self._report.is_due:
                 self._report.now()
             made.append(cycle.path)
@@ -244,14 +245,17 @@ class Runner:
         return IncompleteError(f"{error}; supply them{stop}, or --set on_missing=forecast-only")
 
     def _wind_up(self, failure: str | None) -> None:
-        """Note what `status` cannot learn from the cycles themselves, and refresh the report."""
+        self._note_status(failure)
+        if self._report:
+            self._report.now()
+
+    def _note_status(self, failure: str | None) -> None:
+        """What the verdict cannot learn from the cycles themselves."""
         config = self.config
         word = {"cutoff_hours": config.schedule.cutoff_hours, "failure": failure}
         word |= {"end": iso(config.end) if config.end else None}
         with suppress(OSError):
             self._writer.note("status", word | {"replay": self._timetable.is_replay})
-        if self._report:
-            self._report.now()
 
     def _wait(self, time: datetime, reason: object) -> None:
         # If an archive has renamed its files, waiting will not help, and someone should know.

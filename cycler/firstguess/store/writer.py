@@ -106,6 +106,7 @@ class Writer:
         """Leave something for `reading.read_note`. An unchanged note is not written again."""
         path, data = self.directory / WORK / f"{name}.json", json.dumps(content).encode()
         if not path.is_file() or path.read_bytes() != data:
+            path.parent.mkdir(exist_ok=True)
             with create(path.with_suffix(".new")) as file:
                 file.write(data)
             path.with_suffix(".new").replace(path)

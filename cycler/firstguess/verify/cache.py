@@ -14,7 +14,7 @@ from pathlib import Path
 
 from firstguess.store.layout import WORK
 
-_FORMAT = 4  # Raise it whenever the contents of any digest change.
+_FORMAT = 6  # Raise it whenever the contents of any digest change.
 
 
 class Cache:

@@ -31,7 +31,7 @@ def read_columns(folder: Path, names: Iterable[str]) -> Columns:
     try:
         with pq.ParquetFile(path, read_dictionary=["fate", "variable"]) as file:
             table = file.read(wanted)
-        columns = {name: _column(name, table[name].combine_chunks()) for name in wanted}
+        columns = {name: as_array(name, table[name]) for name in wanted}
     except (OSError, pa.ArrowException, KeyError):
         raise DamagedError(f"{FEEDBACK} is absent or damaged") from None
     return columns | {"quantity": quantity_of(columns["variable"], columns["surface"])}
@@ -49,8 +49,10 @@ def has_fate(columns: Columns, *fates: Fate) -> NDArray[np.bool_]:
     return np.asarray(np.isin(np.arange(len(Fate)), fates).take(columns["fate"]))
 
 
-def _column(name: str, column: pa.Array) -> Any:
+def as_array(name: str, chunks: pa.ChunkedArray) -> Any:
+    column = chunks.combine_chunks()
     if name in ("fate", "variable"):
+        column = column.dictionary_encode()
         members: type[IntEnum] = Fate if name == "fate" else Variable
         codes = [members[word.upper()] for word in column.dictionary.to_pylist()]
         return np.array(codes, np.uint8).take(column.indices.to_numpy())

@@ -66,9 +66,7 @@ class Run:
 
     @property
     def settled(self) -> Mask:
-        """The cycles after the spin-up, which never takes more than half of them."""
-        late = np.array([time >= self.start + SPIN_UP for time in self.times])
-        return np.asarray(late | (np.arange(len(late)) >= len(late) // 2))
+        return after_spin_up(self.times, self.start)
 
     def total(self, name: str, cycles: Mask | None = None) -> Floats:
         chosen = self.scored if cycles is None else cycles
@@ -89,6 +87,12 @@ def open_runs(directories: Sequence[Path], days: int = DAYS) -> list[Run]:
     if not (shared := shared_times(runs)):
         return runs
     return [replace(run, scored=np.array([time in shared for time in run.times])) for run in runs]
+
+
+def after_spin_up(times: Sequence[datetime], start: datetime) -> Mask:
+    """The spin-up never takes more than half of a run's cycles."""
+    late = np.array([time >= start + SPIN_UP for time in times])
+    return np.asarray(late | (np.arange(len(late)) >= len(late) // 2))
 
 
 def shared_times(runs: Sequence[Run]) -> set[datetime]:
@@ -128,4 +132,5 @@ def _entry_of(stored: StoredCycle) -> Entry:
         record = {}
     if not record.keys() >= {"status", "warnings", "start", "settings", "files", "timings"}:
         return Entry(stored.path, stored.time, {}, "unreadable", [f"{RECORD} is absent or damaged"])
+    record.pop("feeds", None)  # A year of these would take 100 MB, and the page shows none.
     return Entry(stored.path, stored.time, record, record["status"], list(record["warnings"]))

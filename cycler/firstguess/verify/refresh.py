@@ -7,7 +7,7 @@ from pathlib import Path
 from time import monotonic
 
 from firstguess.core.errors import describe
-from firstguess.store.layout import RECORD
+from firstguess.store.layout import RECORD, WORK
 from firstguess.store.reading import list_cycles
 
 log = logging.getLogger(__name__)
@@ -28,11 +28,14 @@ class Refresher:
         return monotonic() - self._tried >= _PAUSE
 
     def now(self) -> None:
-        """Does nothing if the page is newer than the latest cycle."""
+        """Does nothing if the page is newer than all that its verdict depends on."""
         page = self._directory / REPORT
         try:
             cycles = list_cycles(self._directory)
-            if cycles and _modified(page) <= _modified(cycles[-1].path / RECORD):
+            notes = (self._directory / WORK / f"{name}.json" for name in ("status", "repairs"))
+            if cycles and _modified(page) <= max(
+                map(_modified, [cycles[-1].path / RECORD, *notes])
+            ):
                 from firstguess.verify.report import rewrite_report
 
                 rewrite_report(self._directory, page)

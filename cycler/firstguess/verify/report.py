@@ -12,6 +12,8 @@ from typing import Any
 import jinja2
 
 import firstguess
+from firstguess.config.timetable import utc_now
+from firstguess.store.reading import open_cycles
 from firstguess.verify import charts, labels, tables
 from firstguess.verify.history import DAYS, Run, open_runs, shared_times
 from firstguess.verify.maps import cycle_maps, land_map
@@ -53,10 +55,12 @@ def rewrite_report(directory: Path, out: Path) -> None:
 
 
 def _write(runs: Sequence[Run], truths: Sequence[Truth], out: Path) -> dict[str, Verdict]:
-    # Maps and suspects come first, because a file that they cannot read bears on the verdict.
     maps = [cycle_maps(run, _MAP_BYTES // len(runs)) for run in runs]
     suspects = [find_suspects(run) for run in runs]
-    verdicts = [judge(run, truth) for run, truth in zip(runs, truths, strict=True)]
+    verdicts = [
+        judge(open_cycles(run.cycles[-1].path.parent), utc_now(), truth)
+        for run, truth in zip(runs, truths, strict=True)
+    ]
     drawn = charts.all_charts(runs, truths)
     data = {"charts": drawn, "land": land_map(runs[0].cache), "platforms": labels.PLATFORMS}
     data["runs"] = [

@@ -14,7 +14,7 @@ from firstguess.verify.columns import HEIGHTS, LAYERS, Columns, has_fate, layer_
 from firstguess.verify.labels import OCCULTED_QUANTITIES, PLATFORMS, QUANTITIES, platform_of
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.observations import OCCULTED, Variable
-from firstguess_obsproc.qc import Fate
+from firstguess_obsproc.qc import Fate, Mask
 from firstguess_obsproc.readers.default_errors import typical_occultation
 from firstguess_obsproc.thermo import standard_height
 
@@ -26,7 +26,6 @@ USED, WITHHELD = range(2)
 GROSS = 10.0
 
 _TERMS = 9  # in the order of `_summed`
-_BOXES = (12, 24)  # of equal area, 1,300 km across at the equator
 
 
 def record_type(members: int) -> np.dtype[np.void]:
@@ -42,20 +41,15 @@ def record_type(members: int) -> np.dtype[np.void]:
             ("ranks", "<i4", (*each, members + 1)),
             ("outliers", "<i4", each),  # failed the departure checks or, if withheld, gross
             ("fates", "<i4", (len(PLATFORMS), len(Fate))),
-            ("coverage", "<f4"),  # share of the boxes that hold a used observation
         ]
     )
 
 
 def sum_feedback(folder: Path, members: int) -> bytes:
-    names = "report_type lat lon pressure omb oma spread expected rank crps"
+    names = "report_type pressure omb oma spread expected rank crps"
     table = read_columns(folder, names.split())
     table["platform"] = platform_of(table["report_type"], table["variable"])
-    table["group"] = table["fate"] == Fate.WITHHELD
-    error = np.sqrt(np.maximum(table["expected"] ** 2 - table["spread"] ** 2, 0))
-    gross = table["group"] & (np.minimum(abs(table["omb"]), abs(table["oma"])) > GROSS * error)
-    outlier = gross | has_fate(table, Fate.BACKGROUND, Fate.BUDDY)
-    scored = has_fate(table, Fate.USED, Fate.WITHHELD) & ~gross
+    table["group"], scored, outlier = sort_rows(table)
 
     sums = np.zeros((), record_type(members))
     sums["fates"] = _tally(sums["fates"].shape, table["platform"], table["fate"])
@@ -65,7 +59,6 @@ def sum_feedback(folder: Path, members: int) -> bytes:
     rows = {name: column[scored] for name, column in table.items()}
     each = (rows["group"], rows["quantity"])
     sums["ranks"] = _tally(sums["ranks"].shape, *each, rows["rank"].clip(0, members))
-    sums["coverage"] = _coverage(rows["lat"][~rows["group"]], rows["lon"][~rows["group"]])
 
     shape = (len(GROUPS), len(QUANTITIES), len(PLATFORMS), len(LAYERS))
     cell = _cells(shape, *each, rows["platform"], layer_of(rows["pressure"]))
@@ -75,6 +68,15 @@ def sum_feedback(folder: Path, members: int) -> bytes:
     sums["satellite_winds"] = terms[:, :, PLATFORMS.index("satellite winds")]
     sums["by_height"] = np.stack([_by_height(rows, variable) for variable in OCCULTED], 1)
     return sums.tobytes()
+
+
+def sort_rows(table: Columns) -> tuple[Mask, Mask, Mask]:
+    """Which are withheld, which are scored, and which are too far off for that."""
+    withheld = table["fate"] == Fate.WITHHELD
+    error = np.sqrt(np.maximum(table["expected"] ** 2 - table["spread"] ** 2, 0))
+    gross = withheld & (np.minimum(abs(table["omb"]), abs(table["oma"])) > GROSS * error)
+    scored = has_fate(table, Fate.USED, Fate.WITHHELD) & ~gross
+    return withheld, scored, gross | has_fate(table, Fate.BACKGROUND, Fate.BUDDY)
 
 
 def _by_height(rows: Columns, variable: Variable) -> Floats:
@@ -120,13 +122,6 @@ def _summed(rows: Columns, scale: Floats, cell: NDArray[np.intp], shape: tuple[i
     )
     terms = [None, omb, oma, crps, omb**2, oma**2, spread**2, expected**2, omb * oma]
     return np.stack([np.bincount(cell, term, prod(shape)).reshape(shape) for term in terms], -1)
-
-
-def _coverage(lat: Floats, lon: Floats) -> float:
-    bands, sectors = _BOXES
-    band = ((1 + np.sin(np.radians(lat))) * (bands / 2)).clip(0, bands - 1)
-    sector = (lon * (sectors / 360)).clip(0, sectors - 1)
-    return float(np.mean(_tally(_BOXES, band, sector) > 0))
 
 
 def _cells(shape: tuple[int, ...], *indices: NDArray[Any]) -> NDArray[np.intp]:

@@ -10,6 +10,7 @@ from statistics import median
 
 import numpy as np
 
+from firstguess.verify.fit import FEWEST
 from firstguess.verify.forecasts import FIELDS, forecast_errors
 from firstguess.verify.history import Run
 from firstguess.verify.labels import (
@@ -25,7 +26,6 @@ from firstguess.verify.labels import (
 from firstguess.verify.sums import USED, WITHHELD, Statistics
 from firstguess.verify.suspects import Suspects
 from firstguess.verify.truth import Truth
-from firstguess.verify.verdict import FEWEST
 from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.observations import Variable
 from firstguess_obsproc.qc import Fate

@@ -17,6 +17,7 @@ from firstguess.config.run import KeepSettings
 from firstguess.store.layout import RESTART, name_of, sha256
 from firstguess.store.reading import list_cycles
 from firstguess.store.writer import lock
+from support.backends import threads
 from support.runs import (
     HOUR,
     START,
@@ -89,6 +90,14 @@ def test_a_run_in_pieces_after_a_bad_start_equals_one_in_a_piece(fresh, out, ref
     assert run(fresh, start=cycle_time(1), end=cycle_time(2), first_guess=()) == names(1, 2)
     assert run(fresh, start=None) == names(3)
     assert contents(out) == reference
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_one_number_of_threads_gives_one_result(fresh, out, count):
+    with threads(count):
+        for name in ("a", "b"):
+            run(fresh, out=out / name, end=cycle_time(1))
+    assert contents(out / "a") == contents(out / "b")
 
 
 @pytest.mark.parametrize("room", [0, 300, 600, 2000, 6000, 8500, "sync"])

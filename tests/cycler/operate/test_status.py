@@ -83,7 +83,24 @@ def test_a_shrinking_feed_is_a_problem(tmp_path):
     times = [cycle_time(4 * day) + n * HOUR for day in range(3) for n in (-1, 0, 1)]
     write_csv(tmp_path / "obs" / "a.csv", [*times, cycle_time(12)])
     firstguess.run(**settings(tmp_path, interval=24, end=cycle_time(12)))
-    assert "only 12 observations were used; 36 are usual" in problems(tmp_path)
+    assert "only 12 observations came; 36 are usual" in problems(tmp_path)
+
+
+def test_an_outage_is_named_until_it_is_accepted_and_the_report_agrees(tmp_path):
+    for n in range(7):
+        path = write_csv(tmp_path / "obs" / f"{n}.csv", [cycle_time(n)])
+        if n >= 4:
+            path.write_text("".join(path.read_text().splitlines(keepends=True)[:3]))
+    keys = settings(tmp_path, report=True)
+    firstguess.run(**keys, end=cycle_time(5))
+    assert "outage of surface temperature" in (problem := problems(tmp_path))
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert problem[1:] in page and "<h2>Use it with caution" in page
+    assert "verdict       Use it with caution" in cli("status", tmp_path / "out").stdout
+
+    assert cli("status", tmp_path / "out", "--accept-outages").exit_code == 0
+    firstguess.run(**keys, end=cycle_time(6))
+    assert problems(tmp_path) == ""
 
 
 def test_a_directory_that_is_no_run(tmp_path):

@@ -12,13 +12,13 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from firstguess.verify import maps, tables
+from firstguess.verify.findings import Level
 from firstguess.verify.history import open_runs
 from firstguess.verify.labels import QUANTITIES
 from firstguess.verify.report import write_report
 from firstguess.verify.sums import USED, WITHHELD
 from firstguess.verify.suspects import Suspect, Suspects, find_suspects
 from firstguess.verify.truth import score_runs
-from firstguess.verify.verdict import Level, judge
 from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.fields import open_archive, write_grib
 from firstguess_obsproc.grid import Grid
@@ -47,7 +47,7 @@ def sound(tmp_path_factory):
 
 @pytest.fixture
 def run(sound, tmp_path):
-    return shutil.copytree(sound, tmp_path / "run", ignore=shutil.ignore_patterns(".work"))
+    return shutil.copytree(sound, tmp_path / "run", ignore=shutil.ignore_patterns("report"))
 
 
 def opened(directory):
@@ -121,36 +121,6 @@ def test_the_spin_up_and_gross_values_stay_out_of_the_withheld_error(run):
     assert (row[3], row[-2], row[-1]) == (f"{np.sqrt(np.mean(kept**2)):.2f}", "224", "1")
 
 
-def test_a_sound_run_is_trusted(sound):
-    assert judge(opened(sound), {}).level == Level.GOOD
-
-
-def harmed(n):
-    columns = feedback(n)
-    return columns | {"oma": np.where(columns["fate"] == "withheld", 1.5, 0.2) * columns["omb"]}
-
-
-@pytest.mark.parametrize(
-    ("make", "level", "words"),
-    [
-        (harmed, Level.BAD, "worse than the background"),
-        (lambda n: feedback(n, spread=0.1, true_spread=3), Level.BAD, "overconfident"),
-        (lambda n: feedback(n, spread=14, true_spread=14), Level.BAD, "far more than their own"),
-        (lambda n: rejecting(feedback(n), ["A"] * 100), Level.BAD, "sea-level pressure 44%"),
-        (lambda n: feedback(n, 0), Level.BAD, "only a forecast"),
-        (lambda n: feedback(n, spread=8), Level.CAUTION, "expects a far larger"),
-        (lambda n: feedback(n, withheld=0), Level.CAUTION, "no independent observation"),
-        (lambda n: feedback(n, lat=np.full(600, 50.0)), Level.CAUTION, "in 8% of"),
-    ],
-)
-def test_the_verdict_names_what_is_wrong(run, make, level, words):
-    for n in 3, 4, 5:
-        write_cycle(run, n, make(n))
-    verdict = judge(opened(run), {})
-    assert verdict.level == level
-    assert any(words in one.text for one in verdict.findings if one.level == level)
-
-
 def test_often_rejected_stations_are_listed_and_listed_ones_stay(run, tmp_path):
     for n in range(6):
         stations = ["01001", "TWICE" if n < 2 else "", "FREED" if n == 0 else "OLD"]
@@ -221,15 +191,18 @@ def test_digests_spare_the_files_and_follow_their_changes(run, tmp_path):
     for digest in (run / ".work" / "report").iterdir():
         digest.write_bytes(digest.read_bytes()[:-9])
     assert page() == first
+    drawn = page_data(tmp_path / "page")
     for path in run.glob("2*/*.[gp]*"):
         path.unlink()
-    assert page() == first
-    write_cycle(run, 5, harmed(5))
-    assert page() != first
+    page()
+    assert page_data(tmp_path / "page") == drawn
+    write_cycle(run, 5, feedback(55))
+    page()
+    assert page_data(tmp_path / "page") != drawn
 
 
 def test_a_run_that_cannot_hold_digests_gets_its_page(run, tmp_path):
-    (run / ".work").write_text("")
+    (run / ".work" / "report").write_text("")
     assert write_report([run], tmp_path / "page")["run"].level == Level.GOOD
 
 

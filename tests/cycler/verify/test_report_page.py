@@ -69,7 +69,8 @@ def test_the_controls(show, tmp_path):
     for n in range(4):
         write_cycle(tmp_path / "run", n, rejecting(feedback(n), ["07149", "SHIP 1"]))
     page = show(tmp_path / "run")
-    assert page.inner_text(".verdict h2") == "Use it with caution"
+    assert page.inner_text(".verdict h2").startswith("Trust it")
+    assert "under a day old" in page.inner_text(".verdict .level-note")
     assert read_map(page, "analysis", 0, 90) == (5510, "m")
     assert read_map(page, "analysis", 60, -90) == (5495, "m")
 
