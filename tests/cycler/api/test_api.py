@@ -35,7 +35,7 @@ PUBLIC = {
 def test_the_public_names():
     assert set(firstguess.__all__) == PUBLIC
     assert not PUBLIC & {module.name for module in pkgutil.iter_modules(firstguess.__path__)}
-    manual = (ROOT / "docs" / "api.md").read_text()
+    manual = (ROOT / "docs" / "results.md").read_text()
     for name in PUBLIC:
         assert getattr(firstguess, name).__name__ == name
         assert re.search(rf"`{name}\b", manual), f"{name} is not in the manual"
