@@ -4,6 +4,7 @@ import hashlib
 import os
 import subprocess
 import sys
+import termios
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -239,6 +240,7 @@ def test_a_rerun_on_a_terminal_changes_nothing_and_does_not_load_torch(tmp_path)
         "print('torch' in sys.modules)"
     )
     screen, terminal = os.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
     result = subprocess.run(
         [sys.executable, "-c", script, "run", save(tmp_path / "run.yaml", keys)],
         stdout=subprocess.PIPE,

@@ -8,6 +8,7 @@ import pytest
 
 from firstguess.store.layout import name_of
 from firstguess.verify.outages import outage_warnings, take_census
+from firstguess_obsproc.readers import read_observations
 from support.runs import HOUR, START, cycle_time
 
 PLACES = {"Europe": (51, 15), "Canada": (54, -105), "Pacific": (22, 175)}
@@ -42,7 +43,8 @@ def warnings_of(run, cycles, rows_of):
     """Only the last day's records are kept, as with `keep.days: 1`."""
     warnings = []
     for n in range(cycles):
-        feedback = pa.Table.from_pylist(rows_of(n))
+        rows = rows_of(n)
+        feedback = pa.Table.from_pylist(rows) if isinstance(rows, list) else rows
         census = take_census(feedback, run, cycle_time(n), 6 * HOUR, START)
         (folder := run / name_of(cycle_time(n))).mkdir()
         (folder / "cycle.json").write_text(json.dumps({"format": 1, "feeds": vars(census)}))
@@ -88,3 +90,17 @@ def test_a_satellite_is_missed_on_its_second_day(tmp_path):
     warnings = warnings_of(tmp_path, 14, lambda n: world(n, satellites=n < 8))
     assert not any(warnings[:12])
     assert all("wind from satellites in the North Pacific" in text for text in warnings[12:])
+
+
+def test_the_networks_of_1989_are_sound_until_the_americas_fall_silent(tmp_path, data):
+    """Their soundings vary eightfold with the hour, and a satellite misses the last cycle."""
+    paths = sorted((data / "prepbufr").glob("prepqm89*.gz"))
+    tables = [read_observations(path).observations.to_arrow() for path in paths]
+    tables = [table.append_column("fate", pa.repeat("used", len(table))) for table in tables]
+    lon = tables[1]["lon"].to_numpy() % 360
+    tables.append(tables[1].filter((lon < 190) | (lon > 330)))
+    *sound, last = warnings_of(tmp_path, 6, tables.__getitem__)
+    assert sound == [""] * 5
+    for network in ("land stations", "soundings"):
+        assert f"from {network} in the eastern United States" in last
+    assert "Europe" not in last
