@@ -6,17 +6,20 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from firstguess_obsproc.observations import OCCULTED, Observations, Variable
+from firstguess_obsproc.wind_screening import are_winds
 
 Mask = NDArray[np.bool_]
 Index = NDArray[np.intp]
 
 # Neighbouring winds share the error of their cloud's height, so more of them add little.
 BOX_DEGREES, BOX_PA = 1.8, 10_000.0
-# Winds with no quality indicator come from prepbufr, already chosen, unless there are this many.
+# Winds with no quality indicator were chosen by their producer, unless there are this many.
 MOST_UNRATED = 50_000
+_FROM_DUMP = r"^(IR|VI|CT|WV|SW)\d{3}$"  # the names that their reader gives
 # What a state cannot resolve of an occultation is uncorrelated beyond half of this.
 LAYER_M = 1000.0
 
@@ -28,7 +31,13 @@ def thin(table: Observations, sound: Mask, withheld: Mask, ceiling: float) -> Ma
     themselves, so that they change nothing that is used. Occultations end at `ceiling`, in m.
     """
     keep = np.ones(len(table), bool)
-    u = _crowded_winds(table)
+    pair = (table.variable[:-1] == Variable.U) & (table.variable[1:] == Variable.V)
+    u = np.flatnonzero(pair & are_winds(table.report_type[:-1]))  # Readers put v right after u.
+    copied = _copies(table, u)
+    keep[u[copied]] = keep[u[copied] + 1] = False
+    u = u[~copied]
+    unrated = np.isnan(table.percent_confidence[u])
+    u = u if unrated.sum() > MOST_UNRATED else u[~unrated]
     keep[u] = keep[u + 1] = False
     u = u[_best(_boxes(table, u), withheld[u], _merit(table, u, sound[u]))]
     keep[u] = keep[u + 1] = True
@@ -40,12 +49,16 @@ def thin(table: Observations, sound: Mask, withheld: Mask, ceiling: float) -> Ma
     return keep
 
 
-def _crowded_winds(table: Observations) -> Index:
-    """The rows of u. Readers put v right after it."""
-    pair = (table.variable[:-1] == Variable.U) & (table.variable[1:] == Variable.V)
-    u = np.flatnonzero(pair & (table.report_type[:-1] >= 240) & (table.report_type[:-1] <= 260))
-    unrated = np.isnan(table.percent_confidence[u])
-    return u if unrated.sum() > MOST_UNRATED else u[~unrated]
+def _copies(table: Observations, u: Index) -> Mask:
+    """NCEP makes prepbufr's winds from its dump, so they are left out where that is at hand.
+
+    So are winds without an indicator, if others of their satellite and tracer have one.
+    """
+    names = table.station.take(u).dictionary_encode()
+    source, rated = np.asarray(names.indices), ~np.isnan(table.percent_confidence[u])
+    dumped = np.asarray(pc.match_substring_regex(names.dictionary, _FROM_DUMP))
+    rates = np.bincount(source[rated], minlength=len(dumped)) > 0
+    return np.asarray(dumped.any() & (~dumped[source] | rates[source] & ~rated))
 
 
 def _boxes(table: Observations, rows: Index) -> Index:

@@ -12,10 +12,14 @@ from numpy.typing import NDArray
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.observations import Observations, Variable
 
-# What NCEP's global analysis only monitors: RASS temperatures, the humidity of TAMDAR and Canadian
-# aircraft, synthetic cyclones, radar and Japanese profiler winds, and QuikSCAT. It also monitors
-# land stations' temperature, humidity and wind, having no analysis of them. We have, and use them.
-MONITORED = ("126", "134:q", "135:q", "210", "224", "228", "285")
+# What NCEP's global analysis only monitors. It also monitors land stations' temperature, humidity
+# and wind, having no analysis of them. We have, and use them.
+MONITORED = (
+    *("126", "132:ps"),  # RASS temperatures, and a dropsonde's pressure at the sea
+    *("130:q", "131:q", "134:q", "135:q"),  # the humidity of aircraft, but for ACARS
+    *("210", "224", "228", "285"),  # synthetic cyclones, radars, Japanese profilers, QuikSCAT
+    *("240", "241", "251", "256"),  # GOES short-wave and visible winds, INSAT's, and unknown ones
+)
 
 
 class Usage(IntEnum):

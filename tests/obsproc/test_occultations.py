@@ -86,10 +86,20 @@ def test_a_profile_and_where_its_values_lie(read):
         ("refractivity", 130, -40.5, 349.5, 7000),
         ("refractivity", 20, -40, 350, 19900),
     ]
-    assert set(rows(table, "time", "station", "surface")) == {(NOON, "003-G07", False)}
+    assert set(rows(table, "time", "station", "surface")) == {(NOON, "750-G07", False)}
     np.testing.assert_allclose(table.pressure[2:], [41061, 5562], rtol=1e-3)
     window = NOON, NOON.replace(hour=13)
     assert not qc.screen(table, window, 3, ()).any()
+
+
+def test_metops_low_values_are_marked_and_a_list_can_name_a_receiver(read):
+    table = read(occultation(satelliteIdentifier=3) + occultation()).observations
+    assert {
+        (name, height)
+        for name, height, mark in rows(table, "station", "occultation_height", "mark")
+        if mark > 3
+    } == {("003-G07", 7980), ("003-G07", 7000)}
+    assert set(rows(table[qc.from_stations(table, ["750"])], "station")) == {("750-G07",)}
 
 
 def test_nceps_mnemonics_give_the_same(read):

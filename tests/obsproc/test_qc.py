@@ -101,6 +101,14 @@ def test_anonymous_ships_are_buddies_of_each_other(name):
     assert judged([200] * 9, spread=20, station=name) == [Fate.USED] * 9
 
 
+def test_what_ncep_only_monitors():
+    variables = [Variable.Q, Variable.Q, Variable.PS, *[Variable.U] * 4]
+    table = reports(variables, 0, report_type=[130, 131, 132, 240, 241, 251, 256])
+    assert set(usage_of(table, [], [], [])) == {Usage.MONITOR}
+    table = reports([Variable.T, Variable.Q, Variable.Q], 0, report_type=[131, 132, 133])
+    assert set(usage_of(table, [], [], [])) == {Usage.USE}
+
+
 def test_sound_reports_are_hardly_ever_rejected():
     random = np.random.default_rng(0)
     lat, lon = random.uniform(30, 60, (2, 600))

@@ -5,8 +5,9 @@ import pytest
 
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.readers import bufr, containers, read_observations, satellites, time_span
+from firstguess_obsproc.writers import ncep_bufr
 from firstguess_obsproc.writers.table import write_table
-from support.reports import assert_same, prepbufr, rows, wmo_bufr
+from support.reports import assert_same, level, prepbufr, report, rows, wmo_bufr
 from support.satellites import MISSING, decoded, dump, winds
 
 NOON = datetime(2018, 11, 20, 12, tzinfo=UTC)
@@ -54,7 +55,10 @@ def test_real_winds_are_as_eccodes_decodes_them(data, name, count, speed, kind, 
     assert len(table) == 2 * count
     assert np.hypot(table.value[::2], table.value[1::2]).mean() == pytest.approx(speed, abs=0.005)
     assert set(rows(table, "station", "report_type")) == kind
-    poor = (get(quality) < 80) | (get("#1#satelliteZenithAngle") > 68)
+    pressure, method = get("#1#pressure"), get("satelliteDerivedWindComputationMethod")
+    poor = (get(quality) < 85) | (get("#1#satelliteZenithAngle") > 68)
+    poor |= (pressure < 12500) | (pressure > 95000) | (method > 3)
+    poor |= (method == 3) & (pressure >= 40000)
     np.testing.assert_array_equal(table.mark[::2], np.where(poor, 13, 2))
 
 
@@ -94,14 +98,14 @@ def test_an_older_dump_and_its_marks(read):
         "#1#generatingApplication": 3,
         "#1#percentConfidence": 99,
         "#2#generatingApplication": 1,
-        "#2#percentConfidence": [80.0, 79.0, MISSING, 90.0, 90.0, 10.0, 90.0],
+        "#2#percentConfidence": [85.0, 84.0, MISSING, 90.0, 90.0, 10.0, 90.0],
     }
     result = read(b"".join(dump("NC005010", values, 7)) + prepbufr())
     table = result.observations
     u = table[(table.variable == 2) & (table.report_type > 230)]
     assert rows(u, "station", "report_type", "value", "percent_confidence", "mark") == [
-        ("IR257", 245, 12, 80, 2),
-        ("VI257", 251, 12, 79, 13),
+        ("IR257", 245, 12, 85, 2),
+        ("VI257", 251, 12, 84, 13),
         ("CT257", 246, 12, 99, 2),
         ("WV257", 247, 12, 90, 13),
         ("IR257", 245, 12, 90, 14),
@@ -118,7 +122,53 @@ def test_an_older_dump_and_its_marks(read):
 def test_report_types(read, satellite, method, report_type):
     values = {"satelliteIdentifier": satellite, "satelliteDerivedWindComputationMethod": method}
     table = read(wmo_bufr(5, [310014], WIND | values)).observations
-    assert rows(table, "report_type", "mark") == [(report_type, 2)] * 2
+    assert table.report_type.tolist() == [report_type] * 2
+
+
+@pytest.mark.parametrize(
+    ("satellite", "method", "sound", "unsound"),
+    [
+        (270, 1, [125, 399, 801, 950], [120, 400, 800, 960]),
+        (173, 1, [490, 810], [500, 800]),
+        (70, 1, [400, 810], [410, 800]),
+        (70, 2, [700, 900], [690, 300]),
+        (70, 3, [390], [400, 700]),
+        (70, 5, [], [300, 390]),
+        (270, 5, [300, 500], []),
+        (784, 3, [600], [610]),
+    ],
+)
+def test_nceps_layers(read, satellite, method, sound, unsound):
+    values = {"satelliteIdentifier": satellite, "satelliteDerivedWindComputationMethod": method}
+    values["#1#pressure"] = [100.0 * hpa for hpa in sound + unsound]
+    table = read(wmo_bufr(5, [310014], WIND | values, len(sound + unsound), True)).observations
+    assert table.mark[::2].tolist() == [2] * len(sound) + [13] * len(unsound)
+
+
+@pytest.mark.parametrize(("satellite", "least"), [(270, 90), (173, 85), (224, 80)])
+def test_the_second_indicator_counts_where_none_is_named(read, satellite, least):
+    values = WIND | {"#1#satelliteIdentifier": satellite, "#1#percentConfidence": 99}
+    values["#2#percentConfidence"] = [least - 1, least]
+    table = read(b"".join(dump("NC005030", values, 2, Delayed=[1, 1]))).observations
+    assert rows(table, "percent_confidence", "mark")[::2] == [(least - 1, 13), (least, 2)]
+
+
+def test_an_old_dump_has_the_tracer_of_its_message_type(read):
+    table = read(b"".join(dump("NC005002", WIND | {"satelliteIdentifier": 252}, 1))).observations
+    assert rows(table, "station", "report_type") == [("VI252", 251)] * 2
+
+
+def test_prepbufrs_winds_are_screened_by_their_indicator(read, monkeypatch):
+    for name, descriptor in (("QIFN", "033198"), ("SAZA", "007024")):
+        monkeypatch.setitem(ncep_bufr._ELEMENTS, name, ncep_bufr._Element(descriptor, "N", 0, 0, 8))
+    number, sequence = ncep_bufr._SEQUENCES["SATWND"]
+    monkeypatch.setitem(ncep_bufr._SEQUENCES, "SATWND", (number, f"{sequence} QIFN SAZA"))
+    monkeypatch.setattr(ncep_bufr, "_REPORT", f"{sequence} QIFN SAZA")
+    wind = level(300, 6, WEVN=[{"UOB": 30, "VOB": -5, "WQM": 2}])
+    cases = ({"QIFN": 90, "SAZA": 40}, {"QIFN": 84}, {"QIFN": 90, "SAZA": 70}, {})
+    table = read(prepbufr(SATWND=[report(253, wind, **case) for case in cases])).observations
+    assert table.mark[::2].tolist() == [2, 13, 13, 2]
+    np.testing.assert_array_equal(table.percent_confidence[::2], [90, 84, 90, np.nan])
 
 
 def test_text_padded_with_zeros_loses_and_repeats_nothing(read):

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from firstguess_obsproc import thinning
 from firstguess_obsproc.observations import Observations, Variable
@@ -8,13 +9,13 @@ from support.reports import rows
 NOON = np.datetime64("2018-11-20T12")
 
 
-def winds(lat, lon=10, pressure=5e4, quality=90, report_type=245):
+def winds(lat, lon=10, pressure=5e4, quality=90, report_type=245, station=""):
     given = np.broadcast_arrays(np.atleast_1d(lat), lon, pressure, quality, report_type)
     names = ("lat", "lon", "pressure", "percent_confidence", "report_type")
     columns = {name: np.repeat(column, 2) for name, column in zip(names, given, strict=True)}
     number = np.arange(2 * len(given[0]))
     return Observations.of(
-        time=NOON, variable=2 + number % 2, value=number // 2, error=1, **columns
+        time=NOON, variable=2 + number % 2, value=number // 2, error=1, station=station, **columns
     )
 
 
@@ -38,6 +39,17 @@ def test_boxes_are_200_km_wide_everywhere_and_order_does_not_matter():
     bands = np.histogram(np.sin(np.radians(chosen.lat[::2])), 4, (-1, 1))[0]
     np.testing.assert_allclose(bands, 5.1e8 / 200**2 / 4, rtol=0.04)
     assert np.isin(chosen.lon, backward.lon).mean() > 0.999
+
+
+@pytest.mark.parametrize(("name", "quality"), [("C0001", np.nan), ("C0001", 99), ("IR270", np.nan)])
+def test_a_dump_displaces_the_copies_in_prepbufr_even_of_winds_that_it_rejects(name, quality):
+    copies = winds([1, 20, 40], quality=quality, station=name)
+    table = kept(Observations.concatenate([winds([1, 20], station="IR270"), copies]), unsound=[1])
+    assert rows(table, "station", "lat", "percent_confidence")[::2] == [
+        ("IR270", 1, 90),
+        ("IR270", 20, 90),
+    ]
+    assert len(kept(copies)) == 6
 
 
 def test_other_winds_stay_and_unrated_ones_unless_they_are_many(monkeypatch):

@@ -39,6 +39,7 @@ SEQUENCES = {
     "AMVAHA": "EHAM PRLC",
     "AMVIVR": "CLATH CLONH UWND VWND",
     "AMVQIC": "GNAPS PCCF",
+    "NC005002": f"SAID {CLOCK} CLAT CLON PRLC WDIR WSPD",
 }
 _NUMBERS = {name: 362001 + k for k, name in enumerate(SEQUENCES)}
 
@@ -95,7 +96,7 @@ def winds(count, seed=0):
 def profile(flags=0):
     """The values of two rays and two refractivities, each followed by its error."""
     return {
-        "satelliteIdentifier": 3,
+        "satelliteIdentifier": 750,
         "satelliteClassification": 401,
         "platformTransmitterIdNumber": 7,
         "radioOccultationDataQualityFlags": flags,

@@ -36,39 +36,47 @@ class Message(NamedTuple):
 
 
 def split(member: Member) -> list[Message]:
-    """Every message, or an error: a file is never read in part."""
+    return split_feed(member)[0]
+
+
+def split_feed(member: Member) -> tuple[list[Message], int]:
+    """The sound messages, and how many are damaged.
+
+    A bulletin costs only itself. NCEP's files are written whole, so one of those is refused.
+    """
     data, view = member.data, memoryview(member.data)
     messages: list[Message] = []
-    start = end = 0
-    while (found := data.find(b"BUFR", end, end + _MAX_GAP)) >= 0:
-        if found - end > _MAX_MARKER_BYTES:
-            _check_gap(member, end, found)
-        start, end = found, found + int.from_bytes(data[found + 4 : found + 7])
-        if max(start + 8, end) > len(data):
-            raise cut_short(member.name)
-        if end < start + 40 or data[end - 4 : end] != b"7777":
-            raise _damaged(member, start)
-        if len(messages) == MAX_MESSAGES:
+    damaged: list[int] = []  # where each begins
+    start = end = 0  # of the last sound message
+    search, cut = 0, False
+    while (found := data.find(b"BUFR", search)) >= 0:
+        if search == end and found - end > _MAX_MARKER_BYTES and not _is_filler(data, end, found):
+            damaged.append(end)
+        stop = found + int.from_bytes(data[found + 4 : found + 7])
+        if len(messages) + len(damaged) >= MAX_MESSAGES:
             raise InputError(f"{member.name}: over the limit of {MAX_MESSAGES} messages; split it")
         try:
-            messages.append(_header(view[start:end]))
+            if stop < found + 40 or data[stop - 4 : stop] != b"7777":
+                raise ValueError("it does not end where it says")
+            messages.append(_header(view[found:stop]))
+            start, end, search, cut = found, stop, stop, False
         except (IndexError, ValueError):
-            raise _damaged(member, start) from None
-    _check_gap(member, end, len(data))
-    if data.endswith((b"B", b"BU", b"BUF"), end) or _record_is_cut(data, start, end):
+            damaged.append(found)
+            search, cut = found + 4, max(found + 8, stop) > len(data)
+    if search == end and not _is_filler(data, end, len(data)):
+        damaged.append(end)
+    cut = cut or data.endswith((b"B", b"BU", b"BUF"), end)
+    if cut or (not damaged and _record_is_cut(data, start, end)):
         raise cut_short(member.name)
-    return messages
+    if damaged and (not messages or any(message.category == TABLES for message in messages)):
+        raise InputError(f"{member.name}: damaged BUFR at byte {damaged[0]}; fetch it again")
+    return messages, len(damaged)
 
 
-def _damaged(member: Member, offset: int) -> InputError:
-    return InputError(f"{member.name}: damaged BUFR at byte {offset}; fetch it again")
-
-
-def _check_gap(member: Member, start: int, end: int) -> None:
-    """Anything but filler is what remains of a message."""
-    gap = member.data[start : min(end, start + _MAX_GAP)]
-    if end - start > _MAX_GAP or len(gap.translate(None, _FILLER)) > _MAX_MARKER_BYTES:
-        raise _damaged(member, start)
+def _is_filler(data: bytes, start: int, end: int) -> bool:
+    """Anything else is what remains of a message."""
+    gap = data[start : min(end, start + _MAX_GAP)]
+    return end - start <= _MAX_GAP and len(gap.translate(None, _FILLER)) <= _MAX_MARKER_BYTES
 
 
 def _record_is_cut(data: bytes, start: int, end: int) -> bool:

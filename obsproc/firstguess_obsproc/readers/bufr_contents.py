@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections import Counter
 from dataclasses import dataclass, replace
 
@@ -11,6 +12,8 @@ from firstguess_obsproc.readers import bufr, prepbufr, satellites, wmo
 from firstguess_obsproc.readers.containers import Member
 from firstguess_obsproc.readers.decoded import Counts, Decoded, Span, Window, touches
 from firstguess_obsproc.readers.ncep_tables import Dump, separate
+
+log = logging.getLogger(__name__)
 
 _READABLE = (
     "give prepbufr, or BUFR of SYNOP, ships, TEMP, profilers, aircraft, occultations or "
@@ -46,6 +49,7 @@ class _Contents:
     conventional: list[bufr.Message]
     remote: list[tuple[bufr.Message, satellites.Template]]
     unread: list[tuple[bufr.Message, str]]
+    damaged: int  # messages that cannot even be told from their neighbours
 
 
 def read(member: Member, window: Window | None) -> Decoded:
@@ -54,11 +58,16 @@ def read(member: Member, window: Window | None) -> Decoded:
     parts += [satellites.read_dumps(name, found.dumped, window)] if found.dumped else []
     parts += [wmo.read(name, found.conventional, window)] if found.conventional else []
     parts += [satellites.read_wmo(name, found.remote, window)] if found.remote else []
-    if skipped := Counter(
+    skipped = Counter(
         kind for m, kind in found.unread if not m.time or touches((m.time, m.time), window)
-    ):
+    )
+    if skipped := skipped + Counter({wmo.UNDECODABLE: found.damaged}):
         parts.append(Decoded(Observations.concatenate([]), Counts(skipped=skipped)))
-    return Decoded.concatenate(parts)
+    decoded = Decoded.concatenate(parts)
+    if lost := decoded.messages.skipped[wmo.UNDECODABLE]:
+        what = "1 message that is" if lost == 1 else f"{lost} messages that are"
+        log.warning("%s: skipped %s damaged or in need of local tables", name, what)
+    return decoded
 
 
 def spans(member: Member) -> set[Span]:
@@ -72,7 +81,8 @@ def spans(member: Member) -> set[Span]:
 
 
 def _sort(member: Member) -> _Contents:
-    dumps, standard = separate(member.name, bufr.split(member))
+    messages, damaged = bufr.split_feed(member)
+    dumps, standard = separate(member.name, messages)
     if not dumps and not standard:
         raise IncompleteError(
             f"{member.name}: holds no reports; wait until it is complete, or fetch it again"
@@ -89,6 +99,7 @@ def _sort(member: Member) -> _Contents:
             for message, template in pairs
             if not satellites.is_read(template.kind)
         ],
+        damaged=damaged,
     )
     if not (found.dumped or found.conventional or found.remote or prepbufr.spans(found.prepared)):
         kinds = {dump.kind(message) for dump in dumps for message in dump.reports}

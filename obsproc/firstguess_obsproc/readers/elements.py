@@ -56,6 +56,22 @@ _ELEMENTS = {
 NAMES = {alias: name for name, others in _ELEMENTS.items() for alias in (name, *others.split())}
 CLOCK = ("year", "month", "day", "hour", "minute", "second")
 
+# ecCodes has one name for descriptors whose units or meanings differ. These get their own.
+RENAMED = {
+    "timePeriod": dict.fromkeys((4021, 4022, 4023, 4073), "periodInDaysOrMore")
+    | dict.fromkeys((4024, 4074), "periodInHours")
+    | dict.fromkeys((4025, 4075), "periodInMinutes"),
+    "windSpeed": {11083: "windSpeedInKilometresAnHour", 11084: "windSpeedInKnots"},
+    "u": {11095: "modelWind"},
+    "v": {11096: "modelWind"},
+    "dewpointTemperature": {12024: "dewpointInCelsius"},
+    "qualityInformation": {33003: "qualityGrade"},
+}
+# An associated field, and 0-33-020, judge the element right after them.
+FIELD, SIGNIFICANCE = "associatedField", "associatedFieldSignificance"
+FOLLOWING = "qualityControlIndicationOfFollowingValue"
+FACTORS = ("delayedDescriptorReplicationFactor", "extendedDelayedDescriptorReplicationFactor")
+
 
 class Definition(NamedTuple):
     """An entry of table B."""

@@ -157,6 +157,13 @@ def wind_components(speed: Array, direction: Array) -> tuple[Array, Array]:
     return 0.0 - speed * np.sin(angle), 0.0 - speed * np.cos(angle)
 
 
+def station_pressure(setting: Array, elevation: Array, counts: Counts) -> Array:
+    """An altimeter's setting (QNH) is that pressure carried down the standard atmosphere."""
+    counts.drop("altimeter settings without an elevation", ~np.isnan(setting) & np.isnan(elevation))
+    height = thermo.standard_height(np.where(setting > 0, setting, np.nan))
+    return thermo.standard_pressure(height + elevation)
+
+
 def _known_pressure(pressure: Array, elevation: Array) -> Array:
     unknown = ~(pressure > 0)
     if not unknown.any():

@@ -16,6 +16,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from firstguess_obsproc.readers import elements
 from firstguess_obsproc.readers.elements import NAMES, Columns, Definition, Index, Repeated, Reports
 from firstguess_obsproc.readers.isolation import DecodeError
 from firstguess_obsproc.readers.streams import Codes, Stream
@@ -27,6 +28,7 @@ _Leaf = tuple[int, pa.Array, Index, Index]  # a code, its values, their rows and
 _BATCH_BYTES = 32 << 20
 _BATCHES_AHEAD = 16  # Their sizes are so uneven that with fewer a core is often idle.
 _FIXED_REPLICATION = re.compile(r"\b1-\d\d-(?!000)\d{3}\b")
+_ASSOCIATED, _JUDGES = re.compile(r"^A\d{6}$"), (elements.FIELD, elements.FOLLOWING)
 
 
 class Batch:
@@ -260,7 +262,11 @@ def _flattened(struct: pa.StructArray, message: Index, codes: Codes) -> Stream:
 def _leaves(struct: pa.StructArray, codes: Codes) -> tuple[Index, list[_Leaf]]:
     """How many wanted elements each row has, and each column of them with its rows and places."""
     rows, size, leaves = np.arange(len(struct)), np.zeros(len(struct), np.intp), []
+    before = ""
     for number, field in enumerate(struct.type):
+        if (factor := field.name.partition("_")[0]) in elements.FACTORS and factor in codes:
+            leaves.append((codes[factor], struct.field(number).value_lengths(), rows, size))
+            size = size + 1
         if _holds_bit_map(field):  # Confidences and substituted values follow.
             break
         if pa.types.is_list(field.type):
@@ -274,9 +280,13 @@ def _leaves(struct: pa.StructArray, codes: Codes) -> tuple[Index, list[_Leaf]]:
             offset = before[:-1] + (size - before[ends - times])[outer]
             leaves += [(code, own, outer[row], offset[row] + at) for code, own, row, at in found]
             size = size + before[ends] - before[ends - times]
-        elif field.name in codes:
+        elif field.name in codes and field.name != elements.FOLLOWING:
+            if (judge := _ASSOCIATED.sub(elements.FIELD, before)) in _JUDGES:
+                leaves.append((codes[judge], struct.field(number - 1), rows, size))
+                size = size + 1
             leaves.append((codes[field.name], struct.field(number), rows, size))
             size = size + 1
+        before = field.name
     return size, leaves
 
 

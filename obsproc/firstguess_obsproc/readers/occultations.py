@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from firstguess_obsproc.observations import NO_MARK, REJECTED, Observations, Variable
@@ -23,6 +24,8 @@ _CONSTELLATIONS = {401: "G", 402: "R", 403: "E", 404: "C", 405: "J"}  # by WMO's
 _RADII = (6.3e6, 6.45e6)  # m; the ellipsoid's run from 6,335 to 6,400 km
 _MOST_UNDULATION = 200.0  # m; the geoid's is 106
 _HEIGHTS = (-1000.0, 200_000.0)  # m
+# MetOp's receivers, by WMO's numbers and UCAR's names. NCEP leaves out their values up to 8 km.
+_METOP, _METOP_LOWEST = "^(00[345]|MTP[ABC])-", 8000.0
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,8 @@ def _rows(profiles: Profiles, variable: Variable, points: Points, counts: Counts
     profile, height = points.profile[kept], single(height)
     lon = single(np.where(points.lon < 0, points.lon + 360, points.lon))
     lon[lon >= 360] = 0
+    metop = np.asarray(pc.match_substring_regex(profiles.station, _METOP))
+    rejected = points.rejected[kept] | metop[profile] & (height <= _METOP_LOWEST)
     optional: dict[str, Any] = (
         {"update_number": profiles.update[profile]} if profiles.update.any() else {}
     )
@@ -109,7 +114,7 @@ def _rows(profiles: Profiles, variable: Variable, points: Points, counts: Counts
         variable=variable,
         value=single(points.value),
         error=occultation_error(variable, height),
-        mark=np.where(points.rejected[kept], np.uint8(REJECTED), np.uint8(NO_MARK)),
+        mark=np.where(rejected, np.uint8(REJECTED), np.uint8(NO_MARK)),
         percent_confidence=single(points.quality),
         occultation_height=height,
         **optional,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from firstguess_obsproc.observations import NO_ERROR_ASSIGNED, Variable
+from firstguess_obsproc.observations import NO_ERROR_ASSIGNED, REJECTED, Variable
 from firstguess_obsproc.readers.decoded import Counts, Decoded, Span, Window, touches
 from firstguess_obsproc.readers.gathering import Gathered
 from firstguess_obsproc.readers.isolation import decode_in_parts
@@ -18,6 +18,7 @@ from firstguess_obsproc.readers.levels import Levels, Measured, on_earth, satura
 from firstguess_obsproc.readers.ncep_decoder import Batch, batches
 from firstguess_obsproc.readers.ncep_tables import Dump
 from firstguess_obsproc.thermo import ZERO_CELSIUS, Array
+from firstguess_obsproc.wind_screening import poor
 
 SOUNDINGS = {"ADPUPA", "UPRAIR"}
 SURFACE = {"ADPSFC", "SFCSHP", "MSONET", "SALDRN", "SFCBOG", "ASCATW", "QKSWND", "WDSATR", "ERS1DA"}
@@ -27,7 +28,7 @@ ALREADY_VIRTUAL = 3  # VIRTMP's reason code where no event is sensible
 
 _MNEMONICS = (
     "SID XOB YOB DHR ELV TYP CAT XDR YDR HRDR POB PQM POE PMO PMQ "
-    "TOB TQM TPC TRC TOE QOB QQM QOE ZOB ZQM ZOE UOB VOB WQM WOE"
+    "TOB TQM TPC TRC TOE QOB QQM QOE ZOB ZQM ZOE UOB VOB WQM WOE SAID SAZA QIFN"
 )
 _RASS = 126  # measures virtual temperature
 _DERIVED_PRESSURE = (183, 192, 193, 194, 195)  # from sea-level pressure or the standard atmosphere
@@ -86,7 +87,9 @@ def _decode(path: Path, headers: dict[int, _Header], examples: list[int]) -> Ite
             header, dropped = headers[starts[run[batch.report[0]]]], Counts()
             levels = _levels(batch, header.kind, cycles.take(run), grounds)
             dropped.drop("reports without a report type", _first(batch, np.isnan(levels.platform)))
-            yield Decoded(tabulate(levels, _measured(batch, header, levels), dropped), dropped)
+            rated = {"percent_confidence": batch["QIFN"]} if batch.has("QIFN") else {}
+            table = tabulate(levels, _measured(batch, header, levels), dropped, **rated)
+            yield Decoded(table, dropped)
 
 
 def _levels(batch: Batch, kind: str, cycle: NDArray[np.datetime64], grounds: _Grounds) -> Levels:
@@ -169,6 +172,9 @@ def _measured(batch: Batch, header: _Header, levels: Levels) -> dict[Variable, M
         measured[Variable.Q] = Measured(1e-6 * batch["QOB"], error, with_level(batch["QQM"]))
     if batch.has("UOB") or batch.has("VOB"):
         error, mark = batch.get("WOE"), with_level(batch["WQM"])
+        if header.kind == "SATWND":  # A mark of 0 is a forecaster's "keep".
+            unfit = poor(report_type, batch["SAID"], batch["QIFN"], batch["SAZA"])
+            mark = np.where(unfit & (mark != 0) & ~(mark > 3), REJECTED, mark)
         measured[Variable.U] = Measured(batch["UOB"], error, mark)
         measured[Variable.V] = Measured(batch["VOB"], error, mark)
     if header.kind in SOUNDINGS:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
@@ -12,14 +14,15 @@ from firstguess_obsproc.readers.decoded import Counts
 from firstguess_obsproc.readers.default_errors import default_error
 from firstguess_obsproc.readers.elements import CLOCK, Reports
 from firstguess_obsproc.thermo import Array
-
-LEAST_QUALITY = 80  # per cent
-MOST_ZENITH = 68  # degrees; nearer the limb, a cloud's place and height are uncertain
+from firstguess_obsproc.wind_screening import ill_placed, poor
 
 # What was tracked, by WMO's code table 0-02-023, and how a station's name begins for it.
 _INFRARED, _VISIBLE, _CLOUD_TOP, _CLEAR_AIR, _SHORT_WAVE = range(5)
 _METHODS = {2: _VISIBLE, 3: _CLOUD_TOP, 4: _CLEAR_AIR, 5: _CLEAR_AIR, 6: _CLEAR_AIR, 7: _CLEAR_AIR}
 _PREFIXES = ("IR", "VI", "CT", "WV", "SW")
+# The method that NCEP's message types imply. Those before 2000 do not state it as WMO does.
+_IMPLIED = {f"NC0050{n:02}": 2 for n in (2, 8, 12, 32)} | {"NC005031": 5}
+_IMPLIED |= {f"NC0050{n:02}": 3 for n in (3, 6, 11, 34, 51, 71)}
 _SHORT_WAVE_HZ = (5e13, 1.5e14)  # 6 to 2 µm
 
 # NCEP's report types for each of those, by WMO's numbers of satellites. Later lines prevail.
@@ -46,10 +49,16 @@ _EUMETSAT_ORDER, _OTHERS_ORDER = (2, 1), (102, 101, 1, 3, 2)
 _EUMETSAT = 254
 
 
-def from_bufr(reports: Reports, update: NDArray[np.uint8], counts: Counts) -> Observations:
+def implied_methods(kinds: Iterable[str]) -> Array:
+    return np.array([_IMPLIED.get(kind, np.nan) for kind in kinds])
+
+
+def from_bufr(
+    reports: Reports, update: NDArray[np.uint8], implied: Array, counts: Counts
+) -> Observations:
     """A template goes on to other heights and intermediate vectors; the first is the final wind."""
     satellite = np.nan_to_num(reports.first("satelliteIdentifier")).astype(np.intp) % _SATELLITES
-    tracer = _tracer(reports)
+    tracer = _tracer(reports, implied)
     report_type = _TYPE_TABLE[satellite, tracer]
     levels = lv.Levels(
         time=lv.clock(*map(reports.first, CLOCK)),
@@ -68,16 +77,20 @@ def from_bufr(reports: Reports, update: NDArray[np.uint8], counts: Counts) -> Ob
     counts.drop("winds without a speed or a direction", np.isnan(u) & np.isnan(v))
 
     quality = _quality(reports, from_meteosat=_TYPE_TABLE[satellite, _INFRARED] == 253)
-    poor = (quality < LEAST_QUALITY) | (np.abs(reports.first("satelliteZenithAngle")) > MOST_ZENITH)
+    kind = report_type.astype(np.int16)
+    unfit = poor(kind, satellite, quality, reports.first("satelliteZenithAngle"))
+    unfit |= ill_placed(kind, levels.pressure)
+    unfit |= (tracer == _CLEAR_AIR) & ((kind == 250) | (kind == 254))  # which cloud tops share
     by_hand = reports.first("windQualityMark")  # NCEP's forecasters can reject or keep a wind
-    mark = np.select([by_hand > 3, by_hand == 0, poor], [by_hand, 0, REJECTED], NO_MARK)
-    error = default_error(Variable.U, report_type.astype(np.int16), np.nan_to_num(levels.pressure))
+    mark = np.select([by_hand > 3, by_hand == 0, unfit], [by_hand, 0, REJECTED], NO_MARK)
+    error = default_error(Variable.U, kind, np.nan_to_num(levels.pressure))
     measured = {Variable.U: lv.Measured(u, error, mark), Variable.V: lv.Measured(v, error, mark)}
     return lv.tabulate(levels, measured, counts, percent_confidence=quality, update_number=update)
 
 
-def _tracer(reports: Reports) -> NDArray[np.intp]:
+def _tracer(reports: Reports, implied: Array) -> NDArray[np.intp]:
     method = reports.first("satelliteDerivedWindComputationMethod")
+    method = np.where(np.isnan(method), implied, method)
     hertz = reports.first("satelliteChannelCentreFrequency")
     short = (hertz > _SHORT_WAVE_HZ[0]) & (hertz < _SHORT_WAVE_HZ[1])
     conditions = [*(method == code for code in _METHODS), short]
@@ -96,13 +109,19 @@ def _quality(reports: Reports, from_meteosat: NDArray[np.bool_]) -> Array:
     centre = reports.first("centre")
     eumetsat = (centre == _EUMETSAT) | np.isnan(centre) & from_meteosat
     quality = _preferred(reports, "standardGeneratingApplication", _STANDARD_ORDER)
-    for order, whose in ((_EUMETSAT_ORDER, eumetsat), (_OTHERS_ORDER, ~eumetsat)):
+    for codes, whose in ((_EUMETSAT_ORDER, eumetsat), (_OTHERS_ORDER, ~eumetsat)):
         if (wanted := whose & np.isnan(quality)).any():
-            quality[wanted] = _preferred(reports, "generatingApplication", order)[wanted]
+            quality[wanted] = _preferred(reports, "generatingApplication", codes)[wanted]
     # A confidence that says nothing of its kind is all that some templates have.
     unnamed = np.isnan(reports.first("standardGeneratingApplication"))
     unnamed &= np.isnan(reports.first("generatingApplication")) & np.isnan(quality)
-    return np.where(unnamed, reports.first("percentConfidence"), quality)
+    if unnamed.any():  # GOES-R's template has the one without a forecast second, named or not.
+        report, found = reports.each("standardGeneratingApplication", after=["percentConfidence"])
+        order = np.argsort(report, kind="stable")
+        second = order[np.arange(len(order)) - np.searchsorted(report[order], report[order]) == 1]
+        second = second[unnamed[report[second]]]
+        quality[report[second]] = found["percentConfidence"][second]
+    return np.where(unnamed & np.isnan(quality), reports.first("percentConfidence"), quality)
 
 
 def _preferred(reports: Reports, name: str, order: tuple[int, ...]) -> Array:

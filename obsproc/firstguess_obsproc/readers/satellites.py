@@ -85,9 +85,7 @@ def read_wmo(
 ) -> Decoded:
     gathered = Gathered(Counts(), sum(len(message.data) for message, _ in messages))
     _apart(name, messages, gathered.add, _decode_wmo, window)
-    decoded = gathered.whole()
-    wmo.warn_of_failures(name, decoded.messages)
-    return decoded
+    return gathered.whole()
 
 
 def wmo_spans(name: str, messages: Sequence[tuple[Message, Template]]) -> set[Span]:
@@ -219,11 +217,13 @@ def _tabulate(
     path: Path, parts: Iterable[Reports], index: list[_Entry], window: Window | None, counts: Counts
 ) -> Iterator[Decoded]:
     updates = np.array([entry.update for entry in index], np.uint8)
-    total = 0
+    implied, total = satellite_winds.implied_methods(entry.kind for entry in index), 0
     for part in parts:
-        occulted = index[part.message[0]].kind in (OCCULTATION, "NC003010")
-        reader = occultations if occulted else satellite_winds
-        table = reader.from_bufr(part, updates[part.message], counts)
+        update = updates[part.message]
+        if index[part.message[0]].kind in (OCCULTATION, "NC003010"):
+            table = occultations.from_bufr(part, update, counts)
+        else:
+            table = satellite_winds.from_bufr(part, update, implied[part.message], counts)
         if (total := total + len(table)) > MAX_VALUES:
             raise InputError(f"{path}: over the limit of {MAX_VALUES:,} values; split it by time")
         yield Decoded(table, Counts()).within(window)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,14 +41,19 @@ class Stream:
     @classmethod
     def merge(cls, parts: Sequence[Stream]) -> Stream:
         """In the order of the messages."""
-        columns = zip(*(vars(part).values() for part in (cls.blank(0), *parts)), strict=True)
+        columns = zip(*((p.code, p.value, p.text) for p in (cls.blank(0), *parts)), strict=True)
         whole = cls(*map(np.concatenate, columns))
         return whole[np.argsort(whole.message[whole.report], kind="stable")]
 
     def __getitem__(self, rows: Mask | Index) -> Stream:
         return Stream(self.code[rows], self.value[rows], self.text[rows])
 
-    @property
+    def among(self, codes: Codes, names: Collection[str]) -> Mask:
+        chosen = np.zeros(256, bool)
+        chosen[[codes[name] for name in names]] = True
+        return chosen.take(self.code)
+
+    @cached_property
     def report(self) -> Index:
         """Of each element."""
         return np.asarray(np.cumsum(self.code == OPENING) - 1)
@@ -84,18 +90,27 @@ def repeats(code: NDArray[np.uint8], starts: Mask) -> Mask:
 class Table:
     """Levels as columns. Of the elements that share a name and a level, the first counts."""
 
-    def __init__(self, stream: Stream, begins: Mask, codes: Codes) -> None:
+    def __init__(self, stream: Stream, begins: Mask, codes: Codes, doubted: Mask) -> None:
         self.stream, self._codes, self._level = stream, codes, np.cumsum(begins) - 1
         self.report: Index = stream.report[begins]
         self.opens: Mask = stream.code[begins] == OPENING  # whether it is its report's first
         self.first: Index = np.flatnonzero(self.opens)[self.report]  # that level
-        self._values = np.append(stream.value, np.nan)
-        self._elements: dict[str, Index] = {}  # of each level; -1 for none
+        self._values, self._doubted = np.append(stream.value, np.nan), np.append(doubted, False)
+        # Of each level; -1 for none, which is so of most names.
+        held, none = np.bincount(stream.code, minlength=256), np.full(len(self.report), -1)
+        self._elements: dict[str, Index] = {name: none for name in codes if not held[codes[name]]}
 
     def __call__(self, *names: str) -> Array:
         """At each level, the first of these that has a value."""
         values = self._values[self._find(names[0])]
         return np.where(np.isnan(values), self(*names[1:]), values) if names[1:] else values
+
+    def doubted(self, *names: str) -> Mask:
+        """Whether the producer doubts any of these, at each level."""
+        doubted = np.zeros(len(self.report), bool)
+        for name in names if self._doubted.any() else ():
+            doubted |= self._doubted[self._find(name)]
+        return doubted
 
     def inherit(self, names: Collection[str], from_first: Mask) -> None:
         """A level without such an element takes the last value before it in its report.

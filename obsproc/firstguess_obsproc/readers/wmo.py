@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -19,11 +18,10 @@ from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.readers import ncep_decoder
 from firstguess_obsproc.readers.bufr import MAX_MESSAGES, Message
 from firstguess_obsproc.readers.decoded import MAX_ROWS, Counts, Decoded, Span, Window, touches
+from firstguess_obsproc.readers.elements import FIELD, SIGNIFICANCE
 from firstguess_obsproc.readers.isolation import DecodeError, decode_apart
 from firstguess_obsproc.readers.streams import OPENING, Codes, Stream, Table
-from firstguess_obsproc.readers.wmo_reports import WANTED, levels_of, tabulate, times
-
-log = logging.getLogger(__name__)
+from firstguess_obsproc.readers.wmo_reports import WANTED, levels_of, summaries, tabulate, times
 
 UNDECODABLE = "WMO undecodable"
 KINDS = {0: "WMO land", 1: "WMO marine", 2: "WMO sounding", 4: "WMO aircraft"}  # by category
@@ -73,14 +71,7 @@ def read(name: str, messages: Sequence[Message], window: Window | None) -> Decod
     wanted = list(filter(may_touch, messages))
     index = list(map(_Entry.of, wanted))
     chunks = (message.data for message in wanted)
-    decoded = decode_apart(name, chunks, _decode, index, window, min_speed=10_000)
-    warn_of_failures(name, decoded.messages)
-    return decoded.within(window)
-
-
-def warn_of_failures(name: str, counts: Counts) -> None:
-    if failures := counts.skipped[UNDECODABLE]:
-        log.warning("%s: skipped %d messages that are damaged or need local tables", name, failures)
+    return decode_apart(name, chunks, _decode, index, window, min_speed=10_000).within(window)
 
 
 def _digest(message: Message) -> bytes:
@@ -110,6 +101,9 @@ def _decode(path: Path, index: list[_Entry], window: Window | None) -> Decoded:
             for number, own in found.items()
             if not (span := own or index[number].typical) or touches(span, window)
         ]
+        if climate := summaries(levels.stream).intersection(used):
+            counts.skipped["WMO means and extremes"] += len(climate)
+            used = [number for number in used if number not in climate]
         counts.used.update(KINDS[index[number].category] for number in used)
         if len(used) < len(found):
             stream = stream[np.isin(stream.message, used)[stream.report]]
@@ -119,7 +113,7 @@ def _decode(path: Path, index: list[_Entry], window: Window | None) -> Decoded:
         tables.append(tabulate(levels, profiler, category, update, counts))
     # A feed always has a few messages that need a centre's own tables.
     lost = [n for n in sorted(failures) if not (span := index[n].typical) or touches(span, window)]
-    if lost and not counts.used:
+    if lost and not (counts.used or counts.skipped):
         raise failures[lost[-1]]
     counts.skipped.update(UNDECODABLE for _ in lost)
     return Decoded(Observations.concatenate(tables), counts)
@@ -169,7 +163,9 @@ def _alike(
         with suppress(DecodeError):
             first = min(messages)
             fast = ncep_decoder.stream(messages, wmo_decoder.definitions(messages[first]), codes)
-            if fast[(fast.message == first)[fast.report]].agrees(slowly(first)):
+            # The two spell associated fields differently, to the same effect.
+            both = fast[(fast.message == first)[fast.report]], slowly(first)
+            if Stream.agrees(*(own[~own.among(codes, (FIELD, SIGNIFICANCE))] for own in both)):
                 left -= set(fast.message.tolist())
                 yield fast
     for number in left:

@@ -5,13 +5,15 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from functools import cache, partial
 from typing import Any
 
 import eccodes
 import numpy as np
 from gribapi.bindings import ffi, lib
 
-from firstguess_obsproc.readers.elements import NAMES, Columns, Definition, Reports
+from firstguess_obsproc.readers import elements
+from firstguess_obsproc.readers.elements import NAMES, RENAMED, Columns, Definition, Reports
 from firstguess_obsproc.readers.isolation import DecodeError
 from firstguess_obsproc.thermo import Array
 
@@ -26,15 +28,28 @@ _is_text: dict[str, bool] = {}
 def subsets(message: bytes, names: Collection[str]) -> list[Subset]:
     """The elements with these names, for each report."""
     with _opened(message, unpack=True) as handle:
+        compressed = eccodes.codes_get_long(handle, "compressedData")
+        every = cache(partial(_values, handle))
+        template = set(_descriptors(handle))
+        shared = {name for name, others in RENAMED.items() if others.keys() & template}
+        descriptors = cache(lambda name: eccodes.codes_get_string_array(handle, f"{name}->code"))
+
+        def column(key: str, rank: int) -> tuple[str, list[Any]]:
+            name = RENAMED[key].get(int(descriptors(key)[rank - 1]), key) if key in shared else key
+            if compressed or "->" in key:
+                return name.rpartition("->")[2], _values(handle, key, f"#{rank}#")
+            return name, [every(key)[rank - 1] if last[key] > 1 else _first_value(handle, key)]
+
         layouts = _layouts(handle, names)
-        if eccodes.codes_get_long(handle, "compressedData"):
-            return _compressed(handle, layouts[0])
         last = dict(element for layout in layouts for element in layout)
-        values = {
-            name: _values(handle, name) if rank > 1 else [_first_value(handle, name)]
-            for name, rank in last.items()
-        }
-        return [[(name, values[name][rank - 1]) for name, rank in layout] for layout in layouts]
+        tables = [[column(*element) for element in layout] for layout in layouts]
+        # Compressed reports are one table, in which a value that they all share is stored once.
+        rows = eccodes.codes_get_long(handle, "numberOfSubsets") if compressed else 1
+        return [
+            [(name, values[row % len(values)]) for name, values in table if name in names]
+            for table in tables
+            for row in range(rows)
+        ]
 
 
 def contents(message: bytes) -> tuple[set[str], bool]:
@@ -51,7 +66,11 @@ def definitions(message: bytes) -> dict[int, Definition]:
     keys += ["OriginalScales", "OriginalReferences", "OriginalWidths"]
     with _opened(message, unpack=False) as handle:
         columns = [np.array(eccodes.codes_get_array(handle, f"expanded{k}")).tolist() for k in keys]
-        return {c: Definition(*rest) for c, *rest in zip(*columns, strict=True) if c < 100_000}
+        return {
+            code: Definition(RENAMED.get(name, {}).get(code, name), *rest)
+            for code, name, *rest in zip(*columns, strict=True)
+            if code < 100_000
+        }
 
 
 def reports(message: bytes) -> list[Reports]:
@@ -136,26 +155,23 @@ def _keys(handle: int) -> Iterator[str]:
 
 def _layouts(handle: int, names: Collection[str]) -> list[_Layout]:
     layouts: list[_Layout] = [[]]
-    measured = True
+    measured, before, its_rank = True, "", ""
     for key in _keys(handle):
         rank, _, name = key[1:].partition("#")
         if key == "subsetNumber":
             layouts.append([])
             measured = True
         elif name == "dataPresentIndicator":  # confidences and substituted values follow
+            if measured and eccodes.codes_get_long(handle, "numberOfSubsets") == 1:
+                break
             measured = False
-        elif measured and name in names:
+        elif measured and name in names and name != elements.FOLLOWING:
+            layouts[-1] += [(before, int(its_rank))] if before == elements.FOLLOWING else []
             layouts[-1].append((name, int(rank)))
+        elif measured and name.endswith(f"->{elements.FIELD}") and before in names:
+            layouts[-1][-1:-1] = (f"{name}->{elements.SIGNIFICANCE}", int(rank)), (name, int(rank))
+        before, its_rank = name, rank
     return layouts[1:] or layouts
-
-
-def _compressed(handle: int, layout: _Layout) -> list[Subset]:
-    """A value that all reports share is stored once."""
-    columns = [(name, _values(handle, name, f"#{rank}#")) for name, rank in layout]
-    return [
-        [(name, values[report if len(values) > 1 else 0]) for name, values in columns]
-        for report in range(eccodes.codes_get_long(handle, "numberOfSubsets"))
-    ]
 
 
 def _holds_text(handle: int, name: str) -> bool:
@@ -172,7 +188,7 @@ def _first_value(handle: int, name: str) -> Any:
 
 
 def _values(handle: int, name: str, rank: str = "") -> list[Any]:
-    if _holds_text(handle, name):
+    if "->" not in name and _holds_text(handle, name):
         texts = eccodes.codes_get_string_array(handle, rank + name)
         return [_UNPRINTABLE.sub(" ", text).strip() or None for text in texts]
     values = eccodes.codes_get_double_array(handle, rank + name).tolist()

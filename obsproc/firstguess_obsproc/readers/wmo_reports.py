@@ -12,8 +12,17 @@ from firstguess_obsproc import thermo
 from firstguess_obsproc.observations import REJECTED, Observations, Variable
 from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers.decoded import Counts
-from firstguess_obsproc.readers.elements import CLOCK, Index
+from firstguess_obsproc.readers.elements import CLOCK, FACTORS, Index
 from firstguess_obsproc.readers.streams import OPENING, Mask, Stream, Table, repeats
+from firstguess_obsproc.readers.wmo_qualifiers import (
+    ANEMOMETER,
+    DEWPOINT,
+    ELSEWHERE,
+    QUALIFIERS,
+    STATISTIC,
+    THERMOMETER,
+    qualified,
+)
 from firstguess_obsproc.readers.wmo_stations import IDENTIFIERS, identifier
 from firstguess_obsproc.thermo import Array
 
@@ -23,30 +32,35 @@ _ELEVATIONS = (
     "heightOfStationGroundAboveMeanSeaLevel",
     "heightOfStation",
 )
-_OF_REPORT = {*CLOCK, *IDENTIFIERS, *_ELEVATIONS, "latitude", "longitude"}
-_AIR = {"airTemperature", "dewpointTemperature", "relativeHumidity", "windDirection", "windSpeed"}
+_PLACE = {*CLOCK, "latitude", "longitude"}
+_OF_REPORT = {*_PLACE, *IDENTIFIERS, *_ELEVATIONS}
+_AIR = {*THERMOMETER, *ANEMOMETER}
+_BAROMETER = ("nonCoordinatePressure", "pressureReducedToMeanSeaLevel", "altimeterSettingQnh")
 _SURFACE = {
     *("airTemperatureAt2M", "dewpointTemperatureAt2M", "windDirectionAt10M", "windSpeedAt10M"),
-    *("nonCoordinatePressure", "pressureReducedToMeanSeaLevel"),
+    *_BAROMETER,
 }
+_HEIGHTS = ("nonCoordinateGeopotentialHeight", "nonCoordinateGeopotential")
 _SOUNDING = {
-    *("pressure", "nonCoordinateGeopotentialHeight", "nonCoordinateGeopotential"),
-    *("verticalSoundingSignificance", "extendedVerticalSoundingSignificance"),
-    *("timePeriod", "latitudeDisplacement", "longitudeDisplacement"),
+    *("pressure", "verticalSoundingSignificance", "extendedVerticalSoundingSignificance"),
+    *("latitudeDisplacement", "longitudeDisplacement", *_HEIGHTS),
 }
 _GATES = {"height", "heightAboveStation"}  # a profiler's levels
 _REMOTE = {"u", "v", "virtualTemperature"}
-_VERDICTS = {"qualityInformation", "windProfilerQualityControlTestResults"}
+_VERDICTS = {"qualityInformation", "qualityGrade", "windProfilerQualityControlTestResults"}
 _PROFILER = _GATES | _REMOTE | _VERDICTS | {"pressureReducedToMeanSeaLevel"}
-_AIRCRAFT = {"pressure", "flightLevel", "height", "mixingRatio"}
-_OWN = {0: _SURFACE, 1: _SURFACE, 2: _SOUNDING | _PROFILER, 4: _AIRCRAFT}  # by category
-_CODES = {
-    name: code
-    for code, name in enumerate(sorted(_OF_REPORT.union(_AIR, *_OWN.values())), OPENING + 1)
+_LEVELS = ("pressure", "flightLevel", "height")
+_AIRCRAFT = {*_LEVELS, "mixingRatio", "moistureQuality", "aircraftRollAngleQuality"}
+_MEASURED = {*_AIR, *_SURFACE, *_HEIGHTS, *_REMOTE, "mixingRatio", "pressure"}
+_OWN = {  # by category
+    **dict.fromkeys((0, 1), _SURFACE | {"qualityInformationAwsData"}),
+    2: {*_SOUNDING, *_PROFILER, *FACTORS},
+    4: {*_AIRCRAFT, *FACTORS},
 }
+_COMMON = _OF_REPORT | _AIR | QUALIFIERS | {STATISTIC, ELSEWHERE}
+_CODES = {name: k for k, name in enumerate(sorted(_COMMON.union(*_OWN.values())), OPENING + 1)}
 WANTED = {
-    category: {name: _CODES[name] for name in _OF_REPORT | _AIR | names}
-    for category, names in _OWN.items()
+    category: {name: _CODES[name] for name in _COMMON | names} for category, names in _OWN.items()
 }
 _PLATFORMS = np.array([lv.LAND, lv.MARINE, lv.SOUNDING, 0, lv.AMDAR])  # by category
 # The first bit of either significance marks the ground.
@@ -56,25 +70,47 @@ _GROUND_BITS = {"verticalSoundingSignificance": 64, "extendedVerticalSoundingSig
 def levels_of(stream: Stream, category: Index) -> tuple[Table, Mask]:
     """The levels, and whether each is a profiler's. `category` is that of each message.
 
-    A surface report is one level. In any other, an element that repeats opens the next.
+    A surface report is one level. In any other, a level is one turn of a replication: the first
+    begins after the heading, and an element that repeats opens the next.
     """
     platform = _PLATFORMS[category[stream.message]]
     profiler = _profilers(stream) & (platform == lv.SOUNDING)
-    report = stream.report
+    stream, doubted = qualified(
+        stream, _CODES, _MEASURED, on_land=platform == lv.LAND, at_sea=platform == lv.MARINE
+    )
+    report, turns = stream.report, ~profiler & (platform < lv.MARINE)
     # A profiler's period is that of its average, and a balloon's heights are not coordinates.
     foreign = _among(stream, _PROFILER - {"u", "v"}) & (platform == lv.SOUNDING)[report]
-    stream = stream[~np.where(profiler[report], _among(stream, ["timePeriod"]), foreign)]
+    keep = ~np.where(profiler[report], _among(stream, ["timePeriod"]), foreign)
+    keep &= ~_among(stream, FACTORS)
+    heading = _before(stream, ~_among(stream, {*_OF_REPORT, *FACTORS}) & keep)
+    keep[heading[_among(stream, FACTORS)[heading] & turns[report[heading]]]] = True
+    # A fixed replication shows no factor. Its first position replaces the heading's.
+    placing = _before(stream, _among(stream, _MEASURED - {"pressure"}))
+    placing = placing[_among(stream, _PLACE)[placing] & turns[report[placing]]][::-1]
+    last = np.unique(256 * report[placing] + stream.code[placing], return_index=True)[1]
+    keep[np.delete(placing, last)] = False
+    stream, doubted = stream[keep], doubted[keep]
 
-    report, begins = stream.report, stream.code == OPENING
+    report, begins = stream.report, (stream.code == OPENING) | _among(stream, FACTORS)
     # A profiler's first level is the ground. Only its heights count as repeating, since the
     # second verdict at each is on the vertical wind.
     gate = profiler[report] & _among(stream, _GATES)
     begins[_first_of_each(np.flatnonzero(gate), report)] = True
-    rows = np.flatnonzero(begins | gate | (~profiler & (platform < lv.MARINE))[report])
+    rows = np.flatnonzero(begins | gate | turns[report] & ~_among(stream, [STATISTIC]))
     begins[rows] = repeats(stream.code[rows], begins[rows])
-    table = Table(stream, begins, _CODES)
+    table = Table(stream, begins, _CODES, doubted)
     table.inherit(_OF_REPORT, profiler[table.report])
     return table, profiler[table.report]
+
+
+def summaries(stream: Stream) -> set[int]:
+    """Of a table's stream, the messages whose values are all statistics, as CLIMAT's are."""
+    message = stream.message[stream.report]
+    if not len(summarised := message[_among(stream, [STATISTIC])]):
+        return set()
+    observed = message[_among(stream, _MEASURED) & ~np.isnan(stream.value)]
+    return set(np.setdiff1d(summarised, observed).tolist())
 
 
 def times(get: Table) -> NDArray[np.datetime64]:
@@ -85,7 +121,14 @@ def times(get: Table) -> NDArray[np.datetime64]:
 
 
 def _among(stream: Stream, names: Collection[str]) -> Mask:
-    return np.isin(np.arange(256), [_CODES[name] for name in names])[stream.code]
+    return stream.among(_CODES, names)
+
+
+def _before(stream: Stream, chosen: Mask) -> Index:
+    """The elements that come before the first chosen one of their report."""
+    opens = stream.code == OPENING
+    passed = np.cumsum(chosen & ~opens)
+    return np.flatnonzero(passed == passed[opens][stream.report])
 
 
 def _first_of_each(rows: Index, report: Index) -> Index:
@@ -127,14 +170,20 @@ def tabulate(
     """`category` and `update` are those of each message."""
     message = get.stream.message[get.report]
     platform, ground, launch = _platforms(get, profiler, category[message])
+    for reason in (STATISTIC, ELSEWHERE):
+        counts.drop(reason, _among(get.stream, [reason]))
     ps, msl = get("nonCoordinatePressure"), get("pressureReducedToMeanSeaLevel")
     ps[launch] = get("pressure")[launch]
+    elevation = get(*_ELEVATIONS)
+    airport = np.isnan(ps) & ~np.isnan(setting := get("altimeterSettingQnh"))
+    ps[airport] = lv.station_pressure(setting[airport], elevation[airport], counts)
+    platform[airport & (platform == lv.LAND)] = lv.METAR
     height = get("flightLevel", "height")
     site = get(*reversed(_ELEVATIONS))[get.first]
     height = _either(height, site + get("heightAboveStation"))
     # A flight level is a pressure, expressed as a height in the standard atmosphere.
     pressure = _either(get("pressure"), thermo.standard_pressure(height))
-    pressure, elevation = _either(pressure, ps), get(*_ELEVATIONS)
+    pressure = _either(pressure, ps)
     at_sea_level = (platform == lv.MARINE) & np.isnan(elevation)
     elevation[at_sea_level] = 0
     on_a_bridge = at_sea_level & ~np.isnan(msl) & ~np.isnan(ps)
@@ -152,13 +201,16 @@ def tabulate(
         surface=ground,
     )
     t, ratio = get("airTemperatureAt2M", "airTemperature"), get("mixingRatio")
+    t = _either(t, get("temperature") + thermo.ZERO_CELSIUS)
     dewpoint = get("dewpointTemperatureAt2M", "dewpointTemperature")
+    dewpoint = _either(dewpoint, get("dewpointInCelsius") + thermo.ZERO_CELSIUS)
     q = _either(lv.humidity(dewpoint, 1, levels), ratio / (1 + ratio))
-    relative = get("relativeHumidity")
+    relative, from_t = get("relativeHumidity"), np.isnan(q)
     q = _either(q, lv.humidity(t, relative / 100, levels))
     unusable = np.isnan(q) & ~np.isnan(_either(dewpoint, relative))
     counts.drop("humidities without a usable temperature or dewpoint", unusable)
-    speed = get("windSpeedAt10M", "windSpeed")
+    speed = _either(get("windSpeedAt10M", "windSpeed"), thermo.KNOT * get("windSpeedInKnots"))
+    speed = _either(speed, get("windSpeedInKilometresAnHour") / 3.6)
     direction = get("windDirectionAt10M", "windDirection")
     unsteady = (speed > 0) & ((direction > 360) | (direction == 0) & (platform >= lv.MARINE))
     counts.drop("winds of variable direction", unsteady)  # north is 360
@@ -175,8 +227,32 @@ def tabulate(
     values |= {Variable.PS: ps, Variable.MSL: msl, Variable.TV: get("virtualTemperature")}
     filled = ~np.isnan([*values.values(), dewpoint, relative, speed, direction]).all(0)
     counts.drop("reports with none of the variables", np.bincount(get.report, filled) == 0)
-    tests = np.nan_to_num(get("windProfilerQualityControlTestResults")).astype(int)
-    doubted = (tests & 0b1100 > 0) | (get("qualityInformation") == 1)
-    mark = np.where(doubted & ~ground, REJECTED, np.nan)
-    measured = {name: lv.Measured(value, mark=mark) for name, value in values.items()}
+    marks = _marks(get, ground, from_t)
+    measured = {name: lv.Measured(value, mark=marks[name]) for name, value in values.items()}
     return lv.tabulate(levels, measured, counts, update_number=update[message])
+
+
+def _marks(get: Table, ground: Mask, from_t: Mask) -> dict[Variable, Array]:
+    """What the producer says of each variable. `from_t` marks a q that comes from t and rh."""
+    tests = np.nan_to_num(get("windProfilerQualityControlTestResults")).astype(int)
+    level = (tests & 0b1100 > 0) | (get("qualityInformation") == 1)
+    level = (level | np.isin(get("qualityGrade"), (2, 3))) & ~ground
+    # Where even the year is flagged, the encoder has only left those fields unset.
+    level |= get.doubted("latitude", "longitude", "hour", *_LEVELS) & ~get.doubted("year")
+    flags = np.nan_to_num(get("qualityInformationAwsData")).astype(int)
+    # Flag table 0-33-005, whose 30 bits count from the highest.
+    pressure, wind, t, q = (flags & 1 << (30 - bit) > 0 for bit in (2, 3, 4, 6))
+    wind |= get.doubted(*ANEMOMETER, "windDirectionAt10M", "windSpeedAt10M", "u", "v")
+    t |= get.doubted("airTemperature", "airTemperatureAt2M", "temperature", "virtualTemperature")
+    q |= get.doubted(*DEWPOINT, "dewpointTemperatureAt2M", "mixingRatio")
+    q |= from_t & (t | get.doubted("relativeHumidity")) | (get("moistureQuality") > 2)
+    doubts = {
+        (Variable.T, Variable.TV): t,
+        (Variable.Q,): q,
+        (Variable.U, Variable.V): wind | (get("aircraftRollAngleQuality") == 1),
+        (Variable.GH,): get.doubted(*_HEIGHTS),
+        (Variable.PS,): pressure | get.doubted("nonCoordinatePressure", "altimeterSettingQnh"),
+        (Variable.MSL,): pressure | get.doubted("pressureReducedToMeanSeaLevel"),
+    }
+    marks = {names: np.where(level | doubt, REJECTED, np.nan) for names, doubt in doubts.items()}
+    return {variable: mark for names, mark in marks.items() for variable in names}

@@ -37,7 +37,7 @@ Elements = Mapping[str, Any]  # a missing value is None
 
 def identifier(report: Elements) -> str:
     """The most widely known of those that the report has; blank only if it has none."""
-    block, number = (report.get(name) for name in _NUMBER)
+    block, number = map(report.get, _NUMBER)
     if block is not None and number is not None:
         return f"{int(block):02}{int(number):03}"
     return (
