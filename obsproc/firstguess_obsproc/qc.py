@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 from datetime import datetime
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,8 +13,11 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from firstguess_obsproc.corrections import ANONYMOUS, superseded
+from firstguess_obsproc.grid import cartesian
 from firstguess_obsproc.groups import group_numbers, least_of_each
 from firstguess_obsproc.observations import NO_ERROR_ASSIGNED, Observations, Variable
+from firstguess_obsproc.thermo import GRAVITY, R_DRY
+from firstguess_obsproc.tracks import AIRCRAFT, misplaced, named
 
 Fates = NDArray[np.uint8]
 Mask = NDArray[np.bool_]
@@ -52,6 +56,10 @@ _RANGES = {
 }
 # K and Pa. Only air above that level gets colder. Aircraft give -99 °C for no temperature.
 _COLDEST_BELOW = 180, 15_000
+# Between copies of a position in tenths of a degree. An aircraft reports several times a minute.
+_ROUNDING_KM, _AIRCRAFT_ROUNDING_KM = 20.0, 1.5
+# A pressure is reduced to sea level through air of these temperatures in K, to this many m.
+_REDUCED_THROUGH, _ELEVATION_M = (220, 325), 8.0
 
 
 def screen(
@@ -64,13 +72,15 @@ def screen(
     """The checks that need no background."""
     # NCEP gives this mark to sound land reports that its own analysis ignores.
     excused = table.surface & (table.mark == NO_ERROR_ASSIGNED) & ~_is_pressure(table)
+    replaced = superseded(table)
     failures = {
         Fate.WINDOW: ~within(table, window),
         Fate.IGNORED: np.broadcast_to(ignored, len(table)),
-        Fate.DUPLICATE: superseded(table),
+        Fate.DUPLICATE: replaced,
         Fate.MARK: (table.mark > worst_mark) & ~excused,
         Fate.RANGE: ~_plausible(table),
         Fate.LISTED: from_stations(table, reject),
+        Fate.POSITION: misplaced(table, ~replaced),
     }
     fate = np.select(list(failures.values()), list(failures), Fate.USED).astype(np.uint8)
     fate = pair_winds(table, fate)
@@ -85,11 +95,16 @@ def within(table: Observations, window: tuple[datetime, datetime]) -> Mask:
 
 
 def from_stations(table: Observations, stations: Collection[str]) -> Mask:
-    """The rows of these stations, whatever the letter case."""
+    """The rows of these stations, in any letter case. `825` names the occultation `825-G26`."""
     if not stations:
         return np.zeros(len(table), bool)
     names = pa.array([name.upper() for name in stations], pa.string())
-    return np.asarray(pc.is_in(pc.utf8_upper(table.station), names))
+    encoded = table.station.dictionary_encode()
+    whole = pc.utf8_upper(encoded.dictionary)
+    receiver = pc.replace_substring_regex(whole, r"^(\w{3,4})-[GRECJX]\d\d$", r"\1")
+    return np.asarray(
+        pc.or_(pc.is_in(whole, names), pc.is_in(receiver, names)).take(encoded.indices)
+    )
 
 
 def station_codes(table: Observations) -> NDArray[np.int64]:
@@ -119,16 +134,38 @@ def pair_winds(table: Observations, fate: Fates) -> Fates:
 def second_pressures(table: Observations, among: Mask | bool = True) -> Mask:
     """One barometer gives both `ps` and `msl`. These rows are the one of each pair to leave out.
 
-    That is `msl`, unless the state can be compared with it far better than with `ps`.
+    That is `msl`, unless the state can be compared with it far better than with `ps`, or the two
+    do not fit the elevation. That is then the likeliest fault, and only `ps` depends on it.
     """
     rows = np.flatnonzero(_is_pressure(table) & among)
-    own = table[rows]
-    report = group_numbers(station_codes(own), own.time.astype(np.int64), own.lat, own.lon)
+    pressures = table[rows]
+    report = _at_one_place(pressures, station_codes(pressures), pressures.time.view(np.int64))
+    reduced = pressures.variable == Variable.MSL
+    msl = np.full(len(rows), np.nan)
+    msl[report[reduced]] = pressures.value[reduced]
+    per_kelvin = R_DRY / GRAVITY * np.log(msl[report] / pressures.value)  # m of height
+    low, high = np.sort(np.outer(_REDUCED_THROUGH, per_kelvin), 0)
+    height = pressures.elevation
+    misfit = (height < low - _ELEVATION_M) | (height > high + _ELEVATION_M)
+    cost = pressures.error * np.select([reduced, misfit], [1.5, np.inf], 1)
     second = np.zeros(len(table), bool)
-    second[rows] = ~least_of_each(
-        report, own.error * np.where(own.variable == Variable.MSL, 1.5, 1)
-    )
+    second[rows] = ~least_of_each(report, cost)
     return second
+
+
+def _at_one_place(table: Observations, *keys: NDArray[Any]) -> NDArray[np.int64]:
+    """A number for the rows that share `keys` and a position, however a named one was rounded."""
+    group = group_numbers(*keys)
+    first = np.flatnonzero(np.diff(np.maximum.accumulate(group), prepend=-1))[group]
+    lat, lon = table.lat.copy(), table.lon.copy()
+    if not len(moved := np.flatnonzero((lat != lat[first]) | (lon != lon[first]))):
+        return group
+    apart = cartesian(lat[moved], lon[moved]) - cartesian(lat[first[moved]], lon[first[moved]])
+    flying = np.isin(table.report_type[moved] % 100, AIRCRAFT)
+    rounding = np.where(flying, _AIRCRAFT_ROUNDING_KM, _ROUNDING_KM)
+    moved = moved[(np.linalg.norm(apart, axis=1) < rounding) & named(table[moved])]
+    lat[moved], lon[moved] = lat[first[moved]], lon[first[moved]]
+    return group_numbers(group, lat, lon)
 
 
 def _is_pressure(table: Observations) -> Mask:
@@ -148,7 +185,10 @@ def _plausible(table: Observations) -> Mask:
 
 def _repeats(table: Observations, rows: NDArray[np.intp]) -> NDArray[np.intp]:
     """Those of `rows` that repeat another; of each set, the first with the best mark is kept."""
+    table = table[rows]
     station = np.asarray(table.station.dictionary_encode().indices)
     level = np.where(table.surface, 0, table.pressure)
-    keys = (station, table.time.view(np.int64), table.variable, table.lat, table.lon, level)
-    return rows[~least_of_each(group_numbers(*(key[rows] for key in keys)), table.mark[rows])]
+    # prepbufr rounds an aircraft's pressure to 10 Pa. An occultation's rays may be closer.
+    level = np.where(table.report_type > 0, level.round(-1), level)
+    copies = _at_one_place(table, station, table.time.view(np.int64), table.variable, level)
+    return rows[~least_of_each(copies, table.mark)]

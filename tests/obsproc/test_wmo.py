@@ -149,7 +149,7 @@ def test_the_last_correction_replaces_the_whole_report(read, tmp_path, order):
 def test_a_correction_spares_other_parts_of_a_sounding_and_other_anonymous_ships():
     place = {"time": np.datetime64("2018-11-20T12"), "lon": 0, "variable": 0, "error": 1}
     place |= {"value": [250, 251, 252], "update_number": [0, 0, 1]}
-    sounding = {"station": "06610", "report_type": 120, "lat": 0, "pressure": [5e4, 4e4, 5e4]}
+    sounding = {"station": "06610", "report_type": 120, "lat": 9, "pressure": [5e4, 4e4, 5e4]}
     ships = {"station": "SHIP", "report_type": 180, "lat": [1, 2, 1], "surface": True}
     for reports in (sounding, ships):
         assert used(Observations.of(**place, **reports), "value") == [(251,), (252,)]

@@ -1,0 +1,84 @@
+"""Positions at which a platform cannot have been."""
+
+from __future__ import annotations
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from firstguess_obsproc.corrections import ANONYMOUS
+from firstguess_obsproc.grid import cartesian
+from firstguess_obsproc.groups import group_numbers
+from firstguess_obsproc.observations import Observations
+
+Mask = NDArray[np.bool_]
+
+# NCEP's report types without their hundreds.
+_LAND, _MARINE, AIRCRAFT = (81, 87, 88, 92, 93, 95), (80, 82, 94), (30, 31, 33, 34, 35)
+_LAND_OR_MARINE, _LAUNCHED = (83, 84), (20, 21, 23)
+# The greatest speed in km/s, and the km that rounded positions and times may add.
+_AT_SURFACE, _FLYING = (0.03, 50.0), (0.45, 300.0)
+_NEIGHBOURS = 5  # fixes on either side, with which each is compared
+_FAR_KM = 1000.0
+
+
+def named(table: Observations) -> Mask:
+    """The rows whose station is one platform. A satellite reports from many places at once."""
+    single = (*_LAND, *_MARINE, *_LAND_OR_MARINE, *AIRCRAFT, *_LAUNCHED)
+    anonymous = pc.is_in(pc.utf8_upper(table.station), pa.array(ANONYMOUS))
+    return np.isin(table.report_type % 100, single) & ~np.asarray(anonymous)
+
+
+def misplaced(table: Observations, current: Mask) -> Mask:
+    """A missing position often becomes 0, 0, where there is only sea, and a sign may be lost.
+
+    Rows that are not `current`, having been corrected, are no evidence.
+    """
+    platform = table.report_type % 100
+    wrong = (table.lat == 0) & (table.lon == 0) & np.isin(platform, (*_LAND, *_LAUNCHED))
+    tracked = named(table) & current & ~wrong & ~np.isin(platform, _LAUNCHED)
+    if not len(rows := np.flatnonzero(tracked & np.isfinite(table.lat + table.lon))):
+        return np.asarray(wrong)
+    # A buoy and a land station may have the same number.
+    kind = np.isin(platform[rows], _MARINE) + 2 * np.isin(platform[rows], AIRCRAFT)
+    track = 3 * np.asarray(table.station.take(rows).dictionary_encode().indices) + kind
+    seconds, lat, lon = table.time[rows].view(np.int64), table.lat[rows], table.lon[rows]
+    fix = group_numbers(track, seconds, lat, lon)
+    first = np.unique(fix, return_index=True)[1]
+    first = first[np.lexsort((seconds[first], track[first]))]
+    off = np.zeros(len(first), bool)
+    off[fix[first]] = _off_track(track[first], seconds[first], lat[first], lon[first])
+    wrong[rows] = off[fix]
+    return np.asarray(wrong)
+
+
+def _off_track(
+    track: NDArray[np.int64],
+    seconds: NDArray[np.int64],
+    lat: NDArray[np.float32],
+    lon: NDArray[np.float32],
+) -> Mask:
+    """Of fixes in order, those that contradict clearly more others than their opponents do.
+
+    Two that contradict only each other both stand. So does a whole track that is no one
+    platform's even without those fixes, since flights and ships do share names.
+    """
+    position = cartesian(lat, lon)
+    far = np.linalg.norm(position - cartesian(0, 0), axis=1) > _FAR_KM
+    unknown = (lat == 0) & (lon == 0) & np.isin(track, track[far])
+    position[unknown] = np.nan  # It contradicts nothing.
+    speed, margin = np.where((track % 3 == 2)[:, None], _FLYING, _AT_SURFACE).T
+    pairs = []
+    for step in range(1, _NEIGHBOURS + 1):
+        early = np.flatnonzero(track[step:] == track[:-step])
+        reach = margin[early] + speed[early] * (seconds[early + step] - seconds[early])
+        early = early[np.linalg.norm(position[early + step] - position[early], axis=1) > reach]
+        pairs += [(early, early + step), (early + step, early)]
+    one, other = np.concatenate(pairs, 1)
+    conflicts = np.bincount(one, minlength=len(track))
+    opponents = np.bincount(one, conflicts[other], len(track)) / np.maximum(conflicts, 1)
+
+    off = (conflicts > 0) & (conflicts >= 1.5 * opponents)
+    shared = np.isin(track, track[one[~off[one] & ~off[other]]])
+    return np.asarray(unknown | off & ~shared)
