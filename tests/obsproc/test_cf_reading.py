@@ -1,3 +1,4 @@
+from contextlib import nullcontext
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -189,3 +190,34 @@ def test_real_reanalyses(data):
     msl, vorticity = archive.read(archive.times[-1], parse_channels(["msl", "vo850"])).values
     assert 100_900 < msl.mean(1) @ archive.grid.row_weights / 73 < 101_300
     assert 1e-5 < vorticity.std() < 1e-4
+
+
+def test_a_monthly_mean_opens_but_is_no_state(data):
+    archive, t2m = open_archive(data.parent / "inputs/open/era5_monthly_mean.nc"), Channel("t2m")
+    assert archive.read(None, (t2m,)).values.shape == (1, 7, 12)
+    with pytest.raises(InputError, match="t2m is a mean or an extreme over time"):
+        archive.require_moments((t2m,))
+
+
+@pytest.mark.parametrize(
+    ("attributes", "hours", "refused"),
+    [
+        ({"cell_methods": "area: time: mean"}, 24, True),
+        ({"cell_methods": "time: maximum (interval: 1 hour)"}, 720, True),
+        ({"cell_methods": "time: mean"}, None, True),
+        ({"statistic": "Mean"}, None, True),
+        ({"cell_methods": "time: mean"}, 1, False),
+        ({"cell_methods": "area: mean time: point"}, None, False),
+        ({"GRIB_stepType": "instant"}, None, False),
+    ],
+)
+def test_a_mean_over_less_than_a_day_is_one(store, attributes, hours, refused):
+    data = dataset()
+    data.t.attrs |= attributes
+    if hours:
+        data["bounds"] = ("time", "end"), data.time.values + np.array([[0, hours]], "m8[h]")
+        data.time.attrs["bounds"] = "bounds"
+        data.time.encoding["units"] = "hours since 2020-01-01"
+    archive = open_archive(store(data))
+    with pytest.raises(InputError, match="over time") if refused else nullcontext():
+        archive.require_moments(T850)

@@ -98,6 +98,17 @@ class Archive:
     def channels_at(self, time: datetime) -> Channels:
         return _with_humidities(self.stored_at(time))
 
+    def require_moments(self, channels: Channels) -> None:
+        """Refuse a mean or an extreme over time, which serves as a climate but not as a state."""
+        ingredients = [part for channel in channels for part in humidity.ingredients(channel) or ()]
+        for channel in (*channels, *ingredients):
+            for series in self._series.get(channel, ()):
+                if series.summary and channel.variable not in CARRIED:
+                    raise InputError(
+                        f"{series.path}: {channel} is a mean or an extreme over time, not the "
+                        "state at one time; give a forecast, or use this with --cold-start"
+                    )
+
     def read(self, time: datetime | None, channels: Channels, grid: Grid | None = None) -> Fields:
         time = self._valid_time(time)
         if missing := set(channels).difference(self.channels_at(time)):

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+import re
 import traceback
 import warnings
-from collections.abc import Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator
 from contextlib import contextmanager
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +32,7 @@ from firstguess_obsproc.thermo import GRAVITY
 MAX_CHUNK_BYTES = 2**30  # decompressed
 _CACHED_POINTS = 2**24  # for each variable; 13 levels at 0.25 degrees fit
 _FILL = 1e14  # NetCDF's default fill value, 1e37, and MERRA-2's, 1e15, are not always declared
+_OVER_TIME = re.compile(r"\b(\w*time\w*|t|day|month|year): *(\w+: *)*(mean|median|maximum|minimum)")
 
 
 def cf_series(path: Path, engine: str, carried: bool = False) -> list[Series]:
@@ -62,6 +65,7 @@ def cf_series(path: Path, engine: str, carried: bool = False) -> list[Series]:
                 raise ValueError(f"it has over {MAX_LAYERS:,} levels and members")
             reader = _Reader(path, array)
             saturation = saturation_of_attributes(dataset.attrs | array.attrs)
+            summary = _is_summary(array, dataset, calendars[array.dims])
             series += [
                 Series(
                     path,
@@ -72,12 +76,27 @@ def cf_series(path: Path, engine: str, carried: bool = False) -> list[Series]:
                     substitute=held.substitute,
                     spread="standard_deviation" in str(array.attrs.get("cell_methods"))
                     or array.attrs.get("GRIB_dataType") == "es",
+                    summary=summary,
                     saturation=saturation,
                 )
                 for channel, at_level in held.channels
                 for member, at_member in members
             ]
     return series
+
+
+def _is_summary(array: xr.DataArray, dataset: xr.Dataset, times: Collection[datetime]) -> bool:
+    """Whether it is a mean or an extreme, and nothing shows that its period is under a day."""
+    if str(array.attrs.get("GRIB_stepType")).startswith(("avg", "max", "min")):
+        return True
+    stated = _OVER_TIME.search(str(array.attrs.get("cell_methods")).lower())
+    if not stated and str(array.attrs.get("statistic")).lower() != "mean":  # as NOAA PSL has it
+        return False
+    for axis in array.coords.values():
+        bounds = dataset.get(axis.attrs.get("bounds") or axis.attrs.get("climatology", ""))
+        if bounds is not None and bounds.dtype.kind == "M":
+            return bool(np.ptp(bounds.values, -1).max() >= np.timedelta64(23, "h"))
+    return all(later - earlier >= timedelta(days=1) for earlier, later in pairwise(sorted(times)))
 
 
 @contextmanager

@@ -43,4 +43,5 @@ class Series:
     member: int | None = None
     substitute: bool = False  # such as gh for z: used only where the first choice is absent
     spread: bool = False  # a standard deviation, not a state
+    summary: bool = False  # a mean or an extreme over a day or more, so no one time's state
     saturation: Saturation = Saturation.WATER  # of its maker's relative humidity
