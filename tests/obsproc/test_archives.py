@@ -126,7 +126,10 @@ def test_isd(read, write):
 
     cells = ("999,9,V,0021,1", "+0450,3", "+9999,9", "09999,1", "10159,1,99999,9")
     decoded = read(write(cells, "FM-15").encode())
-    assert_reports(decoded.observations, "report_type", [(187, {"msl": 99990})])
+    assert rows(decoded.observations, "report_type", "variable", "value") == [
+        (187, "ps", pytest.approx(83630, abs=10)),  # from the altimeter's setting
+        (187, "msl", 99990),
+    ]
     assert decoded.messages.dropped == {
         "values that NOAA ISD marks as erroneous": 1,
         "winds without a direction": 1,
@@ -136,7 +139,9 @@ def test_isd(read, write):
 def test_iowa(read):
     decoded = read(made.IOWA.encode())
     values = {"t": 283.15, "u": -10.289, "v": 0, "msl": 100810}
-    assert_reports(decoded.observations, "station surface", [("DEN", True, values)])
+    table = decoded.observations
+    assert_reports(table[table.variable != 5], "station surface", [("DEN", True, values)])
+    assert table.value[table.variable == 5] == pytest.approx([82882] * 2, abs=10)
     assert decoded.messages.dropped == {"winds without a direction": 1}
 
 

@@ -108,7 +108,12 @@ SAMPLES = {
 @pytest.mark.parametrize("name", SAMPLES)
 def test_the_samples(data, name):
     decoded = read_observations(data.parent / "inputs" / name)
-    assert_reports(decoded.observations, *SAMPLES[name])
+    table = decoded.observations
+    if name.startswith(
+        "iowa"
+    ):  # Its ps, from the altimeter's setting, is tested with the archives.
+        table = table[table.variable != 5]
+    assert_reports(table, *SAMPLES[name])
     assert not decoded.warnings
 
 
@@ -339,7 +344,7 @@ def test_what_is_not_kept_is_counted(read):
 @pytest.mark.parametrize(
     ("text", "columns", "warning"),
     [
-        (sheet("t,wspd,wdir", "280,18,90"), "wspd=wind_speed (km/h)", "taken for m/s"),
+        (sheet("t,wind_speed,wdir", "280,18,90"), "wind_speed=wind_speed (km/h)", "taken for m/s"),
         (sheet("t,pressure", "280,91234"), "pressure=pressure", "taken for the level"),
         (sheet("t2m,pressure", "280,96620"), "pressure=ps", "is not assimilated"),
         (sheet("t,air_pressure (hPa)", "280,1012"), "air_pressure=msl", "is skipped"),

@@ -30,9 +30,9 @@ log = logging.getLogger(__name__)
 def command(files: tuple[Path, ...], out: Path, columns: tuple[str, ...]) -> None:
     """Decode observations into a table.
 
-    FILES are prepbufr, WMO BUFR, GRIB, CSV, Parquet or an archive's text (ISD, IGRA 2, Wyoming,
-    little_r), plain, gzipped or in a tar or zip. The table has one row for each value, in SI
-    units, before quality control.
+    FILES are prepbufr, WMO BUFR, GRIB, CSV, Parquet or a public archive's files (GHCNh, ISD,
+    IGRA 2, NNJA-AI and others), plain, gzipped or in a tar or zip. The table has one row for each
+    value, in SI units, before quality control.
     """
     from firstguess_obsproc.readers import Decoded, read_observations
     from firstguess_obsproc.readers.tabular.headings import key, parse_columns, split

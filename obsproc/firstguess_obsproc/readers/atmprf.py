@@ -48,6 +48,8 @@ def _decode(path: Path) -> Decoded:
 
 
 def _profile(path: Path, file: Any) -> Decoded:
+    if "ObsValue" in file.groups or any(name.endswith("@ObsValue") for name in file.variables):
+        raise InputError(f"{path}: JEDI's IODA, which is not read; save its reports as Parquet")
     if not {"Bend_ang", "MSL_alt"} <= file.variables.keys():
         raise InputError(
             f"{path}: NetCDF, but not an occultation in UCAR's atmPrf format, which is the only "

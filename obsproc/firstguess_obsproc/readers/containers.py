@@ -133,7 +133,10 @@ def _unwrap(name: str, source: IO[bytes], allowance: _Allowance, depth: int) -> 
             if form == "csv" and data.tell() > MAX_CSV_BYTES:
                 raise _too_large(name, MAX_CSV_BYTES)
             if form == "netcdf" and data.tell() > MAX_CSV_BYTES:
-                raise InputError(f"{name}: NetCDF, and too large for an occultation; leave it out")
+                raise InputError(
+                    f"{name}: NetCDF, and too large for an occultation; fields and IODA are not "
+                    "read as observations"
+                )
         yield Member(name, form, data.getvalue())
 
 
@@ -197,6 +200,8 @@ def _format(name: str, head: bytes) -> Format:
     for signature, what in _FOREIGN.items():
         if head.startswith(signature):
             raise InputError(f"{name}: it is {what}")
+    if re.match(rb".{0,8}obs_sequence", head, re.DOTALL):
+        raise InputError(f"{name}: DART's obs_seq, which is not read; save its reports as CSV")
     # Record markers or a bulletin's heading may come first.
     if message := _WMO_MESSAGE.search(head):
         return "bufr" if message[0].startswith(b"BUFR") else "grib"

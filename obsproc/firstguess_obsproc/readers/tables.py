@@ -14,7 +14,18 @@ from numpy.typing import NDArray
 from firstguess_obsproc.errors import IncompleteError, InputError
 from firstguess_obsproc.observations import OPTIONAL
 from firstguess_obsproc.readers import levels as lv
-from firstguess_obsproc.readers.archives import erddap, igra, iowa, isd, little_r, wyoming
+from firstguess_obsproc.readers.archives import (
+    earth2studio,
+    erddap,
+    ghcnh,
+    igra,
+    iowa,
+    isd,
+    little_r,
+    metpy,
+    nnja,
+    wyoming,
+)
 from firstguess_obsproc.readers.containers import MAX_BYTES, Member, cut_short
 from firstguess_obsproc.readers.decoded import MAX_ROWS, Counts, Decoded, Window
 from firstguess_obsproc.readers.isolation import DecodeError, decode_apart
@@ -31,7 +42,7 @@ from firstguess_obsproc.readers.tabular.wide import advice, by_column
 from firstguess_obsproc.text import FORMULA, decode_text
 
 # Each gives back, as it is, a sheet that is not of its archive.
-_DIALECTS = (isd.adapt, iowa.adapt, wyoming.adapt, erddap.adapt)
+_DIALECTS = (ghcnh, nnja, earth2studio, metpy, isd, iowa, wyoming, erddap)
 
 
 def read(member: Member, window: Window | None, declared: Declared) -> Decoded:
@@ -88,8 +99,8 @@ def from_arrow(name: str, table: pa.Table, declared: Declared | None = None) -> 
 
 
 def _adapted(sheet: Sheet, counts: Counts) -> Sheet:
-    for adapt in _DIALECTS:
-        if (adapted := adapt(sheet, counts)) is not sheet:
+    for dialect in _DIALECTS:
+        if (adapted := dialect.adapt(sheet, counts)) is not sheet:
             return adapted
     return sheet
 
@@ -105,6 +116,7 @@ def _decode(sheet: Sheet, counts: Counts, may_be_empty: bool = False) -> Decoded
             return Decoded.concatenate([])
         raise _nothing_usable(sheet, counts)
     doubts.check_units(sheet := sheet.without(*MEASURED) if long else sheet)
+    doubts.check_wind_units(sheet)
     doubts.check_hemisphere(sheet)
     placed = place(*_rows(sheet, counts))
     rows, platform = placed.rows, placed.rows.platform
@@ -123,7 +135,7 @@ def _decode(sheet: Sheet, counts: Counts, may_be_empty: bool = False) -> Decoded
         raise _nothing_usable(sheet, counts)
     counts.used[f"{sheet.kind} rows"] += len(sheet)
     counts.skipped.update(f"{sheet.kind} column {c.heading[:40]!r}" for c in sheet.skipped)
-    warnings = (*placed.warnings, *doubts.elapsed_warnings(sheet, placed.rows))
+    warnings = (*sheet.warnings, *placed.warnings, *doubts.elapsed_warnings(sheet, placed.rows))
     return Decoded(observations, counts, _understood(sheet), warnings)
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-import pyarrow as pa
 
 from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers.decoded import Counts
@@ -29,11 +28,11 @@ def adapt(sheet: Sheet, counts: Counts) -> Sheet:
     for name, column in sheet.columns.items():
         flags = sheet.headed(f"{split(column.heading)[0]}_qc_agg")
         if flags and name in (*MEASURED, "pressure"):
-            values = sheet.numbers(name)
-            failed = (sheet.any_numbers(flags) == _FAILED) & ~np.isnan(values)
-            counts.drop("values that failed their QARTOD tests", failed)
-            cells = pa.array(np.where(failed, np.nan, values))
-            sheet = sheet.replacing(column, replace(column, cells=cells))
+            failed, why = (
+                sheet.any_numbers(flags) == _FAILED,
+                "values that failed their QARTOD tests",
+            )
+            sheet = sheet.replacing(column, sheet.sifted(column, failed, why, counts))
     # CF's air_pressure is the instrument's own reading, never one reduced to sea level.
     if (own := sheet.columns.get("pressure")) and split(own.heading)[0] == "air_pressure":
         sheet = sheet.replacing(own, own.meant(unreduced=True))

@@ -15,13 +15,13 @@ from firstguess_obsproc.readers.tabular.sheet import Sheet
 
 KIND = "Iowa Mesonet"
 
-# alti is left out. It is an altimeter's setting, which is neither ps nor msl.
 _NAMES = {
     **dict.fromkeys(("valid", "utc_valid"), "time"),
     "tmpf": "t (F)",
     "tmpc": "t (C)",
     "dwpf": "td (F)",
     "dwpc": "td (C)",
+    "alti": "altimeter_setting (inHg)",
     "relh": "rh (%)",
     "sknt": "wind_speed (kt)",
     "sped": "wind_speed (mph)",

@@ -29,6 +29,7 @@ _FIELDS = (
     ("tmp", "t (C)", _TEMPERATURE, 10),
     ("dew", "td (C)", _TEMPERATURE, 10),
     ("slp", "msl (hPa)", rf"^(?P<value>[0-9]{{5}}),?{_CODE}$", 10),
+    ("ma1", "altimeter_setting (hPa)", rf"^(?P<value>[0-9]{{5}}),?{_CODE},?[0-9]{{5}},?.$", 10),
     ("ma1", "ps (hPa)", rf"^[0-9]{{5}},?.,?(?P<value>[0-9]{{5}}),?{_CODE}$", 10),
 )
 # Cells that no table with decimal commas has.

@@ -21,7 +21,15 @@ MAX_TITLE_LINES = 50
 MAX_HEADINGS = 100_000  # characters, in all
 
 _DELIMITERS = ",;\t|\uff0c "
-_ISD_LITE = re.compile(r"[0-9]{4}( [0-9]{2}){3}( +-?[0-9]+){8}$")
+# Text that names no columns: how it begins, what it is, and the remedy.
+_UNREAD = {
+    r"\A[0-9]{4}( [0-9]{2}){3}( +-?[0-9]+){8}$": "NOAA's ISD-Lite, which names no station and no "
+    "position; download the full ISD, or its global-hourly CSV",
+    r"\A\s*<(?i:(!doctype )?html)": "not prepbufr, BUFR or a table, but a web page; fetch it again",
+    r"\b[A-Z][A-Z0-9]{3} [0-9]{6}Z ": "raw METAR, which gives no position; decode it with MetPy, "
+    "or download the reports from the Iowa Environmental Mesonet",
+    r"^(AAXX|BBXX|TTAA)\b": "raw SYNOP or TEMP; give the same reports in BUFR",
+}
 
 
 def csv_sheet(name: str, text: str, declared: Declared) -> Sheet:
@@ -79,13 +87,9 @@ def _find_headings(
                 score = delimiter != " " or len(_cells(below, " ")) >= len(headings), known
                 if score > best:
                     best, found = score, (number, delimiter, headings)
-    if found is None and _ISD_LITE.match(lines[0] if lines else ""):
-        raise InputError(
-            f"{name}: NOAA's ISD-Lite, which names no station and no position; "
-            "download the full ISD, or its global-hourly CSV"
-        )
-    if found is None and re.match(r"(?i)\s*<(!doctype )?html", "".join(lines[:5])):
-        raise InputError(f"{name}: not prepbufr, BUFR or a table, but a web page; fetch it again")
+    for pattern, what in _UNREAD.items() if found is None else ():
+        if re.search(pattern, "".join(lines)[:MAX_HEADINGS], re.MULTILINE):
+            raise InputError(f"{name}: {what}")
     if found is None:
         raise InputError(
             f"{name}: not prepbufr, BUFR, GRIB or Parquet, and no line of it names the columns "

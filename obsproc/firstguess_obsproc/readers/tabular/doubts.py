@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.groups import group_numbers
 from firstguess_obsproc.readers.levels import Levels
-from firstguess_obsproc.readers.tabular.headings import MEASURED, key, split
+from firstguess_obsproc.readers.tabular.headings import MEASURED, Rank, key, parse_heading, split
 from firstguess_obsproc.readers.tabular.sheet import MISSING, Column, Sheet
 from firstguess_obsproc.readers.tabular.units import SAME, choices, conversion
 from firstguess_obsproc.thermo import Array
@@ -50,6 +50,7 @@ _UNIT = _words("einheit unidad", "unit[sé]? uom")
 
 COMPASS = "n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw".split()  # noqa: SIM905
 _LEVELS = (1000, 925, 850, 700, 500, 400, 300, 250, 200, 150, 100, 70, 50, 30, 20, 10)  # hPa
+_SPEEDS, _OUR_WINDS = ("u", "v", "wind_speed"), re.compile(r"[uv](10m?)?|10[uv]|wind_speed")
 _SENSOR_HEIGHT = 50  # m; a report from lower than this is one from the surface
 
 
@@ -167,6 +168,22 @@ def check_units(sheet: Sheet) -> None:
                     f"{' or '.join(sorted(others)[:3]) or 'the values'}; state it with "
                     f"--columns '{remedy}', or add --columns '{heading}=skip'"
                 )
+
+
+def check_wind_units(sheet: Sheet) -> None:
+    """No value shows a wind's unit, and providers use their names for knots and km/h as well."""
+    bare = [c for n, c in sheet.columns.items() if n in _SPEEDS and c.meaning.rank != Rank.DECLARED]
+    headings = [c.heading for c in bare if not c.meaning.unit and sheet.any_numbers(c).any()]
+    if "value" in sheet and "units" not in sheet:
+        headings = sheet.text("variable").unique().to_pylist()
+    for heading in headings:
+        name = parse_heading(heading).name
+        if name in _SPEEDS and heading and not _OUR_WINDS.fullmatch(split(heading)[0]):
+            remedy = f"--columns '{heading}={name} (m/s)'"
+            raise InputError(
+                f"{sheet.name}: the wind {heading!r} has no unit, and could be in m/s, kt or km/h; "
+                f"state it, as in {'a column named units' if 'value' in sheet else remedy}"
+            )
 
 
 def check_level(sheet: Sheet, elevation: Array, repeated: NDArray[np.bool_], aloft: bool) -> None:

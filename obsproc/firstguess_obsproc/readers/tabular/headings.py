@@ -15,7 +15,7 @@ from firstguess_obsproc.readers.tabular.units import conversion, unknown_unit
 VARIABLES = {variable.name.lower(): variable for variable in Variable}
 MEASURED = (
     *VARIABLES,
-    *("td", "dewpoint_depression", "mixing_ratio", "rh"),
+    *("td", "dewpoint_depression", "mixing_ratio", "rh", "altimeter_setting"),
     *("wind_speed", "wind_direction", "wind_to_direction"),
 )
 SKIP = "skip"
@@ -82,6 +82,7 @@ _WITH_UNIT = {
     "q": "humidity",
     "wind_speed": "wind ws",
     "gh": "geopotential",
+    "altimeter_setting": "altimeter alti qnh",
 }
 _LEVEL = re.compile(r"(pressure_)?level|p?lev")
 _SURFACE = re.compile(r"[uv]10m?|10[uv]|(t|d|td|rh)2m|2t")

@@ -14,7 +14,7 @@ from firstguess_obsproc.thermo import GRAVITY, Array, saturation_humidity, stand
 # A little beyond what the atmosphere allows, in SI units and per cent.
 _POSSIBLE = {
     **dict.fromkeys(("t", "tv"), (175, 340)),
-    **dict.fromkeys(("ps", "msl"), (30_000, 120_000)),
+    **dict.fromkeys(("ps", "msl", "altimeter_setting"), (30_000, 120_000)),
     **dict.fromkeys(("q", "mixing_ratio"), (0, 0.1)),
     **dict.fromkeys(("wind_direction", "wind_to_direction"), (0, 360)),
     **dict.fromkeys(("u", "v"), (-200, 200)),
@@ -30,7 +30,7 @@ _POSSIBLE = {
 _USUAL = {
     **dict.fromkeys(("t", "tv"), (140, 338, "C")),
     "td": (140, 313, "C"),
-    **dict.fromkeys(("ps", "msl"), (11_000, 120_000, "hPa")),
+    **dict.fromkeys(("ps", "msl", "altimeter_setting"), (11_000, 120_000, "hPa")),
     **dict.fromkeys(("q", "mixing_ratio"), (-np.inf, 0.1, "g/kg")),
     "pressure": (1100, 120_000, "hPa"),
     "rh": (-np.inf, 120, "%"),

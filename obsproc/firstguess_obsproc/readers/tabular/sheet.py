@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.readers.decoded import Counts
 from firstguess_obsproc.readers.tabular.headings import (
     MEASURED,
     Declared,
@@ -66,6 +67,7 @@ class Sheet:
     every: tuple[Column, ...]
     lines: NDArray[np.intp] | None = None  # of each row, in a text file
     title: str = ""  # the lines above the headings
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -96,7 +98,8 @@ class Sheet:
                 continue
             if rival := columns.get(name):
                 converted = rank == Rank.SYNONYM and unit != rival.meaning.unit
-                if matters and rank == rival.meaning.rank and not converted:
+                repeated = column.heading == rival.heading and column.cells.equals(rival.cells)
+                if matters and rank == rival.meaning.rank and not (converted or repeated):
                     raise InputError(
                         f"{self.name}: the columns {rival.heading!r} and {column.heading!r} "
                         f"both mean {name}; keep one, or add --columns '{column.heading}=skip'"
@@ -141,6 +144,11 @@ class Sheet:
             return column.meant(name=meaning.name, unit=column.meaning.unit or unit or meaning.unit)
 
         return replace(self, every=tuple(map(understood, self.every)))
+
+    def sifted(self, column: Column, failed: NDArray[np.bool_], why: str, counts: Counts) -> Column:
+        """Without the values that `failed`, which are counted."""
+        counts.drop(why, failed & ~np.isnan(self.any_numbers(column)))
+        return replace(column, cells=pc.if_else(failed, None, column.cells))
 
     def headed(self, name: str) -> Column | None:
         """The column with this heading, whatever its case and unit."""

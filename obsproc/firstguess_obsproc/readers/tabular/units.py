@@ -38,7 +38,7 @@ _MASS_RATIO = {"kg/kg kgkg-1 g/g 1": SAME, "g/kg gkg-1 gkg": (0.001, 0)}
 _DIRECTION = {"degrees true t angular": SAME, "rad radian radians": (57.29577951308232, 0)}
 _UNITS: dict[str, Mapping[str, Conversion]] = {
     **dict.fromkeys(("t", "tv", "td"), _TEMPERATURE),
-    **dict.fromkeys(("pressure", "ps", "msl"), _PRESSURE),
+    **dict.fromkeys(("pressure", "ps", "msl", "altimeter_setting"), _PRESSURE),
     **dict.fromkeys(("u", "v", "wind_speed"), _SPEED),
     **dict.fromkeys(("wind_direction", "wind_to_direction"), _DIRECTION),
     **dict.fromkeys(("q", "mixing_ratio"), _MASS_RATIO),

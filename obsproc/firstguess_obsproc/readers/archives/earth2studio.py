@@ -1,0 +1,77 @@
+"""The table that earth2studio's sources of observations give: a row for each value, in SI units."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from firstguess_obsproc.observations import NO_ERROR_ASSIGNED
+from firstguess_obsproc.readers import levels as lv
+from firstguess_obsproc.readers.decoded import Counts
+from firstguess_obsproc.readers.tabular.place import groups
+from firstguess_obsproc.readers.tabular.sheet import Sheet
+from firstguess_obsproc.thermo import VIRTUAL, Array
+
+KIND = "earth2studio"
+
+# For each standard heading, its variables. The first of two comes from prepbufr.
+_NAMES = {
+    "t (K)": ("t", "t2m"),
+    "q (kg/kg)": ("q", "q2m"),
+    "u (m/s)": ("u", "u10m"),
+    "v (m/s)": ("v", "v10m"),
+    "ps (Pa)": ("pres", "sp"),
+    "td (K)": ("d2m",),
+    "msl (Pa)": ("msl",),
+}
+_BAROMETERS = (120, 180, 181, 187)  # report types; the others' pressure is derived or nominal
+
+
+def adapt(sheet: Sheet, counts: Counts) -> Sheet:
+    observation, named = sheet.headed("observation"), sheet.headed("variable")
+    if not observation or not named or "value" in sheet or "time" not in sheet:
+        return sheet
+
+    def numbers(*headings: str) -> Array:
+        column = next(filter(None, map(sheet.headed, headings)), None)
+        return sheet.any_numbers(column) if column else np.full(len(sheet), np.nan)
+
+    variable, value = np.asarray(named.text()), sheet.any_numbers(observation)
+    kind, pressure, elevation = numbers("type"), numbers("pres"), numbers("station_elev", "elev")
+    of_level = np.isin(variable, ("t", "q", "u", "v", "pres"))
+    surface = ~of_level | (kind % 100 >= lv.MARINE) | (numbers("level_cat") == 0)
+    surface |= (variable == "pres") & (numbers("elev") == numbers("station_elev"))
+    mark = numbers("quality")
+    known = np.isin(variable, [name for names in _NAMES.values() for name in names])
+    for reason, unusable in {
+        "values of other variables": ~known,
+        "pressures of no barometer": (variable == "pres") & ~(surface & np.isin(kind, _BAROMETERS)),
+        "values that NCEP marks as bad": (mark > 3) & ~(surface & (mark == NO_ERROR_ASSIGNED)),
+    }.items():
+        counts.drop(reason, unusable & ~np.isnan(value))
+        value[unusable] = np.nan
+
+    kind[~of_level] = np.nan  # The column may hold a satellite's number instead.
+    place = {
+        name: sheet.columns[name] for name in ("time", "lat", "lon", "station") if name in sheet
+    }
+    level = groups(*(np.asarray(column.text()) for column in place.values()), kind, pressure)
+    first = np.unique(level, return_index=True)[1]
+
+    def by_level(values: Array, *names: str) -> Array:
+        rows, gathered = np.isin(variable, names) & ~np.isnan(values), np.full(len(first), np.nan)
+        gathered[level[rows]] = values[rows]
+        return gathered
+
+    columns = {heading: by_level(value, *names) for heading, names in _NAMES.items()}
+    # prepbufr's newest temperature is virtual wherever there is a humidity, but for an aircraft's.
+    virtual = (variable == "t") & ~np.isin(kind % 100, range(30, 40)) | (kind % 100 == 32)
+    q = np.nan_to_num(by_level(numbers("observation"), "q")).clip(0, 0.05)
+    columns["t (K)"] /= 1 + VIRTUAL * q * (np.bincount(level, virtual) > 0)
+    columns |= {name: column.cells.take(first) for name, column in place.items()}
+    columns |= {"report_type": kind[first], "pressure (Pa)": pressure[first]}
+    columns |= {"elevation": elevation[first], "surface": np.bincount(level, surface) > 0}
+    doubt = f"{sheet.name}: prepbufr's t may be virtual and up to 4 K too warm; fetch q with it"
+    warnings = (doubt,) if virtual.any() and not q.any() else ()
+    return replace(sheet, kind=KIND, every=(), lines=None, warnings=warnings).adding(columns)
