@@ -24,22 +24,16 @@ def test_any_ordinary_encoding(save, encoding, line_end):
     assert read_text(save(content.replace("\n", line_end), encoding)) == content
 
 
-@pytest.mark.parametrize(("name", "encoding"), [("Москва", "cp1251"), ("東京都", "cp932")])
-def test_other_code_pages_are_not_guessed(save, name, encoding):
-    with pytest.raises(InputError, match="line 2: text in an unknown code page"):
-        read_text(save(f"station\n{name}\n", encoding))
-
-
-def test_files_of_two_encodings_joined(tmp_path):
-    (tmp_path / "text").write_bytes("Zürich\n".encode() + "Conceição\n".encode("cp1252"))
-    assert read_text(tmp_path / "text") == "Zürich\nConceição\n"
+def test_another_code_page_can_spoil_only_the_letters(save):
+    text = read_text(save("station,lat,lon,t\nМосква,55.83,37.62,271.5\n", "cp1251"))
+    assert text.startswith("station,lat,lon,t\n") and text.endswith(",55.83,37.62,271.5\n")
 
 
 def test_what_is_not_a_small_text_file(save, tmp_path, monkeypatch):
     with pytest.raises(InputError, match="No such file"):
         read_text(tmp_path / "absent")
     with pytest.raises(InputError, match="not a text file"):
-        read_text(save("PK\3\4 and so on"))
+        read_text(save("".join(map(chr, range(255))), "latin-1"))
     monkeypatch.setattr(text, "MAX_TEXT_BYTES", 3)
     with pytest.raises(InputError, match="over the limit"):
         read_text(save("four"))

@@ -16,7 +16,6 @@ from typing import IO, Literal, cast
 
 from firstguess_obsproc.errors import IncompleteError, InputError
 from firstguess_obsproc.readers import isolation
-from firstguess_obsproc.text import beginning, is_text
 
 MAX_BYTES = 1 << 30  # of one file, as it is stored and once it is unpacked
 MAX_CSV_BYTES = 64 << 20
@@ -29,6 +28,7 @@ _HEAD = 4096
 _CHUNK = 1 << 18  # stays in the processor's cache
 _MAX_ZEROS = 1 << 22
 _WMO_MESSAGE = re.compile(rb"BUFR...[\x02-\x04]|GRIB...[\x01\x02]", re.DOTALL)
+_BINARY = re.compile(r"[\x01-\x08\x0e-\x19]")
 _SIGNATURES = (b"BUFR", b"GRIB", b"PAR1", b"\x1f\x8b")
 # A line of each format in fixed columns. These files may be as large as binary ones.
 _FIXED_COLUMNS: dict[Format, re.Pattern[str]] = {
@@ -207,7 +207,9 @@ def _format(name: str, head: bytes) -> Format:
         return "bufr" if message[0].startswith(b"BUFR") else "grib"
     if len(head) < 12 and (b"\0" in head or any(s.startswith(head[:4]) for s in _SIGNATURES)):
         raise cut_short(name)
-    if is_text(head):
-        text = beginning(head).replace("\u00a0", " ")
-        return next((form for form, line in _FIXED_COLUMNS.items() if line.search(text)), "csv")
-    raise InputError(f"{name}: not prepbufr, BUFR, GRIB, CSV or Parquet; check the path")
+    # The formats in fixed columns are ASCII, however a file was saved.
+    text = bytes(byte for byte in head.replace(b"\xa0", b" ") if 0 < byte < 128).decode()
+    if _BINARY.search(text) and not head.startswith((b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe")):
+        raise InputError(f"{name}: not prepbufr, BUFR, GRIB, CSV or Parquet; check the path")
+    text = text.replace("\r", "\n")
+    return next((form for form, line in _FIXED_COLUMNS.items() if line.search(text)), "csv")
