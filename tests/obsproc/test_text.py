@@ -2,8 +2,10 @@ import pytest
 
 from firstguess_obsproc import text
 from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.station_lists import read_station_list
+from firstguess_obsproc.observations import Variable
+from firstguess_obsproc.station_lists import list_warnings, read_station_list
 from firstguess_obsproc.text import read_text
+from support.atmosphere import reports
 
 
 @pytest.fixture
@@ -61,3 +63,13 @@ def test_a_station_that_lost_its_leading_zero_still_matches(save, saved):
 def test_a_line_that_is_not_one_station_is_named(save, line):
     with pytest.raises(InputError, match="line 2"):
         read_station_list(save(f"KDEN\n{line}\n"))
+
+
+def test_a_withheld_station_that_reported_gives_no_warning(save):
+    """The sounding 00028 is no short name of the buoy 62028."""
+    withheld = read_station_list(save("00028\n"))
+    table = reports(Variable.T, 280, station=["00028", "62028"], report_type=[120, 180])
+    assert list_warnings(table, withheld) == []
+    assert (
+        "0 of the withhold list's 1" in list_warnings(table[table.report_type > 120], withheld)[0]
+    )

@@ -4,8 +4,6 @@ import pyarrow.parquet as pq
 import pytest
 
 from firstguess.store.reading import list_cycles
-from firstguess_obsproc.observations import Observations
-from firstguess_obsproc.station_lists import list_warnings
 from support.runs import START, cli, save, settings
 
 TABLE = """\
@@ -49,23 +47,3 @@ def test_a_run_takes_meanings_and_says_what_it_did_not_keep_or_withhold(tmp_path
     assert "read and not kept: 1 codes for a missing value" in result.stderr
     for said in (result.stderr, " ".join(cycle.record()["warnings"])):
         assert "0 of the withhold list's 2 stations reported" in said
-
-
-def test_a_list_with_the_identifiers_of_the_first_release():
-    table = Observations.of(
-        station=["62082", "0-756-0-1931", "06660", "10082", "4106660"],
-        report_type=[180, 181, 181, 181, 180],
-        time="2018-11-20",
-        lat=0,
-        lon=0,
-        variable=0,
-        error=1,
-        value=[280] * 5,
-    )
-    withheld, rejected = list_warnings(table, {"00082", "06660"}, {"1931"})
-    assert "withhold" in withheld and withheld.endswith("write 62082 for 00082")
-    assert "qc.reject" in rejected and rejected.endswith("write 0-756-0-1931 for 1931")
-    assert not list_warnings(table, {"62082", "00082"}, {"06660", "0-756-0-1931"})
-    assert list_warnings(table[table.report_type == 180], (), {"06660"})[0].endswith(
-        "write 4106660 for 06660"
-    )
