@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from firstguess_obsproc.channels import Channel, parse_channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import humidity, open_archive, read_fields
-from firstguess_obsproc.fields.names import conversion
+from firstguess_obsproc.units import conversion
 from support.gribs import GRID, TIME, dataset, message, pattern, saved
 
 T850 = parse_channels(["t850"])

@@ -23,11 +23,12 @@ from firstguess_obsproc.fields.coordinates import LATITUDE, LONGITUDE, MAX_LAYER
 from firstguess_obsproc.fields.layout import Layout, check_size
 from firstguess_obsproc.fields.makers import saturation_of_attributes
 from firstguess_obsproc.fields.meaning import carried_meaning, meaning, numbered, surface_meaning
-from firstguess_obsproc.fields.names import OCEAN_NAME, conversion
+from firstguess_obsproc.fields.names import OCEAN_NAME
 from firstguess_obsproc.fields.series import OROGRAPHY, Series
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.regrid import Values
 from firstguess_obsproc.thermo import GRAVITY
+from firstguess_obsproc.units import conversion
 
 MAX_CHUNK_BYTES = 2**30  # decompressed
 _CACHED_POINTS = 2**24  # for each variable; 13 levels at 0.25 degrees fit

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from firstguess_obsproc.fields.names import conversion
+from firstguess_obsproc.units import conversion
 
 MAX_TIMES = 1_000_000  # hourly ERA5 since 1940 fits
 MAX_LAYERS = 10_000  # levels times members of one variable

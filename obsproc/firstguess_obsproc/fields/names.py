@@ -2,10 +2,6 @@
 
 from __future__ import annotations
 
-import re
-
-from firstguess_obsproc.thermo import GRAVITY, KNOT, ZERO_CELSIUS
-
 STANDARD_NAMES = {
     "z": "geopotential",
     "t": "air_temperature",
@@ -100,35 +96,3 @@ LAND_NAMES = {
     *("land_area_fraction", "landfrac", "sftlf", "fr_land", "land_cover_0__sea_1__land_surface"),
     OCEAN_NAME,
 }
-
-# For each unit of ours: the spellings of other units, and the scale and offset that convert them.
-_CONVERSIONS: dict[str, dict[str, tuple[float, float]]] = {
-    "m2 s-2": {
-        "m2s-2 jkg-1": (1, 0),
-        "m gpm meter metre": (GRAVITY, 0),
-        "dam": (10 * GRAVITY, 0),
-    },
-    "K": {
-        "k degk degreek kelvin": (1, 0),
-        "c degc °c degreec celsius degreecelsius": (1, ZERO_CELSIUS),
-    },
-    "m s-1": {"ms-1 metersecond-1 metresecond-1": (1, 0), "knot kt": (KNOT, 0)},
-    "kg kg-1": {"kgkg-1 gg-1 1": (1, 0), "gkg-1": (1e-3, 0)},
-    "%": {"% percent": (1, 0), "1": (100, 0)},
-    "Pa": {"pa pascal": (1, 0), "hpa hectopascal mb mbar millibar": (100, 0), "kpa": (1000, 0)},
-    "Pa s-1": {"pas-1 pascals-1": (1, 0), "hpas-1": (100, 0)},
-    "s-1": {"s-1 1s-1": (1, 0)},
-    "kg m-2": {"kgm-2 mm": (1, 0)},
-    "m": {"m mofwaterequivalent": (1, 0), "mm kgm-2": (1e-3, 0)},
-    "m3 m-3": {"m3m-3 1 fraction": (1, 0)},
-    "1": {"1 (0-1) 0-1 fraction proportion - none": (1, 0), "% percent": (0.01, 0)},
-}
-
-
-def conversion(units: object, ours: str) -> tuple[float, float] | None:
-    """The scale and offset from these units to ours, or None if they are not of that kind."""
-    text = (str(units) or "none").lower().replace("²", "2")
-    text = re.sub(r"(degree|meter|metre|pascal|millibar|knot)s\b", r"\1", text.replace("_", " "))
-    text = re.sub(r"[\s*^.+]", "", text)
-    text = re.sub(r"/([a-z]+)([0-9]?)", lambda match: f"{match[1]}-{match[2] or 1}", text)
-    return next((to for known, to in _CONVERSIONS[ours].items() if text in known.split()), None)

@@ -17,8 +17,9 @@ from firstguess_obsproc.groups import group_numbers
 from firstguess_obsproc.readers.levels import Levels
 from firstguess_obsproc.readers.tabular.headings import MEASURED, Rank, key, parse_heading, split
 from firstguess_obsproc.readers.tabular.sheet import MISSING, Column, Sheet
-from firstguess_obsproc.readers.tabular.units import SAME, choices, conversion
+from firstguess_obsproc.readers.tabular.units import choices, conversion
 from firstguess_obsproc.thermo import Array
+from firstguess_obsproc.units import SAME
 
 
 def _words(anywhere: str, whole: str) -> re.Pattern[str]:

@@ -23,9 +23,10 @@ from firstguess_obsproc.readers.tabular.headings import (
     parse_heading,
     split,
 )
-from firstguess_obsproc.readers.tabular.units import CLOCKS, SAME, conversion, unknown_unit
+from firstguess_obsproc.readers.tabular.units import CLOCKS, conversion, unknown_unit
 from firstguess_obsproc.text import narrow
 from firstguess_obsproc.thermo import Array
+from firstguess_obsproc.units import SAME
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "---", "m", "mm", "missing"}
 _SENTINELS = (-999, -999.9, -9999, -9999.9)
