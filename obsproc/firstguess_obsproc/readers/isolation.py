@@ -21,10 +21,10 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.without_pandas import WithoutPandas
 
 MAX_MEMORY = 16 << 30
 MIN_SECONDS = 20.0
@@ -158,7 +158,8 @@ def serve() -> None:
     """The other process: answer each call with its parts, each in a list, then an error or None."""
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
-    sys.meta_path.insert(0, WithoutPandas())
+    # pyarrow does without a pandas that is too old. Importing it takes longer than most files.
+    sys.modules["pandas"] = cast(Any, SimpleNamespace(__version__="0.0"))
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     with suppress(ValueError):  # a lower limit is in force
         resource.setrlimit(resource.RLIMIT_DATA, (MAX_MEMORY, MAX_MEMORY))
