@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
@@ -21,8 +19,8 @@ _INFRARED, _VISIBLE, _CLOUD_TOP, _CLEAR_AIR, _SHORT_WAVE = range(5)
 _METHODS = {2: _VISIBLE, 3: _CLOUD_TOP, 4: _CLEAR_AIR, 5: _CLEAR_AIR, 6: _CLEAR_AIR, 7: _CLEAR_AIR}
 _PREFIXES = ("IR", "VI", "CT", "WV", "SW")
 # The method that NCEP's message types imply. Those before 2000 do not state it as WMO does.
-_IMPLIED = {f"NC0050{n:02}": 2 for n in (2, 8, 12, 32)} | {"NC005031": 5}
-_IMPLIED |= {f"NC0050{n:02}": 3 for n in (3, 6, 11, 34, 51, 71)}
+IMPLIED_METHODS = {f"NC0050{n:02}": 2 for n in (2, 8, 12, 32)} | {"NC005031": 5}
+IMPLIED_METHODS |= {f"NC0050{n:02}": 3 for n in (3, 6, 11, 34, 51, 71)}
 _SHORT_WAVE_HZ = (5e13, 1.5e14)  # 6 to 2 µm
 
 # NCEP's report types for each of those, by WMO's numbers of satellites. Later lines prevail.
@@ -47,10 +45,6 @@ for _satellites, _types in _TYPES:
 _STANDARD_ORDER = (5, 4, 2, 6, 1)
 _EUMETSAT_ORDER, _OTHERS_ORDER = (2, 1), (102, 101, 1, 3, 2)
 _EUMETSAT = 254
-
-
-def implied_methods(kinds: Iterable[str]) -> Array:
-    return np.array([_IMPLIED.get(kind, np.nan) for kind in kinds])
 
 
 def from_bufr(

@@ -217,7 +217,8 @@ def _tabulate(
     path: Path, parts: Iterable[Reports], index: list[_Entry], window: Window | None, counts: Counts
 ) -> Iterator[Decoded]:
     updates = np.array([entry.update for entry in index], np.uint8)
-    implied, total = satellite_winds.implied_methods(entry.kind for entry in index), 0
+    implied = np.array([satellite_winds.IMPLIED_METHODS.get(e.kind, np.nan) for e in index])
+    total = 0
     for part in parts:
         update = updates[part.message]
         if index[part.message[0]].kind in (OCCULTATION, "NC003010"):

@@ -15,14 +15,13 @@ from firstguess_obsproc.errors import IncompleteError, InputError
 from firstguess_obsproc.observations import OPTIONAL
 from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers.archives import (
+    airports,
     earth2studio,
     erddap,
     ghcnh,
     igra,
-    iowa,
     isd,
     little_r,
-    metpy,
     nnja,
     wyoming,
 )
@@ -42,7 +41,7 @@ from firstguess_obsproc.readers.tabular.wide import advice, by_column
 from firstguess_obsproc.text import FORMULA, decode_text
 
 # Each gives back, as it is, a sheet that is not of its archive.
-_DIALECTS = (ghcnh, nnja, earth2studio, metpy, isd, iowa, wyoming, erddap)
+_DIALECTS = (ghcnh, nnja, earth2studio, isd, airports, wyoming, erddap)
 
 
 def read(member: Member, window: Window | None, declared: Declared) -> Decoded:

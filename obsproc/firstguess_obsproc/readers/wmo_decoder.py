@@ -38,11 +38,9 @@ def subsets(message: bytes, names: Collection[str]) -> list[Subset]:
             name = RENAMED[key].get(int(descriptors(key)[rank - 1]), key) if key in shared else key
             if compressed or "->" in key:
                 return name.rpartition("->")[2], _values(handle, key, f"#{rank}#")
-            return name, [every(key)[rank - 1] if last[key] > 1 else _first_value(handle, key)]
+            return name, [every(key)[rank - 1]]
 
-        layouts = _layouts(handle, names)
-        last = dict(element for layout in layouts for element in layout)
-        tables = [[column(*element) for element in layout] for layout in layouts]
+        tables = [[column(*element) for element in layout] for layout in _layouts(handle, names)]
         # Compressed reports are one table, in which a value that they all share is stored once.
         rows = eccodes.codes_get_long(handle, "numberOfSubsets") if compressed else 1
         return [
@@ -178,13 +176,6 @@ def _holds_text(handle: int, name: str) -> bool:
     if name not in _is_text or name == "platformTransmitterIdNumber":  # which can be either
         _is_text[name] = eccodes.codes_get_native_type(handle, f"#1#{name}") is str
     return _is_text[name]
-
-
-def _first_value(handle: int, name: str) -> Any:
-    if _holds_text(handle, name):
-        return _values(handle, name, "#1#")[0]
-    value = eccodes.codes_get_double(handle, f"#1#{name}")
-    return None if value == eccodes.CODES_MISSING_DOUBLE else value
 
 
 def _values(handle: int, name: str, rank: str = "") -> list[Any]:

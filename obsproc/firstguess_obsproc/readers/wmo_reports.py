@@ -11,18 +11,11 @@ from numpy.typing import NDArray
 from firstguess_obsproc import thermo
 from firstguess_obsproc.observations import REJECTED, Observations, Variable
 from firstguess_obsproc.readers import levels as lv
+from firstguess_obsproc.readers import wmo_qualifiers
 from firstguess_obsproc.readers.decoded import Counts
 from firstguess_obsproc.readers.elements import CLOCK, FACTORS, Index
 from firstguess_obsproc.readers.streams import OPENING, Mask, Stream, Table, repeats
-from firstguess_obsproc.readers.wmo_qualifiers import (
-    ANEMOMETER,
-    DEWPOINT,
-    ELSEWHERE,
-    QUALIFIERS,
-    STATISTIC,
-    THERMOMETER,
-    qualified,
-)
+from firstguess_obsproc.readers.wmo_qualifiers import ANEMOMETER, DEWPOINT, ELSEWHERE, STATISTIC
 from firstguess_obsproc.readers.wmo_stations import IDENTIFIERS, identifier
 from firstguess_obsproc.thermo import Array
 
@@ -34,11 +27,10 @@ _ELEVATIONS = (
 )
 _PLACE = {*CLOCK, "latitude", "longitude"}
 _OF_REPORT = {*_PLACE, *IDENTIFIERS, *_ELEVATIONS}
-_AIR = {*THERMOMETER, *ANEMOMETER}
-_BAROMETER = ("nonCoordinatePressure", "pressureReducedToMeanSeaLevel", "altimeterSettingQnh")
+_AIR = {*wmo_qualifiers.THERMOMETER, *ANEMOMETER}
 _SURFACE = {
     *("airTemperatureAt2M", "dewpointTemperatureAt2M", "windDirectionAt10M", "windSpeedAt10M"),
-    *_BAROMETER,
+    *("nonCoordinatePressure", "pressureReducedToMeanSeaLevel", "altimeterSettingQnh"),
 }
 _HEIGHTS = ("nonCoordinateGeopotentialHeight", "nonCoordinateGeopotential")
 _SOUNDING = {
@@ -57,7 +49,7 @@ _OWN = {  # by category
     2: {*_SOUNDING, *_PROFILER, *FACTORS},
     4: {*_AIRCRAFT, *FACTORS},
 }
-_COMMON = _OF_REPORT | _AIR | QUALIFIERS | {STATISTIC, ELSEWHERE}
+_COMMON = _OF_REPORT | _AIR | wmo_qualifiers.QUALIFIERS | {STATISTIC, ELSEWHERE}
 _CODES = {name: k for k, name in enumerate(sorted(_COMMON.union(*_OWN.values())), OPENING + 1)}
 WANTED = {
     category: {name: _CODES[name] for name in _COMMON | names} for category, names in _OWN.items()
@@ -75,7 +67,7 @@ def levels_of(stream: Stream, category: Index) -> tuple[Table, Mask]:
     """
     platform = _PLATFORMS[category[stream.message]]
     profiler = _profilers(stream) & (platform == lv.SOUNDING)
-    stream, doubted = qualified(
+    stream, doubted = wmo_qualifiers.qualified(
         stream, _CODES, _MEASURED, on_land=platform == lv.LAND, at_sea=platform == lv.MARINE
     )
     report, turns = stream.report, ~profiler & (platform < lv.MARINE)

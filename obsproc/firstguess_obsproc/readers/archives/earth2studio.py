@@ -25,6 +25,7 @@ _NAMES = {
     "td (K)": ("d2m",),
     "msl (Pa)": ("msl",),
 }
+_PLACE = ("time", "lat", "lon", "station")
 _BAROMETERS = (120, 180, 181, 187)  # report types; the others' pressure is derived or nominal
 
 
@@ -53,9 +54,7 @@ def adapt(sheet: Sheet, counts: Counts) -> Sheet:
         value[unusable] = np.nan
 
     kind[~of_level] = np.nan  # The column may hold a satellite's number instead.
-    place = {
-        name: sheet.columns[name] for name in ("time", "lat", "lon", "station") if name in sheet
-    }
+    place = {name: column for name, column in sheet.columns.items() if name in _PLACE}
     level = groups(*(np.asarray(column.text()) for column in place.values()), kind, pressure)
     first = np.unique(level, return_index=True)[1]
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers.decoded import Counts
-from firstguess_obsproc.readers.tabular.sheet import Column, Sheet
+from firstguess_obsproc.readers.tabular.sheet import Sheet
 from firstguess_obsproc.thermo import Array
 
 KIND = "NNJA-AI"
@@ -46,7 +46,7 @@ def adapt(sheet: Sheet, counts: Counts) -> Sheet:
 
     def stacked(mnemonic: str) -> Array:
         """(report, level), flattened."""
-        columns: list[Column | None] = [headed.get(mnemonic + level) for level in levels]
+        columns = [headed.get(mnemonic + level) for level in levels]
         blank = np.full(len(sheet), np.nan)
         return np.stack([sheet.any_numbers(c) if c else blank for c in columns], 1).ravel()
 

@@ -43,10 +43,8 @@ def by_column(placed: Placed, counts: Counts) -> tuple[Placed, Values]:
         quantities.check_barometer(sheet, values[Variable.PS], rows.elevation)
         quantities.check_reduced(sheet, values[Variable.MSL], rows.elevation)
     setting = quantity(sheet, "altimeter_setting", counts)
-    airport = np.isnan(values[Variable.PS]) & rows.surface
-    values[Variable.PS][airport] = lv.station_pressure(
-        setting[airport], rows.elevation[airport], counts
-    )
+    airport = np.isnan(ps := values[Variable.PS]) & rows.surface
+    ps[airport] = lv.station_pressure(setting[airport], rows.elevation[airport], counts)
     quantities.check_height(sheet, values[Variable.GH], rows.pressure)
     np.copyto(rows.pressure, values[Variable.PS], where=rows.surface & np.isnan(rows.pressure))
     quantities.check_humidity(sheet, values[Variable.Q], values[Variable.T], rows.pressure)

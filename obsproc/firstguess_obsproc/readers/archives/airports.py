@@ -1,4 +1,4 @@
-"""Airport reports as the Iowa Environmental Mesonet serves them."""
+"""Tables of METARs, as the Iowa Environmental Mesonet serves them and as MetPy makes them."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from firstguess_obsproc.readers.tabular.sheet import Sheet
 
 KIND = "Iowa Mesonet"
 
-_NAMES = {
+_IOWA = {
     **dict.fromkeys(("valid", "utc_valid"), "time"),
     "tmpf": "t (F)",
     "tmpc": "t (C)",
@@ -26,9 +26,22 @@ _NAMES = {
     "sknt": "wind_speed (kt)",
     "sped": "wind_speed (mph)",
 }
+_METPY = {  # Its table loses its units when it is saved.
+    "air_temperature": "t (C)",
+    "dew_point_temperature": "td (C)",
+    "air_pressure_at_sea_level": "msl (hPa)",
+    "altimeter": "altimeter_setting (inHg)",
+    "wind_speed": "wind_speed (kt)",
+    "eastward_wind": "u (kt)",
+    "northward_wind": "v (kt)",
+}
+_ONLY_METPY = ("current_wx1", "current_wx1_symbol", "low_cloud_type", "low_cloud_level")
 
 
 def adapt(sheet: Sheet, counts: Counts) -> Sheet:
+    if sheet.headed("date_time") and any(map(sheet.headed, _ONLY_METPY)):
+        sheet = replace(sheet.knowing(_METPY), kind="MetPy")
+        return sheet.adding({"report_type": np.full(len(sheet), lv.METAR)})
     valid = sheet.headed("valid") or sheet.headed("utc_valid")
     if not valid or not sheet.headed("station") or {"time", "date"} & sheet.columns.keys():
         return sheet
@@ -39,7 +52,7 @@ def adapt(sheet: Sheet, counts: Counts) -> Sheet:
         )
     if (msl := sheet.columns.get("msl")) and not msl.meaning.unit:
         sheet = sheet.replacing(msl, msl.meant(unit="hPa"))
-    sheet = replace(sheet.knowing(_NAMES), kind=KIND)
+    sheet = replace(sheet.knowing(_IOWA), kind=KIND)
     _check_zone(sheet)
     return sheet.adding({"report_type": np.full(len(sheet), lv.METAR)})
 
