@@ -3,24 +3,21 @@
 from __future__ import annotations
 
 import ctypes
-import gc
 import logging
 import os
 import shutil
-import sys
 import sysconfig
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from functools import cache, partial
 from importlib import import_module
 from importlib.util import find_spec
 from itertools import pairwise
 from pathlib import Path
-from subprocess import DEVNULL, Popen
 from types import ModuleType
 from typing import Any, TypeVar, cast
 
@@ -137,57 +134,22 @@ class _Announcer(event.Listener):  # type: ignore[misc]
     def __init__(self) -> None:
         self.kernels: set[Any] = set()  # Other packages' functions are not ours to announce.
         self._announced: set[str] = set()
-        self._collecting = False  # whether the garbage collector has been paused here
-        self._depth = 0  # One kernel's compilation starts those of its pieces.
-        self.once: list[Callable[[], None]] = []  # called when one is next compiled for the cache
 
     def on_start(self, compilation: Any) -> None:
         kernel = compilation.data["dispatcher"]
-        if kernel in self.kernels:
-            if not self._depth:  # The collector's searches would take a third of the time.
-                self._collecting = gc.isenabled()
-                gc.disable()
-            self._depth += 1
         if kernel in self.kernels and (module := kernel.__module__) not in self._announced:
             self._announced.add(module)
             later = "later runs will reuse them"
             if not kernel.stats.cache_path:
                 later = "to keep them for later runs, set NUMBA_CACHE_DIR to a writable folder"
             log.info("compiling the CPU kernels of %s; %s", module, later)
-            while self.once and kernel.stats.cache_path:
-                self.once.pop()()
 
     def on_end(self, compilation: Any) -> None:
-        if compilation.data["dispatcher"] in self.kernels:
-            self._depth -= 1
-            if self._collecting and not self._depth:
-                gc.enable()
+        pass
 
 
 _announcer = _Announcer()
 event.register("numba:compile", _announcer)
-
-
-@contextmanager
-def compiling_beside(module: str) -> Iterator[None]:
-    """If the cache on disk proves empty inside the block, a second core runs this module meanwhile.
-
-    The module is to call kernels that the block needs late. Nothing depends on its success.
-    """
-
-    def start() -> None:
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-        with suppress(OSError):
-            command = [sys.executable, "-m", module]
-            other = Popen(command, stdin=DEVNULL, stdout=DEVNULL, stderr=DEVNULL, env=environment)
-            stack.enter_context(other)
-            stack.callback(other.kill)
-
-    with ExitStack() as stack:
-        if torch.get_num_threads() > 1:
-            _announcer.once.append(start)
-            stack.callback(_announcer.once.clear)
-        yield
 
 
 def compiled(function: Function) -> Function:

@@ -1,6 +1,5 @@
 import logging
 import os
-import signal
 import subprocess
 import sys
 import threading
@@ -93,27 +92,6 @@ def test_a_compilation_is_announced_and_a_load_from_disk_is_not(monkeypatch, tmp
     assert caplog.messages == [
         f"compiling the CPU kernels of {__name__}; later runs will reuse them"
     ]
-
-
-def test_a_second_process_starts_only_if_a_kernel_has_to_be_compiled(monkeypatch, tmp_path):
-    def double(x):
-        return 2 * x
-
-    started = []
-
-    def start(*arguments, **keys):
-        started.append(subprocess.Popen(*arguments, **keys))
-        return started[-1]
-
-    (tmp_path / "endless.py").write_text("import time; time.sleep(600)")
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(backend, "Popen", start)
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    for _ in range(2):
-        monkeypatch.setattr(backend._announcer, "_announced", set())
-        with threads(2), backend.compiling_beside("endless"):
-            backend.compiled(double)(2)
-    assert [process.returncode for process in started] == [-signal.SIGKILL]
 
 
 def test_only_the_triton_modules_need_triton():
