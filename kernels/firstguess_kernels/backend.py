@@ -14,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from functools import cache, partial
+from hashlib import sha256
 from importlib import import_module
 from importlib.util import find_spec
 from itertools import pairwise
@@ -152,11 +153,20 @@ _announcer = _Announcer()
 event.register("numba:compile", _announcer)
 
 
+@cache
+def _package_digest() -> bytes:
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    return sha256(b"".join(source.read_bytes() for source in sources)).digest()
+
+
 def compiled(function: Function) -> Function:
     """A CPU kernel: compiled on first use, kept on disk, and run without the GIL."""
     kernel = numba.njit(nogil=True, **_OPTIONS)(function)
     with suppress(RuntimeError):  # No folder is writable, so each process compiles for itself.
         kernel.enable_caching()
+        # numba watches only the kernel's own file, but kernels inline pieces of other modules.
+        index = kernel._cache._cache_file
+        index._source_stamp = index._source_stamp, _package_digest()
     _announcer.kernels.add(kernel)
     return cast(Function, kernel)
 

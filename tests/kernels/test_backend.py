@@ -1,5 +1,6 @@
 import logging
 import os
+import shutil
 import subprocess
 import sys
 import threading
@@ -92,6 +93,24 @@ def test_a_compilation_is_announced_and_a_load_from_disk_is_not(monkeypatch, tmp
     assert caplog.messages == [
         f"compiling the CPU kernels of {__name__}; later runs will reuse them"
     ]
+
+
+def test_a_kernel_is_compiled_again_when_a_piece_from_another_module_changes(tmp_path):
+    package = tmp_path / "package"
+    package.mkdir()
+    shutil.copy(backend.__file__, package)
+    (package / "kernel.py").write_text(
+        "from backend import compiled\nfrom piece import factor\n"
+        "@compiled\ndef scaled(x): return factor() * x\n"
+        "print(scaled(1), scaled.stats.cache_hits.total())"
+    )
+
+    def run(factor):
+        piece = f"from backend import inlined\n@inlined\ndef factor(): return {factor}"
+        (package / "piece.py").write_text(piece)
+        return subprocess.check_output([sys.executable, "-B", package / "kernel.py"], text=True)
+
+    assert [run(factor).split() for factor in (2, 2, 3)] == [["2", "0"], ["2", "1"], ["3", "0"]]
 
 
 def test_only_the_triton_modules_need_triton():
