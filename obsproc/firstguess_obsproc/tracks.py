@@ -27,7 +27,7 @@ def named(table: Observations) -> Mask:
     """The rows whose station is one platform. A satellite reports from many places at once."""
     single = (*_LAND, *_MARINE, *_LAND_OR_MARINE, *AIRCRAFT, *_LAUNCHED)
     anonymous = pc.is_in(pc.utf8_upper(table.station), pa.array(ANONYMOUS))
-    return np.isin(table.report_type % 100, single) & ~np.asarray(anonymous)
+    return np.asarray(np.isin(table.report_type % 100, single) & ~np.asarray(anonymous))
 
 
 def misplaced(table: Observations, current: Mask) -> Mask:

@@ -86,7 +86,7 @@ def test_the_files_units_decide(store, name, units, channel, value):
     np.testing.assert_allclose(fields.values, value, rtol=1e-6)
 
 
-@pytest.mark.parametrize(("units", "said"), [(None, "has no units"), ("degF", "units are 'degF'")])
+@pytest.mark.parametrize(("units", "said"), [(None, "has no units"), ("degR", "units are 'degR'")])
 def test_units_are_never_guessed(store, units, said):
     with pytest.raises(InputError, match=f"cannot read t: it.* {said}"):
         read_fields(store(dataset(units=units)), T850)

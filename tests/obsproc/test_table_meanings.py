@@ -344,7 +344,6 @@ def test_what_is_not_kept_is_counted(read):
 @pytest.mark.parametrize(
     ("text", "columns", "warning"),
     [
-        (sheet("t,wind_speed,wdir", "280,18,90"), "wind_speed=wind_speed (km/h)", "taken for m/s"),
         (sheet("t,pressure", "280,91234"), "pressure=pressure", "taken for the level"),
         (sheet("t2m,pressure", "280,96620"), "pressure=ps", "is not assimilated"),
         (sheet("t,air_pressure (hPa)", "280,1012"), "air_pressure=msl", "is skipped"),

@@ -43,8 +43,8 @@ def thinned(
 
 def screened(table: Observations) -> Observations:
     """With a bad mark on satellite winds at unreliable heights, whichever file they came in."""
-    rows = wind_screening.are_winds(table.report_type)
-    rows = np.flatnonzero(rows & (table.mark > 0) & (table.mark <= 3))
+    open_to_doubt = (table.mark > 0) & (table.mark <= 3)  # 0 is a forecaster's "keep".
+    rows = np.flatnonzero(wind_screening.are_winds(table.report_type) & open_to_doubt)
     unfit = wind_screening.above_tropopause(table.lat[rows], table.pressure[rows])
     unfit |= wind_screening.ill_placed(table.report_type[rows], table.pressure[rows])
     if (polar := np.isin(table.report_type[rows], wind_screening.POLAR)).any():

@@ -209,7 +209,8 @@ def _format(name: str, head: bytes) -> Format:
         raise cut_short(name)
     # The formats in fixed columns are ASCII, however a file was saved.
     text = bytes(byte for byte in head.replace(b"\xa0", b" ") if 0 < byte < 128).decode()
-    if _BINARY.search(text) and not head.startswith((b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe")):
+    wide = head.startswith((b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe"))  # UTF-16 or UTF-32
+    if bytes(8) in head or (_BINARY.search(text) and not wide):
         raise InputError(f"{name}: not prepbufr, BUFR, GRIB, CSV or Parquet; check the path")
     text = text.replace("\r", "\n")
     return next((form for form, line in _FIXED_COLUMNS.items() if line.search(text)), "csv")

@@ -99,7 +99,8 @@ def from_arrow(name: str, table: pa.Table, declared: Declared | None = None) -> 
 
 def _adapted(sheet: Sheet, counts: Counts) -> Sheet:
     for dialect in _DIALECTS:
-        if (adapted := dialect.adapt(sheet, counts)) is not sheet:
+        adapted: Sheet = dialect.adapt(sheet, counts)
+        if adapted is not sheet:
             return adapted
     return sheet
 

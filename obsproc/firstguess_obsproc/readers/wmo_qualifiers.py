@@ -75,10 +75,11 @@ def qualified(
         cost[rows] = np.where(unfit | np.isnan(value[rows]), np.inf, abs(height[rows] - usual))
     surface = (on_land | at_sea)[report]
     rivals = np.flatnonzero(surface & among(*CLOCK, *THERMOMETER, *ANEMOMETER) & ~summary)
-    name = 256 * report[rivals] + stream.code[rivals]
-    order = np.lexsort((cost[rivals], name))
+    contest = 256 * report[rivals] + stream.code[rivals]
+    order = np.lexsort((cost[rivals], contest))
     beaten = np.zeros(len(value), bool)
-    beaten[rivals[order]] = (np.diff(name[order], prepend=-1) == 0) | np.isinf(cost[rivals[order]])
+    beaten[rivals[order]] = np.diff(contest[order], prepend=-1) == 0
+    beaten[rivals] |= np.isinf(cost[rivals])
 
     judge = among(FOLLOWING) & (value >= 1) & (value <= 3)  # inconsistent, doubtful or wrong
     if len(fields := np.flatnonzero(among(FIELD))):

@@ -35,11 +35,11 @@ _METPY = {  # Its table loses its units when it is saved.
     "eastward_wind": "u (kt)",
     "northward_wind": "v (kt)",
 }
-_ONLY_METPY = ("current_wx1", "current_wx1_symbol", "low_cloud_type", "low_cloud_level")
+_ONLY_METPY = ("current_wx1", "current_wx1_symbol", "low_cloud_type", "cloud_coverage")
 
 
 def adapt(sheet: Sheet, counts: Counts) -> Sheet:
-    if sheet.headed("date_time") and any(map(sheet.headed, _ONLY_METPY)):
+    if all(map(sheet.headed, ("date_time", "station_id"))) and any(map(sheet.headed, _ONLY_METPY)):
         sheet = replace(sheet.knowing(_METPY), kind="MetPy")
         return sheet.adding({"report_type": np.full(len(sheet), lv.METAR)})
     valid = sheet.headed("valid") or sheet.headed("utc_valid")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -63,7 +64,7 @@ def adapt(sheet: Sheet, counts: Counts) -> Sheet:
         gathered[level[rows]] = values[rows]
         return gathered
 
-    columns = {heading: by_level(value, *names) for heading, names in _NAMES.items()}
+    columns: dict[str, Any] = {head: by_level(value, *names) for head, names in _NAMES.items()}
     # prepbufr's newest temperature is virtual wherever there is a humidity, but for an aircraft's.
     virtual = (variable == "t") & ~np.isin(kind % 100, range(30, 40)) | (kind % 100 == 32)
     q = np.nan_to_num(by_level(numbers("observation"), "q")).clip(0, 0.05)

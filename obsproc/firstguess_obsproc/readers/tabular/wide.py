@@ -42,11 +42,11 @@ def by_column(placed: Placed, counts: Counts) -> tuple[Placed, Values]:
     if "surface" not in sheet:
         quantities.check_barometer(sheet, values[Variable.PS], rows.elevation)
         quantities.check_reduced(sheet, values[Variable.MSL], rows.elevation)
+    quantities.check_height(sheet, values[Variable.GH], rows.pressure)
+    np.copyto(rows.pressure, values[Variable.PS], where=rows.surface & np.isnan(rows.pressure))
     setting = quantity(sheet, "altimeter_setting", counts)
     airport = np.isnan(ps := values[Variable.PS]) & rows.surface
     ps[airport] = lv.station_pressure(setting[airport], rows.elevation[airport], counts)
-    quantities.check_height(sheet, values[Variable.GH], rows.pressure)
-    np.copyto(rows.pressure, values[Variable.PS], where=rows.surface & np.isnan(rows.pressure))
     quantities.check_humidity(sheet, values[Variable.Q], values[Variable.T], rows.pressure)
     if _could_be_humidity(sheet, values[Variable.U][rows.surface]):
         u, v = (sheet.columns[name].heading for name in ("u", "v"))
@@ -103,12 +103,6 @@ def _add_wind(placed: Placed, u: Array, v: Array, counts: Counts) -> Placed:
         doubts.check_direction(sheet)
         warning = f"{sheet.name}: has wind speeds but no direction, so only calms are kept"
         placed = placed.warning(warning)
-    column = sheet.columns.get("wind_speed")
-    if column and column.meaning.rank == Rank.SYNONYM and not column.meaning.unit:
-        placed = placed.warning(  # Providers use our name for knots and km/h as well.
-            f"{sheet.name}: {column.heading!r} has no unit and is taken for m/s; "
-            f"state it, as in --columns '{column.heading}=wind_speed (km/h)'"
-        )
     derived = lv.wind_components(np.where(wrong, np.nan, speed), direction)
     for component, substitute in zip((u, v), derived, strict=True):
         np.copyto(component, substitute, where=np.isnan(component))
