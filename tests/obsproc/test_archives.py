@@ -211,9 +211,9 @@ def test_mutations_give_a_table_or_a_message(read, form):
 
 
 def test_each_example_in_the_manual_is_read(read):
-    page = (Path(__file__).parents[2] / "docs" / "tables.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "observations.md").read_text()
     examples = re.findall(r"```(?:csv|text)\n(.*?)```", page, re.DOTALL)
     decoded = [read(example.encode()) for example in examples]
     kinds = {kind.removesuffix(" rows") for one in decoded for kind in one.messages.used}
-    assert kinds == {"CSV", "NOAA ISD", "IGRA 2", "Wyoming", "Iowa Mesonet", "ERDDAP", "little_r"}
+    assert kinds == {"CSV"}
     assert not any(one.warnings or one.messages.dropped for one in decoded)
