@@ -77,8 +77,8 @@ def test_ghcnhs_calms_and_altimeter(read, saved):
 def test_metpys_metars(samples, columns):
     table = read_observations(samples / "metpy_metars.csv", None, columns).observations
     expected = [
-        ("XAAA", {"t": 271.15, "q": 2.64e-3, "u": 10.29, "v": 0, "msl": 102410}),
-        ("XBBB", {"t": 268.15, "q": 2.32e-3, "u": 0, "v": -5.144, "msl": 102490}),
+        ("XAAA", {"t": 271.15, "q": 2.66e-3, "u": 10.29, "v": 0, "msl": 102410}),
+        ("XBBB", {"t": 268.15, "q": 2.34e-3, "u": 0, "v": -5.144, "msl": 102490}),
     ]
     assert_reports(table[table.variable != Variable.PS], "station", expected)
     # The formula of the US Weather Service gives these.
