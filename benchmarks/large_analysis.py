@@ -19,7 +19,7 @@ from firstguess.config.cycle import CycleSettings
 from firstguess.core.state import State
 from firstguess.core.terrain import load_terrain
 from firstguess.covariance.statistics import forecast_variance
-from firstguess.covariance.synthesis import Fields
+from firstguess.covariance.synthesis import Synthesiser
 from firstguess.cycling.system import build_system
 from firstguess.forecast.climatology import climatology
 from firstguess.observing.instruments import operator_for
@@ -57,7 +57,7 @@ def save_case(folder: Path, degrees: float, count: int) -> tuple[State, State]:
     )
     guess = climatology(TIME, system.grid, system.channels)
     variance = forecast_variance(system.basis.modes, {})
-    error = Fields(system.basis, guess, load_terrain()).draw(variance, 1, random)
+    error = Synthesiser(system.basis, guess, load_terrain()).draw(variance, 1, random)
     truth = guess.with_values(guess.values + error)
     write_table(folder / "observations.parquet", observe(truth, count, random))
     np.savez(

@@ -21,8 +21,8 @@ METHODS = {
     "tsunami": (*FLOW, *ENCODED),
     "kolmogorov": FLOW,
     "sphere": FLOW,
-    "era5": (*FLOW[:4], "oi-cycled", *ENCODED, "latent-3dvar"),
-    "single-obs": ("latent-3dvar", "letkf"),
+    "era5": (*FLOW[:4], "oi-cycled", *ENCODED, "vae-3dvar"),
+    "single-obs": ("vae-3dvar", "letkf"),
 }
 LDNET_ERRORS = {"tsunami": 0.06, "kolmogorov": 0.10, "sphere": 0.15}
 LD_ENSF_ERRORS = {"tsunami": 0.035, "kolmogorov": 0.10}
@@ -32,7 +32,7 @@ def targets(twin: str, scores: dict) -> dict[str, bool]:
     if twin == "single-obs":
         pairs = [
             (site[key], site[f"formula_{key}"])
-            for site in scores["latent-3dvar"]["sites"].values()
+            for site in scores["vae-3dvar"]["sites"].values()
             for key in ("increment", "deviation")
         ]
         return {"within 10% of the formulas": all(abs(a / b - 1) <= 0.1 for a, b in pairs)}

@@ -25,12 +25,11 @@ from firstguess.config.cycle import CycleSettings
 from firstguess.core.restart import Guess
 from firstguess.core.state import State
 from firstguess.core.terrain import load_terrain
-from firstguess.covariance.background import BackgroundErrors
 from firstguess.covariance.basis import Basis
+from firstguess.covariance.localised import Ensemble
 from firstguess.covariance.statistics import forecast_variance
-from firstguess.covariance.synthesis import Fields
+from firstguess.covariance.synthesis import Synthesiser
 from firstguess.cycling.cycle import run_cycle
-from firstguess.cycling.mean import _at_own_times
 from firstguess.cycling.system import assemble, build_system
 from firstguess.forecast.climatology import climatology
 from firstguess.forecast.persistence import Persistence
@@ -101,7 +100,7 @@ def cycled(
     model, random = flow(GRID, parse_channels(names.split())), np.random.default_rng(1)
     system, basis = assemble(CycleSettings(**keys), model, model), Basis(GRID, model.channels)
     truth = climatology(START, GRID, model.channels)
-    draws = Fields(basis, truth, load_terrain())
+    draws = Synthesiser(basis, truth, load_terrain())
     previous: Any = Guess((truth,), cold=False)
     usual, squares = forecast_variance(basis.modes, {}), []
     waves = np.sin(np.radians(2 * GRID.lat))[:, None] ** 2 * np.cos(np.radians(4 * GRID.lon))
@@ -165,10 +164,10 @@ def early_reports(on: bool) -> float:
         earlier = replace(truth, values=truth.values.roll(-1, -1), time=truth.time - STEP / 2)
         return seen(table, earlier, random.normal(0, 0.3, len(table)))
 
-    def at_one_time(errors: Any, *rest: Any) -> torch.Tensor:
-        return _at_own_times(replace(errors, path=()), *rest)
+    def at_one_time(path: Any, *rest: Any, of: Any = Ensemble.of) -> Ensemble:
+        return of(path[-1:], *rest)
 
-    with nullcontext() if on else patch("firstguess.cycling.mean._at_own_times", at_one_time):
+    with nullcontext() if on else patch.object(Ensemble, "of", at_one_time):
         return cycled("t500", observe)
 
 
@@ -185,8 +184,8 @@ def thermometers(count: int, error: float, wrong: float = 0) -> Observe:
 
 
 def streaks(on: bool) -> float:
-    with nullcontext() if on else patch.object(BackgroundErrors, "ensemble_weight", lambda *_: 0):
-        return cycled("t500", thermometers(400, 0.3), cycles=24, flow=Sheared)
+    keys = {} if on else {"static_share": 1}
+    return cycled("t500", thermometers(400, 0.3), cycles=24, flow=Sheared, analysis=keys)
 
 
 def biased_model(on: bool) -> float:

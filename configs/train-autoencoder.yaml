@@ -1,4 +1,4 @@
-# Weights for latent-ensf and latent-3dvar: firstguess train train-autoencoder --archive PATH
+# Weights for latent-ensf and vae-3dvar: firstguess train train-autoencoder --archive PATH
 kind: autoencoder
 out: latent.safetensors
 stages:

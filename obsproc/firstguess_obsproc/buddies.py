@@ -42,6 +42,7 @@ _MOST_SAVED = dict.fromkeys(Variable, math.inf) | {
     Variable.PS: 8000.0,
     Variable.MSL: 8000.0,
 }
+_OTHER_SEASON = 4  # A cold start can be this much further off, as in the polar stratosphere.
 
 
 class _Reports(NamedTuple):
@@ -60,6 +61,7 @@ def check_departures(
     background: float,
     buddy: float,
     threads: int = 1,
+    cold: bool = False,
 ) -> tuple[Fates, Floats]:
     """Fates, and each report's distance from its neighbours' estimate in expected deviations.
 
@@ -75,7 +77,7 @@ def check_departures(
     reports = _Reports._make([position, station, *sizes, place << 32 | error.view(np.uint32)])
     far = np.abs(reports.departure) > background * np.hypot(reports.error, spread)
     most = np.array([_MOST_SAVED[variable] for variable in Variable])[departures.variable]
-    absurd = far & (np.abs(reports.departure) > most)
+    absurd = far & (np.abs(reports.departure) > (_OTHER_SEASON if cold else 1) * most)
     distance, supported = np.where(absurd, np.inf, 0.0), np.zeros(len(far), dtype=bool)
     order = np.argsort(kind, kind="stable")
     order = order[~absurd[order]]  # They are nobody's buddies either.

@@ -75,6 +75,11 @@ def parse_channels(names: Iterable[str]) -> Channels:
     return tuple(Channel.parse(name) for name in names)
 
 
+def levels_of(channels: Channels) -> list[int]:
+    """In hPa, from the top down."""
+    return sorted({channel.level for channel in channels if channel.level})
+
+
 # FengWu's 69, in its order.
 DEFAULT_CHANNELS: Channels = (
     *parse_channels(["u10m", "v10m", "t2m", "msl"]),

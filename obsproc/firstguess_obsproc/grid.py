@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from firstguess_obsproc.errors import InputError
 
 EARTH_RADIUS_KM = 6371.0
+KM_PER_DEGREE = EARTH_RADIUS_KM * np.pi / 180
 
 Floats = NDArray[np.float64]
 

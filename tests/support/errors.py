@@ -10,7 +10,7 @@ from firstguess.core.restart import Guess
 from firstguess.core.terrain import load_terrain
 from firstguess.covariance.basis import Basis
 from firstguess.covariance.statistics import forecast_variance
-from firstguess.covariance.synthesis import Fields
+from firstguess.covariance.synthesis import Synthesiser
 from firstguess.cycling.cycle import run_cycle
 from firstguess.cycling.system import build_system
 from firstguess.observing.instruments import operator_for
@@ -52,7 +52,7 @@ def with_error(state, size, random):
     """The state plus a forecast's error of the built-in shapes."""
     basis = Basis(state.grid, state.channels)
     variance = size**2 * forecast_variance(basis.modes, {})
-    error = Fields(basis, state, load_terrain()).draw(variance, 1, random)
+    error = Synthesiser(basis, state, load_terrain()).draw(variance, 1, random)
     return state.with_values(state.values + error)
 
 

@@ -10,9 +10,7 @@ import torch
 from scipy import sparse
 
 from firstguess_kernels.local import Footprint
-from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats, Grid, cartesian
-
-KM_PER_DEGREE = EARTH_RADIUS_KM * np.pi / 180
+from firstguess_obsproc.grid import KM_PER_DEGREE, Floats, Grid, cartesian
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from firstguess.analysis import tails
+from firstguess.analysis import variational_qc
 from firstguess.analysis.letkf import solve_linear
 from firstguess.analysis.local import LocalFilter, Problem, Solver
 from firstguess.observing.observed import Observed
@@ -45,5 +45,5 @@ def _solve(link: str, steps: int, heavy: bool, problem: Problem) -> tuple[None, 
     if link == "identity":
         _, start = solve_linear(replace(problem, rows=problem.rows * sound[:, None]))
         near = near.only(~sound)
-    mixture = tails.MIXTURE if heavy else ((1, 1),)
+    mixture = variational_qc.MIXTURE if heavy else ((1, 1),)
     return None, diffuse(equivalents, value, error, link, near, steps, mixture, start)

@@ -1,239 +1,212 @@
 """The hybrid ensemble-variational analysis of the mean, which also learns its own errors.
 
-    increment = static square root · v  +  Σ members (localisation · a) × perturbation
-    cost      = |v|² + |a|² + |s|² + |(departure - H increment - soundings' errors · s) / error|²
+    increment = Σ U v, over the terms of B
+    J         = Σ |v|² + |s|² + Σ ρ((innovation − H increment − S s) / error)
 
-Probes are simulated departures that go through the same solve. They show what the solution would be
-like if the assumed errors were right, and how much of the background's error the analysis removes.
+S s is the error that the levels of a sounding share. Monte Carlo samples of the innovations go
+through the same solve. They show what the solution would be like if the assumed errors were right,
+and how much of the background's error the analysis removes.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import partial, reduce
+from typing import cast
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
-from scipy.sparse import csr_array
 from torch import Tensor
 
-from firstguess.analysis import tails
-from firstguess.analysis.preconditioner import Likeness, Preconditioner
+from firstguess.analysis import variational_qc
+from firstguess.analysis.approximation import ApproximateCovariance
+from firstguess.analysis.preconditioner import conditioning_sets
 from firstguess.analysis.solver import Cost, Solution, Tolerance, minimise
-from firstguess.analysis.terms import LocalisedTerm, MatrixTerm, StaticTerm, Term
-from firstguess.covariance.background import BackgroundErrors, Control
-from firstguess.covariance.effects import Evidence
-from firstguess.covariance.lattice import Noise
-from firstguess.covariance.learning import Findings, Learner
-from firstguess.covariance.reports import LARGEST_SQUARE, ReportErrors
+from firstguess.core.regrid import mend_poles
+from firstguess.core.state import State
+from firstguess.covariance.background import BackgroundErrors, Controls
+from firstguess.covariance.observation import SuperobErrors
+from firstguess.covariance.static import StaticRoot
 from firstguess.covariance.statistics import Statistics
-from firstguess.observing.departures import Reports, as_array
+from firstguess.covariance.term import LinearMap
+from firstguess.covariance.tuning import Tuner
+from firstguess.observing.space import ObsSpace
 from firstguess_kernels.backend import side_by_side
-from firstguess_obsproc.grid import Floats
-from firstguess_obsproc.superobs import merge
-from firstguess_obsproc.thermo import Array
+from firstguess_kernels.sparse import Sparse
+from firstguess_kernels.vecchia import inverse_root
 
-PROBES = 2
-_FINAL, _PROBING, _ON_THE_WAY = Tolerance(0.05, 0.15), Tolerance(0.05, 0.5), Tolerance(0.1)
+SAMPLES = 2
+_FINAL, _ROUGH = Tolerance(0.05, 0.5), Tolerance(0.1)
 _FAR_OFF, _UNSURE = 3.0, 0.5  # in background deviations, and as a share of the estimate
-_NOISE_LEVELS = (0.3,)  # of the reverse diffusion's last steps, in background deviations
+_SHARED = "R"  # the name of S among the terms
 
 
 @dataclass(frozen=True)
-class Problem:
-    """The Gaussian problem for one choice of errors."""
+class Fit:
+    statistics: Statistics  # those that the analysis was made with
+    weight: Tensor  # (report,): its precision, as a multiple of what its error gives
+    increment: State  # on the state's grid
+    controls: Controls  # that make it
+    samples: Sequence[tuple[Controls, Controls]] = ()  # each one's error, and the estimate of it
 
-    statistics: Statistics
-    weight: Floats  # (report,): its precision as a multiple of what its error gives
-    error: Floats  # (report,): its own, with that weight
-    spread: Floats  # (report,): the background's
-    likeness: Likeness
-    cost: Cost
-    departure: Tensor  # (superob,)
+
+def solve(
+    B: BackgroundErrors,
+    obs: ObsSpace,
+    tuner: Tuner,
+    heavy_tails: bool,
+    iterations: int,
+    random: np.random.Generator,
+) -> Fit:
+    if not len(obs.H):
+        nothing = obs.background.with_values(torch.zeros_like(obs.background.values))
+        return Fit(tuner.statistics, obs.weight, nothing, {})
+    problem, weight = _Problem(B, obs, iterations), obs.weight
+    samples = [problem.sample(random) for _ in range(SAMPLES)]
+    solutions: Sequence[Solution | None] = [None] * (1 + SAMPLES)
+    if heavy_tails:
+        θ = tuner.statistics
+        cost, innovation = problem.cost(θ, weight)
+        solutions = [minimise(cost, innovation, None, iterations, _ROUGH), *solutions[1:]]
+
+    learning = True
+    while learning:
+        if heavy_tails and solutions[0]:
+            weight = problem.weights(θ, cost.error, innovation, solutions[0].dual)
+        θ = tuner.statistics
+        cost, innovation = problem.cost(θ, weight)
+        innovations = [innovation, *(sample.innovation(cost) for sample in samples)]
+        tolerances = [_FINAL, *[_ROUGH] * SAMPLES]
+        cases = zip(innovations, solutions, tolerances, strict=True)
+        jobs = [partial(problem.minimised, cost, *case) for case in cases]
+        solutions, controls = zip(*side_by_side(innovation, jobs), strict=True)
+        learning = tuner.end_round(problem.tuned(θ, weight, cost, solutions, controls, tuner))
+
+    v, *estimates = map(problem.extended, controls)
+    pairs = [(sample.error, found) for sample, found in zip(samples, estimates, strict=True)]
+    return Fit(θ, weight, problem.increment(v, θ), v, pairs)
+
+
+def residual_increment(
+    B: BackgroundErrors, obs: ObsSpace, fit: Fit, explained: Tensor, iterations: int
+) -> State:
+    """The increment for what is left, when another has added `explained` to the superobs."""
+    if not len(obs.H):
+        return fit.increment
+    problem = _Problem(B, obs, iterations)
+    cost, innovation = problem.cost(fit.statistics, fit.weight)
+    _, v = problem.minimised(cost, innovation - explained, None, _FINAL)
+    return problem.increment(problem.extended(v), fit.statistics)
 
 
 @dataclass(frozen=True)
-class Solved:
-    problem: Problem
-    mean: Solution
-    increment: Control
-    trials: list[tuple[Control, Control]]  # each probe's error, and what the analysis found of it
-
-
-@dataclass(frozen=True)
-class _Probe:
-    error: Control  # also where nothing observes it
-    truth: list[Noise]  # each term's part of that
+class _Sample:
+    error: Controls  # of the background, also where nothing observes it
+    seen: Controls  # the part of that which the superobs see, and their shared errors
     noise: Tensor  # (superob,)
 
-    def departure(self, cost: Cost) -> Tensor:
-        return cost.forward(self.truth).addcmul_(self.noise, cost.error)
+    def innovation(self, cost: Cost) -> Tensor:
+        return cost.forward(self.seen).addcmul_(self.noise, cost.error)
 
 
-class Hybrid:
-    """Its terms are the static one, the soundings' shared errors, and then the localised ones."""
+class _Problem:
+    """All that the rounds have in common, whatever their errors and weights."""
 
-    def __init__(
-        self,
-        reports: Reports,
-        background: BackgroundErrors,
-        static: StaticTerm,
-        localised: Sequence[LocalisedTerm],
-        iterations: int,
-        heavy_tails: bool,
-    ) -> None:
-        self._reports, self._background = reports, background
-        self._static, self._localised = static, localised
-        self._iterations, self._heavy_tails = iterations, heavy_tails
-        self._like = background.mean.values
-        self._errors = ReportErrors(reports.table)
-        bumps, self._bump_item = self._errors.shared()
-        self._terms: list[Term] = [static, MatrixTerm(csr_array(reports.averaging @ bumps))]
-        self._terms += localised
-        profile = np.zeros(len(reports.superobs), np.int64)
-        profile[reports.superob] = self._errors.profile
-        self._preconditioner = Preconditioner(
-            reports.superobs, background.basis, static.weights, profile, self._like.device
-        )
+    def __init__(self, B: BackgroundErrors, obs: ObsSpace, iterations: int) -> None:
+        self._obs, self._iterations = obs, iterations
+        H, like = obs.H.linearised(obs.background), obs.innovation
+        roots = side_by_side(like, [partial(term.seen_by, H) for term in B.terms])
+        self._roots = {root.term.name: root for root in roots}
+        static = cast(StaticRoot, self._roots[B.static.name])
+        self._R = SuperobErrors(obs)
+        self._approximate = ApproximateCovariance(static, self._R)
+        self._sets = Sparse.of(conditioning_sets(obs.H)).to(like.device)
+        self._neighbours: Sparse | None = None
+        self._G: dict[Statistics, dict[str, LinearMap]] = {}
 
-    def fit(self, learner: Learner, random: np.random.Generator) -> Solved:
-        problem = self._problem(learner.statistics, self._reports.weight)
-        mean = minimise(problem.cost, problem.departure, None, self._iterations, _ON_THE_WAY)
-        probes = [self._probe(random) for _ in range(PROBES)]
-        tried: Sequence[Solution | None] = [None] * PROBES
-        levels = [*_NOISE_LEVELS, *[0.0] * learner.rounds] if self._heavy_tails else []
-        for later in reversed(range(max(len(levels), learner.rounds))):
-            weight = self._weights(problem, mean, levels.pop(0)) if levels else problem.weight
-            if self._heavy_tails or learner.statistics is not problem.statistics:
-                problem = self._problem(learner.statistics, weight, problem)
-            if later >= learner.rounds:
-                mean = minimise(
-                    problem.cost, problem.departure, mean, self._iterations, _ON_THE_WAY
-                )
-                continue
-            final, probing = (_ON_THE_WAY, _ON_THE_WAY) if later else (_FINAL, _PROBING)
-            jobs = [partial(self._solve, problem, None, mean, final)]
-            jobs += [
-                partial(self._solve, problem, probe, last, probing)
-                for probe, last in zip(probes, tried, strict=True)
-            ]
-            solutions, controls = zip(*side_by_side(self._like, jobs), strict=True)
-            mean, tried = solutions[0], solutions[1:]
-            learner.learn(self._findings(problem, solutions, controls))
-        increment, *found = map(self._whole, controls)
-        trials = [(probe.error, own) for probe, own in zip(probes, found, strict=True)]
-        return Solved(problem, mean, increment, trials)
+    def cost(self, θ: Statistics, weight: Tensor) -> tuple[Cost, Tensor]:
+        """With the superobs' innovations."""
+        if θ not in self._G:
+            G = {name: root.at(θ) for name, root in self._roots.items()}
+            self._G = {θ: G | {_SHARED: self._R.shared(θ)}}
+            self._approximate.update([root.approximation(θ) for root in self._roots.values()], θ)
+        innovation, error = self._R.superobs(θ, weight)
+        preconditioner = inverse_root(self._approximate.sites(error), self._sets)
+        return Cost(self._G[θ], error, preconditioner), innovation
 
-    def remainder(self, problem: Problem, mean: Solution, seen: Tensor) -> Control:
-        """The increment for what is left, when some other has added `seen` to the superobs."""
-        left = minimise(problem.cost, problem.departure - seen, mean, self._iterations, _FINAL)
-        return self._whole(problem.cost.adjoint(left.dual))
+    def minimised(
+        self, cost: Cost, innovation: Tensor, start: Solution | None, tolerance: Tolerance
+    ) -> tuple[Solution, Controls]:
+        solution = minimise(cost, innovation, start, self._iterations, tolerance)
+        return solution, cost.adjoint(solution.best)
 
-    def _solve(
-        self, problem: Problem, probe: _Probe | None, last: Solution | None, tolerance: Tolerance
-    ) -> tuple[Solution, list[Noise]]:
-        departure = probe.departure(problem.cost) if probe else problem.departure
-        solution = minimise(problem.cost, departure, last, self._iterations, tolerance)
-        return solution, problem.cost.adjoint(solution.dual)
+    def weights(self, θ: Statistics, error: Tensor, innovation: Tensor, dual: Tensor) -> Tensor:
+        """Each report is judged by the analysis that would have been made without its superob.
 
-    def _probe(self, random: np.random.Generator) -> _Probe:
-        error = self._background.noise([term.errors for term in self._localised], random)
-        shared, noise = (
-            self._tensor(random.standard_normal(size, np.float32))
-            for size in (len(self._bump_item), len(self._reports.superobs))
-        )
-        truth = [self._static.pyramid.select(error.static), [shared], *error.localised.values()]
-        return _Probe(error, truth, noise)
+        The arguments are those of the last solve.
+        """
+        obs, sites = self._obs, self._approximate.sites(error)
+        self._neighbours = self._neighbours or variational_qc.neighbour_sets(obs)
+        variance = error.square() * variational_qc.leave_one_out(sites, self._neighbours)
+        variance = variational_qc.credible(variance, dual, obs.H.table.variable)
+        variance = variance.maximum(error.square())
 
-    def _whole(self, control: Sequence[Noise]) -> Control:
-        static, _, *rest = control
-        localised = {term.errors: own for term, own in zip(self._localised, rest, strict=True)}
-        return Control(self._static.pyramid.expand(static), localised)
-
-    def _weights(self, problem: Problem, mean: Solution, noise: float) -> Floats:
-        """Each report is judged by the analysis that would have been made without its superob."""
-        reports, error = self._reports, as_array(problem.cost.error)
-        # The diagonal of the inverse covariance gives every leave-one-out estimate at once.
-        diagonal = problem.cost.root.squared().transposed_times(torch.ones_like(mean.dual))
-        left_out, dual = error**2 / as_array(diagonal).clip(max=1), as_array(mean.dual)
-        left_out = np.maximum(tails.credible(left_out, dual, reports.superobs.variable), error**2)
-        estimate = as_array(problem.departure) - dual * left_out
-        unknown = (left_out - error**2)[reports.superob]
-        unknown += (reports.stray**2 + noise**2) * problem.spread**2
+        estimate = (innovation - dual * variance)[obs.superob]
+        uncertainty = (variance - error.square())[obs.superob]
+        spread = obs.tensor(self._approximate.spread)[obs.superob]
+        uncertainty += (obs.offset * spread).square()
         # Where the others find the background far off, their estimate is unsure in proportion.
-        excess = estimate[reports.superob] ** 2 - (_FAR_OFF * problem.spread) ** 2
-        unknown += _UNSURE**2 * excess.clip(min=0)
-        variance = self._errors.own(problem.statistics.reports) ** 2 + reports.staleness**2
-        miss = (reports.table.value - estimate[reports.superob]) / np.sqrt(variance)
-        return tails.weights(miss, unknown / variance, self._errors.class_of, reports.voice)
+        uncertainty += _UNSURE**2 * (estimate.square() - (_FAR_OFF * spread).square()).clamp(min=0)
+        error = self._R.of_reports(θ, 1)
+        misfit, uncertainty = (obs.innovation - estimate) / error, uncertainty / error.square()
+        classes = self._R.by_class
+        return variational_qc.weights(misfit, uncertainty, classes, obs.learning_weight)
 
-    def _problem(
-        self, statistics: Statistics, weight: Floats, last: Problem | None = None
-    ) -> Problem:
-        reports, errors = self._reports, self._errors
-        own = np.sqrt(errors.own(statistics.reports) ** 2 / weight + reports.staleness**2)
-        share, error = merge(own, reports.superob, errors.correlation(statistics.reports))
-        departure = np.bincount(reports.superob, share * reports.table.value).astype(float)
-        if last and last.statistics is statistics:
-            likeness, deviations = last.likeness, last.cost.deviations
-        else:
-            variance = self._background.added(statistics) + self._background.inherited
-            jobs: list[Callable[[], Any]] = [partial(self._preconditioner.likeness, variance)]
-            jobs.append(partial(self._deviations, statistics))
-            likeness, deviations = side_by_side(self._like, jobs)
-        flow, decoded, sizes = np.zeros(len(error)), None, self._background.localised(statistics)
-        for term in self._localised:
-            flow += sizes[term.errors] * term.variance
-            if term.errors is self._background.decoded:  # The members have their static likeness.
-                patterns = sizes[term.errors] ** 0.5 * term.patterns
-                decoded = patterns, term.errors.length_km, term.errors.depth
-        shared = reports.averaging @ errors.shared_deviations(statistics.reports)
-        root = self._preconditioner.root(likeness, error, shared, flow, decoded)
-        cost = Cost(self._terms, deviations, self._tensor(error), root)
-        spread = likeness.spread[reports.superob]
-        return Problem(statistics, weight, own, spread, likeness, cost, self._tensor(departure))
-
-    def _deviations(self, statistics: Statistics) -> list[Noise]:
-        shared = self._errors.variances(statistics.reports).ravel()[self._bump_item]
-        sizes = self._background.localised(statistics)
-        return [
-            self._static.deviation(self._background.static(statistics)),
-            [self._tensor(np.sqrt(shared))],
-            *(term.errors.deviation(sizes[term.errors]) for term in self._localised),
-        ]
-
-    def _findings(
-        self, problem: Problem, solutions: Sequence[Solution], controls: Sequence[list[Noise]]
-    ) -> Findings:
-        """The mean's solution and control come first, and then the probes'."""
-        cost, errors = problem.cost, self._errors
-
-        def summed(which: slice) -> tuple[Array, NDArray[Any], Array, list[float]]:
-            own, [shared], *flow = map(_mean_squares, zip(*controls[which], strict=True))
-            bumps = np.bincount(self._bump_item, as_array(shared), errors.variances({}).size)
-            squares = torch.stack([s.dual * cost.error for s in solutions[which]]).square_()
-            residuals = as_array(squares.clamp_(max=LARGEST_SQUARE).mean(0))
-            return self._static.pool(own), bumps, residuals, [float(part.sum()) for [part] in flow]
-
-        jobs = [partial(summed, which) for which in (slice(1), slice(1, None))]
-        static, bumps, residuals, members = zip(*side_by_side(self._like, jobs), strict=True)
-        sums = errors.evidence(
-            self._reports, problem.statistics.reports, problem.error, problem.spread, residuals
+    def sample(self, random: np.random.Generator) -> _Sample:
+        error = {name: root.term.noise(random) for name, root in self._roots.items()}
+        seen = {name: root.restricted(error[name]) for name, root in self._roots.items()}
+        shared, noise = (
+            self._obs.tensor(random.standard_normal(size, np.float32))
+            for size in (self._R.bumps, len(self._obs.H))
         )
-        reports = Evidence(*(sums + bumps)[:, None])
-        flows = {t.errors: (a, b) for t, a, b in zip(self._localised, *members, strict=True)}
-        return Findings(Evidence(*static), errors.factors, reports, flows)
+        return _Sample(error, seen | {_SHARED: [shared]}, noise)
 
-    def _tensor(self, array: Array) -> Tensor:
-        return torch.from_numpy(array).to(self._like)
+    def extended(self, v: Controls) -> Controls:
+        return {name: root.extended(v[name]) for name, root in self._roots.items()}
+
+    def increment(self, v: Controls, θ: Statistics) -> State:
+        parts = (root.increment(v[name], θ) for name, root in self._roots.items())
+        return mend_poles(self._obs.background.with_values(reduce(Tensor.add_, parts)[None]))
+
+    def tuned(
+        self,
+        θ: Statistics,
+        weight: Tensor,
+        cost: Cost,
+        solutions: Sequence[Solution],
+        controls: Sequence[Controls],
+        tuner: Tuner,
+    ) -> Statistics:
+        """The real solution and its controls come first, and then the samples'."""
+        real, simulated = _mean_squares(controls[:1]), _mean_squares(controls[1:])
+        residuals = torch.stack([solution.dual * cost.error for solution in solutions])
+        bumps = real[_SHARED][0], simulated[_SHARED][0]
+        spread = self._obs.tensor(self._approximate.spread)
+        θ = self._R.tuned(θ, weight, spread, residuals, bumps, tuner)
+        for name, root in self._roots.items():
+            θ = root.tuned(θ, real[name], simulated[name], tuner)
+        return θ
 
 
-def _mean_squares(samples: Sequence[Noise]) -> Noise:
-    totals = [torch.zeros_like(part) for part in samples[0]]
-    for sample in samples:
-        for total, part in zip(totals, sample, strict=True):
-            total.addcmul_(part, part, value=1 / len(samples))
-    return totals
+def _mean_squares(controls: Sequence[Controls]) -> Controls:
+    def mean_square(parts: Sequence[Tensor]) -> Tensor:
+        total = torch.zeros_like(parts[0])
+        for part in parts:
+            total.addcmul_(part, part, value=1 / len(parts))
+        return total
+
+    return {
+        name: [mean_square(parts) for parts in zip(*(v[name] for v in controls), strict=True)]
+        for name in controls[0]
+    }

@@ -25,7 +25,7 @@ from firstguess.core.spectral import RADIUS, Harmonics, by_wave, harmonics
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
 from firstguess.forecast.daily import tide
-from firstguess_obsproc.channels import Channel, Channels
+from firstguess_obsproc.channels import Channel, Channels, levels_of
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.thermo import GRAVITY, POLAR_CORIOLIS, R_DRY, VIRTUAL
 
@@ -54,8 +54,7 @@ class _Columns:
 
 def whole_levels(channels: Channels) -> list[int]:
     """Those that have z, t, u and v; or none, if they are too few to stand for a column."""
-    levels = sorted({channel.level for channel in channels if channel.level})
-    levels = [level for level in levels if all(Channel(v, level) in channels for v in "ztuv")]
+    levels = [p for p in levels_of(channels) if all(Channel(v, p) in channels for v in "ztuv")]
     enough = len(levels) >= _FEWEST and levels[0] <= _TOP_HPA and levels[-1] >= _BOTTOM_HPA
     return levels if enough else []
 
@@ -82,7 +81,8 @@ def _change(state: State, ground: Tensor, all_steps: bool = True) -> Tensor:
     levels, values = whole_levels(state.channels), state.values[0]
     index = {v: [state.channels.index(Channel(v, level)) for level in levels] for v in "ztuv"}
     humidity = torch.stack([_humidity(state, level) for level in levels])
-    before = _Columns(100.0 * np.array(levels), *(values[i] for i in index.values()), humidity)
+    fields = {variable: values[channels] for variable, channels in index.items()}
+    before = _Columns(100.0 * np.array(levels), q=humidity, **fields)
     after = _hydrostatic(before, ground)
     if all_steps:
         sphere = harmonics(state.grid, _MASS_TRUNCATION, values.device)
@@ -164,7 +164,7 @@ def _acceleration(
     vorticity += torch.tensor(POLAR_CORIOLIS * np.sin(np.radians(grid.lat))).to(mass)[:, None]
     overhead = np.tri(len(mass)) - np.eye(len(mass)) / 2
     omega = _mix(-overhead, divergence * mass)
-    by_pressure = np.gradient(np.eye(len(mass)), x.pressure, axis=0)
+    by_pressure = np.asarray(np.gradient(np.eye(len(mass)), x.pressure, axis=0))
 
     energy = x.z - x.z.mean((1, 2), keepdim=True) + (x.u.square() + x.v.square()) / 2
     energy -= torch.tensor(tide(time, grid) / _DENSITY).to(mass)
@@ -221,4 +221,5 @@ def _layer_masses(x: _Columns, ground: Tensor) -> Tensor:
 
 def _mix(matrix: Floats, fields: Tensor) -> Tensor:
     """Along the first axis."""
-    return torch.tensordot(torch.tensor(matrix).to(fields), fields, 1)
+    mixed: Tensor = torch.tensordot(torch.tensor(matrix).to(fields), fields, 1)
+    return mixed

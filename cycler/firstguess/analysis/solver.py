@@ -1,4 +1,4 @@
-"""Minimising |v|² + |(d - G v) / error|² over the whitened control vector v.
+"""Minimising J = |v|² + |(d − G v) / error|² over the whitened control v.
 
 The minimum is v = Gᵀ λ, where (G Gᵀ + error²) λ = d. That dual system has one unknown for each
 superob, which is far fewer than v has, and a good preconditioner.
@@ -7,15 +7,15 @@ superob, which is far fewer than v has, and a good preconditioner.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial, reduce
 
 import torch
 from torch import Tensor
 
-from firstguess.analysis.terms import Term
-from firstguess.covariance.lattice import Noise
+from firstguess.covariance.background import Controls
+from firstguess.covariance.term import LinearMap
 from firstguess_kernels.backend import side_by_side
 from firstguess_kernels.sparse import Sparse
 
@@ -30,71 +30,71 @@ class Tolerance:
 
 @dataclass(frozen=True)
 class Cost:
-    terms: Sequence[Term]
-    deviations: Sequence[Noise]  # G is the terms side by side, each times its own
+    G: Mapping[str, LinearMap]  # side by side
     error: Tensor  # (superob,)
-    root: Sparse  # of the preconditioner
+    preconditioner: Sparse  # its square root
 
-    def forward(self, control: Sequence[Noise]) -> Tensor:
+    def forward(self, v: Controls) -> Tensor:
         """G v"""
-        each = zip(self.terms, control, self.deviations, strict=True)
-        return reduce(Tensor.add_, (term.forward(*own) for term, *own in each))
+        return reduce(Tensor.add_, (part.forward(v[name]) for name, part in self.G.items()))
 
-    def adjoint(self, dual: Tensor) -> list[Noise]:
+    def adjoint(self, dual: Tensor) -> Controls:
         """Gᵀ λ"""
-        pairs = zip(self.terms, self.deviations, strict=True)
-        return [term.adjoint(dual, own) for term, own in pairs]
+        return {name: part.adjoint(dual) for name, part in self.G.items()}
 
-    def covariance(self, dual: Tensor) -> Tensor:
+    def gram(self, dual: Tensor) -> Tensor:
         """G Gᵀ λ"""
-        pairs = zip(self.terms, self.deviations, strict=True)
-        jobs = [partial(term.covariance, dual, own) for term, own in pairs]
+        jobs = [partial(part.gram, dual) for part in self.G.values()]
         return reduce(Tensor.add_, side_by_side(dual, jobs))
 
 
 @dataclass(frozen=True)
 class Solution:
-    dual: Tensor  # λ (superob,)
-    fitted: Tensor  # G Gᵀ λ: the increment at the superobs
-    deviations: Sequence[Noise]  # of that G
+    """Two estimates of λ (superob,), which agree at convergence."""
+
+    dual: Tensor  # the better for the residuals, error² λ
+    best: Tensor  # the better for the increment: it gives the least J of all the steps taken
 
 
 def minimise(
-    cost: Cost, departure: Tensor, last: Solution | None, iterations: int, tolerance: Tolerance
+    cost: Cost, innovation: Tensor, start: Solution | None, iterations: int, tolerance: Tolerance
 ) -> Solution:
     """Conjugate gradients, for at most this many iterations."""
-    (dual, fitted), error = _start(cost, departure, last), cost.error
-    direction, before, variance = torch.zeros_like(dual), 1.0, error.square()
-    scale = min(len(dual), _square(departure / error))
+    error, variance = cost.error, cost.error.square()
+    dual, residual = torch.zeros_like(innovation), innovation / error
+    scale = min(len(dual), float(residual.dot(residual)))
+    directions, images = list[Tensor](), list[Tensor]()
+
+    def step_along(direction: Tensor) -> None:
+        image = cost.gram(direction)
+        change = image.addcmul(variance, direction)
+        length = direction.dot(residual * error) / direction.dot(change)
+        dual.addcmul_(direction, length)
+        residual.addcmul_(change / error, -length)
+        directions.append(direction)
+        images.append(image)
+
+    if start and start.dual.any():  # It was found with other errors.
+        step_along(start.dual)
+    direction, last_slope = torch.zeros_like(dual), 1.0
     for _ in range(iterations):
-        residual = (departure - fitted).addcmul_(variance, dual, value=-1).div_(error)
-        descent = cost.root.gram(residual)
-        slope = float(descent.dot(residual))
-        if not (
-            slope > tolerance.control**2 * scale or _square(residual) > tolerance.fit**2 * scale
-        ):
-            break
-        direction.mul_(slope / before).addcdiv_(descent, error)
-        image, before = cost.covariance(direction), slope
-        step = slope / float(direction.dot(image.addcmul(variance, direction)))
-        dual.add_(direction, alpha=step)
-        fitted.add_(image, alpha=step)
-    else:  # Cut short, the steps can raise the cost far above the background's. A multiple cannot.
-        gain = float((fitted / error).dot(departure / error))
-        best = gain / (_square(fitted / error) + float(dual.dot(fitted))) if gain > 0 else 0
-        return Solution(best * dual, best * fitted, cost.deviations)
-    return Solution(dual, fitted, cost.deviations)
+        descent = cost.preconditioner.gram(residual)
+        slope, misfit = torch.stack([descent.dot(residual), residual.dot(residual)]).tolist()
+        if not (slope > tolerance.control**2 * scale or misfit > tolerance.fit**2 * scale):
+            return Solution(dual, _best(directions, images, innovation, error))
+        direction, last_slope = (slope / last_slope * direction).addcdiv_(descent, error), slope
+        step_along(direction)
+    best = _best(directions, images, innovation, error)
+    return Solution(best, best)
 
 
-def _start(cost: Cost, departure: Tensor, last: Solution | None) -> tuple[Tensor, Tensor]:
-    """Nothing, or else the best multiple of a solution that was found with other errors."""
-    if last is None or not last.dual.any():
-        return torch.zeros_like(departure), torch.zeros_like(departure)
-    fitted = last.fitted if last.deviations is cost.deviations else cost.covariance(last.dual)
-    curvature = float(last.dual.dot(fitted + cost.error**2 * last.dual))
-    scale = float(last.dual.dot(departure)) / curvature if curvature > 0 else 0
-    return scale * last.dual, scale * fitted
-
-
-def _square(vector: Tensor) -> float:
-    return float(vector.dot(vector))
+def _best(directions: list[Tensor], images: list[Tensor], d: Tensor, error: Tensor) -> Tensor:
+    """Dual steps do not lower J one by one, and can raise it far above the background's."""
+    if not directions:
+        return torch.zeros_like(d)
+    P, W = (torch.stack(directions) * error).double(), (torch.stack(images) / error).double()
+    hessian, gradient = ((P + W) @ W.T).cpu(), (W @ (d / error).double()).cpu()
+    size = hessian.diagonal().clamp(min=1e-300).sqrt()
+    inverse = torch.linalg.pinv(hessian / size / size[:, None], rtol=1e-7, hermitian=True)
+    amounts: Tensor = inverse @ (gradient / size) / size
+    return (amounts.to(P) @ P).float() / error

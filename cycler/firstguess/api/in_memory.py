@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 _KEYS = (
     *("method", "seed", "withhold", "qc", "analysis", "latent"),
-    *("ensemble.members", "ensemble.relaxation"),
+    *("ensemble.members", "ensemble.model_error", "ensemble.relaxation"),
 )
 
 
@@ -39,6 +39,11 @@ def analyse(background: State, observations: Any, /, **keys: Any) -> tuple[State
     if unused := [name for name in names if name not in _KEYS]:
         raise InputError(f"{', '.join(unused)}: analyse takes only {', '.join(_KEYS)}")
     settings = settings.model_copy(update={"device": str(background.values.device)})
+    share = settings.analysis.static_share
+    if background.members > 1 and share is not None and settings.ensemble.model_error is None:
+        # Given members hold all of their error, so the static term's share covers all of that term.
+        ensemble = settings.ensemble.model_copy(update={"model_error": share**0.5})
+        settings = settings.model_copy(update={"ensemble": ensemble})
     model = Persistence(background.grid, background.channels)
     decoded = from_arrow("observations", pa.table(observations))
     decoded.warn(log)

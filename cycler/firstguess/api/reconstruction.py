@@ -30,7 +30,9 @@ def reconstruct(
     Times after the cycle's are forecast by the LDNet, and interpolated between its steps.
     """
     stored = open_cycle(Path(cycle))
-    settings = CycleSettings.model_validate(nest(stored.record()["settings"] | {"device": "cpu"}))
+    keys = stored.record()["settings"]
+    keys = {key: value for key, value in keys.items() if key.startswith(("latent.", "interval"))}
+    settings = CycleSettings.model_validate(nest(keys))
     memory = stored.restart().memory
     latent = recalled(memory, torch.device("cpu"))
     if latent is None or settings.latent.weights is None:

@@ -2,8 +2,6 @@
 
 import click
 
-from firstguess.cli._process import tune_for_cycles
-
 
 @click.command()
 @click.argument("config")
@@ -12,7 +10,6 @@ def command(config: str) -> None:
 
     CONFIG is a YAML file or a preset's name. SIGTERM or Ctrl-C lets the cycle in hand finish.
     """
-    tune_for_cycles()
     from firstguess.config.loading import load_settings
     from firstguess.config.run import Config
     from firstguess.operate.schedule import serve

@@ -13,7 +13,7 @@ _SIZES = ("dimension", "members", "cycles", "truths")
 @click.argument("name")
 @click.option(
     "--method",
-    help="ensf, letkf, enkf, latent-ensf, latent-enkf, latent-letkf, latent-3dvar, ld-ensf, oi, "
+    help="ensf, letkf, enkf, latent-ensf, latent-enkf, latent-letkf, vae-3dvar, ld-ensf, oi, "
     "oi-cycled or none. Add -published to a score filter for its paper's form.  "
     "[default: the experiment's own]",
 )

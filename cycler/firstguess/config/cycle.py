@@ -80,8 +80,8 @@ class AnalysisSettings(Settings):
     vertical: float = Field(1.0, ge=0.1)
     """The same in the vertical, in ln(pressure)."""
     static_share: float | None = Field(None, ge=0, le=1)
-    """Weight of the static term; the members have the rest. 0: there is no static term. Unset:
-    the weight is learned from the departures."""
+    """Fixes the share of the inherited error that static modes describe; the members describe the
+    rest. Unset: it is learned from the departures."""
     iterations: int = Field(120, ge=1, le=10_000)
     """The most conjugate-gradient steps in one solve."""
     errors: Path | None = None
@@ -99,7 +99,7 @@ class AnalysisSettings(Settings):
 class LatentSettings(Settings):
     weights: Path | None = None
     """An autoencoder or an LDNet, from `firstguess train`. Unset: the bundled autoencoder, for 69
-    channels at 2.5 degrees; 3D-Var and 4D-Var then use the learned term instead."""
+    channels at 2.5 degrees."""
     score: Literal["calibrated", "paired", "softmax"] = "calibrated"
     """How the latent filters update: `calibrated`, or the papers' sampler with the `paired` or the
     `softmax` score."""
@@ -108,11 +108,14 @@ class LatentSettings(Settings):
     decode: Literal["increment", "state"] = "increment"
     """`increment` adds D(za) - D(zb) to the background. `state` is D(za), as in the papers."""
     covariance: Literal["ensemble", "static"] = "ensemble"
-    """The diagonal B in the autoencoder form of 3D- and 4D-Var: the encoded members' variance
-    (`ensemble`), or the one that the weights hold (`static`)."""
+    """The diagonal B of `vae-3dvar`: the encoded members' variance (`ensemble`), or the one that
+    the weights hold (`static`)."""
     iterations: int = Field(120, ge=1, le=10_000)
-    """Adam's steps for the mean in the autoencoder form of 3D-Var. The members, and 4D-Var, take a
-    quarter as many."""
+    """Adam's steps for the mean in `vae-3dvar`. The members take a quarter as many."""
+
+    @property
+    def names_an_autoencoder(self) -> bool:
+        return bool(self.weights) or self.decode == "state" or self.covariance == "static"
 
 
 class CycleSettings(Settings):
@@ -123,7 +126,7 @@ class CycleSettings(Settings):
     """The model's weights: a file or a folder."""
     method: str = "ensf"
     """The analysis method: `ensf`, `letkf`, `latent-ensf`, `latent-enkf`, `latent-letkf`,
-    `latent-3dvar`, `latent-4dvar` or `ld-ensf`."""
+    `latent-3dvar`, `latent-4dvar`, `vae-3dvar` or `ld-ensf`."""
     grid: float | None = Field(None, ge=0.25, le=45)
     """Spacing of the state in degrees. Unset: the model's own grid, or 2.5."""
     channels: tuple[str, ...] | None = Field(None, min_length=1)

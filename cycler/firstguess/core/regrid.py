@@ -29,6 +29,14 @@ def resample(fields: torch.Tensor, source: Grid, target: Grid) -> torch.Tensor:
     return rows @ (fields @ columns.T)
 
 
+def resample_adjoint(fields: torch.Tensor, source: Grid, target: Grid) -> torch.Tensor:
+    """The transpose of `resample`, from the target back to the source."""
+    if source == target:
+        return fields
+    rows, columns = (weights.to(fields) for weights in _weights(source, target))
+    return rows.T @ (fields @ columns)
+
+
 @lru_cache(maxsize=32)
 def _weights(source: Grid, target: Grid) -> list[torch.Tensor]:
     return [torch.tensor(weights) for weights in axis_weights(source, target)]

@@ -90,4 +90,5 @@ def by_wave(matrices: Tensor, waves: Tensor) -> Tensor:
 def _fitting(synthesis: Floats, area: Floats) -> Floats:
     """The least-squares inverse (m, n, lat). Harmonics that do not exist get nothing."""
     adjoint = synthesis.swapaxes(1, 2) * area
-    return np.linalg.solve(adjoint @ synthesis + 1e-9 * np.eye(len(adjoint[0])), adjoint)
+    gram = adjoint @ synthesis + 1e-9 * np.eye(len(adjoint[0]))
+    return np.asarray(np.linalg.solve(gram, adjoint), float)

@@ -176,7 +176,7 @@ class Basis:
             maps[plane] = resample(ground[None], terrain.grid, mean.grid)[0]
         return maps
 
-    def deviation(self, variance: Variances, mean: State, terrain: Terrain) -> State:
+    def std(self, variance: Variances, mean: State, terrain: Terrain) -> State:
         """The standard deviation that the modes' variances (place, mode) give about this state."""
         planes = torch.tensor(self.plane_variance(variance).T.reshape(-1, *MAP.shape))
         planes = resample(planes.to(mean.values), MAP, mean.grid)

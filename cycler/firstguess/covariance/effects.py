@@ -49,8 +49,8 @@ class Factor:
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """Sums of squares (place, item) of the whitened solution."""
+class SumsOfSquares:
+    """(place, item), of the whitened solution: the sufficient statistics."""
 
     real: Array
     simulated: Array
@@ -72,20 +72,24 @@ def multipliers(factors: Sequence[Factor], effects: Effects) -> Array:
 
 
 def steps(
-    factors: Sequence[Factor], effects: Effects, evidence: Evidence, trust: float, cycles: float
+    factors: Sequence[Factor],
+    effects: Effects,
+    squares: SumsOfSquares,
+    confidence: float,
+    cycles: float,
 ) -> dict[str, Floats]:
     """How each factor's effects should change.
 
-    The effects rest on this many `cycles` of such evidence. `trust`, up to 1, discounts it.
+    The effects rest on this many `cycles` of such data. `confidence`, up to 1, discounts it.
     """
-    expected, changes = evidence.simulated, {}
-    real_sums, sums = evidence.real.sum(0, keepdims=True), expected.sum(0, keepdims=True)
+    expected, changes = squares.simulated, {}
+    real_sums, sums = squares.real.sum(0, keepdims=True), expected.sum(0, keepdims=True)
     everywhere = np.ones(sums.shape, np.float32)  # What `expected` has yet to be multiplied by.
     for factor in factors:
-        pair = (evidence.real, expected) if factor.regional else (real_sums, sums)
-        real, simulated = (trust * factor.pooled(x) for x in (pair[0], pair[1] * everywhere))
+        pair = (squares.real, expected) if factor.regional else (real_sums, sums)
+        real, simulated = (confidence * factor.pooled(x) for x in (pair[0], pair[1] * everywhere))
         stiffness = 3 / factor.prior**2  # 2, and half as much again for the simulation's noise
-        target = real - trust * stiffness * effects.get(factor.name, 0) / cycles
+        target = real - confidence * stiffness * effects.get(factor.name, 0) / cycles
         step = np.zeros_like(real)
         for _ in range(8):  # Newton's method
             grown = simulated * np.exp(step)

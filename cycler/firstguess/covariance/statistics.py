@@ -49,11 +49,9 @@ _FAMILIES |= dict.fromkeys((Source.SCREEN, Source.SCREEN_LAND, Source.SCREEN_SLO
 class Statistics:
     background: Effects = field(default_factory=dict)
     reports: Effects = field(default_factory=dict)
-    ensemble_odds: float = 0.0  # ln of the ensemble term's weight over its static likeness's
+    ensemble_odds: float = 0.0  # ln of the ensemble term's weight over its smoothed copy's
     cycles: float = 0.0  # how many it has learned from
-    decoded: float = (
-        0.25  # multiplies the learned term's variance, which is that of longer forecasts
-    )
+    weights: Mapping[str, float] = field(default_factory=dict)  # of B's further terms, by name
 
     @property
     def settled(self) -> bool:
@@ -67,7 +65,8 @@ class Statistics:
     def to_memory(self) -> dict[str, Tensor]:
         named = {f"background/{name}": effect for name, effect in self.background.items()}
         named |= {f"reports/{name}": effect for name, effect in self.reports.items()}
-        named["scalars"] = np.array([self.ensemble_odds, self.cycles, self.decoded])
+        named |= {f"weights/{name}": np.array([weight]) for name, weight in self.weights.items()}
+        named["scalars"] = np.array([self.ensemble_odds, self.cycles])
         return {_PREFIX + name: torch.tensor(value).float() for name, value in named.items()}
 
     @classmethod
@@ -81,7 +80,10 @@ class Statistics:
 
         if (scalars := under("scalars").get("")) is None:
             return None
-        return cls(under("background/"), under("reports/"), *scalars.tolist())
+        odds, cycles, *decoder = scalars.tolist()  # Release 0.1 kept one weight there.
+        weights = dict(zip(["decoder"], decoder, strict=False))
+        weights |= {name: weight.item() for name, weight in under("weights/").items()}
+        return cls(under("background/"), under("reports/"), odds, cycles, weights)
 
 
 def write_statistics(path: Path, statistics: Statistics, provenance: Mapping[str, Any]) -> None:

@@ -10,7 +10,8 @@ import numpy as np
 from firstguess.covariance.background import BackgroundErrors
 from firstguess.covariance.basis import MAP, TINY
 from firstguess.covariance.modes import LENGTHS_KM
-from firstguess.covariance.reports import ReportErrors
+from firstguess.covariance.observation import ObsErrors
+from firstguess.covariance.static import Static
 from firstguess.covariance.statistics import (
     LAYER_EDGES_HPA,
     REPORT_CLASSES,
@@ -28,39 +29,39 @@ _LAYERS = (
 )
 
 
-def describe(
-    errors: BackgroundErrors, statistics: Statistics, used: Observations
-) -> dict[str, Any]:
+def describe(B: BackgroundErrors, θ: Statistics, used: Observations) -> dict[str, Any]:
+    weights = {term.name: _rounded(term.weight(θ)) for term in B.others}
     return {
-        "model_error": _rounded(added_size(errors, statistics)),
+        "model_error": _rounded(added_size(B.static, θ)),
         "errors": {
-            "cycles": _rounded(statistics.cycles),
-            "ensemble_weight": _rounded(errors.ensemble_weight(statistics)),
-            "learned_term": _rounded(statistics.decoded) if errors.decoded else None,
-            "background": _background(errors, statistics),
-            "reports": _reports(used, statistics),
+            "cycles": _rounded(θ.cycles),
+            "ensemble_weight": weights.pop("ensemble", 0.0),
+            "learned_term": weights.pop("decoder", None),
+            "other_terms": weights,
+            "background": _background(B, θ),
+            "reports": _reports(used, θ),
         },
     }
 
 
-def added_size(errors: BackgroundErrors, statistics: Statistics) -> float:
+def added_size(static: Static, θ: Statistics) -> float:
     """The deviation of the error that a forecast adds, as a multiple of the built-in one."""
-    basis, added = errors.basis, errors.added(statistics)
+    basis, added = static.basis, static.added(θ)
     built_in = basis.channel_variance(forecast_variance(basis.modes, {}))
     return float(np.sqrt(np.average(basis.channel_variance(added) / built_in, 0, _AREA).mean()))
 
 
-def _background(errors: BackgroundErrors, statistics: Statistics) -> dict[str, dict[str, float]]:
+def _background(B: BackgroundErrors, θ: Statistics) -> dict[str, dict[str, float]]:
     """For each channel, the deviation in each region and the typical correlation length."""
-    basis, grid = errors.basis, errors.mean.grid
-    squares = errors.deviation(statistics).values[0].square().mean(2).cpu().numpy()
+    basis, grid = B.static.basis, B.static.mean.grid
+    squares = B.std(θ).values[0].square().mean(2).cpu().numpy()
     rows = (grid.lat > 20, np.abs(grid.lat) <= 20, grid.lat < -20)
     found = {
         name: np.sqrt(np.average(squares[:, own], 1, grid.row_weights[own]))
         for name, own in zip(_REGIONS, rows, strict=True)
         if own.any()
     }
-    variance = errors.added(statistics) + errors.inherited + TINY
+    variance = B.static.added(θ) + B.static.inherited + TINY
     logs = np.log(LENGTHS_KM, dtype=np.float32)[basis.modes.length]
     weighted, total = (_AREA @ basis.channel_variance(x) for x in (variance * logs, variance))
     found["length_km"] = np.exp(weighted / total)
@@ -70,12 +71,12 @@ def _background(errors: BackgroundErrors, statistics: Statistics) -> dict[str, d
     }
 
 
-def _reports(used: Observations, statistics: Statistics) -> list[dict[str, Any]]:
-    errors = ReportErrors(used)
+def _reports(used: Observations, θ: Statistics) -> list[dict[str, Any]]:
+    errors = ObsErrors(used)
     count = np.bincount(errors.class_of)
     prior, learned = (
         np.sqrt(np.bincount(errors.class_of, np.square(x, dtype=float)) / count)
-        for x in (used.error, errors.total(statistics.reports))
+        for x in (used.error, errors.total(θ.reports))
     )
     rows = zip(
         *np.unravel_index(errors.classes, REPORT_CLASSES), count, prior, learned, strict=True

@@ -62,7 +62,7 @@ def node_deviations(
     return [to_blocks(own @ maps[:, band.modes]).sqrt_() for band, own in pairs]
 
 
-class Fields:
+class Synthesiser:
     """Errors on a state's grid."""
 
     def __init__(self, basis: Basis, mean: State, terrain: Terrain) -> None:
@@ -79,6 +79,19 @@ class Fields:
             fill = partial(self._fill, points, pyramid, pyramid.select(deviation))
             side_by_side(values, [partial(fill, *own) for own in zip(noises, values, strict=True)])
         return mend_poles(self.mean.with_values(values)).values
+
+    def adjoint(self, fields: Tensor, variance: Variances) -> Noise:
+        """From (channel, lat, lon)."""
+        basis, fields = self._basis, mend_poles(self.mean.with_values(fields[None].clone())).values
+        deviation = node_deviations(basis, variance, self.maps)
+        planes = (fields[0, basis.plane_channel.tolist()] * self.maps).flatten(1)
+        total = [torch.zeros_like(part) for part in deviation]
+        for points, pyramid in self._pieces():
+            errors = pyramid.errors().zero_()
+            errors[:, self._layout.columns.tolist()] = planes[:, points].T
+            noise = pyramid.expand(pyramid.adjoint(errors, pyramid.select(deviation)))
+            total = list(map(Tensor.add_, total, noise))
+        return total
 
     def draw(self, variance: Variances, samples: int, *randoms: np.random.Generator) -> Tensor:
         shapes = [band.shape for band in self._basis.bands]

@@ -35,9 +35,9 @@ def ensemble_model(settings: CycleSettings, model: Model) -> tuple[Model, str]:
     if name == settings.model and name not in _ON_ANY_GRID:
         if settings.ensemble.grid and grid != model.grid:
             raise InputError(f"{name} runs only on its {model.grid}: leave ensemble.grid unset")
-        return _itself(settings, model), name
+        return _itself(model), name
     if name is None and grid == model.grid and (settings.ensemble.grid or not carries):
-        return _itself(settings, model), settings.model
+        return _itself(model), settings.model
     if name not in (None, "bundled"):
         return load_model(str(name), None, grid, channels, settings.device), str(name)
 
@@ -60,11 +60,5 @@ def _grid(settings: CycleSettings, model: Model) -> Grid:
     return grid
 
 
-def _itself(settings: CycleSettings, model: Model) -> Model:
-    if analysed_channels(model) == model.channels:
-        return model
-    if settings.method == "latent-4dvar":
-        raise InputError(
-            "latent-4dvar cannot run a model with carried channels: set ensemble.model to bundled"
-        )
-    return Sharing(model)
+def _itself(model: Model) -> Model:
+    return model if analysed_channels(model) == model.channels else Sharing(model)

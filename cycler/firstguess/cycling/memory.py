@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from firstguess.core.restart import Guess, Restart
 from firstguess.core.terrain import Terrain, load_terrain
 from firstguess.covariance.statistics import Statistics
 from firstguess.cycling.model_bias import ModelBias
@@ -48,9 +48,8 @@ class Memory:
         return stored
 
 
-def recall(system: System, previous: Restart | Guess) -> Memory:
-    stored = previous.memory if isinstance(previous, Restart) else {}
-    own = previous.terrain if isinstance(previous, Guess) else None
+def recall(system: System, stored: Mapping[str, Tensor], own: Terrain | None = None) -> Memory:
+    """From a restart's tensors. `own` is the terrain that came with a first guess."""
     if _TERRAIN in stored:
         own = Terrain(system.grid, *stored[_TERRAIN].cpu().numpy())
     terrain = (system.terrain or own or load_terrain()).on(system.grid)
@@ -63,7 +62,7 @@ def recall(system: System, previous: Restart | Guess) -> Memory:
         stored = {}
     settings = system.settings.analysis
     return Memory(
-        Statistics.from_memory(stored) or system.prior,
+        Statistics.from_memory(stored) or system.prior.statistics,
         Biases.from_memory(stored if settings.bias_correction else {}),
         ModelBias.from_memory(stored if settings.model_bias else {}),
         terrain,

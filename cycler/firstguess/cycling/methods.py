@@ -1,6 +1,10 @@
-"""Analysis methods by name."""
+"""The analysis methods. Nothing else reads `method` from the settings."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 from firstguess.analysis.ensf import Ensf
 from firstguess.analysis.letkf import Letkf
@@ -10,60 +14,108 @@ from firstguess.analysis.method import Analysis
 from firstguess.config.cycle import CycleSettings
 from firstguess.core.errors import unknown
 from firstguess.core.mapping import Map
+from firstguess.core.state import State
+from firstguess.covariance.term import Covariance
 from firstguess.forecast.model import Model
-from firstguess.latent.decoder import Decoder, load_decoder
+from firstguess.latent.autoencoder import Autoencoder
+from firstguess.latent.codec import load_autoencoder
+from firstguess.latent.decoder import load_decoder
+from firstguess.latent.filters import Filter, LatentFilter
+from firstguess.latent.ld_ensf import load_ld_ensf
+from firstguess.latent.variational import Vae3dVar
 from firstguess_obsproc.channels import Channels
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.grid import KM_PER_DEGREE
 
-# These only shape the members about the hybrid solve's mean.
-HYBRID: dict[str, type[LocalFilter]] = {"ensf": Ensf, "letkf": Letkf}
-LATENT = ("latent-ensf", "latent-enkf", "latent-letkf", "latent-3dvar", "latent-4dvar", "ld-ensf")
-# Their encoders take values of single channels, which an occultation is not.
-ENCODING = ("latent-ensf", "latent-enkf", "latent-letkf", "ld-ensf")
-_VARIATIONAL = ("latent-3dvar", "latent-4dvar")
 _COLUMNS_PER_HALF_WIDTH = 2.4  # weights vary no faster than the taper that makes them
-_LATENT_SHARE = 0.5
+_LATENT_GAIN = 0.5
 
 
-def own_share(settings: CycleSettings, analysis: Analysis) -> float:
-    """How much of a method's own increment the mean takes. The hybrid solve analyses the rest.
-
-    That is the hybrid gain of Penny (2014). The papers' forms stand alone.
-    """
-    if isinstance(analysis, LocalFilter):
-        return 0
-    papers = settings.latent.decode == "state" or settings.latent.score != "calibrated"
-    alone = papers or settings.method == "ld-ensf" or settings.analysis.static_share == 0
-    return 1 if alone else _LATENT_SHARE
+@dataclass(frozen=True)
+class Method:
+    members: Analysis  # updates the ensemble, which is then centred on the hybrid solve's mean
+    # Each makes a term of B from the ensemble's mean. The static and ensemble terms are given.
+    terms: tuple[Callable[[State], Covariance], ...] = ()
+    heavy_tails: bool = True  # variational quality control, or else the buddies' Huber weights
+    gain: float = 0  # the share of the members' own increment in the mean (Penny 2014)
+    pointwise_only: bool = False  # Its encoder takes values of single channels.
 
 
-def _in_the_hybrid(settings: CycleSettings) -> bool:
-    """Whether the method is variational and has the learned term, and no autoencoder."""
-    latent = settings.latent
-    papers = latent.weights or latent.decode == "state" or latent.covariance == "static"
-    return settings.method in _VARIATIONAL and settings.analysis.static_share != 0 and not papers
-
-
-def learned_term(settings: CycleSettings, channels: Channels) -> Decoder | None:
-    if not (settings.analysis.decoder or _in_the_hybrid(settings)):
-        return None
-    return load_decoder(settings.analysis.decoder, channels).to(settings.device)
-
-
-def load_method(settings: CycleSettings, model: Model, mapper: Map) -> Analysis:
+def load_method(settings: CycleSettings, model: Model, mapper: Map) -> Method:
     """For ensembles that this model forecasts."""
-    name = "ensf" if _in_the_hybrid(settings) else settings.method
-    if name in LATENT:
-        from firstguess.latent.registry import load_latent
+    if settings.method not in METHODS:
+        raise unknown("method", settings.method, METHODS)
+    method = METHODS[settings.method](settings, model, mapper)
+    if settings.analysis.decoder and not method.terms:
+        return _with_decoder(method, settings, model)
+    return method
 
-        return load_latent(settings, model)
-    if name not in HYBRID:
-        raise unknown("method", name, [*HYBRID, *LATENT])
+
+def _ensf(settings: CycleSettings, model: Model, mapper: Map) -> Method:
+    return Method(_local(Ensf, settings, model, mapper))
+
+
+def _letkf(settings: CycleSettings, model: Model, mapper: Map) -> Method:
+    return Method(_local(Letkf, settings, model, mapper), heavy_tails=False)
+
+
+def _latent_3dvar(settings: CycleSettings, model: Model, mapper: Map) -> Method:
+    if settings.latent.names_an_autoencoder:
+        raise InputError(
+            f"{settings.method} has no autoencoder, so `latent` keys do not apply to it: "
+            "unset them, or use the method vae-3dvar"
+        )
+    return _with_decoder(_ensf(settings, model, mapper), settings, model)
+
+
+def _vae_3dvar(settings: CycleSettings, model: Model, mapper: Map) -> Method:
+    return Method(Vae3dVar(_autoencoder(settings, model), settings.latent), gain=_gain(settings))
+
+
+def _latent_filter(update: Filter, settings: CycleSettings, model: Model, mapper: Map) -> Method:
+    members = LatentFilter(_autoencoder(settings, model), settings.latent, update)
+    return Method(members, gain=_gain(settings), pointwise_only=True)
+
+
+def _ld_ensf(settings: CycleSettings, model: Model, mapper: Map) -> Method:
+    return Method(load_ld_ensf(settings, model.grid, model.channels), gain=1, pointwise_only=True)
+
+
+METHODS: dict[str, Callable[[CycleSettings, Model, Map], Method]] = {
+    "ensf": _ensf,
+    "letkf": _letkf,
+    "latent-3dvar": _latent_3dvar,
+    "latent-4dvar": _latent_3dvar,
+    "vae-3dvar": _vae_3dvar,
+    "latent-ensf": partial(_latent_filter, "ensf"),
+    "latent-enkf": partial(_latent_filter, "enkf"),
+    "latent-letkf": partial(_latent_filter, "letkf"),
+    "ld-ensf": _ld_ensf,
+}
+
+
+def _local(kind: type[LocalFilter], settings: CycleSettings, model: Model, mapper: Map) -> Analysis:
     width, depth = settings.analysis.horizontal_km, settings.analysis.vertical
-    spacing = max(width / _COLUMNS_PER_HALF_WIDTH, 111 * model.grid.spacing)
-    return HYBRID[name](Localisation(width, depth, spacing, _nodes(model.channels)), map=mapper)
+    spacing = max(width / _COLUMNS_PER_HALF_WIDTH, KM_PER_DEGREE * model.grid.spacing)
+    return kind(Localisation(width, depth, spacing, _nodes(model.channels)), map=mapper)
 
 
 def _nodes(channels: Channels) -> tuple[float, ...]:
     """The levels to solve at: the state's own, if it has no more than the usual nodes."""
     levels = {channel.level or 1000 for channel in channels}
     return tuple(sorted(levels)) if len(levels) <= len(Localisation.levels) else Localisation.levels
+
+
+def _with_decoder(method: Method, settings: CycleSettings, model: Model) -> Method:
+    decoder = load_decoder(settings.analysis.decoder, model.channels).to(settings.device)
+    return replace(method, terms=(*method.terms, decoder.about))
+
+
+def _autoencoder(settings: CycleSettings, model: Model) -> Autoencoder:
+    return load_autoencoder(settings.latent.weights, model.grid, model.channels).to(settings.device)
+
+
+def _gain(settings: CycleSettings) -> float:
+    """The papers' forms stand alone."""
+    papers = settings.latent.decode == "state" or settings.latent.score != "calibrated"
+    return 1 if papers else _LATENT_GAIN

@@ -9,19 +9,18 @@ from datetime import timedelta
 import torch
 
 from firstguess.analysis import initialisation
-from firstguess.analysis.method import Analysis
 from firstguess.config.cycle import CycleSettings
 from firstguess.core.mapping import Map
 from firstguess.core.terrain import Terrain, read_terrain
 from firstguess.covariance.basis import Basis, basis_for
 from firstguess.covariance.statistics import Statistics, read_statistics
+from firstguess.covariance.tuning import Prior
 from firstguess.cycling import members
-from firstguess.cycling.methods import learned_term, load_method
+from firstguess.cycling.methods import Method, load_method
 from firstguess.forecast.carried import analysed_channels
 from firstguess.forecast.learned import Learned
 from firstguess.forecast.model import Model
 from firstguess.forecast.registry import load_model
-from firstguess.latent.decoder import Decoder
 from firstguess_obsproc.channels import Channels, parse_channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
@@ -35,14 +34,13 @@ class System:
     settings: CycleSettings
     model: Model
     ensemble_model: Model  # of the analysed channels; the same object if there is no control
-    analysis: Analysis
+    method: Method
     withheld: frozenset[str]
     rejected: frozenset[str]
     mapper: Map
     terrain: Terrain | None  # the user's
-    prior: Statistics  # that learning starts from
+    prior: Prior
     identity: str  # of the models and that prior; what was learned under another is dropped
-    decoder: Decoder | None = None  # of the learned term
     members_model: str = ""  # in words
 
     @property
@@ -59,7 +57,8 @@ class System:
         return self.ensemble_model is not self.model
 
     @property
-    def bundled_members(self) -> bool:
+    def damps_members(self) -> bool:
+        """Whether they are forecast by one of our own networks, which damp their eddies."""
         return isinstance(getattr(self.ensemble_model, "leader", self.ensemble_model), Learned)
 
     @property
@@ -112,13 +111,13 @@ def assemble(
         read_station_list(path) if path else frozenset()
         for path in (settings.withhold, settings.qc.reject)
     )
-    decoder = learned_term(settings, ensemble_model.channels)
-    analysis = load_method(settings, ensemble_model, mapper)
+    method = load_method(settings, ensemble_model, mapper)
     terrain = read_terrain([settings.terrain], grid) if settings.terrain else None
     if settings.terrain and not terrain:
         raise InputError(f"{settings.terrain}: holds no usable orography; give another `terrain`")
-    prior = read_statistics(settings.analysis.errors) if settings.analysis.errors else Statistics()
-    parts = (analysis, withheld, rejected, mapper, terrain, prior, identity, decoder)
+    first = read_statistics(settings.analysis.errors) if settings.analysis.errors else Statistics()
+    prior = Prior(first, settings.ensemble.model_error, settings.analysis.static_share)
+    parts = (method, withheld, rejected, mapper, terrain, prior, identity)
     return System(settings, model, ensemble_model, *parts)
 
 

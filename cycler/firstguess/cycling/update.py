@@ -1,117 +1,97 @@
-"""The analysis: the state that is published, and the next cycle's start."""
+"""The analysis ensemble, the state that is published, and the next cycle's start."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from datetime import datetime, timedelta
 
-import numpy as np
-import torch
-from torch import Tensor
-
+from firstguess.analysis.hybrid import Fit, residual_increment
 from firstguess.analysis.initialisation import initialised
 from firstguess.analysis.method import Update, update
 from firstguess.core import health
 from firstguess.core.moisture import bound_humidity
 from firstguess.core.regrid import mend_poles, regrid
-from firstguess.core.restart import Guess, Restart
+from firstguess.core.restart import Restart
 from firstguess.core.state import State
-from firstguess.core.terrain import Terrain
-from firstguess.covariance.reports import ReportErrors
-from firstguess.covariance.spread import matching_relaxation, relax
-from firstguess.cycling.background import Prior
-from firstguess.cycling.forecast import Forecast
-from firstguess.cycling.mean import Fit
+from firstguess.covariance.background import BackgroundErrors
+from firstguess.covariance.observation import ObsErrors
+from firstguess.cycling import inflation
+from firstguess.cycling.background import Background
+from firstguess.cycling.start import Kind, Start
 from firstguess.cycling.system import System
 from firstguess.forecast.carried import with_analysis
 from firstguess.forecast.learned import Learned
 from firstguess.forecast.model import Model
 from firstguess.forecast.persistence import Persistence
 from firstguess.forecast.surrogate import Surrogate
-from firstguess.observing import departures
-from firstguess.observing.departures import Reports
-
-_LATENT_RELAXATION = 0.5
+from firstguess.observing.space import ObsSpace
 
 
-def analysed(
+def update_members(
     system: System,
-    first: Forecast,
-    prior: Prior,
+    start: Start,
     members: State,
-    reports: Reports,
+    B: BackgroundErrors,
+    obs: ObsSpace,
     fit: Fit,
     seed: int,
 ) -> tuple[Update, State]:
-    """The analysis ensemble, and the mean's increment on the state's grid."""
-    errors, relaxation = prior.errors, system.settings.ensemble.relaxation
-    error = ReportErrors(reports.table).total(fit.used.reports) / np.sqrt(fit.weight)
-    observed = departures.observed_of(reports, error, errors.mean)
-    weight = np.zeros(len(observed))  # A superob is as sound as the best of its reports.
-    np.maximum.at(weight, reports.superob, fit.weight)
-    observed = replace(observed, weight=torch.tensor(weight).to(observed.error))
-    past = first.origin if isinstance(first.origin, Restart) else None
-    result = update(system.analysis, past, members, observed, seed)
-    ensemble, before, ceiling = mend_poles(result.ensemble), members.spread(), prior.usual(fit.used)
-    own, now = ensemble.mean().values - errors.mean.values, ensemble.spread()
+    """The analysis ensemble, and the increment on the state's grid that it is centred by."""
+    method, settings, mean = system.method, system.settings, B.static.mean
+    error = obs.tensor(ObsErrors(obs.table).total(fit.statistics.reports))
+    past = start.states if start.kind == Kind.RESTART else None
+    result = update(method.members, past, members, obs.observed(error, fit.weight, mean), seed)
+    ensemble = mend_poles(result.ensemble)
 
-    share: Tensor | float = _LATENT_RELAXATION if relaxation is None else relaxation
-    increment = regrid(errors.mean.with_values(fit.kept * own), system.grid)
-    if fit.kept < 1:
-        operator, mean = observed.operator, errors.mean.values
-        increment.values.add_(
-            fit.remainder((operator(mean + fit.kept * own) - operator(mean))[0]).values
-        )
-        ensemble.values.add_(regrid(increment, ensemble.grid).values - own)
-    if len(fit.trials):
-        share = matching_relaxation(now, before, ceiling, fit.trials)
+    shift, increment = ensemble.mean().values - mean.values, fit.increment
+    if method.gain:
+        increment = regrid(mean.with_values(method.gain * shift), system.grid)
+    if 0 < method.gain < 1:
+        explained = obs.H.at(mean.with_values(mean.values + method.gain * shift)) - obs.H.at(mean)
+        rest = residual_increment(B, obs, fit, explained[0], settings.analysis.iterations)
+        increment.values.add_(rest.values)
+    ensemble.values.add_(regrid(increment, ensemble.grid).values - shift)
     health.check(ensemble.mean(), "analysis")
     health.check_increment(increment)
-    relax(ensemble, now, before, share, ceiling)
-    bound_humidity(ensemble)
-    health.check(ensemble, "analysis")
+
+    inflation.relax(ensemble, members.spread(), B, fit, settings.ensemble.relaxation, method.gain)
+    health.check(bound_humidity(ensemble), "analysis")
     return replace(result, ensemble=ensemble), increment
 
 
 def hand_over(
-    system: System, first: Forecast, terrain: Terrain, ensemble: State, increment: State
+    system: System, start: Start, background: Background, ensemble: State, increment: State
 ) -> tuple[Restart, State, State]:
-    """The restart, and the analysis on the state's grid, as it is and as it is published."""
-    last = None
-    if isinstance(first.origin, Restart):
-        last = ensemble.time - timedelta(hours=system.settings.interval)
-    trusted = first.mean if _is_balanced(system, first.origin) else None
-    analysis = ensemble.mean()
-    if first.control:
-        analysis = bound_humidity(first.mean.with_values(first.mean.values + increment.values))
-    published = bound_humidity(
-        initialised(analysis, terrain, trusted, isinstance(first.origin, Guess))
-    )
-    health.check(published, "analysis")
-
+    """The restart, and the analysis on the state's grid: bare, and initialised for publishing."""
+    mean, terrain = background.mean, start.memory.terrain
+    given = start.kind in (Kind.GUESS, Kind.ENSEMBLE)
+    trusted = mean if given or (start.kind == Kind.RESTART and _rings(system.model)) else None
+    bare = ensemble.mean()
+    if background.control:
+        bare = bound_humidity(mean.with_values(mean.values + increment.values))
     if _rings(system.ensemble_model):
         on_its_grid = regrid(trusted, ensemble.grid) if trusted else None
-        ensemble = bound_humidity(initialised(ensemble, terrain, on_its_grid))
+        ensemble = bound_humidity(initialised(ensemble, terrain, on_its_grid, given))
+    if _rings(system.model) and not background.control:
+        published = bound_humidity(ensemble.mean())
+    else:
+        published = bound_humidity(initialised(bare, terrain, trusted, given))
+    health.check(published, "analysis")
+
+    interval = timedelta(hours=system.settings.interval)
+    last = mean.time - interval if start.kind == Kind.RESTART else None
     control: tuple[State, ...] = ()
-    if first.control:
-        analysis, published = (
-            mend_poles(with_analysis(first.control[-1], state)) for state in (analysis, published)
-        )
-        control = _history(first.control, published if _rings(system.model) else analysis, last)
+    if background.control:
+        whole = mend_poles(with_analysis(background.control[-1], bare))
+        published = mend_poles(with_analysis(background.control[-1], published))
+        control = _history(background.control, published if _rings(system.model) else whole, last)
     health.check_poles(published)
-    return Restart(_history(first.ensemble, ensemble, last), control), analysis, published
+    return Restart(_history(background.ensemble, ensemble, last), control), bare, published
 
 
 def _rings(model: Model) -> bool:
     """Whether it may have gravity waves. Ours have none, and do best from the bare analysis."""
     return not isinstance(model, Learned | Surrogate | Persistence)
-
-
-def _is_balanced(system: System, origin: Restart | Guess) -> bool:
-    """Whether the background is a user's own first guess, or a forecast from a balanced start."""
-    if isinstance(origin, Guess):
-        return bool(origin.states) and not origin.cold
-    return _rings(system.model)
 
 
 def _history(

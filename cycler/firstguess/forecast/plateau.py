@@ -63,5 +63,5 @@ def _geometry() -> tuple[Tensor, Tensor, Tensor, Tensor]:
     places = cartesian(grid.lat[:, None], grid.lon).reshape(-1, 3)
     distance = cdist(places[rim], places[inside])
     weights = np.cos(np.radians(lat[rim, None])) / (distance + _RIM_KM) ** 4
-    weights, rate = (torch.tensor(x).float() for x in (weights / weights.sum(0), rate[inside]))
-    return torch.tensor(inside), torch.tensor(rim), weights, rate
+    shares, speed = (torch.tensor(x).float() for x in (weights / weights.sum(0), rate[inside]))
+    return torch.tensor(inside), torch.tensor(rim), shares, speed

@@ -23,6 +23,7 @@ from firstguess_obsproc.grid import EARTH_RADIUS_KM, Grid
 
 WEIGHTS = DATA / "decoder.safetensors"
 FEATURES = 6
+_WEIGHT = 0.25  # of its variance before any learning, for it was trained on longer forecasts
 # An increment feeds on the features, which it then enlarges. Fine detail stays where it is and
 # would grow from cycle to cycle, so it is smoothed away, and no feature exceeds a few usual sizes.
 _LENGTHS_KM, _LARGEST = (300, 650, 1400), 3
@@ -99,7 +100,8 @@ class Decoder(nn.Module):
         lat = torch.tensor(grid.lat).to(own.values).repeat_interleave(grid.lon.size)
         patterns = self(features(own.values[0], grid).flatten(2), lat).unflatten(2, grid.shape)
         states = own.with_values(own.values.add(patterns, alpha=_SIZE)).select(background.channels)
-        return Localised(states, background, _SIZE**-2, *self.localisation.tolist())
+        length_km, depth = self.localisation.tolist()
+        return Localised("decoder", [states], [background], _SIZE**-2, length_km, depth, _WEIGHT)
 
 
 def load_decoder(path: Path | None, channels: Channels) -> Decoder:

@@ -28,6 +28,7 @@ from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
 
+Filter = Literal["ensf", "enkf", "letkf"]
 NOISE_STREAM = 102  # of the random numbers
 _GLOBAL_KM = 1e6
 _HALF_WIDTH_KM = 111.0  # of latent-letkf, for each degree between a level's latents
@@ -38,13 +39,13 @@ _SUREST = 0.99  # squared correlation between a latent and its observation
 class LatentFilter:
     network: Autoencoder
     settings: LatentSettings
-    update: Literal["ensf", "enkf", "letkf"] = "ensf"
+    update: Filter = "ensf"
 
     def __post_init__(self) -> None:
         if self.network.shape.learn != "states":
             raise InputError(
                 f"latent-{self.update} needs weights that learned states, and these learned "
-                "errors: use latent-3dvar, or train with autoencoder.learn set to states"
+                "errors: use vae-3dvar, or train with autoencoder.learn set to states"
             )
 
     @torch.no_grad()

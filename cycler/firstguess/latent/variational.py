@@ -56,7 +56,7 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Latent3dVar:
+class Vae3dVar:
     network: Autoencoder
     settings: LatentSettings
 

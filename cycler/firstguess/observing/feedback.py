@@ -26,12 +26,9 @@ _DRAWN = 32 * _BATCH  # reports whose noise is held at once
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """Arrays of shape (departure,)."""
+class Expected:
+    """What the analysis assumed of each departure."""
 
-    departures: Departures
-    bias: Floats  # that was taken from the report
-    residual: Floats  # corrected observation minus analysis
     error: Floats  # the report's, as learned
     spread: Floats  # the background's
     weight: Floats  # its precision in the analysis, as a share of a sound report's
@@ -41,22 +38,23 @@ def feedback_table(
     table: Observations,
     fate: Fates,
     withheld: Mask,
-    outcome: Outcome,
-    ensemble: State,
+    departures: Departures,
+    expected: Expected,
+    analysis: State,
+    members: State,
     random: np.random.Generator,
 ) -> pa.Table:
     """Every row of `table`; figures are null for those never compared with the background."""
-    departures = outcome.departures
-    rank, crps = _ensemble_scores(departures, outcome.error, ensemble, random)
+    rank, crps = _ensemble_scores(departures, expected.error, members, random)
     columns: dict[str, Array] = {
         "omb": departures.table.value,
-        "oma": outcome.residual,
-        "spread": outcome.spread,
-        "expected": np.hypot(outcome.spread, outcome.error),
+        "oma": departures.after(analysis),
+        "spread": expected.spread,
+        "expected": np.hypot(expected.spread, expected.error),
         "rank": rank,
         "crps": crps,
-        "bias": outcome.bias,
-        "weight": outcome.weight,
+        "bias": departures.bias,
+        "weight": expected.weight,
     }
     result = table.to_arrow()
     result = result.append_column("fate", pa.array([f.name.lower() for f in Fate]).take(fate))
@@ -82,7 +80,7 @@ def _ensemble_scores(
         return random.standard_normal((len(error[top : top + _DRAWN]), n), np.float32)
 
     def seen() -> Array:
-        return departures.at(ensemble).nan_to_num_(0, 0, 0).cpu().numpy()
+        return departures.H.at(ensemble).nan_to_num_(0, 0, 0).cpu().numpy()
 
     def score(first: int, last: int, top: int, noise: Array) -> None:
         for start in range(first * _BATCH, last * _BATCH, _BATCH):
@@ -129,19 +127,24 @@ def _by_variable(feedback: pa.Table, fate: Fate) -> dict[str, dict[str, float]]:
 
 
 def divergence_warnings(
-    outcome: Outcome, fate: Fates, voice: Floats, inherited: State
+    departures: Departures,
+    expected: Expected,
+    fate: Fates,
+    voice: Floats,
+    members: State,
+    cold: bool,
 ) -> list[str]:
     """Signs that the filter trusts its background more than it should.
 
     `voice` is how much each departure counts. Groups that are held out have their own warnings.
+    The size of a `cold` start's error is only a guess.
     """
-    departures, warnings = outcome.departures, []
-    verdict = fate[departures.rows]
-    fields = zip(inherited.channels, inherited.values.unbind(1), strict=True)
-    if names := [channel.name for channel, members in fields if _flat(members)]:
+    verdict, warnings = fate[departures.rows], []
+    fields = zip(members.channels, members.values.unbind(1), strict=True)
+    if names := [channel.name for channel, field in fields if _flat(field)]:
         warnings.append(f"the forecast has zero spread in {', '.join(names)}")
     table = departures.table
-    size = np.abs(table.value) / np.hypot(outcome.spread, outcome.error)
+    size = np.abs(table.value) / np.hypot(expected.spread, expected.error)
     heard = (voice > 0) & (verdict != Fate.GROUP)
     for variable in Variable:
         rows = np.flatnonzero((table.variable == variable) & heard)
@@ -150,7 +153,7 @@ def divergence_warnings(
         name, weights = variable.name.lower(), voice[rows]
         rejected = np.average(verdict[rows] != Fate.USED, weights=weights)
         # The median of |N(0, 1)| is 0.6745. Gross errors do not move it.
-        if np.average(size[rows] > 0.6745 * _TOO_LARGE, weights=weights) > 0.5:
+        if not cold and np.average(size[rows] > 0.6745 * _TOO_LARGE, weights=weights) > 0.5:
             ratio = np.quantile(size[rows], 0.5, weights=weights, method="inverted_cdf") / 0.6745
             warnings.append(f"departures of {name} are {ratio:.1f} times their expected size")
         if rejected > _TOO_MANY:

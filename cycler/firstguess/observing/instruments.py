@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -14,9 +14,9 @@ from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
 from firstguess.observing import in_situ, occultation
 from firstguess.observing.instrument import Assessment, Instrument, Operator
+from firstguess_obsproc import thinning
 from firstguess_obsproc.channels import Channels
-from firstguess_obsproc.grid import Grid
-from firstguess_obsproc.observations import Observations
+from firstguess_obsproc.observations import OCCULTED, Observations
 from firstguess_obsproc.qc import Mask
 from firstguess_obsproc.superobs import Index
 
@@ -53,18 +53,19 @@ def rows_of(operator: Operator, rows: Index) -> Operator:
     return _Stacked((operator,), rows)
 
 
-@dataclass(frozen=True)
-class Operators:
-    """A table's operator for each kind of state, made when it is first asked for."""
+def pointwise(table: Observations) -> Mask:
+    """The rows that are each the value of one channel."""
+    return ~np.isin(table.variable, OCCULTED)
 
-    table: Observations
-    terrain: Terrain
-    _made: dict[tuple[Grid, Channels], Operator] = field(default_factory=dict, repr=False)
 
-    def __call__(self, like: State) -> Operator:
-        if (key := (like.grid, like.channels)) not in self._made:
-            self._made[key] = operator_for(self.table, like, self.terrain)
-        return self._made[key]
+def thin(
+    table: Observations, sound: Mask, passive: Mask, channels: Channels
+) -> tuple[Mask, dict[str, int]]:
+    """The rows that are kept, and how many values of each kind are not."""
+    keep = thinning.thin(table, sound, passive, occultation.ceiling(channels))
+    occulted = np.isin(table.variable[~keep], OCCULTED)
+    counts = {"satellite winds": int((~occulted).sum()), "occultations": int(occulted.sum())}
+    return keep, {name: n for name, n in counts.items() if n}
 
 
 def _shares(table: Observations) -> Iterator[tuple[Instrument, Index]]:

@@ -25,7 +25,6 @@ class Observed:
     pressure: Tensor  # Pa: where in the vertical it acts; 100,000 at the surface and in toy models
     # The name of a pointwise function, such as "arctan", that follows the operator.
     link: str = "identity"
-    hours: Tensor | None = None  # from the analysis time, at which `value` is already expressed
     # Where errors have heavy tails: the share of its stated precision that `error` leaves a report.
     weight: Tensor | None = None
 

@@ -37,7 +37,7 @@ def score_forecasts(
     if not (used.any() and earlier):
         return []
     table, background = cycle.observations[used], cycle.background.select(system.channels)
-    operator = operator_for(table, background, recall(system, cycle.restart).terrain)
+    operator = operator_for(table, background, recall(system, cycle.restart.memory).terrain)
     omb = cycle.feedback["omb"].to_numpy()[used]
     observed = omb + as_array(operator(background.values)[0])
     quantity, rows = 2 * table.variable.astype(int) + table.surface, []

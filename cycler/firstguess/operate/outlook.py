@@ -17,7 +17,7 @@ from firstguess.core.fields import as_fields
 from firstguess.core.regrid import mend_poles
 from firstguess.core.restart import Restart
 from firstguess.core.state import State
-from firstguess.cycling.forecast import onward
+from firstguess.cycling.stepping import onward
 from firstguess.cycling.system import main_model
 from firstguess.export.analysis import load_analysis, on_grid
 from firstguess.forecast.carried import Maps, completed, required_channels

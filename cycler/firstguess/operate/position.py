@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import logging
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -171,6 +172,9 @@ def _changes(config: Config, setup: Record, stored: Record, last: datetime) -> d
     changes = {}
     # A key that is newer than the run had, in effect, its default.
     before = _cycle_keys(Config()) | stored["settings"]
+    # In release 0.1 the `latent` keys could turn two other methods into this one.
+    if stored["version"] == "0.1.0" and config.method == "vae-3dvar":
+        before["method"] = re.sub("latent-[34]dvar", "vae-3dvar", before["method"])
     for key, value in setup["settings"].items():
         if key in _FILES:
             if setup["digests"].get(key) != stored["digests"].get(key):

@@ -166,7 +166,7 @@ class Runner:
 
         system = self._system(position)
         try:
-            previous = origin.starting_point(position, system, time, source)
+            previous = origin.starting_point(position, system, time, source, delivery.lacks.append)
         except IncompleteError as error:
             if not (settled and source):
                 raise

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 
@@ -19,12 +20,14 @@ from firstguess.core.state import State
 from firstguess.forecast.model import Model
 from firstguess.latent import score
 from firstguess.latent.autoencoder import Autoencoder
-from firstguess.latent.registry import on_autoencoder
+from firstguess.latent.filters import Filter, LatentFilter
+from firstguess.latent.variational import Vae3dVar
 from firstguess.observing.observed import Observed
+from firstguess_obsproc.grid import KM_PER_DEGREE
 
 PUBLISHED = LatentSettings(score="paired", decode="state")
 _LOCAL: dict[str, type[LocalFilter]] = {"ensf": Ensf, "letkf": Letkf, "enkf": Enkf}
-_LATENT = ("latent-ensf", "latent-ensf-published", "latent-enkf", "latent-letkf", "latent-3dvar")
+_LATENT = ("latent-ensf", "latent-ensf-published", "latent-enkf", "latent-letkf", "vae-3dvar")
 METHODS = ("none", "oi", *_LOCAL, "ensf-published", *_LATENT)
 
 
@@ -48,10 +51,14 @@ def choose(name: str, model: Model, tuning: Tuning, trained: Callable[[], Autoen
     if name == "ensf-published":
         return _published
     if name in _LOCAL:
-        return tuning.filter(name, spacing_km=max(tuning.half_width / 3, 111 * model.grid.spacing))
+        return tuning.filter(
+            name, spacing_km=max(tuning.half_width / 3, KM_PER_DEGREE * model.grid.spacing)
+        )
     network, settings = trained(), PUBLISHED if name.endswith("-published") else LatentSettings()
-    analysis = on_autoencoder(name.removesuffix("-published"), network, settings, model)
-    return on_fields(analysis, len(network.channels))
+    if name == "vae-3dvar":
+        return on_fields(Vae3dVar(network, settings), len(network.channels))
+    update = cast(Filter, name.split("-")[1])
+    return on_fields(LatentFilter(network, settings, update), len(network.channels))
 
 
 def on_fields(analysis: Analysis, count: int) -> Analysis:

@@ -44,7 +44,7 @@ TUNING = methods.Tuning(half_width=900, inflation=1.0)
 OI = (6000, 0.85)  # optimal interpolation's half-width in km, and its zonal share
 # The share kept of a forecast's departure from the climate: between stations it has little skill.
 _TRUST = 0.3
-_SHARES = {"latent-ensf": 0.5, "latent-letkf": 0.5, "latent-3dvar": 0.5}  # of their own increments
+_SHARES = {"latent-ensf": 0.5, "latent-letkf": 0.5, "vae-3dvar": 0.5}  # of their own increments
 _OTHERS_SHARE = 0.12
 MEMBERS = {"quick": 6, "default": 40, "paper": 100}
 _ERRORS = 128  # states or daily forecast errors of the training period, which perturb the members

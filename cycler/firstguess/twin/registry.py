@@ -32,7 +32,7 @@ TWINS = {
         for name in ("tsunami", "kolmogorov", "sphere")
     },
     "era5": Twin(reanalysis.run, "latent-ensf", ("archive", "cycles", "cache")),
-    "single-obs": Twin(single_obs.run, "latent-3dvar", ("out",)),
+    "single-obs": Twin(single_obs.run, "vae-3dvar", ("out",)),
 }
 
 

@@ -15,11 +15,11 @@ from firstguess.core.errors import unknown
 from firstguess.core.regrid import regrid
 from firstguess.core.state import State
 from firstguess.core.truth import load_truth
-from firstguess.cycling.methods import HYBRID, load_method
+from firstguess.cycling.methods import load_method
 from firstguess.forecast.model import DEFAULT_GRID
 from firstguess.forecast.persistence import Persistence
 from firstguess.latent import codec
-from firstguess.latent.variational import Latent3dVar, Problem
+from firstguess.latent.variational import Problem, Vae3dVar
 from firstguess.observing import in_situ
 from firstguess.observing.instrument import Operator
 from firstguess.observing.observed import Observed
@@ -29,7 +29,7 @@ from firstguess_kernels import random
 from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.observations import Observations, Variable
 
-METHODS = ("latent-3dvar", "latent-ensf", *HYBRID)
+METHODS = ("vae-3dvar", "latent-ensf", "ensf", "letkf")
 SITES = {"Ljubljana": (46.1, 14.5), "Singapore": (1.3, 103.9)}
 DEPARTURE, ERROR = 3.0, 1.0  # K
 MEMBERS = {"quick": 3, "default": 64, "paper": 150}
@@ -44,9 +44,9 @@ def run(method: str, seed: int, size: Size) -> dict[str, Any]:
     centre = regrid(load_truth()[0], DEFAULT_GRID)
     latent = LatentSettings(covariance="static", iterations=ITERATIONS[size.preset])
     settings = CycleSettings(method=method, latent=latent)
-    analysis = load_method(settings, Persistence(centre.grid, centre.channels), map)
+    analysis = load_method(settings, Persistence(centre.grid, centre.channels), map).members
     network = codec.load_autoencoder(None, centre.grid, centre.channels)
-    problem = Latent3dVar(network, latent).problem(centre, network.variance.sqrt())
+    problem = Vae3dVar(network, latent).problem(centre, network.variance.sqrt())
     members, start = size.members or MEMBERS[size.preset], perf_counter()
     sites, maps = {}, {}
     for name, place in SITES.items():

@@ -3,135 +3,108 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from scipy.sparse import diags_array, random_array
+from scipy.sparse import csr_array, diags_array
 
-from firstguess.analysis import tails
-from firstguess.analysis.preconditioner import Preconditioner
-from firstguess.analysis.solver import Cost, Tolerance, minimise
-from firstguess.analysis.terms import LocalisedTerm, MatrixTerm, Places, StaticTerm
+from firstguess.analysis import hybrid, preconditioner, variational_qc
+from firstguess.analysis.solver import Tolerance, minimise
 from firstguess.core.terrain import load_terrain
+from firstguess.covariance.background import BackgroundErrors
 from firstguess.covariance.basis import Basis
-from firstguess.covariance.localised import Localised
-from firstguess.covariance.statistics import forecast_variance
-from firstguess.covariance.synthesis import Fields
-from firstguess.observing.departures import pressure_of
-from firstguess.observing.instruments import operator_for
+from firstguess.covariance.localised import Ensemble
+from firstguess.covariance.static import Static
+from firstguess.covariance.statistics import Statistics
+from firstguess.observing.space import observation_space
 from firstguess_kernels.sparse import Sparse
-from firstguess_obsproc.grid import cartesian
 from firstguess_obsproc.observations import Variable
 from support.atmosphere import reports, resting
 from support.errors import scattered
 
-STATE, TERRAIN = resting("z500 t500 u500 v500 t300 msl t2m"), load_terrain()
-BASIS, COUNT = Basis(STATE.grid, STATE.channels), 200
-VARIANCE = forecast_variance(BASIS.modes, {})
-VARIABLES = np.resize([Variable[n] for n in ("T", "U", "V", "GH", "MSL", "T")], COUNT)
-TABLE = reports(VARIABLES, 0, surface=np.arange(COUNT) % 6 > 3, **scattered(COUNT))
-OPERATOR = operator_for(TABLE, STATE, TERRAIN)
-PLACES = Places(TABLE.lat.astype(float), TABLE.lon.astype(float), np.log(pressure_of(TABLE) / 100))
+STATE, TERRAIN = resting("z500 t500 u500 v500 t300 msl t2m", 5), load_terrain()
+θ = Statistics({"all": np.full((1, 1), np.log(9))})
 
 
 def noise(*shape, seed=0):
     return torch.randn(shape, generator=torch.Generator().manual_seed(seed))
 
 
-def static_term():
-    maps = BASIS.plane_maps(STATE, TERRAIN)
-    term = StaticTerm(BASIS, STATE.grid, maps, PLACES, OPERATOR.jacobian(STATE.values))
-    return term, term.deviation(VARIANCE)
+def problem_of(count=300):
+    """Reports over half of the globe, with innovations that B and R explain."""
+    variable = np.resize([Variable[n] for n in ("T", "U", "V", "GH", "MSL", "T")], count)
+    places = {name: x / 1.5 for name, x in scattered(count).items()}
+    error = np.select([variable == Variable.MSL, variable == Variable.GH], [50, 5], 1)
+    table = reports(variable, 0, surface=np.arange(count) % 6 > 3, error=error, **places)
+    obs = observation_space(table, np.ones(count), np.ones(count), STATE, TERRAIN)
+    members = STATE.with_values(STATE.values + 0.3 * noise(5, *STATE.values.shape[1:]))
+    static = Static(Basis(STATE.grid, STATE.channels), TERRAIN, STATE)
+    B = BackgroundErrors(static, [Ensemble.of([members], 1500, 0.5)])
+    problem = hybrid._Problem(B, obs, 100)
+    cost = problem.cost(θ, obs.weight)[0]
+    innovation = problem.sample(np.random.default_rng(0)).innovation(cost)
+    return hybrid._Problem(B, replace(obs, innovation=innovation[obs.superob]), 100), obs
 
 
-def ensemble_term(values=None, km=1500):
-    values = noise(5, *STATE.values.shape[1:]) if values is None else values
-    seen = OPERATOR(STATE.values + values)
-    members = STATE.with_values(values)
-    errors = Localised(members, members.mean(), 1 / (len(values) - 1), km, 0.5)
-    return LocalisedTerm(errors, seen - seen.mean(0), PLACES), errors.deviation(1)
-
-
-def matrix_term():
-    return MatrixTerm(random_array((COUNT, 30), density=0.2, rng=0).tocsr()), [noise(30)]
-
-
-def like(deviation):
-    return [noise(*own.shape, seed=n + 1) for n, own in enumerate(deviation)]
-
-
-def dense(product):
-    return torch.stack([product(unit) for unit in torch.eye(COUNT)]).double()
-
-
-@pytest.mark.parametrize("make", [static_term, ensemble_term, matrix_term])
-def test_each_adjoint_passes_the_dot_product_test(make):
-    (term, deviation), dual = make(), noise(COUNT)
-    control, back = like(deviation), term.adjoint(dual, deviation)
-    products = sum((a * b).sum() for a, b in zip(control, back, strict=True))
-    torch.testing.assert_close(term.forward(control, deviation) @ dual, products, rtol=1e-3, atol=0)
-    both = term.covariance(dual, deviation)
-    torch.testing.assert_close(both, term.forward(back, deviation), rtol=1e-3, atol=1e-3)
-
-
-def test_the_static_term_is_what_the_operator_sees_of_its_fields():
-    term, deviation = static_term()
-    control = like(deviation)
-    increment = Fields(BASIS, STATE, TERRAIN)([term.pyramid.expand(control)], VARIANCE)
-    seen = (OPERATOR(STATE.values + increment) - OPERATOR(STATE.values))[0]
-    torch.testing.assert_close(term.forward(control, deviation), seen, rtol=0.01, atol=0.01)
-
-
-def test_the_ensemble_term_is_what_the_operator_sees_of_its_fields():
-    term, deviation = ensemble_term(noise(5, len(STATE.channels), 1, 1) + 0 * STATE.values)
-    control = like(deviation)
-    increment = term.errors.fields([control], 1).values
-    seen = (OPERATOR(STATE.values + increment) - OPERATOR(STATE.values))[0]
-    miss = term.forward(control, deviation) - seen
-    assert miss[np.abs(TABLE.lat) < 80].abs().max() < 0.01  # No pole can have such winds.
-
-
-def test_the_ensemble_term_is_the_members_covariance_times_a_gaussian():
-    sizes = torch.tensor([-1.0, 0, 1])  # of three members that are each the same everywhere
-    term, deviation = ensemble_term(
-        sizes.view(3, 1, 1, 1).expand(-1, *STATE.values.shape[1:]), km=2500
-    )
-    rows = np.flatnonzero((VARIABLES == Variable.T) & ~TABLE.surface)
-    found = dense(lambda dual: term.covariance(dual, deviation))[rows][:, rows]
-    place = cartesian(TABLE.lat[rows], TABLE.lon[rows])
-    apart = np.linalg.norm(place[:, None] - place, axis=-1)
-    np.testing.assert_allclose(found, np.exp(-0.5 * (apart / 2500) ** 2), atol=0.1)
+def dense(cost):
+    return torch.stack([cost.gram(unit) for unit in torch.eye(len(cost.error))]).double()
 
 
 def test_the_solve_gives_the_dense_kalman_gain_s_increment_in_few_steps():
-    (static, _), (members, ones), variance = static_term(), ensemble_term(), 25 * VARIANCE
-    error = np.where(VARIABLES == Variable.MSL, 50.0, 1.0)
-    near = Preconditioner(TABLE, BASIS, static.weights, np.arange(COUNT), STATE.values.device)
-    root = near.root(near.likeness(variance), error, np.zeros((COUNT, 2)), members.variance)
-    deviation = [static.deviation(variance), ones]
-    cost = Cost([static, members], deviation, torch.tensor(error).float(), root)
-    covariance = dense(lambda dual: cost.forward(cost.adjoint(dual)))
-    departure = cost.forward(list(map(like, deviation))) + noise(COUNT) * cost.error
-    exact = covariance @ torch.linalg.solve(
-        covariance + cost.error.square().diag(), departure.double()
-    )
-    found = minimise(cost, departure, None, 20, Tolerance(0.05, 1e-3))
-    assert ((found.fitted - exact) / cost.error).abs().max() < 0.02
+    problem, obs = problem_of()
+    cost, d = problem.cost(θ, obs.weight)
+    HBH = dense(cost)
+    exact = HBH @ torch.linalg.solve(HBH + cost.error.square().diag(), d.double())
+    found = minimise(cost, d, None, 20, Tolerance(0.05, 1e-3))
+    for dual in (found.dual, found.best):
+        assert ((cost.gram(dual) - exact) / cost.error).abs().max() < 0.02
 
-    # With a useless preconditioner and too few steps, the cost still falls.
-    poor = replace(cost, root=Sparse.of(diags_array(np.logspace(-2, 2, COUNT))))
-    for steps in (1, 3):
-        cut = minimise(poor, departure, None, steps, Tolerance(0))
-        left = ((departure - cut.fitted) / cost.error).square().sum() + cut.dual @ cut.fitted
-        assert left <= (departure / cost.error).square().sum()
+    # With a useless preconditioner and too few steps, each still lowers the cost.
+    useless = Sparse.of(diags_array(np.logspace(-2, 2, len(d))))
+    costs = [(d / cost.error).square().sum()]
+    for steps in (1, 2, 4, 8):
+        dual = minimise(replace(cost, preconditioner=useless), d, None, steps, Tolerance(0)).best
+        costs.append(((d - cost.gram(dual)) / cost.error).square().sum() + dual @ cost.gram(dual))
+    assert (np.diff(costs) < 0).all()
+
+
+def test_leave_one_out_variances_are_near_those_of_the_dense_inverse():
+    problem, obs = problem_of()
+    cost, _ = problem.cost(θ, obs.weight)
+    exact = 1 / torch.linalg.inv(dense(cost) + cost.error.square().diag()).diagonal()
+    sites = problem._approximate.sites(cost.error)
+    found = cost.error**2 * variational_qc.leave_one_out(sites, variational_qc.neighbour_sets(obs))
+    low, median, high = np.quantile(found / exact, [0.05, 0.5, 0.95])
+    # The approximation is of smooth fields. Interpolating from the grid loses some of them.
+    assert 1 < median < 1.6 and low > 0.9 and high < 3
+
+
+def test_the_reports_weights_do_not_depend_on_the_preconditioner(monkeypatch):
+    def solved():
+        problem, obs = problem_of()
+        cost, d = problem.cost(θ, obs.weight)
+        dual = minimise(cost, d, None, 200, Tolerance(1e-3)).dual
+        return problem.weights(θ, cost.error, d, dual)
+
+    usual = solved()
+    for name, value in {"_ACROSS": (), "_WITHIN": 1, "_WITHIN_HEIGHTS": 1}.items():
+        monkeypatch.setattr(preconditioner, name, value)
+    other = solved()
+    assert usual.std() > 0.03
+    torch.testing.assert_close(other, usual, rtol=0, atol=0.01)
+
+
+def weights(misfit, uncertainty, classes):
+    by_class = Sparse.of(csr_array((np.ones(len(classes)), (classes, np.arange(len(classes))))))
+    misfit, uncertainty = (torch.as_tensor(x).float() for x in (misfit, uncertainty))
+    return variational_qc.weights(misfit, uncertainty, by_class, torch.ones_like(misfit)).numpy()
 
 
 @pytest.mark.parametrize("miss", [0.5, 2, 4, 7, 25])
 def test_a_report_s_weight_moves_the_state_as_far_as_exact_bayes(miss):
     """By quadrature, for a state of unit variance and the mixture's own shares."""
-    shares, widths = tails._SHARES, tails._WIDTHS
-    widths = widths * np.sqrt(shares[:2].sum() / (shares[:2] * widths[:2] ** 2).sum())
+    variances, shares = np.array(variational_qc.MIXTURE).T[:, :, None]
     x = np.linspace(-8, 30, 20_001)
-    likelihood = (shares / widths * np.exp(-0.5 * ((miss - x) / widths) ** 2)).sum(0)
+    likelihood = (shares / variances**0.5 * np.exp(-0.5 * (miss - x) ** 2 / variances)).sum(0)
     exact = np.average(x, weights=likelihood * np.exp(-0.5 * x**2))
-    [weight] = tails.weights(np.array([miss]), np.ones(1), np.zeros(1, int))
+    [weight] = weights([miss], [1.0], [0])
     assert miss * weight / (1 + weight) == pytest.approx(exact, abs=0.06)
 
 
@@ -143,10 +116,11 @@ def test_too_large_a_left_out_variance_does_not_condemn_a_whole_variable():
     departure = (
         30 + random.standard_normal(count) + 50 * absurd * np.resize([1] * 10 + [-1] * 10, count)
     )
-    dual, exact = np.tile(inverse @ departure, 2), np.tile(1 / np.diag(inverse), 2)
+    dual, exact = (torch.tensor(np.tile(x, 2)) for x in (inverse @ departure, 1 / np.diag(inverse)))
     variable = np.repeat([0, 4], count)
-    variance = tails.credible(np.where(variable == 4, 40, 1) * exact, dual, variable)
+    too_large = torch.tensor(np.where(variable == 4, 40, 1)) * exact
+    variance = variational_qc.credible(too_large, dual, variable)
     np.testing.assert_array_equal(variance[:count], exact[:count])
-    weight = tails.weights(dual * variance, variance - 1, variable)[count:]
+    weight = weights(dual * variance, variance - 1, variable)[count:]
     assert np.median(weight[~absurd]) > 0.7
     assert weight[absurd].max() < 0.01

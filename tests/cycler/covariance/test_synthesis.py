@@ -6,12 +6,12 @@ import torch
 
 from firstguess.core.health import check_poles
 from firstguess.core.terrain import Terrain, load_terrain
-from firstguess.covariance import spread
 from firstguess.covariance.basis import Basis
 from firstguess.covariance.lattice import SLOPE_KM, Pyramid, lattice
 from firstguess.covariance.modes import LENGTHS_KM, Source
-from firstguess.covariance.statistics import climate_variance, forecast_variance
-from firstguess.covariance.synthesis import Fields
+from firstguess.covariance.static import Static
+from firstguess.covariance.statistics import Statistics, climate_variance, forecast_variance
+from firstguess.covariance.synthesis import Synthesiser
 from firstguess_kernels.lanes import LANES
 from firstguess_kernels.synthesis import Mixing
 from firstguess_obsproc.channels import SINGLE_LEVEL, UPPER_AIR
@@ -28,7 +28,7 @@ def draws(state, samples, source=None, length=1000, deviation=5.0, terrain=None)
         modes = basis.modes
         chosen = (modes.source == source) & (modes.length == LENGTHS_KM.index(length))
         variance[:] = deviation**2 * (chosen & (modes.depth == modes.depth[chosen].max()))
-    fields = Fields(basis, state, terrain or load_terrain())
+    fields = Synthesiser(basis, state, terrain or load_terrain())
     return fields.draw(variance, samples, np.random.default_rng(0)).numpy()
 
 
@@ -92,8 +92,8 @@ def test_every_channel_is_perturbed_as_much_as_is_claimed_and_has_right_poles(co
     state = replace(state, values=state.values + 1)
     basis, terrain = Basis(state.grid, state.channels), load_terrain()
     variance = forecast_variance(basis.modes, {}, cold)
-    errors = Fields(basis, state, terrain).draw(variance, 100, np.random.default_rng(0))
-    ratio = (errors / basis.deviation(variance, state, terrain).values).numpy()
+    errors = Synthesiser(basis, state, terrain).draw(variance, 100, np.random.default_rng(0))
+    ratio = (errors / basis.std(variance, state, terrain).values).numpy()
     np.testing.assert_allclose(ratio.std((0, 2, 3)), 1, rtol=0.06)
     check_poles(state.with_values(errors))
 
@@ -117,12 +117,12 @@ def test_a_coast_and_a_slope_part_the_errors_at_two_metres():
     assert likeness(Terrain(state.grid, flat + 1, flat + 3000 * east)) < inland - 0.1
 
 
-def test_the_static_likeness_has_the_spread_of_the_members():
+def test_the_smoothed_copy_has_the_spread_of_the_members():
     state, terrain = resting("z500 t500 u500 v500", 7.5), load_terrain()
     basis = Basis(state.grid, state.channels)
     usual, climate = forecast_variance(basis.modes, {}), climate_variance(basis.modes)
-    small, large = (basis.deviation(x, state, terrain).values for x in (usual / 4, climate))
+    small, large = (basis.std(x, state, terrain).values for x in (usual / 4, climate))
     members = state.with_values(torch.cat([small[:, :, :12], large[:, :, 12:]], dim=2))
-    found = spread.likeness(basis, state, members, usual, climate)
-    ratio = basis.deviation(found, state, terrain).values / members.values
+    found = Static(basis, terrain, state).inheriting(members, Statistics()).inherited
+    ratio = basis.std(found, state, terrain).values / members.values
     np.testing.assert_allclose(ratio, 1, rtol=0.15)

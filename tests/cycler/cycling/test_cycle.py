@@ -13,6 +13,7 @@ from firstguess.core.state import State
 from firstguess.core.terrain import load_terrain
 from firstguess.covariance.statistics import climate_variance, forecast_variance
 from firstguess.cycling.cycle import run_cycle
+from firstguess.cycling.methods import Method
 from firstguess.cycling.system import build_system
 from firstguess.forecast.persistence import Persistence
 from firstguess_obsproc.channels import parse_channels
@@ -171,9 +172,7 @@ def test_an_absurd_analysis_is_never_published(kick, words):
     def faulty(background, observed, seed):
         return background.with_values(background.values + kick)
 
-    system = system_for("u500")  # LD-EnSF's mean is its members' own.
-    latent = system.settings.model_copy(update={"method": "ld-ensf"})
-    system = replace(system, analysis=faulty, settings=latent)
+    system = replace(system_for("u500"), method=Method(faulty, gain=1))
     with pytest.raises(UnhealthyError, match=words):
         run_cycle(system, NOON, restart_of(resting("u500"), 8), reports(Variable.U, 3))
 
@@ -195,10 +194,8 @@ def test_spread_stays_bounded_in_a_hemisphere_that_is_never_observed():
     north, south = np.array(history).T
     modes = system.basis.modes
     variance, usual = climate_variance(modes), forecast_variance(modes, {})
-    climate = (
-        system.basis.deviation(variance, cycle.analysis, load_terrain()).values[0, 0, 14:].mean()
-    )
-    added = 3 * system.basis.deviation(usual, cycle.analysis, load_terrain()).values.mean()
+    climate = system.basis.std(variance, cycle.analysis, load_terrain()).values[0, 0, 14:].mean()
+    added = 3 * system.basis.std(usual, cycle.analysis, load_terrain()).values.mean()
     # The added error is much the same as the last cycle's, so it adds to the inherited one in full.
     assert south[-8:].mean() < 1.25 * float(climate) + float(added)
     assert south[-5:].mean() == pytest.approx(south[10:15].mean(), rel=0.1)

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from firstguess.core.restart import Guess
-from firstguess.covariance import learning
+from firstguess.covariance import tuning
 from firstguess.cycling.cycle import run_cycle
 from firstguess.cycling.model_bias import ModelBias
 from firstguess.observing.biases import Biases
@@ -176,7 +176,7 @@ def test_one_cycle_moves_a_settled_variance_only_so_far(monkeypatch):
         return (after / before) ** 2
 
     assert growth() > 1.1
-    monkeypatch.setattr(learning, "_FASTEST", 1.04)
+    monkeypatch.setattr(tuning, "_FASTEST", 1.04)
     assert 1 < growth() < 1.05
 
 

@@ -9,6 +9,7 @@ import torch
 
 from firstguess.core.restart import Guess
 from firstguess.cycling.cycle import run_cycle
+from firstguess.cycling.methods import Method
 from firstguess.cycling.model_bias import ModelBias
 from firstguess.forecast.persistence import Persistence
 from firstguess_obsproc.observations import Observations, Variable
@@ -103,7 +104,7 @@ def test_an_aircraft_is_corrected_by_its_tail_and_a_sonde_never():
     stations = ["TAIL"] * 30 + ["SONDE"] * 30 + [f"S{n}" for n in range(540)]
     kinds, fault = np.r_[[131] * 30, [120] * 570], 2.0 * (np.arange(600) < 60)
     table = reports(Variable.T, 0, station=stations, report_type=kinds, **scattered(600))
-    tables = [seen(table, truth, fault + random.normal(0, 0.7, 600)) for _ in range(4)]
+    tables = [seen(table, truth, fault + random.normal(0, 0.7, 600)) for _ in range(8)]
     bias = cycles(system_for("t500"), tables)[-1].feedback["bias"].to_numpy()
     assert bias[0] == pytest.approx(2, rel=0.25) and not bias[30:].any()
 
@@ -144,9 +145,7 @@ def test_a_latent_method_s_mean_is_mended_by_the_hybrid_solve():
         return background.with_values(background.values + 2)
 
     truth, table = departures(1, 0.5)
-    plain = system_for("t500")
-    settings = plain.settings.model_copy(update={"method": "latent-3dvar"})
-    [cycle] = cycles(replace(plain, analysis=useless, settings=settings), [table])
+    [cycle] = cycles(replace(system_for("t500"), method=Method(useless, gain=0.5)), [table])
     assert rms(cycle.analysis.values - truth.values) < 0.7 * rms(truth.values - 260)
 
 

@@ -29,14 +29,14 @@ SETTINGS = CycleSettings(grid=10, ensemble={"members": 6})
 WINTER = climatology(NOON, GRID, DEFAULT_CHANNELS)
 
 
-def soundings(truth, count=150):
+def soundings(truth, count=150, seed=0):
     parts = [
         reports(variable, 0, pressure=100 * level, **scattered(count))
         for variable in (Variable.T, Variable.U)
         for level in (50, 250, 850)
     ]
     table = Observations.concatenate(parts)
-    return seen(table, truth, np.random.default_rng(0).normal(0, 2, len(table)))
+    return seen(table, truth, np.random.default_rng(seed).normal(0, 2, len(table)))
 
 
 def imbalance(state):
@@ -47,7 +47,9 @@ def imbalance(state):
 
 @pytest.fixture(scope="module")
 def bundled():
-    return cycles(build_system(SETTINGS), [soundings(WINTER)] * 2, Guess((), cold=True))[-1]
+    return cycles(
+        build_system(SETTINGS), [soundings(WINTER, seed=n) for n in (0, 1)], Guess((), cold=True)
+    )[-1]
 
 
 def test_the_bundled_model_goes_on_from_the_bare_analysis(bundled):
@@ -98,7 +100,8 @@ def test_a_cold_start_from_the_opposite_season_works():
     summer = climatology(NOON + timedelta(days=182), GRID, DEFAULT_CHANNELS)
     index = DEFAULT_CHANNELS.index(Channel("t", 50))
     summer.values[:, index] += 25 * torch.tensor(GRID.lat / 90).float()[:, None]
-    last = cycles(build_system(SETTINGS), [soundings(WINTER, 400)] * 2, Guess((summer,), True))[-1]
+    tables = [soundings(WINTER, 400, seed) for seed in (0, 1)]
+    last = cycles(build_system(SETTINGS), tables, Guess((summer,), True))[-1]
     assert (last.analysis.values - WINTER.values)[0, index].abs().mean() < 3
 
 

@@ -9,7 +9,6 @@ import firstguess
 from firstguess.config.training import TrainSettings
 from firstguess.core.terrain import load_terrain
 from firstguess.cycling import system
-from firstguess.cycling.methods import HYBRID, LATENT
 from firstguess.demo.satellites import occultations, winds
 from firstguess.demo.stations import Stations
 from firstguess.forecast.climatology import climatology
@@ -59,7 +58,7 @@ def assert_the_same_on_both(folder, monkeypatch, within=0.01, **keys):
     assert increment.any() and (error <= within * increment).all()
 
 
-@pytest.mark.parametrize(("method", "ensemble"), list(zip(HYBRID, [{}, {"grid": 30}], strict=True)))
+@pytest.mark.parametrize(("method", "ensemble"), [("ensf", {}), ("letkf", {"grid": 30})])
 def test_the_hybrid_methods_with_every_kind_of_report(tmp_path, monkeypatch, method, ensemble):
     random = np.random.default_rng(0)
     stations = Stations(load_terrain(), random)
@@ -111,12 +110,12 @@ def waves_folder(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("method", LATENT)
+@pytest.mark.parametrize(
+    "method", ["latent-ensf", "latent-enkf", "latent-letkf", "vae-3dvar", "ld-ensf"]
+)
 def test_the_latent_methods(tmp_path, monkeypatch, waves_folder, method):
     weights = waves_folder / ("ldnet" if method == "ld-ensf" else "coder")
     keys = {"obs": waves_folder / "obs.csv", "cold_start": waves_folder / "guess"}
     keys |= {"weights": waves_folder / "model", "ensemble": {"members": 4}}
     keys |= {"latent": {"weights": weights, "iterations": 4}}
-    if method == "latent-4dvar":  # Its one Adam step is the gradient's sign, which can flip.
-        keys["within"] = 0.15
     assert_the_same_on_both(tmp_path, monkeypatch, method=method, **keys)

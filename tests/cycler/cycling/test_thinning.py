@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from firstguess.cycling.thinning import screened
+from firstguess.observing.satellite_winds import screened
 from firstguess_obsproc.observations import Observations, Variable
 
 

@@ -52,10 +52,12 @@ def test_each_forecast_starts_from_the_last_two_analyses(keys, coarse):
 
     deviation = stand_ins.statistics(FENGWU)[1].numpy()
     offset = np.arange(69)[:, None, None] / 1000
+    unbounded = [channel.variable != "q" for channel in DEFAULT_CHANNELS]
     # The earlier guess was never analysed, and takes the first increment too.
     analyses = [read(-1) + read(0) - read(0, "background"), read(0), read(1)]
     for n, (older, newer) in enumerate(pairwise(analyses), 1):
-        assert np.abs(read(n, "background") - (0.75 * newer + 0.25 * older + offset)).max() < 2e-3
+        miss = read(n, "background") - (0.75 * newer + 0.25 * older + offset)
+        assert np.abs(miss[unbounded]).max() < 2e-3
         assert np.abs(newer - older).max() > 0.1  # So a repeated time would show.
 
 

@@ -56,7 +56,7 @@ def load(kind, path):
         return load_learned(path, None, None)
     method = "ld-ensf" if kind == "ldnet" else "latent-ensf"
     settings = CycleSettings(method=method, latent={"weights": path})
-    return load_method(settings, Persistence(GRID, CHANNELS), map)
+    return load_method(settings, Persistence(GRID, CHANNELS), map).members
 
 
 @pytest.mark.parametrize("kind", ["forecast", "states", "ldnet"])

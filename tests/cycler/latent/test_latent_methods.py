@@ -1,6 +1,6 @@
 """The analyses on an autoencoder."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,6 @@ from firstguess.analysis.localisation import Localisation
 from firstguess.analysis.published import Selection
 from firstguess.config.cycle import CycleSettings, LatentSettings
 from firstguess.core.bundle import read_bundle
-from firstguess.core.restart import Restart
 from firstguess.core.state import State
 from firstguess.cycling.methods import load_method
 from firstguess.forecast.persistence import Persistence
@@ -30,9 +29,9 @@ from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.observations import Variable
 from support.atmosphere import reports, resting
 from support.latent import weather, weights
-from support.waves import CHANNELS, GRID, START, STEP
+from support.waves import CHANNELS, GRID, START
 
-METHODS = ["latent-ensf", "latent-enkf", "latent-letkf", "latent-3dvar", "latent-4dvar"]
+METHODS = ["latent-ensf", "latent-enkf", "latent-letkf", "vae-3dvar"]
 ERROR = torch.tensor([30, 0.1, 0.2])
 NETWORK = stations(every_channel(lattice(GRID, 5, 12), GRID, CHANNELS), GRID, ERROR)
 TRUTH, BACKGROUND = weather(200), weather(*range(100, 124))
@@ -42,7 +41,7 @@ STILL = Persistence(GRID, CHANNELS)
 
 def method(name, learned="states", model=STILL, **keys):
     latent = {"weights": weights(learned), "iterations": 40} | keys
-    return load_method(CycleSettings(method=name, latent=latent), model, map)
+    return load_method(CycleSettings(method=name, latent=latent), model, map).members
 
 
 def error(state, truth=TRUTH):
@@ -67,7 +66,7 @@ def test_every_method_is_an_analysis(name):
     assert torch.equal(analyse(BACKGROUND, nothing, 0).values, before)
 
 
-@pytest.mark.parametrize("name", ["latent-ensf", "latent-3dvar"])
+@pytest.mark.parametrize("name", ["latent-ensf", "vae-3dvar"])
 def test_the_order_of_channels_does_not_matter(name):
     order, size = CHANNELS[::-1], TRUTH.values[0, 0].numel()
     index = NETWORK.operator.index
@@ -83,16 +82,16 @@ def test_the_order_of_channels_does_not_matter(name):
     [
         ("latent-ensf", "states", {"score": "paired", "decode": "state"}, 0.9),
         ("latent-ensf", "states", {"score": "softmax"}, 0.9),
-        ("latent-3dvar", "states", {"covariance": "static", "decode": "state"}, 0.5),
-        ("latent-3dvar", "errors", {}, 0.5),
-        ("latent-3dvar", "errors", {"covariance": "static"}, 0.5),
+        ("vae-3dvar", "states", {"covariance": "static", "decode": "state"}, 0.5),
+        ("vae-3dvar", "errors", {}, 0.5),
+        ("vae-3dvar", "errors", {"covariance": "static"}, 0.5),
     ],
 )
 def test_each_variant_draws_toward_the_truth(name, learned, keys, most):
     assert error(method(name, learned, **keys)(BACKGROUND, OBSERVED, 0)) < most * error(BACKGROUND)
 
 
-@pytest.mark.parametrize("name", ["latent-ensf", "latent-3dvar"])
+@pytest.mark.parametrize("name", ["latent-ensf", "vae-3dvar"])
 def test_only_an_increment_keeps_what_the_decoder_cannot_represent(name):
     ripple = 100 * (-1.0) ** torch.arange(24) * torch.eye(3)[0, :, None, None]
     background = BACKGROUND.with_values(BACKGROUND.values + ripple)
@@ -106,7 +105,7 @@ def test_only_an_increment_keeps_what_the_decoder_cannot_represent(name):
 
 
 def test_3dvar_finds_the_kalman_analysis_of_a_linear_decoder():
-    analyse = method("latent-3dvar", covariance="static", iterations=400)
+    analyse = method("vae-3dvar", covariance="static", iterations=400)
     network = analyse.network
     for name, weight in network.blocks.named_parameters():
         weight *= "out" not in name
@@ -125,38 +124,6 @@ def test_3dvar_finds_the_kalman_analysis_of_a_linear_decoder():
     pair = BACKGROUND.with_values(mean.repeat(2, 1, 1, 1))
     increment = analyse(pair, observed, 0).mean().values - mean
     assert ((increment - expected).norm(dim=(2, 3)) < 0.01 * expected.norm(dim=(2, 3))).all()
-
-
-@dataclass(frozen=True)
-class Eastward(Persistence):
-    """Everything moves 60 degrees in a step."""
-
-    def __call__(self, states):
-        (state,) = states
-        return replace(state, values=state.values.roll(4, -1), time=state.time + STEP)
-
-
-@pytest.mark.parametrize(("hours", "column"), [(-6, 16), (0, 12), (6, 8)])
-def test_4dvar_moves_an_increment_from_the_reports_time_to_its_own(hours, column):
-    one = stations(torch.tensor([6 * 24 + 12]), GRID, ERROR)
-    value = one.operator(BACKGROUND.mean().values)[0] + 500
-    observed = replace(one, value=value, hours=torch.tensor([float(hours)]))
-    analyse = method("latent-4dvar", model=Eastward(GRID, CHANNELS), iterations=160)
-    past = Restart((replace(BACKGROUND, time=START - STEP),))
-    result = analyse.after(past, BACKGROUND, observed, 0).ensemble
-    increment = (result.mean().values - BACKGROUND.mean().values)[0, 0, 6]
-    assert increment.argmax() == column
-    assert increment.max() == pytest.approx(500, rel=0.1)
-
-
-def test_4dvar_refuses_a_model_without_gradients():
-    class Opaque(Persistence):
-        def __call__(self, states):
-            return super().__call__([state.with_values(state.values.detach()) for state in states])
-
-    past = Restart((replace(BACKGROUND, time=START - STEP),))
-    with pytest.raises(InputError, match="differentiate"):
-        method("latent-4dvar", model=Opaque(GRID, CHANNELS)).after(past, BACKGROUND, OBSERVED, 0)
 
 
 def kalman(members, value, error):
@@ -215,11 +182,11 @@ def test_pointwise_observations_follow_the_operator_to_first_order():
     ("name", "learned", "keys", "message"),
     [
         ("latent-ensf", "errors", {}, "learned states"),
-        ("latent-3dvar", "errors", {"decode": "state"}, "decode no state"),
-        ("latent-3dvar", "ldnet", {}, "kind ldnet, not autoencoder"),
+        ("vae-3dvar", "errors", {"decode": "state"}, "decode no state"),
+        ("vae-3dvar", "ldnet", {}, "kind ldnet, not autoencoder"),
         ("ld-ensf", "states", {}, "kind autoencoder, not ldnet"),
         ("ld-ensf", "states", {"weights": None}, "firstguess train train-ldnet"),
-        ("latent-3dvr", "states", {}, "did you mean latent-3dvar"),
+        ("vae-3dvr", "states", {}, "did you mean vae-3dvar"),
     ],
 )
 def test_weights_that_cannot_serve_are_refused(name, learned, keys, message):

@@ -81,8 +81,8 @@ def error(folder, cycle, kind="analysis"):
     ("method", "learned"),
     [
         ("latent-letkf", "states"),
-        ("latent-4dvar", "errors"),
-        ("latent-4dvar", "decoder"),
+        ("vae-3dvar", "errors"),
+        ("latent-3dvar", "decoder"),
         ("ld-ensf", "ldnet"),
     ],
 )
@@ -175,19 +175,6 @@ def test_ld_ensf_forgets_other_weights_and_passes_a_background_through_a_gap():
     assert after(thin.memory).memory["ld-ensf/step"] == 0
 
 
-def test_4dvar_runs_back_through_a_learned_model_under_a_finer_state(tmp_path):
-    keys = {"network": {"width": 8, "depth": 1}, "stages": [{"updates": 2}]}
-    train(TrainSettings(**keys, archive=[latent.archive()], out=tmp_path / "model"))
-    keys = (f"weights={tmp_path / 'model'}", "grid=7.5", "ensemble.grid=15", "interval=12")
-    extra = [word for key in keys for word in ("--set", key)]
-    result = run(tmp_path, "latent-4dvar", "states", 2, *extra, "--model", "bundled")
-    assert result.exit_code == 0, result.output
-    heights = json.loads((tmp_path / "out" / name(2) / "cycle.json").read_text())["departures"][
-        "gh"
-    ]
-    assert heights["oma"] < 0.5 * heights["omb"]
-
-
 @pytest.mark.parametrize(("keys", "deaths"), [(latent.AUTOENCODER, 1), (latent.LDNET, 3)])
 def test_a_resumed_training_equals_an_unbroken_one(tmp_path, monkeypatch, keys, deaths):
     keys = keys | {"stages": [{"updates": 4}] * len(keys["stages"]), "checkpoint_every": 2}
@@ -253,7 +240,7 @@ def test_other_states_are_refused_with_a_command_that_trains_their_weights(
     assert result.exit_code == 0, result.output
 
 
-@pytest.mark.parametrize("method", ["latent-ensf", "latent-3dvar"])
+@pytest.mark.parametrize("method", ["latent-ensf", "vae-3dvar"])
 def test_the_bundled_weights_analyse_a_cold_start(method):
     keys = {"ensemble": {"members": 6}, "latent": {"iterations": 24, "weights": WEIGHTS}}
     system = build_system(CycleSettings(model="persistence", method=method, **keys))

@@ -12,6 +12,7 @@ import firstguess
 from firstguess.config.run import Config
 from firstguess.core.bundle import read_bundle
 from firstguess.forecast.learned import load_learned
+from firstguess.operate import position
 from firstguess.store.reading import list_cycles
 from support import waves
 from support.released import KEYS, write_reports
@@ -106,3 +107,12 @@ def test_a_decoder_of_5e36046_still_ties_the_wind_to_the_heights():
         return np.std(ensemble.mean().values[0, 2].numpy() - truth[2])
 
     assert wind_error(decoder=FIXTURES / "decoder-5e36046.safetensors") < 0.8 * wind_error()
+
+
+def test_a_run_on_the_autoencoder_goes_on_under_that_method_s_new_name(tmp_path):
+    record = list_cycles(FIXTURES / "run-5e36046")[-1].record()
+    record["settings"]["method"] = "latent-3dvar"
+    for method, changed in (("vae-3dvar", False), ("letkf", True)):
+        setup = record | {"settings": record["settings"] | {"method": method}}
+        changes = position._changes(Config(method=method), setup, record, cycle_time(11))
+        assert ("method" in changes) == changed

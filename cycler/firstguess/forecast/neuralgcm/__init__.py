@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -151,9 +151,20 @@ class _Library:
         self.top = 1000 * float(self.model.model_coords.vertical.centers[0])  # hPa
         steps = int(np.timedelta64(STEP) // self.model.timestep)
 
+        dolph = _dolph_weights(steps)
+
         def step(model: Any, inputs: Any, sea: Any, key: Any) -> Any:
-            start = model.encode(inputs, sea, key)
-            end = jax.lax.fori_loop(0, steps, lambda _, state: model.advance(state, sea), start)
+            """The filtered mean of a whole step stands for the state halfway, and goes on."""
+            start, weights = model.encode(inputs, sea, key), jax.numpy.asarray(dolph)
+
+            def advance(n: Any, both: tuple[Any, Any]) -> tuple[Any, Any]:
+                now, weight = model.advance(both[0], sea), weights[n + 1] * (n < steps)
+                mean = jax.tree.map(lambda total, x: total + weight * x, both[1], now.state)
+                state = jax.tree.map(partial(jax.numpy.where, n == steps - 1), mean, now.state)
+                return replace(now, state=state), mean
+
+            first = jax.tree.map(lambda x: weights[0] * x, start.state)
+            end, _ = jax.lax.fori_loop(0, 3 * steps // 2, advance, (start, first))
             return model.decode(end, sea)
 
         # Tracing finds parameters that do not fit the configuration, and computes nothing.
@@ -183,6 +194,17 @@ class _Library:
         # Each state has noise of its own, whichever batch or process it is forecast in.
         key = jax.random.key(zlib.crc32(inputs["temperature"].tobytes()) >> 1)
         return self.model, inputs | clock, sea | clock, key
+
+
+def _dolph_weights(steps: int) -> Array:
+    """A digital filter over `steps` + 1 states, which stops periods under its span (Lynch 1997).
+
+    It removes the gravity waves that encoding a state stirs up.
+    """
+    angle = np.pi * np.arange(steps + 1) / (steps + 1)
+    response = np.polynomial.Chebyshev.basis(steps)(np.cos(angle) / np.cos(np.pi / steps))
+    weights = np.cos(2 * np.outer(np.arange(steps + 1) - steps / 2, angle)) @ response
+    return np.asarray(weights / weights.sum(), np.float32)
 
 
 def _stamp(weights: Path) -> int:

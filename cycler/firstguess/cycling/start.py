@@ -1,21 +1,49 @@
-"""The first ensemble of a run."""
+"""What a cycle starts from: the last restart, or a run's first guess."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import datetime
+from enum import Enum, auto
 
 from firstguess.core import health
 from firstguess.core.regrid import mend_poles, regrid
 from firstguess.core.restart import Guess, Restart
 from firstguess.core.state import State
+from firstguess.cycling.memory import Memory, recall
 from firstguess.cycling.system import System
 from firstguess.forecast.carried import completed
 from firstguess.forecast.inputs import check_inputs, input_times
 from firstguess_obsproc.errors import InputError
 
 
-def first_ensemble(system: System, guess: Guess, time: datetime) -> Restart:
+class Kind(Enum):
+    COLD = auto()  # the weather of another day, or the climate
+    GUESS = auto()  # one state that is valid at the analysis time
+    ENSEMBLE = auto()  # members that are, and that already hold all of their error
+    RESTART = auto()  # the last cycle's analysis
+
+
+@dataclass(frozen=True)
+class Start:
+    kind: Kind
+    states: Restart
+    memory: Memory
+
+
+def start_from(system: System, previous: Restart | Guess, time: datetime) -> Start:
+    if isinstance(previous, Restart):
+        kind, states, memory = Kind.RESTART, previous, recall(system, previous.memory)
+    else:
+        kind = Kind.COLD if previous.cold or not previous.states else Kind.GUESS
+        kind = Kind.ENSEMBLE if any(state.members > 1 for state in previous.states) else kind
+        states = _first_ensemble(system, previous, time)
+        memory = recall(system, {}, previous.terrain)
+    statistics = system.prior.held(memory.statistics, kind == Kind.COLD)
+    return Start(kind, states, replace(memory, statistics=statistics))
+
+
+def _first_ensemble(system: System, guess: Guess, time: datetime) -> Restart:
     """Members that all equal the guess. They get their spread once its error has been learned."""
     states = _dated(system, guess, time)
     for state in states:

@@ -1,26 +1,22 @@
-"""From the last analysis to this cycle's forecast."""
+"""Running a model for some steps, in batches of members, with its bias taken out."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import partial
 
 import torch
 
 from firstguess.config.cycle import CycleSettings
-from firstguess.config.timetable import REACH
 from firstguess.core import health
 from firstguess.core.mapping import Map
 from firstguess.core.moisture import bound_humidity
-from firstguess.core.regrid import mend_poles, regrid
-from firstguess.core.restart import Guess, Restart
+from firstguess.core.regrid import mend_poles
+from firstguess.core.restart import Restart
 from firstguess.core.state import State
-from firstguess.cycling.first_ensemble import first_ensemble
 from firstguess.cycling.model_bias import ModelBias
-from firstguess.cycling.system import System
-from firstguess.forecast.carried import Sharing
 from firstguess.forecast.learned import Learned
 from firstguess.forecast.model import Model
 from firstguess.forecast.surrogate import Surrogate
@@ -29,75 +25,16 @@ from firstguess_kernels.backend import empty_beside
 BATCH = 8  # members in one task; fixed, so that the result is the same wherever tasks run
 
 
-@dataclass(frozen=True)
-class Forecast:
-    """States are oldest first, one step of their model apart."""
-
-    ensemble: tuple[State, ...]  # up to the analysis time
-    control: tuple[State, ...]  # likewise, with carried channels; only if the system has one
-    trajectory: tuple[State, ...]  # the best estimate through the window, one member each
-    path: tuple[State, ...]  # the members through the window, up to the analysis time
-    window: tuple[datetime, datetime]  # Reports count from the first up to, but not at, the second.
-    origin: Restart | Guess
-    warnings: tuple[str, ...] = ()
-
-    @property
-    def mean(self) -> State:
-        """The best estimate at the analysis time."""
-        return next(state for state in self.trajectory if state.time == self.ensemble[-1].time)
-
-
-def forecast(
-    system: System, previous: Restart | Guess, time: datetime, bias: ModelBias | None
-) -> Forecast:
-    start = first_ensemble(system, previous, time) if isinstance(previous, Guess) else previous
-    device = system.settings.device
-    window = (min(start.ensemble[-1].time + REACH, time - REACH), time + REACH)
-    interval = timedelta(hours=system.settings.interval)
-    like, correct = start.ensemble[-1], None
-    if bias:
-        correct = partial(bias.removed, step=system.model.step, interval=interval, like=like)
-    control: tuple[State, ...] = ()
-    for_members = system.ensemble_model
-    if system.has_control:
-        past = _moved(start.control, device)
-        control, best, _ = _advance(system.model, past, time, map, correct)
-        if isinstance(for_members, Sharing):
-            for_members = replace(for_members, control=(*past, *best))
-    # Members beside a control are centred on it, and need no correction.
-    own = None if system.has_control else correct
-    ensemble, path, warnings = _advance(
-        for_members, _moved(start.ensemble, device), time, system.mapper, own
-    )
-    if system.has_control:
-        ensemble = (*ensemble[:-1], _centred_on(ensemble[-1], control[-1]))
-    else:
-        best = [state.mean() for state in path]
-
-    # One more step, of one member, gives the background of the reports after the analysis time.
-    # The tendencies of a cold start belong to another day's weather.
-    if not (isinstance(previous, Guess) and previous.cold):
-        centre = control or (*(state.mean() for state in ensemble[:-1]), best[-1])
-        best += _advance(system.model, centre, window[1], map, correct)[1][1:]
-    best = [physical(state.select(system.channels)) for state in best]
-    return Forecast(ensemble, control, tuple(best), tuple(path), window, previous, tuple(warnings))
-
-
-def path_from(system: System, starts: Sequence[State], time: datetime) -> list[State]:
-    """The members' model's state at each step, uncorrected."""
-    return _advance(system.ensemble_model, starts, time, system.mapper, None)[1]
-
-
 def onward(model: Model, restart: Restart, hours: int, settings: CycleSettings) -> Iterator[State]:
     """The best estimate after each step from an analysis, corrected as the cycle's own are."""
     best = restart.control or [state.mean() for state in restart.ensemble]
-    states, interval = tuple(_moved(best, settings.device)), timedelta(hours=settings.interval)
+    states, interval = tuple(moved(best, settings.device)), timedelta(hours=settings.interval)
     bias, like, correct = ModelBias.from_memory(restart.memory), restart.ensemble[-1], None
     for done in range(timedelta(hours=hours) // model.step):
         if bias:
             later = bias.later(done * model.step // interval)
             correct = partial(later.removed, step=model.step, interval=interval, like=like)
-        states = _advance(model, states, states[-1].time + model.step, map, correct)[0]
+        states = advance(model, states, states[-1].time + model.step, map, correct)[0]
         yield physical(states[-1])
 
 
@@ -106,16 +43,11 @@ def physical(state: State) -> State:
     return bound_humidity(state.with_values(state.values.clone()))
 
 
-def _moved(states: Sequence[State], device: str) -> list[State]:
+def moved(states: Sequence[State], device: str) -> list[State]:
     return [state.with_values(state.values.to(device)) for state in states]
 
 
-def _centred_on(ensemble: State, control: State) -> State:
-    shift = regrid(control.select(ensemble.channels), ensemble.grid).values - ensemble.mean().values
-    return ensemble.with_values(ensemble.values + shift)
-
-
-def _advance(
+def advance(
     model: Model,
     states: Sequence[State],
     time: datetime,

@@ -1,0 +1,204 @@
+"""The static term: modes of fixed shapes, whose variances are learned.
+
+It holds the error that a forecast adds. It also holds a smoothed copy of the members' variance,
+which has none of their sampling noise, with whatever weight the ensemble term does not take.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array, diags_array
+from torch import Tensor
+
+from firstguess.core.regrid import resample
+from firstguess.core.sparse import compact, row_products, scaled_by
+from firstguess.core.state import State
+from firstguess.core.terrain import Terrain
+from firstguess.covariance.basis import MAP, TINY, Basis, Variances, proportion
+from firstguess.covariance.effects import SumsOfSquares
+from firstguess.covariance.lattice import signs
+from firstguess.covariance.statistics import (
+    Statistics,
+    background_factors,
+    climate_variance,
+    forecast_variance,
+)
+from firstguess.covariance.synthesis import Layout, Synthesiser, node_deviations
+from firstguess.covariance.term import Approximation, Control, Covariance, LinearMap, Root
+from firstguess.covariance.tuning import Tuner
+from firstguess.observing.operator import Jacobian
+from firstguess_kernels.sparse import Sparse
+from firstguess_kernels.synthesis import by_node
+from firstguess_obsproc.grid import Floats
+
+_FORECAST_LIKE = 2.0  # Spread up to this multiple of a forecast's variance has a forecast's shape.
+_FITTING_STEPS = 4
+
+
+@dataclass(eq=False)
+class Static(Covariance):
+    """Variances have the shape (place, mode)."""
+
+    basis: Basis
+    terrain: Terrain
+    mean: State
+    cold: bool = False  # whether the background is another day's weather, and not a forecast
+    inherited: Variances | float = 0  # the smoothed copy
+    _added: dict[Statistics, Variances] = field(default_factory=dict, repr=False)
+    name = "static"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A cluster's worker makes its own synthesiser."""
+        return Static, tuple(getattr(self, part.name) for part in fields(self)[:-1])
+
+    def added(self, θ: Statistics) -> Variances:
+        if (added := self._added.get(θ)) is None:
+            added = forecast_variance(self.basis.modes, θ.background, self.cold)
+            self._added.clear()
+            self._added[θ] = added
+        return added
+
+    def total(self, θ: Statistics) -> Variances:
+        return np.asarray(self.added(θ) + (1 - θ.ensemble_weight) * self.inherited)
+
+    def added_share(self, θ: Statistics) -> Variances:
+        return self.added(θ) / (self.total(θ) + TINY)
+
+    def added_part(self, control: Control | None, θ: Statistics) -> State:
+        """The part of an increment that mends what the forecast added, and not inherited."""
+        if control is None:
+            return self.mean.with_values(torch.zeros_like(self.mean.values))
+        variance = self.total(θ) * self.added_share(θ) ** 2
+        return self.mean.with_values(self.synthesiser([control], variance))
+
+    def inheriting(self, spread: State, θ: Statistics) -> Static:
+        """With the modes that give about this spread.
+
+        Small spread is shaped like a forecast's error, and what exceeds that like a cold start's.
+        """
+        basis, forecast, climate = self.basis, self.added(θ), climate_variance(self.basis.modes)
+        relative = (spread.values[0] / proportion(self.mean).clamp(min=1e-12)).square()
+        target = resample(relative, spread.grid, MAP).flatten(1).T.cpu().numpy()
+        usual, unrelated = (basis.channel_variance(x) + TINY for x in (forecast, climate))
+        target += 1e-6 * usual
+
+        def by_mode(ratio: Variances, total: Variances) -> Variances:
+            """Its mean over the channels, weighted by the mode's share in each."""
+            weighted, weights = (basis.channel_variance_adjoint(x / total) for x in (ratio, 1))
+            return np.asarray(weighted / weights)
+
+        small = np.minimum(target, _FORECAST_LIKE * usual)
+        variance = forecast * by_mode(small / usual, usual)
+        variance += climate * by_mode(np.sqrt((target - small) / unrelated), unrelated) ** 2
+        for _ in range(_FITTING_STEPS):
+            fitted = basis.channel_variance(variance) + TINY
+            variance *= np.exp(by_mode(np.log(target / fitted), fitted))
+        return replace(self, inherited=variance)
+
+    @cached_property
+    def synthesiser(self) -> Synthesiser:
+        return Synthesiser(self.basis, self.mean, self.terrain)
+
+    def std_of(self, variance: Variances) -> Tensor:
+        """(channel, lat, lon), if the modes had these variances."""
+        return self.basis.std(variance, self.mean, self.terrain).values[0]
+
+    def correlation(self, θ: Statistics) -> Floats:
+        """(channel, channel), of the whole error in one column."""
+        return self.basis.correlation(self.added(θ) + self.inherited)
+
+    def noise(self, *randoms: np.random.Generator) -> Control:
+        return signs([band.shape for band in self.basis.bands], self.mean.values, *randoms)
+
+    def increments(self, controls: Sequence[Control], θ: Statistics) -> Tensor:
+        return self.synthesiser(controls, self.total(θ))
+
+    def adjoint(self, gradient: Tensor, θ: Statistics) -> Control:
+        return self.synthesiser.adjoint(gradient, self.total(θ))
+
+    def variance(self, θ: Statistics) -> Tensor:
+        return self.std_of(self.total(θ)).square_()
+
+    def model_error(self) -> Static:
+        return replace(self, inherited=0)
+
+    def seen_by(self, H: Jacobian) -> StaticRoot:
+        return StaticRoot(self, H)
+
+
+class StaticRoot(Root):
+    """It makes errors only at the grid points around the superobs, on the background's grid."""
+
+    term: Static
+
+    def __init__(self, term: Static, H: Jacobian) -> None:
+        super().__init__(term, H)
+        basis, background = term.basis, H.background
+        self._synthesiser = Synthesiser(basis, background, term.terrain)
+        maps = self._synthesiser.maps.flatten(1).cpu().numpy()
+        column = diags_array(H.H.time_correlation(background)) @ H.column
+        weights = csr_array(column[:, basis.plane_channel])
+        self.plane_weights = scaled_by(weights, maps, H.horizontal)  # (superob, plane)
+        (weights, planes), (corners, points) = compact(weights), compact(H.horizontal)
+        layout = Layout(basis, planes, background.values.device)
+        self._pyramid = layout.at(background.grid, points)
+        pairs = zip(basis.bands, self._pyramid.nodes, strict=True)
+        self._from_map = [band.from_map[nodes] for band, nodes in pairs]
+
+        parts = (weights.data, layout.columns[weights.indices].astype(np.int32), weights.indptr)
+        matrix = row_products(corners, csr_array(parts, shape=(weights.shape[0], layout.width)))
+        scale = np.zeros(self._pyramid.shape, np.float32)
+        scale[:, layout.columns] = maps[planes].take(points, 1).T
+        matrix.data *= scale.take(matrix.indices)
+        self._sampling = Sparse.of(matrix)  # (superob, point × column)
+
+    def at(self, θ: Statistics) -> LinearMap:
+        term, pyramid, sampling = self.term, self._pyramid, self._sampling
+        std = node_deviations(term.basis, term.total(θ), term.mean.values, self._from_map)
+
+        def scattered(dual: Tensor) -> Tensor:
+            errors = pyramid.errors()
+            sampling.transposed_times(dual, errors.flatten())
+            return errors
+
+        return LinearMap(
+            lambda control: sampling @ pyramid.forward(control, std).flatten(),
+            lambda dual: pyramid.adjoint(scattered(dual), std),
+            lambda dual: sampling @ pyramid.covariance(scattered(dual), std).flatten(),
+        )
+
+    def restricted(self, control: Control) -> Control:
+        return self._pyramid.select(control)
+
+    def extended(self, control: Control) -> Control:
+        return self._pyramid.expand(control)
+
+    def increment(self, control: Control, θ: Statistics) -> Tensor:
+        return self._synthesiser([control], self.term.total(θ))[0]
+
+    def approximation(self, θ: Statistics) -> Approximation:
+        """The whole of the smoothed copy, for it stands in for the ensemble term too."""
+        return Approximation(modes=self.term.added(θ) + self.term.inherited)
+
+    def tuned(self, θ: Statistics, real: Control, simulated: Control, tuner: Tuner) -> Statistics:
+        share, squares = self.term.added_share(θ), (self._pooled(real), self._pooled(simulated))
+        factors = background_factors(self.term.basis.modes)
+        background = tuner.stepped(
+            "background", factors, SumsOfSquares(*(share * x for x in squares))
+        )
+        θ = replace(θ, background=background)
+        if np.any(self.term.inherited):  # The more the copy explains, the less the members must.
+            step = tuner.log_step(*(((1 - share) * x).sum() for x in squares))
+            θ = replace(θ, ensemble_odds=θ.ensemble_odds - step)
+        return θ
+
+    def _pooled(self, squares: Control) -> Variances:
+        """Sums (place, mode)."""
+        pairs = zip(self._from_map, squares, strict=True)
+        return torch.cat([from_map.T @ by_node(x) for from_map, x in pairs], 1).cpu().numpy()

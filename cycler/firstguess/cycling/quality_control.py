@@ -1,0 +1,135 @@
+"""Quality control of one cycle's observations, from thinning to superobs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from firstguess.covariance.background import BackgroundErrors
+from firstguess.covariance.observation import ObsErrors
+from firstguess.cycling.background import Background
+from firstguess.cycling.memory import Memory
+from firstguess.cycling.system import System
+from firstguess.observing import instruments
+from firstguess.observing.departures import Departures, compare
+from firstguess.observing.groups import Compared, Verdict, check_groups
+from firstguess.observing.satellite_winds import screened
+from firstguess.observing.space import ObsSpace, observation_space
+from firstguess_obsproc import qc, superobs
+from firstguess_obsproc.buddies import check_departures
+from firstguess_obsproc.channels import levels_of
+from firstguess_obsproc.corrections import superseded
+from firstguess_obsproc.grid import Floats
+from firstguess_obsproc.observations import Observations
+from firstguess_obsproc.qc import Fate, Fates, Mask
+from firstguess_obsproc.usage import Usage, usage_of
+
+_UNLEARNED = 0.5  # The checks allow for a background this much worse, until its error is known.
+_HUBER = 1.5  # Beyond this distance from its buddies, a report's pull stops growing.
+_SOUND_SHARE = 0.75  # A cycle teaches nothing if fewer of its departures pass the checks.
+# Once errors are known, a departure beyond this many deviations counts against its cycle too.
+# But what goes on for so many cycles is no accident, and must be learned.
+_UNLIKELY, _PATIENCE = 2.5, 8
+
+
+@dataclass(frozen=True)
+class Checks:
+    table: Observations  # what thinning left
+    fate: Fates  # of each of its rows
+    withheld: Mask  # likewise
+    thinned: dict[str, int]  # how many values of each kind it took
+    departures: Departures
+    groups: Verdict
+    voice: Floats  # (departure,): its share of its station's one. 0 if passive or repeated.
+    surprised: bool  # whether many departures are far larger than expected
+    in_doubt: bool  # whether so much is amiss that nothing may be learned
+    stations: int  # that errors may be learned from
+
+
+def quality_control(
+    system: System,
+    table: Observations,
+    files: Sequence[tuple[str, int]],
+    background: Background,
+    B: BackgroundErrors,
+    memory: Memory,
+) -> tuple[ObsSpace, Checks]:
+    """`files` has the name and the number of rows of each input."""
+    mean, θ, settings = background.mean, memory.statistics, system.settings
+    sizes = [size for _, size in files] or [len(table)]
+    table = screened(table)
+    kept, withheld, passive, ignored, thinned = _selected(system, table, background)
+    table, file = table[kept], np.repeat(np.arange(len(sizes)), sizes)[kept]
+    withheld, passive = withheld[kept], passive[kept]
+    fate = qc.screen(
+        table, background.window, settings.qc.worst_mark, system.rejected, ignored[kept]
+    )
+    departures, fate = compare(
+        table, fate, passive, background.trajectory, mean, memory.terrain, memory.biases
+    )
+
+    error, spread = ObsErrors(departures.table).total(θ.reports), B.std_at(departures.jacobian, θ)
+    active = np.flatnonzero(~departures.passive)
+    rows, paths = departures.rows[active], [path for path, _ in files]
+    compared = Compared(
+        departures.table[active],
+        table.value[rows],
+        error[active],
+        spread[active],
+        file[rows],
+        paths,
+    )
+    groups = check_groups(compared, memory.groups, mean.time, B.static.cold, θ.cycles >= 1)
+    fate[departures.rows] = np.where(withheld[departures.rows], Fate.WITHHELD, Fate.MONITORED)
+    fate[rows] = groups.fate
+
+    doubt = 1 + _UNLEARNED / (1 + θ.cycles) ** 2 * (settings.ensemble.model_error is None)
+    weight = _check_singly(system, departures, fate, error, doubt * spread, B.static.cold)
+    used = fate[departures.rows] == Fate.USED
+    obs = observation_space(
+        departures.table[used], weight[used], spread[used], mean, memory.terrain
+    )
+
+    voice = np.zeros(len(error))
+    voice[active] = groups.voice
+    likely = np.abs(departures.table.value) < _UNLIKELY * np.hypot(error, spread)
+    failed, surprised = (bool(voice @ x < _SOUND_SHARE * voice.sum()) for x in (used, likely))
+    in_doubt = failed or (surprised and θ.settled and memory.surprises < _PATIENCE)
+    stations = 0 if in_doubt else len(np.unique(qc.station_codes(obs.table)))
+    return obs, Checks(
+        table, fate, withheld, thinned, departures, groups, voice, surprised, in_doubt, stations
+    )
+
+
+def _selected(
+    system: System, table: Observations, background: Background
+) -> tuple[Mask, Mask, Mask, Mask, dict[str, int]]:
+    """The rows that thinning keeps, that are withheld, passive and ignored; and what it took."""
+    settings = system.settings.qc
+    usage = usage_of(table, settings.use, settings.monitor, settings.ignore)
+    withheld, ignored = qc.from_stations(table, system.withheld), usage == Usage.IGNORE
+    passive = withheld | (usage == Usage.MONITOR)
+    if system.method.pointwise_only:
+        passive |= ~instruments.pointwise(table)
+    sound = qc.within(table, background.window) & (table.mark <= settings.worst_mark)
+    sound &= ~(superseded(table) | ignored | qc.from_stations(table, system.rejected))
+    kept, thinned = instruments.thin(table, sound, passive, system.channels)
+    return kept, withheld, passive, ignored, thinned
+
+
+def _check_singly(
+    system: System, departures: Departures, fate: Fates, error: Floats, spread: Floats, cold: bool
+) -> Floats:
+    """The background and buddy checks, which set `fate` in place. Returns Huber's weights."""
+    settings, chosen = system.settings.qc, np.flatnonzero(fate[departures.rows] == Fate.USED)
+    table = replace(departures.table[chosen], error=error[chosen].astype(np.float32))
+    layer, threads = superobs.layers(table, levels_of(system.channels)), torch.get_num_threads()
+    verdict, distance = check_departures(
+        table, spread[chosen], layer, settings.background, settings.buddy, threads, cold
+    )
+    fate[departures.rows[chosen]], weight = qc.pair_winds(table, verdict), np.ones(len(error))
+    weight[chosen] = 1 / np.maximum(1, distance / _HUBER)
+    return weight
