@@ -62,7 +62,7 @@ def solve(
     if not len(obs.H):
         nothing = obs.background.with_values(torch.zeros_like(obs.background.values))
         return Fit(tuner.statistics, obs.weight, nothing, {})
-    problem, weight = _Problem(B, obs, iterations), obs.weight
+    problem, weight = Problem(B, obs, iterations), obs.weight
     samples = [problem.sample(random) for _ in range(SAMPLES)]
     solutions: Sequence[Solution | None] = [None] * (1 + SAMPLES)
     if heavy_tails:
@@ -94,7 +94,7 @@ def residual_increment(
     """The increment for what is left, when another has added `explained` to the superobs."""
     if not len(obs.H):
         return fit.increment
-    problem = _Problem(B, obs, iterations)
+    problem = Problem(B, obs, iterations)
     cost, innovation = problem.cost(fit.statistics, fit.weight)
     _, v = problem.minimised(cost, innovation - explained, None, _FINAL)
     return problem.increment(problem.extended(v), fit.statistics)
@@ -110,7 +110,7 @@ class _Sample:
         return cost.forward(self.seen).addcmul_(self.noise, cost.error)
 
 
-class _Problem:
+class Problem:
     """All that the rounds have in common, whatever their errors and weights."""
 
     def __init__(self, B: BackgroundErrors, obs: ObsSpace, iterations: int) -> None:

@@ -14,7 +14,7 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from firstguess.config.cycle import Settings
+from firstguess.config.settings import Settings
 from firstguess.core.state import State
 from firstguess.observing.observed import Observed
 from firstguess_kernels import score

@@ -4,19 +4,14 @@ from itertools import combinations
 from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
+from firstguess.config.radiances import RadianceSettings
+from firstguess.config.settings import Settings
+from firstguess.config.window import WindowSettings
 from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.usage import parse_entry
-
-
-class Settings(BaseModel):
-    """Frozen and strict about keys. A docstring under a field is its entry in the manual."""
-
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
-    )
 
 
 class EnsembleSettings(Settings):
@@ -146,6 +141,8 @@ class CycleSettings(Settings):
     qc: QcSettings = QcSettings()
     analysis: AnalysisSettings = AnalysisSettings()
     latent: LatentSettings = LatentSettings()
+    window: WindowSettings = WindowSettings()
+    radiances: RadianceSettings = RadianceSettings()
 
     @field_validator("model", "method", "device")
     @classmethod

@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 
 from pydantic import Field, field_validator
 
-from firstguess.config.cycle import Settings
+from firstguess.config.settings import Settings
 
 
 class GdasSettings(Settings):

@@ -13,7 +13,7 @@ from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
-from firstguess.config.cycle import Settings
+from firstguess.config.settings import Settings
 from firstguess.config.yamltext import parse_yaml, plain_key, scalar
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.text import read_text

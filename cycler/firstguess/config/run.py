@@ -9,8 +9,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from firstguess.config.cycle import CycleSettings, Settings
+from firstguess.config.cycle import CycleSettings
 from firstguess.config.gdas import GdasSettings
+from firstguess.config.settings import Settings
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.times import parse_time
 

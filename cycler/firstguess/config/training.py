@@ -7,8 +7,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveInt, field_validator, model_validator
 
-from firstguess.config.cycle import Settings
 from firstguess.config.run import Time
+from firstguess.config.settings import Settings
 from firstguess_obsproc.channels import SINGLE_LEVEL, UPPER_AIR, parse_channels
 from firstguess_obsproc.errors import InputError
 

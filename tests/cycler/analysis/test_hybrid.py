@@ -37,10 +37,10 @@ def problem_of(count=300):
     members = STATE.with_values(STATE.values + 0.3 * noise(5, *STATE.values.shape[1:]))
     static = Static(Basis(STATE.grid, STATE.channels), TERRAIN, STATE)
     B = BackgroundErrors(static, [Ensemble.of([members], 1500, 0.5)])
-    problem = hybrid._Problem(B, obs, 100)
+    problem = hybrid.Problem(B, obs, 100)
     cost = problem.cost(θ, obs.weight)[0]
     innovation = problem.sample(np.random.default_rng(0)).innovation(cost)
-    return hybrid._Problem(B, replace(obs, innovation=innovation[obs.superob]), 100), obs
+    return hybrid.Problem(B, replace(obs, innovation=innovation[obs.superob]), 100), obs
 
 
 def dense(cost):

@@ -1,0 +1,7 @@
+"""The keys of radiances."""
+
+from firstguess.config.settings import Settings
+
+
+class RadianceSettings(Settings):
+    pass

@@ -1,0 +1,7 @@
+"""The keys of the long window."""
+
+from firstguess.config.settings import Settings
+
+
+class WindowSettings(Settings):
+    pass
