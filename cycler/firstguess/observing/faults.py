@@ -108,7 +108,7 @@ def sharing(sites: Sites, free: Mask, quantity: int, offset: float, places: Floa
     odds += _KNOWN * (apart < _SITE_KM)
     return np.concatenate(
         [
-            kind[_voted(odds[kind], *sites.nearest(kind, kind, _NEIGHBOURS + 1), _KNOWN)]
+            kind[_voted(odds[kind], *sites.nearest(kind, kind, _NEIGHBOURS + 1), proven=True)]
             for kind in split(suspects, sites.kind[suspects])
         ]
     )
@@ -137,7 +137,7 @@ def _grown(sites: Sites, core: Index, feed: Index) -> tuple[float, Index]:
         return offset, core[:0]
     feed = feed[np.isfinite(sites.distance(feed, sites.position[core], 2 * _LINK_KM))]
     apart, index = sites.nearest(feed, feed, _NEIGHBOURS + 1)
-    member = _voted(_odds(sites, feed, offset), apart, index, _PEER_PRESSURE)
+    member = _voted(_odds(sites, feed, offset), apart, index, proven=False)
     source, neighbour = np.nonzero(member[:, None] & member[index] & (apart < _LINK_KM))
     ends = (source, index[source, neighbour])
     graph = coo_array((np.ones(len(source), bool), ends), shape=(len(feed), len(feed)))
@@ -151,11 +151,13 @@ def _odds(sites: Sites, among: Index, offset: float) -> Floats:
     return np.asarray(offset * (sites.offset[among] - offset / 2) / sites.deviation[among] ** 2)
 
 
-def _voted(odds: Floats, apart: Floats, index: Index, pressure: float) -> Mask:
+def _voted(odds: Floats, apart: Floats, index: Index, proven: bool) -> Mask:
     """Which sites have the fault. Neighbours decide for one that cannot tell, as in a calm."""
     heard, belief = apart < _LINK_KM, np.tanh(odds / 2)
     for _ in range(4):
         opinion = (heard * belief[index]).sum(1) / index.shape[1]
+        # A proven fault overrules a site that it surrounds, but must not spread over its border.
+        pressure = _KNOWN * np.abs(opinion) if proven else _PEER_PRESSURE
         belief = np.tanh((odds + pressure * opinion) / 2)
     return np.asarray(belief > 0)
 

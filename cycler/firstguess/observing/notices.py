@@ -59,7 +59,7 @@ def _entry(sites: Sites, members: Index, paths: Sequence[str], fate: Fate) -> En
 
 def _file(sites: Sites, members: Index, paths: Sequence[str]) -> str | None:
     """The one that holds the group, if it holds few sound reports of the same kinds."""
-    file = np.bincount(sites.file[members]).argmax()
+    file = int(np.bincount(sites.file[members]).argmax())
     inside = (sites.file[members] == file).sum()
     alike = (np.isin(sites.kind, sites.kind[members]) & (sites.file == file)).sum()
     return paths[file] if paths and inside > 0.9 * len(members) and inside > 0.8 * alike else None
