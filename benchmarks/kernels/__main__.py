@@ -13,7 +13,7 @@ from harness import DEVICE, TITLES, Row, arithmetic, bandwidth
 
 def main() -> int:
     rows: dict[str, Row] = {}
-    for module in ("score", "local", "variational", "covariance", "forecast"):
+    for module in ("score", "local", "variational", "covariance", "forecast", "radiance"):
         rows |= import_module(module).ROWS
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of {', '.join(rows)}")

@@ -7,6 +7,7 @@ from scipy.sparse import eye_array
 from firstguess_kernels.deviation import of_sums
 from firstguess_kernels.forecast.transport import advect
 from firstguess_kernels.occultation import bending_angle, refractivity
+from firstguess_kernels.radiance import Q_TERMS, X_TERMS, Surface, Table, transfer
 from firstguess_kernels.score import sample
 from firstguess_kernels.score.schedule import Schedule
 from firstguess_kernels.sparse import Sparse
@@ -21,6 +22,7 @@ MODULES = (
     "score.triton",
     "variational.triton",
     "occultation.triton",
+    "radiance.triton",
     "sparse.triton",
     "synthesis.triton",
     "vecchia.triton",
@@ -45,6 +47,11 @@ def test_the_kernels_compile_for_gpus_without_spills():
         columns = pressure, 280 - z / 200, 0 * z, z
         bending_angle(*columns, 6.375e6 * ones, 6.371e6 * ones, ones, ones)
         refractivity(*columns, ones, ones)
+        absorption, runs = ones.new_ones(1, 2, Q_TERMS, X_TERMS) / 1e5, torch.arange(2).int()
+        table = Table(absorption, ones[:1], runs, 5e4 * torch.arange(3), ones[:2])
+        air, surface = (columns[1].T, columns[2].T), Surface(1e5 * ones, 280 * ones, ones, half)
+        for jacobian in (False, True):
+            transfer(table, *air, surface, half[None], jacobian)
         of_sums(eye_array(16, format="csr"), eye_array(16, 32, format="csr"), members, np.eye(16))
         advect(ones.new_ones(1, 6, 5, 69), ones.new_ones(1, 2, 5, 2), ones.new_tensor([1, -1]))
         matrix, sine = Sparse.of(eye_array(2, BLOCK)), ones.new_ones(BLOCK)
