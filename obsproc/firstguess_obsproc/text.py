@@ -12,7 +12,7 @@ MAX_TEXT_BYTES = 16 << 20
 # A spreadsheet would run a cell that begins like this, so it is written after an apostrophe.
 FORMULA = r"'*[=+\-@]"
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252", "utf_16_le", "utf_16_be"]
 _FULL_WIDTH = {0x3000: 0x20} | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
 
@@ -34,7 +34,9 @@ def narrow(text: str) -> str:
 
 def decode_text(name: str, data: bytes) -> str:
     """UTF-8, UTF-16, UTF-32 or Windows-1252, with "\\n" ending its lines."""
-    match = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS).best()
+    matches = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=1.0)
+    # Its own ranking can put Windows-1252 before UTF-8 where both fit.
+    match = min(matches, key=lambda match: match.encoding != "utf_8", default=None)
     if match is None:
         raise InputError(f"{name}: not a text file; save it as plain text in UTF-8")
     # Marks also turn up mid-file, where files were joined; DOS ended a file with Ctrl-Z.

@@ -26,6 +26,11 @@ def test_any_ordinary_encoding(save, encoding, line_end):
     assert read_text(save(content.replace("\n", line_end), encoding)) == content
 
 
+def test_a_single_sign_in_utf8_is_not_taken_for_three_western_letters(save):
+    content = "station,lat,lon\nXAAA,41.5,\u2212100.25\nXBBB,43.1,\u221296.4\n"
+    assert read_text(save(content)) == content
+
+
 def test_another_code_page_can_spoil_only_the_letters(save):
     text = read_text(save("station,lat,lon,t\nМосква,55.83,37.62,271.5\n", "cp1251"))
     assert text.startswith("station,lat,lon,t\n") and text.endswith(",55.83,37.62,271.5\n")

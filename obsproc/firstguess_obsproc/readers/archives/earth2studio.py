@@ -31,15 +31,15 @@ _BAROMETERS = (120, 180, 181, 187)  # report types; the others' pressure is deri
 
 
 def adapt(sheet: Sheet, counts: Counts) -> Sheet:
-    observation, named = sheet.headed("observation"), sheet.headed("variable")
-    if not observation or not named or "value" in sheet or "time" not in sheet:
+    if not sheet.headed("observation") or "value" in sheet or "variable" not in sheet:
         return sheet
 
     def numbers(*headings: str) -> Array:
         column = next(filter(None, map(sheet.headed, headings)), None)
-        return sheet.any_numbers(column) if column else np.full(len(sheet), np.nan)
+        read = sheet.any_numbers if "type" in headings else sheet.numbers_of  # It may be FM-15.
+        return read(column) if column else np.full(len(sheet), np.nan)
 
-    variable, value = np.asarray(named.text()), sheet.any_numbers(observation)
+    variable, value = np.asarray(sheet.text("variable")), numbers("observation")
     kind, pressure, elevation = numbers("type"), numbers("pres"), numbers("station_elev", "elev")
     of_level = np.isin(variable, ("t", "q", "u", "v", "pres"))
     surface = ~of_level | (kind % 100 >= lv.MARINE) | (numbers("level_cat") == 0)
@@ -56,7 +56,8 @@ def adapt(sheet: Sheet, counts: Counts) -> Sheet:
 
     kind[~of_level] = np.nan  # The column may hold a satellite's number instead.
     place = {name: column for name, column in sheet.columns.items() if name in _PLACE}
-    level = groups(*(np.asarray(column.text()) for column in place.values()), kind, pressure)
+    texts = (np.asarray(sheet.text(name)) for name in ("time", "station"))
+    level = groups(kind, pressure, sheet.numbers("lat"), sheet.numbers("lon"), *texts)
     first = np.unique(level, return_index=True)[1]
 
     def by_level(values: Array, *names: str) -> Array:

@@ -48,7 +48,7 @@ def adapt(sheet: Sheet, counts: Counts) -> Sheet:
         """(report, level), flattened."""
         columns = [headed.get(mnemonic + level) for level in levels]
         blank = np.full(len(sheet), np.nan)
-        return np.stack([sheet.any_numbers(c) if c else blank for c in columns], 1).ravel()
+        return np.stack([sheet.numbers_of(c) if c else blank for c in columns], 1).ravel()
 
     report = np.arange(len(sheet)).repeat(len(levels))
     columns = {name: headed[h].cells.take(report) for h, name in _PLACE.items() if h in headed}

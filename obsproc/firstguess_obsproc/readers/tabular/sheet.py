@@ -183,6 +183,9 @@ class Sheet:
             lambda cell: known[cell.lower()] if cell.lower() in known else self.number(name, cell),
         )
 
+    def numbers_of(self, column: Column) -> Array:
+        return self._numbers(column, lambda cell: self.number(column.heading, cell))
+
     def any_numbers(self, column: Column) -> Array:
         """Of an unknown column: NaN for each cell that is no number."""
 
