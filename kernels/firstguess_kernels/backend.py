@@ -113,7 +113,8 @@ class _OnDevice:
 def reproducible(device: torch.device | str) -> Iterator[None]:
     """Inside the block a GPU is the current one, and torch's sums on it come in a fixed order.
 
-    An operation that has no such form, in somebody else's model, still runs and warns.
+    An operation that has no such form, in somebody else's model, still runs and warns. Matrix
+    products keep all their digits: TF32, which some containers turn on, rounds a pressure to 64 Pa.
     """
     if torch.device(device).type != "cuda":
         yield
@@ -121,12 +122,15 @@ def reproducible(device: torch.device | str) -> Iterator[None]:
     os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # read at cuBLAS's first use
     was_on = torch.are_deterministic_algorithms_enabled()
     only_warned = torch.is_deterministic_algorithms_warn_only_enabled()
+    precision = torch.get_float32_matmul_precision()
     torch.use_deterministic_algorithms(True, warn_only=only_warned or not was_on)
+    torch.set_float32_matmul_precision("highest")
     try:
         with torch.cuda.device(device):
             yield
     finally:
         torch.use_deterministic_algorithms(was_on, warn_only=only_warned)
+        torch.set_float32_matmul_precision(precision)
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]

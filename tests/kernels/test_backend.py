@@ -81,6 +81,16 @@ def test_a_gpu_is_deterministic_inside_the_block_only(monkeypatch, current):
     assert not torch.are_deterministic_algorithms_enabled()
 
 
+def test_a_gpu_has_no_tf32_inside_the_block(current):
+    torch.set_float32_matmul_precision("high")
+    try:
+        with backend.reproducible("cuda"):
+            assert not torch.backends.cuda.matmul.allow_tf32
+        assert torch.backends.cuda.matmul.allow_tf32
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
 def test_a_compilation_is_announced_and_a_load_from_disk_is_not(monkeypatch, tmp_path, caplog):
     def double(x):
         return 2 * x

@@ -28,13 +28,12 @@ from firstguess_kernels.synthesis import BLOCK
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats, Grid
 from firstguess_obsproc.poles import EASTWARD
-from firstguess_obsproc.thermo import GRAVITY, R_DRY, Array
+from firstguess_obsproc.thermo import GRAVITY, POLAR_CORIOLIS, R_DRY, Array
 
 MAP = Grid.regular(7.5)  # The modes' variances are maps on this grid, flattened to `place`.
 MAP_LAT = np.repeat(MAP.lat, MAP.lon.size)
 Variances = Array  # (place, mode), or (place, channel); float32, for there are a million
 TINY = 1e-30  # keeps a sum of them from being zero
-OMEGA = 7.292e-5  # the Earth's rotation, s-1
 
 _SINE_SQUARED = np.square(np.sin(np.radians(MAP_LAT)), dtype=np.float32)[:, None]
 # A bump counts as zero where it is less than this, which keeps the mixing sparse. A cut in the
@@ -231,7 +230,7 @@ def _value(modes: Modes, channel: Channel) -> Floats:
     # Φ = f ψ, where a unit wind has a streamfunction of one length; and T = -∂Φ/∂ln p / R.
     geopotential = GRAVITY * (modes.source == Source.HEIGHT)
     length_m = 1000 * np.array(LENGTHS_KM)[modes.length]
-    geopotential += 2 * OMEGA * length_m * (modes.source == Source.BALANCED)
+    geopotential += POLAR_CORIOLIS * length_m * (modes.source == Source.BALANCED)
     from_mass = {"z": value, "t": -slope / R_DRY, "t2m": -0.7 * slope / R_DRY}
     from_mass |= dict.fromkeys(("msl", "sp"), _DENSITY * value)
     return np.asarray(own[modes.source] * value + geopotential * from_mass.get(channel.variable, 0))
