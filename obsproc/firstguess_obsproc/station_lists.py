@@ -51,9 +51,7 @@ def count_stations(listed: Collection[str]) -> int:
     return len({narrow(name).upper().lstrip("0") for name in listed})
 
 
-def list_warnings(
-    table: Observations, withheld: Collection[str], rejected: Collection[str] = ()
-) -> list[str]:
+def list_warnings(table: Observations, withheld: Collection[str]) -> list[str]:
     if not len(table) or not withheld or from_stations(table, withheld).any():
         return []
     size = count_stations(withheld)

@@ -42,20 +42,25 @@ def hold_plateau(state: State) -> None:
         return
     pressure = state.values[:, state.channels.index(_MSL)]
     usual = climatology(state.time, state.grid, (_MSL,)).values[0].to(pressure)
-    anomaly = resample(pressure - usual, state.grid, DEFAULT_GRID).flatten(1)
-    inside, rim, weights, rate = (part.to(pressure.device) for part in _geometry())
-    change = torch.zeros_like(anomaly)
-    change[:, inside] = rate * (anomaly[:, rim] @ weights - anomaly[:, inside])
-    change = resample(change.unflatten(1, DEFAULT_GRID.shape), DEFAULT_GRID, state.grid)
+    change = torch.stack([_relaxation(member - usual[0], state.grid) for member in pressure])
     pressure += change
     for index, channel in enumerate(state.channels):
         if channel.variable == "z" and channel.level in _BURIED:
             state.values[:, index] += _BURIED[channel.level] / _DENSITY * change
 
 
+def _relaxation(anomaly: Tensor, grid: Grid) -> Tensor:
+    """Of one member, so that its bytes do not depend on its batch."""
+    inside, rim, weights, rate = (part.to(anomaly.device) for part in _geometry())
+    anomaly = resample(anomaly, grid, DEFAULT_GRID).flatten()
+    change = torch.zeros_like(anomaly)
+    change[inside] = rate * (weights @ anomaly[rim] - anomaly[inside])
+    return resample(change.view(DEFAULT_GRID.shape), DEFAULT_GRID, grid)
+
+
 @lru_cache(maxsize=1)
 def _geometry() -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The points of the plateau and of its rim, weights (rim, plateau), and the rate (plateau,)."""
+    """The points of the plateau and of its rim, weights (plateau, rim), and the rate (plateau,)."""
     grid = DEFAULT_GRID
     rate, height = _RATE * plateau(grid).ravel(), load_terrain().on(grid).height.ravel()
     lat = grid.lat.repeat(grid.lon.size)
@@ -63,5 +68,7 @@ def _geometry() -> tuple[Tensor, Tensor, Tensor, Tensor]:
     places = cartesian(grid.lat[:, None], grid.lon).reshape(-1, 3)
     distance = cdist(places[rim], places[inside])
     weights = np.cos(np.radians(lat[rim, None])) / (distance + _RIM_KM) ** 4
-    shares, speed = (torch.tensor(x).float() for x in (weights / weights.sum(0), rate[inside]))
+    shares, speed = (
+        torch.tensor(x).float() for x in ((weights / weights.sum(0)).T.copy(), rate[inside])
+    )
     return torch.tensor(inside), torch.tensor(rim), shares, speed

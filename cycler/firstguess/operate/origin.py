@@ -117,6 +117,7 @@ def read_guess(config: Config, system: System, start: datetime, source: Source |
             f"{archive.name}: valid at {held}, but the run needs {' and '.join(map(iso, times))}. "
             "Give fields for that, change --start, or use --cold-start for a rough guess"
         )
+    archive.require_moments(system.channels)
     states = (_read(archive, time, system) for time in times)
     return Guess(tuple(states), cold=False, terrain=read_terrain(paths, system.grid))
 

@@ -62,7 +62,7 @@ def make_cycle(
 
     used = cycle.summary["counts"].get("used", 0)
     warnings = [*map(str, delivery.faults), *delivery.doubts, *delivery.lacks, *cycle.warnings]
-    warnings += list_warnings(observations, system.withheld, system.rejected)
+    warnings += list_warnings(observations, system.withheld)
     if len(observations) and not used:
         warnings.append(f"none of the {len(observations):,} observations could be used")
     config, start = position.config, position.start or time

@@ -148,7 +148,10 @@ def test_netcdf_has_levels_and_reads_back(cycle, out):
 def test_a_member_keeps_the_analysiss_detail(tmp_path, out, ensemble_grid):
     cycle = stored_run(tmp_path, FEW, ensemble_grid=ensemble_grid)
     run(cycle, "netcdf", out, "--member", 1)
-    np.testing.assert_allclose(read_fields(out, FEW).values, true_fields(FEW).values + 1, 1e-6)
+    *dry, humidity = read_fields(out, FEW).values
+    # It starts from the published analysis, which has GRIB's rounding.
+    np.testing.assert_allclose(dry, true_fields(FEW).values[:-1] + 1, 1e-5)
+    assert humidity.max() <= 1
     assert "members 0 to 1" in run(cycle, "netcdf", out, "--member", -1, code=2)
     if ensemble_grid:
         run(cycle, "netcdf", out, "--member", 0)

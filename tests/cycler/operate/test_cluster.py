@@ -64,8 +64,8 @@ def test_workers_give_the_local_bytes_even_when_one_is_killed(tmp_path, address,
     assert contents(tmp_path / "killed") == local
     pids, modules = zip(*map(str.split, log.read_text().splitlines()), strict=True)
     assert len(set(pids)) >= 2 and str(os.getpid()) not in pids
-    work = {"firstguess.inputs.inbox", "firstguess.cycling.forecast", "firstguess.analysis.local"}
-    assert work | {"firstguess.cycling.background"} <= set(modules)
+    work = {"firstguess.inputs.inbox", "firstguess.cycling.stepping", "firstguess.analysis.local"}
+    assert work | {"firstguess.cycling.inflation"} <= set(modules)
 
 
 def test_a_worker_reports_bad_input_as_this_process_would(tmp_path, address):

@@ -15,6 +15,7 @@ import firstguess
 from firstguess.inputs import inbox
 from firstguess.store.reading import list_cycles, open_cycle
 from firstguess_obsproc import readers
+from firstguess_obsproc.fields import open_archive
 from support.runs import (
     HOUR,
     START,
@@ -262,3 +263,11 @@ def test_a_hook_may_bring_the_next_cycle_its_files(tmp_path):
     hook = ["sh", "-c", 'cp "$0" "$1"', late, tmp_path / "obs"]
     firstguess.run(**settings(tmp_path, end=cycle_time(1), hook=hook))
     assert made(tmp_path / "out") == names(0, 1)
+
+
+def test_a_monthly_mean_is_no_first_guess(tmp_path, data):
+    guess = data.parent / "inputs/open/era5_monthly_mean.nc"
+    time = open_archive(guess).times[0]
+    keys = TINY | {"obs": write_csv(tmp_path / "obs.csv", [time]), "start": time, "end": time}
+    with pytest.raises(firstguess.InputError, match="mean or an extreme over time"):
+        firstguess.run(**keys, first_guess=guess, out=tmp_path / "out")
