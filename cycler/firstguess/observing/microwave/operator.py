@@ -87,7 +87,6 @@ class _Layers(NamedTuple):
         return cls._make(map(like.new_tensor, maps))
 
 
-@torch.no_grad()
 def simulate(
     columns: Columns,
     sounder: Sounder,
@@ -120,6 +119,7 @@ def simulate(
         for name in ("value", *(Jacobian._fields if jacobian else ()))
     ]
 
+    @torch.no_grad()  # here, because each thread has its own mode
     def fill(part: slice) -> None:
         water = at_sea[part]
         emissivity = water * sea.coefficients(chosen, sine_squared[part], sounder.sine_ratio, rough)
@@ -163,12 +163,13 @@ def _through(
     surface = Surface._make(
         x.flatten() for x in (pressure, skin, stretch, sine_squared.expand_as(skin))
     )
-    emissivity = torch.einsum("khc,kmc->hmc", coefficients, sea.terms(skin, wind)).flatten(1)
+    coefficients = coefficients[:, :, None]  # (term, channel, member, column)
+    emissivity = (coefficients * sea.terms(skin, wind)[:, None]).sum(0).flatten(1)
     value, slope = transfer(table, layer_t, layer_q, surface, emissivity, jacobian)
     if slope is None:
         return [value]
 
-    e_by_skin, e_by_wind = (x.flatten(1) for x in sea.slopes(coefficients[:, :, None], skin, wind))
+    e_by_skin, e_by_wind = (x.flatten(1) for x in sea.slopes(coefficients, skin, wind))
     stretch_by_wind = growth * (rough & (wind < sea.STRONGEST_WIND)).flatten().to(t)
     weight = layers.share.T @ slope.weight
     derivatives = Jacobian(
