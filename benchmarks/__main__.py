@@ -53,6 +53,7 @@ SPEED = {
         "What satellites add to a cycle's cost", "satellite_cycle.py", "--shares 0.01 --grid 10"
     ),
     "kernels": Benchmark("The kernels, against torch and DAPPER", "kernels", "solves"),
+    "gpu": Benchmark("A GPU, against the CPU", "gpu.py --cycle-only"),
     "fengwu": Benchmark("Two cycles at 0.25 degrees", "fengwu_memory.py DATA"),
     "report": Benchmark("The report of a year", "report.py RUN", "--cycles 4"),
 }
