@@ -28,7 +28,8 @@ from firstguess.cycling.cycle import run_cycle
 from firstguess.cycling.system import build_system
 from firstguess.demo import satellites
 from firstguess.demo.stations import Stations
-from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.observations import Observations
+from firstguess_obsproc.types.occultation import REFRACTIVITY
 from measuring import COST, Cost, heading, row
 
 OCCULTATIONS, WINDS, PARTS = 5000, 3_000_000, 10
@@ -39,8 +40,10 @@ def satellite_data(truth, share, random):
     terrain, tables = load_terrain(), []
     rays = satellites.occultations(truth, terrain, int(share * OCCULTATIONS), random, spacing=200)
     for rise in (0, 20_000, 40_000):  # All that these copies cost is their thinning.
-        own = replace(rays, occultation_height=rays.occultation_height + rise)
-        tables += [own, replace(own, variable=np.full_like(own.variable, Variable.REFRACTIVITY))]
+        own = replace(
+            rays, extra={**rays.extra, "occultation_height": rays["occultation_height"] + rise}
+        )
+        tables += [own, replace(own, variable=np.full_like(own.variable, REFRACTIVITY))]
     count = int(share * WINDS / PARTS)
     return tables + [satellites.winds(truth, terrain, count, random) for _ in range(PARTS)]
 

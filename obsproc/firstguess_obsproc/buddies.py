@@ -1,7 +1,7 @@
 """The background and buddy checks.
 
 Each report is compared with an optimal interpolation of other stations' departures, of the same
-variable and layer. Neighbours can condemn a report that the background accepts, and can save one
+series and layer. Neighbours can condemn a report that the background accepts, and can save one
 that it does not: after a cold start or a missed storm, it is the background that is wrong.
 """
 
@@ -14,34 +14,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from firstguess_obsproc import types
 from firstguess_obsproc.compiled import compiled
 from firstguess_obsproc.grid import Floats, cartesian
 from firstguess_obsproc.groups import Index, group_numbers
-from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.qc import Fate, Fates, Mask, station_codes
 
 _BUDDIES = 8
 # The nearest reports from which they are picked; some are the station's own. Few usually suffice.
 _CANDIDATES = (10, 24)
 _FARTHEST = 6.0  # correlation lengths
-_LENGTH_KM = dict.fromkeys(Variable, 250.0) | {
-    Variable.GH: 450.0,
-    Variable.PS: 400.0,
-    Variable.MSL: 400.0,
-    Variable.Q: 150.0,
-}
 _SUSPECT = 2.0  # a departure within this many observation errors needs no second opinion
-# Neighbours can share a fault, as the reports of one flight do when each has a name of its own.
-# So they cannot save a departure beyond these, which no missed storm gives. SI units.
-_MOST_SAVED = dict.fromkeys(Variable, math.inf) | {
-    Variable.T: 25.0,
-    Variable.TV: 25.0,
-    Variable.U: 70.0,
-    Variable.V: 70.0,
-    Variable.GH: 600.0,
-    Variable.PS: 8000.0,
-    Variable.MSL: 8000.0,
-}
 _OTHER_SEASON = 4  # A cold start can be this much further off, as in the polar stratosphere.
 
 
@@ -67,16 +51,18 @@ def check_departures(
 
     `departures.value` is observation minus background, and `spread` the background's error.
     """
-    length = np.array([_LENGTH_KM[variable] for variable in Variable])[departures.variable]
+    length = types.look_up(departures.variable, lambda variable: variable.buddy_km)
     position = cartesian(departures.lat, departures.lon) / length[:, None]
     station, error = station_codes(departures), departures.error.astype(np.float32)
-    kind = (layer * len(Variable) + departures.variable).astype(np.int16)
+    kind = types.series(departures) * (layer.max(initial=0) + 1) + layer
+    kind = kind.astype(np.min_scalar_type(kind.max(initial=0)))  # Short numbers sort far faster.
     # A station's many levels and hours would crowd out every other buddy, so each place has one.
     place = group_numbers(kind, station, *np.rint(2 * position).astype(np.int16).T)
     sizes = (column.astype(float) for column in (departures.value, departures.error, spread))
     reports = _Reports._make([position, station, *sizes, place << 32 | error.view(np.uint32)])
     far = np.abs(reports.departure) > background * np.hypot(reports.error, spread)
-    most = np.array([_MOST_SAVED[variable] for variable in Variable])[departures.variable]
+    # Neighbours can share a fault, as the reports of one flight do when each has a name of its own.
+    most = types.look_up(departures.variable, lambda variable: variable.gross)
     absurd = far & (np.abs(reports.departure) > (_OTHER_SEASON if cold else 1) * most)
     distance, supported = np.where(absurd, np.inf, 0.0), np.zeros(len(far), dtype=bool)
     order = np.argsort(kind, kind="stable")

@@ -19,9 +19,9 @@ def superseded(table: Observations) -> NDArray[np.bool_]:
     sounding is sent in parts, each corrected alone, so there it replaces only what it repeats.
     """
     replaced = np.zeros(len(table), bool)
-    if not table.update_number.any():
+    if not table["update_number"].any():
         return replaced
-    corrected = table.station.filter(table.update_number > 0).unique()
+    corrected = table.station.filter(table["update_number"] > 0).unique()
     rows = np.flatnonzero(pc.is_in(table.station, corrected))
     table = table[rows]
     platform = table.report_type % 100
@@ -38,7 +38,7 @@ def superseded(table: Observations) -> NDArray[np.bool_]:
         "lat": np.where(by_place, table.lat, 0),
         "lon": np.where(by_place, table.lon, 0),
     }
-    reports = pa.table(keys | {"update": table.update_number, "row": rows})
+    reports = pa.table(keys | {"update": table["update_number"], "row": rows})
     latest = reports.group_by(list(keys), use_threads=False).aggregate([("update", "max")])
     both = reports.join(latest, list(keys), use_threads=False)
     replaced[np.asarray(both["row"])] = np.asarray(pc.less(both["update"], both["update_max"]))

@@ -15,7 +15,8 @@ _SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
 def group_numbers(*columns: NDArray[Any]) -> Index:
     """Rows that are the same in every column share a number, from 0 up as they appear."""
     # Bits are compared, and adding nothing gives -0.0 those of 0.0.
-    bits = [own.view(f"u{own.itemsize}") for own in (column + 0 for column in columns)]
+    plain = (column + 0 if column.dtype.kind == "f" else column for column in columns)
+    bits = [column.view(f"u{column.itemsize}") for column in plain]
     key = np.zeros(len(bits[0]), np.uint64)
     for column in bits:
         key ^= column

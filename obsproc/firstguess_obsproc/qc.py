@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from firstguess_obsproc import types
 from firstguess_obsproc.corrections import ANONYMOUS, superseded
 from firstguess_obsproc.grid import cartesian
 from firstguess_obsproc.groups import group_numbers, least_of_each
@@ -41,19 +42,6 @@ class Fate(IntEnum):
     REPEATED = 14  # an old value under a new time
 
 
-# A little beyond the records, in SI units.
-_RANGES = {
-    Variable.T: (170, 335),
-    Variable.TV: (170, 345),
-    Variable.Q: (0, 0.045),
-    Variable.U: (-160, 160),
-    Variable.V: (-160, 160),
-    Variable.GH: (-1500, 60_000),
-    Variable.PS: (45_000, 110_000),
-    Variable.MSL: (86_000, 109_500),
-    Variable.BENDING_ANGLE: (-0.001, 0.1),  # High up, noise outweighs the angle.
-    Variable.REFRACTIVITY: (0, 500),
-}
 # K and Pa. Only air above that level gets colder. Aircraft give -99 °C for no temperature.
 _COLDEST_BELOW = 180, 15_000
 # Between copies of a position in tenths of a degree. An aircraft reports several times a minute.
@@ -95,16 +83,16 @@ def within(table: Observations, window: tuple[datetime, datetime]) -> Mask:
 
 
 def from_stations(table: Observations, stations: Collection[str]) -> Mask:
-    """The rows of these stations, in any letter case. `825` names the occultation `825-G26`."""
+    """The rows of these stations, in any letter case, and by any alias of their type."""
     if not stations:
         return np.zeros(len(table), bool)
     names = pa.array([name.upper() for name in stations], pa.string())
     encoded = table.station.dictionary_encode()
     whole = pc.utf8_upper(encoded.dictionary)
-    receiver = pc.replace_substring_regex(whole, r"^(\w{3,4})-[GRECJX]\d\d$", r"\1")
-    return np.asarray(
-        pc.or_(pc.is_in(whole, names), pc.is_in(receiver, names)).take(encoded.indices)
-    )
+    listed = pc.is_in(whole, names)
+    for alias in filter(None, (one.alias for one in types.installed())):
+        listed = pc.or_(listed, pc.is_in(pc.replace_substring_regex(whole, alias, r"\1"), names))
+    return np.asarray(listed.take(encoded.indices))
 
 
 def station_codes(table: Observations) -> NDArray[np.int64]:
@@ -172,12 +160,16 @@ def _is_pressure(table: Observations) -> Mask:
     return np.isin(table.variable, (Variable.PS, Variable.MSL))
 
 
+def _has_no_level(table: Observations) -> Mask:
+    return np.asarray(table.surface | types.look_up(table.variable, lambda v: v.place == "column"))
+
+
 def _plausible(table: Observations) -> Mask:
-    low, high = np.array([_RANGES[variable] for variable in Variable]).T.take(table.variable, 1)
+    low, high = types.look_up(table.variable, lambda v: np.array(v.range, float)).T
     coldest, level = _COLDEST_BELOW
     low[np.isin(table.variable, (Variable.T, Variable.TV)) & ~(table.pressure <= level)] = coldest
     placed = (np.abs(table.lat) <= 90) & np.isfinite(table.lon)
-    placed &= table.surface | ((table.pressure > 0) & (table.pressure <= 110_000))
+    placed &= _has_no_level(table) | ((table.pressure > 0) & (table.pressure <= 110_000))
     placed &= ~((table.elevation < -500) | (table.elevation > 6500)) | ~table.surface
     weighable = np.isfinite(table.error) & (table.error > 0)
     return np.asarray(placed & weighable & (table.value >= low) & (table.value <= high))
@@ -187,8 +179,8 @@ def _repeats(table: Observations, rows: NDArray[np.intp]) -> NDArray[np.intp]:
     """Those of `rows` that repeat another; of each set, the first with the best mark is kept."""
     table = table[rows]
     station = np.asarray(table.station.dictionary_encode().indices)
-    level = np.where(table.surface, 0, table.pressure)
-    # prepbufr rounds an aircraft's pressure to 10 Pa. An occultation's rays may be closer.
+    level = np.where(_has_no_level(table), 0, table.pressure)
+    # prepbufr rounds an aircraft's pressure to 10 Pa. The levels of other types may be closer.
     level = np.where(table.report_type > 0, level.round(-1), level)
-    copies = _at_one_place(table, station, table.time.view(np.int64), table.variable, level)
+    copies = _at_one_place(table, station, table.time.view(np.int64), types.series(table), level)
     return rows[~least_of_each(copies, table.mark)]

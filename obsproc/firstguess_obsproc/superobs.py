@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from firstguess_obsproc import types
 from firstguess_obsproc.grid import Floats, Grid, cartesian, lat_lon
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.thermo import Array
@@ -29,7 +30,7 @@ def layers(table: Observations, levels: Sequence[int]) -> Index:
 
 
 def boxes(table: Observations, grid: Grid, levels: Sequence[int]) -> Index:
-    """A number for each cell, variable and layer. Cells keep their width toward the poles.
+    """A number for each cell, series and layer. Cells keep their width toward the poles.
 
     Neighbours get near numbers, so that work on the superobs in turn stays in the cache.
     """
@@ -40,8 +41,9 @@ def boxes(table: Observations, grid: Grid, levels: Sequence[int]) -> Index:
     layer, pressures = layers(table, levels), np.flatnonzero(table.variable == Variable.PS)
     layer[pressures] = np.nan_to_num(table.elevation[pressures]).clip(0, 9000) // _TERRACE_M
     row[aloft] *= 2
-    parts = (row, column, table.variable, layer)
-    sizes = (2 * grid.lat.size, 2 * round(360 / grid.spacing) + 1, len(Variable), 2048)
+    series = types.series(table)
+    parts = (row, column, series, layer)
+    sizes = (2 * grid.lat.size, 2 * round(360 / grid.spacing) + 1, series.max(initial=0) + 1, 2048)
     return np.asarray(np.ravel_multi_index(parts, sizes))
 
 

@@ -9,6 +9,7 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 
+from firstguess_obsproc import types
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.observations import Observations, Variable
 
@@ -28,17 +29,18 @@ class Usage(IntEnum):
     IGNORE = 2
 
 
-def parse_entry(text: str) -> tuple[int, tuple[Variable, ...]]:
+def parse_entry(text: str) -> tuple[int, tuple[int, ...]]:
     """A report type, as in `224`, or one of its variables, as in `134:q`."""
     match = re.fullmatch(r"([0-9]{1,3})(?:\s*:\s*(\w+))?", text.strip())
-    name = (match[2] or "").upper() if match else ""
-    if not match or (name and name not in Variable.__members__):
+    name = (match[2] or "").lower() if match else ""
+    codes = {variable.name: code for code, variable in types.variables().items()}
+    if not match or (name and name not in codes):
         raise InputError(
             f"{text!r} is no report type: write its number, as in 224, or add one of "
-            f"{', '.join(variable.name.lower() for variable in Variable)}, as in 134:q"
+            f"{', '.join(codes)}, as in 134:q"
         )
     winds = (Variable.U, Variable.V)
-    return int(match[1]), winds if name in ["U", "V"] else (Variable[name],) if name else ()
+    return int(match[1]), winds if name in ["u", "v"] else (codes[name],) if name else ()
 
 
 def usage_of(
@@ -52,7 +54,7 @@ def usage_of(
     ]
     rules = [(parse_entry(text), Usage.MONITOR) for text in MONITORED]
     rules += sorted(given, key=lambda rule: bool(rule[0][1]))
-    usage = np.zeros((1000, len(Variable)), np.uint8)
+    usage = np.zeros((1000, types.CODES), np.uint8)
     for (report_type, variables), choice in rules:
-        usage[report_type, list(variables or Variable)] = choice
+        usage[report_type, list(variables or range(types.CODES))] = choice
     return np.asarray(usage[table.report_type.clip(0, 999), table.variable])

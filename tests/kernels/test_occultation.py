@@ -5,8 +5,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 from firstguess_kernels.occultation import Flag, bending_angle, ensemble_angles, refractivity
-from firstguess_obsproc.observations import Variable
-from firstguess_obsproc.readers.default_errors import unresolved_occultation
+from firstguess_obsproc.types.occultation import BENDING_ANGLE, unresolved_occultation
 from support import profiles
 from support.backends import ALL, FAST, running
 
@@ -165,5 +164,5 @@ def test_real_profiles(data):
         error = profiles.modelled_angles(profile, profiles.own_column(profile)) / angle - 1
         assert np.sqrt(np.mean(error[(height > 10_000) & (height < 30_000)] ** 2)) < 0.002
         coarse = profiles.modelled_angles(profile, profiles.state_column(profile)) - angle
-        misfits += [coarse / unresolved_occultation(Variable.BENDING_ANGLE, height, profile.lat)]
+        misfits += [coarse / unresolved_occultation(BENDING_ANGLE, height, profile.lat)]
     assert 0.7 < np.sqrt(np.nanmean(np.concatenate(misfits) ** 2)) < 1

@@ -31,5 +31,5 @@ def test_gathering_equals_concatenating(size):
     found, expected = gathered.whole(), Decoded.concatenate(parts)
     assert found.messages.dropped == {"odd": 5}
     assert found.observations.held().keys() == expected.observations.held().keys()
-    for name, column in vars(expected.observations).items():
-        np.testing.assert_array_equal(getattr(found.observations, name), column, strict=True)
+    for name, column in expected.observations.held().items():
+        np.testing.assert_array_equal(found.observations[name], column, strict=True)

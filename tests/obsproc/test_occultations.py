@@ -6,8 +6,8 @@ import pytest
 
 from firstguess_obsproc import qc
 from firstguess_obsproc.errors import IncompleteError, InputError
-from firstguess_obsproc.observations import Variable
 from firstguess_obsproc.readers import bufr, containers, read_observations, time_span
+from firstguess_obsproc.types.occultation import BENDING_ANGLE, REFRACTIVITY
 from firstguess_obsproc.writers.table import write_table
 from support.reports import assert_same, rows
 from support.satellites import MISSING, atmprf, decoded, dump, occultation, profile
@@ -16,7 +16,7 @@ NOON = datetime(2018, 11, 20, 12, tzinfo=UTC)
 
 
 def parts(table):
-    return (table[table.variable == v] for v in (Variable.BENDING_ANGLE, Variable.REFRACTIVITY))
+    return (table[table.variable == v] for v in (BENDING_ANGLE, REFRACTIVITY))
 
 
 @pytest.mark.parametrize(("name", "count", "flagged"), [("gnssro*", 23, 6), ("bfrPrf*", 1, 0)])
@@ -42,20 +42,20 @@ def test_real_profiles_are_as_eccodes_decodes_them(data, name, count, flagged):
         given = ~np.isnan(angle)
         np.testing.assert_allclose(rays.value, angle[given], rtol=1e-7)
         np.testing.assert_allclose(
-            rays.impact_parameter, get("impactParameter")[corrected][given], atol=0.25
+            rays["impact_parameter"], get("impactParameter")[corrected][given], atol=0.25
         )
         np.testing.assert_allclose(rays.lat, get("latitude")[1:][given], atol=1e-5)
         np.testing.assert_allclose(rays.lon, get("longitude")[1:][given] % 360, atol=2e-5)
         np.testing.assert_array_equal(
-            rays.percent_confidence, get("percentConfidence")[1:][: len(given)][given]
+            rays["percent_confidence"], get("percentConfidence")[1:][: len(given)][given]
         )
         np.testing.assert_allclose(
-            rays.curvature_radius, get("earthLocalRadiusOfCurvature")[0], atol=0.25
+            rays["curvature_radius"], get("earthLocalRadiusOfCurvature")[0], atol=0.25
         )
-        np.testing.assert_allclose(rays.undulation, get("geoidUndulation")[0], rtol=1e-7)
+        np.testing.assert_allclose(rays["undulation"], get("geoidUndulation")[0], rtol=1e-7)
         given = ~np.isnan(refractivity)
         np.testing.assert_allclose(air.value, refractivity[given], rtol=1e-7)
-        np.testing.assert_array_equal(air.occultation_height, get("height")[given])
+        np.testing.assert_array_equal(air["occultation_height"], get("height")[given])
         bad = get("radioOccultationDataQualityFlags")[0] >= 1 << 15
         assert set(own.mark) == {13 if bad else 2}
         seen, marked = seen + len(own), marked + bad
@@ -68,9 +68,11 @@ def test_a_real_atmprf(data):
     with netCDF4.Dataset(path) as file:
         file.set_auto_mask(False)
         np.testing.assert_allclose(rays.value, file["Bend_ang"][:], rtol=1e-7)
-        np.testing.assert_allclose(rays.impact_parameter, 1000 * file["Impact_parm"][:], atol=0.25)
+        np.testing.assert_allclose(
+            rays["impact_parameter"], 1000 * file["Impact_parm"][:], atol=0.25
+        )
         np.testing.assert_array_equal(air.value, file["Ref"][:])
-        np.testing.assert_allclose(air.occultation_height, 1000 * file["MSL_alt"][:], rtol=2e-7)
+        np.testing.assert_allclose(air["occultation_height"], 1000 * file["MSL_alt"][:], rtol=2e-7)
         np.testing.assert_array_equal([rays.lat, air.lon], [file["Lat"][:], file["Lon"][:]])
     time = datetime(2007, 10, 1, 3, 2, 40, tzinfo=UTC)
     geometry = ("time", "station", "curvature_radius", "undulation", "mark")

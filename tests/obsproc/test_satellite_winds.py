@@ -27,7 +27,7 @@ def assert_winds(table, get, quality):
     np.testing.assert_array_equal(
         u.time.astype(int) // 60 % 60, np.resize(get("#1#minute"), len(u))
     )
-    np.testing.assert_array_equal(u.percent_confidence, get(quality))
+    np.testing.assert_array_equal(u["percent_confidence"], get(quality))
 
 
 @pytest.mark.parametrize(
@@ -168,7 +168,7 @@ def test_prepbufrs_winds_are_screened_by_their_indicator(read, monkeypatch):
     cases = ({"QIFN": 90, "SAZA": 40}, {"QIFN": 84}, {"QIFN": 90, "SAZA": 70}, {})
     table = read(prepbufr(SATWND=[report(253, wind, **case) for case in cases])).observations
     assert table.mark[::2].tolist() == [2, 13, 13, 2]
-    np.testing.assert_array_equal(table.percent_confidence[::2], [90, 84, 90, np.nan])
+    np.testing.assert_array_equal(table["percent_confidence"][::2], [90, 84, 90, np.nan])
 
 
 def test_text_padded_with_zeros_loses_and_repeats_nothing(read):

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from firstguess_obsproc import thinning
-from firstguess_obsproc.observations import Observations, Variable
-from firstguess_obsproc.thinning import thin
+from firstguess_obsproc import types
+from firstguess_obsproc.observations import Observations
+from firstguess_obsproc.types import in_situ
+from firstguess_obsproc.types.occultation import BENDING_ANGLE, REFRACTIVITY
 from support.reports import rows
 
 NOON = np.datetime64("2018-11-20T12")
@@ -19,9 +20,9 @@ def winds(lat, lon=10, pressure=5e4, quality=90, report_type=245, station=""):
     )
 
 
-def kept(table, unsound=(), withheld=(), ceiling=20_000):
+def kept(table, unsound=(), withheld=()):
     sound, apart = ~np.isin(table.value, unsound), np.isin(table.value, withheld)
-    return table[thin(table, sound, apart, ceiling)]
+    return table[types.type_of(table.variable[0]).thin(table, sound, apart, ())]
 
 
 def test_the_best_sound_wind_of_each_box_stays_whole():
@@ -55,21 +56,21 @@ def test_a_dump_displaces_the_copies_in_prepbufr_even_of_winds_that_it_rejects(n
 def test_other_winds_stay_and_unrated_ones_unless_they_are_many(monkeypatch):
     table = winds([1] * 4, quality=np.nan, report_type=[220, 220, 245, 245])
     assert len(kept(table)) == 8
-    monkeypatch.setattr(thinning, "MOST_UNRATED", 1)
+    monkeypatch.setattr(in_situ, "MOST_UNRATED", 1)
     assert kept(table).value[::2].tolist() == [0, 1, 2]
 
 
 def test_an_occultation_keeps_one_variable_and_one_value_a_layer():
     def profile(station, variable):
-        height = np.arange(5100, 9000, 200)
+        height = np.r_[5100:7000:200, 21_000:23_000:200]  # and some above the state
         place = {"time": NOON, "lat": 0, "lon": 0, "occultation_height": height}
         return Observations.of(station=station, variable=variable, value=height, error=1, **place)
 
-    angle, local = Variable.BENDING_ANGLE, Variable.REFRACTIVITY
+    angle, local = BENDING_ANGLE, REFRACTIVITY
     table = Observations.concatenate(
         [profile("A", angle), profile("A", local), profile("B", local)]
     )
-    assert rows(kept(table, unsound=[6500], ceiling=7000), "station", "variable", "value") == [
+    assert rows(kept(table, unsound=[6500]), "station", "variable", "value") == [
         ("A", "bending_angle", 5500),
         ("A", "bending_angle", 6300),
         ("B", "refractivity", 5500),

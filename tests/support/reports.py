@@ -67,8 +67,8 @@ def rows(observations, *columns):
 
 
 def assert_same(ours, theirs):
-    for name, column in vars(ours).items():
-        np.testing.assert_array_equal(column, getattr(theirs, name), err_msg=name)
+    for name, column in ours.held().items():
+        np.testing.assert_array_equal(column, theirs[name], err_msg=name)
 
 
 def crashing_decoder(path):

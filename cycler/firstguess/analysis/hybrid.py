@@ -35,6 +35,7 @@ from firstguess.observing.space import ObsSpace
 from firstguess_kernels.backend import side_by_side
 from firstguess_kernels.sparse import Sparse
 from firstguess_kernels.vecchia import inverse_root
+from firstguess_obsproc import types
 
 SAMPLES = 2
 _FINAL, _ROUGH = Tolerance(0.05, 0.5), Tolerance(0.1)
@@ -149,7 +150,7 @@ class Problem:
         obs, sites = self._obs, self._approximate.sites(error)
         self._neighbours = self._neighbours or variational_qc.neighbour_sets(obs)
         variance = error.square() * variational_qc.leave_one_out(sites, self._neighbours)
-        variance = variational_qc.credible(variance, dual, obs.H.table.variable)
+        variance = variational_qc.credible(variance, dual, types.series(obs.H.table))
         variance = variance.maximum(error.square())
 
         estimate = (innovation - dual * variance)[obs.superob]

@@ -18,9 +18,10 @@ from firstguess.observing.operator import ObsOperator
 from firstguess_kernels.backend import side_by_side
 from firstguess_kernels.vecchia import LARGEST_SET
 from firstguess_kernels.vecchia.search import earlier
+from firstguess_obsproc import types
 from firstguess_obsproc.grid import cartesian
 from firstguess_obsproc.groups import Index
-from firstguess_obsproc.variables import Families
+from firstguess_obsproc.qc import Mask
 
 _WINDS, _MASS = ("u", "v"), ("height", "temperature")
 # Which families take how many neighbours, among which, and how many km a unit of ln p counts for.
@@ -31,20 +32,23 @@ _WITHIN, _WITHIN_HEIGHTS, _WITHIN_KM = 9, 15, 1500
 
 def conditioning_sets(H: ObsOperator) -> csr_array:
     """Each superob's row holds some earlier superobs, and last itself."""
-    position, family = cartesian(H.table.lat, H.table.lon), Families(H.table.variable)
+    position, family = cartesian(H.table.lat, H.table.lon), types.families(H.table)
     order, height = np.random.default_rng(0).permutation(len(H)), H.log_pressure
 
+    def within(names: Sequence[str]) -> Mask:
+        return np.any([np.zeros(len(H), bool), *(family[n] for n in names if n in family)], 0)
+
     def search(takers: Sequence[str], count: int, among: Sequence[str], km: float) -> list[Index]:
-        rows = order[family.within(among)[order]]
-        asking = family.within(takers)[rows]
+        rows = order[within(among)[order]]
+        asking = within(takers)[rows]
         nearest = earlier(np.c_[position[rows], km * height[rows]], asking, count)
         return [rows[asking], np.append(rows, -1)[nearest[asking]]]
 
-    within = (
+    alike = (
         ([name], _WITHIN_HEIGHTS if name == "height" else _WITHIN, [name], _WITHIN_KM)
-        for name in family.names
+        for name in family
     )
-    jobs = [partial(search, *rule) for rule in (*_ACROSS, *within)]
+    jobs = [partial(search, *rule) for rule in (*_ACROSS, *alike)]
     sets, taken = np.full((len(H), LARGEST_SET - 1), -1), np.zeros(len(H), int)
     for rows, nearest in side_by_side(torch.empty(0), jobs):
         first = taken[rows].max(initial=0)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from torch import Tensor
 
@@ -12,8 +11,9 @@ from firstguess.analysis.preconditioner import with_themselves
 from firstguess.observing.space import ObsSpace
 from firstguess_kernels.sparse import Sparse
 from firstguess_kernels.vecchia import Sites, inverse_root
+from firstguess_obsproc import types
 from firstguess_obsproc.grid import cartesian
-from firstguess_obsproc.variables import Families
+from firstguess_obsproc.groups import Index
 
 WIDTHS = np.array([1.0, 2.2, 5.0, 30.0])  # of sound, poor, wrong and absurd reports
 SHARES = np.array([0.93, 0.05, 0.017, 0.003])
@@ -29,10 +29,10 @@ _TOLERATED, _FEWEST = 2.0, 50  # times that, and superobs to take a median of
 
 def neighbour_sets(obs: ObsSpace) -> Sparse:
     """Each superob's row holds the nearest others of its family, and last itself."""
-    table, family = obs.H.table, Families(obs.H.table.variable)
+    table = obs.H.table
     points = np.c_[cartesian(table.lat, table.lon), _KM * obs.H.log_pressure]
     sets = np.empty((len(table), _NEIGHBOURS + 1), np.int64)
-    for rows in (np.flatnonzero(family.within([name])) for name in family.names):
+    for rows in map(np.flatnonzero, types.families(table).values()):
         tree = KDTree(points[rows], balanced_tree=False, compact_nodes=False)
         nearest = tree.query(tree.data, _NEIGHBOURS + 1, eps=0.5, workers=torch.get_num_threads())[
             1
@@ -51,17 +51,17 @@ def leave_one_out(sites: Sites, neighbours: Sparse) -> Tensor:
     return root.weights[root.starts[1:] - 1] ** -2
 
 
-def credible(variance: Tensor, dual: Tensor, variable: NDArray[np.uint8]) -> Tensor:
-    """Leave-one-out variances, scaled down where they would condemn most of a variable's superobs.
+def credible(variance: Tensor, dual: Tensor, series: Index) -> Tensor:
+    """Leave-one-out variances, scaled down where they would condemn most superobs of a series.
 
     A superob misses its estimate by `dual * variance`, so too large a variance makes sound ones
     look wrong. A few neighbours give too large a one where the background is far worse than they.
     """
     squares = (dual.square() * variance).cpu().numpy()
-    excess = np.ones(256, np.float32)
-    for code in np.flatnonzero(np.bincount(variable) >= _FEWEST):
-        excess[code] = np.median(squares[variable == code]) / _MEDIAN_SQUARE / _TOLERATED
-    return variance / torch.tensor(excess.clip(min=1)[variable]).to(variance)
+    excess = np.ones(series.max() + 1, np.float32)
+    for code in np.flatnonzero(np.bincount(series) >= _FEWEST):
+        excess[code] = np.median(squares[series == code]) / _MEDIAN_SQUARE / _TOLERATED
+    return variance / torch.tensor(excess.clip(min=1)[series]).to(variance)
 
 
 def weights(misfit: Tensor, uncertainty: Tensor, by_class: Sparse, votes: Tensor) -> Tensor:

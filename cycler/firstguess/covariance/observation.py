@@ -29,6 +29,7 @@ from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.qc import station_codes
 from firstguess_obsproc.superobs import Index
+from firstguess_obsproc.types.in_situ import IN_SITU
 
 _LARGEST_SQUARE = 16.0  # No whitened residual counts for more in the learning.
 _SOUNDINGS = (120, 132, 220, 221, 223, 229, 232)  # balloons, dropsondes and profilers
@@ -46,6 +47,7 @@ class ObsErrors:
         self.factors = report_factors(self.classes)
         kind, variable, layer = np.unravel_index(self.classes, REPORT_CLASSES)
         self._sounding = np.isin(kind, _SOUNDINGS) & (layer < REPORT_CLASSES[2] - 1)
+        self._sounding &= np.isin(variable, IN_SITU.codes)
         shares = np.where((variable == Variable.GH)[:, None], _HEIGHT_SHARES, _SHARES)
         self._shares = np.where(self._sounding[:, None], shares, _PLAIN).T
 

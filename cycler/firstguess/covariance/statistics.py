@@ -17,10 +17,12 @@ from firstguess.covariance.basis import MAP, MAP_LAT, Variances
 from firstguess.covariance.effects import Effects, Factor, multipliers
 from firstguess.covariance.lattice import node_count, spiral
 from firstguess.covariance.modes import DEPTHS, LENGTHS_KM, Modes, Source
+from firstguess_obsproc import types
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Floats, cartesian
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.superobs import Index
+from firstguess_obsproc.types.base import CLASSES, CODES
 
 LAYER_EDGES_HPA = (
     70,
@@ -30,8 +32,7 @@ LAYER_EDGES_HPA = (
     800,
 )  # Layer 0 is the highest; the one after the last, the ground.
 SURFACE = len(LAYER_EDGES_HPA) + 1
-# Report types, variables and layers. Stored effects have room for more variables than there are.
-REPORT_CLASSES = (300, 16, SURFACE + 1)
+REPORT_CLASSES = (CLASSES, CODES, SURFACE + 1)  # report types or channels, variables and layers
 SOUNDING_DEPTHS = (0.3, 1.2)  # in ln p, of the errors that a sounding's levels share
 # Of a report's error: its own, what the reports of one superob share, and those.
 PARTS = 2 + len(SOUNDING_DEPTHS)
@@ -141,7 +142,7 @@ def background_factors(modes: Modes) -> list[Factor]:
 
 def report_classes(table: Observations) -> Index:
     """A number for each report's type, variable and layer. The wind's components share theirs."""
-    kind = np.where(table.report_type < REPORT_CLASSES[0], table.report_type, 0).clip(min=0)
+    kind = types.ask(table, lambda one, part: one.error_class(part), int)
     variable = np.where(table.variable == Variable.V, Variable.U, table.variable)
     layer = np.where(table.surface, SURFACE, layer_of(table.pressure / 100))
     return np.asarray(np.ravel_multi_index((kind, variable, layer), REPORT_CLASSES))

@@ -18,6 +18,7 @@ from firstguess.covariance.statistics import (
     Statistics,
     forecast_variance,
 )
+from firstguess_obsproc import types
 from firstguess_obsproc.observations import Observations, Variable
 
 _REGIONS = ("north", "tropics", "south")  # divided at 20 degrees
@@ -82,9 +83,10 @@ def _reports(used: Observations, θ: Statistics) -> list[dict[str, Any]]:
         *np.unravel_index(errors.classes, REPORT_CLASSES), count, prior, learned, strict=True
     )
     return [
-        {"type": int(kind), "variable": Variable(variable).name.lower(), "layer": _LAYERS[layer]}
+        {"type": int(kind), "variable": types.variables()[variable].name, "layer": _LAYERS[layer]}
         | {"count": int(number), "prior": _rounded(before), "error": _rounded(after)}
         for kind, variable, layer, number, before, after in rows
+        if variable in list(Variable)
     ]
 
 

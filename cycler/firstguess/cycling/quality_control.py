@@ -16,6 +16,7 @@ from firstguess.cycling.system import System
 from firstguess.observing import instruments
 from firstguess.observing.departures import Departures, compare
 from firstguess.observing.groups import Compared, Verdict, check_groups
+from firstguess.observing.names import PLATFORMS, platform_of
 from firstguess.observing.satellite_winds import screened
 from firstguess.observing.space import ObsSpace, observation_space
 from firstguess_obsproc import qc, superobs
@@ -116,7 +117,11 @@ def _selected(
         passive |= ~instruments.pointwise(table)
     sound = qc.within(table, background.window) & (table.mark <= settings.worst_mark)
     sound &= ~(superseded(table) | ignored | qc.from_stations(table, system.rejected))
-    kept, thinned = instruments.thin(table, sound, passive, system.channels)
+    kept = np.ones(len(table), bool)
+    for instrument, rows, part in instruments.shares(table):
+        kept[rows] = instrument.type.thin(part, sound[rows], passive[rows], system.channels)
+    counts = np.bincount(platform_of(table.report_type[~kept], table.variable[~kept]))
+    thinned = {PLATFORMS[n]: int(count) for n, count in enumerate(counts) if count}
     return kept, withheld, passive, ignored, thinned
 
 

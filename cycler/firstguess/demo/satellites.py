@@ -13,8 +13,9 @@ from firstguess.core.terrain import Terrain
 from firstguess.observing.instruments import assess, operator_for
 from firstguess_obsproc.grid import Floats, cartesian, lat_lon
 from firstguess_obsproc.observations import Observations, Variable
-from firstguess_obsproc.readers.default_errors import default_error, occultation_error
+from firstguess_obsproc.readers.default_errors import default_error
 from firstguess_obsproc.thermo import standard_pressure
+from firstguess_obsproc.types.occultation import BENDING_ANGLE, occultation_error
 
 _LOWEST_M, _HIGHEST_M = 3000, 20_000  # of a profile's rays
 _DRIFT = 8e-3  # km that a tangent point moves for each m of height
@@ -45,8 +46,8 @@ def occultations(
         lat=lat,
         lon=lon,
         pressure=standard_pressure(height),
-        variable=Variable.BENDING_ANGLE,
-        error=occultation_error(Variable.BENDING_ANGLE, height),
+        variable=BENDING_ANGLE,
+        error=occultation_error(BENDING_ANGLE, height),
         occultation_height=height,
         impact_parameter=_RADIUS_M + height,
         curvature_radius=_RADIUS_M,

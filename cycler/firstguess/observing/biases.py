@@ -16,13 +16,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from firstguess_obsproc import types
 from firstguess_obsproc.corrections import ANONYMOUS
 from firstguess_obsproc.grid import Floats
-from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.superobs import Index
 
 _PREFIX = "biases/"  # in a restart's memory
-_AIRCRAFT, _SOUNDINGS = (130, 131, 133, 134, 135), (120, 132)
 _MEMORY = 0.975  # of a cycle's evidence, in the next: about ten days
 _FORGOTTEN = 0.02  # evidence below which a platform is dropped
 _SIGNIFICANT = 2.5  # standard errors that a mean must exceed to be taken for a bias
@@ -88,10 +88,7 @@ class Biases:
 
 def _platforms(table: Observations) -> tuple[Index, Index]:
     """The rows that can be corrected, and a lasting number for each one's station and variable."""
-    barometer = np.isin(table.variable, (Variable.PS, Variable.MSL))
-    barometer &= ~np.isin(table.report_type, _SOUNDINGS)
-    aircraft = (table.variable == Variable.T) & np.isin(table.report_type, _AIRCRAFT)
-    rows = np.flatnonzero(barometer | aircraft)
+    rows = np.flatnonzero(types.ask(table, lambda one, part: one.corrected_by_station(part), bool))
     stations = table.station.take(rows).dictionary_encode()
     numbers = np.fromiter(map(_number, stations.dictionary.to_pylist()), np.int64)
     number = numbers[np.asarray(stations.indices, np.int64)]

@@ -52,7 +52,7 @@ def compare(
     rows, fate = np.flatnonzero(fate == Fate.USED), fate.copy()
     table = table[rows]
     assessment = assess(table, background.channels, terrain)
-    table = replace(table, error=assessment.error.astype(np.float32))
+    table = replace(table, error=assessment.error.astype(np.float32), pressure=assessment.pressure)
     second = qc.second_pressures(table, assessment.modelled) & ~passive[rows]
     fate[rows[~assessment.modelled]], fate[rows[second]] = Fate.UNMODELLED, Fate.DUPLICATE
     kept = np.flatnonzero(assessment.modelled & ~second)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,9 @@ from torch import Tensor
 from firstguess.core.state import State
 from firstguess.observing.departures import Departures
 from firstguess_kernels.backend import parallel, side_by_side
+from firstguess_obsproc import types
 from firstguess_obsproc.grid import Floats
-from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.qc import Fate, Fates, Mask
 from firstguess_obsproc.thermo import Array
 
@@ -56,7 +57,9 @@ def feedback_table(
         "bias": departures.bias,
         "weight": expected.weight,
     }
-    result = table.to_arrow()
+    pressure = table.pressure.copy()
+    pressure[departures.rows] = departures.table.pressure
+    result = replace(table, pressure=pressure).to_arrow()
     result = result.append_column("fate", pa.array([f.name.lower() for f in Fate]).take(fate))
     result = result.append_column("withheld", pa.array(withheld))
     position = np.full(len(table), -1)
@@ -116,7 +119,7 @@ def _by_variable(feedback: pa.Table, fate: Fate) -> dict[str, dict[str, float]]:
         pc.equal(feedback["fate"], fate.name.lower())
     )
     found = {}
-    for variable in (variable.name.lower() for variable in Variable):
+    for variable in (variable.name for variable in types.variables().values()):
         own = rows.filter(pc.equal(rows["variable"], variable))
         if len(own):
             rms = {
@@ -146,11 +149,11 @@ def divergence_warnings(
     table = departures.table
     size = np.abs(table.value) / np.hypot(expected.spread, expected.error)
     heard = (voice > 0) & (verdict != Fate.GROUP)
-    for variable in Variable:
-        rows = np.flatnonzero((table.variable == variable) & heard)
+    for code, variable in types.variables().items():
+        rows = np.flatnonzero((table.variable == code) & heard)
         if len(rows) < _FEWEST:
             continue
-        name, weights = variable.name.lower(), voice[rows]
+        name, weights = variable.name, voice[rows]
         rejected = np.average(verdict[rows] != Fate.USED, weights=weights)
         # The median of |N(0, 1)| is 0.6745. Gross errors do not move it.
         if not cold and np.average(size[rows] > 0.6745 * _TOO_LARGE, weights=weights) > 0.5:

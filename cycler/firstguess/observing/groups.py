@@ -137,7 +137,7 @@ def check_groups(
 
     cell = _cells(sites)
     size = 2 * len(QUANTITIES) * (180 // _CELL) * (360 // _CELL)
-    observed = np.r_[history.observed, np.full(size - len(history.observed), hour)]
+    observed = np.r_[history.observed, np.full(size, hour)][:size]
     anchored = hour - observed[cell] <= _GAP
     judged = _with_doubt(sites, anchored, learned)
     held, cases = _followed(history.cases, judged, ~stale & (not cold), anchored, hour)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,26 +11,30 @@ from torch import Tensor
 
 from firstguess.core.moisture import from_relative
 from firstguess.core.terrain import Terrain
-from firstguess.observing.instrument import Assessment
+from firstguess.observing.instrument import Assessment, Instrument
 from firstguess.observing.placement import stencil
 from firstguess.observing.recipe import Form, recipe
 from firstguess.observing.representation import total_error
 from firstguess_kernels.stencil import Stencil, interpolate
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Grid
-from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.qc import Mask
 from firstguess_obsproc.thermo import R_DRY, VIRTUAL
-
-VARIABLES: Collection[Variable] = tuple(
-    Variable[name] for name in ("T", "TV", "Q", "U", "V", "GH", "PS", "MSL")
-)
-AVERAGED = True
+from firstguess_obsproc.types.in_situ import IN_SITU
 
 
-def assess(table: Observations, channels: Channels, terrain: Terrain) -> Assessment:
-    plan = recipe(table, channels, terrain)
-    return Assessment(plan.modelled, total_error(table, plan))
+class InSituInstrument(Instrument):
+    type, pointwise = IN_SITU, True
+
+    def assess(self, table: Observations, channels: Channels, terrain: Terrain) -> Assessment:
+        plan = recipe(table, channels, terrain)
+        return Assessment(plan.modelled, total_error(table, plan), table.pressure)
+
+    def operator(
+        self, table: Observations, grid: Grid, channels: Channels, terrain: Terrain, device: str
+    ) -> InSitu:
+        return operator(table, grid, channels, terrain, device)
 
 
 def operator(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import torch
@@ -12,39 +13,49 @@ from torch import Tensor
 
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
-from firstguess.observing import in_situ, occultation
+from firstguess.observing.in_situ import InSituInstrument
 from firstguess.observing.instrument import Assessment, Instrument, Operator
-from firstguess_obsproc import thinning
+from firstguess.observing.occultation import OccultationInstrument
+from firstguess_obsproc import types
 from firstguess_obsproc.channels import Channels
-from firstguess_obsproc.observations import OCCULTED, Observations
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.qc import Mask
 from firstguess_obsproc.superobs import Index
 
-INSTRUMENTS: tuple[Instrument, ...] = (in_situ, occultation)
+
+@cache
+def installed() -> tuple[Instrument, ...]:
+    """In the order of their types."""
+    for plug_in in types.plug_ins():
+        if not (isinstance(plug_in, Instrument) and plug_in.fields):
+            raise InputError(f"{plug_in.type.name}: its class must be an Instrument with `fields`")
+    return (InSituInstrument(), OccultationInstrument(), *types.plug_ins())
+
+
+def shares(table: Observations) -> Iterator[tuple[Instrument, Index, Observations]]:
+    """The instruments that it holds, with their rows and the table of those."""
+    for one, rows in types.shares(table):
+        instrument = installed()[types.installed().index(one)]
+        yield instrument, rows, table if len(rows) == len(table) else table[rows]
 
 
 def assess(table: Observations, channels: Channels, terrain: Terrain) -> Assessment:
-    whole = Assessment(np.zeros(len(table), bool), table.error.astype(float))
-    for instrument, rows in _shares(table):
-        own = instrument.assess(
-            table if len(rows) == len(table) else table[rows], channels, terrain
-        )
-        whole.modelled[rows], whole.error[rows] = own.modelled, own.error
+    whole = Assessment(np.zeros(len(table), bool), table.error.astype(float), table.pressure.copy())
+    for instrument, rows, part in shares(table):
+        for name, column in vars(instrument.assess(part, channels, terrain)).items():
+            getattr(whole, name)[rows] = column
     return whole
-
-
-def averaged(table: Observations) -> Mask:
-    return np.isin(table.variable, [v for i in INSTRUMENTS if i.AVERAGED for v in i.VARIABLES])
 
 
 def operator_for(table: Observations, state: State, terrain: Terrain) -> Operator:
     """For states like this one, and observations that are all `modelled`."""
     space = state.grid, state.channels, terrain, str(state.values.device)
-    shares = list(_shares(table))
-    if len(shares) <= 1:
-        return (shares[0][0] if shares else in_situ).operator(table, *space)
-    parts = tuple(instrument.operator(table[rows], *space) for instrument, rows in shares)
-    return _Stacked(parts, np.concatenate([rows for _, rows in shares]).argsort(kind="stable"))
+    held = list(shares(table))
+    if len(held) <= 1:
+        return (held[0][0] if held else installed()[0]).operator(table, *space)
+    parts = tuple(instrument.operator(part, *space) for instrument, _, part in held)
+    return _Stacked(parts, np.concatenate([rows for _, rows, _ in held]).argsort(kind="stable"))
 
 
 def rows_of(operator: Operator, rows: Index) -> Operator:
@@ -55,23 +66,7 @@ def rows_of(operator: Operator, rows: Index) -> Operator:
 
 def pointwise(table: Observations) -> Mask:
     """The rows that are each the value of one channel."""
-    return ~np.isin(table.variable, OCCULTED)
-
-
-def thin(
-    table: Observations, sound: Mask, passive: Mask, channels: Channels
-) -> tuple[Mask, dict[str, int]]:
-    """The rows that are kept, and how many values of each kind are not."""
-    keep = thinning.thin(table, sound, passive, occultation.ceiling(channels))
-    occulted = np.isin(table.variable[~keep], OCCULTED)
-    counts = {"satellite winds": int((~occulted).sum()), "occultations": int(occulted.sum())}
-    return keep, {name: n for name, n in counts.items() if n}
-
-
-def _shares(table: Observations) -> Iterator[tuple[Instrument, Index]]:
-    for instrument in INSTRUMENTS:
-        if (rows := np.flatnonzero(np.isin(table.variable, list(instrument.VARIABLES)))).size:
-            yield instrument, rows
+    return np.isin(table.variable, [c for i in installed() if i.pointwise for c in i.type.codes])
 
 
 @dataclass(frozen=True)

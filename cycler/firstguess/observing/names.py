@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from firstguess_obsproc import types
 from firstguess_obsproc.grid import cartesian
-from firstguess_obsproc.observations import OCCULTED
 from firstguess_obsproc.thermo import Array
 
 # NCEP's report types. Any that is not here is "other".
@@ -22,9 +22,9 @@ _PLATFORMS = {
     "bogus": (111, 190, 191, 210),
     "profilers": (126, 223, 224, 227, 228, 229),
     "soundings": (120, 122, 132, 220, 221, 222, 232),
-    "occultations": (),  # NCEP has no report type for them
 }
-PLATFORMS = tuple(_PLATFORMS)
+INSTRUMENTS = {one.name: one.codes for one in types.installed()[1:]}  # which have no report type
+PLATFORMS = (*_PLATFORMS, *INSTRUMENTS)
 _IN_A_SENTENCE = {
     "other": "stations of no known type",
     "land": "land stations",
@@ -109,10 +109,11 @@ def platform_of(
 ) -> NDArray[np.uint8]:
     """Each report's place in `PLATFORMS` and `NETWORKS`."""
     table = np.zeros(301, np.uint8)
-    for number, types in enumerate(_PLATFORMS.values()):
-        table[list(types)] = number
+    for number, kinds in enumerate(_PLATFORMS.values()):
+        table[list(kinds)] = number
     platform = table.take(report_type, mode="clip")
-    platform[np.isin(variable, OCCULTED)] = PLATFORMS.index("occultations")
+    for name, codes in INSTRUMENTS.items():
+        platform[np.isin(variable, codes)] = PLATFORMS.index(name)
     return platform
 
 

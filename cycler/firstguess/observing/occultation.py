@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,24 +12,26 @@ from torch import Tensor
 
 from firstguess.core.sparse import bilinear, compact
 from firstguess.core.terrain import Terrain
-from firstguess.observing.instrument import Assessment
+from firstguess.observing.instrument import Assessment, Instrument
 from firstguess_kernels.occultation import Modelled, bending_angle, ensemble_angles, refractivity
 from firstguess_kernels.sparse import Sparse
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Grid
-from firstguess_obsproc.observations import OCCULTED, Observations, Variable
+from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.qc import Mask
-from firstguess_obsproc.readers.default_errors import unresolved_occultation
 from firstguess_obsproc.superobs import Index
-from firstguess_obsproc.thermo import GRAVITY, standard_height
-
-VARIABLES: Collection[Variable] = OCCULTED
-AVERAGED = False  # Thinning has spaced them, and a mean of rays is no ray.
+from firstguess_obsproc.thermo import GRAVITY
+from firstguess_obsproc.types.occultation import (
+    BENDING_ANGLE,
+    OCCULTATIONS,
+    REFRACTIVITY,
+    unresolved_occultation,
+)
 
 # Each variable's kernel, and the columns that it takes before the latitude.
-_KERNELS: dict[Variable, tuple[Callable[..., Modelled], tuple[str, ...]]] = {
-    Variable.BENDING_ANGLE: (bending_angle, ("impact_parameter", "curvature_radius", "undulation")),
-    Variable.REFRACTIVITY: (refractivity, ("occultation_height",)),
+_KERNELS: dict[int, tuple[Callable[..., Modelled], tuple[str, ...]]] = {
+    BENDING_ANGLE: (bending_angle, ("impact_parameter", "curvature_radius", "undulation")),
+    REFRACTIVITY: (refractivity, ("occultation_height",)),
 }
 _TOP_HPA, _WIDEST_GAP = 100, 0.75  # that a column must reach, and between its levels in ln p
 _MOIST_HPA, _DRY_M = 250, 12_000.0  # Without `q` up to the first, rays count from the second.
@@ -38,43 +40,42 @@ _RAYS_ON_DEVICE = 1 << 15
 _COLUMNS_AT_ONCE = 1 << 19  # of the grid, over all the members that are taken together
 
 
-def assess(table: Observations, channels: Channels, terrain: Terrain | None) -> Assessment:
-    levels, index = _column(channels)
-    height, error = table.occultation_height, table.error.astype(float)
-    modelled = np.isfinite(height) & _suffices(levels)
-    if (index[1, levels >= _MOIST_HPA] < 0).any():
-        modelled &= height >= _DRY_M
-    for variable, (_, names) in _KERNELS.items():
-        own = table.variable == variable
-        modelled[own] &= np.isfinite([getattr(table, name)[own] for name in names]).all(0)
-        unresolved = unresolved_occultation(variable, height[own], table.lat[own])
-        error[own] = np.hypot(error[own], unresolved)
-    return Assessment(modelled, error)
+class OccultationInstrument(Instrument):
+    type = OCCULTATIONS
 
+    def assess(self, table: Observations, channels: Channels, terrain: Terrain) -> Assessment:
+        levels, index = _column(channels)
+        height, error = table["occultation_height"], table.error.astype(float)
+        modelled = np.isfinite(height) & _suffices(levels)
+        if (index[1, levels >= _MOIST_HPA] < 0).any():
+            modelled &= height >= _DRY_M
+        for variable, (_, names) in _KERNELS.items():
+            own = table.variable == variable
+            modelled[own] &= np.isfinite([table[name][own] for name in names]).all(0)
+            unresolved = unresolved_occultation(variable, height[own], table.lat[own])
+            error[own] = np.hypot(error[own], unresolved)
+        return Assessment(modelled, error, table.pressure)
 
-def ceiling(channels: Channels) -> float:
-    """The height in m above which this state says nothing of a ray, and at least that of 50 hPa."""
-    return float(standard_height(100.0 * _column(channels)[0].min(initial=50)))
-
-
-def operator(
-    table: Observations, grid: Grid, channels: Channels, terrain: Terrain | None, device: str
-) -> Occultation:
-    levels, index = _column(channels)
-    size, batches = _RAYS_AT_ONCE.get(device, _RAYS_ON_DEVICE), []
-    corners, points = compact(bilinear(grid, table.lat.astype(float), table.lon.astype(float)))
-    for variable, (kernel, names) in _KERNELS.items():
-        own = np.flatnonzero(table.variable == variable)
-        for rows in (own[start : start + size] for start in range(0, len(own), size)):
-            site = [torch.tensor(getattr(table, n)[rows], device=device) for n in (*names, "lat")]
-            batches.append(_Batch(kernel, Sparse.of(corners[rows]), site))
-    rows = np.argsort(table.variable, kind="stable")
-    order = torch.tensor(np.argsort(rows), device=device)
-    pressure, scale = (
-        torch.tensor(x, dtype=torch.float32, device=device)
-        for x in (100 * levels, (index >= 0) / np.array([[1], [1], [GRAVITY]]))
-    )
-    return Occultation(pressure, index, scale, torch.tensor(points, device=device), batches, order)
+    def operator(
+        self, table: Observations, grid: Grid, channels: Channels, terrain: Terrain, device: str
+    ) -> Occultation:
+        levels, index = _column(channels)
+        size, batches = _RAYS_AT_ONCE.get(device, _RAYS_ON_DEVICE), []
+        corners, points = compact(bilinear(grid, table.lat.astype(float), table.lon.astype(float)))
+        for variable, (kernel, names) in _KERNELS.items():
+            own = np.flatnonzero(table.variable == variable)
+            for rows in (own[start : start + size] for start in range(0, len(own), size)):
+                site = [torch.tensor(table[n][rows], device=device) for n in (*names, "lat")]
+                batches.append(_Batch(kernel, Sparse.of(corners[rows]), site))
+        rows = np.argsort(table.variable, kind="stable")
+        order = torch.tensor(np.argsort(rows), device=device)
+        pressure, scale = (
+            torch.tensor(x, dtype=torch.float32, device=device)
+            for x in (100 * levels, (index >= 0) / np.array([[1], [1], [GRAVITY]]))
+        )
+        return Occultation(
+            pressure, index, scale, torch.tensor(points, device=device), batches, order
+        )
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from firstguess.observing.recipe import Recipe
+from firstguess_obsproc import types
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.readers.default_errors import HUMIDITY
@@ -27,8 +31,8 @@ _SCREEN = 0.2  # of humidity at 2 m, which the state has only for the free air
 def total_error(table: Observations, plan: Recipe) -> Floats:
     """Each report's own error together with that of comparing it with a state."""
 
-    def by_variable(sizes: dict[Variable, float]) -> Floats:
-        return np.asarray(np.array([sizes.get(name, 0.0) for name in Variable])[table.variable])
+    def by_variable(sizes: Mapping[Any, float]) -> Floats:
+        return types.look_up(table.variable, lambda variable: sizes.get(variable.code, 0.0))
 
     # A profile wanders from the line between two levels like a Brownian bridge.
     bridge = np.sqrt(4 * plan.main.weight * (1 - plan.main.weight) * plan.main.depth / 0.2)

@@ -10,39 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from firstguess_obsproc import types
 from firstguess_obsproc.grid import Floats, cartesian
 from firstguess_obsproc.groups import Index, group_numbers
-from firstguess_obsproc.observations import OCCULTED, Observations, Variable
+from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.qc import Mask, station_codes
 from firstguess_obsproc.thermo import Array
 
-
-@dataclass(frozen=True)
-class Quantity:
-    """Variables that one sensor gives, and so go wrong together."""
-
-    name: str
-    variables: tuple[Variable, ...]
-    unit: tuple[str, float] | None  # and its size in SI units. None: a fault is a factor.
-    # The least offsets that count as faults, aloft and at the surface. Valleys, coasts and the
-    # day's heating give sound stations smaller ones over whole regions, with sharp edges too.
-    least: tuple[float, float]
-    length_km: float = 300  # over which weather that the background missed is alike
-    widest_km: float = 2500  # root-mean-square radius, within which it can be far off
-
-
-QUANTITIES = (
-    Quantity("pressure", (Variable.PS, Variable.MSL), ("hPa", 100), (300, 300), 450),
-    Quantity("temperature", (Variable.T, Variable.TV), ("K", 1), (3, 7.5), 350, 1300),
-    Quantity("height", (Variable.GH,), ("m", 1), (40, 40), 450),
-    Quantity("wind", (Variable.U, Variable.V), None, (0.4, 0.7)),
-    Quantity("humidity", (Variable.Q,), None, (0.7, 0.9)),
-    Quantity("refraction", OCCULTED, None, (0.03, 0.03)),
-)
-_QUANTITY_OF = np.array(
-    [next(n for n, q in enumerate(QUANTITIES) if v in q.variables) for v in Variable], np.uint8
-)
-PRESSURE = int(_QUANTITY_OF[Variable.PS])
+QUANTITIES = tuple(sensor for one in types.installed() for sensor in one.sensors)
+_QUANTITY_OF = {code: n for n, sensor in enumerate(QUANTITIES) for code in sensor.variables}
+PRESSURE = _QUANTITY_OF[Variable.PS]
 _SCALED = np.array([quantity.unit is None for quantity in QUANTITIES])
 _SHARED_ALOFT = 0.35  # of the variance of a site's departures, by all of its levels
 _REDUCTION = 0.15  # Pa for each m of elevation: a column under the station that is 4 K wrong
@@ -115,7 +92,8 @@ def sites_of(
     departures: Observations, observed: Array, error: Floats, spread: Floats, file: Index
 ) -> Sites:
     """`departures.value` is `observed` minus the background."""
-    table, quantity = departures, _QUANTITY_OF[departures.variable]
+    table = departures
+    quantity = types.look_up(table.variable, lambda v: np.uint8(_QUANTITY_OF[v.code]))
     cell = (360 * np.floor(table.lat) + np.floor(table.lon)).astype(np.int32)
     station = np.where(table.surface, station_codes(table), 0)
     site = group_numbers(2 * quantity + table.surface, table.report_type, file, cell, station)

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
-from firstguess.observing.instruments import assess, averaged
+from firstguess.observing.instruments import assess
 from firstguess.observing.observed import Observed
 from firstguess.observing.operator import ObsOperator
 from firstguess_kernels.sparse import Sparse
-from firstguess_obsproc import superobs
+from firstguess_obsproc import superobs, types
 from firstguess_obsproc.channels import levels_of
 from firstguess_obsproc.grid import Floats, cartesian
 from firstguess_obsproc.groups import Index, group_numbers
@@ -82,12 +82,12 @@ def observation_space(
 ) -> ObsSpace:
     """`used` holds innovations, and `spread` is the background's error at each.
 
-    A superob has one variable, layer and cell of the state's grid, and up to six hours.
+    A superob has one series, layer and cell of the state's grid, and up to six hours.
     """
     reports = ObsOperator(used, terrain)
     box = superobs.boxes(used, background.grid, levels_of(background.channels))
     box = 8 * box + np.ceil(reports.hours_before_window(background) / 6).clip(max=7).astype(int)
-    alone = ~averaged(used)
+    alone = types.look_up(used.variable, lambda v: not types.type_of(v.code).averaged)
     while True:
         table, superob = superobs.average(used, np.where(alone, -1 - np.arange(len(used)), box))
         # Rounding, or a mean of two brackets, can leave a superob outside its variable's reach.

@@ -13,8 +13,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from firstguess.store.layout import WORK
+from firstguess.verify.labels import PLATFORMS, QUANTITIES
 
-_FORMAT = 6  # Raise it whenever the contents of any digest change.
+# Raise the number whenever the contents of any digest change. A plug-in changes their shapes.
+_FORMAT = 7, PLATFORMS, QUANTITIES
 
 
 class Cache:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from firstguess.verify.columns import HEIGHTS, LAYERS
 from firstguess.verify.history import Run
-from firstguess.verify.labels import ALOFT, OCCULTED_QUANTITIES, PLATFORMS, QUANTITIES, field_label
+from firstguess.verify.labels import ALOFT, PLATFORMS, QUANTITIES, TYPICAL, field_label
 from firstguess.verify.sums import GROUPS, USED, Statistics
 from firstguess.verify.truth import BIAS_SCORES, RMS_SCORES, SCORES, Truth
 from firstguess_obsproc.grid import Floats
@@ -123,8 +123,8 @@ def _profiles(runs: Sequence[Run], group: int, quantity: int) -> Iterator[Json]:
             when = {"quantity": quantity} | ({} if section == "desroziers" else {"group": group})
             yield _chart(section, axis, f"{title} by {axis}, {subject}", unit, lines, when)
 
-    if quantity in OCCULTED_QUANTITIES:
-        index = OCCULTED_QUANTITIES.index(quantity)
+    if quantity in TYPICAL:
+        index = list(TYPICAL).index(quantity)
         yield from charts("by_height", index, "height", label.name, "% of typical", kinds)
         return
     yield from charts("by_layer", quantity, "level", label.name, label.unit, kinds)

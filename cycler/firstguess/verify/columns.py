@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from enum import IntEnum
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +14,13 @@ from numpy.typing import NDArray
 from firstguess.store.layout import FEEDBACK
 from firstguess.store.reading import DamagedError
 from firstguess.verify.labels import quantity_of
+from firstguess_obsproc import types
 from firstguess_obsproc.channels import LEVELS
-from firstguess_obsproc.observations import Variable
+from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.qc import Fate
 
 LAYERS = (10, 30, *LEVELS)  # hPa
-HEIGHTS = tuple(range(1, 30, 2))  # km: the middles of the layers that occultations are summed in
+HEIGHTS = tuple(range(1, 30, 2))  # km: the middles of the layers of a profile by height
 
 Columns = dict[str, Any]
 
@@ -34,6 +34,8 @@ def read_columns(folder: Path, names: Iterable[str]) -> Columns:
         columns = {name: as_array(name, table[name]) for name in wanted}
     except (OSError, pa.ArrowException, KeyError):
         raise DamagedError(f"{FEEDBACK} is absent or damaged") from None
+    except InputError as error:
+        raise DamagedError(f"{FEEDBACK}: {error}") from None
     return columns | {"quantity": quantity_of(columns["variable"], columns["surface"])}
 
 
@@ -53,7 +55,7 @@ def as_array(name: str, chunks: pa.ChunkedArray) -> Any:
     column = chunks.combine_chunks()
     if name in ("fate", "variable"):
         column = column.dictionary_encode()
-        members: type[IntEnum] = Fate if name == "fate" else Variable
-        codes = [members[word.upper()] for word in column.dictionary.to_pylist()]
+        words = column.dictionary.to_pylist()
+        codes = [Fate[w.upper()] if name == "fate" else types.code_of(w) for w in words]
         return np.array(codes, np.uint8).take(column.indices.to_numpy())
     return column if name == "station" else column.to_numpy(zero_copy_only=False)

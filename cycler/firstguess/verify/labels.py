@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
-from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
 
 from firstguess.observing.names import PLATFORMS as PLATFORMS
 from firstguess.observing.names import platform_of as platform_of
+from firstguess_obsproc import types
 from firstguess_obsproc.channels import Channel, Channels, parse_channels
-from firstguess_obsproc.observations import OCCULTED, Variable
+from firstguess_obsproc.observations import Variable
 from firstguess_obsproc.qc import Fate
 from firstguess_obsproc.thermo import GRAVITY
 
@@ -25,29 +25,25 @@ class Label:
     scale: float = 1.0  # shown units in one SI unit
 
 
+def _quantities() -> Iterator[tuple[tuple[int, bool], Label]]:
+    for one in types.installed():
+        for v in one.variables:
+            name = v.label or v.name.replace("_", " ")
+            yield (v.code, v.place == "surface"), Label(name, *v.shown or (v.unit, 1))
+        for v in (v for v in one.variables if v.surface_label):
+            yield (v.code, True), Label(v.surface_label, *v.shown or (v.unit, 1))
+
+
 # A quantity is an observed variable, at the surface or aloft. Its number is its place here.
-_QUANTITIES = {
-    (Variable.GH, False): Label("height", "m"),
-    (Variable.T, False): Label("temperature", "K"),
-    (Variable.TV, False): Label("virtual temperature", "K"),
-    (Variable.U, False): Label("u wind", "m/s"),
-    (Variable.V, False): Label("v wind", "m/s"),
-    (Variable.Q, False): Label("specific humidity", "g/kg", 1000),
-    (Variable.MSL, True): Label("sea-level pressure", "hPa", 0.01),
-    (Variable.PS, True): Label("station pressure", "hPa", 0.01),
-    (Variable.T, True): Label("2 m temperature", "K"),
-    (Variable.TV, True): Label("2 m virtual temperature", "K"),
-    (Variable.U, True): Label("10 m u wind", "m/s"),
-    (Variable.V, True): Label("10 m v wind", "m/s"),
-    (Variable.Q, True): Label("2 m specific humidity", "g/kg", 1000),
-    (Variable.BENDING_ANGLE, False): Label("bending angle", "mrad", 1000),
-    (Variable.REFRACTIVITY, False): Label("refractivity", "N-units"),
-}
+_QUANTITIES = dict(_quantities())
 QUANTITIES = tuple(_QUANTITIES.values())
-ALOFT = tuple(not surface for _, surface in _QUANTITIES)
-OCCULTED_QUANTITIES = tuple(
-    n for n, (variable, _) in enumerate(_QUANTITIES) if variable in OCCULTED
+_VARIABLES = [types.variables()[code] for code, _ in _QUANTITIES]
+ALOFT = tuple(
+    variable.place == "level" and not surface
+    for variable, (_, surface) in zip(_VARIABLES, _QUANTITIES, strict=True)
 )
+# Those that fall off with height, with their typical values by it.
+TYPICAL = {n: variable.typical for n, variable in enumerate(_VARIABLES) if variable.typical}
 
 FATES = {
     Fate.USED: "assimilated",
@@ -94,9 +90,12 @@ _PREFERRED = "z500 msl t850 t2m u250 v250 u850 v850 u10m v10m q700 t250"
 def quantity_of(variable: NDArray[np.integer], surface: NDArray[np.bool_]) -> NDArray[np.uint8]:
     keys = list(_QUANTITIES)
     # Heights are always aloft, and pressures at the surface, whatever a file says.
-    pairs = product(Variable, (False, True))
-    table = [keys.index((v, s) if (v, s) in keys else (v, not s)) for v, s in pairs]
-    return np.array(table, np.uint8).take(2 * variable + surface)
+    table = np.zeros((types.CODES, 2), np.uint8)
+    for code in types.variables():
+        table[code] = [
+            keys.index((code, s) if (code, s) in keys else (code, not s)) for s in (False, True)
+        ]
+    return table.take(2 * variable + surface)
 
 
 def quantity_observing(channel: Channel) -> int | None:

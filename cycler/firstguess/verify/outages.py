@@ -20,7 +20,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from firstguess.observing.names import NETWORKS, PLATFORMS, REGIONS, listed, platform_of, region_of
+from firstguess.observing.names import (
+    INSTRUMENTS,
+    NETWORKS,
+    PLATFORMS,
+    REGIONS,
+    listed,
+    platform_of,
+    region_of,
+)
 from firstguess.observing.sites import QUANTITIES
 from firstguess.store.layout import name_of
 from firstguess.store.reading import DamagedError, StoredCycle, read_note
@@ -31,7 +39,7 @@ _DAY = timedelta(days=1)
 _ALL, _SURFACE = "all", "surface "
 _TOTAL = "values"  # the key of all the values of a cycle, which are watched like a feed
 _ARRIVED = ["used", "withheld", "listed", "background", "buddy", "group"]
-_FITFUL = ("satellite winds", "occultations", "bogus")  # Whole regions of these come and go.
+_FITFUL = ("satellite winds", *INSTRUMENTS, "bogus")  # Whole regions of these come and go.
 _MOVING = ("aircraft", *_FITFUL)
 _FEWEST = 10  # sites in a feed that is watched
 _MOST_NAMES = 7

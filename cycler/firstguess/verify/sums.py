@@ -11,11 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firstguess.verify.columns import HEIGHTS, LAYERS, Columns, has_fate, layer_of, read_columns
-from firstguess.verify.labels import OCCULTED_QUANTITIES, PLATFORMS, QUANTITIES, platform_of
+from firstguess.verify.labels import PLATFORMS, QUANTITIES, TYPICAL, platform_of
 from firstguess_obsproc.grid import Floats
-from firstguess_obsproc.observations import OCCULTED, Variable
 from firstguess_obsproc.qc import Fate, Mask
-from firstguess_obsproc.readers.default_errors import typical_occultation
 from firstguess_obsproc.thermo import standard_height
 
 GROUPS = ("used", "withheld")
@@ -37,7 +35,7 @@ def record_type(members: int) -> np.dtype[np.void]:
             ("by_platform", "<f4", (*each, len(PLATFORMS), _TERMS)),
             ("satellite_winds", "<f4", (*each, len(LAYERS), _TERMS)),
             # In per cent of the typical value at each one's height.
-            ("by_height", "<f4", (len(GROUPS), len(OCCULTED_QUANTITIES), len(HEIGHTS), _TERMS)),
+            ("by_height", "<f4", (len(GROUPS), len(TYPICAL), len(HEIGHTS), _TERMS)),
             ("ranks", "<i4", (*each, members + 1)),
             ("outliers", "<i4", each),  # failed the departure checks or, if withheld, gross
             ("fates", "<i4", (len(PLATFORMS), len(Fate))),
@@ -66,7 +64,7 @@ def sum_feedback(folder: Path, members: int) -> bytes:
     terms = _summed(rows, scale, cell, shape)
     sums["by_layer"], sums["by_platform"] = terms.sum(2), terms.sum(3)
     sums["satellite_winds"] = terms[:, :, PLATFORMS.index("satellite winds")]
-    sums["by_height"] = np.stack([_by_height(rows, variable) for variable in OCCULTED], 1)
+    sums["by_height"] = np.stack([_by_height(rows, quantity) for quantity in TYPICAL], 1)
     return sums.tobytes()
 
 
@@ -79,14 +77,14 @@ def sort_rows(table: Columns) -> tuple[Mask, Mask, Mask]:
     return withheld, scored, gross | has_fate(table, Fate.BACKGROUND, Fate.BUDDY)
 
 
-def _by_height(rows: Columns, variable: Variable) -> Floats:
-    """(group, height, term). An occultation's pressure is the standard one at its height."""
-    chosen = np.flatnonzero(rows["variable"] == variable)
+def _by_height(rows: Columns, quantity: int) -> Floats:
+    """(group, height, term). Heights are those of the standard atmosphere."""
+    chosen = np.flatnonzero(rows["quantity"] == quantity)
     rows = {name: column[chosen] for name, column in rows.items()}
     height, shape = standard_height(rows["pressure"]), (len(GROUPS), len(HEIGHTS))
     layer = np.digitize(height / 1000, np.add(HEIGHTS[1:], HEIGHTS[:-1]) / 2)
     cell = _cells(shape, rows["group"], layer)
-    return _summed(rows, 100 / typical_occultation(variable, height), cell, shape)
+    return _summed(rows, 100 / TYPICAL[quantity](height), cell, shape)
 
 
 @dataclass(frozen=True)

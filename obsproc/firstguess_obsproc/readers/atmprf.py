@@ -10,7 +10,6 @@ import numpy as np
 import pyarrow as pa
 
 from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.observations import Variable
 from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers.containers import Member, cut_short
 from firstguess_obsproc.readers.decoded import Counts, Decoded
@@ -18,6 +17,7 @@ from firstguess_obsproc.readers.elements import CLOCK
 from firstguess_obsproc.readers.isolation import DecodeError, decode_apart
 from firstguess_obsproc.readers.occultations import Points, Profiles, tabulate
 from firstguess_obsproc.thermo import Array
+from firstguess_obsproc.types.occultation import BENDING_ANGLE, REFRACTIVITY
 
 MAX_LEVELS = 100_000
 
@@ -93,10 +93,8 @@ def _profile(path: Path, file: Any) -> Decoded:
     place = np.zeros(size, np.intp), column("Lat"), column("Lon")
     verdict = np.full(size, np.nan), np.full(size, float(getattr(file, "bad", 0) or 0) != 0)
     points = {
-        Variable.BENDING_ANGLE: Points(
-            *place, column(impact) + above, column("Bend_ang"), *verdict
-        ),
-        Variable.REFRACTIVITY: Points(*place, column("MSL_alt"), column("Ref"), *verdict),
+        BENDING_ANGLE: Points(*place, column(impact) + above, column("Bend_ang"), *verdict),
+        REFRACTIVITY: Points(*place, column("MSL_alt"), column("Ref"), *verdict),
     }
     counts = Counts(used=Counter({"atmPrf": 1}))
     table = tabulate(profiles, points, counts)

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import DTypeLike, NDArray
 
-from firstguess_obsproc.observations import OPTIONAL, Observations
+from firstguess_obsproc.observations import Observations, optional
 from firstguess_obsproc.readers.decoded import Counts, Decoded
 
 _BYTES_PER_ROW = 12  # Few files are denser. Room that is never written to takes no memory.
@@ -43,11 +43,11 @@ class Gathered:
         if not len(table := part.observations):
             return
         for name in table.held().keys() - {"station", *self._columns}:
-            self._columns[name] = _Growing(getattr(table, name).dtype, self._room)
+            self._columns[name] = _Growing(table[name].dtype, self._room)
             if self._rows:
-                self._columns[name].extend(np.broadcast_to(OPTIONAL[name], self._rows))
+                self._columns[name].extend(np.broadcast_to(optional()[name], self._rows))
         for name, column in self._columns.items():
-            column.extend(getattr(table, name))
+            column.extend(table[name])
         _, offsets, letters = table.station.buffers()
         offsets = np.frombuffer(offsets, np.int32, len(table) + 1, 4 * table.station.offset)
         self._letters.extend(np.frombuffer(letters, np.uint8)[offsets[0] : offsets[-1]])
@@ -59,5 +59,5 @@ class Gathered:
             return Decoded(Observations.concatenate([]), self._counts)
         text = (pa.py_buffer(own.values) for own in (self._offsets, self._letters))
         columns = {name: column.values for name, column in self._columns.items()}
-        table = Observations(station=pa.StringArray.from_buffers(self._rows, *text), **columns)
-        return Decoded(table, self._counts)
+        station = pa.StringArray.from_buffers(self._rows, *text)
+        return Decoded(Observations.from_columns(columns | {"station": station}), self._counts)

@@ -10,17 +10,13 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from firstguess_obsproc import thermo
-from firstguess_obsproc.observations import NO_MARK, OCCULTED, OPTIONAL, Observations, Variable
+from firstguess_obsproc import thermo, types
+from firstguess_obsproc.observations import NO_MARK, Observations, Variable, optional
 from firstguess_obsproc.readers.bufr import full_year
 from firstguess_obsproc.readers.decoded import Counts
-from firstguess_obsproc.readers.default_errors import (
-    HUMIDITY,
-    REDUCTION,
-    default_error,
-    occultation_error,
-)
+from firstguess_obsproc.readers.default_errors import HUMIDITY, REDUCTION, default_error
 from firstguess_obsproc.thermo import Array
+from firstguess_obsproc.types.in_situ import IN_SITU
 
 # NCEP's report types without their hundreds, which are 1 for mass and 2 for wind.
 SOUNDING, PILOT, PROFILER, RASS, AMDAR, MARINE, LAND, METAR = 20, 21, 23, 26, 31, 80, 81, 87
@@ -52,11 +48,11 @@ class Measured:
 
 
 def tabulate(
-    levels: Levels, measured: Mapping[Variable, Measured], counts: Counts, **optional: NDArray[Any]
+    levels: Levels, measured: Mapping[Any, Measured], counts: Counts, **further: NDArray[Any]
 ) -> Observations:
     """The values level by level, u just before v. Those that cannot be placed are counted.
 
-    `optional` are any of the table's optional columns, with a number for each level.
+    `measured` is by code. `further` are optional columns, with an entry for each level.
     """
     present = _placed(levels, measured, counts)
     sizes = np.zeros(len(levels.lat), np.uint8)
@@ -76,7 +72,7 @@ def tabulate(
             slot = next_slot.take(rows)
             errors = _errors(variable, platform, levels, measured, rows).astype(np.float32)
             marks = NO_MARK if given.mark is None else _marks(given.mark.take(rows))
-        level[slot], code[slot], error[slot], mark[slot] = rows, variable.value, errors, marks
+        level[slot], code[slot], error[slot], mark[slot] = rows, variable, errors, marks
         value[slot] = given.value.take(rows).astype(np.float32)
         slot += 1
         next_slot[rows] = slot
@@ -88,24 +84,30 @@ def tabulate(
         )
     lon[lon == 360] = 0  # by rounding
     extra = {
-        name: column.astype(OPTIONAL[name].dtype).take(level)
-        for name, column in optional.items()
+        name: column.astype(optional()[name].dtype).take(level)
+        for name, column in further.items()
         if name != "update_number" or column.any()
     }
+    surface = levels.surface.take(level) | _is(code, Variable.PS, Variable.MSL)
+    report_type = _report_type(platform.take(level), _is(code, Variable.U, Variable.V))
+    for other in present.keys() - IN_SITU.codes:
+        report_type[code == other] = 0
+        if (place := types.variables()[other].place) != "level":
+            surface[code == other] = place == "surface"
     return Observations(
         time=levels.time.take(level),
         station=levels.station.take(level),
-        report_type=_report_type(platform.take(level), _is(code, Variable.U, Variable.V)),
+        report_type=report_type,
         lat=lat.take(level),
         lon=lon.take(level),
         pressure=pressure.take(level),
         elevation=elevation.take(level),
-        surface=levels.surface.take(level) | _is(code, Variable.PS, Variable.MSL),
+        surface=surface,
         variable=code,
         value=value,
         error=error,
         mark=mark,
-        **extra,
+        extra=extra,
     )
 
 
@@ -175,17 +177,20 @@ def _known_pressure(pressure: Array, elevation: Array) -> Array:
 
 
 def _placed(
-    levels: Levels, measured: Mapping[Variable, Measured], counts: Counts
-) -> dict[Variable, NDArray[np.bool_]]:
+    levels: Levels, measured: Mapping[Any, Measured], counts: Counts
+) -> dict[int, NDArray[np.bool_]]:
     """The levels at which each variable has a value that can be used."""
     present = {variable: np.abs(given.value) < 1e30 for variable, given in measured.items()}
+    lacks_level = ~levels.surface & ~(levels.pressure > 0)
     for reason, unusable in {
         "values without a report type": np.isnan(levels.platform),
         "values without a time": np.isnat(levels.time),
         "values without a position": ~on_earth(levels.lat, levels.lon),
-        "values aloft without a pressure": ~levels.surface & ~(levels.pressure > 0),
+        "values aloft without a pressure": lacks_level,
     }.items():
-        for has_value in present.values() if unusable.any() else ():
+        for code, has_value in present.items() if unusable.any() else ():
+            if unusable is lacks_level and code not in IN_SITU.codes and _needs_no_level(code):
+                continue
             counts.drop(reason, has_value & unusable)
             has_value &= ~unusable
     both = present.get(Variable.U, False) & present.get(Variable.V, False)
@@ -193,6 +198,10 @@ def _placed(
         counts.drop("wind components without the other", present[component] != both)
         present[component] &= both
     return present
+
+
+def _needs_no_level(code: int) -> bool:
+    return types.variables()[code].place != "level"
 
 
 def _is(code: NDArray[np.uint8], one: Variable, other: Variable) -> NDArray[np.bool_]:
@@ -215,10 +224,10 @@ def _marks(given: Array) -> NDArray[np.uint8]:
 
 
 def _errors(
-    variable: Variable,
+    variable: int,
     platform: NDArray[np.int16],
     levels: Levels,
-    measured: Mapping[Variable, Measured],
+    measured: Mapping[Any, Measured],
     rows: _Rows,
 ) -> Array:
     if (given := measured[variable].error) is None:
@@ -230,20 +239,20 @@ def _errors(
 
 
 def _default(
-    variable: Variable,
+    variable: int,
     platform: NDArray[np.int16],
     levels: Levels,
-    measured: Mapping[Variable, Measured],
+    measured: Mapping[Any, Measured],
     rows: _Rows,
 ) -> Array:
     pressure, elevation = levels.pressure.take(rows), levels.elevation.take(rows)
-    if variable in OCCULTED:
-        return occultation_error(variable, thermo.standard_height(pressure))
+    if variable not in IN_SITU.codes:
+        return types.type_of(variable).default_error(types.variables()[variable], pressure)
     if variable == Variable.Q:
         t = measured[Variable.T].value.take(rows) if Variable.T in measured else pressure * np.nan
         return HUMIDITY * saturation(t, pressure, elevation)
     report_type = _report_type(platform.take(rows), variable in (Variable.U, Variable.V))
-    error = default_error(variable, report_type, _known_pressure(pressure, elevation))
+    error = default_error(Variable(variable), report_type, _known_pressure(pressure, elevation))
     if variable == Variable.MSL:
         return np.asarray(np.hypot(error, REDUCTION * np.nan_to_num(elevation)))
     return error

@@ -10,16 +10,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from firstguess_obsproc.observations import NO_MARK, REJECTED, Observations, Variable
+from firstguess_obsproc.observations import NO_MARK, REJECTED, Observations
 from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers.decoded import Counts
-from firstguess_obsproc.readers.default_errors import occultation_error
 from firstguess_obsproc.readers.elements import CLOCK, Index, Reports
 from firstguess_obsproc.thermo import Array, standard_pressure
+from firstguess_obsproc.types.occultation import BENDING_ANGLE, REFRACTIVITY, occultation_error
 
 # WMO's flag table 0-33-039, whose 16 bits count from the highest. Bit 1 is for a profile that is
 # not nominal, 4 to 6 for its phases, angles and refractivity, and 15 for a model's own profile.
-_BAD_BITS = {Variable.BENDING_ANGLE: (1, 4, 5, 15), Variable.REFRACTIVITY: (1, 4, 5, 6, 15)}
+_BAD_BITS = {BENDING_ANGLE: (1, 4, 5, 15), REFRACTIVITY: (1, 4, 5, 6, 15)}
 _CONSTELLATIONS = {401: "G", 402: "R", 403: "E", 404: "C", 405: "J"}  # by WMO's code
 _RADII = (6.3e6, 6.45e6)  # m; the ellipsoid's run from 6,335 to 6,400 km
 _MOST_UNDULATION = 200.0  # m; the geoid's is 106
@@ -61,21 +61,21 @@ def from_bufr(reports: Reports, update: NDArray[np.uint8], counts: Counts) -> Ob
         update=update,
     )
     rays = _rays(reports, counts)
-    points = {Variable.BENDING_ANGLE: rays}
-    points[Variable.REFRACTIVITY] = _refractivity(reports, profiles, rays)
+    points = {BENDING_ANGLE: rays}
+    points[REFRACTIVITY] = _refractivity(reports, profiles, rays)
     filled = [each.profile[~np.isnan(each.value)] for each in points.values()]
     empty = np.bincount(np.concatenate(filled), minlength=len(reports)) == 0
     counts.drop("occultations without a value", empty)
     return tabulate(profiles, points, counts)
 
 
-def tabulate(profiles: Profiles, points: dict[Variable, Points], counts: Counts) -> Observations:
+def tabulate(profiles: Profiles, points: dict[int, Points], counts: Counts) -> Observations:
     return Observations.concatenate([_rows(profiles, *item, counts) for item in points.items()])
 
 
-def _rows(profiles: Profiles, variable: Variable, points: Points, counts: Counts) -> Observations:
+def _rows(profiles: Profiles, variable: int, points: Points, counts: Counts) -> Observations:
     """A cycle has millions of these, so they go straight to the table's own types."""
-    bending, height = variable == Variable.BENDING_ANGLE, points.level
+    bending, height = variable == BENDING_ANGLE, points.level
     if bending:
         sound = (profiles.radius > _RADII[0]) & (profiles.radius < _RADII[1])
         sound &= np.abs(profiles.undulation) < _MOST_UNDULATION
@@ -147,7 +147,7 @@ def _rays(reports: Reports, counts: Counts) -> Points:
         level=found["impactParameter"],
         value=found["bendingAngle"],
         quality=quality,
-        rejected=_flagged(reports, Variable.BENDING_ANGLE)[profile] | (quality == 0),
+        rejected=_flagged(reports, BENDING_ANGLE)[profile] | (quality == 0),
     )
 
 
@@ -165,11 +165,11 @@ def _refractivity(reports: Reports, profiles: Profiles, rays: Points) -> Points:
         ray = known[order[np.rint(np.nan_to_num(position)).astype(np.intp)]]
         own = (rays.profile[ray] == profile) & ~np.isnan(impact)
         lat, lon = np.where(own, rays.lat[ray], lat), np.where(own, rays.lon[ray], lon)
-    rejected = _flagged(reports, Variable.REFRACTIVITY)[profile] | (quality == 0)
+    rejected = _flagged(reports, REFRACTIVITY)[profile] | (quality == 0)
     return Points(profile, lat, lon, height, value, quality, rejected)
 
 
-def _flagged(reports: Reports, variable: Variable) -> NDArray[np.bool_]:
+def _flagged(reports: Reports, variable: int) -> NDArray[np.bool_]:
     flags = np.nan_to_num(reports.first("radioOccultationDataQualityFlags")).astype(np.int64)
     bad = sum(1 << (16 - bit) for bit in _BAD_BITS[variable])
     return np.asarray((flags & bad > 0) | (reports.first("percentConfidence") == 0))

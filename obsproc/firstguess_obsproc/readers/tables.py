@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from firstguess_obsproc.errors import IncompleteError, InputError
-from firstguess_obsproc.observations import OPTIONAL
+from firstguess_obsproc.observations import COMMON
 from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers.archives import (
     airports,
@@ -33,6 +33,7 @@ from firstguess_obsproc.readers.tabular.clock import CALENDAR, read_times
 from firstguess_obsproc.readers.tabular.csv_file import csv_sheet
 from firstguess_obsproc.readers.tabular.headings import MEASURED, Declared
 from firstguess_obsproc.readers.tabular.long import by_row
+from firstguess_obsproc.readers.tabular.own_columns import complete, own_columns
 from firstguess_obsproc.readers.tabular.place import place
 from firstguess_obsproc.readers.tabular.quantities import bounded, quantity
 from firstguess_obsproc.readers.tabular.sheet import Sheet
@@ -115,14 +116,15 @@ def _decode(sheet: Sheet, counts: Counts, may_be_empty: bool = False) -> Decoded
         if may_be_empty:
             return Decoded.concatenate([])
         raise _nothing_usable(sheet, counts)
-    doubts.check_units(sheet := sheet.without(*MEASURED) if long else sheet)
+    sheet, optional = own_columns(sheet.without(*MEASURED) if long else sheet)
+    doubts.check_units(sheet)
     doubts.check_wind_units(sheet)
     doubts.check_hemisphere(sheet)
     placed = place(*_rows(sheet, counts))
     rows, platform = placed.rows, placed.rows.platform
     usual = np.where(rows.surface, lv.LAND, lv.SOUNDING)
     rows = replace(rows, platform=np.where(np.isnan(platform), usual, platform))
-    optional = {name: sheet.numbers(name) for name in OPTIONAL if name in sheet}
+    optional |= {name: sheet.numbers(name) for name in COMMON if name in sheet}
     if (update := optional.get("update_number")) is not None:
         optional["update_number"] = np.nan_to_num(bounded(sheet, "update_number", update, 0, 255))
     if long:
@@ -130,7 +132,8 @@ def _decode(sheet: Sheet, counts: Counts, may_be_empty: bool = False) -> Decoded
         optional = {name: column[first] for name, column in optional.items()}
     else:
         placed, measured = by_column(replace(placed, rows=rows), counts)
-    observations, sheet = lv.tabulate(rows, measured, counts, **optional), placed.sheet
+    observations = complete(lv.tabulate(rows, measured, counts, **optional), counts)
+    sheet = placed.sheet
     if not len(observations) and not may_be_empty:
         raise _nothing_usable(sheet, counts)
     counts.used[f"{sheet.kind} rows"] += len(sheet)

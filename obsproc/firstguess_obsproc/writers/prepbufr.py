@@ -41,7 +41,7 @@ def write_prepbufr(path: Path, observations: Observations, cycle_time: datetime)
 def _group(observations: Observations, cycle_time: datetime) -> dict[tuple[Any, ...], list[_Level]]:
     """The levels of each report. A value that is given twice opens a second report."""
     hours = (observations.time - to_numpy(cycle_time)) / np.timedelta64(1, "h")
-    columns = {name: column.tolist() for name, column in vars(observations).items()}
+    columns = {name: column.tolist() for name, column in observations.held().items()}
     reports: dict[tuple[Any, ...], dict[Any, _Level]] = defaultdict(lambda: defaultdict(dict))
     for hour, *values in zip(hours.tolist(), *columns.values(), strict=True):
         row = dict(zip(columns, values, strict=True), hour=hour)

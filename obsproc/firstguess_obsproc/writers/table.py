@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 from firstguess_obsproc.atomic import replacing
 from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.observations import OPTIONAL, Observations
+from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.text import FORMULA
 
 _LEADING = "time station report_type lat lon pressure variable value error mark"
@@ -33,10 +33,10 @@ def write_table(path: Path, observations: Observations) -> None:
     """In the format that the suffix names. An unknown number is left blank, or null."""
     check_destination(path)
     table = observations.to_arrow()
-    optional = [name for name in OPTIONAL if name in table.column_names]
-    table = table.select(_COLUMNS + optional)
-    for name in ("pressure", "elevation", *optional):
-        table = _replace(table, name, pa.array(getattr(observations, name), from_pandas=True))
+    table = table.select(_COLUMNS + [name for name in table.column_names if name not in _COLUMNS])
+    for name in ("pressure", "elevation", *observations.extra):
+        if name in table.column_names and observations[name].dtype.kind == "f":
+            table = _replace(table, name, pa.array(observations[name], from_pandas=True))
     with replacing(path) as partial:
         if path.suffix.lower() == ".csv":
             _write_csv(partial, table)

@@ -75,8 +75,8 @@ def test_what_is_thinned_away_is_counted_and_not_stored():
 
 def test_a_ray_beneath_the_lowest_level_is_unmodelled():
     table = profiles(1)
-    table.impact_parameter[0] -= table.occultation_height[0] - 500
-    table.occultation_height[0] = 500
+    table["impact_parameter"][0] -= table["occultation_height"][0] - 500
+    table["occultation_height"][0] = 500
     fates = analyse(table).feedback["fate"].to_pylist()
     assert fates[0] == "unmodelled" and set(fates[1:]) == {"used"}
 

@@ -1,6 +1,7 @@
 """What every instrument must do. A new one adds its sample to `SAMPLES`."""
 
 from dataclasses import replace
+from datetime import timedelta
 from functools import cache
 
 import numpy as np
@@ -12,34 +13,40 @@ from firstguess.core.terrain import load_terrain
 from firstguess.core.truth import load_truth
 from firstguess.demo import satellites
 from firstguess.latent.tangent import Tangent, linearised
-from firstguess.observing import in_situ, occultation
-from firstguess.observing.instruments import INSTRUMENTS, assess, operator_for
+from firstguess.observing.instruments import assess, installed, operator_for
 from firstguess.observing.observed import Observed
+from firstguess_obsproc import qc, types
 from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.readers import read_observations
+from firstguess_obsproc.types.in_situ import IN_SITU
+from firstguess_obsproc.types.occultation import REFRACTIVITY
+from firstguess_obsproc.writers.table import write_table
 from support.atmosphere import reports, resting
+from support.reports import assert_same
 
 weather = cache(lambda: load_truth()[:2])
 
 
 def weather_reports(random):
-    variable = np.repeat(in_situ.VARIABLES, 20)
+    variable = np.repeat(IN_SITU.codes, 20)
     place = {"lat": (-90, 90), "lon": (0, 360), "pressure": (83e3, 87e3), "elevation": (0, 900)}
     columns = {name: random.uniform(*limits, len(variable)) for name, limits in place.items()}
-    return reports(
-        variable, 0.005, surface=np.isin(variable, (Variable.PS, Variable.MSL)), **columns
-    )
+    surface = np.isin(variable, (Variable.PS, Variable.MSL))
+    table = reports(variable, 0, weather()[0].time, surface=surface, **columns)
+    table = replace(table, error=np.full_like(table.error, 1e-3))
+    return replace(table, value=operator_of(table)(weather()[0].values)[0].numpy().clip(min=1e-5))
 
 
 def profiles(random):
     rays = satellites.occultations(weather()[0], load_terrain(), 12, random)
-    refractivity = replace(rays, variable=np.full_like(rays.variable, Variable.REFRACTIVITY))
+    refractivity = replace(rays, variable=np.full_like(rays.variable, REFRACTIVITY))
     # A ray's height lies above its tangent point, so the highest could be above the state.
     return Observations.concatenate([rays, refractivity[refractivity.pressure > 7000]])
 
 
-SAMPLES = {in_situ: weather_reports, occultation: profiles}
-ALONE_AND_TOGETHER = {one.__name__.rpartition(".")[2]: [one] for one in INSTRUMENTS}
-ALONE_AND_TOGETHER["together"] = INSTRUMENTS
+SAMPLES = {"weather reports": weather_reports, "occultations": profiles}
+ALONE_AND_TOGETHER = {one.name: [one.name] for one in types.installed()}
+ALONE_AND_TOGETHER["together"] = list(ALONE_AND_TOGETHER)
 
 
 @pytest.fixture(params=ALONE_AND_TOGETHER, scope="module")
@@ -54,13 +61,35 @@ def operator_of(table):
     return operator_for(table, weather()[0], load_terrain())
 
 
-def test_every_variable_has_one_instrument():
-    assert sorted(v for instrument in INSTRUMENTS for v in instrument.VARIABLES) == list(Variable)
+def test_every_variable_has_one_instrument_and_one_sensor():
+    assert [instrument.type for instrument in installed()] == list(types.installed())
+    codes = [code for one in types.installed() for code in one.codes]
+    sensed = [code for one in types.installed() for s in one.sensors for code in s.variables]
+    assert sorted(codes) == sorted(sensed) == list(types.variables())
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_a_table_reads_back_the_same(table, suffix, tmp_path):
+    table = table[~np.isin(table.variable, (Variable.U, Variable.V))]  # which come in pairs
+    write_table(path := tmp_path / f"table.{suffix}", table)
+    found = read_observations(path).observations
+    assert_same(*(one[np.lexsort((one.value, one.variable, one.lat))] for one in (table, found)))
+    assert_same(table, Observations.from_arrow(table.to_arrow()))
+
+
+def test_its_values_pass_the_screening_once_and_have_a_class_of_error(table):
+    time, size = table.time[0].item().replace(tzinfo=weather()[0].time.tzinfo), len(table)
+    twice = Observations.concatenate([table, table])
+    fate = qc.screen(twice, (time - timedelta(hours=3), time + timedelta(hours=3)), 3, ())
+    assert fate.tolist() == [qc.Fate.USED] * size + [qc.Fate.DUPLICATE] * size
+    classes = types.ask(table, lambda one, part: one.error_class(part), int)
+    assert ((classes >= 0) & (classes < 300)).all()
 
 
 def test_it_knows_what_a_state_can_give_and_adds_to_the_error(table):
     found = assess(table, weather()[0].channels, load_terrain())
     assert found.modelled.all() and (found.error >= table.error).all()
+    assert (found.pressure[~table.surface] > 0).all()
     assert not assess(table, resting("u10m").channels, load_terrain()).modelled.any()
 
 

@@ -1,15 +1,14 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
 
 from firstguess.core.state import State
 from firstguess.observing import occultation
+from firstguess.observing.occultation import OccultationInstrument
 from firstguess_obsproc.channels import LEVELS, parse_channels
 from firstguess_obsproc.grid import Grid
-from firstguess_obsproc.observations import Variable
 from firstguess_obsproc.thermo import GRAVITY
+from firstguess_obsproc.types.occultation import BENDING_ANGLE
 from support import profiles
 from support.atmosphere import NOON, reports, resting
 
@@ -20,11 +19,11 @@ DRY = " ".join(name for name in COLUMN.split() if name[0] != "q")
 def rays(height, value=0, radius=6_371_000.0, undulation=0.0, **columns):
     geometry = {"curvature_radius": radius, "undulation": undulation, "occultation_height": height}
     geometry["impact_parameter"] = radius + undulation + np.array(height)
-    return reports(Variable.BENDING_ANGLE, value, **geometry | {"error": 1e-9} | columns)
+    return reports(BENDING_ANGLE, value, **geometry | {"error": 1e-9} | columns)
 
 
 def operator_of(table, state):
-    return occultation.operator(table, state.grid, state.channels, None, "cpu")
+    return OccultationInstrument().operator(table, state.grid, state.channels, None, "cpu")
 
 
 def test_real_angles_depart_from_their_retrieved_air_by_the_assumed_error(data):
@@ -37,7 +36,10 @@ def test_real_angles_depart_from_their_retrieved_air_by_the_assumed_error(data):
         column = torch.tensor(np.r_[t, q, GRAVITY * z]).float()[None, :, None, None]
         state = State(column.expand(-1, -1, *grid.shape), grid, channels, NOON)
         table = rays(p.impact_height, p.angle, p.radius, p.undulation, lat=p.lat)
-        operator, found = operator_of(table, state), occultation.assess(table, channels, None)
+        operator, found = (
+            operator_of(table, state),
+            OccultationInstrument().assess(table, channels, None),
+        )
         departure = table.value - operator(state.values)[0].numpy()
         ratios += list((departure / found.error)[operator.valid(state.values)])
     assert len(ratios) > 1000 and 0.6 < np.sqrt(np.mean(np.square(ratios))) < 1.1
@@ -74,7 +76,7 @@ def test_rays_outside_the_column_or_in_a_duct_are_finite_but_not_valid():
     ],
 )
 def test_what_a_state_needs(names, expected):
-    found = occultation.assess(rays([6000, 15_000]), resting(names).channels, None)
+    found = OccultationInstrument().assess(rays([6000, 15_000]), resting(names).channels, None)
     assert found.modelled.tolist() == expected
 
 
@@ -88,5 +90,8 @@ def test_a_state_without_humidity_is_dry():
 
 
 def test_a_ray_without_its_geometry_is_not_modelled():
-    table = replace(rays([15_000, 15_000]), undulation=np.float32([0, np.nan]))
-    assert occultation.assess(table, resting(COLUMN).channels, None).modelled.tolist() == [1, 0]
+    table = rays([15_000, 15_000])
+    table["undulation"][1] = np.nan
+    assert OccultationInstrument().assess(
+        table, resting(COLUMN).channels, None
+    ).modelled.tolist() == [1, 0]

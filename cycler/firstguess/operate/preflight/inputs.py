@@ -22,10 +22,9 @@ from firstguess.operate.origin import outside_channels, read_guess
 from firstguess.operate.position import Position
 from firstguess.operate.preflight.finding import Level, Lines
 from firstguess.store.layout import iso, name_of
-from firstguess_obsproc import qc
+from firstguess_obsproc import qc, types
 from firstguess_obsproc.fields import open_archive
 from firstguess_obsproc.fields.archive import describe
-from firstguess_obsproc.observations import Variable
 from firstguess_obsproc.station_lists import count_stations
 
 DECODED_CYCLES = 4  # the later ones are checked by their files' times alone
@@ -149,7 +148,7 @@ def _contents(delivery: Delivery) -> Lines:
     totals = Counter[str]()
     for table in delivery.tables:
         for code, count in zip(*np.unique(table.variable, return_counts=True), strict=True):
-            totals[Variable(code).name.lower()] += int(count)
+            totals[types.variables()[code].name] += int(count)
     listed = ", ".join(f"{name} {count:,}" for name, count in totals.items())
     yield "ok", f"{name_of(delivery.time)}: {totals.total():,} values ({listed})"
     spans = {str(entry.path): entry.span for entry in delivery.files}

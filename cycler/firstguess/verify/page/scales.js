@@ -2,7 +2,10 @@
 
 const COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7a4fb5", "#222"];
 // In the order of labels.PLATFORMS.
-const PLATFORM_COLOURS = ["#888", "#009e73", "#0072b2", "#e69f00", "#cc79a7", "#56b4e9", "#7a4fb5", "#222", "#d5382b"];
+const PLATFORM_COLOURS = [
+  "#888", "#009e73", "#0072b2", "#e69f00", "#cc79a7", "#56b4e9", "#7a4fb5", "#222", "#d5382b", "#9cc9c1",
+  "#8c510a", "#b8b800", "#e7298a", "#00441b", "#08306b",
+];
 
 /** Multiples of 1, 2 or 5 times a power of ten that enclose the range in about `count` steps. */
 function ticks(low, high, count) {

@@ -8,11 +8,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
+from firstguess_obsproc import types
 from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.observations import OCCULTED, OPTIONAL, Variable
+from firstguess_obsproc.observations import COMMON, optional
 from firstguess_obsproc.readers.tabular.units import conversion, unknown_unit
 
-VARIABLES = {variable.name.lower(): variable for variable in Variable}
+VARIABLES = {variable.name: code for code, variable in types.variables().items()}
+LEVELLESS = {variable.name for variable in types.variables().values() if variable.place != "level"}
 MEASURED = (
     *VARIABLES,
     *("td", "dewpoint_depression", "mixing_ratio", "rh", "altimeter_setting"),
@@ -60,8 +62,8 @@ _OTHER_NAMES = {
         "mean_sea_level_pressure pressure_msl pmsl qff",
     ),
     **dict.fromkeys(("report_type", "surface", "variable", "value", "error", "mark"), ("", "")),
-    **dict.fromkeys([*OPTIONAL, *(variable.name.lower() for variable in OCCULTED)], ("", "")),
 }
+_OTHER_NAMES |= {name: ("", "") for name in (*COMMON, *VARIABLES) if name not in _OTHER_NAMES}
 _NAMES = {
     word: name for name, (usual, _) in _OTHER_NAMES.items() for word in [name, *usual.split()]
 }
@@ -171,7 +173,7 @@ def declare(columns: Mapping[str, str]) -> Declared:
     """Check what a user says of each heading, such as {"Lufttemperatur": "t (C)"}."""
     declared: dict[str, Meaning] = {}
     for heading, text in columns.items():
-        meaning = parse_heading(text)
+        meaning = Meaning(*split(text)) if split(text)[0] in optional() else parse_heading(text)
         if meaning.name is None and key(text) != SKIP:
             names = ", ".join(dict.fromkeys([*_NAMES.values(), *_SYNONYMS.values(), SKIP]))
             raise InputError(f"{heading!r} cannot mean {text[:40]!r}; use one of {names}")

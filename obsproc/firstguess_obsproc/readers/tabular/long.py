@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -23,8 +25,8 @@ from firstguess_obsproc.thermo import Array
 
 
 def by_row(
-    sheet: Sheet, rows: lv.Levels, counts: Counts, *keys: Array
-) -> tuple[lv.Levels, dict[Variable, lv.Measured], NDArray[np.intp]]:
+    sheet: Sheet, rows: lv.Levels, counts: Counts, *keys: NDArray[Any]
+) -> tuple[lv.Levels, dict[int, lv.Measured], NDArray[np.intp]]:
     """The levels, their values, and the first row of each. Rows whose `keys` differ share none."""
     code = sheet.parse(sheet.text("variable"), _variable)
     mark = bounded(sheet, "mark", sheet.numbers("mark"), 0, 15)
@@ -36,7 +38,8 @@ def by_row(
     remedy = "convert them, or add a column named units with {unit} for {name}"
     measured = {}
     for name, variable in VARIABLES.items():
-        mine = code == variable
+        if not (mine := code == variable).any():
+            continue
         for number in np.unique(unit_of_row[mine]):
             these, unit = mine & (unit_of_row == number), units.dictionary[number].as_py()
             if (to_si := conversion(name, unit)) is None:
@@ -62,7 +65,7 @@ def _variable(cell: str) -> float:
 
 
 def _gather(
-    rows: lv.Levels, code: Array, *keys: Array
+    rows: lv.Levels, code: Array, *keys: NDArray[Any]
 ) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """The level of each row, and the first row of each level, in the table's order.
 

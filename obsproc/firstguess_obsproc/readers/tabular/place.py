@@ -12,7 +12,13 @@ from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers.decoded import Counts
 from firstguess_obsproc.readers.tabular import doubts
-from firstguess_obsproc.readers.tabular.headings import MEASURED, Rank, parse_heading, split
+from firstguess_obsproc.readers.tabular.headings import (
+    LEVELLESS,
+    MEASURED,
+    Rank,
+    parse_heading,
+    split,
+)
 from firstguess_obsproc.readers.tabular.quantities import is_code, quantity
 from firstguess_obsproc.readers.tabular.sheet import Sheet
 from firstguess_obsproc.thermo import Array, standard_pressure
@@ -80,7 +86,7 @@ def place(sheet: Sheet, rows: lv.Levels) -> Placed:
 
 def _unsettled(sheet: Sheet, reading: str) -> list[str]:
     column = sheet.columns["pressure"]
-    if column.meaning.is_level or not _filled(sheet, "pressure").any():
+    if column.meaning.is_level or not filled(sheet, "pressure").any():
         return []
     return [
         f"{sheet.name}: {column.heading!r} {reading}; add --columns '{column.heading}=ps' "
@@ -94,7 +100,7 @@ def _truth(cell: str) -> float:
     return _TRUTH[cell.lower()]
 
 
-def _filled(sheet: Sheet, name: str) -> Mask:
+def filled(sheet: Sheet, name: str) -> Mask:
     if "value" in sheet and name in MEASURED:
         return sheet.parse(sheet.text("variable"), lambda c: parse_heading(c).name == name) > 0
     if name not in sheet:
@@ -106,10 +112,11 @@ def _named_at_surface(sheet: Sheet) -> tuple[Mask, Mask]:
     """The rows with a value whose name puts it at the surface, and those with any other."""
     if "value" in sheet:
         named = sheet.parse(sheet.text("variable"), lambda c: parse_heading(c).at_surface) == 1
-        return named, ~named & ~_filled(sheet, "ps") & ~_filled(sheet, "msl")
+        placed = sheet.parse(sheet.text("variable"), lambda c: parse_heading(c).name in LEVELLESS)
+        return named, ~named & (placed != 1)
     named, others = np.zeros((2, len(sheet)), bool)
-    for name in (sheet.columns.keys() & MEASURED) - {"ps", "msl"}:
-        (named if sheet.columns[name].meaning.at_surface else others)[_filled(sheet, name)] = True
+    for name in (sheet.columns.keys() & MEASURED) - LEVELLESS:
+        (named if sheet.columns[name].meaning.at_surface else others)[filled(sheet, name)] = True
     return named, others
 
 
@@ -164,7 +171,7 @@ def _aloft_beside_surface(sheet: Sheet, rows: lv.Levels, named: Mask, others: Ma
             "leave it blank aloft, or add a column named surface",
         )
     has_named = np.isin(site := sites(rows), site[named])
-    certain = climbing | high | _filled(sheet, "gh") | sheet.columns["pressure"].meaning.is_level
+    certain = climbing | high | filled(sheet, "gh") | sheet.columns["pressure"].meaning.is_level
     doubtful = _off_the_ground(rows) & ~has_named
     return certain | doubtful | _are_round(rows.pressure[~named])
 
@@ -175,10 +182,10 @@ def _is_barometer(sheet: Sheet, rows: lv.Levels, open_rows: Mask) -> bool:
         return False
     on_ground = np.abs(rows.pressure / standard_pressure(rows.elevation) - 1) < 0.02
     by_chance = "value" not in sheet and on_ground[open_rows].all()
-    if (_are_round(rows.pressure[open_rows]) and not by_chance) or _filled(sheet, "gh").any():
+    if (_are_round(rows.pressure[open_rows]) and not by_chance) or filled(sheet, "gh").any():
         return False
     if "value" in sheet:  # where a barometer has a row of its own
-        open_rows = open_rows & ~np.isnan(rows.elevation) & ~_filled(sheet, "ps")
+        open_rows = open_rows & ~np.isnan(rows.elevation) & ~filled(sheet, "ps")
     site = sites(rows)
     grounded = open_rows & ~_climbs(rows)[0] & ~_off_the_ground(rows)
     grounded &= ~(_moves(rows) & ~(rows.elevation < 300) & (rows.pressure < _LOWLAND))
@@ -243,7 +250,7 @@ def _lost_level(sheet: Sheet, rows: lv.Levels) -> Mask:
     inside &= np.abs(seconds[after] - seconds[before]) < 3600
     gh = sheet.conversion("gh")[0] * sheet.numbers("gh")
     above = gh > np.nan_to_num(rows.elevation, nan=np.nanmin(gh, initial=np.inf)) + 50
-    barometer = _filled(sheet, "ps") | _filled(sheet, "msl")
+    barometer = filled(sheet, "ps") | filled(sheet, "msl")
     return np.asarray(blank & (above | (inside & ~barometer & np.isnan(gh))))
 
 
@@ -253,7 +260,7 @@ def _check_without_pressure(sheet: Sheet, rows: lv.Levels, open_rows: Mask) -> N
     site = sites(rows)
     aloft = bool((rows.platform[open_rows] < lv.MARINE).any())
     if "value" in sheet:
-        aloft |= bool((_filled(sheet, "gh") & open_rows).any())
+        aloft |= bool((filled(sheet, "gh") & open_rows).any())
     else:
         # Within three hours and a degree or so, the ground has no such range of values.
         near = groups(rows.time.astype(float) // 10_800, rows.lat.round(), rows.lon.round())

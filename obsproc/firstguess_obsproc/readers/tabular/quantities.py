@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from firstguess_obsproc import types
 from firstguess_obsproc.readers.decoded import Counts
 from firstguess_obsproc.readers.tabular.sheet import Sheet
 from firstguess_obsproc.thermo import GRAVITY, Array, saturation_humidity, standard_pressure
@@ -26,6 +27,7 @@ _POSSIBLE = {
     "gh": (-900, 60_000),
     "elevation": (-500, 60_000),
 }
+_OF_OTHER_TYPES = {v.name: v.range for v in types.variables().values() if v.name not in _POSSIBLE}
 # Values mostly outside these bounds are in another unit. Under none, it is likely this one.
 _USUAL = {
     **dict.fromkeys(("t", "tv"), (140, 338, "C")),
@@ -64,7 +66,7 @@ def missing_codes(
     name: str, unit: str, numbers: Array, values: Array, counts: Counts
 ) -> NDArray[np.bool_]:
     """Those of the `numbers`, as written, that look like a code and give impossible `values`."""
-    low, high = _POSSIBLE.get(name, (-np.inf, np.inf))
+    low, high = (_POSSIBLE | _OF_OTHER_TYPES).get(name, (-np.inf, np.inf))
     coded = is_code(numbers) & ((values < low) | (values > high))
     if name in ("ps", "msl") and not unit:
         coded &= ~((numbers > 900) & (numbers < 1100))  # more likely hPa
@@ -90,6 +92,8 @@ def check_unit(sheet: Sheet, name: str, unit: str, values: Array, remedy: str) -
         low = -np.inf  # a balloon does reach 10 hPa
     if not unit and name not in ("q", "mixing_ratio", "rh"):
         high = np.inf  # No other unit explains such a value, so it is left to quality control.
+    if name in _OF_OTHER_TYPES:
+        (low, high), likely = _OF_OTHER_TYPES[name], "its unit"
     odd, plain = (values <= low) | (values > high), ~is_code(values)
     # A code that could be a value, such as 99999.9 Pa, does not speak for the unit.
     if not (mostly(odd, values) or mostly(odd[plain], values[plain])):

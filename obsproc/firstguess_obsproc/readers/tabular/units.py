@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from firstguess_obsproc import units
+from firstguess_obsproc import types, units
 from firstguess_obsproc.units import SAME, Conversion
 
 _OURS = {
@@ -20,6 +20,7 @@ _OURS = {
     "lat": "degrees north",
     "lon": "degrees east",
 }
+_OURS = {variable.name: variable.unit for variable in types.variables().values()} | _OURS
 CLOCKS = ("time", "date", "hour", "hhmm")
 # A zone, a count from an epoch, or a picture such as dd/mm/yyyy.
 ZONE = re.compile(r"(?:utc|gmt|z) ?(?P<offset>[+-][0-9:]{1,5})?")
@@ -37,12 +38,14 @@ def conversion(name: str, unit: str, *, scaled: bool = False) -> Conversion | No
     if scaled and (parts := re.fullmatch(r"([0-9]*\.?[0-9]+) +(.+)", unit)):
         to_si = conversion(name, parts[2])
         return to_si and (float(parts[1]) * to_si[0], to_si[1])
-    return units.conversion(unit, _OURS.get(name, "")) if units.plain(unit) else SAME
+    ours = _OURS.get(name, "")
+    is_ours = not units.plain(unit) or (ours not in units.UNITS and unit == ours.lower())
+    return SAME if is_ours else units.conversion(unit, ours)
 
 
 def choices(name: str) -> list[str]:
     """One spelling of each of the column's units, the default first."""
-    spellings = units.UNITS.get(_OURS.get(name, ""), ())
+    spellings = units.UNITS.get(_OURS[name], [_OURS[name]]) if name in _OURS else []
     return ["UTC"] if name in CLOCKS else [words.split()[0] for words in spellings]
 
 

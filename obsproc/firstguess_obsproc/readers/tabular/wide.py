@@ -23,7 +23,7 @@ _POINTS |= dict.fromkeys(("vrb", "var", "variable", "calm"), np.nan)
 _STRONGEST = 95  # m/s at the surface, so that 99 and 99.9 are codes there
 _GALE = 15  # m/s; few surface winds are so strong, and few relative humidities so low
 
-Values = dict[Variable, lv.Measured]
+Values = dict[int, lv.Measured]
 
 
 def by_column(placed: Placed, counts: Counts) -> tuple[Placed, Values]:
