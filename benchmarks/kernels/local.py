@@ -10,65 +10,54 @@ import os
 import subprocess
 import tempfile
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
 from harness import DEVICE, Figure, Row, Speed, Work, scaling, timed
+from torch import Tensor
 
-from firstguess.analysis.ensf import Ensf
-from firstguess.analysis.method import Analysis
-from firstguess.core.state import State
-from firstguess.observing.observed import Observed
-from firstguess.twin.lorenz96 import linear
-from firstguess.twin.methods import Tuning
+from firstguess import Taper, update
+from firstguess.twin.lorenz96 import Lorenz96
 from firstguess_kernels import links, local
 from firstguess_kernels.local import Neighbours, reference
-from firstguess_obsproc.grid import EARTH_RADIUS_KM
 
 DIMENSION, MEMBERS, HALF_WIDTH = 4000, 20, 7.3
-TUNING = Tuning(HALF_WIDTH, 1.04, rotate=True)
+TUNING = {"inflation": 1.04, "rotate": True}
 SEEN = 25  # observations in reach of a point
 
 
-def problem(dimension: int, link: str = "identity") -> tuple[State, Observed]:
-    """A Lorenz-96 state, with the spread of a filter that is tracking it."""
+def problem(dimension: int, link: str = "identity") -> tuple:
+    """The first arguments of `update`, for Lorenz-96 with the spread of a filter that tracks it."""
     torch.manual_seed(0)
-    experiment = linear(dimension, MEMBERS, 1, 0)
-    truth = replace(experiment.model, substeps=200)(list(experiment.truths)).values
-    members = truth + 0.3 * torch.randn(truth.shape) + 0.3 * torch.randn(MEMBERS, 1, 1, dimension)
-    error = torch.full((dimension,), 1.0 if link == "identity" else 0.05)
-    value = links.apply(link, truth.flatten()) + error * torch.randn(dimension)
-    observed = replace(
-        experiment.network, value=value.to(DEVICE), error=error.to(DEVICE), link=link
-    )
-    return experiment.ensemble.with_values(members.to(DEVICE)), observed
+    truth = Lorenz96(0.05, 200)(torch.randn(1, dimension))
+    members = truth + 0.3 * torch.randn(truth.shape) + 0.3 * torch.randn(MEMBERS, dimension)
+    observe, error = (torch.arange(dimension), 1.0) if link == "identity" else (torch.atan, 0.05)
+    value = links.apply(link, truth[0]) + error * torch.randn(dimension)
+    return members.to(DEVICE), value.to(DEVICE), observe, error
 
 
-def on_ring(method: str, dimension: int, tuning: Tuning = TUNING) -> Analysis:
-    return tuning.filter(method, unit_km=2 * math.pi * EARTH_RADIUS_KM / dimension)
+def ring(dimension: int) -> Taper:
+    return Taper(np.arange(dimension), np.arange(dimension), HALF_WIDTH, dimension)
 
 
 def cached(method: str, dimension: int, link: str = "identity") -> Work:
-    """A filter keeps the neighbours of a network that has come twice, as in any twin."""
-    work = partial(on_ring(method, dimension), *problem(dimension, link), 0)
-    work()
-    return work
+    """One taper serves every call, as in any twin."""
+    arguments = problem(dimension, link)
+    return partial(update, *arguments, method, localisation=ring(dimension), **TUNING)
 
 
 def uncached(method: str, dimension: int, link: str = "identity") -> Work:
-    """A new filter lays its tiles and searches for neighbours in every call."""
-    background, observed = problem(dimension, link)
-    return lambda: on_ring(method, dimension)(background, observed, 0)
+    """A new taper searches for neighbours in every call."""
+    arguments = problem(dimension, link)
+    return lambda: update(*arguments, method, localisation=ring(dimension), **TUNING)
 
 
-def dapper(background: State, observed: Observed) -> dict[str, np.ndarray]:
+def dapper(members: Tensor, value: Tensor) -> dict[str, np.ndarray]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "case.npz")
-        members = background.values.flatten(1).cpu()
-        np.savez(path, members=members, value=observed.value.cpu(), half_width=HALF_WIDTH)
+        np.savez(path, members=members.cpu(), value=value.cpu(), half_width=HALF_WIDTH)
         script = Path(__file__).resolve().with_name("dapper_letkf.py")
         # DAPPER makes a data folder in the home directory.
         environment = os.environ | {"HOME": folder, "MPLBACKEND": "agg"}
@@ -81,19 +70,18 @@ def dapper(background: State, observed: Observed) -> dict[str, np.ndarray]:
 def filters() -> Iterator[Speed | Figure]:
     whole = solves = math.nan
     if "DAPPER_PYTHON" in os.environ:
-        background, observed = problem(DIMENSION)
-        theirs = dapper(background, observed)
+        members, value, *rest = problem(DIMENSION)
+        theirs = dapper(members, value)
         whole, solves = theirs["seconds"]
-        ours = on_ring("letkf", DIMENSION, Tuning(HALF_WIDTH, 1))(background, observed, 0)
-        gap = np.abs(ours.values.flatten(1).cpu().numpy() - theirs["analysis"]).max()
+        ours = update(members, value, *rest, "letkf", localisation=ring(DIMENSION))
+        gap = np.abs(ours.cpu().numpy() - theirs["analysis"]).max()
         yield Figure("letkf, largest difference from DAPPER", f"{gap:.1e}", gap < 1e-3)
-    # The least that a direct method needs: a Gram matrix and an inverse, or each report's flow.
+    # The least that a direct method needs: a Gram matrix and an inverse. A bend doubles it.
     once = DIMENSION * (SEEN * MEMBERS**2 + MEMBERS**3)
-    stepped = DIMENSION * SEEN * MEMBERS * (6 * MEMBERS + 40 * Ensf.steps)
     for method, link, operations, target in (
         ("letkf", "identity", once, 60),
         ("ensf", "identity", once, 10),
-        ("ensf", "arctan", stepped, 10),
+        ("ensf", "arctan", 2 * once, 10),
     ):
         speed = partial(Speed, operations=operations)
         searching, reusing = (timed(work(method, DIMENSION, link)) for work in (uncached, cached))

@@ -1,6 +1,7 @@
 """Small latent networks, trained once on the archive of drifting waves."""
 
 import tempfile
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -8,7 +9,10 @@ import torch
 
 from firstguess.config.training import TrainSettings
 from firstguess.core.state import State
+from firstguess.latent.filters import at_points
 from firstguess.training.run import train
+from firstguess.twin.experiment import NOISE_STREAM
+from firstguess_kernels import random
 from support.waves import CHANNELS, GRID, START, STEP, waves, write_archive
 
 _FOLDER = tempfile.TemporaryDirectory()
@@ -54,3 +58,14 @@ def weather(*steps, time=0):
     """Members that are the waves at these steps. Those past 80 were never learned."""
     values = torch.stack([torch.tensor(waves(step)) for step in steps])
     return State(values, GRID, CHANNELS, START + time * STEP)
+
+
+def stations(places, error):
+    """At places in the flattened state, given each channel's error."""
+    error = error[places // (GRID.lat.size * GRID.lon.size)]
+    return at_points(GRID, places, 0 * error, error)
+
+
+def observe(network, truth):
+    noise = random.normal(1, len(network), 0, NOISE_STREAM)[0]
+    return replace(network, value=network.operator(truth)[0] + noise * network.error)

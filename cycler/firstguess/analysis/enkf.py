@@ -18,10 +18,10 @@ class Enkf(LocalFilter):
         self, equivalents: Tensor, observed: Observed, seed: int
     ) -> tuple[Solver, tuple[Tensor, ...]]:
         members, count = equivalents.shape
-        return _solve, (random.normal(members, count, seed, device=equivalents.device).T,)
+        return solve_perturbed, (random.normal(members, count, seed, device=equivalents.device).T,)
 
 
-def _solve(problem: Problem) -> tuple[Tensor, Tensor]:
+def solve_perturbed(problem: Problem) -> tuple[Tensor, Tensor]:
     (noise,), members = problem.extras, len(problem.precision)
     anomalies = problem.rows[:, :members]
     rows = torch.cat([anomalies, noise - anomalies], dim=1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
 from firstguess.analysis.local import LocalFilter, Problem, Solver
@@ -21,3 +22,34 @@ class Letkf(LocalFilter):
 def solve_linear(problem: Problem) -> tuple[None, Tensor]:
     shift, gram = problem.regress()
     return None, shifted_root(gram, shift)
+
+
+def solve_precisely(problem: Problem) -> tuple[None, Tensor]:
+    """Slowly and in float64, for domains of one node. An extra is the EnKF's noise."""
+    identity, transforms = torch.eye(len(problem.precision)).to(problem.rows).double(), []
+    for column in range(problem.near.shape[0]):
+        index, (weight,) = problem.near.of(column)
+        rows, root = problem.rows[index].double(), weight.double().sqrt()
+        noise = (extra[index].T * root for extra in problem.extras)
+        transforms.append(etkf(identity, rows[:, :-1].T, rows[:, -1], 1 / root, *noise))
+    return None, torch.stack(transforms)[:, None].float()
+
+
+def etkf(
+    members: Tensor, equivalents: Tensor, value: Tensor, error: Tensor, noise: Tensor | None = None
+) -> Tensor:
+    """The one domain of no localisation, solved in float64, for members (member, component).
+
+    Given standard `noise` (member, observation), it is the EnKF with perturbed observations.
+    """
+    centre, freedom = equivalents.double().mean(0), len(members) - 1
+    scaled = (equivalents - centre) / error
+    left, size, right = torch.linalg.svd(scaled, full_matrices=False)
+    gain = size / (freedom + size**2)
+    weights = right @ ((value - centre) / error) * gain
+    if noise is None:
+        weights = weights + left * ((1 + size**2 / freedom).rsqrt() - 1)
+    else:
+        weights = weights + (noise - noise.mean(0) - scaled) @ right.T * gain
+    anomalies = members - members.mean(0)
+    return torch.addmm(members, weights.to(members), left.T.to(members) @ anomalies)

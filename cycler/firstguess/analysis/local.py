@@ -8,7 +8,7 @@ sparsely and interpolated.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 
@@ -20,14 +20,13 @@ from firstguess.analysis.localisation import Localisation
 from firstguess.core.mapping import Map
 from firstguess.core.state import State
 from firstguess.observing.observed import Observed
-from firstguess_kernels import links, random
+from firstguess_kernels import links
 from firstguess_kernels.backend import empty_beside
-from firstguess_kernels.local import Neighbours, add_increments, regress
+from firstguess_kernels.local import Footprint, Neighbours, add_increments, regress
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
 
 DOMAINS_PER_TILE = 2048
-ROTATION_STREAM = 101  # of the random numbers, apart from a method's own
 
 
 @dataclass(frozen=True)
@@ -55,6 +54,42 @@ class Problem:
 Solver = Callable[[Problem], tuple[Tensor | None, Tensor]]
 
 
+@dataclass(frozen=True)
+class Domains:
+    """Where the analysis is solved, tile by tile."""
+
+    footprints: Sequence[Footprint]
+    neighbours: Iterable[tuple[Tensor, Neighbours]]  # each with the observations in reach
+    shares: Tensor  # (node, channel)
+
+    def analyse(
+        self,
+        members: Tensor,
+        rows: Tensor,
+        solver: Solver,
+        extras: tuple[Tensor, ...] = (),
+        mapper: Map = map,
+    ) -> Tensor:
+        """Of float32 members (member, channel, point). `Problem` explains rows and extras."""
+        members, mean = members.contiguous(), member_mean(members)
+        if not (mean.sum() + rows.sum()).isfinite():
+            raise InputError("the background has values that are not finite; check the forecast")
+        analysis = empty_beside(members, *members.shape).copy_(members)
+
+        def problems() -> Iterator[Problem]:
+            for index, near in self.neighbours:
+                local, *rest = (x.index_select(0, index.to(x.device)) for x in (rows, *extras))
+                yield Problem(near.to(local.device), local, tuple(rest))
+
+        footprints, shares = iter(self.footprints), self.shares.to(mean)
+        for weights in mapper(partial(_solve, solver), problems()):
+            add_increments(
+                analysis, members, mean, weights, next(footprints).to(mean.device), shares
+            )
+            del weights  # The next tile can then have its memory, which is already touched.
+        return analysis
+
+
 class _Plans:
     """The tiles of the last grid, and the neighbours of a network that has come twice running."""
 
@@ -76,9 +111,9 @@ class _Plans:
             if not (network.isfinite().all() and (network[2] > 0).all()):
                 raise InputError("observations need a position and a pressure; check their QC")
             self._network, self._neighbours = network, []
-            return self._tiles, localisation.neighbours(self._tiles, observed)
+            return self._tiles, localisation.neighbours(self._tiles, *network)
         if not self._neighbours:
-            self._neighbours = list(localisation.neighbours(self._tiles, observed))
+            self._neighbours = list(localisation.neighbours(self._tiles, *network))
         return self._tiles, self._neighbours
 
 
@@ -86,8 +121,6 @@ class _Plans:
 class LocalFilter(ABC):
     localisation: Localisation
     _: KW_ONLY
-    inflation: float = 1.0  # multiplies the analysis members' departures from their mean
-    rotate: bool = False  # mixes the members at random, keeping their mean and covariance
     map: Map = map  # runs the tiles; results do not depend on where
     _plans: _Plans = field(default_factory=_Plans, init=False, repr=False, compare=False)
 
@@ -100,59 +133,35 @@ class LocalFilter(ABC):
     @torch.no_grad()
     def __call__(self, background: State, observed: Observed, seed: int) -> State:
         members = background.values
-        mean = _mean(members)
-        if not mean.isfinite().all():
-            raise InputError("the background has values that are not finite; check the forecast")
-        analysis = empty_beside(members, *members.shape).copy_(members)
-        if len(observed):
-            self._update(analysis, mean, background, observed, seed)
-        if self.rotate or self.inflation != 1:
-            mean = _mean(analysis)
-            analysis -= mean
-            if self.rotate:
-                analysis = torch.tensordot(_rotation(len(analysis), seed).to(mean), analysis, 1)
-            analysis.mul_(self.inflation).add_(mean)
-        return background.with_values(analysis)
-
-    def _update(
-        self, analysis: Tensor, mean: Tensor, ensemble: State, observed: Observed, seed: int
-    ) -> None:
-        tiles, neighbours = self._plans(self.localisation, ensemble.grid, observed)
-        equivalents = observed.operator(ensemble.values)
-        rows = _rows(equivalents, observed)
+        if not len(observed):
+            return background.with_values(members.clone())
+        tiles, neighbours = self._plans(self.localisation, background.grid, observed)
+        shares = self.localisation.node_shares(background.channels)
+        domains = Domains([tile.footprint for tile in tiles], neighbours, shares)
+        equivalents = observed.operator(members)
+        rows = scaled_rows(links.apply(observed.link, equivalents), observed.value, observed.error)
+        if not (observed.value.isfinite() & (observed.error > 0)).all():
+            raise InputError("observations need finite values and errors above zero; check the QC")
         solver, extras = self._method(equivalents, observed, seed)
-
-        def problems() -> Iterator[Problem]:
-            for index, near in neighbours:
-                own, *rest = (x.index_select(0, index.to(x.device)) for x in (rows, *extras))
-                yield Problem(near.to(own.device), own, tuple(rest))
-
-        fields = (analysis.flatten(2), ensemble.values.contiguous().flatten(2), mean.flatten(1))
-        shares = self.localisation.node_shares(ensemble.channels).to(mean)
-        footprints = (tile.footprint.to(mean.device) for tile in tiles)
-        for weights in self.map(partial(_solve, solver), problems()):
-            add_increments(*fields, weights, next(footprints), shares)
-            del weights  # The next tile can then have its memory, which is already touched.
+        analysis = domains.analyse(members.flatten(2), rows, solver, extras, self.map)
+        return background.with_values(analysis.view(members.shape))
 
 
-def _mean(values: Tensor) -> Tensor:
+def member_mean(values: Tensor) -> Tensor:
     """Summed in the members' order, whatever the number of threads."""
-    total = torch.zeros(values.shape[1:], device=values.device)
+    if values.numel() < 2**15:  # torch gives so few to one thread
+        return values.mean(0)
+    total = values.new_zeros(values.shape[1:])
     for member in values:
         total += member
     return total.div_(len(values))
 
 
-def _rows(equivalents: Tensor, observed: Observed) -> Tensor:
-    linked = links.apply(observed.link, equivalents)
-    centre = _mean(linked)
-    rows = empty_beside(linked, len(observed), len(linked) + 1)
-    rows[:, :-1], rows[:, -1] = linked.T, observed.value
-    rows -= centre[:, None]
-    rows /= observed.error[:, None]
-    if not (rows.sum().isfinite() and (observed.error > 0).all()):
-        raise InputError("observations need finite values and errors above zero; check their QC")
-    return rows
+def scaled_rows(equivalents: Tensor, value: Tensor, error: Tensor) -> Tensor:
+    """A `Problem`'s rows, of equivalents (member, observation)."""
+    rows, centre = empty_beside(value, len(value), len(equivalents) + 1), member_mean(equivalents)
+    rows[:, :-1], rows[:, -1] = (equivalents - centre).T, value - centre
+    return rows.div_(error[:, None])
 
 
 def _solve(solver: Solver, problem: Problem) -> Tensor:
@@ -162,12 +171,3 @@ def _solve(solver: Solver, problem: Problem) -> Tensor:
     if shift is not None:
         transform += (shift - transform.mean(-2))[..., None, :]
     return transform
-
-
-def _rotation(members: int, seed: int) -> Tensor:
-    """A uniformly random orthogonal matrix that leaves the mean of any ensemble where it is."""
-    noise = random.normal(2 * members, members, seed, ROTATION_STREAM).view(2, members, members)
-    noise[:, :, 0] = 1
-    q, r = torch.linalg.qr(noise.double())
-    first, second = q * r.diagonal(dim1=1, dim2=2).sign()[:, None]
-    return torch.mm(first, second.T)

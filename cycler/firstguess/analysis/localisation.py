@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from firstguess.analysis.columns import Tile
-from firstguess.observing.observed import Observed
 from firstguess_kernels.local import Neighbours
 from firstguess_kernels.local.search import Network, gaspari_cohn
 from firstguess_obsproc.channels import Channels
@@ -48,11 +47,11 @@ class Localisation:
         return torch.tensor(np.array(shares), dtype=torch.float32)
 
     def neighbours(
-        self, tiles: list[Tile], observed: Observed
+        self, tiles: list[Tile], lat: Tensor, lon: Tensor, pressure: Tensor
     ) -> Iterator[tuple[Tensor, Neighbours]]:
         """For each tile, the observations in reach, and its columns' neighbours among those."""
-        layer, blend = self._layers(observed.pressure)
-        places = cartesian(observed.lat.cpu().numpy(), observed.lon.cpu().numpy()) / EARTH_RADIUS_KM
+        layer, blend = self._layers(pressure)
+        places = cartesian(lat.cpu().numpy(), lon.cpu().numpy()) / EARTH_RADIUS_KM
         network = Network(places, layer, self.horizontal_km / EARTH_RADIUS_KM, blend)
         return (network.near(tile.places / EARTH_RADIUS_KM) for tile in tiles)
 

@@ -7,7 +7,7 @@ covariance. The calibrated filter, `ensf`, mends both.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Literal
 
 import torch
@@ -15,22 +15,12 @@ from pydantic import Field
 from torch import Tensor
 
 from firstguess.config.settings import Settings
-from firstguess.core.state import State
-from firstguess.observing.observed import Observed
-from firstguess_kernels import score
+from firstguess.observing.observed import Selection
+from firstguess_kernels import random, score
 from firstguess_kernels.score.schedule import Schedule, UnstableError
 from firstguess_obsproc.errors import InputError
 
-
-@dataclass(frozen=True, eq=False)
-class Selection:
-    """The operator that picks components of the flattened (channel, lat, lon) state."""
-
-    index: Tensor | None = None  # (observation,) int64; None picks every component, in order
-
-    def __call__(self, values: Tensor) -> Tensor:
-        components = values.flatten(1)
-        return components if self.index is None else components[:, self.index]
+_NUDGE = 1e-2  # the size of the displacements that measure how hard the observations pull
 
 
 class PublishedEnsf(Settings):
@@ -47,40 +37,75 @@ class PublishedEnsf(Settings):
     clip: float = Field(1000, gt=0)
     """The bound on each component of the score, where the operator is nonlinear."""
 
-    def __call__(self, background: State, observed: Observed, seed: int) -> State:
-        members = background.values.flatten(1)
-        value, precision = _by_component(observed, members.shape[1])
-        if not len(observed):
-            return background.with_values(background.values.clone())
-        samples = self.sample(members, value, precision, seed, observed.link)
-        return background.with_values(samples.view(background.values.shape))
-
-    def sample(
-        self, members: Tensor, value: Tensor, precision: Tensor, seed: int, link: str = "identity"
+    def __call__(
+        self,
+        members: Tensor,
+        value: Tensor,
+        observe: Callable[[Tensor], Tensor],
+        error: Tensor,
+        seed: int,
     ) -> Tensor:
-        """Of members (member, component), with a value and a precision for every component."""
-        schedule = Schedule(self.steps, self.eps_alpha, self.eps_beta)
+        """Of members (member, component). Selections and `torch.atan` have fused kernels."""
+        schedule, precision = Schedule(self.steps, self.eps_alpha, self.eps_beta), error**-2
         try:
+            if isinstance(observe, Selection):
+                value, precision = _by_component(observe, value, precision, members.shape[1])
+            elif observe is not torch.atan:
+                return self._loop(members, value, observe, precision, schedule, seed)
+            link = "arctan" if observe is torch.atan else "identity"
             return score.sample(
                 members, value, precision, schedule, seed, self.score, link, self.clip
             )
-        except UnstableError as error:
-            raise InputError(f"ensf-published: {error}, or use the method ensf") from error
+        except UnstableError as failure:
+            raise InputError(f"ensf-published: {failure}, or use the method ensf") from failure
+
+    def _loop(
+        self,
+        members: Tensor,
+        value: Tensor,
+        observe: Callable[[Tensor], Tensor],
+        precision: Tensor,
+        schedule: Schedule,
+        seed: int,
+    ) -> Tensor:
+        """The kernels' steps and random numbers, with the operator's own gradient."""
+
+        @torch.enable_grad()
+        def pull(states: Tensor, target: Tensor) -> Tensor:
+            seen = observe(states := states.detach().requires_grad_())
+            return torch.autograd.grad(seen, states, precision * (target - seen.detach()))[0]
+
+        def normal(stream: int) -> Tensor:
+            return random.normal(len(members), members.shape[1], seed, stream, members.device)
+
+        # Power iteration finds the largest eigenvalue of H' R⁻¹ H, which limits the step.
+        push, seen = normal(0).to(members), observe(members)
+        for _ in range(4):
+            push = pull(members + _NUDGE * push / (_rms(push) + 1e-30), seen) / _NUDGE
+        schedule.require_stable(float(_rms(push)))
+
+        z, centre = normal(1).to(members), members
+        for stream, step in enumerate(schedule.table().tolist(), 2):
+            keep, gain, noise, alpha, sharpness, damping = step
+            if self.score == "softmax":
+                distance = torch.cdist(z.double(), alpha * members.double())
+                centre = (-sharpness / 2 * distance**2).softmax(1).to(z) @ members
+            total = sharpness * (alpha * centre - z) + damping * pull(z, value)
+            z = keep * z + gain * total.clamp(-self.clip, self.clip) + noise * normal(stream)
+        return z
 
 
-def _by_component(observed: Observed, components: int) -> tuple[Tensor, Tensor]:
+def _rms(values: Tensor) -> Tensor:
+    return values.square().mean().sqrt()
+
+
+def _by_component(
+    selection: Selection, value: Tensor, precision: Tensor, components: int
+) -> tuple[Tensor, Tensor]:
     """Each component's value and precision. Several observations of one count as their mean."""
-    if not isinstance(observed.operator, Selection):
-        raise InputError(
-            "ensf-published needs observations of single grid values, and these are interpolated: "
-            "use the method ensf or letkf"
-        )
-    value, precision = observed.value.float(), observed.error.float() ** -2
-    if not (value.isfinite() & (observed.error > 0)).all():
-        raise InputError("ensf-published needs finite observations with errors above zero")
-    if observed.operator.index is None:
+    if selection.index is None:
         return value, precision
     sums = value.new_zeros(2, components, dtype=torch.float64)
     terms = torch.stack([precision.double(), precision.double() * value])
-    total, weighted = sums.index_add_(1, observed.operator.index, terms)
+    total, weighted = sums.index_add_(1, selection.index, terms)
     return torch.where(total > 0, weighted / total, 0), total

@@ -83,10 +83,10 @@ class RunSource:
                 )
             analysis = load_analysis(cycles[when])
             grid = grid or analysis.grid
-            found = on_grid(analysis, channels, grid)
-            if missing := [channel for channel in channels if channel not in found]:
+            fields = on_grid(analysis, channels, grid)
+            if missing := [channel for channel in channels if channel not in fields]:
                 raise InputError(f"{cycles[when].path}: the analysis lacks {describe(missing)}")
-            values.append([found[channel] for channel in channels])
+            values.append([fields[channel] for channel in channels])
         if grid is None or not values:
             raise InputError("no time was asked for")
         stamps = np.array([when.replace(tzinfo=None) for when in times], "datetime64[ns]")

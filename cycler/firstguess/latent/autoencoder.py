@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from firstguess.config.training import AutoencoderSettings
-from firstguess.latent.pyramid import Pyramid
+from firstguess.latent.bands import Bands
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Grid
 
@@ -28,7 +28,7 @@ class Gaussian(NamedTuple):
     log_variance: Tensor
 
 
-class Basis(nn.Module):
+class Components(nn.Module):
     """One band's principal components, in the space of the features."""
 
     axes: Tensor  # (feature, latent)
@@ -66,18 +66,18 @@ class Block(nn.Module):
 
 
 class Encoder(nn.Module):
-    def __init__(self, pyramid: Pyramid, shape: AutoencoderSettings) -> None:
+    def __init__(self, bands: Bands, shape: AutoencoderSettings) -> None:
         super().__init__()
-        self.pyramid, self.kl = pyramid, shape.kl
-        self.blocks = _blocks(pyramid, shape)
+        self.bands, self.kl = bands, shape.kl
+        self.blocks = _blocks(bands, shape)
         self.heads = nn.ModuleList(
             _small(shape.width, 2 * count) for count in shape.latents if count
         )
 
-    def forward(self, features: Tensor, bases: list[Basis]) -> Gaussian:
+    def forward(self, features: Tensor, bases: list[Components]) -> Gaussian:
         means, log_variances, heads = [], [], iter(self.heads)
         for level, (block, basis) in enumerate(zip(self.blocks, bases, strict=True)):
-            band, features = self.pyramid.split(block(features), level)
+            band, features = self.bands.split(block(features), level)
             if len(basis.size):
                 shift, log_variance = next(heads)(band / basis.size[0]).chunk(2, -1)
                 means.append((band @ (basis.axes / basis.size) + shift).flatten(1))
@@ -90,16 +90,16 @@ class Encoder(nn.Module):
 class Filling(nn.Module):
     """Scattered values made into whole fields by successive corrections, broadest first."""
 
-    def __init__(self, pyramid: Pyramid, channels: int) -> None:
+    def __init__(self, bands: Bands, channels: int) -> None:
         super().__init__()
-        self.pyramid = pyramid
-        self.doubt = nn.Parameter(torch.zeros(len(pyramid.grids), channels))
+        self.bands = bands
+        self.doubt = nn.Parameter(torch.zeros(len(bands.grids), channels))
 
     def forward(self, values: Tensor, precision: Tensor) -> Tensor:
         filled = torch.zeros_like(values)
         for level in reversed(range(len(self.doubt))):
-            wanted = _blur(precision * (values - filled), self.pyramid.grids[0], 0.6 * 2**level)
-            weight = _blur(precision, self.pyramid.grids[0], 0.6 * 2**level)
+            wanted = _blur(precision * (values - filled), self.bands.grids[0], 0.6 * 2**level)
+            weight = _blur(precision, self.bands.grids[0], 0.6 * 2**level)
             filled = filled + wanted / (weight + (4 * self.doubt[level]).exp() / 2**level)
         return filled
 
@@ -128,28 +128,28 @@ class Autoencoder(nn.Module):
     def __init__(self, grid: Grid, channels: Channels, shape: AutoencoderSettings) -> None:
         super().__init__()
         self.grid, self.channels, self.shape = grid, channels, shape
-        self.pyramid = pyramid = Pyramid(grid, shape.rows, len(shape.latents))
-        self.layout = [(*g.shape, n) for g, n in zip(pyramid.grids, shape.latents, strict=True)]
+        self.bands = bands = Bands(grid, shape.rows, len(shape.latents))
+        self.layout = [(*g.shape, n) for g, n in zip(bands.grids, shape.latents, strict=True)]
         count, size = len(channels), sum(map(math.prod, self.layout))
-        self.register_buffer("mean", torch.zeros(*pyramid.grids[0].shape, count))
+        self.register_buffer("mean", torch.zeros(*bands.grids[0].shape, count))
         self.register_buffer("deviation", torch.ones(count))
         self.register_buffer("vertical", torch.zeros(count, shape.width))
         self.register_buffer("variance", torch.ones(size))
         self.register_buffer("noise", torch.ones(size))
-        self.bases = [Basis(shape.width, latents) for latents in shape.latents]
+        self.bases = [Components(shape.width, latents) for latents in shape.latents]
         self.statistics = nn.ModuleList(self.bases)
-        self.of_states, self.of_reports = Encoder(pyramid, shape), Encoder(pyramid, shape)
-        self.filling, self.coverage = Filling(pyramid, count), _small(2 * count, shape.width)
+        self.of_states, self.of_reports = Encoder(bands, shape), Encoder(bands, shape)
+        self.filling, self.coverage = Filling(bands, count), _small(2 * count, shape.width)
         self.lifts = nn.ModuleList(_small(n, shape.width) for n in shape.latents if n)
-        self.blocks = _blocks(pyramid, shape)
+        self.blocks = _blocks(bands, shape)
 
     def inner(self, values: Tensor) -> Tensor:
         """The inner fields of states (member, channel, lat, lon) in SI units."""
-        return (self.pyramid.inward.planes(values).permute(0, 2, 3, 1) - self.mean) / self.deviation
+        return (self.bands.inward.planes(values).permute(0, 2, 3, 1) - self.mean) / self.deviation
 
     def outer(self, inner: Tensor) -> Tensor:
         fields = torch.addcmul(self.mean, inner, self.deviation)
-        return self.pyramid.outward.planes(fields.permute(0, 3, 1, 2))
+        return self.bands.outward.planes(fields.permute(0, 3, 1, 2))
 
     def encode(self, inner: Tensor) -> Gaussian:
         latent: Gaussian = self.of_states(inner @ self.vertical, self.bases)
@@ -169,8 +169,8 @@ class Autoencoder(nn.Module):
         parts, lifts = self.levels(latent), reversed(self.lifts)
         features = latent.new_zeros(*parts[-1].shape[:3], self.shape.width)
         for level, basis in reversed(list(enumerate(self.bases))):
-            if level < len(self.pyramid.up):
-                features = self.pyramid.up[level](features)
+            if level < len(self.bands.up):
+                features = self.bands.up[level](features)
             if len(basis.size):
                 lift = basis.axes * basis.size + next(lifts).get_parameter("weight") * basis.size
                 features = features + parts[level] @ lift.T
@@ -185,10 +185,10 @@ class Autoencoder(nn.Module):
         ]
 
 
-def _blocks(pyramid: Pyramid, shape: AutoencoderSettings) -> nn.ModuleList:
+def _blocks(bands: Bands, shape: AutoencoderSettings) -> nn.ModuleList:
     return nn.ModuleList(
         nn.Sequential(*(Block(grid, shape.width) for _ in range(shape.depth)))
-        for grid in pyramid.grids
+        for grid in bands.grids
     )
 
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -18,6 +20,41 @@ from firstguess_obsproc.grid import Grid
 
 WEIGHTS = DATA / "autoencoder.safetensors"
 _CPU_BATCH, _GPU_BATCH = 2**21, 2**28  # values in a batch of members
+
+Function = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Codec:
+    """An autoencoder as an analysis uses it: between states and latents (member, latent)."""
+
+    encoder: Function
+    decoder: Function
+    batch: int  # members at a time
+    variance: Tensor | None = None  # (latent,): the static covariance's diagonal
+    pooled: Function = lambda moments: moments  # averages over neighbours, if latents have any
+    neighbours: int = 1  # how many independent latents that average is worth
+    of_errors: bool = False  # It learned forecast errors, and not states.
+
+    @classmethod
+    def of(cls, network: Autoencoder) -> Codec:
+        """For states (member, channel, lat, lon). On a processor, a batch stays in its cache."""
+        values = len(network.channels) * network.grid.lat.size * network.grid.lon.size
+        return cls(
+            encoder=lambda states: network.encode(network.inner(states)).mean,
+            decoder=lambda latent: network.outer(network.decode(latent)),
+            batch=max((_CPU_BATCH if network.mean.is_cpu else _GPU_BATCH) // values, 1),
+            variance=network.variance,
+            pooled=partial(_pooled, network),
+            neighbours=4,
+            of_errors=network.shape.learn == "errors",
+        )
+
+    def encode(self, states: Tensor) -> Tensor:
+        return torch.cat([self.encoder(part) for part in states.split(self.batch)])
+
+    def decode(self, latent: Tensor) -> Tensor:
+        return torch.cat([self.decoder(part) for part in latent.split(self.batch)])
 
 
 def load_autoencoder(path: Path | None, grid: Grid, channels: Channels) -> Autoencoder:
@@ -56,28 +93,7 @@ def remedy(grid: Grid, channels: Channels, preset: str) -> str:
     )
 
 
-def batch_size(network: Autoencoder) -> int:
-    """Members at a time. On a processor, few enough to stay in its cache."""
-    values = len(network.channels) * network.grid.lat.size * network.grid.lon.size
-    return max((_CPU_BATCH if network.mean.is_cpu else _GPU_BATCH) // values, 1)
-
-
-def in_batches(
-    network: Autoencoder, function: Callable[[Tensor], Tensor], members: Tensor
-) -> Tensor:
-    return torch.cat([function(part) for part in members.split(batch_size(network))])
-
-
-def encode(network: Autoencoder, values: Tensor) -> Tensor:
-    """Latent means (member, latent) of states (member, channel, lat, lon)."""
-    return in_batches(network, lambda part: network.encode(network.inner(part)).mean, values)
-
-
-def decode(network: Autoencoder, latent: Tensor) -> Tensor:
-    return in_batches(network, lambda part: network.outer(network.decode(part)), latent)
-
-
-def pooled(network: Autoencoder, moments: Tensor) -> Tensor:
+def _pooled(network: Autoencoder, moments: Tensor) -> Tensor:
     """Average (..., latent) over each latent's neighbours, to reduce sampling error."""
     planes = (part.permute(0, 3, 1, 2) for part in network.levels(moments) if part.numel())
     pooled = (F.avg_pool2d(F.pad(plane, (1, 1, 1, 1), "replicate"), 3, 1) for plane in planes)

@@ -5,7 +5,9 @@ Members and observations are encoded into one space, where every component is ob
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import torch
@@ -15,15 +17,14 @@ from firstguess.analysis.enkf import Enkf
 from firstguess.analysis.letkf import Letkf
 from firstguess.analysis.localisation import Localisation
 from firstguess.analysis.method import Analysis
-from firstguess.analysis.published import Selection
 from firstguess.config.cycle import LatentSettings
 from firstguess.core.state import State
-from firstguess.latent import codec, score
+from firstguess.latent import score
 from firstguess.latent.autoencoder import Autoencoder
+from firstguess.latent.codec import Codec
 from firstguess.latent.gridding import Pointwise, cells, gathered
-from firstguess.observing.observed import Observed
+from firstguess.observing.observed import Observed, Selection
 from firstguess_kernels import random
-from firstguess_kernels.stencil import interpolate
 from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
@@ -35,8 +36,38 @@ _HALF_WIDTH_KM = 111.0  # of latent-letkf, for each degree between a level's lat
 _SUREST = 0.99  # squared correlation between a latent and its observation
 
 
+def filter_latents(
+    codec: Codec,
+    members: Tensor,
+    encoded: Tensor,
+    settings: LatentSettings,
+    seed: int,
+    kalman: Callable[[Tensor, Tensor, Tensor | None], Tensor] | None = None,
+) -> Tensor:
+    """The analysis members. A `kalman` filter may take the score filter's place.
+
+    `encoded` has the latent of the observations and then, for a calibrated score, that of each
+    member's noisy simulation of them.
+    """
+    before, value, precision = codec.encode(members), encoded[0], None
+    if settings.score == "calibrated":
+        value, precision = calibrate(codec, before, encoded[1:], value)
+    if kalman:
+        after = kalman(before, value, precision)
+    elif precision is None:
+        after = score.published(before, value, settings, seed)
+    else:
+        after = score.apart(before, value, precision)
+    values = codec.decode(after)
+    if settings.decode == "increment":
+        values.sub_(codec.decode(before)).add_(members)
+    return values
+
+
 @dataclass(frozen=True)
 class LatentFilter:
+    """With the autoencoder of gridded fields, whose second encoder takes any set of stations."""
+
     network: Autoencoder
     settings: LatentSettings
     update: Filter = "ensf"
@@ -54,41 +85,32 @@ class LatentFilter:
             return background.with_values(background.values.clone())
         network, order = self.network, background.channels
         members = background.select(network.channels)
-        before = codec.encode(network, members.values)
         points = Pointwise.of(observed, background.mean(), network.channels)
         calibrated = self.settings.score == "calibrated"
         encoded = _encoded_reports(network, members, points, observed, seed if calibrated else None)
-        value, precision = encoded[0], network.noise**-2
-        if calibrated:
-            value, precision = calibrate(network, before, encoded[1:], value)
-
-        if self.update != "ensf":
-            after = self._kalman(before, value, precision, background, seed)
-        elif calibrated:
-            after = score.apart(before, value, precision)
-        else:
-            after = score.published(before, value, self.settings, seed)
-        values = codec.decode(network, after)
-        if self.settings.decode == "increment":
-            values.sub_(codec.decode(network, before)).add_(members.values)
+        kalman = None if self.update == "ensf" else partial(self._kalman, background, seed)
+        values = filter_latents(
+            Codec.of(network), members.values, encoded, self.settings, seed, kalman
+        )
         return members.with_values(values).select(order)
 
     def _kalman(
-        self, latent: Tensor, value: Tensor, precision: Tensor, like: State, seed: int
+        self, like: State, seed: int, latent: Tensor, value: Tensor, precision: Tensor | None
     ) -> Tensor:
         """Each grid of latents is a state of its own."""
         network, parts = self.network, []
+        precision = network.noise**-2 if precision is None else precision
         levels = (network.levels(x) for x in (latent, value[None], precision[None]))
-        for grid, *tensors in zip(network.pyramid.grids, *levels, strict=True):
-            members, own_value, own_precision = (
-                x.permute(0, 3, 1, 2).contiguous() for x in tensors
-            )
+        for grid, *tensors in zip(network.bands.grids, *levels, strict=True):
+            members, values, precisions = (x.permute(0, 3, 1, 2).contiguous() for x in tensors)
             if members.numel():
                 names = tuple(Channel(f"latent {k}") for k in range(members.shape[1]))
-                observed = _observing(grid, own_value.flatten(), own_precision.flatten())
-                analysis = self._method(grid)(
-                    State(members, grid, names, like.time), observed, seed
+                index = precisions.flatten().nonzero()[:, 0]
+                observed = at_points(
+                    grid, index, values.take(index), precisions.take(index).rsqrt()
                 )
+                state = State(members, grid, names, like.time)
+                analysis = self._method(grid)(state, observed, seed)
                 parts.append(analysis.values.permute(0, 2, 3, 1).flatten(1))
         return torch.cat(parts, 1)
 
@@ -98,12 +120,11 @@ class LatentFilter:
         return Letkf(Localisation(_HALF_WIDTH_KM * grid.spacing))
 
 
-def _observing(grid: Grid, value: Tensor, precision: Tensor) -> Observed:
-    index = precision.nonzero()[:, 0]
+def at_points(grid: Grid, index: Tensor, value: Tensor, error: Tensor) -> Observed:
+    """Observations of places in the flattened (channel, lat, lon) state."""
     lat = torch.tensor(grid.lat).to(value)[index // grid.lon.size % grid.lat.size]
     lon = torch.tensor(grid.lon).to(value)[index % grid.lon.size]
-    surface = torch.full_like(lat, 1e5)
-    return Observed(Selection(index), value[index], precision[index].rsqrt(), lat, lon, surface)
+    return Observed(Selection(index), value, error, lat, lon, torch.full_like(lat, 1e5))
 
 
 def _encoded_reports(
@@ -115,14 +136,12 @@ def _encoded_reports(
     """
     departures = points.departure[None]
     if seed is not None:
-        own = interpolate(background.values, points.stencil)
-        noise = random.normal(len(own), len(observed), seed, NOISE_STREAM, own.device)
-        own.addcmul_(noise, points.error)
-        departures = torch.cat([departures, own - own.mean(0)])
+        simulated = with_noise(points.at(background.values), points.error, seed)
+        departures = torch.cat([departures, simulated - simulated.mean(0)])
 
     inner = network.inner(background.mean().values)
     channel = points.stencil.nearest() // background.values[0, 0].numel()
-    place = cells(network.pyramid.grids[0], observed.lat, observed.lon) * inner.shape[-1] + channel
+    place = cells(network.bands.grids[0], observed.lat, observed.lon) * inner.shape[-1] + channel
     unit = network.deviation[channel]
     shift, precision = gathered(departures / unit, points.error / unit, place, inner.numel())
     precision = precision.to(inner).view(inner.shape)
@@ -131,11 +150,17 @@ def _encoded_reports(
         values = (inner + part.view(-1, *inner.shape[1:])) * (precision > 0)
         return network.encode_reports(values, precision.expand_as(values)).mean
 
-    return codec.in_batches(network, encode, shift)
+    return torch.cat([encode(part) for part in shift.split(Codec.of(network).batch)])
+
+
+def with_noise(equivalents: Tensor, error: Tensor, seed: int) -> Tensor:
+    """Each member's simulation (member, observation) of the observations."""
+    noise = random.normal(len(equivalents), len(error), seed, NOISE_STREAM, error.device)
+    return equivalents.addcmul(noise, error)
 
 
 def calibrate(
-    network: Autoencoder, latent: Tensor, simulated: Tensor, encoded: Tensor
+    codec: Codec, latent: Tensor, simulated: Tensor, encoded: Tensor
 ) -> tuple[Tensor, Tensor]:
     """An unbiased value for each latent, and its precision, for this cycle's network.
 
@@ -146,10 +171,10 @@ def calibrate(
     centre, expected = latent.mean(0), simulated.mean(0)
     true, seen = latent - centre, simulated - expected
     sums = torch.stack([(a * b).sum(0) for a, b in ((true, true), (true, seen), (seen, seen))])
-    variance, covariance, total = codec.pooled(network, sums / (len(latent) - 1))
+    variance, covariance, total = codec.pooled(sums / (len(latent) - 1))
     explained = covariance.clamp(min=0).square() / (variance * total)
-    # Less what chance gives: a neighbourhood is worth about four points.
-    explained = (explained - 1 / (4 * len(latent))).nan_to_num(0, 0).clamp(0, _SUREST)
+    by_chance = 1 / (codec.neighbours * len(latent))
+    explained = (explained - by_chance).nan_to_num(0, 0).clamp(0, _SUREST)
     known = explained > 0
     value = centre + torch.where(known, (encoded - expected) * variance / covariance, 0)
     return value, torch.where(known, explained / (1 - explained) / variance, 0)

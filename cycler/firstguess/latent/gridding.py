@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from firstguess.analysis.published import Selection
 from firstguess.core.state import State
 from firstguess.observing.in_situ import InSitu
-from firstguess.observing.observed import Observed
+from firstguess.observing.observed import Observed, Selection
 from firstguess_kernels.stencil import Stencil, interpolate
 from firstguess_kernels.variational import ObservationCost
 from firstguess_obsproc.channels import Channels

@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from firstguess.analysis.letkf import etkf
 from firstguess.analysis.method import Sequential, Update
 from firstguess.config.cycle import CycleSettings, LatentSettings
 from firstguess.config.training import LdnetSettings
@@ -51,7 +52,7 @@ class LdEnsf(Sequential):
         joint = network.dynamics(last.joint)
         encoded, memory = network.encoder.step(network.standard(seen), last.memory)
         if self.settings.score == "calibrated":
-            joint = score.together(joint, encoded, doubt * network.noise[step])
+            joint = etkf(joint, joint, encoded, doubt * network.noise[step])
         else:
             joint = score.published(joint, encoded, self.settings, seed)
         return Latent(joint, memory, step)

@@ -146,6 +146,7 @@ class Ldnet(nn.Module):
     mean: Tensor  # (channel,)
     deviation: Tensor
     network: Tensor  # (observation,): places in the flattened (channel, lat, lon) state
+    units: Tensor | None  # (2, observation): deviations and means, if an operator replaces those
     noise: Tensor  # (step, s and u): the encoder's error on held-out runs
     misfit: Tensor | None  # (step, mode): the amplitudes' error on held-out runs, once measured
     # (state value, parameter) and (parameter,): u of a first state. Empty where u is given.
@@ -172,6 +173,7 @@ class Ldnet(nn.Module):
         self.register_buffer("deviation", torch.ones(count))
         self.register_buffer("network", torch.zeros(observations, dtype=torch.int64))
         self.register_buffer("noise", torch.ones(shape.steps, joint))
+        self.register_buffer("units", None)
         self.register_buffer("misfit", None)
         self.register_buffer("components", torch.zeros(values, shape.parameters))
         self.register_buffer("centre", torch.zeros(shape.parameters))
@@ -187,7 +189,7 @@ class Ldnet(nn.Module):
         """ξ (point, 2) of positions in degrees. The grid spans -1 to 1."""
         rows, columns = self.grid.lat, self.grid.lon
         west = columns[0] - self.grid.spacing / 2
-        y = (lat - rows[0]) / (rows[-1] - rows[0])
+        y = (lat - rows[0]) / (rows[-1] - rows[0] or 1)
         x = (lon - west) % 360 / (self.grid.spacing * columns.size)
         return 2 * torch.stack([y, x], -1).to(self.mean) - 1
 
@@ -219,10 +221,17 @@ class Ldnet(nn.Module):
         joint = run[:, math.floor(step)].lerp(run[:, math.ceil(step)], step % 1)
         return self.fields(joint, self.modes(self.places(lat, lon)))
 
+    def observed_units(self) -> tuple[Tensor, Tensor]:
+        """Each observation's deviation and mean."""
+        if self.units is not None:
+            return self.units[0], self.units[1]
+        channel = self.network // math.prod(self.grid.shape)
+        return self.deviation[channel], self.mean[channel]
+
     def standard(self, seen: Tensor) -> Tensor:
         """The network's observations (..., observation) as the encoder takes them."""
-        channel = self.network // math.prod(self.grid.shape)
-        return (seen - self.mean[channel]) / self.deviation[channel]
+        deviation, mean = self.observed_units()
+        return (seen - mean) / deviation
 
     def network_modes(self) -> Tensor:
         """(mode, observation): the modes' values at the observed places."""
@@ -232,6 +241,6 @@ class Ldnet(nn.Module):
 
     def predicted(self, joint: Tensor, modes: Tensor) -> Tensor:
         """The values (..., observation) that the stations would report of these states."""
-        mean = self.mean[self.network // math.prod(self.grid.shape)]
+        _, mean = self.observed_units()
         seen: Tensor = self.amplitudes(joint[..., : self.shape.latent]) @ modes + mean
         return seen

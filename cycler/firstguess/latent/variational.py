@@ -6,7 +6,7 @@ B is diagonal. The decoder gives the increments their correlations and their bal
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -14,8 +14,8 @@ from torch import Tensor
 
 from firstguess.config.cycle import LatentSettings
 from firstguess.core.state import State
-from firstguess.latent import codec
 from firstguess.latent.autoencoder import Autoencoder
+from firstguess.latent.codec import Codec
 from firstguess.latent.tangent import Cost, linearised
 from firstguess.observing.observed import Observed
 from firstguess_kernels import random
@@ -23,40 +23,92 @@ from firstguess_kernels.variational import BackgroundAdam
 from firstguess_obsproc.errors import InputError
 
 NOISE_STREAM = 103  # of the random numbers
-MEAN_RATE, _MEMBER_RATE = 0.3, 0.1  # Adam's first, in deviations of B
+_MEAN_RATE, _MEMBER_RATE = 0.3, 0.1  # Adam's first, in deviations of B
 _MEMBER_SHARE = 0.25  # of the mean's iterations, since the members start from its solution
 
 
 @dataclass(frozen=True)
-class Problem:
+class ControlTransform:
     """A control v stands for the analysis offset + D(origin + deviation v), with B = I."""
 
-    network: Autoencoder
+    codec: Codec
     origin: Tensor  # (member, latent)
     deviation: Tensor  # (latent,)
-    offset: Tensor  # (member, channel, lat, lon)
+    offset: Tensor  # (member, ...)
+
+    @classmethod
+    def about(
+        cls, members: Tensor, codec: Codec, deviation: Tensor, settings: LatentSettings
+    ) -> ControlTransform:
+        if codec.of_errors:
+            origin = deviation.new_zeros(len(members), len(deviation))
+        else:
+            origin = codec.encode(members)
+        offset = torch.zeros_like(members)
+        if settings.decode == "increment":  # What the decoder cannot represent is kept.
+            offset = members - codec.decode(origin)
+        return cls(codec, origin, deviation, offset)
 
     def analyses(self, control: Tensor) -> Tensor:
-        return codec.decode(self.network, self.origin + self.deviation * control).add_(self.offset)
+        return self.codec.decode(self.origin + self.deviation * control).add_(self.offset)
 
-    def minimise(self, costs: Sequence[Cost], start: Tensor, steps: int, rate: float) -> Tensor:
-        """Every member's control. `costs` has a term for each of the codec's batches."""
-        network, size = self.network, codec.batch_size(self.network)
+    def minimise(
+        self, cost: Callable[[Tensor], Cost], values: Tensor, start: Tensor, steps: int, rate: float
+    ) -> Tensor:
+        """Every member's control, for its own values (member, observation)."""
+        costs = [cost(part) for part in values.split(self.codec.batch)]
         adam = BackgroundAdam(torch.zeros_like(self.origin), torch.ones_like(self.deviation))
         control, gradient = adam.latent.detach().copy_(start), torch.empty_like(self.origin)
         for step in range(steps):
-            parts = (x.split(size) for x in (self.origin, control, gradient))
-            for cost, origin, own, slope in zip(costs, *parts, strict=True):
+            parts = (
+                x.split(self.codec.batch) for x in (self.origin, self.offset, control, gradient)
+            )
+            for term, origin, offset, part, slope in zip(costs, *parts, strict=True):
                 with torch.enable_grad():
-                    latent = torch.addcmul(origin, self.deviation, own).requires_grad_()
-                    total = cost(network.outer(network.decode(latent))).sum()
+                    latent = torch.addcmul(origin, self.deviation, part).requires_grad_()
+                    total = term(self.codec.decoder(latent) + offset).sum()
                 torch.mul(torch.autograd.grad(total, latent)[0], self.deviation, out=slope)
             adam.step(gradient, rate * math.cos(math.pi / 2 * step / steps) ** 2)
         return control
 
 
+def vae_3dvar(
+    codec: Codec,
+    members: Tensor,
+    value: Tensor,
+    error: Tensor,
+    cost: Callable[[Tensor], Cost],
+    settings: LatentSettings,
+    seed: int,
+) -> Tensor:
+    """Each member analyses its own noisy copy of the observations, whose term `cost` makes."""
+    noise = random.normal(len(members), len(value), seed, NOISE_STREAM, value.device)
+    noise -= noise.mean(0)
+    noisy = value + noise * (error / noise.square().sum(0).div(len(noise) - 1).sqrt())
+    deviation, steps = _variance(codec, members, settings).sqrt(), settings.iterations
+    one = ControlTransform.about(members.mean(0, keepdim=True), codec, deviation, settings)
+    many = ControlTransform.about(members, codec, deviation, settings)
+    control = one.minimise(cost, value[None], torch.zeros_like(deviation), steps, _MEAN_RATE)
+    controls = many.minimise(cost, noisy, control, math.ceil(_MEMBER_SHARE * steps), _MEMBER_RATE)
+    values = many.analyses(controls)
+    return values.add_(one.analyses(control) - values.mean(0))  # which has had the most steps
+
+
+def _variance(codec: Codec, members: Tensor, settings: LatentSettings) -> Tensor:
+    """B's diagonal."""
+    if settings.covariance == "static":
+        if codec.variance is None:
+            raise InputError("a static covariance needs the network's `variance` (latent,): set it")
+        return codec.variance
+    latent = codec.encode(members - members.mean(0) if codec.of_errors else members)
+    squares = (latent - latent.mean(0)).square().sum(0, keepdim=True)
+    return codec.pooled(squares / (len(latent) - 1))[0]
+
+
 @dataclass(frozen=True)
 class Vae3dVar:
+    """In a run, whose operators are linearised about the background."""
+
     network: Autoencoder
     settings: LatentSettings
 
@@ -66,51 +118,13 @@ class Vae3dVar:
 
     @torch.no_grad()
     def __call__(self, background: State, observed: Observed, seed: int) -> State:
-        """Each member analyses its own noisy copy of the observations."""
         if not len(observed):
             return background.with_values(background.values.clone())
-        mean = background.mean()
+        mean, codec = background.mean(), Codec.of(self.network)
         points = linearised(observed, mean, self.network.channels)
         members, mean = (state.select(self.network.channels) for state in (background, mean))
-        value = points.at(mean.values) + points.departure
-        noise = random.normal(members.members, len(observed), seed, NOISE_STREAM, value.device)
-        noise -= noise.mean(0)
-        noisy = value + noise * (points.error / noise.square().sum(0).div(len(noise) - 1).sqrt())
-
-        def solve(
-            problem: Problem, values: Tensor, start: Tensor, steps: int, rate: float
-        ) -> Tensor:
-            targets = values - points.at(problem.offset)
-            parts = targets.split(codec.batch_size(self.network))
-            costs = [points.cost(part) for part in parts]
-            return problem.minimise(costs, start, steps, rate)
-
-        deviation, steps = self.deviation(members), self.settings.iterations
-        one, many = self.problem(mean, deviation), self.problem(members, deviation)
-        control = solve(one, value, torch.zeros_like(deviation), steps, MEAN_RATE)
-        controls = solve(many, noisy, control, math.ceil(_MEMBER_SHARE * steps), _MEMBER_RATE)
-        values = many.analyses(controls)
-        values += one.analyses(control) - values.mean(0)  # which has had the most steps
+        value = points.at(mean.values)[0] + points.departure
+        values = vae_3dvar(
+            codec, members.values, value, points.error, points.cost, self.settings, seed
+        )
         return members.with_values(values).select(background.channels)
-
-    def deviation(self, background: State) -> Tensor:
-        """The square root of B's diagonal."""
-        if self.settings.covariance == "static":
-            return self.network.variance.sqrt()
-        values = background.values
-        if self.network.shape.learn == "errors":
-            values = values - values.mean(0)
-        latent = codec.encode(self.network, values)
-        squares = (latent - latent.mean(0)).square().sum(0, keepdim=True)
-        return codec.pooled(self.network, squares / (len(latent) - 1))[0].sqrt()
-
-    def problem(self, background: State, deviation: Tensor) -> Problem:
-        network, values = self.network, background.values
-        if network.shape.learn == "errors":
-            origin = deviation.new_zeros(len(values), len(deviation))
-        else:
-            origin = codec.encode(network, values)
-        offset = torch.zeros_like(values)
-        if self.settings.decode == "increment":  # What the decoder cannot represent is kept.
-            offset = values - codec.decode(network, origin)
-        return Problem(network, origin, deviation, offset)

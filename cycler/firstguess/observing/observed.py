@@ -13,6 +13,17 @@ class ObservationOperator(Protocol):
         """Model equivalents (member, observation) of states (member, channel, lat, lon)."""
 
 
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The operator that picks components of the flattened state."""
+
+    index: Tensor | None = None  # (observation,) int64; None picks every component, in order
+
+    def __call__(self, values: Tensor) -> Tensor:
+        components = values.flatten(1)
+        return components if self.index is None else components.index_select(1, self.index)
+
+
 @dataclass(frozen=True)
 class Observed:
     """The observations that one analysis takes in. Tensors have the shape (observation,)."""

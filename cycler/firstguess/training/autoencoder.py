@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import torch
 from torch import Tensor, nn
 
-from firstguess.config.training import Stage, TrainSettings
+from firstguess.config.training import AutoencoderSettings, Stage, TrainSettings
 from firstguess.forecast.network import floored, same_variable
 from firstguess.latent.autoencoder import Autoencoder, Gaussian
 from firstguess.latent.gridding import cells
@@ -37,9 +38,13 @@ def plan(
     places: Tensor,
     settings: TrainSettings,
     group: ProcessGroup,
+    error: Tensor | None = None,
 ) -> Plan:
-    """`places` are those of a fixed network. If it is empty, each sample gets a random one."""
-    reports = _Reports(network, places, settings)
+    """`places` are those of a fixed network. If it is empty, each sample gets a random one.
+
+    `error` is that of each place, instead of the settings' noise.
+    """
+    reports = _NoisyValues(network, places, error, settings)
 
     def batch(update: int, stage: Stage) -> Batch:
         generator = generator_for(settings.seed, update)
@@ -63,17 +68,23 @@ def _some(samples: Tensor) -> Tensor:
     return samples[torch.randperm(len(samples), generator=generator_for(0))[:_MEASURED]]
 
 
-class _Reports:
+class _NoisyValues:
     """Noisy values of inner fields, and their precisions."""
 
-    def __init__(self, network: Autoencoder, places: Tensor, settings: TrainSettings) -> None:
+    def __init__(
+        self, network: Autoencoder, places: Tensor, error: Tensor | None, settings: TrainSettings
+    ) -> None:
         self._network, self._settings = network, settings
-        grid, inner = network.grid, network.pyramid.grids[0]
+        grid, inner = network.grid, network.bands.grids[0]
         self._random = None if len(places) else RandomNetworks(inner, network.channels)
         channel, row, column = torch.unravel_index(places, (len(network.channels), *grid.shape))
         lat, lon = torch.tensor(grid.lat)[row], torch.tensor(grid.lon)[column]
-        self._seen = torch.zeros_like(network.mean)
-        self._seen.view(-1)[cells(inner, lat, lon) * len(network.channels) + channel] = 1
+        cell = cells(inner, lat, lon) * len(network.channels) + channel
+        self._seen, self._error = torch.zeros_like(network.mean), None
+        self._seen.view(-1)[cell] = 1
+        if error is not None:
+            self._error = torch.zeros_like(network.mean)
+            self._error.view(-1)[cell] = error.to(network.mean)
 
     def __call__(self, inner: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         network, settings = self._network, self._settings
@@ -81,31 +92,42 @@ class _Reports:
             precision = torch.stack([self._random.draw(generator) for _ in inner]).to(inner)
         else:
             relative = settings.relative_noise * (inner + network.mean / network.deviation)
-            precision = self._seen / (relative.square() + max(settings.noise, 0.01) ** 2)
+            variance: Tensor | float = max(settings.noise, 0.01) ** 2
+            if self._error is not None:
+                variance = (self._error / network.deviation).clamp(min=0.01) ** 2
+            precision = self._seen / (relative.square() + variance)
         error = torch.where(precision > 0, precision.rsqrt(), 0)
         noisy = inner + error * torch.randn(inner.shape, generator=generator).to(inner)
         return noisy * (precision > 0), precision
 
 
 class _Objective(nn.Module):
-    """Reconstruction from each encoder, each one's divergence from N(0, 1), and their mismatch."""
-
     def __init__(self, network: Autoencoder) -> None:
         super().__init__()
         self.network = network
 
     def forward(self, batch: Batch) -> Tensor:
         network, (inner, values, precision, noise) = self.network, batch
-        state, reports = network.encode(inner), network.encode_reports(values, precision)
-        both = Gaussian(*(torch.stack(pair, 1) for pair in zip(state, reports, strict=True)))
-        variance = both.log_variance.exp()
-        decoded = network.decode((both.mean + variance.sqrt() * noise).flatten(0, 1))
-        missed = (decoded.unflatten(0, (-1, 2)) - inner[:, None]).square().sum()
-        divergence = (both.mean.square() + variance - both.log_variance - 1).sum() / 2
-        mismatch = both.mean.diff(dim=1).square().sum() + variance.diff(dim=1).square().sum()
-        shape = network.shape
-        loss: Tensor = missed + shape.kl * divergence + shape.matching * mismatch
-        return loss / inner.numel()
+        encoded = network.encode(inner), network.encode_reports(values, precision)
+        return coupled_loss(encoded, network.decode, inner, noise, network.shape)
+
+
+def coupled_loss(
+    encoded: tuple[Gaussian, Gaussian],
+    decode: Callable[[Tensor], Tensor],
+    target: Tensor,
+    noise: Tensor,
+    shape: AutoencoderSettings,
+) -> Tensor:
+    """Reconstruction from each encoder, each one's divergence from N(0, 1), and their mismatch."""
+    both = Gaussian(*(torch.stack(pair, 1) for pair in zip(*encoded, strict=True)))
+    variance = both.log_variance.exp()
+    decoded = decode((both.mean + variance.sqrt() * noise).flatten(0, 1))
+    missed = (decoded.unflatten(0, (-1, 2)) - target[:, None]).square().sum()
+    divergence = (both.mean.square() + variance - both.log_variance - 1).sum() / 2
+    mismatch = both.mean.diff(dim=1).square().sum() + variance.diff(dim=1).square().sum()
+    loss: Tensor = missed + shape.kl * divergence + shape.matching * mismatch
+    return loss / target.numel()
 
 
 @torch.no_grad()
@@ -120,7 +142,7 @@ def measure(network: Autoencoder, samples: Samples) -> None:
     network.vertical.zero_()[:, : axes.shape[1]] = axes
     features = fields @ network.vertical
     for level, basis in enumerate(network.bases):
-        band, features = network.pyramid.split(features, level)
+        band, features = network.bands.split(features, level)
         if len(basis.size):
             axes, size = _components(band, len(basis.size))
             basis.axes.copy_(axes)
@@ -136,7 +158,7 @@ def _components(fields: Tensor, most: int) -> tuple[Tensor, Tensor]:
 
 @torch.no_grad()
 def _calibrate(
-    network: Autoencoder, training: Samples, held_out: Samples, reports: _Reports
+    network: Autoencoder, training: Samples, held_out: Samples, reports: _NoisyValues
 ) -> Scores:
     """Set the static covariance and the latent noise. Scores are shares of the climate's error."""
 

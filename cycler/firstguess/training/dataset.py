@@ -49,14 +49,14 @@ class Dataset:
         """The times that are followed by `steps` more, with no gap and in the same period."""
         times = self.held_out if held_out else self.training
         known = set(times)
-        found = [t for t in times if all(t + k * self.step in known for k in range(1, steps + 1))]
-        if not found:
+        starts = [t for t in times if all(t + k * self.step in known for k in range(1, steps + 1))]
+        if not starts:
             raise InputError(
                 f"{self.name}: none of the {len(times)} {'held-out' if held_out else 'training'} "
                 f"times begins {steps + 1} states {self.step // timedelta(hours=1)} h apart; "
                 "change hold_out_from or step_hours, or add data"
             )
-        return found
+        return starts
 
     def read(self, time: datetime, grid: Grid | None = None) -> Tensor:
         """(lat, lon, channel)"""

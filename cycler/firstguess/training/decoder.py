@@ -45,7 +45,7 @@ def plan(data: Dataset, settings: TrainSettings, group: ProcessGroup) -> Plan:
     def samples(starts: Sequence[datetime], most: int) -> list[Tensor]:
         """Each is a forecast and its error: (2, channel, lat, lon)."""
         forecasts = (forecast_of(data, model, time, lead) for time in evenly(starts, most))
-        pairs = ((own.values[0].cpu(), data.read(own.time).permute(2, 0, 1)) for own in forecasts)
+        pairs = ((f.values[0].cpu(), data.read(f.time).permute(2, 0, 1)) for f in forecasts)
         return [torch.stack([forecast, truth - forecast]) for forecast, truth in pairs]
 
     later = data.starts(lead + 1, held_out=True)
@@ -68,12 +68,12 @@ def plan(data: Dataset, settings: TrainSettings, group: ProcessGroup) -> Plan:
         chosen = torch.randint(
             len(training), (settings.batch,), generator=generator_for(settings.seed, update)
         )
-        own = group.share(torch.stack([chosen, torch.arange(settings.batch)], 1)).tolist()
-        return [draw(training[k], generator_for(settings.seed, update, n)) for k, n in own]
+        shared = group.share(torch.stack([chosen, torch.arange(settings.batch)], 1)).tolist()
+        return [draw(training[k], generator_for(settings.seed, update, n)) for k, n in shared]
 
     def measure() -> None:
         some = training[:: -(-len(training) // 8)]
-        size = _mean(features(own[0], grid).square().mean((2, 3)) for own in some)
+        size = _mean(features(pair[0], grid).square().mean((2, 3)) for pair in some)
         network.size.copy_(size.sqrt().clamp(min=1e-20))
         network.unit.copy_(0.2 / (size / squares.mean(1)).nanmedian(1).values.sqrt())
 
@@ -115,7 +115,7 @@ class _Objective(nn.Module):
 
     def forward(self, batch: list[Batch]) -> Tensor:
         device = self._place.device
-        return torch.stack([self._loss(*(x.to(device) for x in own)) for own in batch]).mean()
+        return torch.stack([self._loss(*(x.to(device) for x in draw)) for draw in batch]).mean()
 
     def _loss(self, seen: Tensor, error: Tensor, channel: Tensor, point: Tensor) -> Tensor:
         network, place = self.network, self._place[point]
@@ -139,8 +139,8 @@ class _Objective(nn.Module):
         covariance = (
             (patterns @ patterns.mT) * gaussian(length) * torch.exp(-0.5 * (rise / depth) ** 2)
         )
-        for factor, own in zip(4 * self.static, _STATIC_KM, strict=True):
-            covariance = covariance + (factor[flat] @ factor[flat].mT) * gaussian(own)
+        for factor, static_km in zip(4 * self.static, _STATIC_KM, strict=True):
+            covariance = covariance + (factor[flat] @ factor[flat].mT) * gaussian(static_km)
         noise = 0.02 + 0.2 * torch.exp(4 * self.noise)
         root: Tensor = torch.linalg.cholesky((covariance + noise[flat].diag_embed()).float())
         white: Tensor = torch.linalg.solve_triangular(root, error[..., None], upper=False)

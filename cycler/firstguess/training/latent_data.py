@@ -35,7 +35,7 @@ def autoencoder_plan(data: Dataset, settings: TrainSettings, group: ProcessGroup
     if rest or not lead:
         raise InputError(f"autoencoder.lead_hours must be a multiple of {settings.step_hours}")
     network = Autoencoder(data.grid, data.channels, shape).to(group.device)
-    inner = network.pyramid.grids[0]
+    inner = network.bands.grids[0]
     room = room_for(settings, network.mean.numel())
 
     def states(starts: Sequence[datetime], most: int) -> autoencoder.Samples:
@@ -52,7 +52,7 @@ def autoencoder_plan(data: Dataset, settings: TrainSettings, group: ProcessGroup
         def miss(time: datetime) -> Tensor:
             forecast = forecast_of(data, model, time, lead)
             error = data.read(forecast.time) - forecast.values.permute(0, 2, 3, 1).cpu()
-            return network.pyramid.inward(error)[0]
+            return network.bands.inward(error)[0]
 
         fields = _stacked(evenly(starts, most), miss)
         return autoencoder.Samples(fields, torch.zeros(0, 2, dtype=torch.int64))

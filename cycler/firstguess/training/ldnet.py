@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import singledispatch
 
 import torch
 from torch import Tensor, nn
@@ -30,6 +31,9 @@ class Runs:
     seen: Tensor  # (state, observation), without noise
     index: Tensor  # (run, step): each run's states
     parameters: Tensor  # (run, parameter), from about -1 to 1
+    error: Tensor | None = None  # (observation,), in place of the settings' noise
+    # From fields (state, channel, point) to what is seen, if that is not the network's places.
+    observe: Callable[[Tensor], Tensor] | None = None
 
 
 def sample_points(size: int) -> Tensor:
@@ -44,6 +48,7 @@ def measure(network: Ldnet, places: Tensor, fields: Tensor) -> None:
     network.deviation.copy_(deviation.clamp(min=1e-12))
 
 
+@singledispatch
 def plan(
     network: Ldnet, training: Runs, held_out: Runs, settings: TrainSettings, group: ProcessGroup
 ) -> Plan:
@@ -74,10 +79,8 @@ def encoder_phase(
     """The phase, with `imagined` runs of the LDNet for each true one, and its calibration."""
 
     def noisy(seen: Tensor, generator: torch.Generator) -> Tensor:
-        error = torch.hypot(
-            settings.relative_noise * seen,
-            settings.noise * network.deviation[network.network // math.prod(network.grid.shape)],
-        )
+        error = settings.noise * network.observed_units()[0] if runs.error is None else runs.error
+        error = torch.hypot(settings.relative_noise * seen, error.to(seen))
         return network.standard(
             seen + error * torch.randn(seen.shape, generator=generator).to(seen)
         )
@@ -192,7 +195,10 @@ class _Histories:
         drawn = 2 * torch.rand(count, parameters.shape[1], generator=generator) - 1
         parameters = torch.cat([parameters, drawn.to(parameters)])
         joint = network.dynamics.run(parameters.to(network.mean), runs.index.shape[1])
-        if count:
+        if count and runs.observe:
+            modes = network.modes(network.grid_places())
+            seen += [runs.observe(network.fields(run, modes))[None] for run in joint[-count:]]
+        elif count:
             modes = network.network_modes()
             seen += [network.predicted(part, modes) for part in joint[-count:].split(32)]
         return torch.cat(seen), joint

@@ -71,17 +71,17 @@ def follow(
     saved = _resume(checkpoint, plan, provenance) if checkpoint.exists() else None
     done, before, stages = saved.provenance["updates"] if saved else 0, 0, settings.stages
     for phase in plan.phases:
-        own = settings.model_copy(update={"stages": stages[: phase.stages]})
-        optimiser = Optimiser(phase.objective, own, group)
+        staged = settings.model_copy(update={"stages": stages[: phase.stages]})
+        optimiser = Optimiser(phase.objective, staged, group)
         if saved and done > before:
             optimiser.restore(saved.tensors, before)
         else:
             phase.prepare()
         start = max(done - before, 0)
-        for updates in fit(phase.objective, phase.batch, optimiser, own, group, start):
+        for updates in fit(phase.objective, phase.batch, optimiser, staged, group, start):
             write(checkpoint, {"updates": before + updates}, optimiser.tensors(before))
-        before += sum(stage.updates for stage in own.stages)
-        stages = stages[len(own.stages) :]
+        before += sum(stage.updates for stage in staged.stages)
+        stages = stages[len(staged.stages) :]
     if group.rank:
         return {}
     scores = plan.finish()

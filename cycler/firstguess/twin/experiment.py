@@ -2,51 +2,50 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from datetime import UTC, datetime
 
 import torch
+from torch import Tensor
 
-from firstguess.analysis.method import Analysis
-from firstguess.core.errors import RunError
+from firstguess import RunError
 from firstguess.core.progress import track
-from firstguess.core.state import State
-from firstguess.forecast.model import Model
-from firstguess.observing.observed import Observed
-from firstguess.twin.reports import observe
+from firstguess_kernels import random
 
 MAX_CYCLES = 2**24  # The cycles of --seed N take the seeds from N × MAX_CYCLES up.
-START = datetime(2000, 1, 1, tzinfo=UTC)
+NOISE_STREAM = 200  # of the random numbers, apart from any method's
+
+Analysis = Callable[..., Tensor]  # of (members, y, observe, error, seed=seed), as `update` is
 
 
 @dataclass(frozen=True)
 class Experiment:
-    model: Model
-    ensemble: State  # the first members
-    truths: Iterable[State]  # one for each analysis, valid at its time
+    forecast: Callable[[Tensor, int], Tensor]  # the background of this cycle, from the last members
+    members: Tensor  # the first ones
+    truths: Iterable[Tensor]  # one state for each analysis
     cycles: int  # how many truths there are
-    network: Observed  # its values are replaced at every cycle
+    observe: Callable[[Tensor], Tensor] | Tensor  # as `update` takes it
+    error: Tensor  # (observation,)
     seed: int  # of the first cycle
     relative_noise: float = 0  # further noise on the reports, as a share of each value
-    perturb: Callable[[State, int], State] = lambda background, seed: background
 
-
-def cycle(experiment: Experiment, analysis: Analysis) -> Iterator[tuple[State, State]]:
-    """Yield the truth and the analysis ensemble of each cycle."""
-    ensemble, truths = experiment.ensemble, track(experiment.truths, "cycles", experiment.cycles)
-    for seed, truth in enumerate(truths, experiment.seed):
-        background = experiment.perturb(forecast(experiment.model, ensemble, truth.time), seed)
-        observed = observe(experiment.network, truth.values, seed, experiment.relative_noise)
-        ensemble = analysis(background, observed, seed)
-        del background  # A large ensemble should not be held twice during the next forecast.
-        yield truth, ensemble
+    def reports(self, truth: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+        """Noisy observations of a state, and their errors."""
+        exact = self.observe(truth[None])[0] if callable(self.observe) else truth.take(self.observe)
+        noise = random.normal(1, len(exact), seed, NOISE_STREAM)[0]
+        value = exact + noise * torch.hypot(self.error, self.relative_noise * exact)
+        return value, torch.hypot(self.error, self.relative_noise * value)
 
 
 @torch.no_grad()
-def forecast(model: Model, state: State, until: datetime) -> State:
-    while state.time < until:
-        state = model([state])
-        if not state.values.sum().isfinite():
-            raise RunError(f"the ensemble blew up by {state.time:%Y-%m-%d %H:%M}; try more members")
-    return state
+def cycle(experiment: Experiment, analyse: Analysis) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield the truth and the analysis members of each cycle."""
+    members = experiment.members
+    for number, truth in enumerate(track(experiment.truths, "cycles", experiment.cycles)):
+        members, seed = experiment.forecast(members, number), experiment.seed + number
+        if not math.isfinite(members.sum()):
+            raise RunError(f"the ensemble blew up in cycle {number + 1}; try more members")
+        y, error = experiment.reports(truth, seed)
+        members = analyse(members, y, experiment.observe, error, seed=seed)
+        yield truth, members

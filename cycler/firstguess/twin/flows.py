@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -13,26 +13,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from firstguess.analysis.method import Analysis
-from firstguess.config.cycle import LatentSettings
+from firstguess import InputError
+from firstguess.api.dynamics import LatentDynamics
 from firstguess.core.errors import unknown
 from firstguess.core.progress import track
-from firstguess.core.state import State
-from firstguess.forecast.model import Model
-from firstguess.forecast.persistence import Persistence
-from firstguess.latent.ld_ensf import Latent, LdEnsf
-from firstguess.observing.observed import Observed
 from firstguess.training.networks import every_channel, lattice
 from firstguess.training.plan import generator_for
 from firstguess.twin import methods
 from firstguess.twin.cases import CASES, Case
-from firstguess.twin.experiment import MAX_CYCLES, START, Experiment, cycle
+from firstguess.twin.experiment import MAX_CYCLES, Analysis, Experiment, cycle
 from firstguess.twin.interpolation import OptimalInterpolation
 from firstguess.twin.options import Size
-from firstguess.twin.reports import observe, stations
-from firstguess.twin.solver import Augmented, simulate
+from firstguess.twin.solver import augmented, forecast, simulate
 from firstguess.twin.trained import trained_autoencoder, trained_ldnet
-from firstguess_obsproc.errors import InputError
 
 METHODS = (*methods.METHODS, "ld-ensf", "ld-ensf-published")
 
@@ -76,62 +69,54 @@ def run(name: str, method: str, seed: int, size: Size) -> dict[str, Any]:
         everywhere = torch.randperm(math.prod(solver.grid.shape), generator=generator_for(0))
         points = everywhere[: len(points)]
     places = every_channel(points, solver.grid, solver.channels)
-    model, analysis = _method(method, case, places, size.cache)
+    channel = places // math.prod(solver.grid.shape)
+    analysis = _method(method, case, places, size.cache)
     first = 2 * torch.rand(members, solver.parameters, generator=generator_for(seed)) - 1
 
     # The papers' LDNet takes a second to decode a field, so only every tenth cycle counts.
     cycles = range(case.cycles, -1, -10 if case.papers else -1)[::-1]
     rows, outcome, scored = [], None, test[: size.truths or case.truths]
+    model = (lambda members, _: members) if method == "oi" else partial(forecast, solver)
     for number, truth in enumerate(track(_truths(case, scored), "truths", len(scored))):
-        network = stations(places, solver.grid, case.noise * truth.units[0].flatten())
-        start, noise = seed * MAX_CYCLES + number * len(truth.fields), case.relative_noise
-        if isinstance(analysis, LdEnsf):
-            fields = enumerate(truth.fields.split(1), start)
-            reports = [observe(network, values, own, noise) for own, values in fields]
-            outcome = _in_latent_space(analysis, first, reports, start, cycles)
+        count, error = len(truth.fields), case.noise * truth.units[0].take(channel)
+        reporting = (places, error, seed * MAX_CYCLES + number * count, case.relative_noise)
+        experiment = Experiment(model, first, truth.fields, count, *reporting)
+        if isinstance(analysis, LatentDynamics):
+            score = "paired" if method.endswith("published") else "calibrated"
+            outcome = _in_latent_space(experiment, analysis, score, cycles)
         elif method != "none" or outcome is None:  # A free run is the same for every truth.
-            states = (
-                State(values, solver.grid, solver.channels, START + k * solver.step)
-                for k, values in enumerate(truth.fields.split(1))
-            )
-            ensemble, count = Augmented(solver).start(first), len(truth.fields)
-            experiment = Experiment(model, ensemble, states, count, network, start, noise)
-            outcome = _cycled(experiment, analysis, cycles)
+            ensemble = augmented(solver.start(first), first)
+            outcome = _cycled(replace(experiment, members=ensemble), analysis, cycles)
         rows.append(_scores(truth, outcome, first, cycles))
-        if isinstance(analysis, LdEnsf):
-            exact = analysis.network.dynamics.run(truth.parameters[None], len(truth.fields))[0]
-            rows[-1]["ldnet_rmse"] = _mean_error(truth, analysis.decode(exact[cycles]), cycles)
+        if isinstance(analysis, LatentDynamics):
+            rows[-1]["ldnet_rmse"] = _mean_error(truth, _free(analysis, truth, cycles), cycles)
     dimension = len(solver.channels) * math.prod(solver.grid.shape)
     sizes = {"dimension": dimension, "members": members, "cycles": case.cycles, "truths": len(rows)}
     return sizes | {key: sum(row[key] for row in rows) / len(rows) for key in rows[0]}
 
 
-def _method(name: str, case: Case, places: Tensor, cache: Path | None) -> tuple[Model, Analysis]:
-    solver, model = case.solver, Augmented(case.solver)
+def _method(name: str, case: Case, places: Tensor, cache: Path | None) -> Analysis | LatentDynamics:
+    solver = case.solver
     if name == "oi":
-        training = case.split().training
-        runs = track(_truths(case, training), "training runs", len(training))
+        runs = simulate(solver, case.split().training, case.cycles)
         # Only a seventh of their states fits in memory.
-        samples = torch.cat([run.fields[k % 7 :: 7].clone() for k, run in enumerate(runs)])
+        samples = torch.cat([run[k % 7 :: 7].clone() for k, run in enumerate(runs)])
         analysis = OptimalInterpolation(samples, solver.grid, places, case.oi_km)
-        still = Persistence(model.grid, model.channels, model.step)
-        return still, methods.on_fields(analysis, len(solver.channels))
+        return methods.on_fields(analysis, len(solver.channels))
     if name.startswith("ld-ensf"):
-        settings = methods.PUBLISHED if name.endswith("published") else LatentSettings()
-        return model, LdEnsf(trained_ldnet(case, places, cache), settings)
+        return trained_ldnet(case, places, cache)
     trained = partial(trained_autoencoder, case, places, cache)
-    return model, methods.choose(name, model, case.tuning, trained)
+    return methods.choose(name, solver.grid, places, case.tuning, trained)
 
 
 def _truths(case: Case, parameters: Tensor) -> Iterator[Truth]:
-    for some in parameters.split(10):
-        yield from map(Truth, simulate(case.solver, some, case.cycles), some)
+    return map(Truth, simulate(case.solver, parameters, case.cycles), parameters)
 
 
 def _cycled(experiment: Experiment, analysis: Analysis, cycles: range) -> Outcome:
     means, start = [], perf_counter()
-    for truth, ensemble in cycle(experiment, analysis):
-        fields, parameters = ensemble.values.tensor_split([len(truth.channels)], 1)
+    for truth, members in cycle(experiment, analysis):
+        fields, parameters = members.tensor_split([len(truth)], 1)
         means.append(fields.mean(0))
     seconds = perf_counter() - start
     # The solver takes no parameter beyond its range, however far inflation has carried it.
@@ -141,18 +126,27 @@ def _cycled(experiment: Experiment, analysis: Analysis, cycles: range) -> Outcom
 
 @torch.inference_mode()
 def _in_latent_space(
-    analysis: LdEnsf, first: Tensor, reports: Sequence[Observed], seed: int, cycles: range
+    experiment: Experiment, dynamics: LatentDynamics, score: str, cycles: range
 ) -> Outcome:
-    network = analysis.network
-    analysis.decode(network.dynamics.before(first[:1]))  # makes the modes, which is done offline
-    start, history = perf_counter(), [Latent(network.dynamics.before(first))]
-    for own, observed in enumerate(reports, seed):
-        history.append(analysis.advance(history[-1], observed.value, own))
-    analysis.decode_mean(history[-1].joint)
-    seconds, joint = perf_counter() - start, history[-1].joint
-    means = torch.stack([analysis.decode_mean(history[k + 1].joint) for k in cycles])
-    last = analysis.ensemble(history[-1], seed + len(reports) - 1)
-    return Outcome(means, last, joint[:, network.shape.latent :], seconds)
+    """The experiment's members are parameters."""
+    truths = enumerate(experiment.truths, experiment.seed)
+    reports = {seed: experiment.reports(truth, seed)[0] for seed, truth in truths}
+    start, history = perf_counter(), [dynamics.start(experiment.members)]
+    for seed, y in reports.items():
+        history.append(dynamics.advance(history[-1], y, seed, score=score))
+    dynamics.mean(last := history[-1])
+    seconds = perf_counter() - start
+    means = torch.stack([dynamics.mean(history[k + 1]) for k in cycles])
+    members = dynamics.members(last, seed if score == "calibrated" else None)
+    return Outcome(means, members, dynamics.parameters(last), seconds)
+
+
+def _free(dynamics: LatentDynamics, truth: Truth, cycles: range) -> Tensor:
+    """The LDNet's fields, given the true parameters."""
+    history = [dynamics.start(truth.parameters[None])]
+    for _ in truth.fields:
+        history.append(dynamics.advance(history[-1]))
+    return torch.stack([dynamics.mean(history[k + 1]) for k in cycles])
 
 
 def _mean_error(truth: Truth, fields: Tensor, cycles: range) -> float:

@@ -5,8 +5,6 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from firstguess.core.state import State
-from firstguess.observing.observed import Observed
 from firstguess_kernels.local.search import gaspari_cohn
 from firstguess_obsproc.grid import Grid, cartesian
 
@@ -36,22 +34,24 @@ class OptimalInterpolation:
         self.covariance = covariance.view(-1, *km.shape).mul_(taper).flatten(0, 1).double()  # B H'
         self.places, self.variance = places, deviation.square()
 
-    def corrected(self, states: Tensor, observed: Observed) -> Tensor:
+    def corrected(self, states: Tensor, y: Tensor, error: Tensor) -> Tensor:
         """The analyses of states (state, value), as if their errors had this covariance."""
-        departures = (observed.value - states[:, self.places]).T.double()
-        weights = torch.cholesky_solve(departures, self._factor(observed))
+        departures = (y - states[:, self.places]).T.double()
+        weights = torch.cholesky_solve(departures, self._factor(error))
         return states + (self.covariance @ weights).T.float()
 
-    def _factor(self, observed: Observed) -> Tensor:
-        total = self.covariance[self.places] + observed.error.diag() ** 2
+    def _factor(self, error: Tensor) -> Tensor:
+        total = self.covariance[self.places] + error.diag() ** 2
         factor: Tensor = torch.linalg.cholesky(total)
         return factor
 
-    def __call__(self, background: State, observed: Observed, seed: int) -> State:
-        mean, factor = self.corrected(self.mean[None], observed), self._factor(observed)
+    def __call__(
+        self, background: Tensor, y: Tensor, _: Tensor, error: Tensor, seed: int
+    ) -> Tensor:
+        mean, factor = self.corrected(self.mean[None], y, error), self._factor(error)
         whitened = torch.linalg.solve_triangular(factor, self.covariance.T, upper=False)
         deviation = (self.variance - whitened.square().sum(0)).clamp(min=0).sqrt()
         # The members are never forecast, so they need only carry this mean and this deviation.
-        offsets = torch.linspace(-1, 1, background.members)[:, None]
-        members = mean + deviation * offsets / offsets.std()
-        return background.with_values(members.float().view_as(background.values))
+        offsets = torch.linspace(-1, 1, len(background))[:, None]
+        members: Tensor = mean + deviation * offsets / offsets.std()
+        return members.float().view(background.shape)

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from datetime import timedelta
 from functools import cached_property
 
 import torch
@@ -33,7 +32,6 @@ class Kolmogorov:
     drag: float = 0.1
     sponge: float = 10.0  # damps the shortest waves, which the grid cannot hand on to viscosity
     channels = (Channel("u"), Channel("v"))
-    step = timedelta(hours=1)  # arbitrary: a state needs a valid time
     parameters = 1
 
     @property

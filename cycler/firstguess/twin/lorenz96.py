@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from datetime import timedelta
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from statistics import fmean
 from time import perf_counter
@@ -15,38 +15,29 @@ import torch
 from numpy import float32
 from torch import Tensor
 
-from firstguess.analysis.published import PublishedEnsf, Selection
+from firstguess import InputError, Taper, update
 from firstguess.core.errors import unknown
-from firstguess.core.state import State
-from firstguess.forecast.inputs import check_inputs
-from firstguess.observing.observed import Observed
-from firstguess.twin.experiment import MAX_CYCLES, START, Experiment, cycle
-from firstguess.twin.methods import Tuning
+from firstguess.twin.experiment import MAX_CYCLES, Experiment, cycle
 from firstguess.twin.options import Size
 from firstguess_kernels import random
 from firstguess_kernels.backend import Array, compiled, empty, inlined, parallel
-from firstguess_obsproc.channels import Channel, Channels
-from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.grid import EARTH_RADIUS_KM, Grid
 
-TIME_UNIT = timedelta(days=5)  # Lorenz's estimate of its length in the atmosphere
 MAX_VALUES = 10**8  # dimension × members: about 6 GB at the peak
 TRUTH_STREAM, ENSEMBLE_STREAM = 201, 202
 
-Methods = dict[str, Tuning | PublishedEnsf]  # Half-widths are in grid points.
+Methods = dict[str, dict[str, Any]]  # keywords of `update`, and half-widths in grid points
 
 LINEAR: Methods = {
-    "ensf": Tuning(7.3, 1.04, rotate=True),
-    "ensf-published": PublishedEnsf(steps=200, eps_alpha=0.5, eps_beta=0.2, clip=1000),
-    "letkf": Tuning(7.3, 1.04, rotate=True),  # DAPPER's settings
-    "enkf": Tuning(4.5, 1.1),
+    "ensf": {"half_width": 7.3, "inflation": 1.04, "rotate": True},
+    "ensf-published": {"eps_beta": 0.2},
+    "letkf": {"half_width": 7.3, "inflation": 1.04, "rotate": True},  # DAPPER's settings
+    "enkf": {"half_width": 4.5, "inflation": 1.1},
 }
-# The published filter has its authors' settings here.
 ARCTAN: Methods = {
-    "ensf": Tuning(5.5, 1.04, rotate=True),
-    "ensf-published": PublishedEnsf(steps=200, eps_alpha=0.5, eps_beta=0.025, clip=1000),
-    "letkf": Tuning(5.5, 1.13, rotate=True),
-    "enkf": Tuning(2.5, 1.1),
+    "ensf": {"half_width": 5.5, "inflation": 1.04, "rotate": True},
+    "ensf-published": {},  # The defaults are its authors' settings for this case.
+    "letkf": {"half_width": 5.5, "inflation": 1.13, "rotate": True},
+    "enkf": {"half_width": 2.5, "inflation": 1.1},
 }
 
 
@@ -60,46 +51,50 @@ def run(name: str, method: str, seed: int, size: Size) -> dict[str, Any]:
         burn_in = 2 * cycles // 3
     if method not in methods:
         raise unknown("method", method, methods)
-    chosen, spacing_km = methods[method], 2 * torch.pi * EARTH_RADIUS_KM / dimension
-    analysis = chosen.filter(method, spacing_km) if isinstance(chosen, Tuning) else chosen
     experiment, start = set_up(dimension, members, cycles, seed), perf_counter()
-    errors, spreads = [], []
-    for truth, ensemble in islice(cycle(experiment, analysis), burn_in, None):
-        errors.append(_rms(ensemble.mean().values - truth.values))
-        spreads.append(_rms(ensemble.spread().values))
+    keys, errors, spreads = dict(methods[method]), [], []
+    if "half_width" in keys:
+        ring = np.arange(dimension)
+        keys["localisation"] = Taper(ring, ring, keys.pop("half_width"), period=dimension)
+    analyses = cycle(experiment, partial(update, method=method, **keys))
+    for truth, ensemble in islice(analyses, burn_in, None):
+        mean = ensemble.mean(0)
+        errors.append(_rms(mean - truth))
+        spreads.append(_rms(ensemble - mean) * (members / (members - 1)) ** 0.5)
     scores = {"rmse": fmean(errors), "spread": fmean(spreads), "seconds": perf_counter() - start}
     return {"dimension": dimension, "members": members, "cycles": cycles} | scores
 
 
 def linear(dimension: int, members: int, cycles: int, seed: int) -> Experiment:
     """Sakov and Oke (2008), as DAPPER has it: every variable is observed with unit variance."""
-    model, start = Lorenz96(ring(dimension), dt=0.05), torch.eye(1, dimension)
+    start = torch.eye(1, dimension)
     truth = start + 0.001**0.5 * random.normal(1, dimension, seed, TRUTH_STREAM)
     ensemble = start + 0.001**0.5 * random.normal(members, dimension, seed, ENSEMBLE_STREAM)
-    return _experiment(model, truth, ensemble, 1.0, "identity", cycles, seed)
+    return _experiment(Lorenz96(0.05), truth, ensemble, torch.arange(dimension), 1.0, cycles, seed)
 
 
 def arctan(dimension: int, members: int, cycles: int, seed: int) -> Experiment:
-    """The score filter's own case. The first members are unrelated to the truth."""
-    model = Lorenz96(ring(dimension), dt=0.01, substeps=10)
-    noise = _state(3 * random.normal(1, dimension, seed, TRUTH_STREAM), model)
-    truth = replace(model, substeps=1000)([noise]).values  # on the attractor
+    """The score filter's own case. The truth is on the attractor, and the members are noise."""
+    truth = Lorenz96(0.01, 1000)(3 * random.normal(1, dimension, seed, TRUTH_STREAM))
     ensemble = random.normal(members, dimension, seed, ENSEMBLE_STREAM)
-    return _experiment(model, truth, ensemble, 0.05, "arctan", cycles, seed)
+    return _experiment(Lorenz96(0.01, 10), truth, ensemble, torch.atan, 0.05, cycles, seed)
 
 
 def _experiment(
-    model: Lorenz96, truth: Tensor, members: Tensor, error: float, link: str, cycles: int, seed: int
+    model: Lorenz96,
+    truth: Tensor,
+    members: Tensor,
+    observe: Callable[[Tensor], Tensor] | Tensor,
+    error: float,
+    cycles: int,
+    seed: int,
 ) -> Experiment:
-    def truths(state: State) -> Iterator[State]:
+    def truths(state: Tensor) -> Iterator[Tensor]:
         for _ in range(cycles):
-            yield (state := model([state]))
+            yield (state := model(state))[0]
 
-    lon = torch.tensor(model.grid.lon)  # float64, or a million points would run together
-    zeros = torch.zeros(len(lon))
-    network = Observed(Selection(), zeros, zeros + error, zeros, lon, zeros + 1e5, link)
-    first, coming = _state(members, model), truths(_state(truth, model))
-    return Experiment(model, first, coming, cycles, network, seed * MAX_CYCLES)
+    errors, first = torch.full_like(truth[0], error), seed * MAX_CYCLES
+    return Experiment(lambda x, _: model(x), members, truths(truth), cycles, observe, errors, first)
 
 
 def _resolve(size: Size, dimension: int, members: int, cycles: int) -> tuple[int, int, int]:
@@ -112,46 +107,28 @@ def _resolve(size: Size, dimension: int, members: int, cycles: int) -> tuple[int
     return dimension, members, size.cycles or (20 if size.preset == "quick" else cycles)
 
 
-def _state(values: Tensor, model: Lorenz96) -> State:
-    return State(values.reshape(-1, 1, *model.grid.shape), model.grid, model.channels, START)
-
-
 def _rms(values: Tensor) -> float:
-    return float((values.double().numpy() ** 2).mean() ** 0.5)
-
-
-def ring(dimension: int) -> Grid:
-    """Evenly spaced points on the equator."""
-    return Grid(np.zeros(1), np.linspace(0, 360, dimension, endpoint=False, dtype=np.float64))
+    return float(np.square(values.numpy()).mean() ** 0.5)
 
 
 @dataclass(frozen=True)
 class Lorenz96:
-    """A step of the model is `substeps` steps of classical Runge-Kutta, each `dt` long."""
+    """A forecast of states (member, variable): `substeps` steps of classical Runge-Kutta."""
 
-    grid: Grid
     dt: float
     substeps: int = 1
     forcing: float = 8.0
-    channels: Channels = (Channel("x"),)
-    history: int = 1
 
-    @property
-    def step(self) -> timedelta:
-        return TIME_UNIT * self.dt * self.substeps
-
-    def __call__(self, states: Sequence[State]) -> State:
-        check_inputs(self, states)
-        (state,) = states
-        values = empty(*state.values.shape).copy_(state.values)
+    def __call__(self, states: Tensor) -> Tensor:
+        values = empty(*states.shape).copy_(states)
 
         def work(first: int, last: int) -> None:
             room = np.empty((3, values.shape[-1] + 3), dtype=float32)
             constants = (float32(self.dt), self.substeps, float32(self.forcing))
-            _advance(values[first:last].flatten(1).numpy(), *constants, *room)
+            _advance(values[first:last].numpy(), *constants, *room)
 
-        parallel(work, state.members)
-        return State(values, self.grid, self.channels, state.time + self.step)
+        parallel(work, len(values))
+        return values
 
 
 @compiled

@@ -48,8 +48,8 @@ class ConvolutionalAutoencoder(Autoencoder):
 
         down: list[nn.Module] = []
         up: list[nn.Module] = []
-        for (fine, coarse), own in zip(pairwise(widths), self.pyramid.grids, strict=False):
-            odd = nn.ZeroPad2d((0, -(own.lon.size % 2), 0, -(own.lat.size % 2)))
+        for (fine, coarse), level in zip(pairwise(widths), self.bands.grids, strict=False):
+            odd = nn.ZeroPad2d((0, -(level.lon.size % 2), 0, -(level.lat.size % 2)))
             down += [nn.Conv2d(fine, coarse, 3, 2, 1), nn.SiLU()]
             up[:0] = [nn.SiLU(), nn.Conv2d(coarse, 4 * fine, 3, padding=1), nn.PixelShuffle(2), odd]
         self.states = nn.Sequential(*down, *core(width, 2 * latents))
@@ -62,7 +62,7 @@ class ConvolutionalAutoencoder(Autoencoder):
     def encode_reports(self, values: Tensor, precision: Tensor) -> Gaussian:
         """The reports in each latent's cell are averaged. A paper's lattice has one in each."""
         total, share = (
-            F.adaptive_avg_pool2d(x.permute(0, 3, 1, 2), self.pyramid.grids[-1].shape)
+            F.adaptive_avg_pool2d(x.permute(0, 3, 1, 2), self.bands.grids[-1].shape)
             for x in (values, (precision > 0).float())
         )
         return _gaussian(self.reports(total / share.clamp(min=1e-9)))
@@ -126,15 +126,15 @@ class _Reconstruction(nn.Module):
         return F.mse_loss(network.standard_fields(states, network.modes(places)), fields)
 
 
-def ldnet_plan(
-    network: Ldnet,
+@ldnet.plan.register
+def _plan(
+    network: PointwiseLdnet,
     training: ldnet.Runs,
     held_out: ldnet.Runs,
     settings: TrainSettings,
     group: ProcessGroup,
 ) -> Plan:
     """Descent alone, and then an encoder that learns only from the true runs."""
-    assert isinstance(network, PointwiseLdnet)
     places = network.grid_places()[ldnet.sample_points(math.prod(network.grid.shape))]
 
     def batch(update: int, stage: Stage) -> tuple[Tensor, ...]:

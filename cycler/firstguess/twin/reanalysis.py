@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from datetime import datetime, timedelta
 from itertools import count, takewhile
 from pathlib import Path
@@ -12,26 +11,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from firstguess.analysis.method import Analysis
 from firstguess.config.loading import load_settings
 from firstguess.config.training import TrainSettings
 from firstguess.core.errors import unknown
 from firstguess.core.state import State
 from firstguess.forecast.learned import load_learned
 from firstguess.forecast.model import Model
-from firstguess.forecast.persistence import Persistence
 from firstguess.latent.autoencoder import Autoencoder
 from firstguess.latent.codec import load_autoencoder
-from firstguess.observing.observed import Observed
 from firstguess.training.dataset import Dataset, area_mean, evenly
 from firstguess.training.networks import fixed_network
 from firstguess.training.plan import generator_for
 from firstguess.training.run import train
 from firstguess.twin import methods
-from firstguess.twin.experiment import MAX_CYCLES, Experiment, cycle, forecast
+from firstguess.twin.experiment import MAX_CYCLES, Analysis, Experiment, cycle
 from firstguess.twin.interpolation import OptimalInterpolation
 from firstguess.twin.options import Size
-from firstguess.twin.reports import stations
 from firstguess.twin.trained import cached
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import open_archive
@@ -83,7 +78,7 @@ def run(method: str, seed: int, size: Size) -> dict[str, Any]:
     days = days[: size.cycles]
 
     starts = evenly(data.starts(DAY // data.step), _ERRORS)
-    states = torch.cat([_state(data, time).values for time in starts])
+    states = torch.cat([_state(data, time) for time in starts])
     climate, encoding = states.mean(0), _encoding(forecasting, len(data.channels), size)
     places = fixed_network(encoding, data.grid, data.channels)
     deviation = (states - climate).square().mean((0, 2, 3)).sqrt()
@@ -97,64 +92,67 @@ def run(method: str, seed: int, size: Size) -> dict[str, Any]:
         return load_autoencoder(weights(encoding), data.grid, data.channels)
 
     def interpolation() -> OptimalInterpolation:
-        samples = torch.cat([_state(data, time).values for time in evenly(data.training, 1000)])
+        samples = torch.cat([_state(data, time) for time in evenly(data.training, 1000)])
         return OptimalInterpolation(samples, data.grid, places, *OI)
 
-    model: Model = Persistence(data.grid, data.channels, DAY)
-    perturb = _perturbing((1 - _TRUST**2) ** 0.5 * (states - climate), members, climate, _TRUST)
-    if method == "oi":
+    model = None if method == "oi" else load_learned(weights(forecasting), None, None)
+    errors, trust = (1 - _TRUST**2) ** 0.5 * (states - climate), _TRUST
+    if model is None:
         analysis: Analysis = interpolation()
     else:
-        model = load_learned(weights(forecasting), None, None)
-        analysis = methods.choose(method.replace("oi-cycled", "none"), model, TUNING, autoencoder)
+        name = method.replace("oi-cycled", "none")
+        analysis = methods.choose(name, data.grid, places, TUNING, autoencoder)
         if method == "none" or method.endswith("-published"):  # as in the paper
-            ends = (forecast(model, _state(data, time), time + DAY) for time in starts)
-            errors = torch.cat([_state(data, end.time).values - end.values for end in ends])
-            perturb = _perturbing(errors, members, climate, 1)
+            ends = (_next_day(model, _state(data, time), time) for time in starts)
+            errors, trust = (
+                torch.cat([_state(data, t + DAY) for t in starts]) - torch.cat([*ends]),
+                1,
+            )
         else:
             analysis = _hybrid(analysis, _SHARES.get(method, _OTHERS_SHARE), interpolation())
-    truths = (_state(data, day) for day in days)
-    network = stations(places, data.grid, NOISE * deviation)
-    experiment = Experiment(
-        model, _state(data, first), truths, len(days), network, seed * MAX_CYCLES, perturb=perturb
-    )
+
+    def forecast(ensemble: Tensor, day: int) -> Tensor:
+        """Forecasts are damped toward the climate, and errors of the training period are added."""
+        ensemble = ensemble if model is None else _next_day(model, ensemble, first + day * DAY)
+        generator = generator_for(seed * MAX_CYCLES + day)
+        order = torch.randperm(max(len(errors), members), generator=generator)
+        drawn: Tensor = errors[order[:members] % len(errors)]
+        return torch.lerp(climate, ensemble, trust) + drawn - drawn.mean(0)
+
+    truths, error = (_state(data, day)[0] for day in days), NOISE * deviation
+    reporting = (places, error[places // climate[0].numel()], seed * MAX_CYCLES)
+    experiment = Experiment(forecast, _state(data, first), truths, len(days), *reporting)
     sizes = {"dimension": climate.numel(), "members": members}
-    return sizes | _scores(experiment, analysis, climate)
+    return sizes | _scores(experiment, analysis, data, climate)
 
 
-def _perturbing(
-    errors: Tensor, members: int, climate: Tensor, trust: float
-) -> Callable[[State, int], State]:
-    """Make `members` backgrounds, by damping forecasts toward the climate and adding errors."""
-
-    def perturb(background: State, seed: int) -> State:
-        order = torch.randperm(max(len(errors), members), generator=generator_for(seed))
-        drawn = errors[order[:members] % len(errors)]
-        damped = climate.lerp(background.values, trust)
-        return background.with_values(damped + drawn - drawn.mean(0))
-
-    return perturb
+def _next_day(model: Model, values: Tensor, time: datetime) -> Tensor:
+    state = State(values, model.grid, model.channels, time)
+    while state.time < time + DAY:
+        state = model([state])
+    return state.values
 
 
 def _hybrid(analysis: Analysis, share: float, static: OptimalInterpolation) -> Analysis:
     """As in a run, take a share of a method's increment, and analyse the departures that remain."""
 
-    def analyse(background: State, observed: Observed, seed: int) -> State:
-        own = background.values.lerp(analysis(background, observed, seed).values, share)
-        return background.with_values(static.corrected(own.flatten(1), observed).view_as(own))
+    def analyse(members: Tensor, y: Tensor, places: Tensor, error: Tensor, seed: int) -> Tensor:
+        moved = members.lerp(analysis(members, y, places, error, seed=seed), share)
+        return static.corrected(moved.flatten(1), y, error).view(moved.shape)
 
     return analyse
 
 
-def _scores(experiment: Experiment, analysis: Analysis, climate: Tensor) -> dict[str, Any]:
+def _scores(
+    experiment: Experiment, analysis: Analysis, data: Dataset, climate: Tensor
+) -> dict[str, Any]:
     """Area-weighted errors of one channel. The first quarter of the days is not scored."""
-    names = [channel.name for channel in experiment.ensemble.channels]
+    names = [channel.name for channel in data.channels]
     shown = next((names.index(name) for name in ("z500", "msl") if name in names), 0)
     rows, start = [], perf_counter()
-    for truth, ensemble in cycle(experiment, analysis):
-        true, grid = truth.values, truth.grid
-        misses = (ensemble.mean().values - true, ensemble.spread().values, climate - true)
-        rows.append([float(area_mean(x[0, shown, ..., None] ** 2, grid).sqrt()) for x in misses])
+    for truth, members in cycle(experiment, analysis):
+        misses = (members.mean(0) - truth, members.std(0), climate - truth)
+        rows.append([float(area_mean(x[shown, ..., None] ** 2, data.grid).sqrt()) for x in misses])
     rmse, spread, climatology = torch.tensor(rows[len(rows) // 4 :]).mean(0).tolist()
     return {
         "cycles": len(rows),
@@ -174,5 +172,5 @@ def _encoding(forecasting: TrainSettings, channels: int, size: Size) -> TrainSet
     return load_settings(TrainSettings, "train-autoencoder", keys)
 
 
-def _state(data: Dataset, time: datetime) -> State:
-    return State(data.state(time).permute(2, 0, 1)[None], data.grid, data.channels, time)
+def _state(data: Dataset, time: datetime) -> Tensor:
+    return data.state(time).permute(2, 0, 1)[None]

@@ -2,32 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from firstguess.analysis.method import Analysis
-from firstguess.config.cycle import CycleSettings, LatentSettings
+from firstguess import Channel, State, Taper, update
+from firstguess.config.cycle import AnalysisSettings, LatentSettings
 from firstguess.core.errors import unknown
 from firstguess.core.regrid import regrid
-from firstguess.core.state import State
 from firstguess.core.truth import load_truth
-from firstguess.cycling.methods import load_method
 from firstguess.forecast.model import DEFAULT_GRID
-from firstguess.forecast.persistence import Persistence
-from firstguess.latent import codec
-from firstguess.latent.variational import Problem, Vae3dVar
-from firstguess.observing import in_situ
-from firstguess.observing.instrument import Operator
-from firstguess.observing.observed import Observed
+from firstguess.latent.codec import Codec, load_autoencoder
+from firstguess.latent.variational import ControlTransform
 from firstguess.twin.maps import draw_maps
 from firstguess.twin.options import Size
 from firstguess_kernels import random
-from firstguess_obsproc.channels import Channel
-from firstguess_obsproc.observations import Observations, Variable
 
 METHODS = ("vae-3dvar", "latent-ensf", "ensf", "letkf")
 SITES = {"Ljubljana": (46.1, 14.5), "Singapore": (1.3, 103.9)}
@@ -42,15 +36,18 @@ def run(method: str, seed: int, size: Size) -> dict[str, Any]:
     if method not in METHODS:
         raise unknown("method", method, METHODS)
     centre = regrid(load_truth()[0], DEFAULT_GRID)
-    latent = LatentSettings(covariance="static", iterations=ITERATIONS[size.preset])
-    settings = CycleSettings(method=method, latent=latent)
-    analysis = load_method(settings, Persistence(centre.grid, centre.channels), map).members
-    network = codec.load_autoencoder(None, centre.grid, centre.channels)
-    problem = Vae3dVar(network, latent).problem(centre, network.variance.sqrt())
+    network = load_autoencoder(None, centre.grid, centre.channels)
+    centre, codec = centre.select(network.channels), Codec.of(network)
+    prior = ControlTransform.about(centre.values, codec, network.variance.sqrt(), LatentSettings())
     members, start = size.members or MEMBERS[size.preset], perf_counter()
     sites, maps = {}, {}
     for name, place in SITES.items():
-        sites[name], maps[name] = _analyse(analysis, problem, centre, place, members, seed)
+        keys: dict[str, Any] = {"network": network}
+        if method == "vae-3dvar":
+            keys |= {"covariance": "static", "iterations": ITERATIONS[size.preset]}
+        elif method != "latent-ensf":
+            keys = {"localisation": Taper(centre.grid, [place], AnalysisSettings().horizontal_km)}
+        sites[name], maps[name] = _analyse(method, keys, prior, centre, place, members, seed)
     seconds, out = perf_counter() - start, size.out or Path("single-obs.png")
     draw_maps(out, centre.grid, {name: (SITES[name], maps[name]) for name in SITES})
     misses = [
@@ -71,31 +68,35 @@ def run(method: str, seed: int, size: Size) -> dict[str, Any]:
 
 
 def _analyse(
-    analysis: Analysis,
-    problem: Problem,
+    method: str,
+    keys: dict[str, Any],
+    prior: ControlTransform,
     centre: State,
     place: tuple[float, float],
     members: int,
     seed: int,
 ) -> tuple[dict[str, float], Tensor]:
     """The figures at the site, and maps (3, lat, lon): increment, spread, and its ratio."""
-    lat, lon = place
-    table = Observations.of(
-        value=[0],
-        time=0,
-        station=["one"],
-        lat=lat,
-        lon=lon,
-        pressure=85_000,
-        variable=Variable.T,
-        error=ERROR,
+    t850, (rows, columns) = centre.channels.index(Channel("t", 850)), centre.grid.shape
+    row, column = (float(x[0]) for x in centre.grid.position(*np.array([place]).T))
+    nearest = [(t850 * rows + round(row)) * columns + round(column)]
+    if on_a_point := method == "latent-ensf":  # Its encoder takes only grid values.
+        row, column = round(row), round(column)
+    down, across = (
+        (1.0 - (torch.arange(count) - at).abs()).relu()
+        for count, at in ((rows, row), (columns, column))
     )
-    operator = in_situ.operator(table, centre.grid, centre.channels, None, "cpu")
-    background = centre.with_values(_members(problem, operator, members, seed))
-    before = operator(background.values)[:, 0]
-    value, error, *position = torch.tensor([[before.mean() + DEPARTURE, ERROR, *place, 85_000]]).T
-    result = analysis(background, Observed(operator, value, error, *position), seed)
-    after, t850 = operator(result.values)[:, 0], (Channel("t", 850),)
+
+    def observe(states: Tensor) -> Tensor:
+        return (states[:, t850] @ across @ down)[:, None]
+
+    background = _members(prior, observe, members, seed)
+    before = observe(background)[:, 0]
+    y = before.mean(0, keepdim=True) + DEPARTURE
+    analysis = update(
+        background, y, nearest if on_a_point else observe, ERROR, method, seed, **keys
+    )
+    after = observe(analysis)[:, 0]
     gain = float(before.var() / (before.var() + ERROR**2))
     figures = {
         "background_deviation": float(before.std()),
@@ -104,18 +105,18 @@ def _analyse(
         "deviation": float(after.std()),
         "formula_deviation": gain**0.5 * ERROR,
     }
-    old, new = background.select(t850), result.select(t850)
-    spread = old.spread().values
-    maps = [new.mean().values - old.mean().values, spread, new.spread().values / spread]
-    return figures, torch.cat(maps)[:, 0]
+    old, new = background[:, t850], analysis[:, t850]
+    return figures, torch.stack([(new - old).mean(0), old.std(0), new.std(0) / old.std(0)])
 
 
-def _members(problem: Problem, operator: Operator, count: int, seed: int) -> Tensor:
+def _members(
+    prior: ControlTransform, observe: Callable[[Tensor], Tensor], count: int, seed: int
+) -> Tensor:
     """Draws from B whose deviation at the site has no sampling error, to first order."""
-    control = torch.zeros_like(problem.origin, requires_grad=True)
-    (slope,) = torch.autograd.grad(operator(problem.analyses(control)).sum(), control)
+    control = torch.zeros_like(prior.origin, requires_grad=True)
+    (slope,) = torch.autograd.grad(observe(prior.analyses(control)).sum(), control)
     slope = slope[0] / slope.norm()
     draws = random.normal(count, len(slope), seed, MEMBER_STREAM)
     draws -= draws.mean(0)
     along = draws @ slope
-    return problem.analyses(draws.addr_(along / along.std() - along, slope))
+    return prior.analyses(draws.addr_(along / along.std() - along, slope))

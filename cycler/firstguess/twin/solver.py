@@ -1,10 +1,8 @@
-"""Flows that a few uncertain parameters decide, and their use as forecast models."""
+"""Flows that a few uncertain parameters decide, and the forecasts of their members."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from datetime import timedelta
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import numpy as np
@@ -12,13 +10,11 @@ import torch
 from torch import Tensor
 
 from firstguess.core.progress import Task
-from firstguess.core.state import State
-from firstguess.twin.experiment import START
-from firstguess_obsproc.channels import Channel, Channels
+from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Grid
 
 PLANE_DEGREES = 9.0  # A plane is laid on the equator, 1,000 km wide, so that it can be localised.
-_BATCH = 20  # runs at a time
+_BATCH = 10  # runs at a time
 
 
 class Solver(Protocol):
@@ -29,10 +25,6 @@ class Solver(Protocol):
 
     @property
     def channels(self) -> Channels: ...
-
-    @property
-    def step(self) -> timedelta:
-        """Between analyses."""
 
     @property
     def parameters(self) -> int: ...
@@ -53,57 +45,29 @@ def between(parameter: Tensor, low: float, high: float) -> Tensor:
     return low + (high - low) * (parameter.clamp(-1, 1) + 1) / 2
 
 
-def simulate(
-    solver: Solver, parameters: Tensor, cycles: int, keep: Callable[[Tensor], Tensor] = Tensor.clone
-) -> Tensor:
-    """(run, cycle, ...): what is kept of the fields at the start and after each cycle."""
-    runs = []
+def simulate(solver: Solver, parameters: Tensor, cycles: int) -> Iterator[Tensor]:
+    """Each run's fields (cycle, channel, lat, lon), at the start and after each cycle."""
     with Task("simulated states", len(parameters) * cycles) as task:
         for some in parameters.split(_BATCH):
-            kept = [keep(fields := solver.start(some))]
+            fields = [solver.start(some)]
             for cycle in range(cycles):
-                kept.append(keep(fields := solver.advance(fields, some, cycle)))
+                fields.append(solver.advance(fields[-1], some, cycle))
                 task.advance(len(some))
-            runs.append(torch.stack(kept, 1))
-    return torch.cat(runs)
+            yield from map(torch.stack, zip(*fields, strict=True))
 
 
-@dataclass(frozen=True)
-class Augmented:
-    """A solver as a `Model`. Its parameters are channels too, for a filter to estimate."""
+def augmented(fields: Tensor, parameters: Tensor) -> Tensor:
+    """Members that have their parameters as further channels, for a filter to estimate."""
+    return torch.cat([fields, parameters[..., None, None].expand(-1, -1, *fields.shape[2:])], 1)
 
-    solver: Solver
-    history = 1
 
-    @property
-    def grid(self) -> Grid:
-        return self.solver.grid
-
-    @property
-    def channels(self) -> Channels:
-        extra = (Channel(f"parameter {k + 1}") for k in range(self.solver.parameters))
-        return (*self.solver.channels, *extra)
-
-    @property
-    def step(self) -> timedelta:
-        return self.solver.step
-
-    def start(self, parameters: Tensor) -> State:
-        values = self._joined(self.solver.start(parameters), parameters)
-        return State(values, self.grid, self.channels, START)
-
-    def parameters(self, state: State) -> Tensor:
-        """(member, parameter). A local filter makes a map of each parameter, so take its mean."""
-        return state.values[:, len(self.solver.channels) :].mean((2, 3))
-
-    def __call__(self, states: Sequence[State]) -> State:
-        (state,) = states
-        fields, parameters = state.values[:, : len(self.solver.channels)], self.parameters(state)
-        fields = self.solver.advance(fields, parameters, (state.time - START) // self.step)
-        return replace(state, values=self._joined(fields, parameters), time=state.time + self.step)
-
-    def _joined(self, fields: Tensor, parameters: Tensor) -> Tensor:
-        return torch.cat([fields, parameters[..., None, None].expand(-1, -1, *self.grid.shape)], 1)
+def forecast(solver: Solver, members: Tensor, cycle: int) -> Tensor:
+    """Augmented members at this cycle, from the last one's. The first cycle is at the start."""
+    if not cycle:
+        return members
+    fields, maps = members.tensor_split([len(solver.channels)], 1)
+    parameters = maps.mean((2, 3))  # A local filter makes a map of each.
+    return augmented(solver.advance(fields, parameters, cycle - 1), parameters)
 
 
 def runge_kutta(

@@ -8,15 +8,14 @@ import numpy as np
 import pytest
 import torch
 
-from firstguess.analysis import local, tails
+from firstguess.analysis import local, variational_qc
 from firstguess.analysis.columns import lay_tiles
 from firstguess.analysis.enkf import Enkf
 from firstguess.analysis.ensf import Ensf
 from firstguess.analysis.letkf import Letkf
 from firstguess.analysis.localisation import Localisation
-from firstguess.analysis.published import PublishedEnsf, Selection
 from firstguess.core.state import State
-from firstguess.observing.observed import Observed
+from firstguess.observing.observed import Observed, Selection
 from firstguess_kernels.local.search import gaspari_cohn
 from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.errors import InputError
@@ -60,9 +59,7 @@ def flat(state):
 
 
 @pytest.mark.parametrize("link", ["identity", "arctan"])
-@pytest.mark.parametrize(
-    "method", [*(f(SPARSE) for f in FILTERS), PublishedEnsf()], ids=lambda m: type(m).__name__
-)
+@pytest.mark.parametrize("method", [f(SPARSE) for f in FILTERS], ids=lambda m: type(m).__name__)
 class TestEveryAnalysis:
     def test_draws_near_the_observations_and_leaves_its_arguments(self, method, link):
         background, observed = case(link=link)
@@ -121,7 +118,7 @@ def test_a_doubtful_report_among_sound_ones_is_weighed_as_bayes_would(miss):
         error = stated * torch.where(first, width**0.5, 1)
         return kalman(prior.T.cov(), prior.mean(0), replace(observed, error=error))
 
-    widths, shares = torch.tensor(tails.MIXTURE).double().T
+    widths, shares = torch.tensor(variational_qc.MIXTURE).double().T
     others, unknown = given(1e12)
     variance = unknown[index[0], index[0]] + stated[0] ** 2 * widths
     distance = miss * variance[0].sqrt()
@@ -220,15 +217,6 @@ def test_a_remembered_network_is_dropped_when_it_changes():
         (case(grid=Grid.regular(10))[0], observed, 0),
     ):
         assert torch.equal(method(*arguments).values, Letkf(SPARSE)(*arguments).values)
-
-
-def test_rotation_keeps_the_moments_and_inflation_scales_them():
-    arguments = (*case(grid=Grid.regular(45)), 0)
-    plain = flat(Letkf(SPARSE)(*arguments))
-    mixed = flat(Letkf(SPARSE, inflation=1.5, rotate=True)(*arguments))
-    torch.testing.assert_close(mixed.mean(0), plain.mean(0), rtol=0, atol=1e-5)
-    torch.testing.assert_close(mixed.T.cov(), 1.5**2 * plain.T.cov(), rtol=0, atol=1e-4)
-    assert torch.cosine_similarity(mixed.flatten(), plain.flatten(), 0) < 0.6
 
 
 @pytest.mark.parametrize("method", FILTERS)

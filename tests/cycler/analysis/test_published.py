@@ -1,68 +1,50 @@
-from datetime import UTC, datetime
+"""The published score filter, as `update` runs it."""
+
+from functools import partial
 
 import pytest
 import torch
 
-from firstguess.analysis.published import PublishedEnsf, Selection
-from firstguess.core.state import State
-from firstguess.observing.observed import Observed
-from firstguess_obsproc.channels import parse_channels
-from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.grid import Grid
+from firstguess import InputError, update
 
-LATENT = PublishedEnsf(steps=100, eps_alpha=0.05, eps_beta=0)
+published = partial(update, method="ensf-published")
+latent = partial(published, steps=100, eps_alpha=0.05, eps_beta=0)
+MEMBERS = torch.randn(400, 168, generator=torch.Generator().manual_seed(0))
 
 
-@pytest.fixture
-def background():
-    grid = Grid.regular(30)
-    values = torch.randn(400, 2, *grid.shape, generator=torch.Generator().manual_seed(0))
-    time = datetime(2020, 1, 1, tzinfo=UTC)
-    return State(values, grid, parse_channels(["t2m", "msl"]), time)
+@pytest.mark.parametrize("observe", [[100, 3], lambda x: x[:, [100, 3]]])
+def test_observed_components_move_by_the_known_share_and_others_stay(observe):
+    analysis = latent(MEMBERS, [5, -5], observe, 0.1)
+    shift = (analysis - 0.633 * MEMBERS)[:, [100, 3]].mean(0)
+    assert shift.tolist() == pytest.approx([1.835, -1.835], abs=0.03)
+    assert (analysis - MEMBERS)[:, 4:100].std() == pytest.approx(0.1, abs=0.005)
 
 
-def observe(operator, value, error, link="identity"):
-    value, error = torch.tensor(value), torch.tensor(error)
-    return Observed(operator, value, error, 0 * value, 0 * value, 0 * value + 1e5, link)
+def test_two_observations_of_a_component_count_as_their_weighted_mean():
+    two, one = latent(MEMBERS, [1, 0], [7, 7], [0.3, 0.4]), latent(MEMBERS, [0.64], [7], 0.24)
+    torch.testing.assert_close(two, one)
 
 
-def test_observed_components_move_by_the_known_share_and_others_stay(background):
-    before = background.values.clone()
-    selection = Selection(torch.tensor([100, 3]))
-    analysis = LATENT(background, observe(selection, [10.0, -10.0], [0.1, 0.1]), 0).values
-    assert torch.equal(background.values, before)
-    shift = (selection(analysis) - 0.633 * selection(before)).mean(0)
-    assert shift.tolist() == pytest.approx([3.67, -3.67], abs=0.03)
-    assert (analysis - before).flatten(1)[:, 4:100].std() == pytest.approx(0.1, abs=0.005)
-
-
-@pytest.mark.parametrize("link", ["identity", "arctan"])
-def test_two_observations_of_a_component_count_as_their_weighted_mean(background, link):
-    two = observe(Selection(torch.tensor([7, 7])), [1.0, 0.0], [0.3, 0.4], link)
-    one = observe(Selection(torch.tensor([7])), [0.64], [0.24], link)
-    torch.testing.assert_close(LATENT(background, two, 1).values, LATENT(background, one, 1).values)
-
-
-def test_an_arctan_observation_draws_members_towards_its_state(background):
-    observed = observe(Selection(), [torch.tensor(0.5).atan()] * 168, [0.05] * 168, "arctan")
-    analysis = PublishedEnsf()(background, observed, 0).values
-    assert 0.35 < analysis.mean() < 0.55 and analysis.std() < 0.3
-
-
-def test_no_observations_leave_the_ensemble_as_it_is(background):
-    nothing = observe(Selection(torch.zeros(0, dtype=torch.int64)), [], [])
-    assert torch.equal(LATENT(background, nothing, 0).values, background.values)
+@pytest.mark.parametrize("score", ["paired", "softmax"])
+def test_an_operators_own_gradient_gives_the_fused_kernels_samples(score):
+    y = torch.full((168,), 0.5).atan()
+    fused, plain = (
+        published(MEMBERS[:20], y, observe, 0.05, score=score)
+        for observe in (torch.atan, lambda x: x.atan())
+    )
+    torch.testing.assert_close(plain, fused, atol=5e-3, rtol=0)
+    assert 0.35 < plain.mean() < 0.55 and plain.std() < 0.3
 
 
 @pytest.mark.parametrize(
-    ("operator", "error", "message"),
+    ("observe", "error", "message"),
     [
-        (Selection(torch.tensor([0])), 0.05, "blow up in 100 steps: take 400 steps"),
-        (Selection(torch.tensor([0])), 1e-30, "raise the observation errors"),
-        (Selection(torch.tensor([0])), 0.0, "errors above zero"),
-        (lambda values: values.mean((1, 2, 3))[:, None], 1.0, "use the method ensf or letkf"),
+        ([0], 0.05, "blow up in 100 steps: take 400 steps"),
+        ([0], 1e-30, "raise the observation errors"),
+        (lambda x: x[:, :1], 0.05, "take 400 steps"),
+        (lambda x: x[:, :100].sum(1, keepdim=True), 0.5, "take 400 steps"),
     ],
 )
-def test_what_it_cannot_do_is_refused(background, operator, error, message):
+def test_steps_that_would_blow_up_are_refused(observe, error, message):
     with pytest.raises(InputError, match=message):
-        LATENT(background, observe(operator, [1.0], [error]), 0)
+        latent(MEMBERS, [1.0], observe, error)

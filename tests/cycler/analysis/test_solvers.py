@@ -7,7 +7,7 @@ import torch
 
 from firstguess.twin.harmonics import OMEGA, RADIUS_M
 from firstguess.twin.kolmogorov import CYCLE, Kolmogorov
-from firstguess.twin.solver import Augmented, simulate
+from firstguess.twin.solver import augmented, forecast, simulate
 from firstguess.twin.sphere import Sphere
 from firstguess.twin.tsunami import DEPTH, SIDE, Tsunami
 from firstguess_obsproc.thermo import GRAVITY
@@ -23,7 +23,7 @@ def advanced(solver, fields, cycles, parameters=MIDDLE):
 
 
 def test_the_tsunami_keeps_its_water_and_its_energy():
-    (run,) = simulate(Tsunami(60), torch.tensor([[0.3, -0.4]]), 50).double()
+    run = next(simulate(Tsunami(60), torch.tensor([[0.3, -0.4]]), 50)).double()
     water = run[:, 0].sum((1, 2))
     energy = (run.square().sum((2, 3)) * torch.tensor([GRAVITY, DEPTH, DEPTH])).sum(1)
     assert (water / water[0] - 1).abs().max() < 1e-5
@@ -93,7 +93,7 @@ def test_williamsons_geostrophic_flow_is_steady():
 
 def test_the_sphere_keeps_its_mass_and_its_energy():
     solver = Sphere(24, heating=0, damping=0)
-    h, u, v = simulate(solver, MIDDLE, 6)[0].double().unbind(1)
+    h, u, v = next(simulate(solver, MIDDLE, 6)).double().unbind(1)
     area = torch.tensor(solver.grid.row_weights)[:, None]
     mass = (area * h).mean((1, 2))
     energy = (area * (h * (u**2 + v**2) + GRAVITY * (h - mass[0]) ** 2)).mean((1, 2))
@@ -112,11 +112,9 @@ def test_the_heating_raises_waves_in_proportion():
 
 @pytest.mark.parametrize("solver", [Tsunami(20), Kolmogorov(32), Sphere(16)])
 def test_a_solver_cycled_as_a_model_repeats_its_simulation(solver):
-    parameters, model = (
-        torch.tensor([[0.5, -0.5], [-1, 1]])[:, : solver.parameters],
-        Augmented(solver),
-    )
-    state = model([model([model.start(parameters)])])
-    torch.testing.assert_close(model.parameters(state), parameters)
-    expected = simulate(solver, parameters, 2)[:, -1]
-    torch.testing.assert_close(state.values[:, : len(solver.channels)], expected)
+    parameters = torch.tensor([[0.5, -0.5], [-1, 1]])[:, : solver.parameters]
+    members = augmented(solver.start(parameters), parameters)
+    for cycle in range(3):
+        members = forecast(solver, members, cycle)
+    expected = torch.stack([run[-1] for run in simulate(solver, parameters, 2)])
+    torch.testing.assert_close(members, augmented(expected, parameters))

@@ -25,17 +25,23 @@ PUBLIC = {
     "RunError",
     "RunSource",
     "State",
+    "Taper",
     "analyse",
     "open_run",
     "reconstruct",
     "run",
+    "train_autoencoder",
+    "train_ldnet",
+    "update",
 }
 
 
 def test_the_public_names():
     assert set(firstguess.__all__) == PUBLIC
     assert not PUBLIC & {module.name for module in pkgutil.iter_modules(firstguess.__path__)}
-    manual = (ROOT / "docs" / "results.md").read_text()
+    manual = "".join(
+        (ROOT / "docs" / f"{page}.md").read_text() for page in ("results", "experiments")
+    )
     for name in PUBLIC:
         assert getattr(firstguess, name).__name__ == name
         assert re.search(rf"`{name}\b", manual), f"{name} is not in the manual"

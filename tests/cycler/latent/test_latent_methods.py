@@ -7,35 +7,30 @@ import numpy as np
 import pytest
 import torch
 
-from firstguess.analysis.letkf import Letkf
-from firstguess.analysis.localisation import Localisation
-from firstguess.analysis.published import Selection
+from firstguess import update
 from firstguess.config.cycle import CycleSettings, LatentSettings
 from firstguess.core.bundle import read_bundle
-from firstguess.core.state import State
 from firstguess.cycling.methods import load_method
 from firstguess.forecast.persistence import Persistence
-from firstguess.latent import codec, score
+from firstguess.latent import score
+from firstguess.latent.codec import Codec
 from firstguess.latent.filters import calibrate
 from firstguess.latent.gridding import Pointwise
 from firstguess.observing.instruments import operator_for
-from firstguess.observing.observed import Observed
+from firstguess.observing.observed import Observed, Selection
 from firstguess.training.networks import every_channel, lattice
-from firstguess.twin.lorenz96 import ring
-from firstguess.twin.reports import observe, stations
 from firstguess_kernels.stencil import interpolate
-from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.observations import Variable
 from support.atmosphere import reports, resting
-from support.latent import weather, weights
-from support.waves import CHANNELS, GRID, START
+from support.latent import observe, stations, weather, weights
+from support.waves import CHANNELS, GRID
 
 METHODS = ["latent-ensf", "latent-enkf", "latent-letkf", "vae-3dvar"]
 ERROR = torch.tensor([30, 0.1, 0.2])
-NETWORK = stations(every_channel(lattice(GRID, 5, 12), GRID, CHANNELS), GRID, ERROR)
+NETWORK = stations(every_channel(lattice(GRID, 5, 12), GRID, CHANNELS), ERROR)
 TRUTH, BACKGROUND = weather(200), weather(*range(100, 124))
-OBSERVED = observe(NETWORK, TRUTH.values, 0)
+OBSERVED = observe(NETWORK, TRUTH.values)
 STILL = Persistence(GRID, CHANNELS)
 
 
@@ -62,7 +57,7 @@ def test_every_method_is_an_analysis(name):
     assert result.spread().values.mean() < 0.7 * BACKGROUND.spread().values.mean()
     assert torch.equal(BACKGROUND.values, before)
     assert torch.equal(analyse(BACKGROUND, OBSERVED, 0).values, result.values)
-    nothing = stations(torch.zeros(0, dtype=torch.int64), GRID, ERROR)
+    nothing = stations(torch.zeros(0, dtype=torch.int64), ERROR)
     assert torch.equal(analyse(BACKGROUND, nothing, 0).values, before)
 
 
@@ -112,11 +107,11 @@ def test_3dvar_finds_the_kalman_analysis_of_a_linear_decoder():
     order = [network.channels.index(channel) for channel in CHANNELS]
     zero = torch.zeros(len(network.variance))
     root = torch.autograd.functional.jacobian(
-        lambda v: codec.decode(network, (v * network.variance.sqrt())[None])[0, order].flatten(),
+        lambda v: Codec.of(network).decode((v * network.variance.sqrt())[None])[0, order].flatten(),
         zero,
         vectorize=True,
     ).double()
-    observed = observe(replace(NETWORK, error=10 * NETWORK.error), TRUTH.values, 0)
+    observed = observe(replace(NETWORK, error=10 * NETWORK.error), TRUTH.values)
     seen, mean = root[observed.operator.index], BACKGROUND.mean().values
     departure = (observed.value - observed.operator(mean)[0]).double()
     weights = torch.linalg.solve(seen @ seen.T + observed.error.square().diag(), departure)
@@ -126,21 +121,10 @@ def test_3dvar_finds_the_kalman_analysis_of_a_linear_decoder():
     assert ((increment - expected).norm(dim=(2, 3)) < 0.01 * expected.norm(dim=(2, 3))).all()
 
 
-def kalman(members, value, error):
-    count = members.shape[1]
-    names = tuple(Channel(f"x{k}") for k in range(count))
-    state = State(members[:, :, None, None].repeat(1, 1, 1, 4), ring(4), names, START)
-    zeros = torch.zeros(count)
-    observed = Observed(Selection(4 * torch.arange(count)), value, error, zeros, zeros, zeros + 1e5)
-    return Letkf(Localisation(1e7))(state, observed, 0).values[:, :, 0, 0]
-
-
-def test_the_calibrated_updates_are_the_kalman_square_root():
+def test_the_calibrated_update_is_each_latents_own_kalman_square_root():
     members, value = seeded(12, 3) @ seeded(3, 3) + 1, torch.tensor([0.5, 2, -1])
     error = torch.tensor([0.3, 1, 2])
-    expected = kalman(members, value, error)
-    torch.testing.assert_close(score.together(members, value, error), expected, atol=2e-3, rtol=0)
-    alone = [kalman(members[:, [k]], value[[k]], error[[k]]) for k in range(3)]
+    alone = [update(members[:, [k]], value[[k]], [0], error[k], "letkf") for k in range(3)]
     result = score.apart(members, value, error**-2)
     torch.testing.assert_close(result, torch.cat(alone, 1), atol=2e-3, rtol=0)
 
@@ -156,7 +140,7 @@ def test_calibration_recovers_an_encoders_shrinkage_and_noise(slope):
     network = method("latent-ensf").network
     true, noise = seeded(2, 400, len(network.noise))
     value, precision = calibrate(
-        network, true, 7 + slope * true + 0.2 * noise, 7 + slope + 0 * true[0]
+        Codec.of(network), true, 7 + slope * true + 0.2 * noise, 7 + slope + 0 * true[0]
     )
     assert precision.median() == pytest.approx((slope / 0.2) ** 2, rel=0.1, abs=1e-3)
     if slope:

@@ -27,11 +27,11 @@ from firstguess.latent.ld_ensf import Latent, load_ld_ensf
 from firstguess.training import plan
 from firstguess.training.networks import every_channel, lattice
 from firstguess.training.run import train
-from firstguess.twin.reports import observe, stations
 from firstguess_obsproc.fields import Fields, read_fields, write_grib
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.thermo import GRAVITY
 from support import latent
+from support.latent import observe, stations
 from support.waves import CHANNELS, GRID, START, STEP, waves
 
 FIRST = 200  # the step of the waves at the first analysis
@@ -157,8 +157,8 @@ def test_ld_ensf_forgets_other_weights_and_passes_a_background_through_a_gap():
         CycleSettings(latent={"weights": latent.weights("ldnet")}), GRID, CHANNELS
     )
     places = every_channel(lattice(GRID, 3, 8), GRID, CHANNELS)
-    network, background = stations(places, GRID, torch.ones(3)), latent.weather(*range(100, 106))
-    observed = observe(network, latent.weather(FIRST).values, 0)
+    network, background = stations(places, torch.ones(3)), latent.weather(*range(100, 106))
+    observed = observe(network, latent.weather(FIRST).values)
 
     def after(memory, observed=observed):
         return analysis.after(Restart((background,), memory=memory), background, observed, 0)
@@ -167,9 +167,7 @@ def test_ld_ensf_forgets_other_weights_and_passes_a_background_through_a_gap():
     assert after(first.memory).memory["ld-ensf/step"] == 1
     foreign = first.memory | {"ld-ensf/weights": torch.ones(1)}
     assert torch.equal(after(foreign).ensemble.values, first.ensemble.values)
-    thin = after(
-        first.memory, observe(stations(places[:5], GRID, torch.ones(3)), background.values, 0)
-    )
+    thin = after(first.memory, observe(stations(places[:5], torch.ones(3)), background.values))
     assert torch.equal(thin.ensemble.values, background.values)
     assert "so the analysis is the background" in thin.warnings[0]
     assert after(thin.memory).memory["ld-ensf/step"] == 0

@@ -48,7 +48,7 @@ def test_weights_are_trained_once_for_each_network(cache, monkeypatch):
     with watching() as display:
         scattered = score("tsunami", "--cache", cache, "--scattered")
     assert (display.last["training updates"], display.last["truths"]) == ("120 of 120", "2 of 2")
-    monkeypatch.delattr(trained, "follow")
+    monkeypatch.delattr(trained, "train_ldnet")
     assert score("tsunami", "--cache", cache)["rmse"] == first["rmse"] != scattered["rmse"]
     assert scattered["rmse"] < 0.7 * score("tsunami", "--method", "none")["rmse"]
 

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from click.testing import CliRunner
 from scipy.integrate import solve_ivp
 
 from firstguess.cli import main
 from firstguess.core.errors import RunError
 from firstguess.twin.experiment import cycle
-from firstguess.twin.lorenz96 import arctan, linear
+from firstguess.twin.lorenz96 import Lorenz96, linear
 
 
 def twin(*arguments):
@@ -29,11 +30,8 @@ def test_the_model_solves_lorenzs_equations(dimension):
     def tendency(_, x):
         return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8
 
-    experiment = arctan(dimension, 3, 1, 0)
-    start = experiment.ensemble.with_values(3 * experiment.ensemble.values)
-    end = experiment.model([start])
-    assert end.time - start.time == experiment.model.step
-    for before, after in zip(start.values[:, 0, 0], end.values[:, 0, 0], strict=True):
+    start = 3 * torch.randn(3, dimension, generator=torch.Generator().manual_seed(0))
+    for before, after in zip(start, Lorenz96(0.01, 10)(start), strict=True):
         exact = solve_ivp(tendency, (0, 0.1), before.double().numpy(), rtol=1e-9, atol=1e-9)
         np.testing.assert_allclose(after, exact.y[:, -1], atol=1e-4)
 
@@ -80,6 +78,6 @@ def test_bad_requests_exit_with_the_remedy(arguments, words):
 
 def test_a_blown_up_ensemble_is_reported():
     experiment = linear(40, 7, 1, 0)
-    wild = experiment.ensemble.with_values(1e20 * experiment.ensemble.values)
-    with pytest.raises(RunError, match="blew up by 2000-01-01 06:00"):
-        next(cycle(replace(experiment, ensemble=wild), lambda background, *_: background))
+    wild = 1e20 * experiment.members
+    with pytest.raises(RunError, match="blew up in cycle 1"):
+        next(cycle(replace(experiment, members=wild), None))

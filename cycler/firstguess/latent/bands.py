@@ -11,7 +11,7 @@ from firstguess.forecast.transport import Resampler
 from firstguess_obsproc.grid import Grid
 
 
-class Pyramid:
+class Bands:
     """Fields are (batch, lat, lon, channel). Level 0 is the finest."""
 
     def __init__(self, grid: Grid, rows: int, levels: int) -> None:
