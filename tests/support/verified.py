@@ -35,6 +35,8 @@ def feedback(seed, size=600, *, spread=2.0, error=1.0, true_spread=2.0, withheld
     members = np.hypot(spread, error) * random.normal(size=(MEMBERS, size))
     columns = {
         "station": [f"S{n // 2}" for n in number],
+        "time": np.full(size, "2020-01-01", "datetime64[s]"),
+        "value": number.astype(float),
         "report_type": np.where(is_pressure, 181, 120).astype(np.int16),
         "lat": np.degrees(np.arcsin(random.uniform(-1, 1, size))),
         "lon": random.uniform(0, 360, size),

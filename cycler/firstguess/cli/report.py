@@ -8,6 +8,15 @@ import click
 
 _PATH = click.Path(path_type=Path)
 
+region_option = click.option(
+    "--region",
+    metavar="S,N,W,E",
+    help="Score only within these edges, as in 35N,70N,10W,40E; or north, tropics or south.",
+)
+stations_option = click.option(
+    "--stations", type=_PATH, metavar="FILE", help="Score only at these stations, one a line."
+)
+
 
 @click.command()
 @click.argument("directories", metavar="DIR...", nargs=-1, required=True, type=_PATH)
@@ -30,18 +39,36 @@ _PATH = click.Path(path_type=Path)
     metavar="N",
     help="Cover the last N days of each run.  [default: a year]",
 )
+@region_option
+@stations_option
 def command(
-    directories: tuple[Path, ...], truth: tuple[Path, ...], out: Path | None, days: int | None
+    directories: tuple[Path, ...],
+    truth: tuple[Path, ...],
+    out: Path | None,
+    days: int | None,
+    region: str | None,
+    stations: Path | None,
 ) -> None:
-    """Write a page that shows whether to trust a run. Several runs are compared."""
+    """Write a page that shows whether to trust a run.
+
+    Further runs are compared with the first, at the observations that they share with it.
+    """
+    from firstguess.verify import tables
     from firstguess.verify.history import DAYS
+    from firstguess.verify.places import Selection
     from firstguess.verify.refresh import REPORT
     from firstguess.verify.report import write_report
 
     out = out or (Path("comparison.html") if directories[1:] else directories[0] / REPORT)
-    for name, verdict in write_report(directories, out, truth, days or DAYS).items():
+    selection = Selection.of(region, stations)
+    outcome = write_report(directories, out, truth, days or DAYS, selection)
+    for name, verdict in outcome.verdicts.items():
         click.echo(f"{name}: {verdict.headline}")
         for finding in verdict.findings:
             if finding.level:
                 click.echo(f"  {finding.sentence}")
+    if len(outcome.verdicts) > 1:
+        click.echo(f"At the observations that they share {selection.words or 'anywhere'}:")
+        for sentence in tables.winners(outcome.differences):
+            click.echo(f"  {sentence}")
     click.echo(f"Wrote {out}")

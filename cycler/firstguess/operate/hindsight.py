@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from datetime import timedelta
-from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
@@ -19,15 +18,13 @@ from firstguess.observing.departures import as_array
 from firstguess.observing.instruments import operator_for
 from firstguess.store.layout import ANALYSIS, FORECAST, name_of
 from firstguess.store.reading import StoredCycle
+from firstguess.verify.forecasts import Row, score
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import open_archive
-from firstguess_obsproc.observations import Variable
 
 
-def score_forecasts(
-    config: Config, system: System, cycle: Cycle, warnings: list[str]
-) -> list[dict[str, Any]]:
-    """Root mean square departures of the used reports, for each lead and quantity.
+def score_forecasts(config: Config, system: System, cycle: Cycle, warnings: list[str]) -> list[Row]:
+    """At the used reports.
 
     Persistence is the analysis that the forecast began from. Like O-A, each departure is O-B plus
     the background's difference from the field, which allows for a report's own time and its bias.
@@ -40,17 +37,12 @@ def score_forecasts(
     operator = operator_for(table, background, recall(system, cycle.restart.memory).terrain)
     omb = cycle.feedback["omb"].to_numpy()[used]
     observed = omb + as_array(operator(background.values)[0])
-    quantity, rows = 2 * table.variable.astype(int) + table.surface, []
+    rows = []
     for hours, fields in earlier:
         misses = {name: observed - as_array(operator(f.values)[0]) for name, f in fields.items()}
         misses["background"] = omb
         known = np.isfinite(list(misses.values())).all(0)
-        for code in np.unique(quantity[known]).tolist():
-            own = known & (quantity == code)
-            row = {"hours": hours, "variable": Variable(code // 2).name.lower()}
-            row |= {"surface": bool(code % 2), "count": int(own.sum())}
-            rms = {name: np.sqrt(np.mean(miss[own] ** 2)) for name, miss in misses.items()}
-            rows.append(row | {name: float(f"{value:.5g}") for name, value in rms.items()})
+        rows += score(hours, table[known], {name: miss[known] for name, miss in misses.items()})
     return rows
 
 

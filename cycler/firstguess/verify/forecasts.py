@@ -1,28 +1,91 @@
-"""The scores of a run's longer forecasts, summed over its cycles."""
+"""The errors of forecasts at observations, by lead, quantity, level and region."""
 
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
-from firstguess.verify.history import Run
-from firstguess.verify.labels import QUANTITIES, quantity_of
+from firstguess.verify.columns import LAYERS, as_array, layer_of
+from firstguess.verify.labels import quantity_of
+from firstguess.verify.places import ZONES, zone_of
 from firstguess_obsproc.grid import Floats
-from firstguess_obsproc.observations import Variable
+from firstguess_obsproc.groups import Index, group_numbers
+from firstguess_obsproc.observations import Observations
 
 FIELDS = ("forecast", "persistence", "background")
+FIGURES = ("count", "bias", *FIELDS)
+
+Row = dict[str, Any]  # of one forecast, lead and quantity, as cycle.json holds it
 
 
-def forecast_errors(run: Run) -> dict[tuple[int, int], tuple[int, Floats]]:
-    """By quantity and lead: the count of reports, and each field's error in the report's units."""
-    sums: dict[tuple[int, int], Floats] = defaultdict(lambda: np.zeros(1 + len(FIELDS)))
-    for cycle, scored in zip(run.cycles, run.scored, strict=True):
-        for row in cycle.record.get("forecasts", []) if scored else []:
-            kind = np.array([Variable[row["variable"].upper()]]), np.array([row["surface"]])
-            key = int(quantity_of(*kind)[0]), row["hours"]
-            sums[key] += row["count"] * np.square([1, *(row[name] for name in FIELDS)])
+class Key(NamedTuple):
+    variable: str
+    surface: bool
+    level: int  # hPa; 0 for all levels together
+    hours: float
+    region: str  # the globe, or one of `ZONES`
+
+    @property
+    def quantity(self) -> int:
+        variable = as_array("variable", pa.chunked_array([[self.variable]]))
+        return int(quantity_of(variable, np.array([self.surface]))[0])
+
+
+Scores = dict[Key, dict[str, float]]  # the `FIGURES` in SI units, and NaN for the unknown ones
+
+
+def parts_of(table: Observations) -> Iterator[tuple[str, Index]]:
+    """The rows of each quantity at each level in each zone, under the names of the last two."""
+    aloft = ~table.surface & np.isfinite(table.pressure)
+    level, zone = np.take(LAYERS, layer_of(table.pressure)) * aloft, zone_of(table.lat)
+    for rows in _groups(table.variable, table.surface.view(np.uint8), level, zone):
+        yield f"{level[rows[0]]} {list(ZONES)[zone[rows[0]]]}", rows
+
+
+def score(hours: float, table: Observations, departures: Mapping[str, Floats]) -> list[Row]:
+    """From each observation minus each of some `FIELDS`."""
+    misses = np.array([departures.get(name, np.full(len(table), np.nan)) for name in FIELDS], float)
+
+    def figures(rows: Index) -> list[float]:
+        means = -misses[0, rows].mean(), *np.sqrt(np.square(misses[:, rows]).mean(1))
+        return [len(rows), *(float(f"{mean:.5g}") for mean in means)]
+
+    found = []
+    for rows in _groups(table.variable, table.surface.view(np.uint8)):
+        row = {"hours": hours} | table[rows[:1]].to_arrow().select([*Key._fields[:2]]).to_pylist()[
+            0
+        ]
+        row |= dict(zip(FIGURES, figures(rows), strict=True))
+        parts = {name: figures(rows[own]) for name, own in parts_of(table[rows])}
+        found.append(row | {"parts": parts})
+    return found
+
+
+def pool(rows: Iterable[Row]) -> Scores:
+    """Over any number of forecasts. The rows of release 0.1 have no bias and no parts."""
+    listed: dict[tuple[str, bool, float, str], list[list[Any]]] = defaultdict(list)
+    for row in rows:
+        parts = row.get("parts", {}) | {"0 globe": [row.get(name) for name in FIGURES]}
+        for part, figures in parts.items():
+            listed[row["variable"], row["surface"], row["hours"], part].append(figures)
+
+    sums: dict[Key, Floats] = defaultdict(lambda: np.zeros(len(FIGURES)))
+    for (variable, surface, hours, part), samples in listed.items():
+        count, bias, *errors = np.array(samples, float).T
+        total = np.array([np.ones_like(count), bias, *np.square(errors)]) @ count
+        level, region = int(part.split()[0]), part.split()[1]
+        for at, over in [(level, region)] + [(level, "globe"), (0, region)] * (level > 0):
+            sums[Key(variable, surface, at, hours, over)] += total
     return {
-        key: (round(own[0]), QUANTITIES[key[0]].scale * np.sqrt(own[1:] / own[0]))
-        for key, own in sorted(sums.items())
+        key: dict(zip(FIGURES, [n, bias / n, *np.sqrt(np.divide(squares, n))], strict=True))
+        for key, (n, bias, *squares) in sorted(sums.items())
     }
+
+
+def _groups(*columns: Any) -> list[Index]:
+    number = group_numbers(*columns)
+    return np.split(number.argsort(kind="stable"), np.bincount(number).cumsum())[:-1]

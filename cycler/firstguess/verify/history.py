@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -18,6 +19,7 @@ from numpy.typing import NDArray
 from firstguess.store.layout import FEEDBACK, RECORD
 from firstguess.store.reading import DamagedError, StoredCycle, open_cycles
 from firstguess.verify.cache import Cache
+from firstguess.verify.forecasts import Scores, pool
 from firstguess.verify.sums import Statistics, record_type, sum_feedback
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Floats
@@ -67,6 +69,15 @@ class Run:
     @property
     def settled(self) -> Mask:
         return after_spin_up(self.times, self.start)
+
+    @property
+    def directory(self) -> Path:
+        return self.cycles[-1].path.parent
+
+    @property
+    def forecasts(self) -> Scores:
+        records = (cycle.record for cycle in compress(self.cycles, self.scored))
+        return pool(row for record in records for row in record.get("forecasts", []))
 
     def total(self, name: str, cycles: Mask | None = None) -> Floats:
         chosen = self.scored if cycles is None else cycles

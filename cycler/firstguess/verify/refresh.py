@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 
 REPORT = "report.html"
 
+_NOTES = ("status", "repairs", "impact")
 _PAUSE = 300  # seconds between pages, while a run catches up
 
 
@@ -28,11 +29,11 @@ class Refresher:
         return monotonic() - self._tried >= _PAUSE
 
     def now(self) -> None:
-        """Does nothing if the page is newer than all that its verdict depends on."""
+        """Does nothing if the page is newer than all that it depends on."""
         page = self._directory / REPORT
         try:
             cycles = list_cycles(self._directory)
-            notes = (self._directory / WORK / f"{name}.json" for name in ("status", "repairs"))
+            notes = (self._directory / WORK / f"{name}.json" for name in _NOTES)
             if cycles and _modified(page) <= max(
                 map(_modified, [cycles[-1].path / RECORD, *notes])
             ):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import hashlib
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,9 +16,13 @@ import firstguess
 from firstguess.config.timetable import utc_now
 from firstguess.store.reading import open_cycles
 from firstguess.verify import charts, labels, tables
+from firstguess.verify.comparison import Difference, compare_runs
 from firstguess.verify.history import DAYS, Run, open_runs, shared_times
+from firstguess.verify.impacts import read_impacts
+from firstguess.verify.intervals import CONFIDENCE
 from firstguess.verify.maps import cycle_maps, land_map
-from firstguess.verify.sums import GROSS, GROUPS, USED, WITHHELD
+from firstguess.verify.places import Selection
+from firstguess.verify.sums import GROSS, GROUPS
 from firstguess.verify.suspects import (
     FEWEST_CYCLES,
     MAX_SUSPECTS,
@@ -32,40 +37,55 @@ from firstguess_obsproc.fields import open_archive
 
 _PAGE = Path(__file__).parent / "page"
 _SCRIPTS = ("scales.js", "charts.js", "maps.js", "controls.js")
+_EVERYWHERE = Selection()
 _MAP_BYTES = 11_000_000  # for all the runs; each run's charts and tables take about 1 MB more
 
 
+@dataclass(frozen=True)
+class Outcome:
+    verdicts: dict[str, Verdict]  # by the runs' names
+    differences: list[Difference]
+
+
 def write_report(
-    run_dirs: Sequence[Path], out: Path, truth: Sequence[Path] = (), days: int = DAYS
-) -> dict[str, Verdict]:
-    """Write the page, whole or not at all, and return each run's verdict by its name."""
+    run_dirs: Sequence[Path],
+    out: Path,
+    truth: Sequence[Path] = (),
+    days: int = DAYS,
+    selection: Selection = _EVERYWHERE,
+) -> Outcome:
+    """Write the page, whole or not at all. Several runs are compared at the `selection`."""
     runs = open_runs(run_dirs, days)
     if out.is_dir() or not out.parent.is_dir():
         cause = "is a folder" if out.is_dir() else f"there is no folder {out.parent}"
         raise InputError(f"{out}: {cause}; give --out a file's name, such as page.html")
     truths = score_runs(runs, open_archive(truth)) if truth else [Truth() for _ in runs]
-    return _write(runs, truths, out)
+    return _write(runs, truths, selection, out)
 
 
 def rewrite_report(directory: Path, out: Path) -> None:
     """For the run's own writer, which also clears out the digests that are no longer needed."""
     (run,) = open_runs([directory])
-    _write([run], [Truth()], out)
+    _write([run], [Truth()], _EVERYWHERE, out)
     run.cache.prune()
 
 
-def _write(runs: Sequence[Run], truths: Sequence[Truth], out: Path) -> dict[str, Verdict]:
+def _write(
+    runs: Sequence[Run], truths: Sequence[Truth], selection: Selection, out: Path
+) -> Outcome:
+    differences, impacts = compare_runs(runs, selection), [read_impacts(r.directory) for r in runs]
     maps = [cycle_maps(run, _MAP_BYTES // len(runs)) for run in runs]
     suspects = [find_suspects(run) for run in runs]
     verdicts = [
-        judge(open_cycles(run.cycles[-1].path.parent), utc_now(), truth)
+        judge(open_cycles(run.directory), utc_now(), truth)
         for run, truth in zip(runs, truths, strict=True)
     ]
     drawn = charts.all_charts(runs, truths)
     data = {"charts": drawn, "land": land_map(runs[0].cache), "platforms": labels.PLATFORMS}
+    data["differences"] = [one.map() for one in differences]
     data["runs"] = [
-        {"name": run.name, "maps": own, "gaps": charts.gaps(run)}
-        for run, own in zip(runs, maps, strict=True)
+        {"name": run.name, "maps": own, "gaps": charts.gaps(run), "impacts": x and x.box_maps()}
+        for run, own, x in zip(runs, maps, impacts, strict=True)
     ]
     script = "\n".join((_PAGE / name).read_text("utf-8") for name in _SCRIPTS)
     page = _template().render(
@@ -73,6 +93,9 @@ def _write(runs: Sequence[Run], truths: Sequence[Truth], out: Path) -> dict[str,
         truths=truths,
         verdicts=verdicts,
         suspects=suspects,
+        differences=differences,
+        selection=selection,
+        impacts=impacts,
         mismatches=_mismatches(runs),
         days_averaged=charts.days_averaged(runs),
         choices=_choices(drawn, truths),
@@ -83,7 +106,7 @@ def _write(runs: Sequence[Run], truths: Sequence[Truth], out: Path) -> dict[str,
     )
     with replacing(out) as partial:
         partial.write_text(page, "utf-8", errors="replace")  # A path may hold any bytes.
-    return {run.name: verdict for run, verdict in zip(runs, verdicts, strict=True)}
+    return Outcome({r.name: v for r, v in zip(runs, verdicts, strict=True)}, differences)
 
 
 def _choices(drawn: list[charts.Json], truths: Sequence[Truth]) -> dict[str, dict[Any, str]]:
@@ -101,16 +124,18 @@ def _choices(drawn: list[charts.Json], truths: Sequence[Truth]) -> dict[str, dic
 
 
 def _mismatches(runs: Sequence[Run]) -> list[str]:
-    """Why the runs' scores may not be compared."""
+    """Why the runs' own figures, which are not paired, may not be compared."""
+    if not shared_times(runs):
+        return ["The runs share no cycle after their spin-up, so each is scored on its own."]
     found = []
-    if not (shared := shared_times(runs)):
-        found.append("The runs share no cycle after their spin-up, so each is scored on its own.")
     if len({run.record.get("digests", {}).get("withhold") for run in runs}) > 1:
-        found.append("The runs withheld different lists of stations.")
+        found.append("withheld different lists of stations")
     counts = [run.sums["fates"][run.scored].sum((1, 2)).tolist() for run in runs]
-    if shared and any(own != counts[0] for own in counts):
-        found.append("The runs did not read the same observations.")
-    return found
+    if any(own != counts[0] for own in counts):
+        found.append("did not read the same observations")
+    return [
+        f"The runs {what}. Only this table and the Comparison allow for that." for what in found
+    ]
 
 
 def _base64(content: bytes | str) -> str:
@@ -128,7 +153,7 @@ def _template() -> jinja2.Template:
     )
     environment.filters["base64"] = _base64
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    constants = {"USED": USED, "WITHHELD": WITHHELD, "GROSS": GROSS, "PERIOD": PERIOD}
+    constants = {"CONFIDENCE": CONFIDENCE, "GROSS": GROSS, "PERIOD": PERIOD}
     names = {"tables": tables, "labels": labels, "version": firstguess.__version__}
     constants |= {"FEWEST_CYCLES": FEWEST_CYCLES, "MAX_SUSPECTS": MAX_SUSPECTS}
     environment.globals |= constants | names

@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from math import floor, isfinite, log10
+from math import floor, isfinite, log10, nan
 from statistics import median
 
 import numpy as np
 
+from firstguess.observing.names import listed
+from firstguess.verify.comparison import Difference
 from firstguess.verify.fit import FEWEST
-from firstguess.verify.forecasts import FIELDS, forecast_errors
+from firstguess.verify.forecasts import Scores
 from firstguess.verify.history import Run
+from firstguess.verify.impacts import UNIT, Impacts
 from firstguess.verify.labels import (
     FATES,
     PLATFORMS,
     QUANTITIES,
+    counted,
     field_label,
     platform_of,
     quantity_of,
     shown_fields,
     stamp,
 )
+from firstguess.verify.places import ZONES
 from firstguess.verify.sums import USED, WITHHELD, Statistics
 from firstguess.verify.suspects import Suspects
 from firstguess.verify.truth import Truth
@@ -41,6 +46,15 @@ class Table:
     words: tuple[int, ...] = (0,)  # the columns that are not numbers
     best: set[tuple[int, int]] = field(default_factory=set)  # (row, column)
 
+    def __str__(self) -> str:
+        """For a terminal."""
+        columns = [
+            [cell.ljust(width) if n in self.words else cell.rjust(width) for cell in column]
+            for n, column in enumerate(zip(self.head, *self.rows, strict=True))
+            if (width := max(map(len, column)))
+        ]
+        return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
+
 
 def withheld(run: Run) -> Table:
     found, gross = run.statistics(), run.total("outliers")[WITHHELD]
@@ -55,18 +69,42 @@ def withheld(run: Run) -> Table:
     return Table(head, rows, (0, 1))
 
 
-def comparison(runs: Sequence[Run], score: str, group: int) -> Table:
-    """One of the statistics, with a column for each run."""
-    scores = np.array([getattr(run.statistics(), score)[group] for run in runs]).T
-    known = np.flatnonzero(np.isfinite(scores).any(1))
-    rows = [[QUANTITIES[n].name, QUANTITIES[n].unit, *map(_figure, scores[n])] for n in known]
-    best = {
-        (row, 2 + column)
-        for row, n in enumerate(known)
-        for column, cell in enumerate(rows[row][2:])
-        if cell == _figure(np.nanmin(scores[n])) and np.isfinite(scores[n]).sum() > 1
-    }
-    return Table(["", "", *(run.name for run in runs)], rows, (0, 1), best)
+def comparison(differences: Sequence[Difference], field: str) -> Table:
+    """Of the analyses, or of the backgrounds. The winner, if there is one, is in bold."""
+    shown = [one for one in differences if one.field == field]
+    control, *others = dict.fromkeys(name for one in shown for name in one.names) or ("", "")
+    rows, best = [], set()
+    for n, one in enumerate(shown):
+        low, high = (_change(1, ratio, 1) for ratio in one.interval)
+        interval = f"{low} to {high}" if np.isfinite(one.interval).all() else "too few"
+        figures = [*map(_figure, one.errors), _change(*one.errors, decimals=1), interval]
+        name = f"{one.names[1]}: {one.label.name}" if others[1:] else one.label.name
+        rows.append([name, one.label.unit, *figures, f"{one.count:,}"])
+        best |= set() if one.winner is None else {(n, 2 + one.winner)}
+    head = [
+        "",
+        "",
+        control,
+        "that run" if others[1:] else others[0],
+        "change",
+        "interval",
+        "values",
+    ]
+    return Table(head, rows, (0, 1), best)
+
+
+def winners(differences: Sequence[Difference]) -> list[str]:
+    """A sentence for each run, field and direction in which an interval shows a difference."""
+    found: dict[str, list[str]] = defaultdict(list)
+    for one in differences:
+        if one.winner is not None:
+            verdict = f"{'better' if one.winner else 'worse'} than that of {one.names[0]}"
+            sentence = f"The {one.field} of {one.names[1]} is {verdict} in"
+            found[sentence].append(f"{one.label.name} ({_change(*one.errors, decimals=1)})")
+    if not any(np.isfinite(one.interval).all() for one in differences):
+        return ["The runs share too few places and days to tell them apart."]
+    sentences = [f"{start} {listed(names)}." for start, names in found.items()]
+    return sentences or ["No difference between the runs is beyond chance."]
 
 
 def settings(runs: Sequence[Run]) -> Table:
@@ -95,13 +133,44 @@ def against_truth(runs: Sequence[Run], truths: Sequence[Truth]) -> Table:
     return Table(head, rows, (0, 1, 2))
 
 
-def forecasts(run: Run) -> Table:
-    rows = []
-    for (quantity, hours), (count, errors) in forecast_errors(run).items():
-        label, change = QUANTITIES[quantity], _change(errors[1], errors[0])
-        figures = [*map(_figure, errors), change, f"{count:,}"]
-        rows.append([label.name, label.unit, f"{hours} h", *figures])
-    return Table(["", "", "lead", *FIELDS, "against persistence", "values"], rows, (0, 1))
+def forecasts(scores: Scores, by_level: bool) -> Table:
+    """Of each level aloft, or of all together. Each region has persistence in brackets."""
+    rows, regions = [], ("globe", *ZONES)
+    keys = [key for key in scores if key.region == "globe" and bool(key.level) == by_level]
+    for key in sorted(keys, key=lambda key: key.quantity):
+        label, own = QUANTITIES[key.quantity], scores[key]
+        bias, error, background = (label.scale * own[x] for x in ("bias", "forecast", "background"))
+        name = f"{key.level} hPa {label.name}" if by_level else label.name
+        row = [name, label.unit, f"{key.hours:g} h", f"{own['count']:,.0f}", _figure(bias, error)]
+        for there in (scores.get(key._replace(region=region), {}) for region in regions):
+            errors = (label.scale * there.get(x, nan) for x in ("forecast", "persistence"))
+            row.append("{} ({})".format(*map(_figure, errors)) if there else "–")
+        rows.append([*row, _change(own["persistence"], own["forecast"]), _figure(background)])
+    head = ["", "", "lead", "values", "bias", *regions, "against persistence", "background"]
+    width = len(head) - all(row[-1] == "–" for row in rows)  # Only a run has a background.
+    return Table(head[:width], [row[:width] for row in rows], (0, 1))
+
+
+def impacts(found: Impacts, axis: str) -> Table:
+    """By network, variable or place, with the greatest gain first."""
+    rows, cycles = [], len(found.cycles)
+    size = max(abs(impact) for _, impact, _ in found.sums[axis].values()) / cycles
+    for name, (count, impact, helped) in sorted(found.sums[axis].items(), key=lambda x: x[1][1]):
+        share = f"{impact / found.total:z.0%}".replace("-", "−") if found.total < 0 else "–"
+        figures = [_figure(impact / cycles, size), share, f"{count:,.0f}", f"{helped / count:.0%}"]
+        rows.append([name, *figures, "harmful" * (impact > 0)])
+    return Table([axis, UNIT, "share", "values", "helped", ""], rows, (0, 5))
+
+
+def impact_note(found: Impacts) -> str:
+    cycles = len(found.cycles)
+    error, change, total = (_figure(x / cycles) for x in (found.error, found.change, found.total))
+    return (
+        f"Means over {counted(cycles, 'cycle')}, {min(found.cycles)} to {max(found.cycles)}, for "
+        f"forecasts of {found.hours} h against {found.reference}. A negative impact is a gain. "
+        f"From the background the error was {error} {UNIT}. The analysis changed it by {change}, "
+        f"and the impacts sum to {total}."
+    )
 
 
 def fates(run: Run) -> Table:
@@ -200,8 +269,8 @@ def _figure(value: float, like: float | None = None) -> str:
     return f"{value:z,.{decimals}f}".replace("-", "−")
 
 
-def _change(before: float, after: float) -> str:
-    return f"{after / before - 1:+z.0%}".replace("-", "−") if before > 0 else "–"
+def _change(before: float, after: float, decimals: int = 0) -> str:
+    return f"{after / before - 1:+z.{decimals}%}".replace("-", "−") if before > 0 else "–"
 
 
 def _setting(value: object) -> str:

@@ -13,7 +13,7 @@ import xarray as xr
 import firstguess
 from firstguess.config.loading import load_settings
 from firstguess.config.run import Config
-from firstguess.verify.forecasts import forecast_errors
+from firstguess.verify.forecasts import Key
 from firstguess.verify.history import open_runs
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import open_archive, read_fields
@@ -164,12 +164,22 @@ def test_a_run_scores_its_forecasts_when_they_come_due(cycles):
         assert rows[5][1][name] == pytest.approx(np.sqrt(np.mean(miss.values**2)), abs=0.005)
 
     (history,) = open_runs([cycles[0].parent])
-    _, (count, errors) = forecast_errors(history).values()
-    late = [own[1] for own in rows[3:]]
-    assert count == sum(row["count"] for row in late)
+    pooled, late = history.forecasts[Key("t", True, 0, 18, "globe")], [own[1] for own in rows[3:]]
+    assert pooled["count"] == sum(row["count"] for row in late)
     squares = sum(row["count"] * row["forecast"] ** 2 for row in late)
-    assert errors[0] == pytest.approx(np.sqrt(squares / count))
-    assert f"<td>18 h</td><td>{errors[0]:.2f}" in (cycles[0].parent / "report.html").read_text()
+    assert pooled["forecast"] == pytest.approx(np.sqrt(squares / pooled["count"]))
+    north = history.forecasts[Key("t", True, 0, 18, "north")]
+    assert north["count"] == 3 * (feedback.lat > 20).sum()
+    page = (cycles[0].parent / "report.html").read_text()
+    assert all(f"<td>{own['forecast']:#.3g} (" in page for own in (pooled, north))
+
+
+def test_a_run_stands_for_its_forecasts_and_their_analyses(cycles):
+    out = cycles[0].parent
+    result = cli("verify", out, "--obs", out.parent / "obs", "--json")
+    found = json.loads(result.stdout)
+    assert len(found["starts"]) == 6 and "no observations for 3 valid times" in result.stderr
+    assert {row["hours"] for row in found["scores"] if row["persistence"]} == {0, 6, 18}
 
 
 def test_a_forecast_that_blows_up_or_is_damaged_stops_no_analysis(tmp_path, caplog):

@@ -174,8 +174,6 @@ def test_runs_are_compared_on_the_cycles_that_they_share(run, tmp_path, monkeypa
     assert cli("report", run, other).output.endswith("Wrote comparison.html\n")
     runs = open_runs([run, other])
     assert [one.scored_times for one in runs] == [[time_of(3), time_of(4)]] * 2
-    table = tables.comparison(runs, "oma", WITHHELD)
-    assert (table.head[2:], table.best) == (["run", "other/run"], {(0, 2), (1, 2)})
     assert "did not read the same" not in (tmp_path / "comparison.html").read_text()
     write_cycle(other, 4, feedback(4, 500))
     cli("report", run, other)
@@ -203,7 +201,7 @@ def test_digests_spare_the_files_and_follow_their_changes(run, tmp_path):
 
 def test_a_run_that_cannot_hold_digests_gets_its_page(run, tmp_path):
     (run / ".work" / "report").write_text("")
-    assert write_report([run], tmp_path / "page")["run"].level == Level.GOOD
+    assert write_report([run], tmp_path / "page").verdicts["run"].level == Level.GOOD
 
 
 @pytest.mark.parametrize("name", ["cycle.json", "feedback.parquet", "analysis.grib2"])

@@ -6,8 +6,11 @@ import re
 import numpy as np
 import pytest
 
+from firstguess.store.reading import open_cycle
+from firstguess.verify.impacts import Impacts
 from firstguess.verify.report import write_report
 from firstguess_obsproc.fields import write_grib
+from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.station_lists import read_station_list
 from support.browser import CHROMIUM, chromium, drawn
 from support.verified import feedback, fields, rejecting, satellite_feedback, time_of, write_cycle
@@ -116,8 +119,29 @@ def test_a_comparison_with_a_reference_and_names_that_look_like_markup(show, tmp
         assert MARKUP in page.inner_text(f"#{section}")
     assert "<img src=x>: O−A" in page.inner_text("#departures")
     assert page.locator("img").count() == 0
+    choose(page, "difference", "<img src=x>: background, sea-level pressure")
+    assert page.inner_text("#map-difference b").endswith("− plain: sea-level pressure (hPa)")
     choose(page, "scored", "sea-level pressure")
     assert titles(page, "truth")[0] == "RMSE, sea-level pressure (hPa)"
+
+
+def test_differences_and_impacts_are_mapped_where_they_are(show, tmp_path):
+    place = {"lat": np.full(600, 42.0), "lon": np.full(600, 262.0)}
+    for name, miss in ("a", 1.0), ("b", 3.0):
+        folder = write_cycle(tmp_path / name, 0, feedback(0, omb=np.full(600, miss), **place))
+    table = Observations.of(value=[0, 0], time=0, lat=[-32, 62], lon=[152, 2], variable=0, error=1)
+    impacts = Impacts(24, "analyses")
+    impacts.add(open_cycle(folder), table, np.array(["land", MARKUP]), np.array([-5.0, 2]))
+    impacts.save(tmp_path / "b")
+    page = show(tmp_path / "a", tmp_path / "b")
+    choose(page, "difference", "b: background, temperature")
+    assert read_map(page, "difference", 42, -98) == (2, "K")
+    assert page.is_hidden("#map-network")
+    choose(page, "run", "b")
+    assert read_map(page, "network", -32, 152) == (-5, "J/kg")
+    assert re.search(r"(?s)Australia\s+−5.00.*Europe\s+2.00.*harmful", page.inner_text("#impact"))
+    choose(page, "network", MARKUP)
+    assert read_map(page, "network", 62, 2) == (2, "J/kg")
 
 
 @pytest.mark.parametrize("width", [1200, 900])

@@ -27,6 +27,12 @@ function offer(select, options, fallback) {
 }
 
 async function drawMaps() {
+  for (const [name, choices] of [["difference", data.differences], ["network", chosenRun().impacts]]) {
+    const panel = document.getElementById(`map-${name}`);
+    if (!panel || (panel.hidden = !choices)) continue;
+    offer(control(name), choices.map((one) => [one.name, one.name]), 0);
+    drawBoxes(panel, choices[control(name).selectedIndex], await land);
+  }
   const { maps } = chosenRun();
   const titled = ({ time, status }) => [time, status === "analysed" ? time : `${time}, ${status}`];
   offer(control("cycle"), maps.map(titled), -1);
@@ -63,7 +69,7 @@ function showMaps() {
 
 document.addEventListener("change", ({ target }) => {
   for (const twin of document.querySelectorAll(`select[name=${target.name}]`)) twin.value = target.value;
-  const onMap = ["cycle", "field", "stations"].includes(target.name);
+  const onMap = ["cycle", "field", "stations", "difference", "network"].includes(target.name);
   if (!onMap) showCharts();
   if (onMap || target.name === "run") showMaps();
 });

@@ -191,6 +191,24 @@ async function drawCoverage(panel, cycle, platforms, land) {
   readOut(panel, "", () => "");
 }
 
+/** Values in boxes of some degrees, as places.py lists them. A box that has none is grey. */
+function drawBoxes(panel, { title, unit, degrees, boxes, values }, land) {
+  const [columns, side] = [360 / degrees, (WIDTH * degrees) / 360];
+  const pixels = new Float32Array(WIDTH * HEIGHT).fill(-Infinity);
+  boxes.forEach((box, n) => {
+    const corner = (Math.floor(box / columns) * WIDTH + ((box + columns / 2) % columns)) * side;
+    for (let y = 0; y < side; y++) pixels.fill(values[n], corner + y * WIDTH, corner + y * WIDTH + side);
+  });
+  const sizes = values.map(Math.abs).sort((a, b) => a - b);
+  const half = ticks(0, sizes[Math.floor(0.95 * sizes.length)] || 1, 5).slice(1);
+  const scale = banded([...half.map((edge) => -edge).reverse(), ...half], PALETTES.diverging);
+  const withGrey = { edges: [-Number.MAX_VALUE, ...scale.edges], colours: [[226, 226, 222], ...scale.colours] };
+  paint(panel.querySelector("canvas"), pixels, withGrey, land, false);
+  panel.querySelector("b").textContent = `${title} (${unit})`;
+  panel.querySelector(".key").replaceChildren(colourBar(scale), "Blue is a smaller error. Grey has no observations.");
+  readOut(panel, "", (n) => (pixels[n] > -Infinity ? `${figure(pixels[n], 3)} ${unit}` : ""));
+}
+
 function readOut(panel, resting, valueAt) {
   const [canvas, output] = [panel.querySelector("canvas"), panel.querySelector("output")];
   canvas.onpointerleave = () => (output.textContent = resting);

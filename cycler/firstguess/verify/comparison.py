@@ -1,0 +1,139 @@
+"""Runs against the first of them, the control, at the observations that they have in common."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from firstguess.core.progress import track
+from firstguess.store.layout import FEEDBACK
+from firstguess.verify.columns import Columns, read_columns
+from firstguess.verify.history import Entry, Run
+from firstguess.verify.intervals import Ratio, count_periods
+from firstguess.verify.labels import QUANTITIES, Label
+from firstguess.verify.places import BOXES, Selection, box_map, box_of
+from firstguess.verify.sums import sort_rows
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.grid import Floats
+from firstguess_obsproc.groups import group_numbers
+from firstguess_obsproc.observations import Observations
+
+_IDENTITY = ("time", "lat", "lon", "pressure", "variable", "value")  # with the station
+
+
+@dataclass(frozen=True)
+class Difference:
+    """Of one run from the control, in one quantity. Errors are in the units of its label."""
+
+    names: tuple[str, str]  # the control's, and the run's
+    field: str  # analysis or background
+    label: Label
+    sums: Floats  # (box, count and each one's sum of squares)
+    ratio: Ratio
+    comparisons: int = 1  # on the whole page
+
+    @property
+    def count(self) -> int:
+        return round(self.sums[:, 0].sum())
+
+    @property
+    def errors(self) -> Floats:
+        return np.asarray(np.sqrt(self.sums[:, 1:].sum(0) / self.count))
+
+    @property
+    def interval(self) -> Floats:
+        return self.ratio.interval(self.comparisons)
+
+    @property
+    def winner(self) -> int | None:
+        """A place in `names`."""
+        low, high = self.interval
+        return 0 if low > 1 else 1 if high < 1 else None
+
+    def map(self) -> dict[str, Any]:
+        count = np.where(self.sums[:, 0], self.sums[:, 0], np.nan)
+        control, run = np.sqrt(self.sums[:, 1:].T / count)
+        name = f"{self.names[1]}: {self.field}, {self.label.name}"
+        title = f"Error of the {self.field}, {self.names[1]} − {self.names[0]}: {self.label.name}"
+        return box_map(name, title, self.label.unit, run - control)
+
+
+def compare_runs(runs: Sequence[Run], selection: Selection) -> list[Difference]:
+    found = [one for run in runs[1:] for one in _differences(runs[0], run, selection)]
+    if selection.words and not found:
+        raise InputError(
+            f"the runs share no observation {selection.words} after their spin-up"
+            if runs[1:]
+            else "--region and --stations say where runs are compared; name two runs or more"
+        )
+    tested = max(sum(np.isfinite(one.ratio.standard_error) for one in found), 1)
+    return [replace(one, comparisons=int(tested)) for one in found]
+
+
+def _differences(control: Run, run: Run, selection: Selection) -> list[Difference]:
+    first, second = (_scored_cycles(one) for one in (control, run))
+    if not (times := sorted(first.keys() & second.keys())):
+        return []
+    span = times[-1] - times[0] + timedelta(hours=6)
+    periods = count_periods(span)
+    sums: dict[tuple[str, int], Floats] = defaultdict(lambda: np.zeros((periods, BOXES, 3)))
+    for time in track(times, f"pairing {run.name} with {control.name}", len(times)):
+        period = (time - times[0]) * periods // span
+        for field, (quantity, box, misses) in _paired(first[time], second[time], selection).items():
+            for number in np.unique(quantity).tolist():
+                rows = quantity == number
+                squares = np.square(QUANTITIES[number].scale * misses[:, rows], dtype=float)
+                terms = [np.bincount(box[rows], term, BOXES) for term in (None, *squares)]
+                sums[field, number][period] += np.transpose(terms)
+    names = control.name, run.name
+    return [
+        Difference(names, field, QUANTITIES[number], blocks.sum(0), Ratio.of(blocks))
+        for (field, number), blocks in sorted(sums.items())
+    ]
+
+
+def _scored_cycles(run: Run) -> dict[datetime, Entry]:
+    pairs = zip(run.cycles, run.scored, strict=True)
+    return {cycle.time: cycle for cycle, scored in pairs if scored and cycle.status != "unreadable"}
+
+
+def _paired(control: Entry, run: Entry, selection: Selection) -> dict[str, tuple[Any, ...]]:
+    """For each field: the pairs' quantities, their boxes, and their departures (run, pair)."""
+    tables = _compared(control), _compared(run)
+    both = {name: np.concatenate([table[name] for table in tables]) for name in _IDENTITY}
+    stations = pa.concat_arrays([table["station"] for table in tables])
+    reports = Observations.of(station=stations, error=1, **both)
+    keys = (column.view(np.int64) if name == "time" else column for name, column in both.items())
+    number = group_numbers(np.asarray(stations.dictionary_encode().indices), *keys)
+    _, *rows = np.intersect1d(*np.split(number, [len(tables[0]["omb"])]), return_indices=True)
+
+    def paired(name: str) -> Any:
+        return np.array([table[name][own] for table, own in zip(tables, rows, strict=True)])
+
+    # Each run must answer for the same value, so a bias counts only where both have removed one.
+    bias, reports = paired("bias"), reports[rows[0]]
+    omb = paired("omb") + bias - bias.mean(0) * bias.all(0)
+    # Keeping to what one run accepted would favour that run's background.
+    sound = paired("scored").any(0) & selection.holds(reports)
+    fields = {"analysis": (paired("oma"), sound & paired("withheld").all(0))}
+    fields["background"] = omb, sound
+    quantity, box = paired("quantity")[0], box_of(reports)
+    return {name: (quantity[at], box[at], x[:, at]) for name, (x, at) in fields.items()}
+
+
+def _compared(cycle: Entry) -> Columns:
+    """The rows that have departures."""
+    names = "time station lat lon pressure value omb oma spread expected"
+    has_bias = "bias" in pq.read_schema(cycle.path / FEEDBACK).names  # Release 0.1 has none.
+    table = read_columns(cycle.path, names.split() + ["bias"] * has_bias)
+    table["withheld"], table["scored"], _ = sort_rows(table)
+    table.setdefault("bias", np.zeros_like(table["omb"]))
+    rows = np.flatnonzero(np.isfinite(table["omb"]))
+    return {name: column.take(rows) for name, column in table.items()}

@@ -1,0 +1,95 @@
+"""Files of any model's forecasts, sorted by the times that the forecasts start from."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from firstguess.store.layout import ANALYSIS, FORECAST, RECORD
+from firstguess.store.reading import list_cycles
+from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.fields import Archive
+from firstguess_obsproc.fields.archive import index
+from firstguess_obsproc.fields.handles import blaming, integers, opened
+from firstguess_obsproc.fields.messages import Message
+from firstguess_obsproc.fields.series import LAND, OROGRAPHY, Series
+
+_LEADS = {"step", "lead_time", "prediction_timedelta", "forecast_period"}
+_STARTS = {"forecast_reference_time", "reference_time", "reftime", "init_time", "initial_time"}
+
+
+def open_forecasts(paths: Sequence[Path], start: datetime | None) -> dict[datetime, Archive]:
+    """An analysis is the lead 0 of the forecast from it. `start` is for files that state none."""
+    found: dict[datetime, list[Series]] = defaultdict(list)
+    clock_of = cache(_clock)
+    for path in dict.fromkeys(file for given in paths for file in _with_analyses(given)):
+        held = [one for one in index(path) if not (one.spread or one.channel in (OROGRAPHY, LAND))]
+        if not held:
+            raise InputError(
+                f"{path}: holds no known variable on pressure levels or at the surface"
+            )
+        for series in held:
+            by_start: dict[datetime, dict[datetime, list[Any]]] = defaultdict(dict)
+            for time, places in series.places.items():
+                for place in places:
+                    if isinstance(place, Message):
+                        began = _grib_start(place)
+                    elif not (began := clock_of(series.path)(time, place) or start):
+                        raise InputError(
+                            f"{series.path}: does not say when its forecast starts; give --start"
+                        )
+                    by_start[began].setdefault(time, []).append(place)
+            for began, own in by_start.items():
+                found[began].append(replace(series, places=own))
+    return {began: Archive(str(own[0].path), own) for began, own in sorted(found.items())}
+
+
+def _with_analyses(path: Path) -> Iterator[Path]:
+    """A run or a cycle stands for its forecasts, and each of those has its analysis beside it."""
+    cycles = [cycle.path for cycle in list_cycles(path)] or [path]
+    if not (folders := [folder for folder in cycles if (folder / RECORD).is_file()]):
+        files = [path]
+    elif not (files := [file for folder in folders if (file := folder / FORECAST).is_file()]):
+        raise InputError(f"{path}: holds no {FORECAST}; make one with `firstguess forecast`")
+    for file in files:
+        yield file
+        if file.name == FORECAST and file.with_name(RECORD).is_file():
+            yield file.with_name(ANALYSIS)
+
+
+def _grib_start(message: Message) -> datetime:
+    with blaming(message), opened(message) as handle:
+        year, month, day, hour, minute = integers(handle, "year month day hour minute")
+    return datetime(year, month, day, hour, minute, tzinfo=UTC)
+
+
+def _clock(path: Path) -> partial[datetime | None]:
+    """Gives the start of a NetCDF or Zarr field, from its valid time and its place in the file."""
+    import xarray as xr
+
+    options = {"engine": "zarr", "consolidated": False} if path.is_dir() else {}
+    with xr.open_dataset(path, decode_timedelta=True, **options) as dataset:
+        axes = [
+            axis.load()
+            for name, axis in dataset.variables.items()
+            if {name, axis.attrs.get("standard_name")}
+            & {"m": _LEADS, "M": _STARTS}.get(axis.dtype.kind, set())
+        ]
+    return partial(_cf_start, axes)
+
+
+def _cf_start(axes: Sequence[Any], time: datetime, place: dict[Any, int]) -> datetime | None:
+    for axis in axes:
+        if (value := axis.isel(place, missing_dims="ignore").values).size == 1:
+            if value.dtype.kind == "m":
+                value = np.datetime64(time.replace(tzinfo=None)) - value
+            began = (value + np.timedelta64(30, "s")).astype("datetime64[m]").item()
+            return began and began.replace(tzinfo=UTC)  # type: ignore[no-any-return]
+    return None
