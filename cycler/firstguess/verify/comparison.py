@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import Any
@@ -17,7 +17,7 @@ from firstguess.store.layout import FEEDBACK
 from firstguess.verify.columns import Columns, read_columns
 from firstguess.verify.history import Entry, Run
 from firstguess.verify.intervals import Ratio, count_periods
-from firstguess.verify.labels import QUANTITIES, Label
+from firstguess.verify.labels import ALOFT, QUANTITIES, Label
 from firstguess.verify.places import BOXES, Selection, box_map, box_of
 from firstguess.verify.sums import sort_rows
 from firstguess_obsproc.errors import InputError
@@ -26,6 +26,7 @@ from firstguess_obsproc.groups import group_numbers
 from firstguess_obsproc.observations import Observations
 
 _IDENTITY = ("time", "lat", "lon", "pressure", "variable", "value")  # with the station
+_SUMMARIES = Label("everything aloft", "relative"), Label("everything at the surface", "relative")
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Difference:
     label: Label
     sums: Floats  # (box, count and each one's sum of squares)
     ratio: Ratio
-    comparisons: int = 1  # on the whole page
+    comparisons: int = 1  # by which the page's chance of a false alarm is divided
 
     @property
     def count(self) -> int:
@@ -73,8 +74,10 @@ def compare_runs(runs: Sequence[Run], selection: Selection) -> list[Difference]:
             if runs[1:]
             else "--region and --stations say where runs are compared; name two runs or more"
         )
-    tested = max(sum(np.isfinite(one.ratio.standard_error) for one in found), 1)
-    return [replace(one, comparisons=int(tested)) for one in found]
+    # The few summaries, which have the most power, share half of the chance of a false alarm.
+    tested = Counter(one.label in _SUMMARIES for one in found if np.isfinite(one.ratio.freedom))
+    shares = {kind: len(tested) * count for kind, count in tested.items()}
+    return [replace(one, comparisons=shares.get(one.label in _SUMMARIES, 1)) for one in found]
 
 
 def _differences(control: Run, run: Run, selection: Selection) -> list[Difference]:
@@ -92,11 +95,21 @@ def _differences(control: Run, run: Run, selection: Selection) -> list[Differenc
                 squares = np.square(QUANTITIES[number].scale * misses[:, rows], dtype=float)
                 terms = [np.bincount(box[rows], term, BOXES) for term in (None, *squares)]
                 sums[field, number][period] += np.transpose(terms)
-    names = control.name, run.name
     return [
-        Difference(names, field, QUANTITIES[number], blocks.sum(0), Ratio.of(blocks))
-        for (field, number), blocks in sorted(sums.items())
+        Difference((control.name, run.name), field, label, blocks.sum(0), Ratio.of(blocks))
+        for field in ("analysis", "background")
+        for label, blocks in _with_summaries({n: x for (f, n), x in sums.items() if f == field})
     ]
+
+
+def _with_summaries(sums: dict[int, Floats]) -> Iterator[tuple[Label, Floats]]:
+    """In a summary, each quantity's errors count in units of the two runs' root mean square."""
+    for aloft, label in zip((True, False), _SUMMARIES, strict=True):
+        parts = [x for number, x in sums.items() if ALOFT[number] == aloft and x[..., 1:].any()]
+        if len(parts) > 1:
+            weights = (2 * x[..., 0].sum() / x[..., 1:].sum() for x in parts)
+            yield label, np.sum([x * [1, w, w] for x, w in zip(parts, weights, strict=True)], 0)
+    yield from ((QUANTITIES[number], sums[number]) for number in sorted(sums))
 
 
 def _scored_cycles(run: Run) -> dict[datetime, Entry]:

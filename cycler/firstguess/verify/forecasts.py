@@ -7,11 +7,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
-from firstguess.verify.columns import LAYERS, as_array, layer_of
-from firstguess.verify.labels import quantity_of
+from firstguess.verify.columns import LAYERS, layer_of
+from firstguess.verify.labels import ALOFT, quantity_of
 from firstguess.verify.places import ZONES, zone_of
+from firstguess_obsproc import types
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.groups import Index, group_numbers
 from firstguess_obsproc.observations import Observations
@@ -31,7 +31,7 @@ class Key(NamedTuple):
 
     @property
     def quantity(self) -> int:
-        variable = as_array("variable", pa.chunked_array([[self.variable]]))
+        variable = np.array([types.code_of(self.variable)])
         return int(quantity_of(variable, np.array([self.surface]))[0])
 
 
@@ -40,7 +40,7 @@ Scores = dict[Key, dict[str, float]]  # the `FIGURES` in SI units, and NaN for t
 
 def parts_of(table: Observations) -> Iterator[tuple[str, Index]]:
     """The rows of each quantity at each level in each zone, under the names of the last two."""
-    aloft = ~table.surface & np.isfinite(table.pressure)
+    aloft = np.take(ALOFT, quantity_of(table.variable, table.surface))
     level, zone = np.take(LAYERS, layer_of(table.pressure)) * aloft, zone_of(table.lat)
     for rows in _groups(table.variable, table.surface.view(np.uint8), level, zone):
         yield f"{level[rows[0]]} {list(ZONES)[zone[rows[0]]]}", rows

@@ -31,13 +31,14 @@ class Impacts:
     cycles: dict[str, str] = field(default_factory=dict)  # by name, the feedback's checksum
     error: float = 0  # of the forecasts from the backgrounds
     change: float = 0  # to that of the forecasts from the analyses
-    # By network, variable and place: the count of values, their impact, and how many helped.
+    # By network, variable and place: the count of values, their impact, how many helped, and the
+    # variance that chance gives the impact, taking each box in each cycle as one sample.
     sums: dict[str, dict[str, list[float]]] = field(default_factory=dict)
     maps: dict[str, list[float]] = field(default_factory=dict)  # (box,), by network
 
     @property
     def total(self) -> float:
-        return sum(impact for _, impact, _ in self.sums["network"].values())
+        return sum(impact for _, impact, *_ in self.sums["network"].values())
 
     def add(
         self, cycle: StoredCycle, table: Observations, network: NDArray[np.str_], impact: Floats
@@ -46,15 +47,17 @@ class Impacts:
         quantity = quantity_of(table.variable, table.surface)
         axes = {"network": network, "variable": np.take([q.name for q in QUANTITIES], quantity)}
         axes["place"] = np.take(REGIONS, region_of(table.lat, table.lon))
+        box = box_of(table)
         for axis, column in axes.items():
-            names, group = np.unique(column, return_inverse=True)
-            terms = np.transpose([np.bincount(group, x) for x in (None, impact, impact < 0)])
             sums = self.sums.setdefault(axis, {})
-            for name, more in zip(names.tolist(), terms, strict=True):
-                sums[name] = (more + sums.get(name, 0)).tolist()
-        for name in np.unique(network).tolist():
-            more = np.bincount(box_of(table), impact * (network == name), BOXES)
-            self.maps[name] = (more + self.maps.get(name, 0)).tolist()
+            names, group = np.unique(column, return_inverse=True)
+            for number, name in enumerate(names.tolist()):
+                rows = group == number
+                boxes = np.bincount(box[rows], impact[rows], BOXES)
+                more = [rows.sum(), boxes.sum(), (impact[rows] < 0).sum(), boxes @ boxes]
+                sums[name] = np.add(more, sums.get(name, 0)).tolist()
+                if axis == "network":
+                    self.maps[name] = (boxes + self.maps.get(name, 0)).tolist()
 
     def box_maps(self) -> list[dict[str, Any]]:
         maps = {"all networks": np.sum(list(self.maps.values()), 0)} | self.maps

@@ -154,12 +154,14 @@ def forecasts(scores: Scores, by_level: bool) -> Table:
 def impacts(found: Impacts, axis: str) -> Table:
     """By network, variable or place, with the greatest gain first."""
     rows, cycles = [], len(found.cycles)
-    size = max(abs(impact) for _, impact, _ in found.sums[axis].values()) / cycles
-    for name, (count, impact, helped) in sorted(found.sums[axis].items(), key=lambda x: x[1][1]):
-        share = f"{impact / found.total:z.0%}".replace("-", "−") if found.total < 0 else "–"
-        figures = [_figure(impact / cycles, size), share, f"{count:,.0f}", f"{helped / count:.0%}"]
-        rows.append([name, *figures, "harmful" * (impact > 0)])
-    return Table([axis, UNIT, "share", "values", "helped", ""], rows, (0, 5))
+    for name, sums in sorted(found.sums[axis].items(), key=lambda item: item[1][1]):
+        count, impact, helped, variance = sums
+        chance = 2 * variance**0.5
+        share = f"{impact / found.total:z.1%}".replace("-", "−") if found.total < 0 else "–"
+        figures = [_figure(x / cycles, max(abs(impact), chance) / cycles) for x in (impact, chance)]
+        counts = [f"{count / cycles:,.0f}", f"{helped / count:.0%}"]
+        rows.append([name, *figures, share, *counts, "harmful" * (impact > chance)])
+    return Table([axis, UNIT, "±", "share", "values", "helped", ""], rows, (0, 6))
 
 
 def impact_note(found: Impacts) -> str:

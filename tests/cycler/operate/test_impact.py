@@ -22,23 +22,26 @@ from firstguess_obsproc.channels import LEVELS, Channel
 from firstguess_obsproc.fields import read_fields, write_grib
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.qc import from_stations
 from firstguess_obsproc.writers.table import write_table
 from support.runs import cli, cycle_time, settings, write_csv
 
 GRID, CYCLES, LEAD = Grid.regular(7.5), 4, 2
+SPOILED = [f"R{n:04}" for n in range(0, 320, 3)]
 
 
 @pytest.fixture(scope="module")
 def twin(tmp_path_factory):
-    """The winds of the aircraft are spoiled by 7 m/s."""
+    """The thermometers of a third of the soundings read 2.5 K too high."""
     root, random = tmp_path_factory.mktemp("twin"), np.random.default_rng(0)
     truth = [regrid(state, GRID) for state in load_truth()]
     stations, tables = Stations(load_terrain(), random), []
     for state in truth[:CYCLES]:
         table = stations.observe(state, random)
-        spoiled = (table.report_type == 231) * np.where(table.variable == Variable.U, 5, -5)
+        spoiled = 2.5 * (table.variable == Variable.T) * from_stations(table, SPOILED)
         tables.append(replace(table, value=table.value + spoiled.astype("f")))
     write_table(root / "obs.parquet", Observations.concatenate(tables))
+    (root / "spoiled").write_text("\n".join(SPOILED))
     with (root / "truth").open("wb") as file:
         for state in truth[: CYCLES + LEAD]:
             write_grib(file, as_fields(state))
@@ -60,7 +63,7 @@ def impacts(root, run, *flags):
 
 @pytest.fixture(scope="module")
 def found(twin):
-    return impacts(twin[0], twin[0] / "out", "--hours", 6 * LEAD)
+    return impacts(twin[0], twin[0] / "out", "--hours", 6 * LEAD, "--stations", twin[0] / "spoiled")
 
 
 def error_of(state, truth):
@@ -88,11 +91,11 @@ def test_the_impacts_sum_to_the_true_change_of_the_error(twin, found):
 def test_a_spoiled_network_is_harmful_and_the_report_says_so(twin, found):
     table, output = found
     sums = table.groupby("network").impact.sum()
-    assert sums["aircraft"] > 0 > max(sums["soundings"], sums["land"])
-    assert re.search(r"^aircraft .* harmful$", output, re.MULTILINE)
+    assert sums["listed stations"] > 0 > max(sums["soundings"], sums["aircraft"])
+    assert re.search(r"^listed stations .* harmful$", output, re.MULTILINE)
     kept = read_impacts(twin[0] / "out")
     for axis in kept.sums.values():
-        assert sum(impact for _, impact, _ in axis.values()) == pytest.approx(sums.sum())
+        assert sum(impact for _, impact, *_ in axis.values()) == pytest.approx(sums.sum())
     assert cli("report", twin[0] / "out").exit_code == 0
     assert ">harmful<" in (twin[0] / "out/report.html").read_text()
 
@@ -101,13 +104,10 @@ def test_a_cycle_whose_restart_is_gone_gets_the_same_impacts(twin, found, tmp_pa
     run = shutil.copytree(twin[0] / "out", tmp_path / "out")
     for folder in twin[1][1:]:
         (run / folder.name / "restart.safetensors").unlink()
-    (tmp_path / "ours").write_text("R0001\nR0002\n")
-    flags = ["--start", twin[1][-1].name, "--stations", tmp_path / "ours"]
-    table, output = impacts(twin[0], run, *flags)  # The truth leaves room for 12 h.
+    table, output = impacts(twin[0], run, "--start", twin[1][-1].name)  # There is room for 12 h.
     before = found[0][found[0].cycle == table.cycle[0]]
     assert "made again" in output and "warning" not in output
     np.testing.assert_allclose(table.impact, before.impact, atol=1e-3 * before.impact.abs().max())
-    assert set(table.station[table.network == "listed stations"]) == {"R0001", "R0002"}
 
     path = run / twin[1][-1].name / "cycle.json"  # as after a redo
     path.write_text(path.read_text().replace('"feedback.parquet": "', '"feedback.parquet": "0'))

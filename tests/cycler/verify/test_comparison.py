@@ -58,7 +58,6 @@ def test_runs_of_equal_skill_seldom_differ_though_their_errors_are_correlated(re
         alarms += not low < 1 < high
         change = squares[1] - squares[0]
         naive += abs(change.mean()) > 1.96 * change.std() / change.size**0.5
-    print(region, cycles, alarms, naive)
     assert alarms < 0.1 * trials and naive > 0.25 * trials
 
 
@@ -101,6 +100,17 @@ def test_a_regional_loss_has_a_winner_there_and_nowhere_else(tmp_path):
     output = cli("report", *runs, "--region", "0,90,60,-60", "--out", page).output
     assert "No difference between the runs is beyond chance" in output
     assert 'class="best"' not in page.read_text()
+
+
+def test_a_summary_weighs_quantities_alike_whatever_their_units(tmp_path):
+    variable, size = np.resize(["t", "gh"], SIZE), np.resize([1, 10], SIZE)
+    given = {"variable": variable, "surface": np.zeros(SIZE, bool), "expected": 10.0 * size}
+    for name, factor in ("a", 1), ("b", np.resize([1, 7], SIZE)):
+        write_cycle(tmp_path / name, 0, feedback(0, SIZE, withheld=0, omb=factor * size, **given))
+    found = compared(tmp_path / "a", tmp_path / "b")
+    summary = found["background", "everything aloft"]
+    assert summary.errors**2 == pytest.approx([(1 + 1 / 25) / 2, (1 + 49 / 25) / 2])
+    assert sum(1 / one.comparisons for one in found.values()) == 1
 
 
 def test_a_few_stations_have_figures_but_no_winner(tmp_path):

@@ -205,7 +205,7 @@ function drawBoxes(panel, { title, unit, degrees, boxes, values }, land) {
   const withGrey = { edges: [-Number.MAX_VALUE, ...scale.edges], colours: [[226, 226, 222], ...scale.colours] };
   paint(panel.querySelector("canvas"), pixels, withGrey, land, false);
   panel.querySelector("b").textContent = `${title} (${unit})`;
-  panel.querySelector(".key").replaceChildren(colourBar(scale), "Blue is a smaller error. Grey has no observations.");
+  panel.querySelector(".key").replaceChildren(colourBar(scale), "Blue is a smaller error. Nothing was scored in the grey.");
   readOut(panel, "", (n) => (pixels[n] > -Infinity ? `${figure(pixels[n], 3)} ${unit}` : ""));
 }
 
