@@ -111,9 +111,11 @@ def finished(files, tmp_path_factory):
 def test_the_command_runs(line, files, finished, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(files, tmp_path / "here"))
     monkeypatch.setenv("XDG_CACHE_HOME", str(files.parent / "cache"))
-    if re.search("firstguess (report|export|forecast|status)|--redo-from", line):
+    if re.search("firstguess (report|export|forecast|status|verify|impact)|--redo-from", line):
         for name in ("out", "ensf", "letkf"):
             shutil.copytree(finished, name)
+    if "verify day.grib2" in line:
+        invoke(next(other for other in commands() if other.endswith("--out day.grib2")))
     if weights := re.search(r"weights=(\S+)", line):
         invoke(next(other for other in commands() if other.endswith(f"--out {weights[1]}")))
     if "analysis.decoder=" in line:  # The small archive has few channels, and so must the run.

@@ -48,8 +48,7 @@ def command(
     from firstguess.verify.places import Selection
 
     selection = Selection.of(region, stations)
-    # Fields count as observations too, except for those of a first guess.
-    config = load_settings(Config, None, keys | {"first_guess": forecasts})
+    config = load_settings(Config, None, keys)
     found = verify(forecasts, config, selection, None if start is None else as_time(start))
     if as_json:
         scores = [

@@ -16,6 +16,7 @@ from firstguess.config.timetable import HOUR
 from firstguess.core.fields import as_state
 from firstguess.core.progress import track
 from firstguess.core.terrain import load_terrain
+from firstguess.inputs import patterns
 from firstguess.inputs.catalogue import Catalogue
 from firstguess.inputs.inbox import Inbox
 from firstguess.observing.biases import Biases
@@ -62,7 +63,9 @@ def verify(
             span(bare[0], bare[-1]),
         )
 
-    inbox = Inbox(config, Catalogue({}, map), map)
+    # Fields in the observations' folders would count as observations, unless they are a guess.
+    files = tuple(file for path in paths for file in patterns.expand(path.absolute(), []))
+    inbox = Inbox(config.model_copy(update={"first_guess": files}), Catalogue({}, map), map)
     times = sorted({time for archive in forecasts.values() for time in archive.times})
     rows, gross, scored = list[Row](), 0, set[tuple[datetime, datetime]]()
     for time in track(times, "verifying", len(times)):
@@ -96,7 +99,7 @@ def _reports(inbox: Inbox, config: Config, time: datetime, selection: Selection)
     table = screened(Observations.concatenate(delivery.tables))
     unused = usage_of(table, (), (), ()) != Usage.USE
     fate = qc.screen(table, delivery.window, config.qc.worst_mark, (), unused)
-    return table[(fate == qc.Fate.USED) & selection.holds(table)]
+    return table[np.flatnonzero((fate == qc.Fate.USED) & selection.holds(table))]
 
 
 def _score(

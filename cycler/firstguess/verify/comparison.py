@@ -14,12 +14,14 @@ import pyarrow.parquet as pq
 
 from firstguess.core.progress import track
 from firstguess.store.layout import FEEDBACK
+from firstguess.store.reading import StoredCycle
 from firstguess.verify.columns import Columns, read_columns
 from firstguess.verify.history import Entry, Run
 from firstguess.verify.intervals import Ratio, count_periods
-from firstguess.verify.labels import ALOFT, QUANTITIES, Label
+from firstguess.verify.labels import QUANTITIES, Label, quantity_of
 from firstguess.verify.places import BOXES, Selection, box_map, box_of
 from firstguess.verify.sums import sort_rows
+from firstguess_obsproc import types
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.groups import group_numbers
@@ -27,6 +29,10 @@ from firstguess_obsproc.observations import Observations
 
 _IDENTITY = ("time", "lat", "lon", "pressure", "variable", "value")  # with the station
 _SUMMARIES = Label("everything aloft", "relative"), Label("everything at the surface", "relative")
+_GROUNDED = [
+    c for c, one in types.variables().items() if one.place == "surface" or one.surface_label
+]
+_AT_SURFACE = quantity_of(np.array(_GROUNDED), np.ones(len(_GROUNDED), bool))
 
 
 @dataclass(frozen=True)
@@ -42,7 +48,7 @@ class Difference:
 
     @property
     def count(self) -> int:
-        return round(self.sums[:, 0].sum())
+        return int(self.sums[:, 0].sum())
 
     @property
     def errors(self) -> Floats:
@@ -104,8 +110,8 @@ def _differences(control: Run, run: Run, selection: Selection) -> list[Differenc
 
 def _with_summaries(sums: dict[int, Floats]) -> Iterator[tuple[Label, Floats]]:
     """In a summary, each quantity's errors count in units of the two runs' root mean square."""
-    for aloft, label in zip((True, False), _SUMMARIES, strict=True):
-        parts = [x for number, x in sums.items() if ALOFT[number] == aloft and x[..., 1:].any()]
+    for surface, label in enumerate(_SUMMARIES):
+        parts = [x for n, x in sums.items() if (n in _AT_SURFACE) == surface and x[..., 1:].any()]
         if len(parts) > 1:
             weights = (2 * x[..., 0].sum() / x[..., 1:].sum() for x in parts)
             yield label, np.sum([x * [1, w, w] for x, w in zip(parts, weights, strict=True)], 0)
@@ -125,7 +131,8 @@ def _paired(control: Entry, run: Entry, selection: Selection) -> dict[str, tuple
     reports = Observations.of(station=stations, error=1, **both)
     keys = (column.view(np.int64) if name == "time" else column for name, column in both.items())
     number = group_numbers(np.asarray(stations.dictionary_encode().indices), *keys)
-    _, *rows = np.intersect1d(*np.split(number, [len(tables[0]["omb"])]), return_indices=True)
+    ours, theirs = np.split(number, [len(tables[0]["omb"])])
+    _, *rows = np.intersect1d(ours, theirs, return_indices=True)
 
     def paired(name: str) -> Any:
         return np.array([table[name][own] for table, own in zip(tables, rows, strict=True)])
@@ -144,9 +151,9 @@ def _paired(control: Entry, run: Entry, selection: Selection) -> dict[str, tuple
 def _compared(cycle: Entry) -> Columns:
     """The rows that have departures."""
     names = "time station lat lon pressure value omb oma spread expected"
-    has_bias = "bias" in pq.read_schema(cycle.path / FEEDBACK).names  # Release 0.1 has none.
-    table = read_columns(cycle.path, names.split() + ["bias"] * has_bias)
+    stored = pq.read_schema(StoredCycle(cycle.path, cycle.time).file(FEEDBACK)).names
+    table = read_columns(cycle.path, names.split() + ["bias"] * ("bias" in stored))
     table["withheld"], table["scored"], _ = sort_rows(table)
-    table.setdefault("bias", np.zeros_like(table["omb"]))
+    table.setdefault("bias", np.zeros_like(table["omb"]))  # as in the earliest runs
     rows = np.flatnonzero(np.isfinite(table["omb"]))
     return {name: column.take(rows) for name, column in table.items()}

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -21,14 +21,16 @@ from firstguess_obsproc.fields.handles import blaming, integers, opened
 from firstguess_obsproc.fields.messages import Message
 from firstguess_obsproc.fields.series import LAND, OROGRAPHY, Series
 
-_LEADS = {"step", "lead_time", "prediction_timedelta", "forecast_period"}
-_STARTS = {"forecast_reference_time", "reference_time", "reftime", "init_time", "initial_time"}
+_AXES = {  # by NumPy's letters for durations and dates
+    "m": {"step", "lead_time", "prediction_timedelta", "forecast_period"},
+    "M": {"forecast_reference_time", "reference_time", "reftime", "init_time", "initial_time"},
+}
 
 
 def open_forecasts(paths: Sequence[Path], start: datetime | None) -> dict[datetime, Archive]:
     """An analysis is the lead 0 of the forecast from it. `start` is for files that state none."""
     found: dict[datetime, list[Series]] = defaultdict(list)
-    clock_of = cache(_clock)
+    axes = cache(_time_axes)
     for path in dict.fromkeys(file for given in paths for file in _with_analyses(given)):
         held = [one for one in index(path) if not (one.spread or one.channel in (OROGRAPHY, LAND))]
         if not held:
@@ -39,9 +41,11 @@ def open_forecasts(paths: Sequence[Path], start: datetime | None) -> dict[dateti
             by_start: dict[datetime, dict[datetime, list[Any]]] = defaultdict(dict)
             for time, places in series.places.items():
                 for place in places:
-                    if isinstance(place, Message):
-                        began = _grib_start(place)
-                    elif not (began := clock_of(series.path)(time, place) or start):
+                    in_grib = isinstance(place, Message)
+                    began = (
+                        _grib_start(place) if in_grib else _cf_start(axes(series.path), time, place)
+                    )
+                    if not (began := began or start):
                         raise InputError(
                             f"{series.path}: does not say when its forecast starts; give --start"
                         )
@@ -70,19 +74,17 @@ def _grib_start(message: Message) -> datetime:
     return datetime(year, month, day, hour, minute, tzinfo=UTC)
 
 
-def _clock(path: Path) -> partial[datetime | None]:
-    """Gives the start of a NetCDF or Zarr field, from its valid time and its place in the file."""
+def _time_axes(path: Path) -> list[Any]:
+    """The variables of a NetCDF file or a Zarr store that hold leads or starts."""
     import xarray as xr
 
-    options = {"engine": "zarr", "consolidated": False} if path.is_dir() else {}
-    with xr.open_dataset(path, decode_timedelta=True, **options) as dataset:
-        axes = [
+    zarr: dict[str, Any] = {"engine": "zarr", "consolidated": False} if path.is_dir() else {}
+    with xr.open_dataset(path, decode_timedelta=True, **zarr) as dataset:
+        return [
             axis.load()
             for name, axis in dataset.variables.items()
-            if {name, axis.attrs.get("standard_name")}
-            & {"m": _LEADS, "M": _STARTS}.get(axis.dtype.kind, set())
+            if {name, axis.attrs.get("standard_name")} & _AXES.get(axis.dtype.kind, set())
         ]
-    return partial(_cf_start, axes)
 
 
 def _cf_start(axes: Sequence[Any], time: datetime, place: dict[Any, int]) -> datetime | None:
@@ -90,6 +92,6 @@ def _cf_start(axes: Sequence[Any], time: datetime, place: dict[Any, int]) -> dat
         if (value := axis.isel(place, missing_dims="ignore").values).size == 1:
             if value.dtype.kind == "m":
                 value = np.datetime64(time.replace(tzinfo=None)) - value
-            began = (value + np.timedelta64(30, "s")).astype("datetime64[m]").item()
-            return began and began.replace(tzinfo=UTC)  # type: ignore[no-any-return]
+            began: datetime | None = (value + np.timedelta64(30, "s")).astype("M8[m]").item()
+            return began and began.replace(tzinfo=UTC)
     return None

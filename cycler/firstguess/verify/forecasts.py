@@ -29,11 +29,6 @@ class Key(NamedTuple):
     hours: float
     region: str  # the globe, or one of `ZONES`
 
-    @property
-    def quantity(self) -> int:
-        variable = np.array([types.code_of(self.variable)])
-        return int(quantity_of(variable, np.array([self.surface]))[0])
-
 
 Scores = dict[Key, dict[str, float]]  # the `FIGURES` in SI units, and NaN for the unknown ones
 
@@ -56,9 +51,8 @@ def score(hours: float, table: Observations, departures: Mapping[str, Floats]) -
 
     found = []
     for rows in _groups(table.variable, table.surface.view(np.uint8)):
-        row = {"hours": hours} | table[rows[:1]].to_arrow().select([*Key._fields[:2]]).to_pylist()[
-            0
-        ]
+        variable, surface = types.variables()[table.variable[rows[0]]], bool(table.surface[rows[0]])
+        row: Row = {"hours": hours, "variable": variable.name, "surface": surface}
         row |= dict(zip(FIGURES, figures(rows), strict=True))
         parts = {name: figures(rows[own]) for name, own in parts_of(table[rows])}
         found.append(row | {"parts": parts})

@@ -54,6 +54,10 @@ class Ratio:
         freedom = expected.trace() ** 2 / np.square(expected).sum()
         return cls(whole, variance**0.5, freedom) if freedom >= _LEAST_FREEDOM else cls(whole)
 
+    @property
+    def value(self) -> float:
+        return float(np.exp(self.log))
+
     def interval(self, comparisons: int) -> Floats:
         """So wide that this many of them hold together (Bonferroni)."""
         from scipy.special import stdtrit  # slow to import, and a single run needs none

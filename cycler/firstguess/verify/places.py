@@ -36,7 +36,7 @@ class Selection:
 
     @classmethod
     def of(cls, region: str | None, stations: Path | None) -> Selection:
-        edges, words = (), []
+        edges, words = tuple[float, ...](), []
         if region is not None:
             south, north, west, east = edges = _parse_region(region)
             words += [f"in {_angle(south, 'NS')} to {_angle(north, 'NS')}"]

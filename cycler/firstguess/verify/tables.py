@@ -31,12 +31,14 @@ from firstguess.verify.places import ZONES
 from firstguess.verify.sums import USED, WITHHELD, Statistics
 from firstguess.verify.suspects import Suspects
 from firstguess.verify.truth import Truth
+from firstguess_obsproc import types
 from firstguess_obsproc.channels import Channel
-from firstguess_obsproc.observations import Variable
 from firstguess_obsproc.qc import Fate
 
 MAX_ROWS = 200
 _LATEST = 8  # cycles that are listed even if all went well
+# A record may also name the variables of a plug-in that is no longer installed.
+_CODES = {variable.name: code for code, variable in types.variables().items()}
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ def comparison(differences: Sequence[Difference], field: str) -> Table:
     for n, one in enumerate(shown):
         low, high = (_change(1, ratio, 1) for ratio in one.interval)
         interval = f"{low} to {high}" if np.isfinite(one.interval).all() else "too few"
-        figures = [*map(_figure, one.errors), _change(*one.errors, decimals=1), interval]
+        figures = [*map(_figure, one.errors), _change(1, one.ratio.value, 1), interval]
         name = f"{one.names[1]}: {one.label.name}" if others[1:] else one.label.name
         rows.append([name, one.label.unit, *figures, f"{one.count:,}"])
         best |= set() if one.winner is None else {(n, 2 + one.winner)}
@@ -100,7 +102,7 @@ def winners(differences: Sequence[Difference]) -> list[str]:
         if one.winner is not None:
             verdict = f"{'better' if one.winner else 'worse'} than that of {one.names[0]}"
             sentence = f"The {one.field} of {one.names[1]} is {verdict} in"
-            found[sentence].append(f"{one.label.name} ({_change(*one.errors, decimals=1)})")
+            found[sentence].append(f"{one.label.name} ({_change(1, one.ratio.value, 1)})")
     if not any(np.isfinite(one.interval).all() for one in differences):
         return ["The runs share too few places and days to tell them apart."]
     sentences = [f"{start} {listed(names)}." for start, names in found.items()]
@@ -137,8 +139,9 @@ def forecasts(scores: Scores, by_level: bool) -> Table:
     """Of each level aloft, or of all together. Each region has persistence in brackets."""
     rows, regions = [], ("globe", *ZONES)
     keys = [key for key in scores if key.region == "globe" and bool(key.level) == by_level]
-    for key in sorted(keys, key=lambda key: key.quantity):
-        label, own = QUANTITIES[key.quantity], scores[key]
+    known = [key for key in keys if key.variable in _CODES]
+    for quantity, key in sorted((_quantity(key.variable, key.surface), key) for key in known):
+        label, own = QUANTITIES[quantity], scores[key]
         bias, error, background = (label.scale * own[x] for x in ("bias", "forecast", "background"))
         name = f"{key.level} hPa {label.name}" if by_level else label.name
         row = [name, label.unit, f"{key.hours:g} h", f"{own['count']:,.0f}", _figure(bias, error)]
@@ -219,10 +222,10 @@ def report_errors(run: Run) -> Table:
     """Of the latest analysis, for each class of report that had enough values."""
     rows = []
     for own in run.record.get("errors", {}).get("reports", []):
-        if own["count"] < FEWEST:
+        if own["count"] < FEWEST or own["variable"] not in _CODES:
             continue
-        variable = np.array([Variable[own["variable"].upper()]])
-        label = QUANTITIES[quantity_of(variable, np.array([own["layer"] == "surface"]))[0]]
+        variable = np.array([_CODES[own["variable"]]])
+        label = QUANTITIES[_quantity(own["variable"], own["layer"] == "surface")]
         name = label.name.replace("u wind", "wind")  # The components share their error.
         platform = PLATFORMS[platform_of(np.array([own["type"]]), variable)[0]]
         kind = f"{platform}, {own.get('zone', own['type'])}"
@@ -262,6 +265,10 @@ def cycles(run: Run) -> Table:
     return Table(["cycle", "status", "read", "used", "warnings"], rows, (0, 1, 4))
 
 
+def _quantity(variable: str, surface: bool) -> int:
+    return int(quantity_of(np.array([_CODES[variable]]), np.array([surface]))[0])
+
+
 def _figure(value: float, like: float | None = None) -> str:
     """With the decimals that give three figures of `like`, or else of the value itself."""
     if not isfinite(value):
@@ -272,7 +279,11 @@ def _figure(value: float, like: float | None = None) -> str:
 
 
 def _change(before: float, after: float, decimals: int = 0) -> str:
-    return f"{after / before - 1:+z.{decimals}%}".replace("-", "−") if before > 0 else "–"
+    return (
+        f"{after / before - 1:+z.{decimals}%}".replace("-", "−")
+        if before > 0 and isfinite(after)
+        else "–"
+    )
 
 
 def _setting(value: object) -> str:

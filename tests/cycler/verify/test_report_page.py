@@ -139,7 +139,7 @@ def test_differences_and_impacts_are_mapped_where_they_are(show, tmp_path):
     assert page.is_hidden("#map-network")
     choose(page, "run", "b")
     assert read_map(page, "network", -32, 152) == (-5, "J/kg")
-    assert re.search(r"(?s)Australia\s+−5.00.*Europe\s+2.00", page.inner_text("#impact"))
+    assert re.search(r"(?s)Australia\s+−5.0\s.*Europe\s+2.0", page.inner_text("#impact"))
     choose(page, "network", MARKUP)
     assert read_map(page, "network", 62, 2) == (2, "J/kg")
 
