@@ -166,7 +166,7 @@ def _restarts(
     """Each chosen cycle, with the restart that it began from."""
     kept, reached = _with_restarts(cycles), -1
     if lost := len(set(chosen) - {n + 1 for n in kept}):
-        log.info("%d of them began from restarts that are gone, and that are made again", lost)
+        log.info("restarts that are no longer kept are made again, for %d of them", lost)
     for n in chosen:
         if (latest := max(k for k in kept if k < n)) > reached:
             restart = cycles[reached := latest].restart()

@@ -171,7 +171,7 @@ def impact_note(found: Impacts) -> str:
     cycles = len(found.cycles)
     error, change, total = (_figure(x / cycles) for x in (found.error, found.change, found.total))
     return (
-        f"Means over {counted(cycles, 'cycle')}, {min(found.cycles)} to {max(found.cycles)}, for "
+        f"Means over {counted(cycles, 'cycle')} up to {max(found.cycles)}, for "
         f"forecasts of {found.hours} h against {found.reference}. A negative impact is a gain. "
         f"From the background the error was {error} {UNIT}. The analysis changed it by {change}, "
         f"and the impacts sum to {total}."
