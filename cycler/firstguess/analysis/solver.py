@@ -15,9 +15,12 @@ import torch
 from torch import Tensor
 
 from firstguess.covariance.background import Controls
-from firstguess.covariance.term import LinearMap
+from firstguess.covariance.term import LinearMap, Product
 from firstguess_kernels.backend import side_by_side
 from firstguess_kernels.sparse import Sparse
+
+# The largest eigenvalue is found roughly, from below. Those under a share of it converge slowly.
+_POWER_STEPS, _MARGIN, _CONDITION = 12, 1.15, 10
 
 
 @dataclass(frozen=True)
@@ -98,3 +101,37 @@ def _best(directions: list[Tensor], images: list[Tensor], d: Tensor, error: Tens
     inverse = torch.linalg.pinv(hessian / size / size[:, None], rtol=1e-7, hermitian=True)
     amounts: Tensor = inverse @ (gradient / size) / size
     return (amounts.to(P) @ P).float() / error
+
+
+def rough_inverse(cost: Cost, products: int) -> Product:
+    """Of G Gᵀ + error², by Chebyshev's iteration with so many products.
+
+    Unlike conjugate gradients it is linear and symmetric, so another solve can be built on it.
+    """
+    error, variance = cost.error, cost.error.square()
+
+    def preconditioned(residual: Tensor) -> Tensor:
+        return cost.preconditioner.gram(residual / error) / error
+
+    def times(dual: Tensor) -> Tensor:
+        return cost.gram(dual).addcmul_(variance, dual)
+
+    probe = torch.randn(len(error), generator=torch.Generator().manual_seed(0)).to(error) / error
+    for _ in range(_POWER_STEPS):
+        image = times(probe)
+        following = preconditioned(image)
+        largest = float(following.dot(image) / probe.dot(image))
+        probe = following / largest
+    top = _MARGIN * largest
+    centre, radius = (top + top / _CONDITION) / 2, (top - top / _CONDITION) / 2
+
+    def inverse(innovation: Tensor) -> Tensor:
+        dual = step = preconditioned(innovation) / centre
+        ρ = radius / centre
+        for _ in range(products):
+            last, ρ = ρ, 1 / (2 * centre / radius - ρ)
+            step = ρ * last * step + 2 * ρ / radius * preconditioned(innovation - times(dual))
+            dual = dual + step
+        return dual
+
+    return inverse

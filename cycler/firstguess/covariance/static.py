@@ -30,7 +30,7 @@ from firstguess.covariance.statistics import (
     forecast_variance,
 )
 from firstguess.covariance.synthesis import Layout, Synthesiser, node_deviations
-from firstguess.covariance.term import Approximation, Control, Covariance, LinearMap, Root
+from firstguess.covariance.term import Approximation, Control, Covariance, LinearMap, Product, Root
 from firstguess.covariance.tuning import Tuner
 from firstguess.observing.operator import Jacobian
 from firstguess_kernels.sparse import Sparse
@@ -121,6 +121,9 @@ class Static(Covariance):
 
     def adjoint(self, gradient: Tensor, θ: Statistics) -> Control:
         return self.synthesiser.adjoint(gradient, self.total(θ))
+
+    def product(self, θ: Statistics) -> Product:
+        return self.synthesiser.product(self.total(θ))
 
     def variance(self, θ: Statistics) -> Tensor:
         return self.std_of(self.total(θ)).square_()

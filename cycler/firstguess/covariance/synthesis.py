@@ -15,6 +15,7 @@ from firstguess.core.terrain import Terrain
 from firstguess.covariance.basis import Basis, Variances
 from firstguess.covariance.lattice import KEPT_POINTS, SLOPE_KM, Noise, Pyramid, signs
 from firstguess.covariance.modes import Source
+from firstguess.covariance.term import Product
 from firstguess_kernels.backend import empty_beside, side_by_side
 from firstguess_kernels.sparse import Sparse, aligned
 from firstguess_kernels.synthesis import Mixing, to_blocks
@@ -92,6 +93,25 @@ class Synthesiser:
             noise = pyramid.expand(pyramid.adjoint(errors, pyramid.select(deviation)))
             total = list(map(Tensor.add_, total, noise))
         return total
+
+    def product(self, variance: Variances) -> Product:
+        """By the covariance, of fields (channel, lat, lon). The noise is never stored."""
+        if np.prod(self.mean.grid.shape) > KEPT_POINTS:
+            return lambda fields: self([self.adjoint(fields, variance)], variance)[0]
+        (_, pyramid), device = next(self._pieces()), self.maps.device
+        deviation = pyramid.select(node_deviations(self._basis, variance, self.maps))
+        channel = torch.from_numpy(self._basis.plane_channel).to(device)
+        column, maps = torch.from_numpy(self._layout.columns).to(device), self.maps.flatten(1)
+
+        def times(fields: Tensor) -> Tensor:
+            planes = maps.new_zeros(self._layout.width, maps.shape[1])
+            planes.index_copy_(0, column, fields.flatten(1).index_select(0, channel).mul_(maps))
+            errors = pyramid.errors().copy_(transposed(planes))
+            planes = transposed(pyramid.covariance(errors, deviation)).index_select(0, column)
+            total = maps.new_zeros(len(fields), maps.shape[1])
+            return total.index_add_(0, channel, planes.mul_(maps)).view(fields.shape)
+
+        return times
 
     def draw(self, variance: Variances, samples: int, *randoms: np.random.Generator) -> Tensor:
         shapes = [band.shape for band in self._basis.bands]

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from firstguess.covariance.tuning import Tuner
 
 Control = list[Tensor]
+Product = Callable[[Tensor], Tensor]  # by a symmetric matrix
 
 _WEIGHT_RANGE = (0.01, 25.0)
 
@@ -51,6 +52,10 @@ class Covariance(ABC):
     @abstractmethod
     def variance(self, θ: Statistics) -> Tensor:
         """The diagonal of U Uᵀ: (channel, lat, lon)."""
+
+    def product(self, θ: Statistics) -> Product:
+        """U Uᵀ"""
+        return lambda fields: self.increments([self.adjoint(fields, θ)], θ)[0]
 
     def model_error(self) -> Covariance | None:
         """The part of it that the forecast added. The members lack that, and are given samples."""

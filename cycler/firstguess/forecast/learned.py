@@ -32,6 +32,7 @@ from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.regrid import covers
 
 WEIGHTS = DATA / "forecast.safetensors"
+MOIST = ("q", "r", "tcwv")
 
 _LOWEST_OF = {"u10m": "u", "v10m": "v", "t2m": "t", "msl": "z"}
 _MOUNTAIN_M = 1000  # Such ground holds all the detail beneath it, and some up to as far above.
@@ -64,11 +65,15 @@ class Learned:
         step = self._compiled() if self.is_compiled_for(state.values) else self._in_batches
         step(state.values, state.time, forecast.values)
         for index, channel in enumerate(self.channels):
-            if channel.variable in ("q", "r", "tcwv"):
+            if channel.variable in MOIST:
                 forecast.values[:, index].clamp_(min=0)
         if self._bundled:
             hold_plateau(forecast)
         return forecast
+
+    def on_its_own_grid(self) -> Learned:
+        """The network's, where a step costs least."""
+        return Learned(self.network, self.network.grid, self.channels, self._bundled)
 
     def is_compiled_for(self, values: Tensor) -> bool:
         """If so, members are forecast one by one, however many are given at once."""

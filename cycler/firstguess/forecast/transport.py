@@ -47,6 +47,10 @@ class Resampler:
         rows, columns = self._rows.to(fields), self.columns.to(fields).T
         return rows @ (fields @ columns) if len(rows) < rows.shape[1] else rows @ fields @ columns
 
+    def adjoint(self, fields: Tensor) -> Tensor:
+        """The transpose of `planes`."""
+        return fields if self._same else self._rows.to(fields).T @ fields @ self.columns.to(fields)
+
 
 def _lanczos(cells: Floats) -> Tensor:
     weights = np.sinc(cells) * np.sinc(cells / 4) * (np.abs(cells) < 4)

@@ -18,7 +18,7 @@ from firstguess.forecast.compiled.sphere import Mixing, Room, Sphere, bands, by_
 from firstguess.forecast.network import Network
 from firstguess.forecast.poles import Poles
 from firstguess.forecast.transport import Resampler
-from firstguess_kernels.backend import Array, parallel
+from firstguess_kernels.backend import Array, parallel, per_thread
 from firstguess_kernels.forecast import Step
 from firstguess_kernels.forecast.pointwise import blend
 from firstguess_kernels.forecast.products import transposed, widened
@@ -32,6 +32,7 @@ class CompiledStep:
         """`poles` are of the states' grid, and `moving` is the share of its detail that moves."""
         self._fine, self._coarse = Sphere(poles), CoarseStep(network)
         self._same_grid, spherical = poles.grid == network.grid, network.shape.spherical
+        self._plans = per_thread(list[Any])
         if not self._same_grid:
             down, up = Resampler(poles.grid, network.grid), Resampler(network.grid, poles.grid)
             self._coarsen = Mixing(down.rows(spherical), down.columns)
@@ -60,8 +61,17 @@ class CompiledStep:
                     transposed(by_point(result)[:, :channels], out[member, :, points])
 
         flat = values.contiguous().flatten(2)
-        plan = partial(self._plan, moment)
+        plan = partial(self._kept_plan if self._same_grid else self._plan, moment)
         parallel(members, len(values), flat, out.view(flat.shape), workspace=plan)
+
+    def _kept_plan(self, moment: Moment) -> list[Any]:
+        """4D-Var takes many steps of one member, and a plan takes as long as such a step."""
+        if not (kept := self._plans()):
+            room = Moment(*map(widened, moment))
+            kept += [room, self._plan(room)]
+        for target, source in zip(kept[0], moment, strict=True):
+            np.copyto(target, source)
+        return list(kept[1])
 
     def _plan(self, moment: Moment) -> list[Any]:
         """Where a member is to be put (point, channel), and its `Plan`."""
