@@ -19,6 +19,7 @@ from firstguess.core.state import State
 from firstguess.covariance.observation import ObsErrors
 from firstguess.covariance.summary import describe
 from firstguess.covariance.tuning import Tuner
+from firstguess.cycling import trailing
 from firstguess.cycling.background import background_errors, forecast
 from firstguess.cycling.inflation import add_model_error, published_spread
 from firstguess.cycling.learning import learn
@@ -65,6 +66,7 @@ def run_cycle(
     with _timed(timings, "forecast"):
         start = start_from(system, previous, time)
         background, memory = forecast(system, start, time), start.memory
+        warnings = list(background.warnings)
     with _timed(timings, "perturbations"):
         B, members = background_errors(system, start, background)
     with _timed(timings, "qc"):
@@ -73,7 +75,17 @@ def run_cycle(
         tuner = Tuner(memory.statistics, system.prior, B.static.cold, checks.stations)
         fit = solve(B, obs, tuner, system.method.heavy_tails, settings.analysis.iterations, random)
         θ = fit.statistics
+        departures, (fate, weight) = checks.departures, _final_fates(checks, fit)
+        error = ObsErrors(departures.table).total(θ.reports)
+        expected = Expected(error, B.std_at(departures.jacobian, θ), weight)
         return_freed_memory()
+    if system.method.dynamics:
+        with _timed(timings, "window"):
+            mean, used = physical(B.static.mean), fate[departures.rows] == Fate.USED
+            window = trailing.recalled(system, start, mean)
+            window.append(trailing.latest(mean, fit, departures, expected, used))
+            fit, faults = trailing.corrected(system, start, window, fit)
+            warnings += faults
     with _timed(timings, "perturbations"):
         if start.kind != Kind.ENSEMBLE:
             members = add_model_error(members, B, θ, settings.seed, system.mapper)
@@ -82,18 +94,18 @@ def run_cycle(
         update, increment = update_members(system, start, members, B, obs, fit, seed)
         restart, bare, analysis = hand_over(system, start, background, update.ensemble, increment)
     with _timed(timings, "feedback"):
-        departures, (fate, weight) = checks.departures, _final_fates(checks, fit)
-        error = ObsErrors(departures.table).total(θ.reports)
-        expected = Expected(error, B.std_at(departures.jacobian, θ), weight)
         published = analysis.select(system.channels)
         feedback = feedback_table(
             checks.table, fate, checks.withheld, departures, expected, published, members, random
         )
-        warnings = [*background.warnings, *update.warnings]
+        warnings += update.warnings
         warnings += [group["warning"] for group in checks.groups.entries]
         cold = B.static.cold
         warnings += divergence_warnings(departures, expected, fate, checks.voice, members, cold)
         memory = learn(system, start, B, checks, expected, tuner, fit, bare)
+        tensors = update.memory | memory.tensors(system)
+        if system.method.dynamics:
+            tensors |= trailing.remembered(system, window, restart.ensemble[-1])
 
     summary = summarise(feedback) | {"superobs": len(obs.H), "thinned": checks.thinned}
     summary |= {"groups": checks.groups.entries, "in_doubt": checks.in_doubt}
@@ -103,7 +115,7 @@ def run_cycle(
         spread=_on_host(published_spread(update.ensemble, memory.terrain)),
         observations=checks.table,
         feedback=feedback,
-        restart=replace(restart, memory=update.memory | memory.tensors(system)),
+        restart=replace(restart, memory=tensors),
         summary=summary | describe(B, θ, obs.table),
         warnings=warnings,
         timings=timings,

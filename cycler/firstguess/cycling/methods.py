@@ -17,6 +17,7 @@ from firstguess.core.mapping import Map
 from firstguess.core.state import State
 from firstguess.covariance.term import Covariance
 from firstguess.forecast.model import Model
+from firstguess.forecast.tangent import Dynamics, load_dynamics
 from firstguess.latent.autoencoder import Autoencoder
 from firstguess.latent.codec import load_autoencoder
 from firstguess.latent.decoder import load_decoder
@@ -39,6 +40,7 @@ class Method:
     heavy_tails: bool = True  # variational quality control, or else the buddies' Huber weights
     gain: float = 0  # the share of the members' own increment in the mean (Penny 2014)
     pointwise_only: bool = False  # Its encoder takes values of single channels.
+    dynamics: Dynamics | None = None  # with which 4D-Var over the last cycles corrects the mean
 
 
 def load_method(settings: CycleSettings, model: Model, mapper: Map) -> Method:
@@ -68,6 +70,11 @@ def _latent_3dvar(settings: CycleSettings, model: Model, mapper: Map) -> Method:
     return _with_decoder(_ensf(settings, model, mapper), settings, model)
 
 
+def _latent_4dvar(settings: CycleSettings, model: Model, mapper: Map) -> Method:
+    dynamics = load_dynamics(settings.model, settings.weights, model.channels, settings.device)
+    return replace(_latent_3dvar(settings, model, mapper), dynamics=dynamics)
+
+
 def _vae_3dvar(settings: CycleSettings, model: Model, mapper: Map) -> Method:
     return Method(Vae3dVar(_autoencoder(settings, model), settings.latent), gain=_gain(settings))
 
@@ -85,7 +92,7 @@ METHODS: dict[str, Callable[[CycleSettings, Model, Map], Method]] = {
     "ensf": _ensf,
     "letkf": _letkf,
     "latent-3dvar": _latent_3dvar,
-    "latent-4dvar": _latent_3dvar,
+    "latent-4dvar": _latent_4dvar,
     "vae-3dvar": _vae_3dvar,
     "latent-ensf": partial(_latent_filter, "ensf"),
     "latent-enkf": partial(_latent_filter, "enkf"),

@@ -91,6 +91,12 @@ def test_carried_channels_and_members_by_regression(tmp_path, monkeypatch):
     assert_the_same_on_both(tmp_path, monkeypatch, **keys, ensemble={"members": 4})
 
 
+def test_4d_var(tmp_path, monkeypatch):
+    keys = {"obs": write_csv(tmp_path / "obs.csv", [START, START + STEP]), "grid": 30}
+    keys |= {"ensemble": {"members": 4}, "window": {"loops": 1, "iterations": 2}}
+    assert_the_same_on_both(tmp_path, monkeypatch, method="latent-4dvar", **keys)
+
+
 @pytest.fixture(scope="module")
 def waves_folder(tmp_path_factory):
     """Reports and a guess of the waves, and networks that have barely begun to learn them."""
