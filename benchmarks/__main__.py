@@ -70,6 +70,9 @@ SKILL = {
         "outlook.py ERA5 BAROMETERS",
         "--last-day 6",
     ),
+    "reanalysis": Benchmark(
+        "A reanalysis, against its filter", "reanalysis.py ERA5 RUN", "--first-day 2 --last-day 2"
+    ),
     "twins": Benchmark("The Lorenz-96 twins", "twins.py", "lorenz96 --seeds 1 --methods letkf"),
     "latent-twins": Benchmark("The papers' experiments", "latent_twins.py --archive ERA5"),
     "latent-speed": Benchmark("LD-EnSF, against the full solver", "latent_twins.py --speed"),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from datetime import timedelta
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -43,8 +44,27 @@ class _Command(click.Command):
 @click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Set any other key.")
 @click.option("--out", metavar="DIR", help="The run directory.  [default: out]")
 @click.option("--redo-from", metavar="T", help="Replace this cycle and remove all later ones.")
+@click.option(
+    "--streams",
+    type=click.IntRange(1, 99),
+    metavar="N",
+    help="Split a replay into N overlapping runs in DIR, side by side, for `reanalyse` to join.",
+)
+@click.option(
+    "--overlap",
+    type=click.IntRange(0, 365),
+    default=10,
+    show_default=True,
+    metavar="DAYS",
+    help="How long each stream spins up beside the one before it.",
+)
 def command(
-    config: str | None, assignments: tuple[str, ...], redo_from: str | None, **flags: Any
+    config: str | None,
+    assignments: tuple[str, ...],
+    redo_from: str | None,
+    streams: int | None,
+    overlap: int,
+    **flags: Any,
 ) -> None:
     """Make every cycle that is due and not yet done.
 
@@ -54,8 +74,14 @@ def command(
     from firstguess.core.errors import RunError
     from firstguess.operate.runner import open_runner
     from firstguess.operate.schedule import stop_on_signals
+    from firstguess.operate.streams import run_streams
 
     settings = read_settings(config, assignments, flags)
+    if streams:
+        if redo_from:
+            raise click.UsageError("--redo-from takes one run: give a stream's folder as --out")
+        run_streams(settings, streams, timedelta(days=overlap))
+        return
     redo = None if redo_from is None else as_time(redo_from)
     with (
         open_runner(settings) as runner,

@@ -14,6 +14,7 @@ FORECAST = "forecast.grib2"
 RESTART = "restart.safetensors"
 FEEDBACK = "feedback.parquet"
 SUPERSEDED = "superseded"  # cycles that a redo has displaced, until it has made them again
+STREAM = "stream-"  # and a number: the runs into which `--streams` splits a replay
 WORK = ".work"  # private: the lock, unfinished cycles and notes between runs
 
 
