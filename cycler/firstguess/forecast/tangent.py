@@ -25,7 +25,9 @@ _DRY = 3.0
 class Tangent(Protocol):
     """About one state. Fields are (channel, lat, lon)."""
 
-    forecast: Tensor  # of that state; only differences between two mean anything
+    @property
+    def forecast(self) -> Tensor:
+        """Of that state. Only the difference between two means anything."""
 
     def __call__(self, increment: Tensor) -> Tensor: ...
 

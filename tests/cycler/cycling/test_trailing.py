@@ -41,11 +41,13 @@ def cycles(count):
     return cycle("latent-4dvar", count - 1, last)
 
 
-def test_the_window_changes_the_analysis_and_still_fits_the_reports():
+def test_the_window_fits_the_reports_and_comes_nearer_the_truth():
     four, three = cycles(3), cycle("latent-3dvar", 2, cycles(2).restart)
-    assert not torch.equal(four.analysis.values, three.analysis.values)
-    for name, fit in four.summary["departures"].items():
-        assert fit["oma"] < min(fit["omb"], 1.15 * three.summary["departures"][name]["oma"])
+    assert all(fit["oma"] < fit["omb"] for fit in four.summary["departures"].values())
+    with_it, without = (
+        (x.analysis.values - truth(2).values).norm(dim=(2, 3)) for x in (four, three)
+    )
+    assert (with_it / without).log().mean() < 0
 
 
 def test_the_restart_holds_the_window_and_no_more(tmp_path):

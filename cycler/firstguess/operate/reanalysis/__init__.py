@@ -23,7 +23,7 @@ from firstguess.core.mapping import Map
 from firstguess.core.progress import Task
 from firstguess.operate.cluster import Cluster
 from firstguess.operate.reanalysis import smoothing
-from firstguess.operate.reanalysis.plan import SPIN_UP, Run, Span, open_runs, shares, spans
+from firstguess.operate.reanalysis.plan import SAME, SPIN_UP, Run, Span, open_runs, shares, spans
 from firstguess.store.layout import ANALYSIS, SPREAD, iso, name_of
 from firstguess.store.reading import StoredCycle
 from firstguess.store.reanalysis import Entry, Store, open_store
@@ -61,8 +61,7 @@ def reanalyse(
         first, last = name_of(runs[0].cycles[0].time), name_of(runs[-1].cycles[-1].time)
         raise InputError(f"the cycles run from {first} to {last}; change --start or --end")
 
-    recipe = {"lag_hours": lag_hours, "channels": latest.channels and list(latest.channels)}
-    recipe |= {"model": latest.model, "grid": latest.grid, "interval": latest.interval}
+    recipe = {"lag_hours": lag_hours} | {key: runs[-1].record["settings"][key] for key in SAME}
     with open_store(out.absolute()) as store:
         if odd := [
             key for key, value in store.attrs.get("recipe", {}).items() if recipe[key] != value

@@ -17,7 +17,7 @@ from firstguess_obsproc.errors import InputError
 SPIN_UP = timedelta(days=5)
 # A window publishes so many cycles, and starts so many before them.
 _PUBLISHED, _LEAD = 8, 1
-_SAME = ("model", "grid", "channels", "interval")  # in the runs that are joined
+SAME = ("model", "grid", "channels", "interval")  # in the runs that are joined
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def open_runs(directories: Sequence[Path]) -> list[Run]:
     runs.sort(key=lambda run: run.cycles[0].time)
     for earlier, run in pairwise(runs):
         before, settings = earlier.record["settings"], run.record["settings"]
-        if odd := [key for key in _SAME if before[key] != settings[key]]:
+        if odd := [key for key in SAME if before[key] != settings[key]]:
             raise InputError(
                 f"{earlier.directory} and {run.directory} differ in {', '.join(odd)}; "
                 "reanalyse them into separate stores"
