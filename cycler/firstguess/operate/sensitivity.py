@@ -10,7 +10,7 @@ The last sum has one term for each innovation in d, and that term is the observa
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -131,7 +131,8 @@ def gain_adjoint(B: BackgroundErrors, obs: ObsSpace, fit: Fit, gradient: Tensor)
     θ, H = fit.statistics, obs.H.linearised(obs.background)
     cost, _ = Problem(B, obs, _ITERATIONS).cost(θ, fit.weight)
     seen = torch.zeros_like(cost.error)
-    for term in B.terms:
+    # The static term makes its increments on the state's grid, and the others on the ensemble's.
+    for term in replace(B.static, mean=obs.background), *B.others:
         control = term.adjoint(resample_adjoint(gradient, term.mean.grid, H.background.grid), θ)
         seen += cost.G[term.name].forward(term.seen_by(H).restricted(control))
     # The solver's tolerance is made for innovations, which are about as large as their errors.

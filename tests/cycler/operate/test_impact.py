@@ -45,7 +45,12 @@ def twin(tmp_path_factory):
     with (root / "truth").open("wb") as file:
         for state in truth[: CYCLES + LEAD]:
             write_grib(file, as_fields(state))
-    keys = {"grid": GRID.spacing, "ensemble.members": 8, "analysis.model_bias": False}
+    keys = {
+        "grid": GRID.spacing,
+        "ensemble.members": 8,
+        "ensemble.grid": 15,
+        "analysis.model_bias": False,
+    }
     times = {"start": truth[0].time, "end": truth[CYCLES - 1].time}
     folders = firstguess.run(
         obs=root / "obs.parquet", out=root / "out", report=False, **keys | times
@@ -83,7 +88,7 @@ def test_the_impacts_sum_to_the_true_change_of_the_error(twin, found):
     assert list(sums.index) == [state.time for state in truth[1:CYCLES]]
     for n, total in enumerate(sums, 1):
         background = as_state(read_fields(folders[n] / "background.grib2", truth[0].channels))
-        analysis = open_cycle(folders[n]).restart().ensemble[-1].mean()
+        analysis = open_cycle(folders[n]).restart().control[-1]
         before, after = (error_of(state, truth[n + LEAD]) for state in (background, analysis))
         assert total == pytest.approx(after - before, rel=0.1)
 
