@@ -217,7 +217,7 @@ def _built(settings: CycleSettings, identity: str) -> System:
             "use a run of the bundled model"
         )
     system = build_system(settings, identity=identity)
-    if system.method.gain or system.channels != system.model.channels:
+    if system.method.gain or system.method.dynamics or system.channels != system.model.channels:
         raise InputError(
             "impacts need the analysis's adjoint, which this run's method or carried channels "
             "rule out; use a run of ensf or letkf without such channels"

@@ -143,6 +143,13 @@ def test_a_gap_in_the_observations_and_what_cannot_be_done(tmp_path):
     assert kept.total == pytest.approx(kept.change, rel=0.05)
 
     record = json.loads((folders[-1] / "cycle.json").read_text())
-    record["settings"]["model"] = "pangu"
-    (folders[-1] / "cycle.json").write_text(json.dumps(record))
-    refused("pangu has none")
+    for change, words in [
+        (
+            {"model": "bundled", "channels": None, "method": "latent-4dvar"},
+            "the analysis's adjoint",
+        ),
+        ({"model": "pangu"}, "pangu has none"),
+    ]:
+        record["settings"] |= change
+        (folders[-1] / "cycle.json").write_text(json.dumps(record))
+        refused(words)
