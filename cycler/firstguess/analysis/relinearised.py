@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,7 +16,7 @@ Function = Callable[[Tensor], Tensor]
 
 # How far each step may move the linearisation, in background deviations. It falls with the
 # diffusion's noise, because Newton's method alone could diverge.
-_TRUST = np.geomspace(4, 0.05, 9).tolist()
+_TRUST = (4, 2, 1, 0.5)
 _PAIRS = 3  # of opposite points, over which the slope is averaged
 _NUDGE = 1 / 32  # of a member's departure, for a slope by finite differences
 _STRAIGHT = 0.01  # of an observation's error: a bend that is too small to matter
