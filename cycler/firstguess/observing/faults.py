@@ -40,6 +40,7 @@ _SAMPLE, _WITNESS_KM = 150, 1000.0
 _MISSED = 0.3  # Weather is allowed this share of the offset, beyond its expected deviation.
 _LOCAL, _LOCAL_KM = 0.7, 250.0  # the share of a deviation that only close sites share
 _UNEVEN = 1.5  # the most scatter about the offset, in its expected size
+_THROUGHOUT = 0.4  # the least share of the offset that the highest levels have too
 _SHARP = 0.75  # the least step, as a share of the offset
 _SURE, _SURE_IF_HUGE = 11.0, 6.0  # and in its own deviations: for the least offset, and for any
 _SURE_OF_A_FILE = 4.5  # Weather does not know which file a station is in.
@@ -177,6 +178,10 @@ def _is_a_step(sites: Sites, members: Index, kind: Index, offset: float) -> bool
     # The air at the ground of a valley or a plateau can be all its own: calm, dry or cold.
     local = len(telling) < _VALLEY or (scaled and _CALM < offset < 0)
     if local and sites.surface[telling[0]] and quantity != PRESSURE:
+        return False
+    # Missed weather fades or reverses toward the tropopause, and a sensor's fault does not.
+    upper = sites.upper_offset[telling] / offset
+    if np.isfinite(upper).sum() > len(upper) / 2 and np.nanmedian(upper) < _THROUGHOUT:
         return False
     # A factor multiplies the reports' noise too.
     noise = sites.deviation[telling] * max(1, scaled * abs(1 + offset))

@@ -23,6 +23,7 @@ PRESSURE = _QUANTITY_OF[Variable.PS]
 _SCALED = np.array([quantity.unit is None for quantity in QUANTITIES])
 _SHARED_ALOFT = 0.35  # of the variance of a site's departures, by all of its levels
 _REDUCTION = 0.15  # Pa for each m of elevation: a column under the station that is 4 K wrong
+_UPPER_PA = 30_000
 _LARGEST_SIZE = 8.0  # One gross error does not make a sounding wild.
 
 
@@ -42,6 +43,7 @@ class Sites:
     lon: Floats
     count: Index  # of its values
     offset: Floats  # the mean departure: in SI units, or as a share of the background
+    upper_offset: Floats  # the same above 300 hPa; NaN if it has no value there
     least: Floats  # the smallest offset that can be a fault
     error: Floats  # the deviation that the reports' errors give the offset
     spread: Floats  # and that the background's do
@@ -107,6 +109,9 @@ def sites_of(
     weight = pattern / variance
     precision = np.bincount(site, weight * pattern) + 1e-12
     offset = np.bincount(site, weight * table.value) / precision
+    high = weight * (table.pressure < _UPPER_PA)
+    with np.errstate(invalid="ignore"):
+        upper_offset = np.bincount(site, high * table.value) / np.bincount(site, high * pattern)
     shared = np.where(table.surface[first], 1, _SHARED_ALOFT)
     offset_variance = (1 + shared * (count - 1)) / precision
     of_background = np.bincount(site, spread**2 / variance) / count
@@ -121,6 +126,7 @@ def sites_of(
         table.lon[first].astype(float),
         count,
         offset,
+        upper_offset,
         _least(table[first], quantity[first]),
         np.sqrt(offset_variance * (1 - of_background)),
         np.sqrt(offset_variance * of_background),

@@ -90,6 +90,15 @@ def test_warm_thermometers_are_held_out_in_every_network_that_has_them():
     assert_held(verdict, spoiled, "temperature", "soundings", "land stations", "K too high")
 
 
+@pytest.mark.parametrize(("upper", "held"), [(-9, True), (2, False)])
+def test_cold_soundings_under_a_warm_tropopause_are_weather(upper, held):
+    places = {name: column.repeat(4) for name, column in scattered(3000, 1).items()}
+    pressure = np.tile([85_000, 70_000, 50_000, 20_000], 3000)
+    table = reports(Variable.T, 250, report_type=120, pressure=pressure, **places)
+    offset = np.where(pressure < 30_000, upper, -9) * inside(table, "China")
+    assert bool(Feed(1.0, 1.0).shifted(offset, table).entries) == held
+
+
 @pytest.mark.parametrize(("factor", "words"), [(-1, "reversed"), (1.944, "times")])
 def test_winds_that_are_reversed_or_in_knots_are_held_out(factor, words):
     places = {name: column.repeat(2) for name, column in PLACES.items()}
