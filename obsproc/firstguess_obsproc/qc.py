@@ -40,6 +40,7 @@ class Fate(IntEnum):
     POSITION = 12  # its platform cannot have been there
     GROUP = 13  # its network's departures cannot be weather, so it is only compared
     REPEATED = 14  # an old value under a new time
+    CLOUD = 15  # cloud or rain is in its view
 
 
 # K and Pa. Only air above that level gets colder. Aircraft give -99 °C for no temperature.

@@ -8,10 +8,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.cluster.vq import kmeans, vq
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from firstguess.core.sparse import bilinear
+from firstguess.core.sparse import bilinear, compact
 from firstguess.covariance.basis import MAP, Basis
 from firstguess.covariance.modes import Source
 from firstguess.covariance.observation import SuperobErrors
@@ -20,6 +21,7 @@ from firstguess.covariance.statistics import SOUNDING_DEPTHS, Statistics, foreca
 from firstguess.covariance.term import Approximation, Patterns
 from firstguess.observing.departures import as_array
 from firstguess_kernels.vecchia import Sites
+from firstguess_obsproc import types
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats, cartesian
 from firstguess_obsproc.groups import Index
 from firstguess_obsproc.observations import Variable
@@ -28,6 +30,7 @@ from firstguess_obsproc.poles import EASTWARD
 _KIND_STEP = 0.2  # Superobs whose unit vectors of weights round alike see the same of a column.
 _MOST_KINDS = 250  # for the work grows with their square
 _UNAPPROXIMATED = 0.001  # share of the modes' variance that it is taken to miss
+_CLUSTERS, _UNAPPROXIMATED_DEEP = 150, 0.003  # likewise, of superobs that see a whole column
 
 
 class ApproximateCovariance:
@@ -44,7 +47,14 @@ class ApproximateCovariance:
         typical = np.sqrt(basis.plane_variance(forecast_variance(basis.modes, {})).mean(0))
         reach = csr_array(weights * typical)
         self._size = np.sqrt(reach.power(2).sum(1)) + 1e-30
-        self._kind = _kinds(variable, csr_array(reach / self._size[:, None]))
+        directions = csr_array(reach / self._size[:, None])
+        deep = types.look_up(variable, lambda v: v.place == "column")
+        self._kind, self._missed = np.zeros(len(H), np.int64), np.full(len(H), _UNAPPROXIMATED)
+        self._kind[~deep] = _kinds(variable[~deep], directions[~deep])
+        if deep.any():  # The overlap of their channels is only as exact as their kinds are.
+            cluster, apart = _clusters(compact(directions[deep])[0].toarray())
+            self._kind[deep] = cluster + self._kind[~deep].max(initial=-1) + 1
+            self._missed[deep] += apart**2 + _UNAPPROXIMATED_DEEP
         share = 1 / (self._size * np.bincount(self._kind)[self._kind])
         mean = csr_array((share, (self._kind, np.arange(len(H))))) @ weights
         self._columns = _columns(basis, mean.toarray()).astype(np.float32)
@@ -64,7 +74,7 @@ class ApproximateCovariance:
         plain = (np.square(usual).sum(2).T[kind] * seen).sum(1)
         self._jacobian = self._directions * (self.spread / np.sqrt(plain + 1e-40))[:, None, None]
 
-        self._rest = _UNAPPROXIMATED * self.spread**2 + sum(part.variance for part in parts)
+        self._rest = self._missed * self.spread**2 + sum(part.variance for part in parts)
         none = Patterns(np.zeros((len(kind), 0)), 1, 1)
         self._patterns, *others = [part.patterns for part in parts if part.patterns] or [none]
         self._rest += sum(np.square(patterns.values).sum(1) for patterns in others)
@@ -96,6 +106,14 @@ def _kinds(variable: Index, directions: csr_array) -> Index:
         if len(kinds) <= _MOST_KINDS:
             return kind
         step *= 1.2
+
+
+def _clusters(directions: Floats) -> tuple[Index, Floats]:
+    """Kinds for weights that vary with the weather, and each one's distance from its kind's."""
+    sample = np.random.default_rng(0).permutation(directions)[: 20 * _CLUSTERS]
+    centres = kmeans(sample, sample[:_CLUSTERS], thresh=1e-3)[0]
+    cluster, apart = vq(directions, centres, check_finite=False)
+    return np.unique(cluster, return_inverse=True)[1], apart
 
 
 def _columns(basis: Basis, weights: Floats) -> Floats:

@@ -11,7 +11,7 @@ and how much of the background's error the analysis removes.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial, reduce
 from typing import cast
 
@@ -23,6 +23,7 @@ from firstguess.analysis import variational_qc
 from firstguess.analysis.approximation import ApproximateCovariance
 from firstguess.analysis.preconditioner import conditioning_sets
 from firstguess.analysis.solver import Cost, Solution, Tolerance, minimise
+from firstguess.analysis.varbc import BiasRegression
 from firstguess.core.regrid import mend_poles
 from firstguess.core.state import State
 from firstguess.covariance.background import BackgroundErrors, Controls
@@ -32,6 +33,7 @@ from firstguess.covariance.statistics import Statistics
 from firstguess.covariance.term import LinearMap
 from firstguess.covariance.tuning import Tuner
 from firstguess.observing.space import ObsSpace
+from firstguess.observing.varbc import Coefficients
 from firstguess_kernels.backend import side_by_side
 from firstguess_kernels.sparse import Sparse
 from firstguess_kernels.vecchia import inverse_root
@@ -50,6 +52,7 @@ class Fit:
     increment: State  # on the state's grid
     controls: Controls  # that make it
     samples: Sequence[tuple[Controls, Controls]] = ()  # each one's error, and the estimate of it
+    coefficients: Coefficients = field(default_factory=Coefficients)  # of the biases, as refined
 
 
 def solve(
@@ -86,7 +89,7 @@ def solve(
 
     v, *estimates = map(problem.extended, controls)
     pairs = [(sample.error, found) for sample, found in zip(samples, estimates, strict=True)]
-    return Fit(θ, weight, problem.increment(v, θ), v, pairs)
+    return Fit(θ, weight, problem.increment(v, θ), v, pairs, problem.coefficients)
 
 
 def residual_increment(
@@ -115,7 +118,7 @@ class Problem:
     """All that the rounds have in common, whatever their errors and weights."""
 
     def __init__(self, B: BackgroundErrors, obs: ObsSpace, iterations: int) -> None:
-        self._obs, self._iterations = obs, iterations
+        self._B, self._obs, self._iterations = B, obs, iterations
         H, like = obs.H.linearised(obs.background), obs.innovation
         roots = side_by_side(like, [partial(term.seen_by, H) for term in B.terms])
         self._roots = {root.term.name: root for root in roots}
@@ -125,16 +128,23 @@ class Problem:
         self._sets = Sparse.of(conditioning_sets(obs.H)).to(like.device)
         self._neighbours: Sparse | None = None
         self._G: dict[Statistics, dict[str, LinearMap]] = {}
+        self._H, self._regression = H, cast(BiasRegression | None, None)
+        self._bias, self.coefficients = like.new_zeros(len(obs.H)), Coefficients()
 
     def cost(self, θ: Statistics, weight: Tensor) -> tuple[Cost, Tensor]:
-        """With the superobs' innovations."""
-        if θ not in self._G:
+        """With the superobs' innovations, less the bias that these errors find in them."""
+        if changed := θ not in self._G:
             G = {name: root.at(θ) for name, root in self._roots.items()}
             self._G = {θ: G | {_SHARED: self._R.shared(θ)}}
             self._approximate.update([root.approximation(θ) for root in self._roots.values()], θ)
         innovation, error = self._R.superobs(θ, weight)
-        preconditioner = inverse_root(self._approximate.sites(error), self._sets)
-        return Cost(self._G[θ], error, preconditioner), innovation
+        sites, correction = self._approximate.sites(error), self._obs.correction
+        if changed and correction and correction.predictors.nnz:
+            self._regression = self._regression or BiasRegression(
+                correction, self._obs, self._H, self._B, θ
+            )
+            self._bias, self.coefficients = self._regression(innovation, error, sites)
+        return Cost(self._G[θ], error, inverse_root(sites, self._sets)), innovation - self._bias
 
     def minimised(
         self, cost: Cost, innovation: Tensor, start: Solution | None, tolerance: Tolerance
@@ -160,7 +170,8 @@ class Problem:
         # Where the others find the background far off, their estimate is unsure in proportion.
         uncertainty += _UNSURE**2 * (estimate.square() - (_FAR_OFF * spread).square()).clamp(min=0)
         error = self._R.of_reports(θ, 1)
-        misfit, uncertainty = (obs.innovation - estimate) / error, uncertainty / error.square()
+        misfit = (obs.innovation - self._bias[obs.superob] - estimate) / error
+        uncertainty /= error.square()
         classes = self._R.by_class
         return variational_qc.weights(misfit, uncertainty, classes, obs.learning_weight)
 

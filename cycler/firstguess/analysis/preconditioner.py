@@ -28,6 +28,8 @@ _WINDS, _MASS = ("u", "v"), ("height", "temperature")
 _ACROSS = ((_WINDS, 9, _WINDS + _MASS, 1500), (_MASS, 15, _MASS, 300))
 # Each also takes some of its own. Heights are precise beside their background, and need the most.
 _WITHIN, _WITHIN_HEIGHTS, _WITHIN_KM = 9, 15, 1500
+# A sounder's channels overlap, so each takes the others of its spot, and then its own around it.
+_DEEP = ((16, 200), (12, 4000))
 
 
 def conditioning_sets(H: ObsOperator) -> csr_array:
@@ -44,11 +46,12 @@ def conditioning_sets(H: ObsOperator) -> csr_array:
         nearest = earlier(np.c_[position[rows], km * height[rows]], asking, count)
         return [rows[asking], np.append(rows, -1)[nearest[asking]]]
 
-    alike = (
-        ([name], _WITHIN_HEIGHTS if name == "height" else _WITHIN, [name], _WITHIN_KM)
-        for name in family
-    )
-    jobs = [partial(search, *rule) for rule in (*_ACROSS, *alike)]
+    deep = {v.family or v.name for v in types.variables().values() if v.place == "column"}
+    rules: list[tuple[Sequence[str], int, Sequence[str], float]] = [*_ACROSS]
+    for name in family:
+        within_family = [(_WITHIN_HEIGHTS if name == "height" else _WITHIN, _WITHIN_KM)]
+        rules += [([name], n, [name], km) for n, km in (_DEEP if name in deep else within_family)]
+    jobs = [partial(search, *rule) for rule in rules]
     sets, taken = np.full((len(H), LARGEST_SET - 1), -1), np.zeros(len(H), int)
     for rows, nearest in side_by_side(torch.empty(0), jobs):
         first = taken[rows].max(initial=0)

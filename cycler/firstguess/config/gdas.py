@@ -1,12 +1,14 @@
 """The `gdas` section of the configuration."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Literal, get_args
 from urllib.parse import urlsplit
 
 from pydantic import Field, field_validator
 
 from firstguess.config.settings import Settings
+
+Satellites = Literal["occultations", "winds", "atms", "amsua", "mhs"]
 
 
 class GdasSettings(Settings):
@@ -20,7 +22,7 @@ class GdasSettings(Settings):
     """NOAA's archive of fields on AWS."""
     google: str | None = "https://storage.googleapis.com/global-forecast-system"
     """Its copy on Google Cloud."""
-    satellites: tuple[Literal["occultations", "winds"], ...] = ("occultations", "winds")
+    satellites: tuple[Satellites, ...] = get_args(Satellites)
     """The satellite files that are fetched beside prepbufr. A missing one is only a warning."""
     carried: bool = True
     """Whether the carried fields that no file of `carried` gives are fetched, for a model that has

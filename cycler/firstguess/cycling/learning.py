@@ -43,6 +43,8 @@ def learn(
         columns = (departures.after(analysis) + departures.bias, expected.error, expected.spread)
         biases = memory.biases.after(departures.table[rows], *(x[rows] for x in columns))
         memory = replace(memory, biases=biases)
+    if checks.stations and start.kind != Kind.COLD:
+        memory = replace(memory, coefficients=memory.coefficients.updated(fit.coefficients))
 
     if start.kind in (Kind.GUESS, Kind.ENSEMBLE):
         # An analysis is closer than any forecast to the reports that it was made from.

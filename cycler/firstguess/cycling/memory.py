@@ -16,6 +16,7 @@ from firstguess.cycling.model_bias import ModelBias
 from firstguess.cycling.system import System
 from firstguess.observing.biases import Biases
 from firstguess.observing.groups import History
+from firstguess.observing.varbc import Coefficients
 
 log = logging.getLogger(__name__)
 
@@ -36,11 +37,12 @@ class Memory:
     own_terrain: bool  # whether it came with the first guess, and so must be handed on
     groups: History
     surprises: int  # cycles in a row whose departures were far larger than expected
+    coefficients: Coefficients  # of the biases that have predictors
 
     def tensors(self, system: System) -> dict[str, Tensor]:
         stored = self.statistics.to_memory() | self.biases.to_memory()
         stored |= self.model_bias.to_memory() if self.model_bias else {}
-        stored |= self.groups.to_memory()
+        stored |= self.groups.to_memory() | self.coefficients.to_memory()
         stored[_SURPRISES] = torch.tensor([self.surprises])
         stored[_MODEL] = torch.tensor(list(system.identity.encode()), dtype=torch.uint8)
         if self.own_terrain:
@@ -69,4 +71,5 @@ def recall(system: System, stored: Mapping[str, Tensor], own: Terrain | None = N
         bool(own and not system.terrain),
         groups,
         int(stored.get(_SURPRISES, 0)),
+        Coefficients.from_memory(stored),
     )

@@ -14,7 +14,8 @@ from firstguess.cycling.background import Background
 from firstguess.cycling.memory import Memory
 from firstguess.cycling.system import System
 from firstguess.observing import instruments
-from firstguess.observing.departures import Departures, compare
+from firstguess.observing.channels import failed_channels
+from firstguess.observing.departures import Departures, clear_of_cloud, compare
 from firstguess.observing.groups import Compared, Verdict, check_groups
 from firstguess.observing.names import PLATFORMS, platform_of
 from firstguess.observing.satellite_winds import screened
@@ -61,16 +62,14 @@ def quality_control(
     """`files` has the name and the number of rows of each input."""
     mean, θ, settings = background.mean, memory.statistics, system.settings
     sizes = [size for _, size in files] or [len(table)]
-    table = screened(table)
-    kept, withheld, passive, ignored, thinned = _selected(system, table, background)
-    table, file = table[kept], np.repeat(np.arange(len(sizes)), sizes)[kept]
-    withheld, passive = withheld[kept], passive[kept]
-    fate = qc.screen(
-        table, background.window, settings.qc.worst_mark, system.rejected, ignored[kept]
+    table, kept, withheld, passive, ignored, thinned = _selected(
+        system, screened(table), background
     )
-    departures, fate = compare(
-        table, fate, passive, background.trajectory, mean, memory.terrain, memory.biases
-    )
+    file = np.repeat(np.arange(len(sizes)), sizes)[kept]
+    fate = qc.screen(table, background.window, settings.qc.worst_mark, system.rejected, ignored)
+    learned = memory.terrain, memory.biases, memory.coefficients
+    departures, fate = compare(table, fate, passive, background.trajectory, mean, *learned)
+    departures, cloudy = clear_of_cloud(departures, one_sided=system.method.heavy_tails)
 
     error, spread = ObsErrors(departures.table).total(θ.reports), B.std_at(departures.jacobian, θ)
     active = np.flatnonzero(~departures.passive)
@@ -84,8 +83,12 @@ def quality_control(
         paths,
     )
     groups = check_groups(compared, memory.groups, mean.time, B.static.cold, θ.cycles >= 1)
+    if θ.cycles >= 1:  # Until then, nothing vouches for the size that is expected.
+        failed, entries = failed_channels(compared.departures, np.hypot(error, spread)[active])
+        groups.fate[failed], groups.voice[failed] = Fate.GROUP, 0
+        groups.entries.extend(entries)
     fate[departures.rows] = np.where(withheld[departures.rows], Fate.WITHHELD, Fate.MONITORED)
-    fate[rows] = groups.fate
+    fate[rows], fate[departures.rows[cloudy]] = groups.fate, Fate.CLOUD
 
     doubt = 1 + _UNLEARNED / (1 + θ.cycles) ** 2 * (settings.ensemble.model_error is None)
     weight = _check_singly(system, departures, fate, error, doubt * spread, B.static.cold)
@@ -93,6 +96,7 @@ def quality_control(
     obs = observation_space(
         departures.table[used], weight[used], spread[used], mean, memory.terrain
     )
+    obs = replace(obs, correction=departures.correction[used])
 
     voice = np.zeros(len(error))
     voice[active] = groups.voice
@@ -107,22 +111,32 @@ def quality_control(
 
 def _selected(
     system: System, table: Observations, background: Background
-) -> tuple[Mask, Mask, Mask, Mask, dict[str, int]]:
-    """The rows that thinning keeps, that are withheld, passive and ignored; and what it took."""
-    settings = system.settings.qc
+) -> tuple[Observations, Mask, Mask, Mask, Mask, dict[str, int]]:
+    """What thinning leaves, and from which rows; which of it is withheld, passive and ignored; and
+    how much thinning took."""
+    settings, parts = system.settings.qc, list(instruments.shares(table))
     usage = usage_of(table, settings.use, settings.monitor, settings.ignore)
+    for instrument, rows, part in parts:
+        usage[rows] = np.maximum(usage[rows], instrument.usage(part, system.settings))
     withheld, ignored = qc.from_stations(table, system.withheld), usage == Usage.IGNORE
     passive = withheld | (usage == Usage.MONITOR)
     if system.method.pointwise_only:
         passive |= ~instruments.pointwise(table)
     sound = qc.within(table, background.window) & (table.mark <= settings.worst_mark)
     sound &= ~(superseded(table) | ignored | qc.from_stations(table, system.rejected))
-    kept = np.ones(len(table), bool)
-    for instrument, rows, part in instruments.shares(table):
-        kept[rows] = instrument.type.thin(part, sound[rows], passive[rows], system.channels)
+
+    kept, averages = np.ones(len(table), bool), []
+    for instrument, rows, part in parts:
+        kept[rows], columns = instrument.thin(
+            part, sound[rows], passive[rows], background.mean, system.settings
+        )
+        averages += [(rows[kept[rows]], name, column) for name, column in columns.items()]
     counts = np.bincount(platform_of(table.report_type[~kept], table.variable[~kept]))
     thinned = {PLATFORMS[n]: int(count) for n, count in enumerate(counts) if count}
-    return kept, withheld, passive, ignored, thinned
+    table, place = table[kept], kept.cumsum() - 1
+    for rows, name, column in averages:
+        table[name][place[rows]] = column
+    return table, kept, withheld[kept], passive[kept], ignored[kept], thinned
 
 
 def _check_singly(

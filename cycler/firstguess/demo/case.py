@@ -38,7 +38,7 @@ ensemble:
 analysis:
   iterations: 30
 """
-_OCCULTATIONS, _WINDS = 300, 2000  # in a cycle
+_OCCULTATIONS, _WINDS, _SPOTS = 300, 2000, 1500  # in a cycle
 _SCORED = {"z500": ("m", GRAVITY), "t850": ("K", 1.0), "u300": ("m/s", 1.0), "msl": ("hPa", 100.0)}
 
 
@@ -57,6 +57,7 @@ def write_case(out: Path, truth: Sequence[State]) -> Path:
         write_prepbufr(path, stations.observe(state, random), state.time)
         seen = [satellites.occultations(state, terrain, _OCCULTATIONS, orbits)]
         seen += [satellites.winds(state, terrain, _WINDS, orbits)]
+        seen += [satellites.radiances(state, terrain, _SPOTS, orbits)]
         path = folder / f"satellites.{name_of(state.time)}.parquet"
         write_table(path, Observations.concatenate(seen))
     guess = climatology(truth[0].time, Grid.regular(3.75), truth[0].channels)

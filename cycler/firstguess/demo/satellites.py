@@ -1,4 +1,4 @@
-"""Occultations and cloud-motion winds, and what they report of the truth."""
+"""Occultations, cloud-motion winds and a microwave sounder, and what they report of the truth."""
 
 from __future__ import annotations
 
@@ -11,11 +11,13 @@ from numpy.random import Generator
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
 from firstguess.observing.instruments import assess, operator_for
+from firstguess.observing.microwave import Sounder
 from firstguess_obsproc.grid import Floats, cartesian, lat_lon
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.readers.default_errors import default_error
 from firstguess_obsproc.thermo import standard_pressure
 from firstguess_obsproc.types.occultation import BENDING_ANGLE, occultation_error
+from firstguess_obsproc.types.radiance import BRIGHTNESS_TEMPERATURE, NOISE
 
 _LOWEST_M, _HIGHEST_M = 3000, 20_000  # of a profile's rays
 _DRIFT = 8e-3  # km that a tangent point moves for each m of height
@@ -25,6 +27,8 @@ _BELTS, _BELT_SHARES = np.array([(-90, -65), (-60, 60), (65, 90)]), (0.05, 0.9, 
 # Tracked clouds are mostly cirrus or low cloud. In Pa.
 _DECKS, _DECK_SHARES = 100.0 * np.array([(150, 400), (400, 700), (700, 925)]), (0.5, 0.1, 0.4)
 _GEOSTATIONARY, _POLAR = 245, 260  # NCEP's report types
+_ORBIT_S, _INCLINATION, _WINDOW_S = 6080, np.radians(98.7), 21_600
+_CHILL_K = 8.0  # by ice at 183 GHz, on average; invented
 
 
 def occultations(
@@ -77,6 +81,60 @@ def winds(truth: State, terrain: Terrain, count: int, random: Generator) -> Obse
     aloft = np.flatnonzero(pressure < standard_pressure(_ground(table, terrain)))
     components = np.tile(np.array([Variable.U, Variable.V], np.uint8), len(aloft))
     return _observed(replace(table[aloft.repeat(2)], variable=components), truth, terrain, random)
+
+
+def radiances(
+    truth: State,
+    terrain: Terrain,
+    count: int,
+    random: Generator,
+    name: str = "atms",
+    satellite: int = 224,
+    icy: float = 0.1,
+) -> Observations:
+    """So many spots of six hours in a polar orbit, in the channels that the truth gives.
+
+    All are dated at the truth's time. They have noise and `radiance_bias`, and a share is `icy`.
+    """
+    sounder, now = Sounder.named(name), int(truth.time.timestamp())
+    seconds = now + random.uniform(-0.5, 0.5, count) * _WINDOW_S
+    position = random.integers(1, sounder.positions + 1, count)
+    scan = np.radians(sounder.scan_angle(position))
+    zenith = np.arcsin(sounder.sine_ratio * np.sin(scan))
+    along, aside = 2 * np.pi * seconds / _ORBIT_S + satellite, zenith - scan
+    y, z = np.cos(aside) * np.sin(along), np.sin(aside)
+    cosine, sine = np.cos(_INCLINATION), np.sin(_INCLINATION)
+    lat, lon = lat_lon(np.cos(aside) * np.cos(along), cosine * y - sine * z, sine * y + cosine * z)
+    spot = np.repeat(np.arange(count), len(sounder.channels))
+    table = Observations.of(
+        value=np.zeros(len(spot)),
+        time=now,
+        lat=lat[spot],
+        lon=((lon - seconds / 240 + 50 * satellite) % 360)[spot],
+        variable=BRIGHTNESS_TEMPERATURE,
+        error=NOISE,
+        instrument=name,
+        satellite=satellite,
+        channel=np.tile(list(sounder.channels), count),
+        zenith_angle=np.degrees(np.abs(zenith))[spot],
+        scan_position=position[spot],
+    )
+    found = assess(table, truth.channels, terrain)
+    ice = random.exponential(_CHILL_K, count) * (random.random(count) < icy)
+    ghz = np.tile([channel.centre for channel in sounder.channels.values()], count)
+    chill = ice[spot] * (ghz / 183) ** 2 * (found.pressure / 1e5).clip(max=1)
+    noise = found.error.clip(max=1) * random.standard_normal(len(spot))
+    table, change = table[found.modelled], (noise - chill)[found.modelled]
+    value = operator_for(table, truth, terrain)(truth.values)[0].numpy()
+    return replace(table, value=(value + change + radiance_bias(table)).astype(np.float32))
+
+
+def radiance_bias(table: Observations) -> Floats:
+    """About a kelvin, by satellite and channel, and colder toward the edges as real antennas are."""
+    seed = 7.0 * table["satellite"] + table["channel"]
+    sounder = Sounder.named(table["instrument"][0].decode())
+    across = sounder.scan_angle(table["scan_position"]) / sounder.first_angle
+    return np.asarray(np.sin(seed) - 0.5 + 0.3 * np.cos(seed) * across - 1.2 * across**4)
 
 
 def _latitudes(limits: Floats, random: Generator) -> Floats:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from firstguess.core.sparse import bilinear, compact
+from firstguess.core.state import State
 from firstguess.observing.instrument import Instrument
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import InputError
@@ -53,18 +54,18 @@ def channels_of(fields: Sequence[str], channels: Channels) -> dict[str, list[Cha
 
 
 class Sampler:
-    """Interpolates some of a state's fields to places."""
+    """Interpolates some of a state's channels to places. `fields` has them by variable."""
 
     def __init__(
         self,
-        fields: Sequence[str],
+        fields: Mapping[str, Sequence[Channel]],
         lat: Array,
         lon: Array,
         grid: Grid,
         channels: Channels,
         device: str,
     ) -> None:
-        self._channels, self._width = channels_of(fields, channels), len(channels)
+        self._channels, self._width = fields, len(channels)
         wanted = [channel for field in self._channels.values() for channel in field]
         self._index = np.array([channels.index(channel) for channel in wanted], np.int32)
         levels = sorted({100.0 * c.level for c in wanted if c.level}, reverse=True)
@@ -81,6 +82,9 @@ class Sampler:
             self._corners, around, mode="sum", per_sample_weights=self._weights
         )
         return sampled.unflatten(1, (len(values), -1)).transpose(0, 1)
+
+    def columns(self, state: State) -> Columns:
+        return self.named(self(state.values))
 
     def named(self, sampled: Tensor) -> Columns:
         parts = sampled.split([len(field) for field in self._channels.values()], -1)

@@ -10,8 +10,9 @@ from torch import Tensor
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
 from firstguess.observing.biases import Biases
-from firstguess.observing.instruments import assess
+from firstguess.observing.instruments import assess, shares
 from firstguess.observing.operator import Jacobian, ObsOperator, Trajectory
+from firstguess.observing.varbc import Coefficients, Correction, correct
 from firstguess_obsproc import qc
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.groups import Index
@@ -28,6 +29,7 @@ class Departures:
     bias: Floats
     passive: Mask  # withheld or monitored: they are scored, and influence nothing
     jacobian: Jacobian
+    correction: Correction  # the part of the bias that has predictors
 
     @property
     def H(self) -> ObsOperator:
@@ -47,6 +49,7 @@ def compare(
     background: State,
     terrain: Terrain,
     biases: Biases,
+    coefficients: Coefficients | None = None,
 ) -> tuple[Departures, Fates]:
     """With the trajectory at each report's own time. H is linearised about the background."""
     rows, fate = np.flatnonzero(fate == Fate.USED), fate.copy()
@@ -66,7 +69,31 @@ def compare(
 
     bias = biases.of(H.table) * ~passive[rows]
     table = replace(H.table, value=(H.table.value - equivalents - bias).astype(np.float32))
-    return Departures(rows, table, bias, passive[rows], H.linearised(background)), fate
+    correction, uncorrected = correct(
+        table, passive[rows], background, coefficients or Coefficients()
+    )
+    table = replace(table, value=(table.value - correction.bias).astype(np.float32))
+    parts = (
+        bias + correction.bias,
+        passive[rows] | uncorrected,
+        H.linearised(background),
+        correction,
+    )
+    return Departures(rows, table, *parts), fate
+
+
+def clear_of_cloud(departures: Departures, one_sided: bool) -> tuple[Departures, Mask]:
+    """With the rows that cloud has spoilt, which become passive. Its effect joins the bias."""
+    table, H, spoilt = departures.table, departures.jacobian, np.zeros(len(departures.rows), bool)
+    effect, error = np.zeros(len(table)), table.error.copy()
+    for instrument, rows, part in shares(table):
+        observed = H.H.table.value[rows] - departures.bias[rows]
+        if cloud := instrument.cloud(part, observed, H.column[rows], H.background, one_sided):
+            spoilt[rows], effect[rows] = cloud.spoilt, cloud.effect * ~cloud.spoilt
+            error[rows] *= cloud.doubt
+    table = replace(table, value=(table.value - effect).astype(np.float32), error=error)
+    bias, passive = departures.bias + effect, departures.passive | spoilt
+    return replace(departures, table=table, bias=bias, passive=passive), spoilt
 
 
 def as_array(values: Tensor) -> Floats:

@@ -5,17 +5,19 @@ Every process that reads a file loads the plug-ins, which import this. So it doe
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 
 if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
+    from numpy.typing import ArrayLike, NDArray
     from scipy.sparse import csr_array
     from torch import Tensor
 
+    from firstguess.config.cycle import CycleSettings
+    from firstguess.core.state import State
     from firstguess.core.terrain import Terrain
     from firstguess.observing.columns import Columns
     from firstguess_obsproc.channels import Channels
@@ -54,6 +56,15 @@ class Assessment:
     pressure: Array  # its own or, if it is of a whole column, where it acts most
 
 
+@dataclass(frozen=True)
+class Cloud:
+    """What cloud has done to each departure. Arrays of shape (observation,)."""
+
+    spoilt: Mask  # It cannot be used.
+    effect: Floats  # the expected change to its value, which is taken out
+    doubt: Floats  # what its error is multiplied by, since that is not known exactly
+
+
 class Instrument:
     """A type of observation with its operator. Each table that it is given has only its own rows.
 
@@ -73,6 +84,30 @@ class Instrument:
         """Where each value of a whole column acts most, in Pa. Localisation is centred there."""
         return 50_000
 
+    def bias_predictors(self, table: Observations, columns: Columns) -> ArrayLike | None:
+        """Up to 7 numbers (row, predictor) of about size 1, from the background's columns.
+
+        Each series' bias is then a constant plus multiples of these, which the analysis learns.
+        """
+        return None
+
+    def usage(self, table: Observations, settings: CycleSettings) -> ArrayLike:
+        """A `Usage`, which holds where it is stricter than that of the report's type."""
+        return 0
+
+    def thin(
+        self, table: Observations, sound: Mask, passive: Mask, like: State, settings: CycleSettings
+    ) -> tuple[Mask, Mapping[str, NDArray[Any]]]:
+        """The rows that are kept and, if they stand for averages, their new columns."""
+        return self.type.thin(table, sound, passive, like.channels), {}
+
+    def cloud(
+        self, departures: Observations, observed: Array, slopes: csr_array, background: State,
+        one_sided: bool,
+    ) -> Cloud | None:  # fmt: skip
+        """`slopes` is the Jacobian. Only a likelihood that is `one_sided` can use cloudy values."""
+        return None
+
     def assess(self, table: Observations, channels: Channels, terrain: Terrain) -> Assessment:
         from firstguess.observing.columns import channels_of
 
@@ -85,7 +120,9 @@ class Instrument:
         self, table: Observations, grid: Grid, channels: Channels, terrain: Terrain, device: str
     ) -> Operator:
         """For observations that are all `modelled`."""
-        from firstguess.observing.columns import ColumnOperator, Sampler
+        from firstguess.observing.columns import ColumnOperator, Sampler, channels_of
 
-        sampler = Sampler(self.fields, table.lat, table.lon, grid, channels, device)
+        sampler = Sampler(
+            channels_of(self.fields, channels), table.lat, table.lon, grid, channels, device
+        )
         return ColumnOperator(self, table, sampler)

@@ -16,7 +16,8 @@ from firstguess.core.sparse import bilinear, row_products
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
 from firstguess.observing.instrument import Operator
-from firstguess.observing.instruments import operator_for, rows_of
+from firstguess.observing.instruments import operator_for
+from firstguess.observing.stacking import rows_of
 from firstguess_kernels.deviation import of_sums
 from firstguess_kernels.sparse import Sparse
 from firstguess_obsproc.channels import Channels

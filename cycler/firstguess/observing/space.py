@@ -16,6 +16,7 @@ from firstguess.core.terrain import Terrain
 from firstguess.observing.instruments import assess
 from firstguess.observing.observed import Observed
 from firstguess.observing.operator import ObsOperator
+from firstguess.observing.varbc import Correction
 from firstguess_kernels.sparse import Sparse
 from firstguess_obsproc import superobs, types
 from firstguess_obsproc.channels import levels_of
@@ -42,6 +43,7 @@ class ObsSpace:
     temporal_error: Tensor  # of representativeness, if it is from before the window
     offset: Tensor  # from its superob, in the errors' typical lengths
     learning_weight: Tensor  # under 1 if its station crowds its superob
+    correction: Correction | None = None  # of the biases that the solve refines
 
     def tensor(self, array: ArrayLike) -> Tensor:
         return torch.tensor(array).to(self.innovation)

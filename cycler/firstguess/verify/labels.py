@@ -59,6 +59,7 @@ FATES = {
     Fate.POSITION: "its platform cannot have been there",
     Fate.GROUP: "of a network whose departures cannot be weather",
     Fate.REPEATED: "an old value under a new time",
+    Fate.CLOUD: "cloud or rain is in its view",
     Fate.MONITORED: "of a type that is only compared with the background",
     Fate.IGNORED: "of a type that is ignored",
 }

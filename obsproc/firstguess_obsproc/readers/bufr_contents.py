@@ -16,8 +16,8 @@ from firstguess_obsproc.readers.ncep_tables import Dump, separate
 log = logging.getLogger(__name__)
 
 _READABLE = (
-    "give prepbufr, or BUFR of SYNOP, ships, TEMP, profilers, aircraft, occultations or "
-    "satellite winds"
+    "give prepbufr, or BUFR of SYNOP, ships, TEMP, profilers, aircraft, occultations, "
+    "satellite winds, AMSU-A, MHS or ATMS"
 )
 # NCEP's dumps, by how the names of their message types begin. prepbufr is made from the first.
 _BEFORE_PREPBUFR = {
@@ -32,7 +32,7 @@ _OTHERS = {
     "NC003": "an NCEP dump of satellite soundings",
     "NC008": "an NCEP dump of ozone or other constituents",
     "NC012": "an NCEP dump of satellite surface data",
-    "NC021": "an NCEP dump of radiances",
+    "NC021": "an NCEP dump of other radiances",
     "NC031": "an NCEP dump of ocean data",
     "WMO category 3": "satellite soundings",
     "WMO category 6": "radar data",

@@ -1,4 +1,4 @@
-"""Which BUFR messages hold occultations or satellite winds, and which decoder reads them."""
+"""Which BUFR messages hold the data of satellites, and which decoder reads them."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.observations import Observations
-from firstguess_obsproc.readers import ncep_decoder, occultations, satellite_winds, wmo
+from firstguess_obsproc.readers import ncep_decoder, occultations, radiances, satellite_winds, wmo
 from firstguess_obsproc.readers.bufr import Message
 from firstguess_obsproc.readers.decoded import Counts, Decoded, Span, Window, from_numpy, touches
 from firstguess_obsproc.readers.elements import CLOCK, Reports
@@ -23,8 +23,12 @@ from firstguess_obsproc.readers.levels import clock
 from firstguess_obsproc.readers.ncep_tables import Dump
 
 MAX_VALUES = 20_000_000  # of one file
+# Beyond this a file's spots are thinned as it is read. Six hours of one ATMS are 18 million values.
+MOST_RADIANCES = 8_000_000
 
 OCCULTATION, WIND, RADIANCES = "WMO occultation", "WMO satellite wind", "WMO radiances"
+MICROWAVE = "WMO microwave sounder"
+_SOUNDERS = (MICROWAVE, *radiances.DUMPS)
 _BYTES_AT_ONCE = 4 << 20
 _SINGLE_LEVEL = 5  # WMO's category. Winds of other categories are the sea's, or soundings.
 
@@ -40,13 +44,14 @@ class _Entry:
     kind: str
     update: int
     size: int
+    reports: int = 0
     run: int = 0  # the same for neighbours of one template
     plain: bool = False
 
 
 def is_read(kind: str) -> bool:
-    """Of WMO's kinds above, and of the message types of NCEP's dumps gpsro and satwnd."""
-    return kind in (OCCULTATION, WIND, "NC003010") or kind.startswith("NC005")
+    """Of WMO's kinds above, and of the message types of NCEP's dumps."""
+    return kind in (OCCULTATION, WIND, "NC003010", *_SOUNDERS) or kind.startswith("NC005")
 
 
 def templates(name: str, messages: Sequence[Message]) -> list[Template]:
@@ -73,6 +78,9 @@ def _classify(path: Path, index: list[tuple[int, int]]) -> list[Template]:
         tracked = "satelliteDerivedWindComputationMethod" in names or category == _SINGLE_LEVEL
         if tracked and "pressure" in names and names & {"windSpeed", "u"}:
             return Template(WIND, plain)
+        is_atovs = "tovsOrAtovsOrAvhrrInstrumentationChannelNumber" in names
+        if "fieldOfViewNumber" in names and (is_atovs or "antennaTemperature" in names):
+            return Template(MICROWAVE, plain)
         words = ("brightnesstemperature", "radiance")
         return Template(RADIANCES * any(word in name.lower() for name in names for word in words))
 
@@ -110,7 +118,9 @@ def _apart(
 ) -> None:
     runs = groupby(messages, lambda pair: (pair[0].category, pair[0].template))
     index = [
-        _Entry(template.kind, message.update, len(message.data), run, template.plain)
+        _Entry(
+            template.kind, message.update, len(message.data), message.subsets, run, template.plain
+        )
         for run, (_, pairs) in enumerate(runs)
         for message, template in pairs
     ]
@@ -136,7 +146,7 @@ def read_dumps(name: str, dumps: Sequence[Dump], window: Window | None) -> Decod
         if any(touches(span, window) for span in dump_spans([dump])):
             chunks += [message.data for message in dump.tables + dump.reports]
             index += [_Entry("", 0, 0)] * len(dump.tables)
-            index += [_Entry(dump.kind(m), m.update, len(m.data)) for m in dump.reports]
+            index += [_Entry(dump.kind(m), m.update, len(m.data), m.subsets) for m in dump.reports]
     gathered = Gathered(Counts(), sum(map(len, chunks)))
     if chunks:
         decode_in_parts(name, chunks, gathered.add, _decode_dumps, index, window)
@@ -218,10 +228,13 @@ def _tabulate(
 ) -> Iterator[Decoded]:
     updates = np.array([entry.update for entry in index], np.uint8)
     implied = np.array([satellite_winds.IMPLIED_METHODS.get(e.kind, np.nan) for e in index])
-    total = 0
+    spots = sum(e.reports * radiances.most_values(e.kind) for e in index if e.kind in _SOUNDERS)
+    total, stride = 0, 1 + spots // MOST_RADIANCES
     for part in parts:
         update = updates[part.message]
-        if index[part.message[0]].kind in (OCCULTATION, "NC003010"):
+        if (kind := index[part.message[0]].kind) in _SOUNDERS:
+            table = radiances.from_bufr(part, kind, stride, counts)
+        elif kind in (OCCULTATION, "NC003010"):
             table = occultations.from_bufr(part, update, counts)
         else:
             table = satellite_winds.from_bufr(part, update, implied[part.message], counts)

@@ -19,9 +19,10 @@ from firstguess_obsproc.types.base import CODES as CODES
 from firstguess_obsproc.types.base import Observable, ObsType
 from firstguess_obsproc.types.in_situ import IN_SITU
 from firstguess_obsproc.types.occultation import OCCULTATIONS
+from firstguess_obsproc.types.radiance import RADIANCES
 
 GROUP, UNINSTALLED = "firstguess.instruments", "FIRSTGUESS_INSTRUMENTS"
-_BUILT_IN = (IN_SITU, OCCULTATIONS)
+_BUILT_IN = (IN_SITU, OCCULTATIONS, RADIANCES)
 _FIRST_FREE = 11  # code
 _WORD = re.compile("[a-z][a-z0-9_]*")
 
@@ -133,6 +134,20 @@ def series(table: Observations) -> Index:
             keys = (table[name][rows] for name in one.identity)
             number[rows] = max(CODES, number.max() + 1) + group_numbers(number[rows], *keys)
     return number
+
+
+def named_series(table: Observations) -> tuple[list[str], Index]:
+    """Their names, in the order of their identities, and each row's place among those."""
+    _, first, number = np.unique(series(table), return_index=True, return_inverse=True)
+    examples, names = table[first], []
+    for row, code in enumerate(examples.variable.tolist()):
+        one = type_of(code)
+        values = (examples[name][row].item() for name in one.identity)
+        words = [value.decode() if isinstance(value, bytes) else value for value in values]
+        name = one.describe(dict(zip(one.identity, words, strict=True)))
+        names.append(((code, *words), f"{variables()[code].name} {name}".rstrip()))
+    ordered = list(dict.fromkeys(name for _, name in sorted(names)))
+    return ordered, np.array([ordered.index(name) for _, name in names], np.int64)[number]
 
 
 def families(table: Observations) -> dict[str, NDArray[np.bool_]]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -95,6 +95,10 @@ class ObsType:
         """Under `CLASSES`. Errors are learned for each class, variable and layer."""
         numbers = [table[name] for name in self.identity if self.columns[name] is int]
         return (numbers[-1] if numbers else table.report_type).astype(np.int64) % CLASSES
+
+    def describe(self, identity: Mapping[str, Any]) -> str:
+        """The name of one series, under which its bias is stored and the report shows it."""
+        return ", ".join(f"{column} {value}" for column, value in identity.items())
 
     def corrected_by_station(self, table: Observations) -> Mask:
         return np.full(len(table), self.station_biases)

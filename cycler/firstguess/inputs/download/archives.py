@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
 
 Place = tuple[str, str]
 
@@ -27,6 +28,24 @@ _FIELDS = {
 }
 
 
+class Dump(NamedTuple):
+    """One of NCEP's files of satellite data."""
+
+    what: str
+    name: str
+    folders: dict[str, tuple[int, int]]  # at NNJA, with the first and last year of each
+    restricted: str = ""  # how the name ends on NOMADS
+
+
+DUMPS = {
+    "occultations": Dump("occultations", "gpsro", {"gps/gpsro": (2001, 9999)}, ".nr"),
+    "winds": Dump("satellite winds", "satwnd", {"amv/merged": (0, 2019), "amv/satwnd": (0, 9999)}),
+    "atms": Dump("ATMS radiances", "atms", {"atms/atms": (2012, 9999)}),
+    "amsua": Dump("AMSU-A radiances", "1bamua", {"amsua/1bamua": (1998, 9999)}),
+    "mhs": Dump("MHS radiances", "1bmhs", {"mhs/1bmhs": (2005, 9999)}),
+}
+
+
 def prepbufr_places(time: datetime, now: datetime) -> Iterator[Place]:
     """The copies made at once. They have every radiosonde, but not the restricted aircraft."""
     yield from _on_nomads(time, now, "prepbufr.nr")
@@ -44,16 +63,12 @@ def aircraft_places(time: datetime, now: datetime) -> Iterator[Place]:
 
 
 def satellite_places(kind: str, time: datetime, now: datetime) -> Iterator[Place]:
-    """Of "occultations" or "winds"."""
-    if kind == "occultations":
-        name, restricted = "gpsro.tm00.bufr_d", ".nr"
-        folders = ["gps/gpsro"] if time.year >= 2001 else []
-    else:
-        name, restricted = "satwnd.tm00.bufr_d", ""
-        folders = ["amv/merged", "amv/satwnd"] if time.year <= 2019 else ["amv/satwnd"]
-    yield from _on_nomads(time, now, name + restricted)
-    for folder in folders if now - time > _DAY else ():
-        yield "nnja", f"{_NNJA}/{folder}/{time:%Y/%m}/bufr/gdas.{time:%Y%m%d.t%Hz}.{name}"
+    dump = DUMPS[kind]
+    name = f"{dump.name}.tm00.bufr_d"
+    yield from _on_nomads(time, now, name + dump.restricted)
+    for folder, (first, last) in dump.folders.items():
+        if now - time > _DAY and first <= time.year <= last:
+            yield "nnja", f"{_NNJA}/{folder}/{time:%Y/%m}/bufr/gdas.{time:%Y%m%d.t%Hz}.{name}"
 
 
 def grib_places(run: datetime, lead: int, now: datetime) -> Iterator[Place]:

@@ -31,7 +31,6 @@ log = logging.getLogger(__name__)
 
 REST = 600.0  # seconds for which an archive that failed is asked last
 _EMBARGO = timedelta(days=3)  # aircraft reports are restricted for two days, then posted daily
-_SATELLITES = {"occultations": "occultations", "winds": "satellite winds"}
 
 Fetch = Callable[[Cache, str, Host, str], None]  # puts this host's path in the cache, by this key
 
@@ -142,7 +141,7 @@ class Gdas:
             "aircraft": ("late prepbufr, with aircraft", archives.aircraft_places(time, now)),
         }
         for kind in self._satellites:
-            wanted[kind] = _SATELLITES[kind], archives.satellite_places(kind, time, now)
+            wanted[kind] = archives.DUMPS[kind].what, archives.satellite_places(kind, time, now)
         for kind, (what, places) in wanted.items():
             what = f"{what} for {name_of(time)}"
             if cached := self._cache.named(key_of(time, kind)):
@@ -209,7 +208,7 @@ class Gdas:
         optional = []
         for kind, not_before in self._satellites.items():
             places = self._switched_on(archives.satellite_places(kind, time, self._clock()))
-            what, began = f"{_SATELLITES[kind]} for {name_of(time)}", monotonic()
+            what, began = f"{archives.DUMPS[kind].what} for {name_of(time)}", monotonic()
             fetch, resting = partial(fetching.satellite, time=time), began < not_before
             try:
                 optional += [
@@ -218,7 +217,7 @@ class Gdas:
             except (_Miss, OSError) as miss:  # such as a disk that has no room for them
                 if places:
                     cause = str(miss) or "their archive has just failed"
-                    warnings.append(f"made without {_SATELLITES[kind]} ({cause})")
+                    warnings.append(f"made without {archives.DUMPS[kind].what} ({cause})")
                 if isinstance(miss, _Miss) and miss.failures:
                     # A server that hangs thus costs a long replay a tenth of its time at most.
                     self._satellites[kind] = monotonic() + 10 * (monotonic() - began)
