@@ -61,39 +61,62 @@ def biases(drift, days):
     for cycle_number in range(4 * days + 1):
         truth = physical(regrid(fine, system.grid))
         spots = satellites.radiances(truth, terrain, 1500, random, icy=0)
-        tables = [stations.observe(truth, random), satellites.occultations(truth, terrain, 100, random)]
+        tables = [
+            stations.observe(truth, random),
+            satellites.occultations(truth, terrain, 100, random),
+        ]
         cycle = run_cycle(system, truth.time, previous, Observations.concatenate([*tables, spots]))
         ensemble = tuple(warmed(state, drift) for state in cycle.restart.ensemble)
         previous, fine = replace(cycle.restart, ensemble=ensemble), nature([fine])
         if cycle_number % 8 == 0:
             first, last = Sounder.named("atms").usable_positions
             spots = spots[(spots["scan_position"] >= first) & (spots["scan_position"] <= last)]
-            true, learned = satellites.radiance_bias(spots), Coefficients.from_memory(previous.memory)
+            true, learned = (
+                satellites.radiance_bias(spots),
+                Coefficients.from_memory(previous.memory),
+            )
             fresh = correct(spots, np.zeros(len(true), bool), truth, Coefficients())[0]
             stored = dict(zip(learned.key, learned.mean, strict=True))
             means = [stored.get(key, np.nan * fresh.prior.mean[0]) for key in fresh.prior.key]
             miss = fresh.predictors @ np.ravel(means) - true
             misses = (miss[spots["channel"] == n] for n in SHOWN)
-            error = (cycle.analysis.values - truth.values)[0, list(map(str, truth.channels)).index("t500")]
-            cells = [f"{x.mean():+.2f}, rms {np.sqrt(np.mean(x**2)):.2f}" for x in (*misses, error.numpy())]
+            error = (cycle.analysis.values - truth.values)[
+                0, list(map(str, truth.channels)).index("t500")
+            ]
+            cells = [
+                f"{x.mean():+.2f}, rms {np.sqrt(np.mean(x**2)):.2f}"
+                for x in (*misses, error.numpy())
+            ]
             row(f"{cycle_number // 4}", *cells)
 
 
 def dense(truth, terrain, random):
     """All 22 channels of three satellites. Those above the state only cost their thinning."""
-    tables = [satellites.radiances(truth, terrain, VALUES // 66, random, "atms", n) for n in (224, 225, 226)]
+    tables = [
+        satellites.radiances(truth, terrain, VALUES // 66, random, "atms", n)
+        for n in (224, 225, 226)
+    ]
     lowest = [table[table["channel"] == 9] for table in tables]
     for channel in range(10, 16):
-        tables += [replace(t, extra={**t.extra, "channel": t["channel"] - 9 + channel}) for t in lowest]
+        tables += [
+            replace(t, extra={**t.extra, "channel": t["channel"] - 9 + channel}) for t in lowest
+        ]
     return Observations.concatenate(tables)
 
 
 def cost():
-    system, random, terrain = build_system(CycleSettings()), np.random.default_rng(0), load_terrain()
+    system, random, terrain = (
+        build_system(CycleSettings()),
+        np.random.default_rng(0),
+        load_terrain(),
+    )
     stations, (*earlier, truth) = Stations(terrain, random), load_truth()[:4]
     restart = Guess((regrid(earlier[0], system.grid),), cold=False)
     for state in earlier:  # These also compile the kernels.
-        tables = [stations.observe(state, random), satellites.radiances(state, terrain, 1000, random)]
+        tables = [
+            stations.observe(state, random),
+            satellites.radiances(state, terrain, 1000, random),
+        ]
         restart = run_cycle(system, state.time, restart, Observations.concatenate(tables)).restart
     # The demo's stations are too few for a real cycle, so satellite winds make up its size.
     others = [stations.observe(truth, random), satellites.winds(truth, terrain, 60_000, random)]
@@ -101,7 +124,10 @@ def cost():
     for more in [], [dense(truth, terrain, random)]:
         table, start = Observations.concatenate(others + more), process_time()
         cycle = run_cycle(system, truth.time, restart, table)
-        seconds, peak = process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        seconds, peak = (
+            process_time() - start,
+            resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
+        )
         stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in cycle.timings.items())
         counts = (len(table), len(cycle.feedback), cycle.summary["superobs"])
         row(*(f"{n:,}" for n in counts), f"{seconds:.1f}", f"{peak:.1f}", stages)

@@ -11,7 +11,10 @@ from .core.state import State as State
 from .core.vocabulary import Channel as Channel
 from .core.vocabulary import Grid as Grid
 from .core.vocabulary import InputError as InputError
+from .core.vocabulary import Observable as Observable
+from .core.vocabulary import ObsType as ObsType
 from .forecast.model import Model as Model
+from .observing.instrument import Instrument as Instrument
 from .operate.runner import run as run
 
 __version__: str

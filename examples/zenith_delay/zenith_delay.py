@@ -8,8 +8,7 @@
 
 import numpy as np
 
-from firstguess.observing.instrument import Instrument
-from firstguess_obsproc.types.base import Observable, ObsType
+from firstguess import Instrument, Observable, ObsType
 
 GRAVITY, R_DRY, R_VAPOUR = 9.80665, 287.05, 461.5
 K2, K3 = 0.221, 3739.0  # of water vapour's refractivity, K/Pa and K²/Pa (Bevis et al. 1994)

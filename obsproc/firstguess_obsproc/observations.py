@@ -24,8 +24,6 @@ class Variable(IntEnum):
     PS = 5  # pressure at the station's elevation, Pa
     MSL = 6  # sea-level pressure, Pa
     TV = 7  # virtual temperature, K, only where the sensible one is unknown
-    BENDING_ANGLE = 8  # of a ray in a radio occultation, radians
-    REFRACTIVITY = 9  # a million times the refractive index's excess over 1
 
 
 NO_MARK = 2  # NCEP's "neutral or not checked"

@@ -191,12 +191,11 @@ def test_a_table_of_winds_reads_back(read, tmp_path, suffix):
     assert_same(read_observations(tmp_path / f"table.{suffix}").observations, table)
 
 
-def test_radiances_are_refused_by_name(read):
-    with pytest.raises(InputError, match=r"only NC021023 \(an NCEP dump of radiances\)"):
-        read(b"".join(dump("NC021023", {"brightnessTemperature": [250.0, 251.0]}, 2)))
-    for category, template in ((3, 310008), (5, 310023), (21, 310008)):
-        with pytest.raises(InputError, match="only WMO radiances"):
-            read(wmo_bufr(category, [template], {}))
+def test_other_radiances_are_refused_by_name(read):
+    with pytest.raises(InputError, match=r"only NC021041 \(an NCEP dump of other radiances\)"):
+        read(b"".join(dump("NC021041", {"brightnessTemperature": [250.0, 251.0]}, 2)))
+    with pytest.raises(InputError, match="only WMO radiances"):
+        read(wmo_bufr(5, [310023], {}))
 
 
 def test_the_limit_of_size(tmp_path, monkeypatch):

@@ -19,6 +19,7 @@ MNEMONICS = {
     "TMBR": 12163, "SOFTV": 25061, "PCCF": 33007, "DRF8BIT": 31001,
     "PTID": 1050, "SCLF": 2020, "MEFR": 2121, "HEIT": 7007, "IMPP": 7040, "FOST": 8023,
     "ELRC": 10035, "GEODU": 10036, "ARFR": 15036, "BNDA": 15037, "QFRO": 33039,
+    "FOVN": 5043, "CHNM": 5042, "TMANT": 12066,
     "SWQM": 2163,  # NCEP's own, for which this one of WMO's stands in: it also has four bits
 }
 # fmt: on
@@ -29,7 +30,9 @@ SEQUENCES = {
     '"GQCPRMS"4 "TWIND"4',
     "NC005030": f"OGCE SOFTV SAID SCCF SWCM CLATH CLONH {CLOCK} EHAM PRLC WDIR WSPD UWND VWND "
     'SAZA {AMVAHA} {AMVIVR} OGCE TSIG PRLC "AMVQIC"4 PRLC UWND VWND',
-    "NC021023": f"SAID {CLOCK} CLAT CLON TMBR",
+    "NC021041": f"SAID {CLOCK} CLAT CLON TMBR",
+    "NC021203": f"SAID {CLOCK} FOVN CLATH CLONH SAZA {{ATMSCH}}",
+    "ATMSCH": "CHNM TMANT TMBR",
     "NC003010": f"SAID {CLOCK} QFRO PCCF SCLF PTID CLATH CLONH ELRC GEODU {{ROSEQ1}} {{ROSEQ3}}",
     "ROSEQ1": "CLATH CLONH {ROSEQ2} PCCF",
     "ROSEQ2": "MEFR IMPP BNDA FOST BNDA FOST",
@@ -91,6 +94,14 @@ def winds(count, seed=0):
         values[f"#{rank}#standardGeneratingApplication"] = application
         values[f"#{rank}#percentConfidence"] = uniform(50, 100)
     return values
+
+
+def atms():
+    """One spot in NCEP's dump. Its second channel has only an antenna temperature."""
+    values = {"satelliteIdentifier": 225, "fieldOfViewNumber": 20, "satelliteZenithAngle": 36.5}
+    values |= {"latitude": -40.0, "longitude": -10.0, "channelNumber": [6, 7]}
+    values |= {"antennaTemperature": [249.0, 235.0], "brightnessTemperature": [250.0, MISSING]}
+    return b"".join(dump("NC021203", values, 1, Delayed=[2]))
 
 
 def profile(flags=0):

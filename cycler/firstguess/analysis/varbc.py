@@ -68,7 +68,9 @@ class BiasRegression:
         uniform = uniform @ (shapes * np.sqrt(size.clip(min=0)))
         for members in self._series:
             uniform[members] = np.median(uniform[members], 0)
-        self._design = obs.tensor(np.hstack([predictors[rows].toarray(), uniform], dtype=np.float32))
+        self._design = obs.tensor(
+            np.hstack([predictors[rows].toarray(), uniform], dtype=np.float32)
+        )
 
     def __call__(
         self, innovation: Tensor, error: Tensor, sites: Sites
@@ -81,7 +83,10 @@ class BiasRegression:
             size = sample.sight[members, 1, 0]
             typical = members[size.argsort()[len(size) // 2]]
             sample.sight[members] *= (sample.sight[typical, 1, 0] / (size + 1e-30))[:, None, None]
-            sample.kind[members], sample.noise[members] = sample.kind[typical], sample.noise[typical]
+            sample.kind[members], sample.noise[members] = (
+                sample.kind[typical],
+                sample.noise[typical],
+            )
             sample.patterns[members] = 0
             error[members.tolist()] = error[int(typical)].clone()
         scaled = torch.column_stack([self._design, innovation[rows]]) / error[:, None]

@@ -19,7 +19,7 @@ from firstguess.covariance.statistics import (
     forecast_variance,
 )
 from firstguess_obsproc import types
-from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.observations import Observations
 
 _REGIONS = ("north", "tropics", "south")  # divided at 20 degrees
 _AREA = np.repeat(MAP.row_weights, MAP.lon.size)
@@ -79,15 +79,17 @@ def _reports(used: Observations, θ: Statistics) -> list[dict[str, Any]]:
         np.sqrt(np.bincount(errors.class_of, np.square(x, dtype=float)) / count)
         for x in (used.error, errors.total(θ.reports))
     )
-    rows = zip(
-        *np.unravel_index(errors.classes, REPORT_CLASSES), count, prior, learned, strict=True
-    )
-    return [
-        {"type": int(kind), "variable": types.variables()[variable].name, "layer": _LAYERS[layer]}
-        | {"count": int(number), "prior": _rounded(before), "error": _rounded(after)}
-        for kind, variable, layer, number, before, after in rows
-        if variable in list(Variable)
-    ]
+    first = np.empty(len(count), np.int64)
+    first[errors.class_of] = np.arange(len(used))
+    _, codes, layers = np.unravel_index(errors.classes, REPORT_CLASSES)
+    examples, rows = used[first], []
+    for n, code in enumerate(codes.tolist()):
+        row = {"type": int(examples.report_type[n]), "variable": types.variables()[code].name}
+        if types.type_of(code).identity:  # one of the series that share the class
+            row["channel"] = types.named_series(examples[np.array([n])])[0][0].partition(" ")[2]
+        row |= {"layer": _LAYERS[layers[n]], "count": int(count[n])}
+        rows.append(row | {"prior": _rounded(prior[n]), "error": _rounded(learned[n])})
+    return rows
 
 
 def _rounded(value: float) -> float:

@@ -94,7 +94,7 @@ def radiances(
 ) -> Observations:
     """So many spots of six hours in a polar orbit, in the channels that the truth gives.
 
-    All are dated at the truth's time. They have noise and `radiance_bias`, and a share is `icy`.
+    All have the truth's time, noise and `radiance_bias`. A share of them is `icy`.
     """
     sounder, now = Sounder.named(name), int(truth.time.timestamp())
     seconds = now + random.uniform(-0.5, 0.5, count) * _WINDOW_S
@@ -130,7 +130,7 @@ def radiances(
 
 
 def radiance_bias(table: Observations) -> Floats:
-    """About a kelvin, by satellite and channel, and colder toward the edges as real antennas are."""
+    """About a kelvin, by satellite and channel. As with real antennas, the edges are colder."""
     seed = 7.0 * table["satellite"] + table["channel"]
     sounder = Sounder.named(table["instrument"][0].decode())
     across = sounder.scan_angle(table["scan_position"]) / sounder.first_angle

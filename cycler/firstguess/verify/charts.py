@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from firstguess.verify.channels import TERMS, channel_sums
 from firstguess.verify.columns import HEIGHTS, LAYERS
 from firstguess.verify.history import Run
 from firstguess.verify.labels import ALOFT, PLATFORMS, QUANTITIES, TYPICAL, field_label
 from firstguess.verify.sums import GROUPS, USED, Statistics
 from firstguess.verify.truth import BIAS_SCORES, RMS_SCORES, SCORES, Truth
+from firstguess_obsproc import types
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.qc import Fate
 
@@ -76,6 +78,7 @@ def all_charts(runs: Sequence[Run], truths: Sequence[Truth]) -> list[Json]:
     charts = [*_departures(runs, periods), *_against_truth(truths)]
     for number, (run, own) in enumerate(zip(runs, periods, strict=True)):
         charts += [chart | {"when": {"run": number}} for chart in _operation(run, own)]
+        charts += _channels(run, own, number)
     return [chart for chart in charts if chart["lines"]]
 
 
@@ -130,6 +133,33 @@ def _profiles(runs: Sequence[Run], group: int, quantity: int) -> Iterator[Json]:
     yield from charts("by_layer", quantity, "level", label.name, label.unit, kinds)
     subject = f"{label.name} from satellites"
     yield from charts("satellite_winds", quantity, "level", subject, label.unit, kinds[:2])
+
+
+def _channels(run: Run, periods: _Periods, number: int) -> Iterator[Json]:
+    if (table := channel_sums(run)) is None:
+        return
+    names = table["channel"].combine_chunks().dictionary_encode()
+    cycle, position = (table[key].to_numpy() for key in ("cycle", "position"))
+    terms = np.column_stack([table[term].to_numpy() for term in TERMS])
+    for index, name in enumerate(names.dictionary.to_pylist()):
+        rows = np.flatnonzero(names.indices.to_numpy() == index)
+        scanned = rows[run.scored[cycle[rows]] & (position[rows] >= 0)]
+        positions, place = np.unique(position[scanned], return_inverse=True)
+        by_cycle, by_scan = (np.zeros((n, len(TERMS))) for n in (len(run.cycles), len(positions)))
+        np.add.at(by_cycle, cycle[rows], terms[rows])
+        np.add.at(by_scan, place, terms[scanned])
+        unit = types.variables()[types.code_of(name.split()[0])].unit
+        when = {"run": number, "channel": name}
+        for kind, at, sums, by in (
+            ("scan", positions.tolist(), by_scan, " by scan position"),
+            ("time", periods.hours, periods.sum(by_cycle), ""),
+        ):
+            raw, omb, oma, *squares = sums[:, 1:].T / np.where(sums[:, 0], sums[:, 0], np.nan)
+            means = {"uncorrected O−B": raw, "O−B": omb, "O−A": oma}
+            roots = dict(zip(("O−B", "O−A"), np.sqrt(squares), strict=True))
+            for title, figures in ("Mean", means), ("Root mean square", roots):
+                lines = [_line(label, at, values) for label, values in figures.items()]
+                yield _chart("channels", kind, title + by, unit, lines, when)
 
 
 def _against_truth(truths: Sequence[Truth]) -> Iterator[Json]:

@@ -114,6 +114,9 @@ def _choices(drawn: list[charts.Json], truths: Sequence[Truth]) -> dict[str, dic
     names: dict[str, dict[Any, str]] = {
         "quantity": {number: label.name for number, label in enumerate(labels.QUANTITIES)},
         "group": dict(enumerate(GROUPS)),
+        "channel": {
+            name: name.replace("_", " ") for c in drawn if (name := c["when"].get("channel"))
+        },
         "scored": {c.name: labels.field_label(c).name for truth in truths for c in truth},
     }
     shown = {pair for chart in drawn for pair in chart["when"].items()}

@@ -228,7 +228,7 @@ def report_errors(run: Run) -> Table:
         label = QUANTITIES[_quantity(own["variable"], own["layer"] == "surface")]
         name = label.name.replace("u wind", "wind")  # The components share their error.
         platform = PLATFORMS[platform_of(np.array([own["type"]]), variable)[0]]
-        kind = f"{platform}, {own.get('zone', own['type'])}"
+        kind = f"{platform}, {own.get('channel') or own.get('zone', own['type'])}"
         prior, learned = label.scale * np.array([own["prior"], own["error"]], float)
         errors = [_figure(prior), _figure(learned), _figure(learned / prior, 1)]
         rows.append([kind, name, own["layer"], label.unit, *errors, f"{own['count']:,}"])

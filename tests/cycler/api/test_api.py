@@ -21,7 +21,10 @@ PUBLIC = {
     "Channel",
     "Grid",
     "InputError",
+    "Instrument",
     "Model",
+    "ObsType",
+    "Observable",
     "RunError",
     "RunSource",
     "State",
@@ -40,7 +43,8 @@ def test_the_public_names():
     assert set(firstguess.__all__) == PUBLIC
     assert not PUBLIC & {module.name for module in pkgutil.iter_modules(firstguess.__path__)}
     manual = "".join(
-        (ROOT / "docs" / f"{page}.md").read_text() for page in ("results", "experiments")
+        (ROOT / "docs" / f"{page}.md").read_text()
+        for page in ("results", "experiments", "observations")
     )
     for name in PUBLIC:
         assert getattr(firstguess, name).__name__ == name

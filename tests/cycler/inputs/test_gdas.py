@@ -428,17 +428,19 @@ GPSRO, SATWND = FOLDER.format("gps/gpsro", "gpsro"), FOLDER.format("amv/merged",
 
 @pytest.fixture
 def with_satellites(archive, tmp_path):
-    """Publishes a cycle's three files. Returns a function that runs the cycle."""
+    """Publishes a cycle's files. Returns a function that runs the cycle."""
     prepbufr = deliver(tmp_path, SATELLITE_TIME).read_bytes()
     archive.files["/gdex/d337000/tarfiles/2018/prepbufr.20181120.nr.tar.gz"] = tar({"a": prepbufr})
     archive.files["/gdex/d337000/prep48h/2018/prepbufr.gdas.20181120.t12z.nr.48h"] = prepbufr
     archive.files[GPSRO] = satellites.occultation()
     archive.files[SATWND] = b"".join(satellites.dump("NC005030", satellites.winds(20), 20))
+    archive.files[FOLDER.format("atms/atms", "atms")] = satellites.atms()
 
     def run():
         guess = write_guess(tmp_path / "guess", SATELLITE_TIME)
         keys = {"start": SATELLITE_TIME, "end": SATELLITE_TIME, "first_guess": guess}
         keys |= {"channels": "t2m", "out": tmp_path / "out", "gdas.timeout_seconds": 1}
+        keys["gdas.satellites"] = ["occultations", "atms", "winds"]
         with open_runner(load_settings(Config, "gdas", local(archive) | keys)) as runner:
             runner.catch_up()
         return list_cycles(tmp_path / "out")[0].record()
@@ -446,10 +448,12 @@ def with_satellites(archive, tmp_path):
     return run
 
 
-def test_a_cycle_gets_occultations_and_winds(with_satellites):
+def test_a_cycle_gets_its_satellites(with_satellites):
     record = with_satellites()
     values = {entry["path"].split(".")[-2]: entry["values"] for entry in record["inputs"]}
-    assert values.keys() == {"prepbufr", "occultations", "winds"} and min(values.values()) > 0
+    assert (
+        values.keys() == {"prepbufr", "occultations", "winds", "atms"} and min(values.values()) > 0
+    )
     assert not [warning for warning in record["warnings"] if "without" in warning]
 
 
@@ -461,7 +465,7 @@ def test_a_satellite_file_that_cannot_be_had_is_a_warning(archive, with_satellit
     else:
         archive.faults[SATWND] = [fault] * 9
     record = with_satellites()
-    assert record["status"] == "analysed" and len(record["inputs"]) == 2
+    assert record["status"] == "analysed" and len(record["inputs"]) == 3
     assert f"made without satellite winds ({archive.url}{SATWND}" in " ".join(record["warnings"])
     assert archive.asked.count(SATWND) <= 2
 
@@ -483,9 +487,12 @@ def test_a_live_cycle_does_not_wait_for_satellites(archive, ships, gfs, tmp_path
     config = load_settings(Config, "gdas", local(archive) | {"out": tmp_path})
     with open_runner(config, lambda: TIME + 6.5 * HOUR) as runner:
         runner.catch_up()
-    assert " ".join(list_cycles(tmp_path)[0].record()["warnings"]).count("made without") == 2
-    names = ("gpsro.tm00.bufr_d.nr", "satwnd.tm00.bufr_d")
-    assert archive.asked[1:3] == [NOMADS.replace("prepbufr.nr", name) for name in names]
+    assert " ".join(list_cycles(tmp_path)[0].record()["warnings"]).count("made without") == 5
+    names = (
+        "gpsro.tm00.bufr_d.nr",
+        *(f"{n}.tm00.bufr_d" for n in ("satwnd", "atms", "1bamua", "1bmhs")),
+    )
+    assert archive.asked[1:6] == [NOMADS.replace("prepbufr.nr", name) for name in names]
 
 
 @pytest.mark.parametrize("fault", [404, 503])

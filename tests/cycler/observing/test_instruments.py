@@ -14,6 +14,7 @@ from firstguess.core.truth import load_truth
 from firstguess.demo import satellites
 from firstguess.latent.tangent import Tangent, linearised
 from firstguess.observing.instruments import assess, installed, operator_for
+from firstguess.observing.microwave import Sounder
 from firstguess.observing.observed import Observed
 from firstguess_obsproc import qc, types
 from firstguess_obsproc.observations import Observations, Variable
@@ -44,7 +45,15 @@ def profiles(random):
     return Observations.concatenate([rays, refractivity[refractivity.pressure > 7000]])
 
 
-SAMPLES = {"weather reports": weather_reports, "occultations": profiles}
+def spots(random):
+    seen = [
+        satellites.radiances(weather()[0], load_terrain(), 30, random, n) for n in Sounder.names()
+    ]
+    table = Observations.concatenate(seen)
+    return table[np.all([operator_of(table).valid(state.values) for state in weather()], 0)]
+
+
+SAMPLES = {"weather reports": weather_reports, "occultations": profiles, "radiances": spots}
 ALONE_AND_TOGETHER = {one.name: [one.name] for one in types.installed()}
 ALONE_AND_TOGETHER["together"] = list(ALONE_AND_TOGETHER)
 

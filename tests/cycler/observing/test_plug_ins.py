@@ -17,18 +17,17 @@ import pandas as pd
 import pytest
 import torch
 
+from firstguess import Instrument, Observable, ObsType
 from firstguess.core.regrid import regrid
 from firstguess.core.sparse import bilinear
 from firstguess.core.terrain import load_terrain
 from firstguess.core.truth import load_truth
-from firstguess.observing.instrument import Instrument
 from firstguess_obsproc import types
 from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import Fields, read_fields, write_grib
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.observations import Observations
-from firstguess_obsproc.types.base import Observable, ObsType
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "zenith_delay"
 PEAKS = np.array([np.nan, 70_000, 40_000, 20_000])  # Pa, by band
@@ -51,9 +50,16 @@ class ToySounder(Instrument):
         apart = (columns.pressure / columns.tensor(self.pressure(table))[:, None]).log()
         return (columns["t"] * torch.softmax(-((apart / 0.4) ** 2), 1)).sum(-1)
 
+    def bias_predictors(self, table, columns):
+        return np.sin(np.radians(table.lat))[:, None]
+
 
 NAMES = [f"{name}{level}" for name in "tqz" for level in (1000, 850, 700, 500, 300, 200)]
 SPOTS = 500
+
+
+def bias_of(rows):
+    return 2 * rows.band + 3 * np.sin(np.radians(rows.lat))
 
 
 def zenith_delay():
@@ -82,6 +88,7 @@ def run(tmp_path_factory):
     toy = operator_of(ToySounder(), truth, {"band": rows.band.values}, lat=rows.lat, lon=rows.lon)
     rows["variable"] = "layer_temperature"
     rows["value"] = toy(truth.values)[0].numpy() + random.normal(0, 0.3, len(rows))
+    rows["value"] += bias_of(rows)
     rows.loc[[0, 4], "value"] = 400, rows.value[4] + 40
     rows[:750].to_csv(root / "toy.csv", index=False)
     rows[747:].to_parquet(root / "toy.parquet")
@@ -119,6 +126,7 @@ def test_they_are_read_checked_and_in_the_feedback(run):
     assert toy.fate.tolist()[0] == "range" and toy.fate.tolist()[4] == "background"
     assert (toy.fate == "duplicate").sum() == 3  # The bands of one spot are none.
     assert delays.fate.tolist()[:2] == ["background", "unmodelled"]
+    assert (toy.bias - bias_of(toy)).abs().max() < 0.7
     for part in toy, delays:
         used = part[part.fate == "used"]
         assert len(used) > 0.9 * len(part) and used.oma.std() < 0.7 * used.omb.std()
@@ -143,6 +151,7 @@ def test_they_mend_the_analysis(run):
 def test_they_are_in_the_report(run):
     page = (run[0].parent / "report.html").read_text()
     assert "Root mean square, layer temperature" in page and "Mean, zenith delay" in page
+    assert ">layer temperature band 2</option>" in page
     assert "<th>zenith delays</th>" in page and "<th>toy sounders</th>" in page
 
 

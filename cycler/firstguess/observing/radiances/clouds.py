@@ -66,7 +66,9 @@ def examine(
             mean, square = chance * mean, chance * square
             cloud.spoilt[rows] = wet | (pattern * mean > _OPAQUE * noise)
             cloud.effect[rows] = -pattern * mean
-            cloud.doubt[rows] = np.sqrt(1 + (square - mean**2 + _UNSURE**2 * square) * (pattern / noise) ** 2)
+            cloud.doubt[rows] = np.sqrt(
+                1 + (square - mean**2 + _UNSURE**2 * square) * (pattern / noise) ** 2
+            )
         else:
             cloud.spoilt[rows] = wet | (chance > 0.5) & (pattern * mean > _NOTICED * noise)
     return cloud

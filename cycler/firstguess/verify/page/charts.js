@@ -1,9 +1,9 @@
-// Draws the charts that charts.py describes. Each line has `values`, `at` times, levels, heights or ranks.
+// Draws the charts that charts.py describes. Each line has `values`, `at` times, levels, heights, scan positions or ranks.
 
 const BOX = { width: 620, height: 250, left: 64, right: 586, top: 10, bottom: 212 };
 const HOUR = 3600e3;
 const ROLES = {
-  "O−B": 0, "O−A": 1, "expected O−B": 7, "background spread": 2, assumed: 7, diagnosed: 1,
+  "O−B": 0, "O−A": 1, "expected O−B": 7, "uncorrected O−B": 7, "background spread": 2, assumed: 7, diagnosed: 1,
   background: 0, analysis: 1, "background bias": 0, "analysis bias": 1, spread: 2,
 };
 const UPRIGHT = ["level", "height"];
@@ -40,7 +40,7 @@ function styleOf(chart, line, n, runs) {
   const style = { fill: "none", "stroke-width": 1.8, "stroke-linejoin": "round" };
   if (chart.kind === "stack") return { stroke: PLATFORM_COLOURS[line.colour] ?? COLOURS[n % COLOURS.length] };
   const role = ROLES[line.name];
-  if (runs.length === 1) return { ...style, stroke: COLOURS[role ?? 0], "stroke-dasharray": role === 7 ? "7 4" : "" };
+  if (runs.length === 1 || line.run === null) return { ...style, stroke: COLOURS[role ?? 0], "stroke-dasharray": role === 7 ? "7 4" : "" };
   return { ...style, stroke: COLOURS[line.run], "stroke-dasharray": DASHES[role] ?? "" };
 }
 
@@ -53,7 +53,7 @@ function stacked(lines) {
   });
 }
 
-const SHAPES = { time: curve, level: curve, height: curve, rank: steps, stack: bars };
+const SHAPES = { time: curve, level: curve, height: curve, scan: curve, rank: steps, stack: bars };
 
 /** Broken where a value is missing. Points are marked if they are few, or alone. */
 function curve(line, place, style) {
@@ -112,6 +112,10 @@ function positionAxis(kind, lines) {
   if (kind === "height") {
     const marks = ticks(0, all.at(-1), 6);
     return { low: 0, high: marks.at(-1), marks: marks.map((km) => [km, `${km} km`]) };
+  }
+  if (kind === "scan") {
+    const marks = ticks(0, all.at(-1), 6);
+    return { low: 0, high: marks.at(-1), marks: marks.map((mark) => [mark, `${mark}`]), title: "scan position" };
   }
   return timeAxis(all);
 }

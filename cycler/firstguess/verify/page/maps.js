@@ -13,7 +13,7 @@ const STATIONS = [
   { name: "rejected", sign: "×", colour: "#c800c8" },
 ];
 // These cover the globe, so their marks are small enough to leave the others in view.
-const SATELLITES = ["satellite winds", "occultations"];
+const isSatellite = (name, all) => name === "satellite winds" || all.indexOf(name) > all.indexOf("soundings");
 
 async function inflate(base64) {
   const bytes = Uint8Array.from(atob(base64), (letter) => letter.charCodeAt(0));
@@ -184,7 +184,7 @@ async function drawField(panel, kind, cycle, name, others, land, withStations) {
 async function drawCoverage(panel, cycle, platforms, land) {
   const scale = { edges: [0.5], colours: [[255, 255, 255], [238, 238, 232]] };
   const pen = paint(panel.querySelector("canvas"), land, scale, land, false);
-  const kinds = platforms.map((name, n) => ({ name, sign: SATELLITES.includes(name) ? "•" : "■", colour: PLATFORM_COLOURS[n] }));
+  const kinds = platforms.map((name, n) => ({ name, sign: isSatellite(name, platforms) ? "•" : "■", colour: PLATFORM_COLOURS[n] }));
   const signs = mark(pen, new Uint16Array(await inflate(cycle.coverage)), kinds);
   panel.querySelector("b").textContent = "Observations used, of all quantities";
   panel.querySelector(".key").replaceChildren(...(signs.length ? signs : ["none"]));
