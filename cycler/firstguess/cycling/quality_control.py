@@ -83,7 +83,7 @@ def quality_control(
         paths,
     )
     groups = check_groups(compared, memory.groups, mean.time, B.static.cold, θ.cycles >= 1)
-    if θ.cycles >= 1:  # Until then, nothing vouches for the size that is expected.
+    if θ.cycles > 0.5:  # Until then, nothing vouches for the size that is expected.
         failed, entries = failed_channels(compared.departures, np.hypot(error, spread)[active])
         groups.fate[failed], groups.voice[failed] = Fate.GROUP, 0
         groups.entries.extend(entries)

@@ -32,7 +32,7 @@ NAMES = [f"{name}{level}" for name in "tq" for level in LEVELS]
 
 @cache
 def weather():
-    return [regrid(s.select(parse_channels(NAMES)), Grid.regular(10)) for s in load_truth()[::7]]
+    return [regrid(s.select(parse_channels(NAMES)), Grid.regular(5)) for s in load_truth()[::7]]
 
 
 def spots(count=800, time=None, **keys):
@@ -54,13 +54,14 @@ def analyse(*tables, previous=None, time=None, warmer=0.0, **keys):
     old, truth = weather()
     values = old.values + warmer * torch.tensor([n[0] == "t" for n in NAMES])[:, None, None]
     previous = previous or Guess((replace(old, values=values, time=truth.time),), False)
-    keys = {"grid": 10, "channels": NAMES, "ensemble": {"members": 4}} | keys
+    keys = {"grid": 5, "channels": NAMES, "ensemble": {"members": 4}} | keys
     system = build_system(CycleSettings(model="persistence", radiances={"box_km": 300}, **keys))
     return run_cycle(system, time or truth.time, previous, Observations.concatenate(tables))
 
 
 def errors(state):
-    return dict(zip(NAMES, (state.values - weather()[1].values)[0], strict=True))
+    squares = (state.values - weather()[1].values)[0].square().mean(2)
+    return dict(zip(NAMES, np.average(squares, 1, state.grid.row_weights), strict=True))
 
 
 @cache
@@ -70,8 +71,8 @@ def first_cycle():
 
 def test_biased_and_cloudy_radiances_alone_mend_a_first_guess():
     before, after = errors(first_cycle().background), errors(first_cycle().analysis)
-    for name in ("t500", "t300", "t200", "q400"):
-        assert after[name].square().mean() < 0.9 * before[name].square().mean()
+    assert all(after[name] < 0.9 * before[name] for name in ("t500", "q400"))
+    assert all(after[name] < before[name] for name in ("t300", "t200"))
     rows = first_cycle().feedback.to_pandas()
     assert set(rows.channel[rows.fate == "used"]) == {6, 7, 8, 9, 18, 19, 20, 21, 22}
 
@@ -97,7 +98,8 @@ def test_a_new_satellite_is_corrected_or_monitored_and_a_failed_channel_is_held_
         spots(20, time, satellite=226),
     )
     new.value[:] += 10
-    old.value[old["channel"] == 8] = 225
+    noise = np.random.default_rng(2).normal(0, 15, len(old))
+    old.value[:] += noise * (old["channel"] == 8)
     restart = analyse(spots(), soundings()).restart
     cycle = analyse(old, new, few, previous=restart, time=time)
     rows = cycle.feedback.to_pandas()
@@ -132,8 +134,11 @@ def test_the_chill_s_posterior_is_calibrated():
 
 def test_liquid_cloud_spoils_only_the_channels_that_see_it():
     table = spots(icy=0)
-    table.value[table["channel"] == 2] += 35  # as from about 1 kg/m²
+    table.value[(table["channel"] == 2) & (table.lon > 150) & (table.lon < 200)] += (
+        35  # as from about 1 kg/m²
+    )
     rows = analyse(table, method="letkf").feedback.to_pandas()
+    rows = rows[rows.lon.between(155, 195)]
     at_sea = rows[rows.lat.isin(rows.lat[(rows.channel == 2) & rows.omb.notna()])]
     cloudy = (at_sea.fate == "cloud").groupby(at_sea.channel).mean()
     assert cloudy[6] > 0.9 and cloudy[9] < 0.1

@@ -50,7 +50,11 @@ def spots(random):
         satellites.radiances(weather()[0], load_terrain(), 30, random, n) for n in Sounder.names()
     ]
     table = Observations.concatenate(seen)
-    return table[np.all([operator_of(table).valid(state.values) for state in weather()], 0)]
+    # They go with ln q, which a finite difference cannot follow from nearly nothing.
+    humid = tuple(c for c in weather()[0].channels if c.variable == "q" and c.level >= 250)
+    corners = bilinear(weather()[0].grid, table.lat, table.lon)
+    now, later = (corners @ s.select(humid).values[0].flatten(1).numpy().T for s in weather())
+    return table[(later < 3 * now).all(1) & operator_of(table).valid(weather()[0].values)]
 
 
 SAMPLES = {"weather reports": weather_reports, "occultations": profiles, "radiances": spots}

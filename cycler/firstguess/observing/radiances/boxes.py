@@ -33,8 +33,8 @@ def averaged(
     for spots in Spots.each(table):
         rows, places = spots.rows, spots.table
         values = spots.matrix(np.where(sound[rows], table.value[rows], np.nan), np.nan)
-        is_passive = ~spots.matrix(sound[rows] & ~passive[rows], False).any(1)
-        view, chosen = _views(spots, values, is_passive, degrees)
+        heard, active = (np.bincount(spots.spot, x[rows]) > 0 for x in (sound, sound & ~passive))
+        view, chosen = _views(spots, values, heard & ~active, degrees)
 
         count = np.bincount(view)
         keep[rows] = np.isin(np.arange(len(view)), chosen)[spots.spot]

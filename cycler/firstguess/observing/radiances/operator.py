@@ -28,7 +28,7 @@ _USUAL_R, _USUAL_WIND, _FREEZING = 50.0, 7.0, 271.5  # per cent, m/s, and K over
 # Errors of the emissivity, and of the skin's temperature in K. Coasts and ice are much like either
 # sea or land, and the state cannot tell which.
 _AT_SEA, _ON_LAND, _EITHER = (0.006, 1.5), (0.05, 5.0), 0.4
-_NEGLIGIBLE = 0.002  # of a row's sensitivity to a usual error. Smaller derivatives are left out.
+_NEGLIGIBLE = 3e-4  # of a row's sensitivity to a usual error. Smaller derivatives are left out.
 _USUAL_ERRORS = {"t": 1.0, "t2m": 1.5, "r": 12.0, "msl": 100.0, "u10m": 2.0, "v10m": 2.0}
 _USUAL_Q_ERROR = 0.25  # as a share of the value
 
