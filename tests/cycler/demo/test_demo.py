@@ -26,9 +26,9 @@ def test_the_demo_closes_in_on_its_truth_and_can_be_run_again(tmp_path, monkeypa
     feedback = pq.read_table(sorted(tmp_path.glob("*/feedback.parquet"))[-1]).to_pandas()
     assert set(feedback.report_type[feedback.fate == "used"]) >= {120, 131, 180, 181, 220, 231}
     used = feedback[feedback.fate == "used"]
-    assert (used.variable == "bending_angle").sum() > 4000 and (
-        used.report_type == 245
-    ).sum() > 3000
+    assert (used.variable == "bending_angle").sum() > 4000
+    assert (used.report_type == 245).sum() > 2000  # Those from 400 to 800 hPa are screened out.
+    assert (used.variable == "brightness_temperature").sum() > 3000
     assert "bending angle" in (tmp_path / "report.html").read_text().lower()
 
     monkeypatch.setattr(truth, "load_truth", lambda: states[:1])

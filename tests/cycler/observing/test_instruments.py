@@ -51,10 +51,10 @@ def spots(random):
     ]
     table = Observations.concatenate(seen)
     # They go with ln q, which a finite difference cannot follow from nearly nothing.
-    humid = tuple(c for c in weather()[0].channels if c.variable == "q" and c.level >= 250)
+    humid = tuple(c for c in weather()[0].channels if c.variable == "q")
     corners = bilinear(weather()[0].grid, table.lat, table.lon)
     now, later = (corners @ s.select(humid).values[0].flatten(1).numpy().T for s in weather())
-    return table[(later < 3 * now).all(1) & operator_of(table).valid(weather()[0].values)]
+    return table[(later <= 3 * now + 1e-6).all(1) & operator_of(table).valid(weather()[0].values)]
 
 
 SAMPLES = {"weather reports": weather_reports, "occultations": profiles, "radiances": spots}
