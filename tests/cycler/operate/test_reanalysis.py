@@ -11,6 +11,7 @@ import zarr
 
 import firstguess
 from firstguess.config.run import Config
+from firstguess.core.bundle import read_bundle
 from firstguess.operate.reanalysis import reanalyse
 from firstguess.operate.streams import split
 from firstguess_obsproc.channels import parse_channels
@@ -74,9 +75,13 @@ def test_later_reports_mend_the_first_analyses(run):
     assert store.lag_hours[:-4].min() >= 24 and store.lag_hours[-1] == 0
 
 
-def test_training_reads_the_states_and_not_their_spread(run):
+def test_training_learns_from_the_states_and_not_their_spread(run, tmp_path):
     fields = open_archive(run.parent / "whole.zarr").read(cycle_time(3), parse_channels(["t2m"]))
     np.testing.assert_array_equal(fields.values[0], whole(run).t2m[3])
+    design = {"network": {"width": 8, "depth": 1, "patch": 2}, "stages": [{"updates": 2}]}
+    design |= {"archive": [run.parent / "whole.zarr"], "hold_out_from": cycle_time(8)}
+    done("train", save(tmp_path / "train.yaml", design), "--out", tmp_path / "model")
+    assert read_bundle(tmp_path / "model", "forecast").channels == fields.channels
 
 
 def test_it_goes_on_after_a_kill(run, tmp_path, monkeypatch):
