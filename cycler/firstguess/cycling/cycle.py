@@ -104,7 +104,7 @@ def run_cycle(
         warnings += divergence_warnings(departures, expected, fate, checks.voice, members, cold)
         memory = learn(system, start, B, checks, expected, tuner, fit, bare)
         tensors = update.memory | memory.tensors(system)
-        if system.method.dynamics:
+        if system.method.dynamics and not cold:  # Its errors are too large to carry linearly.
             tensors |= trailing.remembered(system, window, restart.ensemble[-1])
 
     summary = summarise(feedback) | {"superobs": len(obs.H), "thinned": checks.thinned}

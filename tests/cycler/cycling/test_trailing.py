@@ -37,7 +37,8 @@ def cycle(method, n, previous):
 
 @cache
 def cycles(count):
-    last = cycles(count - 1).restart if count > 1 else Guess((truth(7),), cold=True)
+    guess = replace(truth(2), time=truth(0).time)
+    last = cycles(count - 1).restart if count > 1 else Guess((guess,), cold=False)
     return cycle("latent-4dvar", count - 1, last)
 
 
@@ -68,3 +69,8 @@ def test_a_restart_without_a_window_or_one_that_blows_up_gives_3d_var(monkeypatc
     monkeypatch.setattr(trailing, "smooth", lambda *_: [absurd])
     failed = cycle("latent-4dvar", 1, restart)
     assert torch.equal(failed.analysis.values, expected) and "4D-Var blew up" in failed.warnings[0]
+
+
+def test_no_window_begins_at_a_cold_start():
+    restart = cycle("latent-4dvar", 0, Guess((), cold=True)).restart
+    assert not any(name.startswith("window/") for name in restart.memory)
