@@ -107,7 +107,15 @@ def occultations(truth, random):
     return satellites.occultations(truth, load_terrain(), 10, random, 1000)
 
 
-SAMPLES = {"InSituInstrument": stations, "OccultationInstrument": occultations}
+def radiances(truth, random):
+    return satellites.radiances(truth, load_terrain(), 30, random)
+
+
+SAMPLES = {
+    "RadianceInstrument": radiances,
+    "InSituInstrument": stations,
+    "OccultationInstrument": occultations,
+}
 
 
 @pytest.mark.parametrize("name", [type(instrument).__name__ for instrument in installed()])
@@ -119,7 +127,8 @@ def test_the_gradient_passes_a_taylor_test(name, monkeypatch):
     terrain, steps = load_terrain().on(grid), []
     for state in truth[1:3]:
         table = SAMPLES[name](state, random)
-        table = table[assess(table, state.channels, terrain).modelled]
+        assessment = assess(table, state.channels, terrain)
+        table = replace(table, pressure=assessment.pressure)[assessment.modelled]
         late = random.integers(-3 * 3600, 3 * 3600, len(table)).astype("timedelta64[s]")
         H = ObsOperator(replace(table, time=table.time + late), terrain)
         H = H[np.flatnonzero(H.on(state).valid(state.values))]

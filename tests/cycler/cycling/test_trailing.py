@@ -14,9 +14,11 @@ from firstguess.core.truth import load_truth
 from firstguess.cycling import trailing
 from firstguess.cycling.cycle import run_cycle
 from firstguess.cycling.system import build_system
+from firstguess.demo.satellites import radiances
 from firstguess.demo.stations import Stations
 from firstguess.store.restart_file import read_restart, write_restart
 from firstguess_obsproc.grid import Grid
+from firstguess_obsproc.observations import Observations
 
 
 @cache
@@ -32,7 +34,9 @@ def truth(n):
 def cycle(method, n, previous):
     stations = Stations(load_terrain(), np.random.default_rng(0))
     table = stations.observe(truth(n), np.random.default_rng(n))
-    return run_cycle(system(method), truth(n).time, previous, table[np.arange(0, len(table), 11)])
+    spots = radiances(truth(n), load_terrain(), 150, np.random.default_rng(n))
+    table = Observations.concatenate([table[np.arange(0, len(table), 11)], spots])
+    return run_cycle(system(method), truth(n).time, previous, table)
 
 
 @cache
@@ -44,6 +48,7 @@ def cycles(count):
 
 def test_the_window_fits_the_reports_and_comes_nearer_the_truth():
     four, three = cycles(3), cycle("latent-3dvar", 2, cycles(2).restart)
+    assert four.summary["departures"]["brightness_temperature"]["count"] > 300
     assert all(fit["oma"] < fit["omb"] for fit in four.summary["departures"].values())
     with_it, without = (
         (x.analysis.values - truth(2).values).norm(dim=(2, 3)) for x in (four, three)
