@@ -38,7 +38,7 @@ def conditioning_sets(H: ObsOperator) -> csr_array:
     order, height = np.random.default_rng(0).permutation(len(H)), H.log_pressure
 
     def within(names: Sequence[str]) -> Mask:
-        return np.any([np.zeros(len(H), bool), *(family[n] for n in names if n in family)], 0)
+        return np.asarray(np.any([family.get(name, np.zeros(len(H), bool)) for name in names], 0))
 
     def search(takers: Sequence[str], count: int, among: Sequence[str], km: float) -> list[Index]:
         rows = order[within(among)[order]]

@@ -84,8 +84,8 @@ def quality_control(
     )
     groups = check_groups(compared, memory.groups, mean.time, B.static.cold, θ.cycles >= 1)
     if θ.cycles > 0.5:  # Until then, nothing vouches for the size that is expected.
-        failed, entries = failed_channels(compared.departures, np.hypot(error, spread)[active])
-        groups.fate[failed], groups.voice[failed] = Fate.GROUP, 0
+        faulty, entries = failed_channels(compared.departures, np.hypot(error, spread)[active])
+        groups.fate[faulty], groups.voice[faulty] = Fate.GROUP, 0
         groups.entries.extend(entries)
     fate[departures.rows] = np.where(withheld[departures.rows], Fate.WITHHELD, Fate.MONITORED)
     fate[rows], fate[departures.rows[cloudy]] = groups.fate, Fate.CLOUD

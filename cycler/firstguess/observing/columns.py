@@ -81,7 +81,7 @@ class Sampler:
         sampled = F.embedding_bag(
             self._corners, around, mode="sum", per_sample_weights=self._weights
         )
-        return sampled.unflatten(1, (len(values), -1)).transpose(0, 1)
+        return sampled.view(len(sampled), len(values), len(self._index)).transpose(0, 1)
 
     def columns(self, state: State) -> Columns:
         return self.named(self(state.values))

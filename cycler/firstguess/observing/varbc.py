@@ -143,4 +143,4 @@ def _fitted(predictors: Floats, departure: Floats, error: float) -> Floats:
             predictors.T * min(_INDEPENDENT / len(residual), 1) / (scale**2 + residual**2 / 4)
         )
         coefficients = np.linalg.solve(weighted @ predictors + ridge, weighted @ departure)
-    return coefficients
+    return np.asarray(coefficients)

@@ -25,7 +25,7 @@ class RadianceType(ObsType):
         return np.asarray((first[instrument] + table["channel"]) % CLASSES)
 
     def describe(self, identity: Mapping[str, Any]) -> str:
-        kind = " as antenna temperature" * (identity["antenna"] > 0)
+        kind = " as antenna temperature" if identity["antenna"] > 0 else ""
         return "{instrument} {channel} on {satellite}".format_map(identity) + kind
 
 

@@ -76,4 +76,4 @@ def _words(sheet: Sheet, name: str) -> NDArray[np.bytes_]:
             row = pc.index(cells.indices, number).as_py()
             raise sheet.refusal(row, f"{name} is {cell[:40]!r}; use up to 8 letters and digits")
         words.append(word)
-    return np.array(words, BLANKS[str].dtype).take(cells.indices.to_numpy())
+    return np.asarray(np.array(words, BLANKS[str].dtype).take(cells.indices.to_numpy()))
