@@ -212,6 +212,7 @@ def test_mutations_give_a_table_or_a_message(read, form):
 
 def test_each_example_in_the_manual_is_read(read):
     page = (Path(__file__).parents[2] / "docs" / "observations.md").read_text()
+    page = page.partition("## Adding an instrument")[0]  # Its table needs the plug-in.
     examples = re.findall(r"```(?:csv|text)\n(.*?)```", page, re.DOTALL)
     decoded = [read(example.encode()) for example in examples]
     kinds = {kind.removesuffix(" rows") for one in decoded for kind in one.messages.used}

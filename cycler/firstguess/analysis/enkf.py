@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from firstguess.analysis.local import LocalFilter, Problem, Solver
+from firstguess.analysis.local import LocalFilter, Solver, TileProblem
 from firstguess.observing.observed import Observed
 from firstguess_kernels import random
 from firstguess_kernels.local import regress
@@ -21,7 +21,7 @@ class Enkf(LocalFilter):
         return solve_perturbed, (random.normal(members, count, seed, device=equivalents.device).T,)
 
 
-def solve_perturbed(problem: Problem) -> tuple[Tensor, Tensor]:
+def solve_perturbed(problem: TileProblem) -> tuple[Tensor, Tensor]:
     (noise,), members = problem.extras, len(problem.precision)
     anomalies = problem.rows[:, :members]
     rows = torch.cat([anomalies, noise - anomalies], dim=1)

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from firstguess.analysis import variational_qc
 from firstguess.analysis.letkf import solve_linear
-from firstguess.analysis.local import LocalFilter, Problem, Solver
+from firstguess.analysis.local import LocalFilter, Solver, TileProblem
 from firstguess.observing.observed import Observed
 from firstguess_kernels.local import diffuse
 
@@ -40,7 +40,7 @@ class Ensf(LocalFilter):
         return partial(_solve, observed.link, self.steps, heavy), extras
 
 
-def _solve(link: str, steps: int, heavy: bool, problem: Problem) -> tuple[None, Tensor]:
+def _solve(link: str, steps: int, heavy: bool, problem: TileProblem) -> tuple[None, Tensor]:
     (equivalents, value, error, sound), near, start = problem.extras, problem.near, None
     if link == "identity":
         _, start = solve_linear(replace(problem, rows=problem.rows * sound[:, None]))

@@ -31,11 +31,11 @@ from firstguess_obsproc.thermo import GRAVITY, POLAR_CORIOLIS, R_DRY, VIRTUAL
 
 NEEDS = "z, t, u and v on seven levels or more, from 925 to 100 hPa"
 _FEWEST, _BOTTOM_HPA, _TOP_HPA = 7, 925, 100
-_MASS_TRUNCATION, _BALANCE_TRUNCATION, _MODES = 63, 42, 2
+_MASS_TRUNCATION, _BALANCE_TRUNCATION, _MODES = 63, 42, 3
 _DENSITY = 1.22  # kg m-3, at sea level
 # Changes of height that cost as much as 1 K in step 1, and as 1 m/s in step 3.
 _HYDROSTATIC_M, _BALANCE_M = 8.0, 2.2
-_PLANETARY = 6  # Longer waves are forced by heating and friction, and need not be in balance.
+_PLANETARY = 3  # Longer waves are forced by heating and friction, and need not be in balance.
 _UNRESOLVED_K = 3.0  # for each unit of ln p: how far a layer's mean is from that of its two ends
 _DEPTH = 0.25  # in ln p, over which the changes of step 1 are correlated
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from firstguess.analysis.local import LocalFilter, Problem, Solver
+from firstguess.analysis.local import LocalFilter, Solver, TileProblem
 from firstguess.observing.observed import Observed
 from firstguess_kernels.local import shifted_root
 
@@ -19,12 +19,12 @@ class Letkf(LocalFilter):
         return solve_linear, ()
 
 
-def solve_linear(problem: Problem) -> tuple[None, Tensor]:
+def solve_linear(problem: TileProblem) -> tuple[None, Tensor]:
     shift, gram = problem.regress()
     return None, shifted_root(gram, shift)
 
 
-def solve_precisely(problem: Problem) -> tuple[None, Tensor]:
+def solve_precisely(problem: TileProblem) -> tuple[None, Tensor]:
     """Slowly and in float64, for domains of one node. An extra is the EnKF's noise."""
     identity, transforms = torch.eye(len(problem.precision)).to(problem.rows).double(), []
     for column in range(problem.near.shape[0]):

@@ -30,7 +30,7 @@ DOMAINS_PER_TILE = 2048
 
 
 @dataclass(frozen=True)
-class Problem:
+class TileProblem:
     """One tile's observations. It is all that a worker needs."""
 
     near: Neighbours
@@ -51,7 +51,7 @@ class Problem:
 
 # Gives the mean's weights, and the members' transforms (column, node, N, N). With None for the
 # first, the transforms move the mean too.
-Solver = Callable[[Problem], tuple[Tensor | None, Tensor]]
+Solver = Callable[[TileProblem], tuple[Tensor | None, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -70,16 +70,16 @@ class Domains:
         extras: tuple[Tensor, ...] = (),
         mapper: Map = map,
     ) -> Tensor:
-        """Of float32 members (member, channel, point). `Problem` explains rows and extras."""
+        """Of float32 members (member, channel, point). `TileProblem` explains rows and extras."""
         members, mean = members.contiguous(), member_mean(members)
         if not (mean.sum() + rows.sum()).isfinite():
             raise InputError("the background has values that are not finite; check the forecast")
         analysis = empty_beside(members, *members.shape).copy_(members)
 
-        def problems() -> Iterator[Problem]:
+        def problems() -> Iterator[TileProblem]:
             for index, near in self.neighbours:
                 local, *rest = (x.index_select(0, index.to(x.device)) for x in (rows, *extras))
-                yield Problem(near.to(local.device), local, tuple(rest))
+                yield TileProblem(near.to(local.device), local, tuple(rest))
 
         footprints, shares = iter(self.footprints), self.shares.to(mean)
         for weights in mapper(partial(_solve, solver), problems()):
@@ -158,13 +158,13 @@ def member_mean(values: Tensor) -> Tensor:
 
 
 def scaled_rows(equivalents: Tensor, value: Tensor, error: Tensor) -> Tensor:
-    """A `Problem`'s rows, of equivalents (member, observation)."""
+    """A `TileProblem`'s rows, of equivalents (member, observation)."""
     rows, centre = empty_beside(value, len(value), len(equivalents) + 1), member_mean(equivalents)
     rows[:, :-1], rows[:, -1] = (equivalents - centre).T, value - centre
     return rows.div_(error[:, None])
 
 
-def _solve(solver: Solver, problem: Problem) -> Tensor:
+def _solve(solver: Solver, problem: TileProblem) -> Tensor:
     """What to add to each member, as weights (..., N, N) of the anomalies."""
     shift, transform = solver(problem)
     transform.diagonal(dim1=-2, dim2=-1).sub_(1)

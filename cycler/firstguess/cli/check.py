@@ -8,14 +8,16 @@ import click
 
 from firstguess.cli import run
 
+_OPTIONS = [option for option in run.command.params if option.name not in ("streams", "overlap")]
 
-@click.command(cls=type(run.command), params=list(run.command.params))
+
+@click.command(cls=type(run.command), params=_OPTIONS)
 def command(
     config: str | None, assignments: tuple[str, ...], redo_from: str | None, **flags: Any
 ) -> None:
     """Say what a run would find and what is wrong, without making a cycle.
 
-    It takes the arguments of `run`. Exits with 2 if the run would fail, and otherwise with 0.
+    It takes the arguments of one `run`. Exits with 2 if the run would fail, and otherwise with 0.
     """
     from firstguess.config.run import as_time
     from firstguess.operate.preflight import preflight

@@ -70,7 +70,7 @@ class Config(CycleSettings):
     obs: tuple[Path, ...] = ()
     """Observations: files, folders, globs and strftime templates."""
     columns: dict[str, str] = Field(default_factory=dict)
-    """What the headings of [tables](tables.md#saying-what-a-column-means) mean, such as
+    """What the headings of [tables](observations.md#saying-what-a-column-means) mean, such as
     `{Lufttemperatur: t (C), Akku: skip}`."""
     start: Time | None = None
     """The first analysis time. Unset: the earliest observations' cycle or, with templates and

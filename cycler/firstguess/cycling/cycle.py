@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import torch
 
 from firstguess.analysis.hybrid import Fit, solve
 from firstguess.analysis.variational_qc import REJECTION_WEIGHT
@@ -139,4 +140,6 @@ def _on_host(state: State) -> State:
 def _timed(timings: dict[str, float], stage: str) -> Iterator[None]:
     start = perf_counter()
     yield
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
     timings[stage] = timings.get(stage, 0) + perf_counter() - start

@@ -17,7 +17,7 @@ from firstguess.config.timetable import HOUR, REACH, floor
 from firstguess.core.mapping import Map
 from firstguess.inputs import patterns
 from firstguess.inputs.catalogue import Catalogue, Entry, detached, version_of
-from firstguess.inputs.source import Downloads, Source
+from firstguess.inputs.source import Downloads, Provider
 from firstguess.store.layout import name_of, sha256
 from firstguess_obsproc.errors import IncompleteError, InputError
 from firstguess_obsproc.observations import Observations
@@ -98,7 +98,7 @@ class Inbox:
     def receive(
         self,
         time: datetime,
-        source: Source | None,
+        source: Provider | None,
         settled: datetime | None,
         between: tuple[datetime, ...] = (),
     ) -> Delivery:

@@ -27,7 +27,7 @@ class Downloads:
         return self.required + self.optional
 
 
-class Source(Protocol):
+class Provider(Protocol):
     """Gives whole local files.
 
     It raises UnpublishedError for what is not published (yet), so that the cut-off applies, and

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from firstguess.core.moisture import from_relative
 from firstguess.core.terrain import Terrain
+from firstguess.observing.coefficients import Form, coefficients
 from firstguess.observing.instrument import Assessment, Instrument
 from firstguess.observing.placement import stencil
-from firstguess.observing.recipe import Form, recipe
 from firstguess.observing.representation import total_error
 from firstguess_kernels.stencil import Stencil, interpolate
 from firstguess_obsproc.channels import Channels
@@ -28,7 +28,7 @@ class InSituInstrument(Instrument):
     type, pointwise = IN_SITU, True
 
     def assess(self, table: Observations, channels: Channels, terrain: Terrain) -> Assessment:
-        plan = recipe(table, channels, terrain)
+        plan = coefficients(table, channels, terrain)
         return Assessment(plan.modelled, total_error(table, plan), table.pressure)
 
     def operator(
@@ -40,7 +40,7 @@ class InSituInstrument(Instrument):
 def operator(
     table: Observations, grid: Grid, channels: Channels, terrain: Terrain | None, device: str
 ) -> InSitu:
-    plan = recipe(table, channels, terrain)
+    plan = coefficients(table, channels, terrain)
     lat, lon = table.lat.astype(float), table.lon.astype(float)
     rows = np.flatnonzero(plan.auxiliary.lower >= 0)
     rows = rows[np.argsort(plan.form[rows], kind="stable")]
@@ -55,13 +55,13 @@ def operator(
 
 @dataclass(frozen=True)
 class InSitu:
-    """Interpolates to each report's position and pressure, and applies its recipe."""
+    """Interpolates to each report's position and pressure, and applies its formula."""
 
     main: Stencil
     auxiliary: Stencil
     rows: Tensor  # the observations that have an auxiliary field, sorted by form
     counts: list[int]  # of those, for each form
-    coefficients: Tensor  # (3, observation): the recipe's first, second and offset
+    coefficients: Tensor  # (3, observation): first, second and offset
 
     def __call__(self, values: Tensor) -> Tensor:
         return self._apply(interpolate(values, self.main), interpolate(values, self.auxiliary))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from firstguess.observing.recipe import Recipe
+from firstguess.observing.coefficients import Coefficients
 from firstguess_obsproc import types
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.observations import Observations, Variable
@@ -20,15 +20,15 @@ _UNRESOLVED = {Variable.T: 0.5, Variable.TV: 0.5, Variable.U: 1.5, Variable.V: 1
 _BETWEEN_LEVELS = {Variable.T: 1.0, Variable.TV: 1.0, Variable.U: 2.0, Variable.V: 2.0}
 _BETWEEN_LEVELS |= {Variable.Q: 0.15}
 # For each unit of ln p crossed hydrostatically, with a layer temperature that is 4 K wrong.
-_CARRIED = {Variable.GH: 120.0, Variable.PS: 1400.0}
+_EXTRAPOLATED = {Variable.GH: 120.0, Variable.PS: 1400.0}
 # For each km between a station and the state's ground; for humidity, as a share of the value.
-_CLIMBED = {Variable.T: 3.0, Variable.U: 2.0, Variable.V: 2.0, Variable.Q: 0.2}
+_MISMATCHED = {Variable.T: 3.0, Variable.U: 2.0, Variable.V: 2.0, Variable.Q: 0.2}
 # The usual humidity, as a share of saturation. By the reported one, dry reports would count more.
 _USUAL = 0.6
 _SCREEN = 0.2  # of humidity at 2 m, which the state has only for the free air
 
 
-def total_error(table: Observations, plan: Recipe) -> Floats:
+def total_error(table: Observations, plan: Coefficients) -> Floats:
     """Each report's own error together with that of comparing it with a state."""
 
     def by_variable(sizes: Mapping[Any, float]) -> Floats:
@@ -41,8 +41,8 @@ def total_error(table: Observations, plan: Recipe) -> Floats:
         table.error,
         by_variable(_UNRESOLVED) * ~table.surface,
         by_variable(_BETWEEN_LEVELS) * relative * bridge,
-        by_variable(_CARRIED) * plan.carried,
-        by_variable(_CLIMBED) * relative * plan.climb / 1000,
+        by_variable(_EXTRAPOLATED) * plan.extrapolation,
+        by_variable(_MISMATCHED) * relative * plan.height_mismatch / 1000,
         by_variable({Variable.Q: _SCREEN}) * relative * table.surface,
     )
     return np.asarray(np.sqrt(sum(np.square(part, dtype=float) for part in parts)))

@@ -20,7 +20,7 @@ from firstguess.forecast.climatology import climatology
 from firstguess.forecast.inputs import input_times
 from firstguess.forecast.model import Model
 from firstguess.inputs.carried import BOUNDARY, Warn, latest_fields
-from firstguess.inputs.source import Source
+from firstguess.inputs.source import Provider
 from firstguess.operate.position import Position
 from firstguess.store.layout import iso
 from firstguess_obsproc.channels import Channels
@@ -35,7 +35,7 @@ def starting_point(
     position: Position,
     system: System,
     time: datetime,
-    source: Source | None,
+    source: Provider | None,
     warn: Warn = log.warning,
 ) -> Restart | Guess:
     """With fresh sea and land fields. `warn` is told where the model's own have to serve."""
@@ -64,7 +64,7 @@ def outside_channels(model: Model, held: Channels) -> Channels:
 
 
 def _refreshed(
-    state: State, config: Config, model: Model, source: Source | None, warn: Warn
+    state: State, config: Config, model: Model, source: Provider | None, warn: Warn
 ) -> State:
     wanted, maps = outside_channels(model, state.channels), maps_of(state)
     required = [channel for channel in required_channels(model) if channel not in maps]
@@ -94,7 +94,7 @@ def _refreshed(
     return state_of(maps, state, tuple(c for c in model.channels if c in maps))
 
 
-def read_guess(config: Config, system: System, start: datetime, source: Source | None) -> Guess:
+def read_guess(config: Config, system: System, start: datetime, source: Provider | None) -> Guess:
     """It has every analysed channel, and whichever carried ones its files hold."""
     carries = system.channels != system.model.channels
     if config.cold_start:

@@ -20,7 +20,7 @@ from firstguess.core.errors import describe
 from firstguess.core.mapping import Map
 from firstguess.inputs.catalogue import Catalogue
 from firstguess.inputs.inbox import Delivery, Inbox
-from firstguess.inputs.source import Source, UnpublishedError
+from firstguess.inputs.source import Provider, UnpublishedError
 from firstguess.operate.cluster import Cluster
 from firstguess.operate.hook import check_hook, run_hook
 from firstguess.operate.position import Position, find_position
@@ -65,7 +65,7 @@ def open_runner(config: Config, clock: Clock = utc_now) -> Iterator[Runner]:
         yield Runner(config, writer, Timetable(config, clock))
 
 
-def _source(config: Config, clock: Clock) -> Source | None:
+def _source(config: Config, clock: Clock) -> Provider | None:
     if config.gdas is None:
         return None
     from firstguess.inputs.download.gdas import Gdas
@@ -107,7 +107,7 @@ class Runner:
         self._wind_up(failure=None)
         return made
 
-    def _advance(self, position: Position, source: Source | None) -> list[Path]:
+    def _advance(self, position: Position, source: Provider | None) -> list[Path]:
         step, end = self.config.step, self.config.end
         if position.previous and position.previous != self._followed and not position.redo:
             self._follow_up(position.previous)  # A kill may have come just after it was published.
@@ -143,7 +143,7 @@ class Runner:
         return made
 
     def _attempt(
-        self, position: Position, time: datetime, source: Source | None, count: tuple[int, int]
+        self, position: Position, time: datetime, source: Provider | None, count: tuple[int, int]
     ) -> StoredCycle | None:
         """Make and publish one cycle, or return None while its inputs are worth waiting for."""
         began = perf_counter()
@@ -197,7 +197,7 @@ class Runner:
                     "put its observations back, or move that folder away to give it up"
                 )
 
-    def _remake(self, source: Source | None, position: Position, cycle: StoredCycle) -> Draft:
+    def _remake(self, source: Provider | None, position: Position, cycle: StoredCycle) -> Draft:
         """A stored cycle from the files that it had, without any that came late."""
         from firstguess.operate import origin, products
 
@@ -232,7 +232,7 @@ class Runner:
             self._built = key, build_system(position.config, self._mapper, identity)
         return self._built[1]
 
-    def _default_start(self, source: Source | None) -> datetime:
+    def _default_start(self, source: Provider | None) -> datetime:
         earliest = None if source else self._inbox.earliest_cycle()
         return earliest or floor(self._timetable.horizon(), self.config.step)
 

@@ -14,7 +14,7 @@ from torch.nn import functional as F
 
 from firstguess.config.training import TrainSettings
 from firstguess.observing import in_situ
-from firstguess.observing.recipe import recipe
+from firstguess.observing.coefficients import coefficients
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
@@ -55,7 +55,7 @@ def _stations(paths: Sequence[Path], grid: Grid, channels: Channels) -> Tensor:
     decoded.warn(log)
     table = decoded.observations
     table = table[(np.abs(table.lat) <= 90) & np.isfinite(table.lon)]
-    table = table[recipe(table, channels).modelled]
+    table = table[coefficients(table, channels).modelled]
     if not len(table):
         raise InputError(f"{paths[0]}: no report there observes the channels; check stations")
     places: Tensor = in_situ.operator(table, grid, channels, None, "cpu").main.nearest().unique()

@@ -16,7 +16,7 @@ from firstguess.verify.channels import TERMS, channel_sums
 from firstguess.verify.columns import HEIGHTS, LAYERS
 from firstguess.verify.history import Run
 from firstguess.verify.labels import ALOFT, PLATFORMS, QUANTITIES, TYPICAL, field_label
-from firstguess.verify.sums import GROUPS, USED, Statistics
+from firstguess.verify.sums import GROUPS, USED, Moments
 from firstguess.verify.truth import BIAS_SCORES, RMS_SCORES, SCORES, Truth
 from firstguess_obsproc import types
 from firstguess_obsproc.grid import Floats
@@ -89,7 +89,7 @@ def gaps(run: Run) -> list[int]:
 
 def _departures(runs: Sequence[Run], periods: Sequence[_Periods]) -> Iterator[Json]:
     by_time = [
-        Statistics.of(own.sum(run.sums["by_platform"].sum(-2)))
+        Moments.of(own.sum(run.sums["by_platform"].sum(-2)))
         for run, own in zip(runs, periods, strict=True)
     ]
     ranks = [run.total("ranks") for run in runs]
@@ -116,7 +116,7 @@ def _profiles(runs: Sequence[Run], group: int, quantity: int) -> Iterator[Json]:
     def charts(
         sums: str, index: int, axis: str, subject: str, unit: str, shown: Sequence[_Kind]
     ) -> Iterator[Json]:
-        found = [Statistics.of(run.total(sums)[group, index], _FEWEST) for run in runs]
+        found = [Moments.of(run.total(sums)[group, index], _FEWEST) for run in runs]
         for section, title, names in shown:
             lines = [
                 _profile(name, HEIGHTS if axis == "height" else LAYERS, getattr(own, key), run)

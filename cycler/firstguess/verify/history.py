@@ -20,7 +20,7 @@ from firstguess.store.layout import FEEDBACK, RECORD
 from firstguess.store.reading import DamagedError, StoredCycle, open_cycles
 from firstguess.verify.cache import Cache
 from firstguess.verify.forecasts import Scores, pool
-from firstguess.verify.sums import Statistics, record_type, sum_feedback
+from firstguess.verify.sums import Moments, record_type, sum_feedback
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Floats
 
@@ -83,9 +83,9 @@ class Run:
         chosen = self.scored if cycles is None else cycles
         return np.asarray(self.sums[name][chosen].sum(0, dtype=float))
 
-    def statistics(self, cycles: Mask | None = None, fewest: int = 1) -> Statistics:
+    def statistics(self, cycles: Mask | None = None, fewest: int = 1) -> Moments:
         """By (group, quantity)."""
-        return Statistics.of(self.total("by_platform", cycles).sum(-2), fewest)
+        return Moments.of(self.total("by_platform", cycles).sum(-2), fewest)
 
 
 def open_runs(directories: Sequence[Path], days: int = DAYS) -> list[Run]:

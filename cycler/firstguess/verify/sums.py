@@ -88,7 +88,7 @@ def _by_height(rows: Columns, quantity: int) -> Floats:
 
 
 @dataclass(frozen=True)
-class Statistics:
+class Moments:
     """Arrays of one shape. They are NaN where there is nothing to average."""
 
     count: Floats
@@ -103,7 +103,7 @@ class Statistics:
     crps: Floats
 
     @classmethod
-    def of(cls, sums: NDArray[np.floating], fewest: int = 1) -> Statistics:
+    def of(cls, sums: NDArray[np.floating], fewest: int = 1) -> Moments:
         """From sums (..., term)."""
         count, *terms = np.moveaxis(sums.astype(float), -1, 0)
         means = np.array(terms) / np.where(count >= fewest, count, np.nan)

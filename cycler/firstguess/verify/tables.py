@@ -28,7 +28,7 @@ from firstguess.verify.labels import (
     stamp,
 )
 from firstguess.verify.places import ZONES
-from firstguess.verify.sums import USED, WITHHELD, Statistics
+from firstguess.verify.sums import USED, WITHHELD, Moments
 from firstguess.verify.suspects import Suspects
 from firstguess.verify.truth import Truth
 from firstguess_obsproc import types
@@ -192,7 +192,7 @@ def fates(run: Run) -> Table:
 
 
 def observation_errors(run: Run) -> Table:
-    found = Statistics.of(run.total("by_platform")[USED])
+    found = Moments.of(run.total("by_platform")[USED])
     rows = []
     for at in map(tuple, np.argwhere(found.count >= FEWEST)):
         label = QUANTITIES[at[0]]

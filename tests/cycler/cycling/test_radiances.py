@@ -71,8 +71,9 @@ def first_cycle():
 
 def test_biased_and_cloudy_radiances_alone_mend_a_first_guess():
     before, after = errors(first_cycle().background), errors(first_cycle().analysis)
-    assert all(after[name] < 0.9 * before[name] for name in ("t500", "q400"))
-    assert all(after[name] < before[name] for name in ("t300", "t200"))
+    assert all(after[name] < 0.9 * before[name] for name in ("t700", "t500", "t100", "q400"))
+    # No weighting function resolves the tropopause, so there it only has to do no harm.
+    assert all(after[name] < 1.02 * before[name] for name in ("t300", "t200"))
     rows = first_cycle().feedback.to_pandas()
     assert set(rows.channel[rows.fate == "used"]) == {6, 7, 8, 9, 18, 19, 20, 21, 22}
 

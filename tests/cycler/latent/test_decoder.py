@@ -47,7 +47,7 @@ def test_heights_mend_a_wind_that_only_the_decoder_ties_to_them(method):
 @pytest.mark.parametrize("method", ["ensf", "latent-3dvar"])
 def test_only_the_variational_methods_take_the_bundled_decoder(method):
     system = build_system(CycleSettings(model="persistence", method=method))
-    assert bool(system.decoder) == (method != "ensf")
+    assert bool(system.method.terms) == (method != "ensf")
 
 
 def test_weights_for_other_channels_are_refused():

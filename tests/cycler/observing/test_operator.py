@@ -4,8 +4,8 @@ import torch
 from scipy.interpolate import RegularGridInterpolator
 
 from firstguess.core.terrain import Terrain
+from firstguess.observing.coefficients import coefficients
 from firstguess.observing.instruments import operator_for
-from firstguess.observing.recipe import recipe
 from firstguess.observing.representation import total_error
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.thermo import GRAVITY, R_DRY
@@ -16,7 +16,7 @@ SCALE_HEIGHT = R_DRY * ISOTHERMAL_K / GRAVITY
 
 
 def equivalents(table, state, terrain=None):
-    assert recipe(table, state.channels).modelled.all()
+    assert coefficients(table, state.channels).modelled.all()
     return operator_for(table, state, terrain)(state.values)[0].numpy()
 
 
@@ -47,10 +47,10 @@ def test_station_pressure_is_taken_at_the_station_s_own_height():
 def test_sea_level_pressure_alone_serves_low_stations_within_its_stated_error():
     state = resting("msl")
     table = reports(Variable.PS, 0, surface=True, elevation=[0, 300, 900, np.nan])
-    assert list(recipe(table, state.channels).modelled) == [True, True, False, False]
+    assert list(coefficients(table, state.channels).modelled) == [True, True, False, False]
     low = table[np.arange(2)]
     miss = equivalents(low, state) - 1e5 * np.exp(-low.elevation / SCALE_HEIGHT)
-    assert (np.abs(miss) < 2 * total_error(low, recipe(low, state.channels))).all()
+    assert (np.abs(miss) < 2 * total_error(low, coefficients(low, state.channels))).all()
 
 
 def test_a_virtual_temperature_meets_the_model_s_virtual_temperature():
@@ -71,7 +71,7 @@ def test_a_virtual_temperature_meets_the_model_s_virtual_temperature():
     ],
 )
 def test_what_the_state_cannot_give_is_never_extrapolated(names, variable, columns):
-    assert not recipe(reports(variable, 0, **columns), resting(names).channels).modelled.any()
+    assert not coefficients(reports(variable, 0, **columns), resting(names).channels).modelled.any()
 
 
 def test_the_adjoint_matches_finite_differences():

@@ -62,7 +62,7 @@ class _Miss(Exception):
 
 
 class Gdas:
-    """A `Source`. Building one touches neither the disk nor the network."""
+    """A `Provider`. Building one touches neither the disk nor the network."""
 
     def __init__(self, settings: GdasSettings, out: Path, clock: Clock) -> None:
         self._clock, self._stop = clock, threading.Event()

@@ -24,7 +24,7 @@ _SEA_LEVEL_K = 288.15
 
 
 class Form(IntEnum):
-    """A formula of a main field `a`, an auxiliary one `b`, and the recipe's coefficients."""
+    """A formula of a main field `a`, an auxiliary one `b`, and three coefficients."""
 
     LINEAR = 0  # first a + second b + offset
     VIRTUAL = 1  # a (1 + 0.608 b), of temperature and humidity
@@ -34,7 +34,7 @@ class Form(IntEnum):
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Coefficients:
     """Arrays of shape (observation,)."""
 
     main: Bracket
@@ -43,11 +43,11 @@ class Recipe:
     first: Floats
     second: Floats
     offset: Floats
-    carried: Floats  # ln p over which a height or a pressure is moved hydrostatically
-    climb: Floats  # m from the state's ground up to a surface station
+    extrapolation: Floats  # ln p over which a height or a pressure is moved hydrostatically
+    height_mismatch: Floats  # m from the state's ground up to a surface station
 
-    def __getitem__(self, rows: Mask) -> Recipe:
-        return Recipe(**{name: column[rows] for name, column in vars(self).items()})
+    def __getitem__(self, rows: Mask) -> Coefficients:
+        return Coefficients(**{name: column[rows] for name, column in vars(self).items()})
 
     @property
     def modelled(self) -> Mask:
@@ -55,10 +55,12 @@ class Recipe:
         return self.main.reaches
 
 
-def recipe(table: Observations, channels: Channels, terrain: Terrain | None = None) -> Recipe:
+def coefficients(
+    table: Observations, channels: Channels, terrain: Terrain | None = None
+) -> Coefficients:
     """Without terrain, every station is taken to stand on the state's own ground."""
     size, pressure = len(table), table.pressure.astype(float)
-    plan = Recipe(
+    plan = Coefficients(
         Bracket.empty(size), Bracket.empty(size), np.zeros(size, np.int8), np.ones(size),
         *np.zeros((4, size)),
     )  # fmt: skip
@@ -74,15 +76,17 @@ def recipe(table: Observations, channels: Channels, terrain: Terrain | None = No
     ground, rows = np.zeros(size), np.flatnonzero(table.surface)
     if terrain:
         ground[rows] = terrain.height_at(table.lat[rows], table.lon[rows]).clip(min=0)
-        plan.climb[rows] = np.nan_to_num(table.elevation[rows] - ground[rows])
-    plan.offset[rows] = -LAPSE_RATE * plan.climb[rows] * (table.variable[rows] == Variable.T)
+        plan.height_mismatch[rows] = np.nan_to_num(table.elevation[rows] - ground[rows])
+    plan.offset[rows] = (
+        -LAPSE_RATE * plan.height_mismatch[rows] * (table.variable[rows] == Variable.T)
+    )
     _plan_humidities(plan, table, channels, ground)
     _plan_heights(plan, table, channels)
     _plan_station_pressures(plan, table, channels)
     return plan
 
 
-def _plan_heights(plan: Recipe, table: Observations, channels: Channels) -> None:
+def _plan_heights(plan: Coefficients, table: Observations, channels: Channels) -> None:
     """Start from the nearest level: a straight line between two is wrong by tens of metres."""
     rows = np.flatnonzero((table.variable == Variable.GH) & ~table.surface)
     pressure = table.pressure[rows].astype(float)
@@ -94,10 +98,10 @@ def _plan_heights(plan: Recipe, table: Observations, channels: Channels) -> None
     rows = rows[keep]
     plan.main[rows], plan.auxiliary[rows] = bracket(channels, "z", level[keep]), t[keep]
     plan.first[rows], plan.second[rows] = 1 / GRAVITY, R_DRY / GRAVITY * rise[keep]
-    plan.carried[rows] = np.abs(rise[keep])
+    plan.extrapolation[rows] = np.abs(rise[keep])
 
 
-def _plan_station_pressures(plan: Recipe, table: Observations, channels: Channels) -> None:
+def _plan_station_pressures(plan: Coefficients, table: Observations, channels: Channels) -> None:
     """Move the background to the station's own height, so that no model terrain is needed."""
     rows = np.flatnonzero((table.variable == Variable.PS) & np.isfinite(table.elevation))
     elevation = table.elevation[rows].astype(float)
@@ -107,14 +111,14 @@ def _plan_station_pressures(plan: Recipe, table: Observations, channels: Channel
     fall = GRAVITY * elevation[low] / (R_DRY * (_SEA_LEVEL_K - LAPSE_RATE * elevation[low] / 2))
     plan.main[rows[low]] = bracket(channels, "msl", usual[low])
     # A standard temperature is several times further from the truth than a forecast one.
-    plan.first[rows[low]], plan.carried[rows[low]] = np.exp(-fall), 4 * np.abs(fall)
+    plan.first[rows[low]], plan.extrapolation[rows[low]] = np.exp(-fall), 4 * np.abs(fall)
     plan.second[rows] = GRAVITY * elevation
 
     t = bracket(channels, "t", np.sqrt(1e5 * usual))
     reduced = (plan.main.lower[rows] >= 0) & (t.beyond <= _HYDROSTATIC_REACH)
     own = rows[reduced]
     plan.auxiliary[own], plan.form[own] = t[reduced], Form.REDUCED
-    plan.carried[own] /= 4
+    plan.extrapolation[own] /= 4
 
     level = nearest_level(channels, "z", usual)
     t = bracket(channels, "t", np.sqrt(level * usual))
@@ -123,10 +127,12 @@ def _plan_station_pressures(plan: Recipe, table: Observations, channels: Channel
     rows = rows[keep]
     plan.main[rows], plan.auxiliary[rows] = bracket(channels, "z", level[keep]), t[keep]
     plan.form[rows], plan.first[rows] = Form.BAROMETRIC, level[keep]
-    plan.carried[rows] = carried[keep]
+    plan.extrapolation[rows] = carried[keep]
 
 
-def _plan_humidities(plan: Recipe, table: Observations, channels: Channels, ground: Floats) -> None:
+def _plan_humidities(
+    plan: Coefficients, table: Observations, channels: Channels, ground: Floats
+) -> None:
     """A surface report meets the air at the ground's pressure. Without `q`, `r` and `t` serve."""
     rows = np.flatnonzero(table.variable == Variable.Q)
     elevation = np.where(np.isfinite(table.elevation[rows]), table.elevation[rows], ground[rows])
