@@ -28,21 +28,23 @@ from support import waves
 ROOT = Path(__file__).parents[1]
 START, SURFACE = datetime(2025, 1, 1, tzinfo=UTC), datetime(2018, 11, 20, 12, tzinfo=UTC)
 # Downloads have tests of their own against a local server. So has learning from a run, which needs
-# a long one, and so have the real satellite files. The bundled networks take an hour.
+# a long one, and so have reanalyses and real satellite files. The bundled networks take an hour.
 ELSEWHERE = re.compile(
-    r"firstguess ((run|serve|check) gdas|train train-bundled|obs bfrPrf"
+    r"firstguess ((run|serve|check) gdas|train train-bundled|obs bfrPrf|reanalyse|.*--streams"
     r"|.*(tuned\.safet|errors\.safet|--from-run))"
 )
 SMALL = {
     "run": ["grid=30", "ensemble.members=3", "analysis.iterations=2", "latent.iterations=2"],
     "train": ["stages=[{updates: 2}]"],
 }
-TUTORIAL = ROOT / "docs/tutorial.md"  # Its steps build on each other, so they have their own test.
-PAGES = [ROOT / "README.md", *sorted(set((ROOT / "docs").glob("*.md")) - {TUTORIAL})]
+PAGES = {path: path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+# The tutorial's steps build on each other, so they have their own test.
+TUTORIAL, PAGES[ROOT / "docs/tutorial.md"] = PAGES[ROOT / "docs/tutorial.md"].split("## 6.")
 
 
-def commands(pages=PAGES):
-    blocks = [b for p in pages for b in re.findall(r"```\w*\n(.*?)```", p.read_text(), re.DOTALL)]
+def commands(pages=None):
+    text = "\n".join(pages or PAGES.values())
+    blocks = re.findall(r"```\w*\n(.*?)```", text, re.DOTALL)
     lines = re.findall(
         r"^(?:\$ )?(firstguess .*)", "".join(blocks).replace("\\\n", ""), re.MULTILINE
     )
@@ -126,7 +128,7 @@ def test_the_command_runs(line, files, finished, tmp_path, monkeypatch):
 
 def test_the_tutorial_leads_from_files_to_a_map(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    page, (demo, *steps) = TUTORIAL.read_text(), commands([TUTORIAL])
+    page, (demo, *steps) = TUTORIAL, commands([TUTORIAL])
     assert demo == "firstguess demo --out demo"
     write_case(Path("demo"), load_truth())  # Only the demo's files: its run has a test of its own.
     outputs = {line.split()[1]: invoke(line) for line in steps}
@@ -137,3 +139,14 @@ def test_the_tutorial_leads_from_files_to_a_map(tmp_path, monkeypatch):
     ours, shown = (int(re.search(r"50N 0E: (\d+) m", text)[1]) for text in (printed, page))
     assert ours == pytest.approx(shown, abs=40)  # The height varies by 800 m over the map.
     assert Path("z500.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_somewhere(page):
+    prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
