@@ -4,6 +4,7 @@ import pickle
 import subprocess
 import sys
 import zlib
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from importlib.util import find_spec
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
+from scipy.signal.windows import chebwin
 
 from firstguess.core import health
 from firstguess.core.state import State
@@ -129,7 +131,8 @@ def published():
     return Path(package.origin).parent / "data" / "tl63_stochastic_mini.pkl"
 
 
-def test_the_first_step_is_the_librarys_own(published):
+@pytest.mark.filterwarnings("ignore:This window is not suitable")
+def test_the_first_step_is_the_librarys_own_after_a_dolph_filter(published):
     import jax
     import neuralgcm
 
@@ -148,8 +151,17 @@ def test_the_first_step_is_the_librarys_own(published):
     start["sea_surface_temperature"] = start.sea_surface_temperature.fillna(285)
     inputs, sea = theirs.data_from_xarray(start)
     seed = zlib.crc32(np.float32(inputs["temperature"]).tobytes()) >> 1
-    encoded = theirs.encode(inputs, sea, jax.random.key(seed))
+    hours = [theirs.encode(inputs, sea, jax.random.key(seed))]
     for _ in range(6):
+        hours.append(theirs.advance(hours[-1], sea))
+    weights = chebwin(7, 22.6)  # Its stop band begins at a period of six steps.
+    weights = (weights / weights.sum()).tolist()
+    mean = jax.tree.map(
+        lambda *parts: sum(w * x for w, x in zip(weights, parts, strict=True)),
+        *(hour.state for hour in hours),
+    )
+    encoded = replace(hours[-1], state=mean)
+    for _ in range(3):
         encoded = theirs.advance(encoded, sea)
     end = theirs.data_to_xarray(theirs.decode(encoded, sea), times=None)
 
