@@ -3,7 +3,11 @@
 It borrows the name of torch's `meta` device, the only other one that a CPU build can be given.
 """
 
+import sys
+from collections import Counter
 from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
 from unittest import mock
 
 import torch
@@ -11,9 +15,61 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from firstguess_kernels import backend
+
 DEVICE = "meta"
 aten = torch.ops.aten
 _INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
+# The host must wait for these, to learn a value or the size of the result.
+_WAITING = (aten._local_scalar_dense, aten.equal, aten.nonzero, aten.masked_select, aten.bincount)
+_WAITING += (aten._unique2, aten.unique_consecutive, aten._linalg_check_errors)
+
+
+@dataclass
+class Traffic:
+    """Counts by the line of the product that caused them."""
+
+    transfers: Counter = field(default_factory=Counter)  # up or down
+    scalar_reads: Counter = field(default_factory=Counter)
+    launches: Counter = field(default_factory=Counter)  # calls of our own kernels
+
+
+_tallies = []
+
+
+def _count(kind):
+    frame = sys._getframe()
+    while frame.f_back and not frame.f_globals["__name__"].startswith("firstguess"):
+        frame = frame.f_back
+    line = f"{'/'.join(Path(frame.f_code.co_filename).parts[-2:])}:{frame.f_lineno}"
+    for traffic in _tallies:
+        getattr(traffic, kind)[line] += 1
+
+
+class _Launcher:
+    """A module of kernels that counts its calls."""
+
+    def __init__(self, module):
+        self._module = module
+
+    def __getattr__(self, name):
+        def launch(*arguments, **keys):
+            _count("launches")
+            return getattr(self._module, name)(*arguments, **keys)
+
+        return launch
+
+
+@contextmanager
+def counting():
+    """Inside `second_device`. What the reference kernels copy or read is counted too."""
+    load = backend.import_module
+    _tallies.append(Traffic())
+    try:
+        with mock.patch.object(backend, "import_module", lambda name: _Launcher(load(name))):
+            yield _tallies[-1]
+    finally:
+        _tallies.pop()
 
 
 class MisplacedError(AssertionError):
@@ -37,6 +93,7 @@ class Remote(torch.Tensor):
         return f"Remote({self.held})"
 
     def tolist(self):
+        _count("scalar_reads")
         return self.held.tolist()
 
     @classmethod
@@ -61,6 +118,21 @@ def _check(operation, arguments, keys):
             raise MisplacedError(f"{operation}: its generator is on the host")
 
 
+def _count_traffic(operation, arguments, inputs, to_device):
+    kind = operation.overloadpacket
+    moved = kind is aten._to_copy and bool(inputs) != to_device and arguments[0].numel()
+    if moved or (kind is aten.copy_ and len(inputs) == 1 and arguments[1].ndim):
+        _count("transfers")
+    elif kind in _WAITING:
+        _count("scalar_reads")
+    elif kind in _INDEXING:
+        for index in (index for index in arguments[1] if index is not None and index.ndim):
+            if not isinstance(index, Remote):
+                _count("transfers")
+            elif index.dtype == torch.bool:
+                _count("scalar_reads")
+
+
 def _run(operation, arguments, keys):
     inputs = [leaf for leaf in tree_leaves((arguments, keys)) if isinstance(leaf, Remote)]
     to_device = _is_remote(keys["device"]) if keys.get("device") else bool(inputs)
@@ -68,6 +140,8 @@ def _run(operation, arguments, keys):
         return operation(*arguments, **keys)
     if operation is not aten._to_copy.default and not operation.name().endswith("_like"):
         _check(operation, arguments, keys)
+    if _tallies:
+        _count_traffic(operation, arguments, inputs, to_device)
     plain_arguments, plain_keys = tree_map_only(Remote, lambda x: x.held, (arguments, keys))
     if keys.get("device"):
         plain_keys["device"] = torch.device("cpu")

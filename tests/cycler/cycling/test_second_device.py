@@ -22,7 +22,7 @@ from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.thermo import GRAVITY, standard_pressure
 from support import heating, latent
 from support.runs import write_csv
-from support.second_device import DEVICE, MisplacedError, second_device
+from support.second_device import DEVICE, MisplacedError, counting, second_device
 from support.waves import CHANNELS, GRID, START, STEP, waves
 
 
@@ -35,6 +35,15 @@ def test_the_device_is_as_strict_as_a_gpu():
                 mistake()
         with pytest.raises((TypeError, RuntimeError)):
             there.numpy()
+
+
+def test_the_device_counts_what_a_gpu_would_wait_for():
+    with second_device() as device, counting() as traffic:
+        there = torch.arange(4.0).to(device) * 2 + torch.ones(4, device=device)  # up
+        there[[0, 1]].cpu()  # the index up, and the result down
+        there.copy_(torch.ones(4))  # up
+        float(there.sum()), there.tolist(), there[there > 0]
+    assert (traffic.transfers.total(), traffic.scalar_reads.total()) == (4, 3)
 
 
 def assert_the_same_on_both(folder, monkeypatch, within=0.01, **keys):
