@@ -29,6 +29,7 @@ from numba.core import event
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.utils import deterministic
 
 log = logging.getLogger("firstguess.kernels")
 
@@ -123,14 +124,17 @@ def reproducible(device: torch.device | str) -> Iterator[None]:
     was_on = torch.are_deterministic_algorithms_enabled()
     only_warned = torch.is_deterministic_algorithms_warn_only_enabled()
     precision = torch.get_float32_matmul_precision()
+    filled = deterministic.fill_uninitialized_memory
     torch.use_deterministic_algorithms(True, warn_only=only_warned or not was_on)
     torch.set_float32_matmul_precision("highest")
+    deterministic.fill_uninitialized_memory = False  # It costs a launch for each new tensor.
     try:
         with torch.cuda.device(device):
             yield
     finally:
         torch.use_deterministic_algorithms(was_on, warn_only=only_warned)
         torch.set_float32_matmul_precision(precision)
+        deterministic.fill_uninitialized_memory = filled
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
@@ -158,8 +162,10 @@ event.register("numba:compile", _announcer)
 
 
 @cache
-def _package_digest() -> bytes:
-    sources = sorted(Path(__file__).parent.rglob("*.py"))
+def _digest(subpackage: str) -> bytes:
+    """Of all that a kernel may inline: its sub-package, if it has one, and the shared modules."""
+    root = Path(__file__).parent
+    sources = sorted(root.glob("*.py")) + sorted(root.glob(f"{subpackage}/**/*.py"))
     return sha256(b"".join(source.read_bytes() for source in sources)).digest()
 
 
@@ -170,7 +176,8 @@ def compiled(function: Function) -> Function:
         kernel.enable_caching()
         # numba watches only the kernel's own file, but kernels inline pieces of other modules.
         index = kernel._cache._cache_file
-        index._source_stamp = index._source_stamp, _package_digest()
+        subpackage = function.__module__.removeprefix(f"{__package__}.").partition(".")[0]
+        index._source_stamp = index._source_stamp, _digest(subpackage)
     _announcer.kernels.add(kernel)
     return cast(Function, kernel)
 

@@ -7,6 +7,8 @@ import threading
 import weakref
 from contextlib import contextmanager
 from functools import cache, partial
+from importlib import import_module
+from pathlib import Path
 from types import SimpleNamespace
 
 import numba
@@ -78,7 +80,9 @@ def test_a_gpu_is_deterministic_inside_the_block_only(monkeypatch, current):
     with backend.reproducible("cuda:1"):
         assert torch.are_deterministic_algorithms_enabled() and current == ["cuda:1"]
         assert os.environ["CUBLAS_WORKSPACE_CONFIG"] == ":4096:8"
+        assert not torch.utils.deterministic.fill_uninitialized_memory
     assert not torch.are_deterministic_algorithms_enabled()
+    assert torch.utils.deterministic.fill_uninitialized_memory
 
 
 def test_a_gpu_has_no_tf32_inside_the_block(current):
@@ -105,22 +109,40 @@ def test_a_compilation_is_announced_and_a_load_from_disk_is_not(monkeypatch, tmp
     ]
 
 
-def test_a_kernel_is_compiled_again_when_a_piece_from_another_module_changes(tmp_path):
+def test_a_kernel_is_compiled_again_only_when_a_piece_that_it_may_inline_changes(tmp_path):
     package = tmp_path / "package"
-    package.mkdir()
+    for name in ("one", "other"):
+        (package / name).mkdir(parents=True)
     shutil.copy(backend.__file__, package)
-    (package / "kernel.py").write_text(
-        "from backend import compiled\nfrom piece import factor\n"
-        "@compiled\ndef scaled(x): return factor() * x\n"
+    (package / "one/kernel.py").write_text(
+        "from package.backend import compiled\n"
+        "from package import shared\nfrom package.one import piece\n"
+        "@compiled\ndef scaled(x): return piece.factor() * shared.factor() * x\n"
         "print(scaled(1), scaled.stats.cache_hits.total())"
     )
 
-    def run(factor):
-        piece = f"from backend import inlined\n@inlined\ndef factor(): return {factor}"
-        (package / "piece.py").write_text(piece)
-        return subprocess.check_output([sys.executable, "-B", package / "kernel.py"], text=True)
+    def run(*factors):
+        for name, factor in zip(("one/piece", "shared", "other/piece"), factors, strict=True):
+            piece = f"from package.backend import inlined\n@inlined\ndef factor(): return {factor}"
+            (package / f"{name}.py").write_text(piece)
+        command = [sys.executable, "-B", "-c", "import package.one.kernel"]
+        return subprocess.check_output(command, text=True, cwd=tmp_path).strip()
 
-    assert [run(factor).split() for factor in (2, 2, 3)] == [["2", "0"], ["2", "1"], ["3", "0"]]
+    edits = [(2, 1, 1), (2, 1, 7), (3, 1, 7), (3, 5, 7)]
+    assert [run(*factors) for factors in edits] == ["2 0", "2 1", "3 0", "15 0"]
+
+
+def test_no_subpackage_borrows_compiled_code_from_another():
+    """Its cache would not notice an edit to that code."""
+    root = Path(backend.__file__).parent
+    for path in root.glob("*/**/*.py"):
+        if path.stem == "triton":
+            continue
+        parts = path.relative_to(root.parent).with_suffix("").parts
+        for piece in vars(import_module(".".join(parts).removesuffix(".__init__"))).values():
+            if isinstance(piece, numba.core.dispatcher.Dispatcher):
+                home = Path(piece.py_func.__code__.co_filename).relative_to(root).parts
+                assert len(home) == 1 or home[0] == parts[1], path
 
 
 def test_only_the_triton_modules_need_triton():
