@@ -13,12 +13,11 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from firstguess_obsproc import types
-from firstguess_obsproc.corrections import ANONYMOUS, superseded
 from firstguess_obsproc.grid import cartesian
 from firstguess_obsproc.groups import group_numbers, least_of_each
 from firstguess_obsproc.observations import NO_ERROR_ASSIGNED, Observations, Variable
+from firstguess_obsproc.platforms import AIRCRAFT, ANONYMOUS, misplaced, named, superseded
 from firstguess_obsproc.thermo import GRAVITY, R_DRY
-from firstguess_obsproc.tracks import AIRCRAFT, misplaced, named
 
 Fates = NDArray[np.uint8]
 Mask = NDArray[np.bool_]

@@ -23,9 +23,9 @@ from firstguess.observing.space import ObsSpace, observation_space
 from firstguess_obsproc import qc, superobs
 from firstguess_obsproc.buddies import check_departures
 from firstguess_obsproc.channels import levels_of
-from firstguess_obsproc.corrections import superseded
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.observations import Observations
+from firstguess_obsproc.platforms import superseded
 from firstguess_obsproc.qc import Fate, Fates, Mask
 from firstguess_obsproc.usage import Usage, usage_of
 

@@ -23,7 +23,7 @@ from firstguess.core.state import State
 from firstguess.forecast.inputs import batches, check_inputs, empty_forecast, stack
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.fields.masks import MASKED
+from firstguess_obsproc.fields.gaps import MASKED
 from firstguess_obsproc.grid import Grid
 
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # Some of its models start onnxruntime.

@@ -22,7 +22,7 @@ from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import Archive
 from firstguess_obsproc.fields.archive import describe, index
 from firstguess_obsproc.fields.gfs import gfs_series
-from firstguess_obsproc.fields.messages import Message
+from firstguess_obsproc.fields.messages import GribMessage
 from firstguess_obsproc.grid import Grid
 
 log = logging.getLogger(__name__)
@@ -130,7 +130,9 @@ def _is_zarr(folder: Path) -> bool:
 
 def _open(paths: Sequence[Path]) -> Archive:
     series = [one for one in index(paths, carried=True) if not one.spread]
-    gribs = {one.path for one in series if isinstance(next(iter(one.places.values()))[0], Message)}
+    gribs = {
+        one.path for one in series if isinstance(next(iter(one.places.values()))[0], GribMessage)
+    }
     series += [one for path in sorted(gribs) for one in gfs_series(path)]
     return Archive(f"{paths[0]}" + (f" and {len(paths) - 1} more" if paths[1:] else ""), series)
 

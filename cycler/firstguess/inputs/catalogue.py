@@ -21,7 +21,7 @@ Version = tuple[int, ...]  # size; times of the last write and of any last chang
 
 
 @dataclass(frozen=True)
-class Entry:
+class ObsFile:
     path: Path
     version: Version
     span: Span | InputError
@@ -34,13 +34,13 @@ class Entry:
 class Catalogue:
     def __init__(self, note: dict[str, Any], mapper: Map) -> None:
         self._mapper = mapper
-        self._entries: dict[Path, Entry] = {}
+        self._entries: dict[Path, ObsFile] = {}
         files = dict(note)
         self._columns = files.pop("columns", None)  # as the user declared them for these times
         with suppress(ValueError, TypeError):  # What is lost is found again.
             for name, (*version, first, last) in files.items():
                 span = datetime.fromisoformat(first), datetime.fromisoformat(last)
-                self._entries[Path(name)] = Entry(Path(name), tuple(version), span)
+                self._entries[Path(name)] = ObsFile(Path(name), tuple(version), span)
 
     def as_note(self) -> dict[str, Any]:
         """Failures are left out, because the next run may have the right to read the file."""
@@ -50,7 +50,7 @@ class Catalogue:
             if isinstance(entry.span, tuple)
         }
 
-    def look_up(self, paths: Collection[Path], columns: Mapping[str, str]) -> dict[Path, Entry]:
+    def look_up(self, paths: Collection[Path], columns: Mapping[str, str]) -> dict[Path, ObsFile]:
         """An entry for each of these files. All others are forgotten."""
         if columns != self._columns:  # They decide a table's times.
             self._entries, self._columns = {}, dict(columns)
@@ -60,7 +60,7 @@ class Catalogue:
         if len(new) > 20:
             log.info("finding the times in %d new files", len(new))
         for path, span in zip(new, self._mapper(partial(_span, columns), new), strict=True):
-            entries[path] = Entry(path, versions[path], span)
+            entries[path] = ObsFile(path, versions[path], span)
         self._entries = entries
         return entries
 

@@ -16,8 +16,8 @@ from firstguess.config.run import Config
 from firstguess.config.timetable import HOUR, REACH, floor
 from firstguess.core.mapping import Map
 from firstguess.inputs import patterns
-from firstguess.inputs.catalogue import Catalogue, Entry, detached, version_of
-from firstguess.inputs.source import Downloads, Provider
+from firstguess.inputs.catalogue import Catalogue, ObsFile, detached, version_of
+from firstguess.inputs.provider import Downloads, Provider
 from firstguess.store.layout import name_of, sha256
 from firstguess_obsproc.errors import IncompleteError, InputError
 from firstguess_obsproc.observations import Observations
@@ -26,7 +26,7 @@ from firstguess_obsproc.readers.decoded import Window, to_numpy
 
 log = logging.getLogger(__name__)
 
-Request = tuple[Entry, Window]  # a version of a file, and the times to decode from it
+Request = tuple[ObsFile, Window]  # a version of a file, and the times to decode from it
 
 
 @dataclass
@@ -35,7 +35,7 @@ class Delivery:
 
     time: datetime
     between: tuple[datetime, ...] = ()  # earlier windows, whose reports are taken if present
-    files: list[Entry] = field(default_factory=list)
+    files: list[ObsFile] = field(default_factory=list)
     faults: list[InputError] = field(default_factory=list)  # then `on_missing` decides
     doubts: list[str] = field(default_factory=list)  # then they are warnings
     strays: list[str] = field(default_factory=list)  # files in folders that hold no observations
@@ -65,7 +65,7 @@ class Delivery:
         else:
             self.faults.append(error)
 
-    def is_meant(self, entry: Entry, window: Window | None = None) -> bool:
+    def is_meant(self, entry: ObsFile, window: Window | None = None) -> bool:
         """False for a neighbouring cycle's file that only spills over into the window."""
         assert isinstance(entry.span, tuple)
         (first, last), (start, end) = entry.span, window or self.window
@@ -98,14 +98,14 @@ class Inbox:
     def receive(
         self,
         time: datetime,
-        source: Provider | None,
+        provider: Provider | None,
         settled: datetime | None,
         between: tuple[datetime, ...] = (),
     ) -> Delivery:
         """Gather and, unless it would be in vain, decode. `settled` is None after the cut-off."""
         downloads, late = Downloads(), list[InputError]()
         try:
-            downloads = source.observations(time, between) if source else downloads
+            downloads = provider.observations(time, between) if provider else downloads
         except IncompleteError as error:
             late.append(error)
         for _ in range(3):  # A file that is appended to for ever may change during a read.
@@ -215,7 +215,7 @@ class Inbox:
             delivery.tables.clear()
             delivery.inputs.clear()
 
-    def _stretch(self, entry: Entry, delivery: Delivery) -> Window:
+    def _stretch(self, entry: ObsFile, delivery: Delivery) -> Window:
         """A file of many cycles is decoded a quarter at a time: rarely, and in little memory."""
         assert isinstance(entry.span, tuple)
         step, time = self._config.step, delivery.time

@@ -17,9 +17,9 @@ import torch
 from torch import Tensor
 
 from firstguess_obsproc import types
-from firstguess_obsproc.corrections import ANONYMOUS
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.observations import Observations
+from firstguess_obsproc.platforms import ANONYMOUS
 from firstguess_obsproc.superobs import Index
 
 _PREFIX = "biases/"  # in a restart's memory

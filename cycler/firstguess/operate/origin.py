@@ -20,7 +20,7 @@ from firstguess.forecast.climatology import climatology
 from firstguess.forecast.inputs import input_times
 from firstguess.forecast.model import Model
 from firstguess.inputs.carried import BOUNDARY, Warn, latest_fields
-from firstguess.inputs.source import Provider
+from firstguess.inputs.provider import Provider
 from firstguess.operate.position import Position
 from firstguess.store.layout import iso
 from firstguess_obsproc.channels import Channels
@@ -35,19 +35,19 @@ def starting_point(
     position: Position,
     system: System,
     time: datetime,
-    source: Provider | None,
+    provider: Provider | None,
     warn: Warn = log.warning,
 ) -> Restart | Guess:
     """With fresh sea and land fields. `warn` is told where the model's own have to serve."""
     config, model = position.config, system.model
 
     def refreshed(states: Sequence[State]) -> tuple[State, ...]:
-        return tuple(_refreshed(state, config, model, source, warn) for state in states)
+        return tuple(_refreshed(state, config, model, provider, warn) for state in states)
 
     if position.previous:
         restart = position.previous.restart()
         return replace(restart, control=refreshed(restart.control))
-    guess = read_guess(config, system, time, source)
+    guess = read_guess(config, system, time, provider)
     if not outside_channels(model, system.channels):
         return guess
     if guess.cold:  # Whatever its date, it gets the sea of the run's.
@@ -64,16 +64,16 @@ def outside_channels(model: Model, held: Channels) -> Channels:
 
 
 def _refreshed(
-    state: State, config: Config, model: Model, source: Provider | None, warn: Warn
+    state: State, config: Config, model: Model, provider: Provider | None, warn: Warn
 ) -> State:
     wanted, maps = outside_channels(model, state.channels), maps_of(state)
     required = [channel for channel in required_channels(model) if channel not in maps]
     max_age = timedelta(days=config.carried_days)
     fields = latest_fields(config.carried, wanted, state.time, state.grid, max_age, warn)
-    if source and (rest := tuple(channel for channel in wanted if channel not in fields)):
+    if provider and (rest := tuple(channel for channel in wanted if channel not in fields)):
         optional = not set(rest).intersection(required)
         try:
-            downloads = source.carried(state.time, rest, optional)
+            downloads = provider.carried(state.time, rest, optional)
         except (IncompleteError, RunError) as error:
             if not optional:
                 raise
@@ -94,7 +94,7 @@ def _refreshed(
     return state_of(maps, state, tuple(c for c in model.channels if c in maps))
 
 
-def read_guess(config: Config, system: System, start: datetime, source: Provider | None) -> Guess:
+def read_guess(config: Config, system: System, start: datetime, provider: Provider | None) -> Guess:
     """It has every analysed channel, and whichever carried ones its files hold."""
     carries = system.channels != system.model.channels
     if config.cold_start:
@@ -106,8 +106,8 @@ def read_guess(config: Config, system: System, start: datetime, source: Provider
 
     times = input_times(system.model, start)
     paths: Sequence[Path] = config.first_guess
-    if not paths and source:
-        paths = source.first_guess(times, system.channels)
+    if not paths and provider:
+        paths = provider.first_guess(times, system.channels)
     if not paths:
         return Guess((), cold=True)
     archive = open_archive(paths, carried=carries)

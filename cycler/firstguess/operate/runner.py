@@ -20,7 +20,7 @@ from firstguess.core.errors import describe
 from firstguess.core.mapping import Map
 from firstguess.inputs.catalogue import Catalogue
 from firstguess.inputs.inbox import Delivery, Inbox
-from firstguess.inputs.source import Provider, UnpublishedError
+from firstguess.inputs.provider import Provider, UnpublishedError
 from firstguess.operate.cluster import Cluster
 from firstguess.operate.hook import check_hook, run_hook
 from firstguess.operate.position import Position, find_position
@@ -65,7 +65,7 @@ def open_runner(config: Config, clock: Clock = utc_now) -> Iterator[Runner]:
         yield Runner(config, writer, Timetable(config, clock))
 
 
-def _source(config: Config, clock: Clock) -> Provider | None:
+def _provider(config: Config, clock: Clock) -> Provider | None:
     if config.gdas is None:
         return None
     from firstguess.inputs.download.gdas import Gdas
@@ -97,32 +97,32 @@ class Runner:
         with ExitStack() as stack:
             if isinstance(self._mapper, Cluster):
                 stack.callback(self._mapper.close)
-            if source := _source(self.config, self._timetable.now):
-                stack.enter_context(closing(source))
+            if provider := _provider(self.config, self._timetable.now):
+                stack.enter_context(closing(provider))
             try:
-                made = self._advance(position, source)
+                made = self._advance(position, provider)
             except Exception as error:
                 self._wind_up(failure=describe(error))
                 raise
         self._wind_up(failure=None)
         return made
 
-    def _advance(self, position: Position, source: Provider | None) -> list[Path]:
+    def _advance(self, position: Position, provider: Provider | None) -> list[Path]:
         step, end = self.config.step, self.config.end
         if position.previous and position.previous != self._followed and not position.redo:
             self._follow_up(position.previous)  # A kill may have come just after it was published.
         time = position.previous.time + step if position.previous else position.start
-        time = time or self._default_start(source)
+        time = time or self._default_start(provider)
         position = replace(position, start=position.start or time)
         if not position.redo:
-            repair(self._writer, position, partial(self._remake, source))
-        elif source is None:
+            repair(self._writer, position, partial(self._remake, provider))
+        elif provider is None:
             self._check_redo(time)
 
         made: list[Path] = []
         while time <= (horizon := self._timetable.horizon()) and not self.stopping:
             count = len(made), len(made) + (horizon - time) // step + 1
-            cycle = self._attempt(position, time, source, count)
+            cycle = self._attempt(position, time, provider, count)
             if cycle is None:
                 break
             self._follow_up(cycle)
@@ -143,7 +143,7 @@ class Runner:
         return made
 
     def _attempt(
-        self, position: Position, time: datetime, source: Provider | None, count: tuple[int, int]
+        self, position: Position, time: datetime, provider: Provider | None, count: tuple[int, int]
     ) -> StoredCycle | None:
         """Make and publish one cycle, or return None while its inputs are worth waiting for."""
         began = perf_counter()
@@ -151,7 +151,7 @@ class Runner:
         settled = self._timetable.settled(time)
         step = self.config.step
         earlier = between(time, step) if position.previous else ()  # A guess has no past.
-        delivery = self._inbox.receive(time, source, settled, earlier)
+        delivery = self._inbox.receive(time, provider, settled, earlier)
         with suppress(OSError):
             self._writer.note("catalogue", self._catalogue.as_note())
         if settled and (reasons := [*delivery.faults, *delivery.doubts]):
@@ -159,16 +159,18 @@ class Runner:
             return None
         if delivery.faults and self.config.on_missing == "fail":
             raise self._explained(delivery)
-        if source and count[0] + 1 < count[1]:
-            source.prefetch(time + step, between(time + step, step))
+        if provider and count[0] + 1 < count[1]:
+            provider.prefetch(time + step, between(time + step, step))
 
         from firstguess.operate import origin, products  # Only now is torch needed.
 
         system = self._system(position)
         try:
-            previous = origin.starting_point(position, system, time, source, delivery.lacks.append)
+            previous = origin.starting_point(
+                position, system, time, provider, delivery.lacks.append
+            )
         except IncompleteError as error:
-            if not (settled and source):
+            if not (settled and provider):
                 raise
             self._wait(time, error)
             return None
@@ -197,14 +199,14 @@ class Runner:
                     "put its observations back, or move that folder away to give it up"
                 )
 
-    def _remake(self, source: Provider | None, position: Position, cycle: StoredCycle) -> Draft:
+    def _remake(self, provider: Provider | None, position: Position, cycle: StoredCycle) -> Draft:
         """A stored cycle from the files that it had, without any that came late."""
         from firstguess.operate import origin, products
 
         began, system = perf_counter(), self._system(position)
-        previous = origin.starting_point(position, system, cycle.time, source)
+        previous = origin.starting_point(position, system, cycle.time, provider)
         earlier = between(cycle.time, self.config.step) if position.previous else ()
-        delivery = self._inbox.receive(cycle.time, source, None, earlier)
+        delivery = self._inbox.receive(cycle.time, provider, None, earlier)
         with suppress(DamagedError):
             inputs = {entry["sha256"]: entry["path"] for entry in cycle.record()["inputs"]}
             delivery.keep_only(inputs)
@@ -232,8 +234,8 @@ class Runner:
             self._built = key, build_system(position.config, self._mapper, identity)
         return self._built[1]
 
-    def _default_start(self, source: Provider | None) -> datetime:
-        earliest = None if source else self._inbox.earliest_cycle()
+    def _default_start(self, provider: Provider | None) -> datetime:
+        earliest = None if provider else self._inbox.earliest_cycle()
         return earliest or floor(self._timetable.horizon(), self.config.step)
 
     def _explained(self, delivery: Delivery) -> InputError:

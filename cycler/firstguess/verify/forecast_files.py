@@ -18,7 +18,7 @@ from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import Archive
 from firstguess_obsproc.fields.archive import index
 from firstguess_obsproc.fields.handles import blaming, integers, opened
-from firstguess_obsproc.fields.messages import Message
+from firstguess_obsproc.fields.messages import GribMessage
 from firstguess_obsproc.fields.series import LAND, OROGRAPHY, Series
 
 _AXES = {  # by NumPy's letters for durations and dates
@@ -41,7 +41,7 @@ def open_forecasts(paths: Sequence[Path], start: datetime | None) -> dict[dateti
             by_start: dict[datetime, dict[datetime, list[Any]]] = defaultdict(dict)
             for time, places in series.places.items():
                 for place in places:
-                    in_grib = isinstance(place, Message)
+                    in_grib = isinstance(place, GribMessage)
                     began = (
                         _grib_start(place) if in_grib else _cf_start(axes(series.path), time, place)
                     )
@@ -68,7 +68,7 @@ def _with_analyses(path: Path) -> Iterator[Path]:
             yield file.with_name(ANALYSIS)
 
 
-def _grib_start(message: Message) -> datetime:
+def _grib_start(message: GribMessage) -> datetime:
     with blaming(message), opened(message) as handle:
         year, month, day, hour, minute = integers(handle, "year month day hour minute")
     return datetime(year, month, day, hour, minute, tzinfo=UTC)

@@ -13,7 +13,7 @@ import numpy as np
 
 from firstguess_obsproc.channels import CARRIED, Channel, Channels
 from firstguess_obsproc.errors import IncompleteError, InputError
-from firstguess_obsproc.fields import humidity, masks, underground
+from firstguess_obsproc.fields import gaps, humidity
 from firstguess_obsproc.fields.grib import grib_series
 from firstguess_obsproc.fields.messages import MAX_GAP, is_grib
 from firstguess_obsproc.fields.series import LAND, OROGRAPHY, Fields, Series
@@ -152,13 +152,13 @@ class Archive:
     def _field(self, channel: Channel, time: datetime) -> tuple[Values, Grid]:
         found = self._find(channel, time)
         values, grid = self._stored(found, time) if found else self._humidity(channel, time)
-        if not (gaps := np.count_nonzero(~np.isfinite(values))):
+        if not (lacking := np.count_nonzero(~np.isfinite(values))):
             return values, grid
-        if (whole := masks.unmasked(channel, values)) is not None:
+        if (whole := gaps.unmasked(channel, values)) is not None:
             return whole, grid
         lack = (
             f"{found[0].path if found else self.name}: {channel} at {_stamp(time)} lacks "
-            f"{gaps} of its {values.size} values"
+            f"{lacking} of its {values.size} values"
         )
         whole = self._filled(channel, values, time, grid) if found else None
         if whole is None:
@@ -180,7 +180,7 @@ class Archive:
 
         stored = self.stored_at(time)
         levels = [c.level for c in stored if c.variable == channel.variable and c.level]
-        return underground.filled(channel, values, levels, load)
+        return gaps.filled(channel, values, levels, load)
 
     def _stored(self, found: list[Series], time: datetime) -> tuple[Values, Grid]:
         (first, place), *repeats = ((series, at) for series in found for at in series.places[time])

@@ -20,7 +20,7 @@ from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.errors import IncompleteError, InputError
 from firstguess_obsproc.fields import coordinates
 from firstguess_obsproc.fields.coordinates import LATITUDE, LONGITUDE, MAX_LAYERS, Place
-from firstguess_obsproc.fields.layout import Layout, check_size
+from firstguess_obsproc.fields.layout import ScanOrder, check_size
 from firstguess_obsproc.fields.makers import saturation_of_attributes
 from firstguess_obsproc.fields.meaning import carried_meaning, meaning, numbered, surface_meaning
 from firstguess_obsproc.fields.names import OCEAN_NAME
@@ -141,7 +141,7 @@ class _Reader:
         if math.prod(chunks.values()) * array.dtype.itemsize > MAX_CHUNK_BYTES:
             raise ValueError(f"its chunks are over the limit of {MAX_CHUNK_BYTES >> 20} MB")
         self.path, self.name, self.variable = path, array.name, array.variable
-        self.layout = Layout.of(lat.values.astype(float), lon.values.astype(float))
+        self.layout = ScanOrder.of(lat.values.astype(float), lon.values.astype(float))
         self.versions = coordinates.versions(array)
         self.plane = (*lat.dims, *lon.dims)
         self.chunks = {dim: chunks.get(dim, 1) for dim in array.dims if dim not in self.plane}

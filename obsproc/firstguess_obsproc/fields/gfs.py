@@ -13,7 +13,7 @@ from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields.grib import _load
 from firstguess_obsproc.fields.handles import blaming, integers, opened
-from firstguess_obsproc.fields.messages import Message, find_messages, octets
+from firstguess_obsproc.fields.messages import GribMessage, find_messages, octets
 from firstguess_obsproc.fields.parameters import GROUND, NCEP
 from firstguess_obsproc.fields.series import Series
 from firstguess_obsproc.grid import Grid
@@ -65,7 +65,7 @@ _RECIPES: dict[str, tuple[Callable[..., Values], tuple[str, ...]]] = {
 
 def gfs_series(path: Path) -> list[Series]:
     """Those of the five channels whose ingredients this GRIB file holds."""
-    by_time: dict[datetime, dict[str, Message]] = {}
+    by_time: dict[datetime, dict[str, GribMessage]] = {}
     for message in find_messages(path):
         with blaming(message):
             if name := _ingredient(message):
@@ -79,7 +79,7 @@ def gfs_series(path: Path) -> list[Series]:
     return series
 
 
-def _ingredient(message: Message) -> str | None:
+def _ingredient(message: GribMessage) -> str | None:
     if message.edition != 2:
         return None
     indicator, origin, product = message.sections(0, 1, 4)
@@ -92,14 +92,14 @@ def _ingredient(message: Message) -> str | None:
     return name
 
 
-def _valid_time(message: Message) -> datetime:
+def _valid_time(message: GribMessage) -> datetime:
     with opened(message) as handle:
         day, clock = integers(handle, "validityDate validityTime")
     return datetime.strptime(f"{day:08}{clock:04}", "%Y%m%d%H%M").replace(tzinfo=UTC)
 
 
 def _derived(
-    derive: Callable[..., Values], names: Sequence[str], messages: Mapping[str, Message]
+    derive: Callable[..., Values], names: Sequence[str], messages: Mapping[str, GribMessage]
 ) -> tuple[Values, Grid]:
     fields, grids = zip(*(_load(1, messages[name]) for name in names), strict=True)
     if any(grid != grids[0] for grid in grids):

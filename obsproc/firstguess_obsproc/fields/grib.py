@@ -15,12 +15,12 @@ from firstguess_obsproc.fields.handles import blaming, integers, opened, optiona
 from firstguess_obsproc.fields.identity import Identity, identify
 from firstguess_obsproc.fields.layout import (
     ROUNDING,
-    Layout,
+    ScanOrder,
     check_size,
     fill_rows,
     gaussian_latitudes,
 )
-from firstguess_obsproc.fields.messages import Message, find_messages
+from firstguess_obsproc.fields.messages import GribMessage, find_messages
 from firstguess_obsproc.fields.packing import check_packing
 from firstguess_obsproc.fields.parameters import OF_GFS, SUBSTITUTES
 from firstguess_obsproc.fields.series import Series
@@ -31,7 +31,7 @@ _MISSING = 1e30  # stands for masked points; ecCodes' default, 9999, is a real g
 
 
 def grib_series(path: Path) -> list[Series]:
-    found: dict[Identity, dict[datetime, list[Message]]] = defaultdict(dict)
+    found: dict[Identity, dict[datetime, list[GribMessage]]] = defaultdict(dict)
     for message in find_messages(path):
         with blaming(message):
             if known := identify(message):
@@ -52,7 +52,7 @@ def grib_series(path: Path) -> list[Series]:
     ]
 
 
-def _load(to_si: float, message: Message) -> tuple[Values, Grid]:
+def _load(to_si: float, message: GribMessage) -> tuple[Values, Grid]:
     with blaming(message), opened(message) as handle:
         kind = eccodes.codes_get_string(handle, "gridType")
         if kind not in ("regular_ll", "regular_gg", "reduced_gg"):
@@ -71,7 +71,7 @@ def _load(to_si: float, message: Message) -> tuple[Values, Grid]:
     return layout.arrange(values), layout.grid
 
 
-def _layout(handle: int, kind: str, rows: int, columns: int) -> Layout:
+def _layout(handle: int, kind: str, rows: int, columns: int) -> ScanOrder:
     check_size(rows, columns)
     lat0, lat1, lon0, lon1 = (
         eccodes.codes_get_double(handle, f"{axis}Of{end}GridPointInDegrees")
@@ -94,16 +94,16 @@ def _layout(handle: int, kind: str, rows: int, columns: int) -> Layout:
 @lru_cache(maxsize=8)
 def _cached_layout(
     rows: tuple[float, float, int], columns: tuple[float, float, int], gaussian: bool
-) -> Layout:
+) -> ScanOrder:
     lat = np.linspace(*rows)
     if gaussian:
         lat = gaussian_latitudes(lat.size)[:: -1 if lat[0] < lat[-1] else 1]
         if abs(lat[0] - rows[0]) + abs(lat[-1] - rows[1]) > 10 * ROUNDING:
             raise ValueError("its Gaussian grid is not global")
-    return Layout.of(lat, np.linspace(*columns))
+    return ScanOrder.of(lat, np.linspace(*columns))
 
 
-def _values(message: Message, handle: int, points: int, to_si: float) -> Values:
+def _values(message: GribMessage, handle: int, points: int, to_si: float) -> Values:
     check_packing(message, eccodes.codes_get_string(handle, "packingType"), points)
     if eccodes.codes_get_size(handle, "values") != points:
         raise ValueError("its values do not fill its grid")

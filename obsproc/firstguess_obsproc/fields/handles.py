@@ -12,11 +12,11 @@ from typing import TextIO
 import eccodes
 
 from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.fields.messages import Message
+from firstguess_obsproc.fields.messages import GribMessage
 
 
 @contextmanager
-def blaming(message: Message) -> Iterator[None]:
+def blaming(message: GribMessage) -> Iterator[None]:
     """Report whatever goes wrong as a fault of this message."""
     try:
         yield
@@ -27,7 +27,7 @@ def blaming(message: Message) -> Iterator[None]:
         ) from error
 
 
-def opened(message: Message) -> AbstractContextManager[int]:
+def opened(message: GribMessage) -> AbstractContextManager[int]:
     _silence_eccodes()
     return released(eccodes.codes_new_from_message(message.read()))
 

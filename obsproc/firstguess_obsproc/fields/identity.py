@@ -10,7 +10,7 @@ import eccodes
 from firstguess_obsproc.fields.handles import integers, opened, optional
 from firstguess_obsproc.fields.humidity import Saturation
 from firstguess_obsproc.fields.makers import saturation_of_grib
-from firstguess_obsproc.fields.messages import Message, octets
+from firstguess_obsproc.fields.messages import GribMessage, octets
 from firstguess_obsproc.fields.parameters import (
     GROUND,
     HEIGHT,
@@ -48,12 +48,12 @@ class Identity(NamedTuple):
     saturation: Saturation
 
 
-def identify(message: Message) -> tuple[Identity, datetime] | None:
+def identify(message: GribMessage) -> tuple[Identity, datetime] | None:
     """None for anything but the instantaneous value of a channel, or its sum over its hours."""
     return _grib1(message) if message.edition == 1 else _grib2(message)
 
 
-def _grib1(message: Message) -> tuple[Identity, datetime] | None:
+def _grib1(message: GribMessage) -> tuple[Identity, datetime] | None:
     """Each centre has its own tables and extensions, which ecCodes knows."""
     with opened(message) as handle:
         kind = eccodes.codes_get_string(handle, "stepType")
@@ -81,7 +81,7 @@ def _grib1(message: Message) -> tuple[Identity, datetime] | None:
     return identity, datetime(year, month, day, hour, minute, tzinfo=UTC) + step
 
 
-def _grib2(message: Message) -> tuple[Identity, datetime] | None:
+def _grib2(message: GribMessage) -> tuple[Identity, datetime] | None:
     """These octets are the same for all centres. Reading them spares loading the whole message."""
     indicator, origin, product = message.sections(0, 1, 4)
     template = octets(product, 8, 9)

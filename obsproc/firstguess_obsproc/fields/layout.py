@@ -17,13 +17,13 @@ RowLengths = NDArray[np.int64]  # of a reduced Gaussian grid
 
 
 @dataclass(frozen=True)
-class Layout:
+class ScanOrder:
     grid: Grid
     rows: slice
     columns: NDArray[np.intp]
 
     @classmethod
-    def of(cls, lat: Floats, lon: Floats) -> Layout:
+    def of(cls, lat: Floats, lon: Floats) -> ScanOrder:
         """Accept either direction, any first meridian, and a first column repeated at the end."""
         if not (np.abs(lat) <= 90 + ROUNDING).all() or not (np.abs(lon) <= 720).all():
             raise ValueError("its coordinates are not degrees of latitude and longitude")

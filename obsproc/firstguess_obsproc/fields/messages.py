@@ -22,16 +22,16 @@ _END = b"7777"
 _EARLIER_BITMAP = 254
 _MAY_FOLLOW = {0: (1,), 1: (2, 3), 2: (3,), 3: (4,), 4: (5,), 5: (6,), 6: (7,), 7: (2, 3, 4)}
 
-Span = tuple[int, int]  # offset and length in bytes
+ByteRange = tuple[int, int]  # offset and length in bytes
 
 
 @dataclass(frozen=True)
-class Message:
+class GribMessage:
     """Where the sections of one field lie."""
 
     path: Path
     edition: int
-    spans: dict[int, Span]  # by section number; in GRIB 1, 0 stands for them all
+    spans: dict[int, ByteRange]  # by section number; in GRIB 1, 0 stands for them all
 
     @property
     def offset(self) -> int:
@@ -60,8 +60,8 @@ def is_grib(head: bytes) -> bool:
     return start >= 0 and head[start + 7 : start + 8] in (b"\1", b"\2", b"")
 
 
-def find_messages(path: Path) -> list[Message]:
-    messages: list[Message] = []
+def find_messages(path: Path) -> list[GribMessage]:
+    messages: list[GribMessage] = []
     position = 0
     with path.open("rb") as file:
         try:
@@ -76,7 +76,7 @@ def find_messages(path: Path) -> list[Message]:
                     raise ValueError("a message without its end mark")
                 whole = [{0: (start, position - 4 - start)}]
                 for spans in whole if edition == 1 else _split(file, start, position - 4):
-                    messages.append(Message(path, edition, spans))
+                    messages.append(GribMessage(path, edition, spans))
                     if len(messages) > MAX_FIELDS:
                         raise InputError(f"{path}: over {MAX_FIELDS:,} fields; split the file")
         except EOFError:
@@ -129,7 +129,7 @@ def _end_of_grib2(file: BinaryIO, start: int) -> int:
     return start + max(_number(file, start + 8, 8), 20)
 
 
-def _split(file: BinaryIO, start: int, end: int) -> Iterator[dict[int, Span]]:
+def _split(file: BinaryIO, start: int, end: int) -> Iterator[dict[int, ByteRange]]:
     """The sections of each field: later fields inherit those that they do not repeat."""
     sections = {0: (start, 16)}
     bitmap = None

@@ -7,14 +7,14 @@ import struct
 import numpy as np
 from numpy.typing import NDArray
 
-from firstguess_obsproc.fields.messages import Message, octets
+from firstguess_obsproc.fields.messages import GribMessage, octets
 
 _SELF_CHECKING = ("grid_simple", "grid_ieee", "grid_ccsds")
 _COMPLEX = ("grid_complex", "grid_complex_spatial_differencing")
 _MAX_BITS = 32
 
 
-def check_packing(message: Message, packing: str, points: int) -> None:
+def check_packing(message: GribMessage, packing: str, points: int) -> None:
     if packing not in (*_SELF_CHECKING, *_COMPLEX, "grid_jpeg"):
         raise ValueError(f"its packing, {packing}, is not read")
     if message.edition == 1:

@@ -23,13 +23,13 @@ _HIGHEST_LOWLAND = 1000  # m: a globe with no lower point is a pressure level th
 
 
 @dataclass(frozen=True, eq=False)
-class Surface:
+class SurfaceFields:
     grid: Grid
     orography: Values  # (lat, lon): m above sea level
     land: Values | None  # (lat, lon): fraction
 
 
-def read_surface(paths: Paths, grid: Grid | None = None) -> Surface | None:
+def read_surface(paths: Paths, grid: Grid | None = None) -> SurfaceFields | None:
     """On this grid, or else the orography's own. None if the files have no orography.
 
     These fields do not change, so any time will do. One that is unusable is passed over with a
@@ -41,7 +41,7 @@ def read_surface(paths: Paths, grid: Grid | None = None) -> Surface | None:
         return None
     height, grid = orography
     land = _first_usable(series, LAND, grid)
-    return Surface(grid, height, land[0].clip(0, 1) if land else None)
+    return SurfaceFields(grid, height, land[0].clip(0, 1) if land else None)
 
 
 def _first_usable(

@@ -31,7 +31,7 @@ _FIXED_REPLICATION = re.compile(r"\b1-\d\d-(?!000)\d{3}\b")
 _ASSOCIATED, _JUDGES = re.compile(r"^A\d{6}$"), (elements.FIELD, elements.FOLLOWING)
 
 
-class Batch:
+class LevelBatch:
     """The levels of consecutive reports that share a template.
 
     The decoder nests a list of structs for every replication. Which lists lead to a mnemonic
@@ -168,13 +168,15 @@ def _mnemonics(struct: pa.StructType) -> dict[str, _Path]:
     return paths
 
 
-def batches(path: Path, mnemonics: Collection[str], examples: Collection[int]) -> Iterator[Batch]:
+def batches(
+    path: Path, mnemonics: Collection[str], examples: Collection[int]
+) -> Iterator[LevelBatch]:
     """`examples` numbers a message of each template. Later batches are decoded meanwhile."""
     with _opened(path) as source:
         templates = [source.source_structure(number) for number in examples]
         options = _projection(templates, mnemonics)
         for batch in source.iter_batches(prefetch_batches=_BATCHES_AHEAD, **options):
-            yield Batch(batch)
+            yield LevelBatch(batch)
 
 
 def reports(path: Path) -> Iterator[Reports]:

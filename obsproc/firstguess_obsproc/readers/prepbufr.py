@@ -15,7 +15,7 @@ from firstguess_obsproc.readers.decoded import Counts, Decoded, Span, Window, to
 from firstguess_obsproc.readers.gathering import Gathered
 from firstguess_obsproc.readers.isolation import decode_in_parts
 from firstguess_obsproc.readers.levels import Levels, Measured, on_earth, saturation, tabulate
-from firstguess_obsproc.readers.ncep_decoder import Batch, batches
+from firstguess_obsproc.readers.ncep_decoder import LevelBatch, batches
 from firstguess_obsproc.readers.ncep_tables import Dump
 from firstguess_obsproc.thermo import ZERO_CELSIUS, Array
 from firstguess_obsproc.wind_screening import poor
@@ -92,7 +92,9 @@ def _decode(path: Path, headers: dict[int, _Header], examples: list[int]) -> Ite
             yield Decoded(table, dropped)
 
 
-def _levels(batch: Batch, kind: str, cycle: NDArray[np.datetime64], grounds: _Grounds) -> Levels:
+def _levels(
+    batch: LevelBatch, kind: str, cycle: NDArray[np.datetime64], grounds: _Grounds
+) -> Levels:
     """`cycle` is each report's."""
     lat, lon, hours = batch["YOB"], batch["XOB"], batch["DHR"]
     if batch.has("YDR"):
@@ -139,7 +141,7 @@ def _at_ground(
     return np.asarray(marked | (pressure == grounds.take(report)))
 
 
-def _first(batch: Batch, chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def _first(batch: LevelBatch, chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """The first chosen level of each report."""
     if batch.single_level:
         return chosen
@@ -149,7 +151,7 @@ def _first(batch: Batch, chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
     return first
 
 
-def _measured(batch: Batch, header: _Header, levels: Levels) -> dict[Variable, Measured]:
+def _measured(batch: LevelBatch, header: _Header, levels: Levels) -> dict[Variable, Measured]:
     report_type, category, pressure_mark = batch["TYP"], batch["CAT"], batch["PQM"]
     measured: dict[Variable, Measured] = {}
 
@@ -208,7 +210,7 @@ def _placed_by(mark: Array, coordinate_mark: Array) -> Array:
     return np.where(sound & bad, coordinate_mark, mark)
 
 
-def _temperature(batch: Batch, virtmp: int) -> tuple[Array, Array, NDArray[np.bool_]]:
+def _temperature(batch: LevelBatch, virtmp: int) -> tuple[Array, Array, NDArray[np.bool_]]:
     """The newest sensible temperature and its mark; the newest virtual one where there is none."""
     t, mark, depth = batch["TOB"] + ZERO_CELSIUS, batch["TQM"].copy(), batch.depth("TOB")
     virtual = (batch["TPC"] == virtmp) & (depth > 0)

@@ -87,7 +87,7 @@ def repeats(code: NDArray[np.uint8], starts: Mask) -> Mask:
     return begins[:-1]
 
 
-class Table:
+class LevelTable:
     """Levels as columns. Of the elements that share a name and a level, the first counts."""
 
     def __init__(self, stream: Stream, begins: Mask, codes: Codes, doubted: Mask) -> None:

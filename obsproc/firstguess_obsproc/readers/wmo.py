@@ -20,7 +20,7 @@ from firstguess_obsproc.readers.bufr import MAX_MESSAGES, Message
 from firstguess_obsproc.readers.decoded import MAX_ROWS, Counts, Decoded, Span, Window, touches
 from firstguess_obsproc.readers.elements import FIELD, SIGNIFICANCE
 from firstguess_obsproc.readers.isolation import DecodeError, decode_apart
-from firstguess_obsproc.readers.streams import OPENING, Codes, Stream, Table
+from firstguess_obsproc.readers.streams import OPENING, Codes, LevelTable, Stream
 from firstguess_obsproc.readers.wmo_reports import WANTED, levels_of, summaries, tabulate, times
 
 UNDECODABLE = "WMO undecodable"
@@ -119,7 +119,7 @@ def _decode(path: Path, index: list[_Entry], window: Window | None) -> Decoded:
     return Decoded(Observations.concatenate(tables), counts)
 
 
-def _message_spans(levels: Table) -> dict[int, Span | None]:
+def _message_spans(levels: LevelTable) -> dict[int, Span | None]:
     message, time = levels.stream.message[levels.report], times(levels)
     starts = np.flatnonzero(np.diff(message, prepend=-1))
     firsts, lasts = (extreme.reduceat(time, starts).tolist() for extreme in (np.fmin, np.fmax))

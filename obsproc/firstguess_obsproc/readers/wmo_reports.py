@@ -14,7 +14,7 @@ from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers import wmo_qualifiers
 from firstguess_obsproc.readers.decoded import Counts
 from firstguess_obsproc.readers.elements import CLOCK, FACTORS, Index
-from firstguess_obsproc.readers.streams import OPENING, Mask, Stream, Table, repeats
+from firstguess_obsproc.readers.streams import OPENING, LevelTable, Mask, Stream, repeats
 from firstguess_obsproc.readers.wmo_qualifiers import ANEMOMETER, DEWPOINT, ELSEWHERE, STATISTIC
 from firstguess_obsproc.readers.wmo_stations import IDENTIFIERS, identifier
 from firstguess_obsproc.thermo import Array
@@ -59,7 +59,7 @@ _PLATFORMS = np.array([lv.LAND, lv.MARINE, lv.SOUNDING, 0, lv.AMDAR])  # by cate
 _GROUND_BITS = {"verticalSoundingSignificance": 64, "extendedVerticalSoundingSignificance": 1 << 17}
 
 
-def levels_of(stream: Stream, category: Index) -> tuple[Table, Mask]:
+def levels_of(stream: Stream, category: Index) -> tuple[LevelTable, Mask]:
     """The levels, and whether each is a profiler's. `category` is that of each message.
 
     A surface report is one level. In any other, a level is one turn of a replication: the first
@@ -91,7 +91,7 @@ def levels_of(stream: Stream, category: Index) -> tuple[Table, Mask]:
     begins[_first_of_each(np.flatnonzero(gate), report)] = True
     rows = np.flatnonzero(begins | gate | turns[report] & ~_among(stream, [STATISTIC]))
     begins[rows] = repeats(stream.code[rows], begins[rows])
-    table = Table(stream, begins, _CODES, doubted)
+    table = LevelTable(stream, begins, _CODES, doubted)
     table.inherit(_OF_REPORT, profiler[table.report])
     return table, profiler[table.report]
 
@@ -105,7 +105,7 @@ def summaries(stream: Stream) -> set[int]:
     return set(np.setdiff1d(summarised, observed).tolist())
 
 
-def times(get: Table) -> NDArray[np.datetime64]:
+def times(get: LevelTable) -> NDArray[np.datetime64]:
     """Of each level; a balloon's is later than its launch."""
     minute, second, ascent = (np.nan_to_num(get(name)) for name in (*CLOCK[4:], "timePeriod"))
     hour = lv.clock(*(get(name) for name in CLOCK[:4]), 0 * minute, 0 * second)
@@ -138,7 +138,7 @@ def _profilers(stream: Stream) -> Mask:
     return most(_GATES) > most([*_GROUND_BITS, "pressure"])
 
 
-def _platforms(get: Table, profiler: Mask, category: Index) -> tuple[Array, Mask, Index]:
+def _platforms(get: LevelTable, profiler: Mask, category: Index) -> tuple[Array, Mask, Index]:
     """Each level's platform and whether it is on the ground, and where balloons were launched."""
     platform = _PLATFORMS[category].astype(float)
     balloon = (platform == lv.SOUNDING) & ~profiler
@@ -157,7 +157,7 @@ def _either(first: Array, otherwise: Array | float) -> Array:
 
 
 def tabulate(
-    get: Table, profiler: Mask, category: Index, update: Index, counts: Counts
+    get: LevelTable, profiler: Mask, category: Index, update: Index, counts: Counts
 ) -> Observations:
     """`category` and `update` are those of each message."""
     message = get.stream.message[get.report]
@@ -224,7 +224,7 @@ def tabulate(
     return lv.tabulate(levels, measured, counts, update_number=update[message])
 
 
-def _marks(get: Table, ground: Mask, from_t: Mask) -> dict[Variable, Array]:
+def _marks(get: LevelTable, ground: Mask, from_t: Mask) -> dict[Variable, Array]:
     """What the producer says of each variable. `from_t` marks a q that comes from t and rh."""
     tests = np.nan_to_num(get("windProfilerQualityControlTestResults")).astype(int)
     level = (tests & 0b1100 > 0) | (get("qualityInformation") == 1)

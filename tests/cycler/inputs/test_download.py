@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from firstguess.inputs.download import inventory
-from firstguess.inputs.download.cache import Cache
+from firstguess.inputs.download.cache import DownloadCache
 from firstguess.inputs.download.host import Absent, Host, Unavailable
 from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.errors import InputError
@@ -192,7 +192,7 @@ def test_faults_of_an_inventory():
 
 
 def test_the_cache_keeps_the_newest_and_what_is_in_use_and_others_files(tmp_path):
-    cache = Cache(tmp_path, limit=3500)
+    cache = DownloadCache(tmp_path, limit=3500)
     for name in ("notes.txt", "gdas.mine", f".{'a' * 32}.part"):
         (tmp_path / name).write_bytes(BODY * 9)
         os.utime(tmp_path / name, (0, 0))

@@ -16,7 +16,7 @@ from firstguess import InputError
 from firstguess.config.loading import load_settings
 from firstguess.config.run import Config
 from firstguess.config.timetable import floor, utc_now
-from firstguess.inputs.source import Downloads
+from firstguess.inputs.provider import Downloads
 from firstguess.operate import products
 from firstguess.operate.runner import Runner, open_runner
 from firstguess.store.reading import list_cycles
@@ -186,7 +186,7 @@ def test_a_source_is_awaited_and_the_next_cycle_is_fetched_during_this_one(tmp_p
         def close(self):
             pass
 
-    monkeypatch.setattr("firstguess.operate.runner._source", lambda config, clock: Archive())
+    monkeypatch.setattr("firstguess.operate.runner._provider", lambda config, clock: Archive())
     keys = settings(tmp_path, obs=(), first_guess=(), on_missing="forecast-only")
     assert cron(keys, START + 5 * HOUR) == []
     published |= {START, cycle_time(1)}

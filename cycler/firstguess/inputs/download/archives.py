@@ -28,7 +28,7 @@ _FIELDS = {
 }
 
 
-class Dump(NamedTuple):
+class SatelliteFile(NamedTuple):
     """One of NCEP's files of satellite data."""
 
     what: str
@@ -37,12 +37,14 @@ class Dump(NamedTuple):
     restricted: str = ""  # how the name ends on NOMADS
 
 
-DUMPS = {
-    "occultations": Dump("occultations", "gpsro", {"gps/gpsro": (2001, 9999)}, ".nr"),
-    "winds": Dump("satellite winds", "satwnd", {"amv/merged": (0, 2019), "amv/satwnd": (0, 9999)}),
-    "atms": Dump("ATMS radiances", "atms", {"atms/atms": (2012, 9999)}),
-    "amsua": Dump("AMSU-A radiances", "1bamua", {"amsua/1bamua": (1998, 9999)}),
-    "mhs": Dump("MHS radiances", "1bmhs", {"mhs/1bmhs": (2005, 9999)}),
+SATELLITE_FILES = {
+    "occultations": SatelliteFile("occultations", "gpsro", {"gps/gpsro": (2001, 9999)}, ".nr"),
+    "winds": SatelliteFile(
+        "satellite winds", "satwnd", {"amv/merged": (0, 2019), "amv/satwnd": (0, 9999)}
+    ),
+    "atms": SatelliteFile("ATMS radiances", "atms", {"atms/atms": (2012, 9999)}),
+    "amsua": SatelliteFile("AMSU-A radiances", "1bamua", {"amsua/1bamua": (1998, 9999)}),
+    "mhs": SatelliteFile("MHS radiances", "1bmhs", {"mhs/1bmhs": (2005, 9999)}),
 }
 
 
@@ -63,7 +65,7 @@ def aircraft_places(time: datetime, now: datetime) -> Iterator[Place]:
 
 
 def satellite_places(kind: str, time: datetime, now: datetime) -> Iterator[Place]:
-    dump = DUMPS[kind]
+    dump = SATELLITE_FILES[kind]
     name = f"{dump.name}.tm00.bufr_d"
     yield from _on_nomads(time, now, name + dump.restricted)
     for folder, (first, last) in dump.folders.items():

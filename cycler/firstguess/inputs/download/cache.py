@@ -23,7 +23,7 @@ _PART = re.compile(r"\.[0-9a-f]{32}\.part")
 _ORPHANED = 3600  # seconds without a write, after which a part's process must have been killed
 
 
-class Cache:
+class DownloadCache:
     def __init__(self, folder: Path, limit: float) -> None:
         self._folder, self._limit = folder, limit  # bytes
         self.in_use: set[str] = set()  # keys whose files stay, whatever the limit

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from firstguess.config.timetable import REACH, floor
 from firstguess.inputs.download import inventory
-from firstguess.inputs.download.cache import Cache
+from firstguess.inputs.download.cache import DownloadCache
 from firstguess.inputs.download.host import Absent, Host, Unavailable
 from firstguess.store.layout import name_of
 from firstguess_obsproc.channels import Channels
@@ -32,7 +32,7 @@ def key_of(time: datetime, kind: str) -> str:
     return f"gdas.{name_of(time)}.{kind}"
 
 
-def prepbufr(cache: Cache, key: str, host: Host, path: str, time: datetime) -> None:
+def prepbufr(cache: DownloadCache, key: str, host: Host, path: str, time: datetime) -> None:
     with cache.part() as part:
         with part.open("wb") as file:
             host.download(path, file, MAX_BYTES)
@@ -44,7 +44,7 @@ def prepbufr(cache: Cache, key: str, host: Host, path: str, time: datetime) -> N
             raise Unavailable(f"it holds {name_of(cycle)}")
 
 
-def satellite(cache: Cache, key: str, host: Host, path: str, time: datetime) -> None:
+def satellite(cache: DownloadCache, key: str, host: Host, path: str, time: datetime) -> None:
     with cache.part() as part:
         with part.open("wb") as file:
             host.download(path, file, MAX_BYTES, hurried=True)
@@ -56,7 +56,13 @@ def satellite(cache: Cache, key: str, host: Host, path: str, time: datetime) -> 
 
 
 def fields(
-    cache: Cache, key: str, host: Host, path: str, run: datetime, time: datetime, channels: Channels
+    cache: DownloadCache,
+    key: str,
+    host: Host,
+    path: str,
+    run: datetime,
+    time: datetime,
+    channels: Channels,
 ) -> None:
     index = io.BytesIO()
     host.download(f"{path}.idx", index, MAX_INVENTORY_BYTES)
@@ -73,7 +79,7 @@ def fields(
         cache.keep(part, key)
 
 
-def _unpack(cache: Cache, tar: Path) -> None:
+def _unpack(cache: DownloadCache, tar: Path) -> None:
     """Keep each cycle of a day. Contents tell which is which: members' names are not used."""
     try:
         with tarfile.open(tar, "r:gz") as archive:

@@ -18,11 +18,11 @@ from firstguess.config.timetable import HOUR, Clock, floor
 from firstguess.core.errors import RunError
 from firstguess.inputs.download import archives, fetching, inventory
 from firstguess.inputs.download.archives import NOMADS_SPACING, Place
-from firstguess.inputs.download.cache import Cache
+from firstguess.inputs.download.cache import DownloadCache
 from firstguess.inputs.download.fetching import CYCLE, key_of
 from firstguess.inputs.download.host import Absent, Host, Unavailable
 from firstguess.inputs.download.merging import merge
-from firstguess.inputs.source import Downloads, UnpublishedError
+from firstguess.inputs.provider import Downloads, UnpublishedError
 from firstguess.store.layout import name_of
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import InputError
@@ -32,7 +32,9 @@ log = logging.getLogger(__name__)
 REST = 600.0  # seconds for which an archive that failed is asked last
 _EMBARGO = timedelta(days=3)  # aircraft reports are restricted for two days, then posted daily
 
-Fetch = Callable[[Cache, str, Host, str], None]  # puts this host's path in the cache, by this key
+Fetch = Callable[
+    [DownloadCache, str, Host, str], None
+]  # puts this host's path in the cache, by this key
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class Gdas:
 
     def __init__(self, settings: GdasSettings, out: Path, clock: Clock) -> None:
         self._clock, self._stop = clock, threading.Event()
-        self._cache = Cache(settings.cache or out / ".cache", settings.cache_gb * 1e9)
+        self._cache = DownloadCache(settings.cache or out / ".cache", settings.cache_gb * 1e9)
         self._hosts = {
             name: Host(base, settings.timeout_seconds, settings.attempts, self._stop)
             for name in ("nomads", "gdex", "nnja", "aws", "google")
@@ -141,7 +143,10 @@ class Gdas:
             "aircraft": ("late prepbufr, with aircraft", archives.aircraft_places(time, now)),
         }
         for kind in self._satellites:
-            wanted[kind] = archives.DUMPS[kind].what, archives.satellite_places(kind, time, now)
+            wanted[kind] = (
+                archives.SATELLITE_FILES[kind].what,
+                archives.satellite_places(kind, time, now),
+            )
         for kind, (what, places) in wanted.items():
             what = f"{what} for {name_of(time)}"
             if cached := self._cache.named(key_of(time, kind)):
@@ -208,7 +213,7 @@ class Gdas:
         optional = []
         for kind, not_before in self._satellites.items():
             places = self._switched_on(archives.satellite_places(kind, time, self._clock()))
-            what, began = f"{archives.DUMPS[kind].what} for {name_of(time)}", monotonic()
+            what, began = f"{archives.SATELLITE_FILES[kind].what} for {name_of(time)}", monotonic()
             fetch, resting = partial(fetching.satellite, time=time), began < not_before
             try:
                 optional += [
@@ -217,7 +222,7 @@ class Gdas:
             except (_Miss, OSError) as miss:  # such as a disk that has no room for them
                 if places:
                     cause = str(miss) or "their archive has just failed"
-                    warnings.append(f"made without {archives.DUMPS[kind].what} ({cause})")
+                    warnings.append(f"made without {archives.SATELLITE_FILES[kind].what} ({cause})")
                 if isinstance(miss, _Miss) and miss.failures:
                     # A server that hangs thus costs a long replay a tenth of its time at most.
                     self._satellites[kind] = monotonic() + 10 * (monotonic() - began)

@@ -28,7 +28,9 @@ FIRST_BACK_OFF = 2.0  # seconds, doubling
 LONGEST_WAIT = 120.0  # seconds; a server that asks for more is left alone instead
 SETTLING = 60.0  # seconds for which a changed file may still be growing
 
-Span = tuple[int, int | None]  # the first byte and the one after the last; None is the file's end
+ByteRange = tuple[
+    int, int | None
+]  # the first byte and the one after the last; None is the file's end
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class Host:
         path: str,
         file: IO[bytes],
         limit: int,
-        span: Span | None = None,
+        span: ByteRange | None = None,
         hurried: bool = False,
     ) -> None:
         """Append a file, or a span of it, unless that takes `file` past `limit` bytes.
@@ -120,7 +122,7 @@ class Host:
             raise Unavailable("abandoned")
 
     def _chunks(
-        self, url: str, limit: int, span: Span | None, patience: _Patience
+        self, url: str, limit: int, span: ByteRange | None, patience: _Patience
     ) -> Generator[bytes, None, None]:
         headers = {"User-Agent": f"firstguess/{firstguess.__version__}"}
         if span:
@@ -197,7 +199,7 @@ def _opener(is_nomads: bool) -> request.OpenerDirector:
     return opener
 
 
-def _check_reply(reply: HTTPResponse, span: Span | None) -> None:
+def _check_reply(reply: HTTPResponse, span: ByteRange | None) -> None:
     if span and not reply.headers.get("Content-Range", "").startswith(f"bytes {span[0]}-"):
         raise Unavailable("it does not serve byte ranges")
     if reply.status != (206 if span else 200):

@@ -6,7 +6,7 @@ import re
 from datetime import datetime
 from itertools import pairwise
 
-from firstguess.inputs.download.host import Absent, Span, Unavailable
+from firstguess.inputs.download.host import Absent, ByteRange, Unavailable
 from firstguess.store.layout import name_of
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import InputError
@@ -56,7 +56,7 @@ def label(channel: Channel) -> str:
     return names[channel.variable] + (f":{channel.level} mb" if channel.level else "")
 
 
-def spans(inventory: str, run: datetime, channels: Channels) -> list[Span]:
+def spans(inventory: str, run: datetime, channels: Channels) -> list[ByteRange]:
     """As few spans as hold these channels, or the fields that a missing humidity follows from.
 
     The fields of `SURFACE` and the carried channels are among them if the inventory lists them.
@@ -87,7 +87,7 @@ def spans(inventory: str, run: datetime, channels: Channels) -> list[Span]:
         raise Absent(f"it lacks {', '.join(missing)}")
 
     ends = dict(pairwise(sorted(offsets)))
-    merged: list[Span] = []
+    merged: list[ByteRange] = []
     for start in sorted(wanted):
         first = merged.pop()[0] if merged and merged[-1][1] == start else start
         merged.append((first, ends.get(start)))

@@ -1,19 +1,17 @@
-"""Values for pressure levels below the ground, which MERRA-2 and CMIP leave missing.
-
-As in ECMWF's post-processing (Trenberth, Berry and Buja 1993), temperature follows a lapse rate
-down from the ground, geopotential follows hydrostatically, and all else keeps its lowest value.
-"""
+"""Values for the points that a field leaves missing: below the ground, or over land or sea."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.regrid import Values
 from firstguess_obsproc.thermo import GRAVITY, LAPSE_RATE, R_DRY, Array, standard_height
+
+_TEMPERATURES, _AMOUNTS = ("sst", "stl1", "stl2"), ("sic", "sd", "swvl1", "swvl2")
+MASKED = _TEMPERATURES + _AMOUNTS  # These exist only over the sea, or only over land.
 
 _HIGHEST_GROUND = 400  # hPa
 _MOST_MISSING = 0.9  # of a level; about half of 1000 hPa is below the ground or the sea
@@ -28,7 +26,9 @@ def filled(channel: Channel, values: Values, levels: Sequence[int], load: Load) 
     """The field without its gaps, or None unless they are all below the ground.
 
     A gap is below the ground if the levels under it lack that point too, and one above has it.
-    The surface pressure, if there is one, must agree on the whole.
+    The surface pressure, if there is one, must agree on the whole. As in ECMWF's post-processing
+    (Trenberth, Berry and Buja 1993), temperature follows a lapse rate down from the ground,
+    geopotential follows hydrostatically, and all else keeps its lowest value.
     """
     gaps = ~np.isfinite(values)
     level, variable = channel.level or 0, channel.variable
@@ -51,10 +51,10 @@ def filled(channel: Channel, values: Values, levels: Sequence[int], load: Load) 
     top, under = np.full(sp.size, np.nan), np.full(sp.size, 100.0 * level)
     for above in sorted((p for p in levels if p < level), reverse=True):
         here = {name: at_gaps(Channel(name, above)) for name in names}
-        found: NDArray[np.bool_] = np.isnan(top) & np.isfinite(here[variable])
+        lowest_here = np.isnan(top) & np.isfinite(here[variable])
         for name in names:
-            lowest[name][found] = here[name][found]
-        top[found] = 100.0 * above
+            lowest[name][lowest_here] = here[name][lowest_here]
+        top[lowest_here] = 100.0 * above
         under[np.isnan(top)] = 100.0 * above
         if np.isfinite(top).all() or above < _HIGHEST_GROUND:
             break
@@ -84,3 +84,19 @@ def _extrapolated(
     sea_level -= np.interp(height, _PLATEAU, (0, 1)) * np.maximum(sea_level - _WARMEST_SEA_LEVEL, 0)
     y = np.maximum(sea_level - t_ground, 0) / height * R_DRY / GRAVITY * depth
     return np.asarray(t_ground * (1 + y + y**2 / 2 + y**3 / 6))
+
+
+def unmasked(channel: Channel, values: Values) -> Values | None:
+    """A temperature takes its nearest value, and an amount is zero. None for any other field."""
+    from scipy.ndimage import distance_transform_edt
+
+    gaps = ~np.isfinite(values)
+    if channel.variable not in MASKED or gaps.all():
+        return None
+    if channel.variable in _AMOUNTS:
+        return np.where(gaps, np.float32(0), values)
+    width = values.shape[1]  # Three copies side by side let longitude wrap around.
+    rows, columns = distance_transform_edt(
+        np.tile(gaps, 3), return_distances=False, return_indices=True
+    )[:, :, width:-width]
+    return np.asarray(values[rows, columns % width])

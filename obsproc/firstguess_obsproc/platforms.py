@@ -1,4 +1,4 @@
-"""Positions at which a platform cannot have been."""
+"""Reports that a platform's other reports rule out: those it has corrected, and misplaced ones."""
 
 from __future__ import annotations
 
@@ -7,13 +7,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from firstguess_obsproc.corrections import ANONYMOUS
 from firstguess_obsproc.grid import cartesian
 from firstguess_obsproc.groups import group_numbers
 from firstguess_obsproc.observations import Observations
 
 Mask = NDArray[np.bool_]
 
+ANONYMOUS = ("", "SHIP", "MASKSTID")  # Many stations share these.
 # NCEP's report types without their hundreds.
 _LAND, _MARINE, AIRCRAFT = (81, 87, 88, 92, 93, 95), (80, 82, 94), (30, 31, 33, 34, 35)
 _LAND_OR_MARINE, _LAUNCHED = (83, 84), (20, 21, 23)
@@ -82,3 +82,36 @@ def _off_track(
     off = (conflicts > 0) & (conflicts >= 1.5 * opponents)
     shared = np.isin(track, track[one[~off[one] & ~off[other]]])
     return np.asarray(unknown | off & ~shared)
+
+
+def superseded(table: Observations) -> NDArray[np.bool_]:
+    """The rows whose report also comes with a higher update number, wherever in the table.
+
+    A correction replaces its whole report, so it can move a station or withdraw a value. But a
+    sounding is sent in parts, each corrected alone, so there it replaces only what it repeats.
+    """
+    replaced = np.zeros(len(table), bool)
+    if not table["update_number"].any():
+        return replaced
+    corrected = table.station.filter(table["update_number"] > 0).unique()
+    rows = np.flatnonzero(pc.is_in(table.station, corrected))
+    table = table[rows]
+    platform = table.report_type % 100
+    in_parts = (platform >= 20) & (platform < 30)
+    # One satellite reports from many places at once.
+    nameless = np.asarray(pc.is_in(table.station, pa.array(ANONYMOUS)))
+    by_place = nameless | (platform >= 40) & (platform < 80)
+    keys = {
+        "station": table.station,
+        "time": table.time,
+        "platform": platform,
+        "variable": np.where(in_parts, table.variable, 0),
+        "level": np.where(in_parts & ~table.surface, table.pressure, 0),
+        "lat": np.where(by_place, table.lat, 0),
+        "lon": np.where(by_place, table.lon, 0),
+    }
+    reports = pa.table(keys | {"update": table["update_number"], "row": rows})
+    latest = reports.group_by(list(keys), use_threads=False).aggregate([("update", "max")])
+    both = reports.join(latest, list(keys), use_threads=False)
+    replaced[np.asarray(both["row"])] = np.asarray(pc.less(both["update"], both["update_max"]))
+    return replaced
