@@ -11,7 +11,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-from firstguess.twin.options import Size
+from firstguess.twin.options import Options
 from firstguess.twin.registry import run_twin
 
 # `ensf` is left out: with these linear operators it is `letkf`.
@@ -61,7 +61,7 @@ def shown(value: object) -> object:
     return float(f"{value:.3g}") if isinstance(value, float) else value
 
 
-def skill(twin: str, size: Size) -> dict[str, bool]:
+def skill(twin: str, size: Options) -> dict[str, bool]:
     scores = {}
     for method in METHODS[twin]:
         scores[method] = run_twin(twin, method, 0, size)
@@ -73,7 +73,7 @@ def skill(twin: str, size: Size) -> dict[str, bool]:
     return targets(twin, scores)
 
 
-def speed(twin: str, size: Size) -> dict[str, bool]:
+def speed(twin: str, size: Options) -> dict[str, bool]:
     size = replace(size, members=100, truths=1)
     run_twin(twin, "ensf-published", 0, replace(size, preset="quick"))  # compiles the kernels
     latent = run_twin(twin, "ld-ensf", 0, replace(size, truths=10))["seconds"]
@@ -92,7 +92,7 @@ def main() -> int:
     parser.add_argument("--speed", action="store_true")
     args, missed = parser.parse_args(), False
     for twin in args.twins or (LDNET_ERRORS if args.speed else METHODS):
-        size = Size() if twin == "single-obs" else Size(cache=args.cache)
+        size = Options() if twin == "single-obs" else Options(cache=args.cache)
         if twin == "era5":
             size = replace(size, archive=tuple(args.archive))
         for target, met in (speed if args.speed else skill)(twin, size).items():

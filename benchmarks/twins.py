@@ -7,7 +7,7 @@ import argparse
 import sys
 from statistics import fmean
 
-from firstguess.twin.options import Size
+from firstguess.twin.options import Options
 from firstguess.twin.registry import run_twin
 
 METHODS = ("ensf", "letkf", "enkf", "ensf-published")
@@ -28,7 +28,7 @@ def main() -> int:
     print(f"{'twin':16}{'method':15}{'rmse':>7}  {'range':14}{'spread/rmse':>12}{'s a run':>9}")
     for twin in arguments.twins:
         for method in arguments.methods:
-            scores = [run_twin(twin, method, seed, Size()) for seed in range(arguments.seeds)]
+            scores = [run_twin(twin, method, seed, Options()) for seed in range(arguments.seeds)]
             errors = [score["rmse"] for score in scores]
             rmse, ratio = fmean(errors), fmean(score["spread"] for score in scores) / fmean(errors)
             met = (twin, method) not in TARGETS or TARGETS[twin, method](rmse, ratio)

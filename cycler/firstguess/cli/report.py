@@ -55,20 +55,20 @@ def command(
     """
     from firstguess.verify import tables
     from firstguess.verify.history import DAYS
-    from firstguess.verify.places import Selection
+    from firstguess.verify.places import Scope
     from firstguess.verify.refresh import REPORT
     from firstguess.verify.report import write_report
 
     out = out or (Path("comparison.html") if directories[1:] else directories[0] / REPORT)
-    selection = Selection.of(region, stations)
-    outcome = write_report(directories, out, truth, days or DAYS, selection)
+    scope = Scope.of(region, stations)
+    outcome = write_report(directories, out, truth, days or DAYS, scope)
     for name, verdict in outcome.verdicts.items():
         click.echo(f"{name}: {verdict.headline}")
         for finding in verdict.findings:
             if finding.level:
                 click.echo(f"  {finding.sentence}")
     if len(outcome.verdicts) > 1:
-        click.echo(f"At the observations that they share {selection.words or 'anywhere'}:")
+        click.echo(f"At the observations that they share {scope.words or 'anywhere'}:")
         for sentence in tables.winners(outcome.differences):
             click.echo(f"  {sentence}")
     click.echo(f"Wrote {out}")

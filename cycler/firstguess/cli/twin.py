@@ -33,7 +33,13 @@ _SIZES = ("dimension", "members", "cycles", "truths")
 @click.option("--out", type=Path, metavar="FILE", help="The maps of single-obs, as PNG.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def command(
-    name: str, method: str | None, seed: int, quick: bool, paper: bool, as_json: bool, **size: Any
+    name: str,
+    method: str | None,
+    seed: int,
+    quick: bool,
+    paper: bool,
+    as_json: bool,
+    **options: Any,
 ) -> None:
     """Score a method against a known truth.
 
@@ -43,16 +49,16 @@ def command(
     if quick and paper:
         raise click.UsageError("give either --quick or --paper")
 
-    from firstguess.twin.options import Size
+    from firstguess.twin.options import Options
     from firstguess.twin.registry import run_twin
 
-    size["preset"] = "quick" if quick else "paper" if paper else "default"
-    scores = run_twin(name.lower(), method and method.lower(), seed, Size(**size))
+    options["preset"] = "quick" if quick else "paper" if paper else "default"
+    scores = run_twin(name.lower(), method and method.lower(), seed, Options(**options))
     if as_json:
         click.echo(json.dumps(scores))
         return
     shape = ", ".join(f"{key} {scores.pop(key):,}" for key in _SIZES if key in scores)
-    kind = "simulated reports of the archive" if size["archive"] else "simulated"
+    kind = "simulated reports of the archive" if options["archive"] else "simulated"
     click.echo(f"{scores.pop('twin')} ({kind}) with {scores.pop('method')}: {shape}")
     del scores["seed"]
     for key, value in scores.items():

@@ -45,11 +45,11 @@ def command(
     from firstguess.operate.verification import verify
     from firstguess.store.layout import iso
     from firstguess.verify import labels, tables
-    from firstguess.verify.places import Selection
+    from firstguess.verify.places import Scope
 
-    selection = Selection.of(region, stations)
+    scope = Scope.of(region, stations)
     config = load_settings(Config, None, keys)
-    found = verify(forecasts, config, selection, None if start is None else as_time(start))
+    found = verify(forecasts, config, scope, None if start is None else as_time(start))
     if as_json:
         scores = [
             key._asdict()
@@ -66,6 +66,6 @@ def command(
     count = labels.counted(len(found.starts), "forecast")
     click.echo(
         f"Root mean square errors of {count} from {labels.span(found.starts[0], found.starts[-1])},"
-        f" at observations {selection.words or 'everywhere'}.\nPersistence is in brackets. "
+        f" at observations {scope.words or 'everywhere'}.\nPersistence is in brackets. "
         f"Left out: {labels.counted(found.gross, 'gross value')}."
     )

@@ -31,7 +31,7 @@ _AIRCRAFT: _Measures = ((_T, 1, 131), (_U, 2.5, 231), (_V, 2.5, 231))
 
 
 @dataclass(frozen=True)
-class Sites:
+class Locations:
     names: list[str]
     lat: Floats
     lon: Floats
@@ -45,9 +45,9 @@ class Stations:
         lat = terrain.grid.lat[:, None]
         people = np.cos(np.radians(lat)) * (0.25 + np.exp(-(((lat - 42) / 22) ** 2)))
         lowland = terrain.land * (terrain.height < 1200)
-        self._soundings = _sites("R", 320, people * (lowland + 0.04), terrain, random)
-        self._land = _sites("L", 500, people * lowland, terrain, random)
-        self._ships = _sites("S", 200, people * (terrain.land == 0), terrain, random)
+        self._soundings = _drawn("R", 320, people * (lowland + 0.04), terrain, random)
+        self._land = _drawn("L", 500, people * lowland, terrain, random)
+        self._ships = _drawn("S", 200, people * (terrain.land == 0), terrain, random)
         self._terrain = terrain
         self.withheld = self._soundings.names[::8]
 
@@ -67,25 +67,27 @@ class Stations:
         return replace(table, time=time, value=value)
 
 
-def _sites(prefix: str, count: int, density: Floats, terrain: Terrain, random: Generator) -> Sites:
+def _drawn(
+    prefix: str, count: int, density: Floats, terrain: Terrain, random: Generator
+) -> Locations:
     chance = density.ravel() / density.sum()
     cells = random.choice(chance.size, count, replace=False, p=chance)
     row, column = np.unravel_index(cells, terrain.grid.shape)
     names = [f"{prefix}{number:04}" for number in range(count)]
     elevation = terrain.height[row, column].clip(min=0) * (terrain.land[row, column] > 0)
-    return Sites(names, terrain.grid.lat[row], terrain.grid.lon[column], elevation)
+    return Locations(names, terrain.grid.lat[row], terrain.grid.lon[column], elevation)
 
 
-def _flights(count: int, random: Generator) -> Sites:
+def _flights(count: int, random: Generator) -> Locations:
     """Aircraft scattered about the great circles between airports."""
     ends = cartesian(*_HUBS.T)[random.integers(len(_HUBS), size=(2, count))]
     along = random.uniform(size=(count, 1))
     position = along * ends[0] + (1 - along) * ends[1] + random.normal(0, 200, (count, 3))
     lat, lon = lat_lon(*position.T)
-    return Sites([f"A{number:04}" for number in range(count)], lat, lon, np.full(count, np.nan))
+    return Locations([f"A{number:04}" for number in range(count)], lat, lon, np.full(count, np.nan))
 
 
-def _reports(sites: Sites, measures: _Measures, pressure: float) -> Iterator[Observations]:
+def _reports(sites: Locations, measures: _Measures, pressure: float) -> Iterator[Observations]:
     """Still without times and values. With no pressure they are at the surface."""
     for variable, error, report_type in measures:
         yield Observations.of(

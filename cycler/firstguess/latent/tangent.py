@@ -21,7 +21,7 @@ from firstguess_obsproc.channels import Channels
 Cost = Callable[[Tensor], Tensor]  # the observation term (member,) of decoded states
 
 
-def linearised(observed: Observed, mean: State, channels: Channels) -> Pointwise | Tangent:
+def linearised(observed: Observed, mean: State, channels: Channels) -> Pointwise | Columnwise:
     """About a background, for states that have its channels in the order of `channels`.
 
     The fused kernels are faster, but serve only where each observation sees one channel.
@@ -32,20 +32,20 @@ def linearised(observed: Observed, mean: State, channels: Channels) -> Pointwise
     jacobian = operator.jacobian(mean.values)[:, [mean.channels.index(c) for c in channels]]
     corners = bilinear(mean.grid, observed.lat.cpu().numpy(), observed.lon.cpu().numpy())
     departure = observed.value - operator(mean.values)[0]
-    return Tangent(Sparse.of(row_products(corners, jacobian)), departure, observed.error)
+    return Columnwise(Sparse.of(row_products(corners, jacobian)), departure, observed.error)
 
 
 @dataclass(frozen=True)
-class Tangent:
+class Columnwise:
     """The tangent linear of operators that see whole columns. It is used like `Pointwise`."""
 
     matrix: Sparse  # (observation, grid point × channel)
     departure: Tensor  # (observation,), from the background
     error: Tensor
 
-    def __getitem__(self, chosen: Tensor) -> Tangent:
+    def __getitem__(self, chosen: Tensor) -> Columnwise:
         matrix = self.matrix[chosen.cpu().numpy()]
-        return Tangent(matrix, self.departure[chosen], self.error[chosen])
+        return Columnwise(matrix, self.departure[chosen], self.error[chosen])
 
     def at(self, values: Tensor) -> Tensor:
         product: Tensor = _Product.apply(

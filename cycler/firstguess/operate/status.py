@@ -10,7 +10,7 @@ from firstguess.config.timetable import HOUR
 from firstguess.store.layout import iso, name_of
 from firstguess.store.reading import CHECKED, open_cycles, read_note
 from firstguess.store.writer import Writer
-from firstguess.verify.findings import Level
+from firstguess.verify.findings import Severity
 from firstguess.verify.verdict import judge, record_or_empty
 
 FORMAT = 1
@@ -32,7 +32,7 @@ def run_status(directory: Path, now: datetime, *, all_files: bool = False) -> di
         "departures": record.get("departures", {}),
         "verdict": verdict.headline,
         "problems": verdict.problems,
-        "notes": [finding.text for finding in verdict.findings if finding.level == Level.NOTE],
+        "notes": [finding.text for finding in verdict.findings if finding.level == Severity.NOTE],
         "ok": not verdict.problems,
     }
 

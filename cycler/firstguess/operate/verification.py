@@ -25,7 +25,7 @@ from firstguess.observing.satellite_winds import screened
 from firstguess.verify.forecast_files import open_forecasts
 from firstguess.verify.forecasts import Row, Scores, parts_of, pool, score
 from firstguess.verify.labels import counted, span
-from firstguess.verify.places import Selection
+from firstguess.verify.places import Scope
 from firstguess.verify.sums import GROSS
 from firstguess_obsproc import qc
 from firstguess_obsproc.errors import InputError
@@ -48,7 +48,7 @@ class Verification:
 
 
 def verify(
-    paths: Sequence[Path], config: Config, selection: Selection, start: datetime | None = None
+    paths: Sequence[Path], config: Config, scope: Scope, start: datetime | None = None
 ) -> Verification:
     """`config` names the observations."""
     forecasts = open_forecasts(paths, start)
@@ -69,7 +69,7 @@ def verify(
     times = sorted({time for archive in forecasts.values() for time in archive.times})
     rows, gross, scored = list[Row](), 0, set[tuple[datetime, datetime]]()
     for time in track(times, "verifying", len(times)):
-        reports = _reports(inbox, config, time, selection)
+        reports = _reports(inbox, config, time, scope)
         for began, archive in forecasts.items():
             if time not in archive.times:
                 continue
@@ -80,7 +80,7 @@ def verify(
             scored |= {(began, time)} if found else set()
     if not scored:
         raise InputError(
-            f"no observation {selection.words or 'in --obs'} can be compared with the forecasts, "
+            f"no observation {scope.words or 'in --obs'} can be compared with the forecasts, "
             f"which are valid at {span(times[0], times[-1])}"
         )
     if missed := sorted(set(times) - {time for _, time in scored}):
@@ -89,7 +89,7 @@ def verify(
     return Verification(sorted({began for began, _ in scored}), pool(rows), gross)
 
 
-def _reports(inbox: Inbox, config: Config, time: datetime, selection: Selection) -> Observations:
+def _reports(inbox: Inbox, config: Config, time: datetime, scope: Scope) -> Observations:
     """Those around this time that pass the checks which need no background."""
     delivery = inbox.receive(time, None, None)
     if faults := [fault for fault in delivery.faults if fault is not delivery.absence]:
@@ -99,7 +99,7 @@ def _reports(inbox: Inbox, config: Config, time: datetime, selection: Selection)
     table = screened(Observations.concatenate(delivery.tables))
     unused = usage_of(table, (), (), ()) != Usage.USE
     fate = qc.screen(table, delivery.window, config.qc.worst_mark, (), unused)
-    return table[np.flatnonzero((fate == qc.Fate.USED) & selection.holds(table))]
+    return table[np.flatnonzero((fate == qc.Fate.USED) & scope.holds(table))]
 
 
 def _score(

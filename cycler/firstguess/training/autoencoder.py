@@ -54,7 +54,7 @@ def plan(
         values, precision = reports(inner, generator)
         return group.share(inner), group.share(values), group.share(precision), group.share(noise)
 
-    phase = Phase(_Objective(network), batch, None, lambda: measure(network, training))
+    phase = Phase(_GriddedLoss(network), batch, None, lambda: measure(network, training))
     design = {"shape": network.shape.model_dump(mode="json", exclude={"weights"})}
     finish = partial(_calibrate, network, training, held_out, reports)
     return Plan(network, design, [phase], finish)
@@ -101,7 +101,7 @@ class _NoisyValues:
         return noisy * (precision > 0), precision
 
 
-class _Objective(nn.Module):
+class _GriddedLoss(nn.Module):
     def __init__(self, network: Autoencoder) -> None:
         super().__init__()
         self.network = network

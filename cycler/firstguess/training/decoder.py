@@ -54,7 +54,7 @@ def plan(data: Dataset, settings: TrainSettings, group: ProcessGroup) -> Plan:
     bias = _mean(sample[1] for sample in training)
     squares = _mean((sample[1] - bias).square().mean(2) for sample in training)
     deviation = (squares + 0.01 * squares.mean(1, keepdim=True) + 1e-30).sqrt()  # (channel, lat)
-    objective = _Objective(network, deviation.to(group.device))
+    objective = _Likelihood(network, deviation.to(group.device))
 
     def draw(sample: Tensor, generator: torch.Generator) -> Batch:
         point = _patches(network, generator)
@@ -102,7 +102,7 @@ def _patches(network: Decoder, generator: torch.Generator) -> Tensor:
     return cells(grid, lat, lon)
 
 
-class _Objective(nn.Module):
+class _Likelihood(nn.Module):
     def __init__(self, network: Decoder, deviation: Tensor) -> None:
         super().__init__()
         self.network, self._deviation, grid = network, deviation, network.grid

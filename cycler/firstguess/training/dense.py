@@ -13,7 +13,7 @@ from firstguess.training.loop import Optimiser, ProcessGroup, fit
 from firstguess.training.plan import generator_for
 
 
-class _Objective(nn.Module):
+class _DenseLoss(nn.Module):
     """Each encoder's variance is the same for every state, so a user's encoder need give none."""
 
     def __init__(self, network: CoupledAutoencoder, states: Tensor, shape: AutoencoderSettings):
@@ -52,7 +52,7 @@ def fit_coupled(
         noise = torch.randn(settings.batch, 2, len(network.variance), generator=generator)
         return tuple(x.to(group.device) for x in (states[chosen], noisy, noise))
 
-    objective = _Objective(network, states, settings.autoencoder).to(group.device)
+    objective = _DenseLoss(network, states, settings.autoencoder).to(group.device)
     list(fit(objective, batch, Optimiser(objective, settings, group), settings, group))
     network.eval().requires_grad_(False)
     latent = torch.cat([network.encode(part.to(group.device)) for part in states.split(256)])

@@ -31,19 +31,19 @@ def plan(data: Dataset, settings: TrainSettings, group: ProcessGroup) -> Plan:
     data.starts(leads(data)[-1], held_out=True)  # Fail now, not after the training.
     shape = Shape(**settings.network.model_dump())
     network = Network(data.grid, data.channels, data.step, shape).to(group.device)
-    batches = Batches(data, network, settings, group)
-    phase = Phase(Objective(network, settings), batches, None, lambda: measure(network, data))
+    batches = _Sampler(data, network, settings, group)
+    phase = Phase(_RolloutLoss(network, settings), batches, None, lambda: measure(network, data))
     design = {"step_hours": settings.step_hours, "shape": shape.model_dump()}
     return Plan(network, design, [phase], lambda: score(network, data))
 
 
 @dataclass(frozen=True)
-class Batch:
+class Rollouts:
     starts: Sequence[datetime]
     states: list[Tensor]  # the input and each target: (batch, lat, lon, channel)
 
 
-class Batches:
+class _Sampler:
     """Every start comes once in an epoch, whatever the number of processes."""
 
     def __init__(
@@ -60,7 +60,7 @@ class Batches:
         circles = torch.tensor(data.grid.lat).to(moist).deg2rad().cos()
         self._loudness = self._loudness * (4 * circles).clamp(0, 1).view(-1, 1, 1)
 
-    def __call__(self, update: int, stage: Stage) -> Batch:
+    def __call__(self, update: int, stage: Stage) -> Rollouts:
         size, seed, pool = self._settings.batch, self._settings.seed, self._starts[stage.rollout]
         samples = range(update * size, (update + 1) * size)[self._group.rank :: self._group.size]
         starts = [
@@ -71,7 +71,7 @@ class Batches:
         if self._settings.noise:
             for member, sample in enumerate(samples):
                 self._disturb([state[member : member + 1] for state in states], sample)
-        return Batch(starts, states)
+        return Rollouts(starts, states)
 
     def _disturb(self, run: list[Tensor], sample: int) -> None:
         """Add noise to the input. Each target gets the same noise, moved by the wind and faded."""
@@ -87,7 +87,7 @@ class Batches:
         run[-1] += noise
 
 
-class Objective(nn.Module):
+class _RolloutLoss(nn.Module):
     """Area-weighted squared error over a rollout, in units of persistence's error in one step."""
 
     def __init__(self, network: Network, settings: TrainSettings) -> None:
@@ -104,7 +104,7 @@ class Objective(nn.Module):
             raise InputError("emphasis gives every channel a weight of zero; raise one")
         self._shares = torch.tensor(weights).to(network.change) / sum(weights)
 
-    def forward(self, batch: Batch) -> Tensor:
+    def forward(self, batch: Rollouts) -> Tensor:
         state, losses = batch.states[0], []
         weights = self._shares / self.network.floored(self.network.change) ** 2
         for done, target in enumerate(batch.states[1:]):

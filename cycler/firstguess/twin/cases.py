@@ -27,7 +27,7 @@ class Split(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Case:
+class Flow:
     solver: Solver
     cycles: int
     lattice: tuple[int, int]
@@ -58,7 +58,7 @@ def _waves(parameter: float, time: float, space: float) -> dict[str, float]:
 
 _LDNET = {"latent": 10, "modes": 512, "state_features": 3072, "space_features": 2048, "ridge": 1e-6}
 
-TSUNAMI = Case(
+TSUNAMI = Flow(
     Tsunami(150),
     cycles=50,
     lattice=(10, 10),
@@ -70,7 +70,7 @@ TSUNAMI = Case(
     autoencoder={"rows": 30, "latents": (0, 4, 3), "width": 32, "depth": 2},
     updates=(300, 2000, 1500),
 )
-KOLMOGOROV = Case(
+KOLMOGOROV = Flow(
     Kolmogorov(64),
     cycles=40,
     lattice=(10, 10),
@@ -82,7 +82,7 @@ KOLMOGOROV = Case(
     autoencoder={"rows": 32, "latents": (0, 3, 2), "width": 32, "depth": 2},
     updates=(300, 1500, 1500),
 )
-SPHERE = Case(
+SPHERE = Flow(
     Sphere(40),
     cycles=63,
     lattice=(8, 16),
@@ -96,7 +96,7 @@ SPHERE = Case(
 )
 
 
-def _quick(case: Case, solver: Solver, parameter_waves: float, cycles: int = 5) -> Case:
+def _quick(case: Flow, solver: Solver, parameter_waves: float, cycles: int = 5) -> Flow:
     small = {"modes": 64, "state_features": 384, "space_features": 384, "width": 16, "memory": 32}
     return replace(
         case,
@@ -111,7 +111,7 @@ def _quick(case: Case, solver: Solver, parameter_waves: float, cycles: int = 5) 
     )
 
 
-def _paper(case: Case, solver: Solver, rows: int, halvings: int, **ldnet: int) -> Case:
+def _paper(case: Flow, solver: Solver, rows: int, halvings: int, **ldnet: int) -> Flow:
     """The papers' grids, networks and number of truths. It takes days."""
     return replace(
         case,

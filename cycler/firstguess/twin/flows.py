@@ -20,10 +20,10 @@ from firstguess.core.progress import track
 from firstguess.training.networks import every_channel, lattice
 from firstguess.training.plan import generator_for
 from firstguess.twin import methods
-from firstguess.twin.cases import CASES, Case
+from firstguess.twin.cases import CASES, Flow
 from firstguess.twin.experiment import MAX_CYCLES, Analysis, Experiment, cycle
 from firstguess.twin.interpolation import OptimalInterpolation
-from firstguess.twin.options import Size
+from firstguess.twin.options import Options
 from firstguess.twin.solver import augmented, forecast, simulate
 from firstguess.twin.trained import trained_autoencoder, trained_ldnet
 
@@ -31,7 +31,7 @@ METHODS = (*methods.METHODS, "ld-ensf", "ld-ensf-published")
 
 
 @dataclass(frozen=True)
-class Truth:
+class TrueRun:
     fields: Tensor  # (cycle, channel, lat, lon), from the start
     parameters: Tensor
 
@@ -47,35 +47,35 @@ class Truth:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Estimate:
     means: Tensor  # the fields of the scored cycles
     last: Tensor  # (member, channel, lat, lon)
     parameters: Tensor  # (member, parameter)
     seconds: float  # online: forecasts, analyses and the last fields
 
 
-def run(name: str, method: str, seed: int, size: Size) -> dict[str, Any]:
+def run(name: str, method: str, seed: int, options: Options) -> dict[str, Any]:
     """Scores are means over held-out truths. Every method has the same members and reports."""
-    case = CASES[name][size.preset]
-    if size.updates:
-        case = replace(case, updates=tuple(min(count, size.updates) for count in case.updates))
-    solver, test, members = case.solver, case.split().test, size.members or case.members
+    case = CASES[name][options.preset]
+    if options.updates:
+        case = replace(case, updates=tuple(min(count, options.updates) for count in case.updates))
+    solver, test, members = case.solver, case.split().test, options.members or case.members
     if method not in METHODS:
         raise unknown("method", method, METHODS)
-    if (size.truths or 0) > len(test):
+    if (options.truths or 0) > len(test):
         raise InputError(f"this size has {len(test)} held-out runs: lower --truths")
     points = lattice(solver.grid, *case.lattice)
-    if size.scattered:
+    if options.scattered:
         everywhere = torch.randperm(math.prod(solver.grid.shape), generator=generator_for(0))
         points = everywhere[: len(points)]
     places = every_channel(points, solver.grid, solver.channels)
     channel = places // math.prod(solver.grid.shape)
-    analysis = _method(method, case, places, size.cache)
+    analysis = _method(method, case, places, options.cache)
     first = 2 * torch.rand(members, solver.parameters, generator=generator_for(seed)) - 1
 
     # The papers' LDNet takes a second to decode a field, so only every tenth cycle counts.
     cycles = range(case.cycles, -1, -10 if case.papers else -1)[::-1]
-    rows, outcome, scored = [], None, test[: size.truths or case.truths]
+    rows, estimate, scored = [], None, test[: options.truths or case.truths]
     model = (lambda members, _: members) if method == "oi" else partial(forecast, solver)
     for number, truth in enumerate(track(_truths(case, scored), "truths", len(scored))):
         count, error = len(truth.fields), case.noise * truth.units[0].take(channel)
@@ -83,11 +83,11 @@ def run(name: str, method: str, seed: int, size: Size) -> dict[str, Any]:
         experiment = Experiment(model, first, truth.fields, count, *reporting)
         if isinstance(analysis, LatentDynamics):
             score = "paired" if method.endswith("published") else "calibrated"
-            outcome = _in_latent_space(experiment, analysis, score, cycles)
-        elif method != "none" or outcome is None:  # A free run is the same for every truth.
+            estimate = _in_latent_space(experiment, analysis, score, cycles)
+        elif method != "none" or estimate is None:  # A free run is the same for every truth.
             ensemble = augmented(solver.start(first), first)
-            outcome = _cycled(replace(experiment, members=ensemble), analysis, cycles)
-        rows.append(_scores(truth, outcome, first, cycles))
+            estimate = _cycled(replace(experiment, members=ensemble), analysis, cycles)
+        rows.append(_scores(truth, estimate, first, cycles))
         if isinstance(analysis, LatentDynamics):
             rows[-1]["ldnet_rmse"] = _mean_error(truth, _free(analysis, truth, cycles), cycles)
     dimension = len(solver.channels) * math.prod(solver.grid.shape)
@@ -95,7 +95,7 @@ def run(name: str, method: str, seed: int, size: Size) -> dict[str, Any]:
     return sizes | {key: sum(row[key] for row in rows) / len(rows) for key in rows[0]}
 
 
-def _method(name: str, case: Case, places: Tensor, cache: Path | None) -> Analysis | LatentDynamics:
+def _method(name: str, case: Flow, places: Tensor, cache: Path | None) -> Analysis | LatentDynamics:
     solver = case.solver
     if name == "oi":
         runs = simulate(solver, case.split().training, case.cycles)
@@ -109,11 +109,11 @@ def _method(name: str, case: Case, places: Tensor, cache: Path | None) -> Analys
     return methods.choose(name, solver.grid, places, case.tuning, trained)
 
 
-def _truths(case: Case, parameters: Tensor) -> Iterator[Truth]:
-    return map(Truth, simulate(case.solver, parameters, case.cycles), parameters)
+def _truths(case: Flow, parameters: Tensor) -> Iterator[TrueRun]:
+    return map(TrueRun, simulate(case.solver, parameters, case.cycles), parameters)
 
 
-def _cycled(experiment: Experiment, analysis: Analysis, cycles: range) -> Outcome:
+def _cycled(experiment: Experiment, analysis: Analysis, cycles: range) -> Estimate:
     means, start = [], perf_counter()
     for truth, members in cycle(experiment, analysis):
         fields, parameters = members.tensor_split([len(truth)], 1)
@@ -121,13 +121,13 @@ def _cycled(experiment: Experiment, analysis: Analysis, cycles: range) -> Outcom
     seconds = perf_counter() - start
     # The solver takes no parameter beyond its range, however far inflation has carried it.
     parameters = parameters.mean((2, 3)).clamp(-1, 1)
-    return Outcome(torch.stack(means)[cycles], fields, parameters, seconds)
+    return Estimate(torch.stack(means)[cycles], fields, parameters, seconds)
 
 
 @torch.inference_mode()
 def _in_latent_space(
     experiment: Experiment, dynamics: LatentDynamics, score: str, cycles: range
-) -> Outcome:
+) -> Estimate:
     """The experiment's members are parameters."""
     truths = enumerate(experiment.truths, experiment.seed)
     reports = {seed: experiment.reports(truth, seed)[0] for seed, truth in truths}
@@ -138,10 +138,10 @@ def _in_latent_space(
     seconds = perf_counter() - start
     means = torch.stack([dynamics.mean(history[k + 1]) for k in cycles])
     members = dynamics.members(last, seed if score == "calibrated" else None)
-    return Outcome(means, members, dynamics.parameters(last), seconds)
+    return Estimate(means, members, dynamics.parameters(last), seconds)
 
 
-def _free(dynamics: LatentDynamics, truth: Truth, cycles: range) -> Tensor:
+def _free(dynamics: LatentDynamics, truth: TrueRun, cycles: range) -> Tensor:
     """The LDNet's fields, given the true parameters."""
     history = [dynamics.start(truth.parameters[None])]
     for _ in truth.fields:
@@ -149,21 +149,21 @@ def _free(dynamics: LatentDynamics, truth: Truth, cycles: range) -> Tensor:
     return torch.stack([dynamics.mean(history[k + 1]) for k in cycles])
 
 
-def _mean_error(truth: Truth, fields: Tensor, cycles: range) -> float:
+def _mean_error(truth: TrueRun, fields: Tensor, cycles: range) -> float:
     errors = [truth.relative(x - truth.fields[k], k) for k, x in zip(cycles, fields, strict=True)]
     return sum(errors) / len(errors)
 
 
-def _scores(truth: Truth, outcome: Outcome, first: Tensor, cycles: range) -> dict[str, float]:
+def _scores(truth: TrueRun, estimate: Estimate, first: Tensor, cycles: range) -> dict[str, float]:
     def distance(members: Tensor) -> float:
         """As a share of each parameter's range."""
         return float((members.mean(0) - truth.parameters).square().mean().sqrt() / 2)
 
     return {
-        "rmse": truth.relative(outcome.means[-1] - truth.fields[-1], -1),
-        "spread": truth.relative(outcome.last.std(0), -1),
-        "seconds": outcome.seconds,
-        "mean_rmse": _mean_error(truth, outcome.means, cycles),
+        "rmse": truth.relative(estimate.means[-1] - truth.fields[-1], -1),
+        "spread": truth.relative(estimate.last.std(0), -1),
+        "seconds": estimate.seconds,
+        "mean_rmse": _mean_error(truth, estimate.means, cycles),
         "first_parameter_error": distance(first),
-        "parameter_error": distance(outcome.parameters),
+        "parameter_error": distance(estimate.parameters),
     }

@@ -18,7 +18,7 @@ from torch import Tensor
 from firstguess import InputError, Taper, update
 from firstguess.core.errors import unknown
 from firstguess.twin.experiment import MAX_CYCLES, Experiment, cycle
-from firstguess.twin.options import Size
+from firstguess.twin.options import Options
 from firstguess_kernels import random
 from firstguess_kernels.backend import Array, compiled, empty, inlined, parallel
 
@@ -41,13 +41,21 @@ ARCTAN: Methods = {
 }
 
 
-def run(name: str, method: str, seed: int, size: Size) -> dict[str, Any]:
+def run(name: str, method: str, seed: int, options: Options) -> dict[str, Any]:
     """Scores are means, over the analyses after a burn-in, of a root mean square over the ring."""
     if name == "lorenz96":
-        set_up, methods, (dimension, members, cycles) = linear, LINEAR, _resolve(size, 40, 7, 2400)
+        set_up, methods, (dimension, members, cycles) = (
+            linear,
+            LINEAR,
+            _resolve(options, 40, 7, 2400),
+        )
         burn_in = min(400, cycles // 2)
     else:
-        set_up, methods, (dimension, members, cycles) = arctan, ARCTAN, _resolve(size, 100, 20, 150)
+        set_up, methods, (dimension, members, cycles) = (
+            arctan,
+            ARCTAN,
+            _resolve(options, 100, 20, 150),
+        )
         burn_in = 2 * cycles // 3
     if method not in methods:
         raise unknown("method", method, methods)
@@ -97,14 +105,14 @@ def _experiment(
     return Experiment(lambda x, _: model(x), members, truths(truth), cycles, observe, errors, first)
 
 
-def _resolve(size: Size, dimension: int, members: int, cycles: int) -> tuple[int, int, int]:
-    dimension, members = size.dimension or dimension, size.members or members
+def _resolve(options: Options, dimension: int, members: int, cycles: int) -> tuple[int, int, int]:
+    dimension, members = options.dimension or dimension, options.members or members
     if dimension * members > MAX_VALUES:
         raise InputError(
             f"{members} members of {dimension:,} variables are more than the limit of "
             f"{MAX_VALUES:,} values: lower --members or --dimension"
         )
-    return dimension, members, size.cycles or (20 if size.preset == "quick" else cycles)
+    return dimension, members, options.cycles or (20 if options.preset == "quick" else cycles)
 
 
 def _rms(values: Tensor) -> float:

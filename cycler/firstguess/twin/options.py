@@ -6,7 +6,7 @@ from typing import Literal
 
 
 @dataclass(frozen=True)
-class Size:
+class Options:
     """What the user asked for. None takes the experiment's own."""
 
     dimension: int | None = None

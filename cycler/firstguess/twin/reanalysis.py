@@ -26,7 +26,7 @@ from firstguess.training.run import train
 from firstguess.twin import methods
 from firstguess.twin.experiment import MAX_CYCLES, Analysis, Experiment, cycle
 from firstguess.twin.interpolation import OptimalInterpolation
-from firstguess.twin.options import Size
+from firstguess.twin.options import Options
 from firstguess.twin.trained import cached
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import open_archive
@@ -63,30 +63,30 @@ _AUTOENCODER: dict[str, dict[str, Any]] = {
 }
 
 
-def run(method: str, seed: int, size: Size) -> dict[str, Any]:
+def run(method: str, seed: int, options: Options) -> dict[str, Any]:
     """Networks learn from all but the archive's last calendar month, which is then analysed."""
     if method not in METHODS:
         raise unknown("method", method, METHODS)
-    if not size.archive:
+    if not options.archive:
         raise InputError("the twin era5 needs global six-hourly fields: give --archive")
-    last = open_archive(size.archive).times[-1]
-    common = {"archive": size.archive, "hold_out_from": last.replace(day=1, hour=0, minute=0)}
-    forecasting = load_settings(TrainSettings, "train-era5", common | _FORECAST[size.preset])
+    last = open_archive(options.archive).times[-1]
+    common = {"archive": options.archive, "hold_out_from": last.replace(day=1, hour=0, minute=0)}
+    forecasting = load_settings(TrainSettings, "train-era5", common | _FORECAST[options.preset])
     data = Dataset(forecasting)
     first, held_out = data.starts(DAY // data.step, held_out=True)[0], set(data.held_out)
     days = list(takewhile(held_out.__contains__, (first + k * DAY for k in count(1))))
-    days = days[: size.cycles]
+    days = days[: options.cycles]
 
     starts = evenly(data.starts(DAY // data.step), _ERRORS)
     states = torch.cat([_state(data, time) for time in starts])
-    climate, encoding = states.mean(0), _encoding(forecasting, len(data.channels), size)
+    climate, encoding = states.mean(0), _encoding(forecasting, len(data.channels), options)
     places = fixed_network(encoding, data.grid, data.channels)
     deviation = (states - climate).square().mean((0, 2, 3)).sqrt()
-    members = size.members or MEMBERS[size.preset]
+    members = options.members or MEMBERS[options.preset]
 
     def weights(settings: TrainSettings) -> Path:
         source = f"{data.training[-1]} {states.double().sum((2, 3)).tolist()}"
-        return cached(size.cache, "era5", source, settings, train)
+        return cached(options.cache, "era5", source, settings, train)
 
     def autoencoder() -> Autoencoder:
         return load_autoencoder(weights(encoding), data.grid, data.channels)
@@ -165,9 +165,11 @@ def _scores(
     }
 
 
-def _encoding(forecasting: TrainSettings, channels: int, size: Size) -> TrainSettings:
+def _encoding(forecasting: TrainSettings, channels: int, options: Options) -> TrainSettings:
     fitting = {"latents": [min(channels, 32)] * 4, "width": min(8 * channels, 48)}
-    keys = {"autoencoder": fitting, "lattice": [9, 18], "noise": NOISE} | _AUTOENCODER[size.preset]
+    keys = {"autoencoder": fitting, "lattice": [9, 18], "noise": NOISE} | _AUTOENCODER[
+        options.preset
+    ]
     keys |= {"archive": forecasting.archive, "hold_out_from": forecasting.hold_out_from}
     return load_settings(TrainSettings, "train-autoencoder", keys)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from firstguess.core.errors import unknown
 from firstguess.twin import flows, lorenz96, reanalysis, single_obs
-from firstguess.twin.options import Size
+from firstguess.twin.options import Options
 from firstguess_obsproc.errors import InputError
 
 Scores = dict[str, Any]
@@ -17,9 +17,9 @@ Scores = dict[str, Any]
 
 @dataclass(frozen=True)
 class Twin:
-    run: Callable[[str, int, Size], Scores]  # given the method's name and the seed
+    run: Callable[[str, int, Options], Scores]  # given the method's name and the seed
     method: str  # the default
-    options: tuple[str, ...]  # the fields of Size that it takes, besides members and preset
+    options: tuple[str, ...]  # the fields of Options that it takes, besides members and preset
 
 
 TWINS = {
@@ -36,12 +36,12 @@ TWINS = {
 }
 
 
-def run_twin(name: str, method: str | None, seed: int, size: Size) -> Scores:
+def run_twin(name: str, method: str | None, seed: int, options: Options) -> Scores:
     if name not in TWINS:
         raise unknown("twin experiment", name, TWINS)
     twin = TWINS[name]
-    for option, value in vars(size).items():
+    for option, value in vars(options).items():
         if value and option not in ("members", "preset", *twin.options):
             raise InputError(f"the twin {name} has no use for --{option}: leave it out")
     method = method or twin.method
-    return {"twin": name, "method": method, "seed": seed} | twin.run(method, seed, size)
+    return {"twin": name, "method": method, "seed": seed} | twin.run(method, seed, options)

@@ -20,7 +20,7 @@ from firstguess.forecast.model import DEFAULT_GRID
 from firstguess.latent.codec import Codec, load_autoencoder
 from firstguess.latent.variational import ControlTransform
 from firstguess.twin.maps import draw_maps
-from firstguess.twin.options import Size
+from firstguess.twin.options import Options
 from firstguess_kernels import random
 
 METHODS = ("vae-3dvar", "latent-ensf", "ensf", "letkf")
@@ -31,7 +31,7 @@ ITERATIONS = {"quick": 16, "default": 120, "paper": 400}
 MEMBER_STREAM = 203
 
 
-def run(method: str, seed: int, size: Size) -> dict[str, Any]:
+def run(method: str, seed: int, options: Options) -> dict[str, Any]:
     """With the bundled autoencoder and its static covariance, on a simulated background."""
     if method not in METHODS:
         raise unknown("method", method, METHODS)
@@ -39,16 +39,16 @@ def run(method: str, seed: int, size: Size) -> dict[str, Any]:
     network = load_autoencoder(None, centre.grid, centre.channels)
     centre, codec = centre.select(network.channels), Codec.of(network)
     prior = ControlTransform.about(centre.values, codec, network.variance.sqrt(), LatentSettings())
-    members, start = size.members or MEMBERS[size.preset], perf_counter()
+    members, start = options.members or MEMBERS[options.preset], perf_counter()
     sites, maps = {}, {}
     for name, place in SITES.items():
         keys: dict[str, Any] = {"network": network}
         if method == "vae-3dvar":
-            keys |= {"covariance": "static", "iterations": ITERATIONS[size.preset]}
+            keys |= {"covariance": "static", "iterations": ITERATIONS[options.preset]}
         elif method != "latent-ensf":
             keys = {"localisation": Taper(centre.grid, [place], AnalysisSettings().horizontal_km)}
         sites[name], maps[name] = _analyse(method, keys, prior, centre, place, members, seed)
-    seconds, out = perf_counter() - start, size.out or Path("single-obs.png")
+    seconds, out = perf_counter() - start, options.out or Path("single-obs.png")
     draw_maps(out, centre.grid, {name: (SITES[name], maps[name]) for name in SITES})
     misses = [
         site[key] / site[f"formula_{key}"] - 1

@@ -23,13 +23,13 @@ from firstguess.latent.autoencoder import Autoencoder
 from firstguess.latent.ld_ensf import build_ldnet
 from firstguess.latent.ldnet import Ldnet
 from firstguess.twin import papers
-from firstguess.twin.cases import Case
+from firstguess.twin.cases import Flow
 from firstguess.twin.solver import simulate
 
 log = logging.getLogger(__name__)
 
 
-def trained_ldnet(case: Case, places: Tensor, cache: Path | None) -> LatentDynamics:
+def trained_ldnet(case: Flow, places: Tensor, cache: Path | None) -> LatentDynamics:
     solver, kind = case.solver, papers.PointwiseLdnet if case.papers else Ldnet
     shape = case.ldnet | {"steps": case.cycles + 1, "parameters": solver.parameters}
     build = partial(kind, solver.grid, solver.channels, LdnetSettings(**shape), len(places), 0)
@@ -46,7 +46,7 @@ def trained_ldnet(case: Case, places: Tensor, cache: Path | None) -> LatentDynam
     return LatentDynamics(network, (len(solver.channels), *solver.grid.shape))
 
 
-def trained_autoencoder(case: Case, places: Tensor, cache: Path | None) -> Autoencoder:
+def trained_autoencoder(case: Flow, places: Tensor, cache: Path | None) -> Autoencoder:
     solver, kind = case.solver, papers.ConvolutionalAutoencoder if case.papers else Autoencoder
     build = partial(kind, solver.grid, solver.channels, AutoencoderSettings(**case.autoencoder))
 
@@ -61,7 +61,7 @@ def trained_autoencoder(case: Case, places: Tensor, cache: Path | None) -> Autoe
 
 
 def _weights(
-    case: Case,
+    case: Flow,
     places: Tensor,
     cache: Path | None,
     kind: str,

@@ -19,7 +19,7 @@ from firstguess.verify.labels import PLATFORMS, QUANTITIES
 _FORMAT = 7, PLATFORMS, QUANTITIES
 
 
-class Cache:
+class Digests:
     def __init__(self, directory: Path) -> None:
         self._folder = directory / WORK / "report"
         self._wanted: set[str] = set()

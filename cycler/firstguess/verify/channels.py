@@ -11,14 +11,14 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from firstguess.store.layout import FEEDBACK
-from firstguess.verify.history import Run
+from firstguess.verify.history import History
 from firstguess_obsproc import types
 from firstguess_obsproc.observations import Observations
 
 TERMS = ("count", "uncorrected", "omb", "oma", "omb squared", "oma squared")  # that are summed
 
 
-def channel_sums(run: Run) -> pa.Table | None:
+def channel_sums(run: History) -> pa.Table | None:
     """`TERMS` by cycle, channel and scan position, of the values that were used or monitored."""
     codes = [code for one in types.installed() if one.identity for code in one.codes]
     names, parts = [types.variables()[code].name for code in codes], []

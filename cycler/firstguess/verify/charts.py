@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from firstguess.verify.channels import TERMS, channel_sums
 from firstguess.verify.columns import HEIGHTS, LAYERS
-from firstguess.verify.history import Run
+from firstguess.verify.history import History
 from firstguess.verify.labels import ALOFT, PLATFORMS, QUANTITIES, TYPICAL, field_label
 from firstguess.verify.sums import GROUPS, USED, Moments
 from firstguess.verify.truth import BIAS_SCORES, RMS_SCORES, SCORES, Truth
@@ -53,7 +53,7 @@ class _Periods:
     sizes: NDArray[np.intp]
 
     @classmethod
-    def of(cls, run: Run, days: int) -> _Periods:
+    def of(cls, run: History, days: int) -> _Periods:
         hours = np.array(_hours(run.times))
         starts = hours - hours % (days * _DAY or 1)
         unique, first, sizes = np.unique(starts, return_index=True, return_counts=True)
@@ -66,13 +66,13 @@ class _Periods:
         return np.asarray((self.sum(values).T / self.sizes).T)
 
 
-def days_averaged(runs: Sequence[Run]) -> int:
+def days_averaged(runs: Sequence[History]) -> int:
     """How many days make one point of a chart; zero for a point a cycle."""
     days = max((run.times[-1] - run.times[0]).days for run in runs)
     return 0 if days <= 31 else 1 + days // 400
 
 
-def all_charts(runs: Sequence[Run], truths: Sequence[Truth]) -> list[Json]:
+def all_charts(runs: Sequence[History], truths: Sequence[Truth]) -> list[Json]:
     """Each is shown in its `section` while the page's controls agree with its `when`."""
     periods = [_Periods.of(run, days_averaged(runs)) for run in runs]
     charts = [*_departures(runs, periods), *_against_truth(truths)]
@@ -82,12 +82,12 @@ def all_charts(runs: Sequence[Run], truths: Sequence[Truth]) -> list[Json]:
     return [chart for chart in charts if chart["lines"]]
 
 
-def gaps(run: Run) -> list[int]:
+def gaps(run: History) -> list[int]:
     """The hours of the cycles that have no analysis."""
     return _hours([cycle.time for cycle in run.cycles if cycle.status != "analysed"])
 
 
-def _departures(runs: Sequence[Run], periods: Sequence[_Periods]) -> Iterator[Json]:
+def _departures(runs: Sequence[History], periods: Sequence[_Periods]) -> Iterator[Json]:
     by_time = [
         Moments.of(own.sum(run.sums["by_platform"].sum(-2)))
         for run, own in zip(runs, periods, strict=True)
@@ -109,7 +109,7 @@ def _departures(runs: Sequence[Run], periods: Sequence[_Periods]) -> Iterator[Js
         yield _chart("spread", "rank", f"Rank histogram, {label.name}", "1 is flat", lines, when)
 
 
-def _profiles(runs: Sequence[Run], group: int, quantity: int) -> Iterator[Json]:
+def _profiles(runs: Sequence[History], group: int, quantity: int) -> Iterator[Json]:
     label = QUANTITIES[quantity]
     kinds = (_RMS, _MEAN, _SPREAD, _ERROR) if group == USED else (_RMS, _MEAN, _SPREAD)
 
@@ -135,7 +135,7 @@ def _profiles(runs: Sequence[Run], group: int, quantity: int) -> Iterator[Json]:
     yield from charts("satellite_winds", quantity, "level", subject, label.unit, kinds[:2])
 
 
-def _channels(run: Run, periods: _Periods, number: int) -> Iterator[Json]:
+def _channels(run: History, periods: _Periods, number: int) -> Iterator[Json]:
     if (table := channel_sums(run)) is None:
         return
     names = table["channel"].combine_chunks().dictionary_encode()
@@ -177,7 +177,7 @@ def _against_truth(truths: Sequence[Truth]) -> Iterator[Json]:
             yield _chart("truth", "time", f"{title}, {label.name}", label.unit, lines, when)
 
 
-def _operation(run: Run, periods: _Periods) -> Iterator[Json]:
+def _operation(run: History, periods: _Periods) -> Iterator[Json]:
     fates = periods.mean(run.sums["fates"])  # (period, platform, fate)
     lines = [
         _line(name, periods.hours, fates[:, number, Fate.USED]) | {"colour": number}

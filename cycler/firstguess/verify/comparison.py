@@ -16,10 +16,10 @@ from firstguess.core.progress import track
 from firstguess.store.layout import FEEDBACK
 from firstguess.store.reading import StoredCycle
 from firstguess.verify.columns import Columns, read_columns
-from firstguess.verify.history import Entry, Run
+from firstguess.verify.history import CycleEntry, History
 from firstguess.verify.intervals import Ratio, count_periods
 from firstguess.verify.labels import QUANTITIES, Label, quantity_of
-from firstguess.verify.places import BOXES, Selection, box_map, box_of
+from firstguess.verify.places import BOXES, Scope, box_map, box_of
 from firstguess.verify.sums import sort_rows
 from firstguess_obsproc import types
 from firstguess_obsproc.errors import InputError
@@ -72,11 +72,11 @@ class Difference:
         return box_map(name, title, self.label.unit, run - control)
 
 
-def compare_runs(runs: Sequence[Run], selection: Selection) -> list[Difference]:
-    found = [one for run in runs[1:] for one in _differences(runs[0], run, selection)]
-    if selection.words and not found:
+def compare_runs(runs: Sequence[History], scope: Scope) -> list[Difference]:
+    found = [one for run in runs[1:] for one in _differences(runs[0], run, scope)]
+    if scope.words and not found:
         raise InputError(
-            f"the runs share no observation {selection.words} after their spin-up"
+            f"the runs share no observation {scope.words} after their spin-up"
             if runs[1:]
             else "--region and --stations say where runs are compared; name two runs or more"
         )
@@ -86,7 +86,7 @@ def compare_runs(runs: Sequence[Run], selection: Selection) -> list[Difference]:
     return [replace(one, comparisons=shares.get(one.label in _SUMMARIES, 1)) for one in found]
 
 
-def _differences(control: Run, run: Run, selection: Selection) -> list[Difference]:
+def _differences(control: History, run: History, scope: Scope) -> list[Difference]:
     first, second = (_scored_cycles(one) for one in (control, run))
     if not (times := sorted(first.keys() & second.keys())):
         return []
@@ -95,7 +95,7 @@ def _differences(control: Run, run: Run, selection: Selection) -> list[Differenc
     sums: dict[tuple[str, int], Floats] = defaultdict(lambda: np.zeros((periods, BOXES, 3)))
     for time in track(times, f"pairing {run.name} with {control.name}", len(times)):
         period = (time - times[0]) * periods // span
-        for field, (quantity, box, misses) in _paired(first[time], second[time], selection).items():
+        for field, (quantity, box, misses) in _paired(first[time], second[time], scope).items():
             for number in np.unique(quantity).tolist():
                 rows = quantity == number
                 squares = np.square(QUANTITIES[number].scale * misses[:, rows], dtype=float)
@@ -118,12 +118,12 @@ def _with_summaries(sums: dict[int, Floats]) -> Iterator[tuple[Label, Floats]]:
     yield from ((QUANTITIES[number], sums[number]) for number in sorted(sums))
 
 
-def _scored_cycles(run: Run) -> dict[datetime, Entry]:
+def _scored_cycles(run: History) -> dict[datetime, CycleEntry]:
     pairs = zip(run.cycles, run.scored, strict=True)
     return {cycle.time: cycle for cycle, scored in pairs if scored and cycle.status != "unreadable"}
 
 
-def _paired(control: Entry, run: Entry, selection: Selection) -> dict[str, tuple[Any, ...]]:
+def _paired(control: CycleEntry, run: CycleEntry, scope: Scope) -> dict[str, tuple[Any, ...]]:
     """For each field: the pairs' quantities, their boxes, and their departures (run, pair)."""
     tables = _compared(control), _compared(run)
     both = {name: np.concatenate([table[name] for table in tables]) for name in _IDENTITY}
@@ -141,14 +141,14 @@ def _paired(control: Entry, run: Entry, selection: Selection) -> dict[str, tuple
     bias, reports = paired("bias"), reports[rows[0]]
     omb = paired("omb") + bias - bias.mean(0) * bias.all(0)
     # Keeping to what one run accepted would favour that run's background.
-    sound = paired("scored").any(0) & selection.holds(reports)
+    sound = paired("scored").any(0) & scope.holds(reports)
     fields = {"analysis": (paired("oma"), sound & paired("withheld").all(0))}
     fields["background"] = omb, sound
     quantity, box = paired("quantity")[0], box_of(reports)
     return {name: (quantity[at], box[at], x[:, at]) for name, (x, at) in fields.items()}
 
 
-def _compared(cycle: Entry) -> Columns:
+def _compared(cycle: CycleEntry) -> Columns:
     """The rows that have departures."""
     names = "time station lat lon pressure value omb oma spread expected"
     stored = pq.read_schema(StoredCycle(cycle.path, cycle.time).file(FEEDBACK)).names

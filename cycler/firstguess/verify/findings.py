@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 
-class Level(IntEnum):
+class Severity(IntEnum):
     GOOD = 0
     NOTE = 1  # limits what the verdict can say, and is no fault
     CAUTION = 2
@@ -15,7 +15,7 @@ class Level(IntEnum):
 
 @dataclass(frozen=True)
 class Finding:
-    level: Level
+    level: Severity
     text: str  # a clause, like a cycle's warnings
 
     @property

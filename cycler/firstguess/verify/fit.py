@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from firstguess.verify.columns import Columns
-from firstguess.verify.findings import Finding, Level
+from firstguess.verify.findings import Finding, Severity
 from firstguess.verify.labels import QUANTITIES
 from firstguess.verify.sums import GROUPS, USED, WITHHELD, sort_rows
 from firstguess_obsproc.grid import Floats
@@ -36,7 +36,7 @@ class Check:
     failed: str
     passed: str = ""
     form: str = "{:.2f} times"
-    level: Level = Level.CAUTION  # between the two limits
+    level: Severity = Severity.CAUTION  # between the two limits
 
     def __call__(self, figures: Floats, least: Floats, names: Sequence[str]) -> Iterator[Finding]:
         """`least` is the lowest that each figure could be, but for sampling noise."""
@@ -44,11 +44,11 @@ class Check:
         if over:
             worst = ", ".join(f"{names[n]} {self.form.format(figures[n])}" for n in over[:3])
             more = f", and {len(over) - 3} more" if over[3:] else ""
-            level = Level.BAD if figures[over[0]] > self.bad else self.level
+            level = Severity.BAD if figures[over[0]] > self.bad else self.level
             yield Finding(level, f"{self.failed}: {worst}{more}")
         elif self.passed and not np.isnan(least).all():
             doubt = ", as far as the sample can tell" if (figures > self.caution).any() else ""
-            yield Finding(Level.GOOD, self.passed + doubt)
+            yield Finding(Severity.GOOD, self.passed + doubt)
 
 
 _GAIN = Check(
@@ -74,7 +74,12 @@ _CONFIDENT = Check(
     "{:.1f} times",
 )
 _TIMID = Check(
-    2, np.inf, "the filter expects a far larger O−B than it finds", "", "{:.1f} times", Level.NOTE
+    2,
+    np.inf,
+    "the filter expects a far larger O−B than it finds",
+    "",
+    "{:.1f} times",
+    Severity.NOTE,
 )
 _REJECTED = Check(
     0.1,
@@ -106,7 +111,7 @@ def fit_findings(tables: Sequence[Columns], withholds: bool) -> Iterator[Finding
     gain = ratio(WITHHELD, "oma", "omb")
     if np.isnan(gain[1]).all():
         cause = "too few withheld stations reported" if withholds else "no stations are withheld"
-        yield Finding(Level.NOTE, f"{cause}, so no independent observation checks the analysis")
+        yield Finding(Severity.NOTE, f"{cause}, so no independent observation checks the analysis")
     yield from _GAIN(*gain)
     yield from _DISTANCE(*ratio(WITHHELD, "oma", "error"))
     yield from _GROSS(*ratio(WITHHELD, "outliers", "checked"))
@@ -123,7 +128,7 @@ def coverage_finding(table: Columns) -> Finding:
     counts = np.histogram2d(np.sin(np.radians(lat)), lon % 360, _COVERAGE_BOXES, limits)[0]
     coverage = np.mean(counts > 0)
     share = f"{int(100 * coverage)}%" if coverage >= 0.01 else "under 1%"
-    level = Level.GOOD if coverage >= 0.5 else Level.NOTE
+    level = Severity.GOOD if coverage >= 0.5 else Severity.NOTE
     return Finding(level, f"the latest cycle has observations in {share} of 1,300 km boxes")
 
 

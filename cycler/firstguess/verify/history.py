@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from firstguess.store.layout import FEEDBACK, RECORD
 from firstguess.store.reading import DamagedError, StoredCycle, open_cycles
-from firstguess.verify.cache import Cache
+from firstguess.verify.cache import Digests
 from firstguess.verify.forecasts import Scores, pool
 from firstguess.verify.sums import Moments, record_type, sum_feedback
 from firstguess_obsproc.errors import InputError
@@ -34,7 +34,7 @@ Mask = NDArray[np.bool_]
 
 
 @dataclass
-class Entry:
+class CycleEntry:
     """One cycle. Whoever finds one of its files unreadable adds a warning."""
 
     path: Path
@@ -49,10 +49,10 @@ class Entry:
 
 
 @dataclass(frozen=True)
-class Run:
+class History:
     name: str
-    cache: Cache
-    cycles: list[Entry]  # oldest first
+    cache: Digests
+    cycles: list[CycleEntry]  # oldest first
     sums: NDArray[np.void]  # one of `record_type` for each cycle
     record: dict[str, Any]  # the latest that could be read
     start: datetime
@@ -88,7 +88,7 @@ class Run:
         return Moments.of(self.total("by_platform", cycles).sum(-2), fewest)
 
 
-def open_runs(directories: Sequence[Path], days: int = DAYS) -> list[Run]:
+def open_runs(directories: Sequence[Path], days: int = DAYS) -> list[History]:
     """The last `days` of each. Several are scored on the cycles that they share, if any."""
     paths = {directory.resolve(): directory for directory in directories}
     if len(paths) > MAX_RUNS:
@@ -106,17 +106,17 @@ def after_spin_up(times: Sequence[datetime], start: datetime) -> Mask:
     return np.asarray(late | (np.arange(len(late)) >= len(late) // 2))
 
 
-def shared_times(runs: Sequence[Run]) -> set[datetime]:
+def shared_times(runs: Sequence[History]) -> set[datetime]:
     return set.intersection(*(set(run.scored_times) for run in runs))
 
 
-def _open_run(directory: Path, name: str, days: int) -> Run:
+def _open_run(directory: Path, name: str, days: int) -> History:
     stored = open_cycles(directory)
     cycles = [_entry_of(one) for one in stored if (stored[-1].time - one.time).days < days]
     record = next((cycle.record for cycle in reversed(cycles) if cycle.record), None)
     if record is None:
         raise InputError(f"{directory}: no {RECORD} can be read; name the --out directory of a run")
-    cache, members = Cache(directory), record["settings"]["ensemble.members"]
+    cache, members = Digests(directory), record["settings"]["ensemble.members"]
     sums = np.zeros(len(cycles), record_type(members))
     rows, said = sums.view(np.uint8).reshape(len(cycles), -1), monotonic()
     for number, cycle in enumerate(cycles):
@@ -132,16 +132,18 @@ def _open_run(directory: Path, name: str, days: int) -> Run:
                 cycle.status = "unreadable"
                 cycle.warnings.append(str(error))
     start = datetime.fromisoformat(record["start"])
-    run = Run(name, cache, cycles, sums, record, start, np.ones(len(cycles), bool))
+    run = History(name, cache, cycles, sums, record, start, np.ones(len(cycles), bool))
     return replace(run, scored=run.settled)
 
 
-def _entry_of(stored: StoredCycle) -> Entry:
+def _entry_of(stored: StoredCycle) -> CycleEntry:
     try:
         record = stored.record()
     except DamagedError:
         record = {}
     if not record.keys() >= {"status", "warnings", "start", "settings", "files", "timings"}:
-        return Entry(stored.path, stored.time, {}, "unreadable", [f"{RECORD} is absent or damaged"])
+        return CycleEntry(
+            stored.path, stored.time, {}, "unreadable", [f"{RECORD} is absent or damaged"]
+        )
     record.pop("feeds", None)  # A year of these would take 100 MB, and the page shows none.
-    return Entry(stored.path, stored.time, record, record["status"], list(record["warnings"]))
+    return CycleEntry(stored.path, stored.time, record, record["status"], list(record["warnings"]))

@@ -15,9 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firstguess.store.layout import ANALYSIS, BACKGROUND, FEEDBACK, SPREAD
-from firstguess.verify.cache import Cache
+from firstguess.verify.cache import Digests
 from firstguess.verify.columns import Columns, has_fate, layer_of, read_columns
-from firstguess.verify.history import Entry, Run
+from firstguess.verify.history import CycleEntry, History
 from firstguess.verify.labels import (
     field_label,
     platform_of,
@@ -44,7 +44,7 @@ _MARKED = (  # by the bit that stands for them in a map of stations
 )
 
 
-def cycle_maps(run: Run, room: int) -> list[Json]:
+def cycle_maps(run: History, room: int) -> list[Json]:
     """Oldest first. They take up to `room` bytes, but the latest is always there."""
     found: dict[datetime, Json] = {}
     for cycle in _by_priority(run.cycles):
@@ -61,7 +61,7 @@ def cycle_maps(run: Run, room: int) -> list[Json]:
     return [found[time] for time in sorted(found)]
 
 
-def land_map(cache: Cache) -> Json:
+def land_map(cache: Digests) -> Json:
     """Kept as a digest, because loading the terrain imports torch."""
 
     def make() -> bytes:
@@ -74,7 +74,7 @@ def land_map(cache: Cache) -> Json:
     return dict(json.loads(cache.get("land", None, make)))
 
 
-def _by_priority(cycles: Sequence[Entry]) -> Iterator[Entry]:
+def _by_priority(cycles: Sequence[CycleEntry]) -> Iterator[CycleEntry]:
     """The latest, then others at even steps, which stay put as the run grows."""
     yield from reversed(cycles[-_LATEST:])
     earlier, stride = cycles[:-_LATEST], 1

@@ -29,13 +29,13 @@ _REGION = re.compile(r"\s*[,;/\s]\s*".join([_LAT, _LAT, _LON, _LON]))
 
 
 @dataclass(frozen=True)
-class Selection:
+class Scope:
     region: tuple[float, ...] = ()  # south, north, west and east, in degrees
     stations: frozenset[str] | None = None
     words: str = ""  # that follow "observations"
 
     @classmethod
-    def of(cls, region: str | None, stations: Path | None) -> Selection:
+    def of(cls, region: str | None, stations: Path | None) -> Scope:
         edges, words = tuple[float, ...](), []
         if region is not None:
             south, north, west, east = edges = _parse_region(region)

@@ -17,11 +17,11 @@ from firstguess.config.timetable import utc_now
 from firstguess.store.reading import open_cycles
 from firstguess.verify import charts, labels, tables
 from firstguess.verify.comparison import Difference, compare_runs
-from firstguess.verify.history import DAYS, Run, open_runs, shared_times
+from firstguess.verify.history import DAYS, History, open_runs, shared_times
 from firstguess.verify.impacts import read_impacts
 from firstguess.verify.intervals import CONFIDENCE
 from firstguess.verify.maps import cycle_maps, land_map
-from firstguess.verify.places import Selection
+from firstguess.verify.places import Scope
 from firstguess.verify.sums import GROSS, GROUPS
 from firstguess.verify.suspects import (
     FEWEST_CYCLES,
@@ -37,12 +37,12 @@ from firstguess_obsproc.fields import open_archive
 
 _PAGE = Path(__file__).parent / "page"
 _SCRIPTS = ("scales.js", "charts.js", "maps.js", "controls.js")
-_EVERYWHERE = Selection()
+_EVERYWHERE = Scope()
 _MAP_BYTES = 11_000_000  # for all the runs; each run's charts and tables take about 1 MB more
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Conclusions:
     verdicts: dict[str, Verdict]  # by the runs' names
     differences: list[Difference]
 
@@ -52,15 +52,15 @@ def write_report(
     out: Path,
     truth: Sequence[Path] = (),
     days: int = DAYS,
-    selection: Selection = _EVERYWHERE,
-) -> Outcome:
-    """Write the page, whole or not at all. Several runs are compared at the `selection`."""
+    scope: Scope = _EVERYWHERE,
+) -> Conclusions:
+    """Write the page, whole or not at all. Several runs are compared at the `scope`."""
     runs = open_runs(run_dirs, days)
     if out.is_dir() or not out.parent.is_dir():
         cause = "is a folder" if out.is_dir() else f"there is no folder {out.parent}"
         raise InputError(f"{out}: {cause}; give --out a file's name, such as page.html")
     truths = score_runs(runs, open_archive(truth)) if truth else [Truth() for _ in runs]
-    return _write(runs, truths, selection, out)
+    return _write(runs, truths, scope, out)
 
 
 def rewrite_report(directory: Path, out: Path) -> None:
@@ -71,9 +71,9 @@ def rewrite_report(directory: Path, out: Path) -> None:
 
 
 def _write(
-    runs: Sequence[Run], truths: Sequence[Truth], selection: Selection, out: Path
-) -> Outcome:
-    differences, impacts = compare_runs(runs, selection), [read_impacts(r.directory) for r in runs]
+    runs: Sequence[History], truths: Sequence[Truth], scope: Scope, out: Path
+) -> Conclusions:
+    differences, impacts = compare_runs(runs, scope), [read_impacts(r.directory) for r in runs]
     maps = [cycle_maps(run, _MAP_BYTES // len(runs)) for run in runs]
     suspects = [find_suspects(run) for run in runs]
     verdicts = [
@@ -94,7 +94,7 @@ def _write(
         verdicts=verdicts,
         suspects=suspects,
         differences=differences,
-        selection=selection,
+        scope=scope,
         impacts=impacts,
         mismatches=_mismatches(runs),
         days_averaged=charts.days_averaged(runs),
@@ -106,7 +106,7 @@ def _write(
     )
     with replacing(out) as partial:
         partial.write_text(page, "utf-8", errors="replace")  # A path may hold any bytes.
-    return Outcome({r.name: v for r, v in zip(runs, verdicts, strict=True)}, differences)
+    return Conclusions({r.name: v for r, v in zip(runs, verdicts, strict=True)}, differences)
 
 
 def _choices(drawn: list[charts.Json], truths: Sequence[Truth]) -> dict[str, dict[Any, str]]:
@@ -126,7 +126,7 @@ def _choices(drawn: list[charts.Json], truths: Sequence[Truth]) -> dict[str, dic
     }
 
 
-def _mismatches(runs: Sequence[Run]) -> list[str]:
+def _mismatches(runs: Sequence[History]) -> list[str]:
     """Why the runs' own figures, which are not paired, may not be compared."""
     if not shared_times(runs):
         return ["The runs share no cycle after their spin-up, so each is scored on its own."]

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from firstguess.store.layout import FEEDBACK
 from firstguess.store.reading import DamagedError
 from firstguess.verify.columns import has_fate, read_columns
-from firstguess.verify.history import Run
+from firstguess.verify.history import History
 from firstguess.verify.labels import QUANTITIES
 from firstguess_obsproc.qc import Fate
 from firstguess_obsproc.text import FORMULA
@@ -78,7 +78,7 @@ class Suspects:
         return "\ufeff" + text.getvalue()  # without the mark, Excel assumes a code page
 
 
-def find_suspects(run: Run) -> Suspects:
+def find_suspects(run: History) -> Suspects:
     """Those with half or more of one quantity's values rejected, in several recent cycles."""
     faults, rosters = [], []
     for number, cycle in enumerate(run.cycles):

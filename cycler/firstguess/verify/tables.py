@@ -14,7 +14,7 @@ from firstguess.observing.names import listed
 from firstguess.verify.comparison import Difference
 from firstguess.verify.fit import FEWEST
 from firstguess.verify.forecasts import Scores
-from firstguess.verify.history import Run
+from firstguess.verify.history import History
 from firstguess.verify.impacts import UNIT, Impacts
 from firstguess.verify.labels import (
     FATES,
@@ -42,7 +42,7 @@ _CODES = {variable.name: code for code, variable in types.variables().items()}
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     head: list[str]
     rows: list[list[str]]
     words: tuple[int, ...] = (0,)  # the columns that are not numbers
@@ -58,7 +58,7 @@ class Table:
         return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
 
 
-def withheld(run: Run) -> Table:
+def withheld(run: History) -> TextTable:
     found, gross = run.statistics(), run.total("outliers")[WITHHELD]
     rows = []
     for n in np.flatnonzero(found.count[WITHHELD] + gross):
@@ -68,10 +68,10 @@ def withheld(run: Run) -> Table:
         counts = [f"{found.count[at]:,.0f}", f"{gross[n]:,.0f}"]
         rows.append([label.name, label.unit, *errors, _figure(found.mean_oma[at], after), *counts])
     head = ["", "", "background", "analysis", "change", "mean O−A", "values", "gross"]
-    return Table(head, rows, (0, 1))
+    return TextTable(head, rows, (0, 1))
 
 
-def comparison(differences: Sequence[Difference], field: str) -> Table:
+def comparison(differences: Sequence[Difference], field: str) -> TextTable:
     """Of the analyses, or of the backgrounds. The winner, if there is one, is in bold."""
     shown = [one for one in differences if one.field == field]
     control, *others = dict.fromkeys(name for one in shown for name in one.names) or ("", "")
@@ -92,7 +92,7 @@ def comparison(differences: Sequence[Difference], field: str) -> Table:
         "interval",
         "values",
     ]
-    return Table(head, rows, (0, 1), best)
+    return TextTable(head, rows, (0, 1), best)
 
 
 def winners(differences: Sequence[Difference]) -> list[str]:
@@ -109,7 +109,7 @@ def winners(differences: Sequence[Difference]) -> list[str]:
     return sentences or ["No difference between the runs is beyond chance."]
 
 
-def settings(runs: Sequence[Run]) -> Table:
+def settings(runs: Sequence[History]) -> TextTable:
     """Those that are set or, between runs, those that differ."""
     own = [run.record["settings"] for run in runs]
     keys = dict.fromkeys(key for one in own for key in one)
@@ -118,10 +118,10 @@ def settings(runs: Sequence[Run]) -> Table:
     else:
         shown = [key for key in keys if own[0][key] is not None]
     rows = [[key, *(_setting(one.get(key)) for one in own)] for key in shown]
-    return Table(["key", *(run.name for run in runs)], rows, tuple(range(len(runs) + 1)))
+    return TextTable(["key", *(run.name for run in runs)], rows, tuple(range(len(runs) + 1)))
 
 
-def against_truth(runs: Sequence[Run], truths: Sequence[Truth]) -> Table:
+def against_truth(runs: Sequence[History], truths: Sequence[Truth]) -> TextTable:
     rows = []
     for channel in dict.fromkeys(channel for truth in truths for channel in truth):
         label = field_label(channel)
@@ -132,10 +132,10 @@ def against_truth(runs: Sequence[Run], truths: Sequence[Truth]) -> Table:
                 others = [_figure(found["analysis bias"], after), _figure(found["spread"])]
                 rows.append([label.name, label.unit, run.name, *errors, *others])
     head = ["", "", "run", "background RMSE", "analysis RMSE", "change", "analysis bias", "spread"]
-    return Table(head, rows, (0, 1, 2))
+    return TextTable(head, rows, (0, 1, 2))
 
 
-def forecasts(scores: Scores, by_level: bool) -> Table:
+def forecasts(scores: Scores, by_level: bool) -> TextTable:
     """Of each level aloft, or of all together. Each region has persistence in brackets."""
     rows, regions = [], ("globe", *ZONES)
     keys = [key for key in scores if key.region == "globe" and bool(key.level) == by_level]
@@ -151,10 +151,10 @@ def forecasts(scores: Scores, by_level: bool) -> Table:
         rows.append([*row, _change(own["persistence"], own["forecast"]), _figure(background)])
     head = ["", "", "lead", "values", "bias", *regions, "against persistence", "background"]
     width = len(head) - all(row[-1] == "–" for row in rows)  # Only a run has a background.
-    return Table(head[:width], [row[:width] for row in rows], (0, 1))
+    return TextTable(head[:width], [row[:width] for row in rows], (0, 1))
 
 
-def impacts(found: Impacts, axis: str) -> Table:
+def impacts(found: Impacts, axis: str) -> TextTable:
     """By network, variable or place, with the greatest gain first."""
     rows, cycles = [], len(found.cycles)
     for name, sums in sorted(found.sums[axis].items(), key=lambda item: item[1][1]):
@@ -164,7 +164,7 @@ def impacts(found: Impacts, axis: str) -> Table:
         figures = [_figure(x / cycles, max(abs(impact), chance) / cycles) for x in (impact, chance)]
         counts = [f"{count / cycles:,.0f}", f"{helped / count:.0%}"]
         rows.append([name, *figures, share, *counts, "harmful" * (impact > chance)])
-    return Table([axis, UNIT, "±", "share", "values", "helped", ""], rows, (0, 6))
+    return TextTable([axis, UNIT, "±", "share", "values", "helped", ""], rows, (0, 6))
 
 
 def impact_note(found: Impacts) -> str:
@@ -178,7 +178,7 @@ def impact_note(found: Impacts) -> str:
     )
 
 
-def fates(run: Run) -> Table:
+def fates(run: History) -> TextTable:
     counts = run.sums["fates"].sum(0, dtype=np.int64).T  # (fate, platform)
     present = np.flatnonzero(counts.any(0))[::-1]
 
@@ -188,10 +188,10 @@ def fates(run: Run) -> Table:
 
     rows = [row(f.name.lower(), FATES[f], counts[f]) for f in Fate if counts[f].any()]
     rows += [row("read", "", counts.sum(0))] if rows else []
-    return Table(["fate", "", *(PLATFORMS[n] for n in present), "all", "share"], rows, (0, 1))
+    return TextTable(["fate", "", *(PLATFORMS[n] for n in present), "all", "share"], rows, (0, 1))
 
 
-def observation_errors(run: Run) -> Table:
+def observation_errors(run: History) -> TextTable:
     found = Moments.of(run.total("by_platform")[USED])
     rows = []
     for at in map(tuple, np.argwhere(found.count >= FEWEST)):
@@ -199,15 +199,15 @@ def observation_errors(run: Run) -> Table:
         assumed, diagnosed = found.assumed_error[at], found.diagnosed_error[at]
         errors = [_figure(assumed), _figure(diagnosed), _figure(diagnosed / assumed, 1)]
         rows.append([label.name, PLATFORMS[at[1]], label.unit, *errors, f"{found.count[at]:,.0f}"])
-    return Table(["", "type", "", "assumed", "diagnosed", "ratio", "values"], rows, (0, 1, 2))
+    return TextTable(["", "type", "", "assumed", "diagnosed", "ratio", "values"], rows, (0, 1, 2))
 
 
-def thinned(run: Run) -> Table:
+def thinned(run: History) -> TextTable:
     counts = sum((Counter(cycle.record.get("thinned", {})) for cycle in run.cycles), Counter[str]())
-    return Table(["thinned away", "values"], [[name, f"{n:,}"] for name, n in counts.items()])
+    return TextTable(["thinned away", "values"], [[name, f"{n:,}"] for name, n in counts.items()])
 
 
-def background_errors(run: Run) -> Table:
+def background_errors(run: History) -> TextTable:
     """As the latest analysis assumed them, for the fields that have maps."""
     found = run.record.get("errors", {}).get("background", {})
     regions, rows = ["north", "tropics", "south"], []
@@ -215,10 +215,10 @@ def background_errors(run: Run) -> Table:
         label, own = field_label(channel), found[channel.name]
         sizes = np.array([own.get(key) for key in (*regions, "length_km")], float)
         rows.append([label.name, label.unit, *map(_figure, [*label.scale * sizes[:-1], sizes[-1]])])
-    return Table(["", "", *regions, "length, km"], rows, (0, 1))
+    return TextTable(["", "", *regions, "length, km"], rows, (0, 1))
 
 
-def report_errors(run: Run) -> Table:
+def report_errors(run: History) -> TextTable:
     """Of the latest analysis, for each class of report that had enough values."""
     rows = []
     for own in run.record.get("errors", {}).get("reports", []):
@@ -233,27 +233,27 @@ def report_errors(run: Run) -> Table:
         errors = [_figure(prior), _figure(learned), _figure(learned / prior, 1)]
         rows.append([kind, name, own["layer"], label.unit, *errors, f"{own['count']:,}"])
     head = ["type", "", "layer", "", "at the start", "learned", "ratio", "values"]
-    return Table(head, rows, (0, 1, 2, 3))
+    return TextTable(head, rows, (0, 1, 2, 3))
 
 
-def suspects(found: Suspects) -> Table:
+def suspects(found: Suspects) -> TextTable:
     rows = []
     for one in found.found[:MAX_ROWS]:
         label = QUANTITIES[one.quantity]
         counts = [f"{one.rejected:,} of {one.checked:,}", f"{one.cycles:,}"]
         rows.append([one.station, label.name, *counts, _figure(one.mean_omb), label.unit])
-    return Table(["station", "", "rejected", "cycles", "their mean O−B", ""], rows, (0, 1, 5))
+    return TextTable(["station", "", "rejected", "cycles", "their mean O−B", ""], rows, (0, 1, 5))
 
 
-def timings(run: Run) -> Table:
+def timings(run: History) -> TextTable:
     rows = []
     for stage, latest in run.record["timings"].items():
         seconds = [cycle.record["timings"].get(stage, 0) for cycle in run.cycles if cycle.record]
         rows.append([stage, *(f"{s:,.2f}" for s in (latest, median(seconds), max(seconds)))])
-    return Table(["seconds", "latest", "median", "longest"], rows)
+    return TextTable(["seconds", "latest", "median", "longest"], rows)
 
 
-def cycles(run: Run) -> Table:
+def cycles(run: History) -> TextTable:
     """The latest, and every other that had trouble. Newest first."""
     rows: list[list[str]] = []
     newest_first = zip(run.cycles[::-1], run.sums["fates"][::-1], strict=True)
@@ -262,7 +262,7 @@ def cycles(run: Run) -> Table:
             figures = [f"{counts.sum():,}", f"{counts[:, Fate.USED].sum():,}"]
             warnings = "; ".join(cycle.warnings)[:1000]
             rows.append([stamp(cycle.time), cycle.status, *figures, warnings])
-    return Table(["cycle", "status", "read", "used", "warnings"], rows, (0, 1, 4))
+    return TextTable(["cycle", "status", "read", "used", "warnings"], rows, (0, 1, 4))
 
 
 def _quantity(variable: str, surface: bool) -> int:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from firstguess.verify.history import Run
+from firstguess.verify.history import History
 from firstguess.verify.labels import field_label, shown_fields, span
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import InputError
@@ -27,7 +27,7 @@ RMS_SCORES, BIAS_SCORES = [0, 1, 4], [2, 3]  # places in SCORES
 
 
 @dataclass(frozen=True)
-class Errors:
+class FieldErrors:
     """One field's, in the units that the report shows."""
 
     times: list[datetime]
@@ -44,10 +44,10 @@ class Errors:
         }
 
 
-Truth = dict[Channel, Errors]
+Truth = dict[Channel, FieldErrors]
 
 
-def score_runs(runs: Sequence[Run], reference: Archive) -> list[Truth]:
+def score_runs(runs: Sequence[History], reference: Archive) -> list[Truth]:
     """A long period is sampled, at the same times for every run."""
     times = sorted({time for run in runs for time in run.times} & set(reference.times))
     if not times:
@@ -60,7 +60,7 @@ def score_runs(runs: Sequence[Run], reference: Archive) -> list[Truth]:
     return [_score(run, reference, set(times[::-stride])) for run in runs]
 
 
-def _score(run: Run, reference: Archive, times: set[datetime]) -> Truth:
+def _score(run: History, reference: Archive, times: set[datetime]) -> Truth:
     rows: dict[Channel, dict[datetime, Floats]] = defaultdict(dict)
     for cycle in run.cycles:
         if cycle.time not in times or cycle.status == "unreadable":
@@ -83,7 +83,9 @@ def _score(run: Run, reference: Archive, times: set[datetime]) -> Truth:
         means[RMS_SCORES] **= 0.5
         for channel, scores in zip(channels, means.T, strict=True):
             rows[channel][cycle.time] = scores * field_label(channel).scale
-    return {name: Errors(list(own), np.array(list(own.values()))) for name, own in rows.items()}
+    return {
+        name: FieldErrors(list(own), np.array(list(own.values()))) for name, own in rows.items()
+    }
 
 
 def _read(folder: Path, held: Channels, other: Grid) -> tuple[Channels, Grid, list[Floats]]:

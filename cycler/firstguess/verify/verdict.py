@@ -16,7 +16,7 @@ from firstguess.store.layout import iso, name_of
 from firstguess.store.reading import CHECKED, DamagedError, StoredCycle, read_note
 from firstguess.verify import fit
 from firstguess.verify.columns import read_columns
-from firstguess.verify.findings import Finding, Level
+from firstguess.verify.findings import Finding, Severity
 from firstguess.verify.history import SPIN_UP, after_spin_up
 from firstguess.verify.labels import counted, field_label, span
 
@@ -26,9 +26,9 @@ if TYPE_CHECKING:
 _RECENT = 4  # cycles
 _GRACE = HOUR  # after the cut-off, for the cycle to be made
 _HEADLINES = {
-    Level.GOOD: "Trust it, where there are observations",
-    Level.CAUTION: "Use it with caution",
-    Level.BAD: "Do not trust it",
+    Severity.GOOD: "Trust it, where there are observations",
+    Severity.CAUTION: "Use it with caution",
+    Severity.BAD: "Do not trust it",
 }
 
 Record = dict[str, Any]
@@ -42,11 +42,11 @@ class Verdict:
 
     @property
     def problems(self) -> list[str]:
-        return [finding.text for finding in self.findings if finding.level >= Level.CAUTION]
+        return [finding.text for finding in self.findings if finding.level >= Severity.CAUTION]
 
     @property
-    def level(self) -> Level:
-        return self.findings[0].level if self.problems else Level.GOOD
+    def level(self) -> Severity:
+        return self.findings[0].level if self.problems else Severity.GOOD
 
     @property
     def headline(self) -> str:
@@ -76,10 +76,10 @@ def judge(
         *_against_reference(truth or {}, [cycle.time for cycle in recent]),
     ]
     if last.time < start + SPIN_UP:
-        findings += [Finding(Level.NOTE, "the run is under a day old, and leans on its start")]
+        findings += [Finding(Severity.NOTE, "the run is under a day old, and leans on its start")]
     if settings.get("model") == "persistence":
         text = "the model is persistence, so away from observations the weather does not move"
-        findings += [Finding(Level.NOTE, text)]
+        findings += [Finding(Severity.NOTE, text)]
     findings.sort(key=lambda finding: -finding.level)
     return Verdict(findings, span(recent[0].time, last.time), next_cycle)
 
@@ -95,15 +95,15 @@ def _schedule(
     last: StoredCycle, note: Record, next_cycle: datetime | None, now: datetime
 ) -> Iterator[Finding]:
     if note.get("failure"):
-        yield Finding(Level.CAUTION, f"the last attempt failed: {note['failure']}")
+        yield Finding(Severity.CAUTION, f"the last attempt failed: {note['failure']}")
     if next_cycle and not note.get("replay"):
         cutoff = next_cycle + note.get("cutoff_hours", ScheduleSettings().cutoff_hours) * HOUR
         if now > cutoff + _GRACE:
             text = f"{name_of(next_cycle)} is overdue: its cut-off was {iso(cutoff)}"
-            yield Finding(Level.CAUTION, text)
+            yield Finding(Severity.CAUTION, text)
     hook = read_note(last.path.parent, "hook")
     if hook.get("failure") and hook.get("cycle") == name_of(last.time):
-        yield Finding(Level.CAUTION, hook["failure"])
+        yield Finding(Severity.CAUTION, hook["failure"])
 
 
 def _damage(cycles: Sequence[StoredCycle]) -> Iterator[Finding]:
@@ -112,7 +112,7 @@ def _damage(cycles: Sequence[StoredCycle]) -> Iterator[Finding]:
         last.check_restart()
     except DamagedError:
         text = f"the restart of {name_of(last.time)} is damaged; the next run remakes it"
-        yield Finding(Level.CAUTION, text)
+        yield Finding(Severity.CAUTION, text)
     failures = read_note(last.path.parent, "repairs")
     for cycle in cycles:
         name = name_of(cycle.time)
@@ -123,18 +123,20 @@ def _damage(cycles: Sequence[StoredCycle]) -> Iterator[Finding]:
         else:
             remedy = f"restore it from a backup, or redo the run from {name}"
         for file in cycle.damaged():
-            level = Level.BAD if cycle == last else Level.CAUTION
+            level = Severity.BAD if cycle == last else Severity.CAUTION
             yield Finding(level, f"{name}/{file} is damaged; {remedy}")
 
 
 def _warnings(records: Sequence[Record], last: StoredCycle) -> Iterator[Finding]:
     *earlier, latest = records
     if latest.get("status") == "forecast-only":
-        yield Finding(Level.BAD, f"{name_of(last.time)} is forecast-only: it used no observations")
-    yield from (Finding(Level.CAUTION, warning) for warning in latest.get("warnings", []))
+        yield Finding(
+            Severity.BAD, f"{name_of(last.time)} is forecast-only: it used no observations"
+        )
+    yield from (Finding(Severity.CAUTION, warning) for warning in latest.get("warnings", []))
     if troubled := sum(r.get("status") != "analysed" or bool(r.get("warnings")) for r in earlier):
         before = counted(len(earlier), "cycle")
-        yield Finding(Level.NOTE, f"{troubled} of the {before} before the latest had trouble")
+        yield Finding(Severity.NOTE, f"{troubled} of the {before} before the latest had trouble")
 
 
 def _departures(recent: Sequence[StoredCycle], withholds: bool) -> Iterator[Finding]:

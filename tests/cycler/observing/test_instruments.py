@@ -12,7 +12,7 @@ from firstguess.core.sparse import bilinear
 from firstguess.core.terrain import load_terrain
 from firstguess.core.truth import load_truth
 from firstguess.demo import satellites
-from firstguess.latent.tangent import Tangent, linearised
+from firstguess.latent.tangent import Columnwise, linearised
 from firstguess.observing.instruments import assess, installed, operator_for
 from firstguess.observing.microwave import Sounder
 from firstguess.observing.observed import Observed
@@ -140,7 +140,7 @@ def test_the_adjoint_identity_holds_in_any_order_of_channels(table):
     (backward,) = torch.autograd.grad(forward, x, y)
     products = (forward * y).detach().double(), (x * backward).detach().double()
     assert abs(products[0].sum() - products[1].sum()) < 1e-5 * products[0].abs().sum()
-    if isinstance(linear, Tangent):
+    if isinstance(linear, Columnwise):
         columns = bilinear(state.grid, table.lat, table.lon) @ change.values[0].flatten(1).numpy().T
         expected = observed.operator.jacobian(state.values).multiply(columns).sum(1)
         np.testing.assert_allclose(

@@ -10,7 +10,7 @@ from firstguess.verify import tables
 from firstguess.verify.comparison import compare_runs
 from firstguess.verify.history import open_runs
 from firstguess.verify.intervals import Ratio, count_periods
-from firstguess.verify.places import BOX_LAT, BOX_LON, BOXES, Selection
+from firstguess.verify.places import BOX_LAT, BOX_LON, BOXES, Scope
 from firstguess_obsproc.grid import cartesian
 from firstguess_obsproc.observations import Observations
 from support.runs import cli
@@ -24,7 +24,7 @@ def rows_of(columns, rows):
 
 
 def compared(*runs, region=None, stations=None):
-    found = compare_runs(open_runs(runs), Selection.of(region, stations))
+    found = compare_runs(open_runs(runs), Scope.of(region, stations))
     return {(one.field, one.label.name): one for one in found}
 
 
@@ -39,7 +39,7 @@ def rms(values):
 def test_runs_of_equal_skill_seldom_differ_though_their_errors_are_correlated(region, cycles):
     """Errors are alike over 500 km and, with a correlation of 0.6, from one cycle to the next."""
     table = Observations.of(value=BOX_LAT, time=0, lat=BOX_LAT, lon=BOX_LON, variable=0, error=1)
-    boxes = np.flatnonzero(Selection.of(region, None).holds(table))
+    boxes = np.flatnonzero(Scope.of(region, None).holds(table))
     points, random = cartesian(BOX_LAT[boxes], BOX_LON[boxes]), np.random.default_rng(0)
     lags = np.abs(np.subtract.outer(range(cycles), range(cycles)))
     in_space, in_time = (

@@ -12,7 +12,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from firstguess.verify import maps, tables
-from firstguess.verify.findings import Level
+from firstguess.verify.findings import Severity
 from firstguess.verify.history import open_runs
 from firstguess.verify.labels import QUANTITIES
 from firstguess.verify.report import write_report
@@ -201,7 +201,7 @@ def test_digests_spare_the_files_and_follow_their_changes(run, tmp_path):
 
 def test_a_run_that_cannot_hold_digests_gets_its_page(run, tmp_path):
     (run / ".work" / "report").write_text("")
-    assert write_report([run], tmp_path / "page").verdicts["run"].level == Level.GOOD
+    assert write_report([run], tmp_path / "page").verdicts["run"].level == Severity.GOOD
 
 
 @pytest.mark.parametrize("name", ["cycle.json", "feedback.parquet", "analysis.grib2"])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from firstguess.store.reading import open_cycles
-from firstguess.verify.findings import Level
+from firstguess.verify.findings import Severity
 from firstguess.verify.verdict import judge
 from support.runs import cli
 from support.verified import feedback, rejecting, time_of, write_cycle, write_run
@@ -24,24 +24,24 @@ def harmed(n, by=1.5):
 @pytest.mark.parametrize(
     ("make", "level", "words"),
     [
-        (feedback, Level.GOOD, "no worse than the background"),
-        (harmed, Level.BAD, "worse than the background"),
-        (lambda n: harmed(n, 1.05), Level.CAUTION, "worse than the background"),
-        (lambda n: feedback(n, spread=0.1, true_spread=3), Level.BAD, "overconfident"),
-        (lambda n: feedback(n, spread=14, true_spread=14), Level.BAD, "far more than their own"),
-        (lambda n: rejecting(feedback(n), ["A"] * 100), Level.BAD, "sea-level pressure 44%"),
-        (lambda n: feedback(n, 0), Level.BAD, "forecast-only"),
-        (lambda n: feedback(n, spread=8), Level.NOTE, "expects a far larger"),
-        (lambda n: feedback(n, withheld=0), Level.NOTE, "no independent observation"),
-        (lambda n: feedback(n, lat=np.full(600, 50.0)), Level.NOTE, "in 8% of"),
+        (feedback, Severity.GOOD, "no worse than the background"),
+        (harmed, Severity.BAD, "worse than the background"),
+        (lambda n: harmed(n, 1.05), Severity.CAUTION, "worse than the background"),
+        (lambda n: feedback(n, spread=0.1, true_spread=3), Severity.BAD, "overconfident"),
+        (lambda n: feedback(n, spread=14, true_spread=14), Severity.BAD, "far more than their own"),
+        (lambda n: rejecting(feedback(n), ["A"] * 100), Severity.BAD, "sea-level pressure 44%"),
+        (lambda n: feedback(n, 0), Severity.BAD, "forecast-only"),
+        (lambda n: feedback(n, spread=8), Severity.NOTE, "expects a far larger"),
+        (lambda n: feedback(n, withheld=0), Severity.NOTE, "no independent observation"),
+        (lambda n: feedback(n, lat=np.full(600, 50.0)), Severity.NOTE, "in 8% of"),
     ],
 )
 def test_status_and_the_report_name_what_is_wrong(tmp_path, make, level, words):
     verdict = verdict_on(tmp_path, make)
-    assert verdict.level == (level if level >= Level.CAUTION else Level.GOOD)
+    assert verdict.level == (level if level >= Severity.CAUTION else Severity.GOOD)
     assert any(words in one.text for one in verdict.findings if one.level == level)
     status = cli("status", tmp_path)
-    assert status.exit_code == (level >= Level.CAUTION) and verdict.headline in status.stdout
+    assert status.exit_code == (level >= Severity.CAUTION) and verdict.headline in status.stdout
     assert verdict.headline in cli("report", tmp_path).stdout
 
 
@@ -59,7 +59,7 @@ def test_a_difference_within_sampling_noise_is_no_finding(tmp_path, levels):
         return columns
 
     verdict = verdict_on(tmp_path, unlucky)
-    assert verdict.level == Level.GOOD
+    assert verdict.level == Severity.GOOD
     assert any("2%, as far as the sample can tell" in one.text for one in verdict.findings)
 
 

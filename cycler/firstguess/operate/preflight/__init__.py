@@ -15,7 +15,7 @@ from firstguess.inputs.inbox import Inbox
 from firstguess.operate.hook import check_hook
 from firstguess.operate.position import Position, find_position
 from firstguess.operate.preflight import inputs, machine
-from firstguess.operate.preflight.finding import Finding, Lines, about
+from firstguess.operate.preflight.finding import Diagnosis, Lines, about
 from firstguess.store.layout import iso, name_of
 from firstguess.store.reading import read_note
 from firstguess_obsproc.errors import InputError
@@ -23,19 +23,19 @@ from firstguess_obsproc.errors import InputError
 
 def preflight(
     config: Config, redo_from: datetime | None = None, clock: Clock = utc_now
-) -> Iterator[Finding]:
+) -> Iterator[Diagnosis]:
     timetable = Timetable(config, clock)
     inbox = Inbox(config, Catalogue(read_note(config.out, "catalogue"), map), map)
     position = Position(config, None, config.start, {}, redo=False)
     try:
         position = find_position(config, redo_from)
     except Exception as error:  # The rest is then checked as for a new run.
-        yield Finding("error", "run", describe(error))
+        yield Diagnosis("error", "run", describe(error))
     first = position.previous.time + config.step if position.previous else position.start
     try:
         first = first or (None if config.gdas else inbox.earliest_cycle())
     except InputError as error:
-        yield Finding("error", "observations", str(error))
+        yield Diagnosis("error", "observations", str(error))
     first = first or floor(timetable.horizon(), config.step)
     due = max((timetable.horizon() - first) // config.step + 1, 0)
     finished = config.end is not None and first > config.end
@@ -44,18 +44,20 @@ def preflight(
     system = None
     try:
         system = _system(position.config)
-        yield Finding("ok", "model", _described(system))
+        yield Diagnosis("ok", "model", _described(system))
     except Exception as error:
-        yield Finding("error", "model", describe(error))
+        yield Diagnosis("error", "model", describe(error))
 
-    plan = inputs.Plan(replace(position, start=position.start or first), timetable, first, due)
+    backlog = inputs.Backlog(
+        replace(position, start=position.start or first), timetable, first, due
+    )
     counts: list[int] = []
     if not finished:
-        yield from about("first guess", inputs.first_guess(plan, system))
+        yield from about("first guess", inputs.first_guess(backlog, system))
         if system:
-            yield from about("carried", inputs.carried_fields(plan, system))
-        yield from about("observations", inputs.observations(plan, inbox, system, counts))
-        yield from about("archives", inputs.archives(plan, system))
+            yield from about("carried", inputs.carried_fields(backlog, system))
+        yield from about("observations", inputs.observations(backlog, inbox, system, counts))
+        yield from about("archives", inputs.archives(backlog, system))
     yield from about("device", machine.device(config.device))
     if system:
         values = max(counts, default=0) + (machine.GDAS_VALUES if config.gdas else 0)

@@ -13,15 +13,15 @@ Lines = Iterator[tuple[Level, str]]
 
 
 @dataclass(frozen=True)
-class Finding:
+class Diagnosis:
     level: Level
     topic: str
     text: str
 
 
-def about(topic: str, lines: Iterable[tuple[Level, str]]) -> Iterator[Finding]:
+def about(topic: str, lines: Iterable[tuple[Level, str]]) -> Iterator[Diagnosis]:
     """A failure ends its own topic, and leaves the others to be checked."""
     try:
-        yield from (Finding(level, topic, text) for level, text in lines)
+        yield from (Diagnosis(level, topic, text) for level, text in lines)
     except Exception as error:
-        yield Finding("error", topic, describe(error))
+        yield Diagnosis("error", topic, describe(error))

@@ -33,13 +33,13 @@ _LISTED = 10  # files of a cycle, and faults
 
 
 @dataclass(frozen=True)
-class Plan:
+class Backlog:
     position: Position
     timetable: Timetable
     first: datetime  # the next cycle
     due: int  # cycles
 
-    def gravity(self, time: datetime) -> Level:
+    def severity(self, time: datetime) -> Level:
         """Of a fault in this cycle's observations."""
         fails = self.position.config.on_missing == "fail" and not self.timetable.settled(time)
         return "error" if fails else "warning"
@@ -55,18 +55,18 @@ class Plan:
         return not (self.position.previous or config.first_guess or config.cold_start)
 
 
-def first_guess(plan: Plan, system: System | None) -> Lines:
-    position, config = plan.position, plan.position.config
+def first_guess(backlog: Backlog, system: System | None) -> Lines:
+    position, config = backlog.position, backlog.position.config
     if position.previous:
         yield "ok", f"the restart in {position.previous.path} is intact"
-    elif plan.needs_guess:
+    elif backlog.needs_guess:
         if not config.gdas:
             yield "warning", "none is named, so the run starts from climatology"
     elif system is None:  # The channels are unknown, but the file can still be opened.
         archive = open_archive(config.cold_start or config.first_guess)
         yield "ok", f"{archive.name} opens; its channels are checked once the model loads"
     else:
-        guess = read_guess(config, system, plan.first, None)
+        guess = read_guess(config, system, backlog.first, None)
         name = config.cold_start or ", ".join(map(str, config.first_guess))
         for state in guess.states:
             if faults := health.faults(state):
@@ -75,21 +75,21 @@ def first_guess(plan: Plan, system: System | None) -> Lines:
                 yield "ok", f"{name} has every analysed channel for {iso(state.time)}"
 
 
-def carried_fields(plan: Plan, system: System) -> Lines:
-    config, model = plan.position.config, system.model
+def carried_fields(backlog: Backlog, system: System) -> Lines:
+    config, model = backlog.position.config, system.model
     if not outside_channels(model, system.channels):
         if config.carried:
             yield "warning", f"{config.model} carries no sea or land, so `carried` is not used"
         return
     held = model.channels
-    if not plan.position.previous:
-        states = read_guess(config, system, plan.first, None).states
+    if not backlog.position.previous:
+        states = read_guess(config, system, backlog.first, None).states
         held = states[-1].channels if states else system.channels
 
     wanted, warnings = outside_channels(model, held), list[str]()
     max_age = timedelta(days=config.carried_days)
     fields = latest_fields(
-        config.carried, wanted, plan.origin, system.grid, max_age, warnings.append
+        config.carried, wanted, backlog.origin, system.grid, max_age, warnings.append
     )
     yield from (("warning", text) for text in warnings)
     for channel, field in fields.items():
@@ -105,27 +105,27 @@ def carried_fields(plan: Plan, system: System) -> Lines:
         yield "warning", f"nothing refreshes {describe(drifting)}; name files in `carried`"
 
 
-def observations(plan: Plan, inbox: Inbox, system: System | None, counts: list[int]) -> Lines:
+def observations(backlog: Backlog, inbox: Inbox, system: System | None, counts: list[int]) -> Lines:
     """Adds to `counts` the number of values of each cycle that it decodes."""
-    config = plan.position.config
+    config = backlog.position.config
     if not config.obs:
         if not config.gdas:
             level: Level = "error" if config.on_missing == "fail" else "warning"
             yield level, "none are named: give --obs, or run the gdas preset"
         return
-    cycles = min(max(plan.due, 1), SURVEYED_CYCLES)
+    cycles = min(max(backlog.due, 1), SURVEYED_CYCLES)
     withheld = system.withheld if system else frozenset()
     problems: dict[str, Level] = {}
     served, matched = 0, False
     for number in range(cycles):
-        time = plan.first + number * config.step
+        time = backlog.first + number * config.step
         decoded = number < DECODED_CYCLES
-        earlier = between(time, config.step) if number or plan.position.previous else ()
+        earlier = between(time, config.step) if number or backlog.position.previous else ()
         delivery = inbox.receive(time, None, None, earlier) if decoded else inbox.survey(time)
         served += not delivery.faults
         for fault in delivery.faults:
             if not (config.gdas and fault is delivery.absence):  # The downloads come as well.
-                problems.setdefault(str(fault), plan.gravity(time))
+                problems.setdefault(str(fault), backlog.severity(time))
         for text in [*delivery.doubts, *delivery.lacks, *delivery.strays]:
             problems.setdefault(text, "warning")
         if delivery.tables:
@@ -160,14 +160,14 @@ def _contents(delivery: Delivery) -> Lines:
         yield "ok", f"  and {len(delivery.inputs) - _LISTED:,} more files"
 
 
-def archives(plan: Plan, system: System | None) -> Lines:
-    config, time = plan.position.config, plan.first
+def archives(backlog: Backlog, system: System | None) -> Lines:
+    config, time = backlog.position.config, backlog.first
     if config.gdas is None:
         return
-    times = (input_times(system.model, time) if system else [time]) if plan.needs_guess else []
-    with closing(Gdas(config.gdas, config.out, plan.timetable.now)) as gdas:
+    times = (input_times(system.model, time) if system else [time]) if backlog.needs_guess else []
+    with closing(Gdas(config.gdas, config.out, backlog.timetable.now)) as gdas:
         carries = system and config.gdas.carried and outside_channels(system.model, system.channels)
-        sightings = list(gdas.survey(time, times, [plan.origin] if carries else []))
+        sightings = list(gdas.survey(time, times, [backlog.origin] if carries else []))
     prepbufr = [one for one in sightings if one.kind in ("prepbufr", "aircraft")]
     for failure in dict.fromkeys(text for one in sightings for text in one.failures):
         yield "warning", failure
@@ -179,8 +179,10 @@ def archives(plan: Plan, system: System | None) -> Lines:
             instead = ", so the run starts from climatology" if one.kind == "first guess" else ""
             yield "warning", f"{one.what}: no archive in use covers that time{instead}"
         else:
-            fatal = one.kind == "first guess" and (one.failures or not plan.timetable.settled(time))
+            fatal = one.kind == "first guess" and (
+                one.failures or not backlog.timetable.settled(time)
+            )
             yield "error" if fatal else "warning", f"{one.what}: not found ({answers})"
     if not any(one.found for one in prepbufr):
         outage = any(one.failures for one in prepbufr)
-        yield "error" if outage else plan.gravity(time), f"no prepbufr for {name_of(time)}"
+        yield "error" if outage else backlog.severity(time), f"no prepbufr for {name_of(time)}"
