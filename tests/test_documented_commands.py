@@ -1,5 +1,7 @@
 """Every `firstguess` command in the manual runs as it is written, on small simulated files."""
 
+import json
+import os
 import re
 import shlex
 import shutil
@@ -16,6 +18,7 @@ from click.testing import CliRunner
 from firstguess.cli import main
 from firstguess.core.terrain import load_terrain
 from firstguess.core.truth import load_truth
+from firstguess.cycling.methods import METHODS
 from firstguess.demo.case import write_case
 from firstguess.demo.stations import Stations
 from firstguess.forecast.climatology import climatology
@@ -126,11 +129,18 @@ def test_the_command_runs(line, files, finished, tmp_path, monkeypatch):
     invoke(line)
 
 
-def test_the_tutorial_leads_from_files_to_a_map(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+@pytest.fixture(scope="module")
+def demo_files(tmp_path_factory):
+    """Only the demo's files: its run has a test of its own."""
+    folder = tmp_path_factory.mktemp("tutorial")
+    write_case(folder / "demo", load_truth())
+    return folder
+
+
+def test_the_tutorial_leads_from_files_to_a_map(demo_files, monkeypatch):
+    monkeypatch.chdir(demo_files)
     page, (demo, *steps) = TUTORIAL, commands([TUTORIAL])
     assert demo == "firstguess demo --out demo"
-    write_case(Path("demo"), load_truth())  # Only the demo's files: its run has a test of its own.
     outputs = {line.split()[1]: invoke(line) for line in steps}
     assert outputs["obs"] in page
     assert "cycles kept   5" in outputs["status"]
@@ -139,6 +149,33 @@ def test_the_tutorial_leads_from_files_to_a_map(tmp_path, monkeypatch):
     ours, shown = (int(re.search(r"50N 0E: (\d+) m", text)[1]) for text in (printed, page))
     assert ours == pytest.approx(shown, abs=40)  # The height varies by 800 m over the map.
     assert Path("z500.png").read_bytes().startswith(b"\x89PNG")
+
+
+def recipe(page, heading):
+    """The code blocks under a heading, by language."""
+    section = PAGES[ROOT / "docs" / page].split(f"# {heading}\n")[1].split("\n## ")[0]
+    return dict(re.findall(r"```(\w+)\n(.*?)```", section, re.DOTALL))
+
+
+def test_the_recipe_for_an_instrument_runs(tmp_path):
+    blocks = recipe("observations.md", "Adding an instrument")
+    (tmp_path / "toy.py").write_text(blocks["python"])
+    (tmp_path / "toy.csv").write_text(blocks["csv"])
+    path, plug_in, program, *arguments = shlex.split(blocks["sh"])
+    assert path == "PYTHONPATH=."  # which `python -m` implies
+    environment = os.environ | dict([plug_in.split("=")])
+    command = [sys.executable, "-m", program, *arguments]
+    subprocess.run(command, cwd=tmp_path, env=environment, check=True)
+    record = json.loads((tmp_path / "out/2018112012/cycle.json").read_text())
+    assert (record["counts"]["used"], record["counts"]["unmodelled"]) == (2, 1)
+
+
+def test_the_recipe_for_a_term_runs(demo_files, monkeypatch):
+    monkeypatch.chdir(demo_files)
+    monkeypatch.setitem(METHODS, "mine", None)  # so that the script's entry is removed afterwards
+    exec(recipe("architecture.md", "A term of B")["python"], {})
+    record = json.loads(Path("mine/2007123012/cycle.json").read_text())
+    assert 0 < record["errors"]["other_terms"]["offsets"] != 1
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
