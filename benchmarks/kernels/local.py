@@ -20,8 +20,9 @@ from torch import Tensor
 
 from firstguess import Taper, update
 from firstguess.twin.lorenz96 import Lorenz96
-from firstguess_kernels import links, local
+from firstguess_kernels import local
 from firstguess_kernels.local import Neighbours, reference
+from firstguess_kernels.score import links
 
 DIMENSION, MEMBERS, HALF_WIDTH = 4000, 20, 7.3
 TUNING = {"inflation": 1.04, "rotate": True}
@@ -115,12 +116,12 @@ def solves() -> Iterator[Speed]:
     operations = index.numel() * members**2 + columns * nodes * members**3 / 3
     case = f"regression, {columns * nodes} x {members} members"
     yield Speed(case, timed(work), "batched torch", timed(batched), operations=operations)
-    gram = work()[1]
+    shift, gram = work()
     yield Speed(
         f"square root, {columns * nodes} x {members} members",
-        timed(partial(local.square_root, gram)),
+        timed(lambda: local.shifted_root(gram.clone(), shift[:, :, 0])),
         "batched eigh",
-        timed(partial(reference.square_root, gram)),
+        timed(lambda: reference.shifted_root(gram, shift[:, :, 0])),
         operations=columns * nodes * members**3,
     )
 

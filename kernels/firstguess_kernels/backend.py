@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from hashlib import sha256
 from importlib import import_module
 from importlib.util import find_spec
@@ -35,6 +35,7 @@ log = logging.getLogger("firstguess.kernels")
 
 BACKENDS = ("reference", "cpu", "triton")
 Array = NDArray[Any]
+Device = torch.device | str
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
 
@@ -111,7 +112,7 @@ class _OnDevice:
 
 
 @contextmanager
-def reproducible(device: torch.device | str) -> Iterator[None]:
+def reproducible(device: Device) -> Iterator[None]:
     """Inside the block a GPU is the current one, and torch's sums on it come in a fixed order.
 
     An operation that has no such form, in somebody else's model, still runs and warns. Matrix
@@ -291,12 +292,12 @@ def per_thread(make: Callable[[], Result]) -> Callable[[], Result]:
     """For workspace that outlasts a call, because fresh memory is slow to touch."""
     local = threading.local()
 
-    def own() -> Result:
+    def get() -> Result:
         if not hasattr(local, "made"):
             local.made = make()
         return cast(Result, local.made)
 
-    return own
+    return get
 
 
 def return_freed_memory() -> None:
@@ -313,3 +314,26 @@ def empty(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
 def empty_beside(like: Tensor, *shape: int) -> Tensor:
     """The same on any tensor's device."""
     return empty(*shape) if like.is_cpu else like.new_empty(shape)
+
+
+def moved(tensors: Sequence[Tensor], device: Device) -> list[Tensor]:
+    """On the device. From the host they go in one copy, because each copy waits for the GPU."""
+    if torch.device(device).type == "cpu" or not all(tensor.is_cpu for tensor in tensors):
+        return [tensor.to(device) for tensor in tensors]
+    sizes = [-(-tensor.nbytes // 16) * 16 for tensor in tensors]  # Triton likes this alignment.
+
+    def views(packed: Tensor) -> list[Tensor]:
+        parts = zip(packed.split(sizes), tensors, strict=True)
+        return [part[: like.nbytes].view(like.dtype).view(like.shape) for part, like in parts]
+
+    packed = empty(sum(sizes), dtype=torch.uint8)
+    for view, tensor in zip(views(packed), tensors, strict=True):
+        view.copy_(tensor)
+    return views(packed.to(device))
+
+
+@lru_cache(maxsize=64)
+@torch.inference_mode(False)  # A later caller may need gradients.
+def constant(values: tuple[Any, ...], device: torch.device, dtype: torch.dtype) -> Tensor:
+    """A small table of nested tuples, which goes to each device once. Do not change it in place."""
+    return torch.tensor(values, device=device, dtype=dtype)

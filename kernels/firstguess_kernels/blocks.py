@@ -9,7 +9,6 @@ steps between its rows, in elements. Nothing is checked.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -17,87 +16,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from firstguess_kernels.lanes import LANES
+from firstguess_kernels.instructions import LANES, LONG, VECTOR, WORD, Code, element
 
 REGISTERS = 2 * LANES  # AVX-512 has 32 and AVX2 has 16
 SIDE = 4  # of the blocks of `subtract_products`
 
-_WORD, _LONG = ir.IntType(32), ir.IntType(64)
-_VECTOR, _INDICES = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_WORD, LANES)
-_FUSE = ("contract",)
 _ADDRESS = types.CPointer(types.float32)
 _MATRIX = types.Tuple((_ADDRESS, types.int64))
-
-
-class _Code:
-    """A builder with shorthands. Offsets may be Python's integers."""
-
-    def __init__(self, builder: Any) -> None:
-        self.b = builder
-
-    def past(self, address: Any, count: Any, step: Any = 1) -> Any:
-        count, step = (_LONG(x) if isinstance(x, int) else x for x in (count, step))
-        return self.b.gep(address, [self.b.mul(count, step)])
-
-    def load(self, address: Any, register: int = 0) -> Any:
-        return self.b.load(self._vector_at(address, register), align=4)
-
-    def store(self, address: Any, register: int, value: Any) -> None:
-        self.b.store(value, self._vector_at(address, register), align=4)
-
-    def _vector_at(self, address: Any, register: int) -> Any:
-        return self.b.bitcast(self.past(address, register * LANES), _VECTOR.as_pointer())
-
-    def repeat(self, scalar: Any) -> Any:
-        first = self.b.insert_element(ir.VectorType(scalar.type, LANES)(None), scalar, _WORD(0))
-        return self.b.shuffle_vector(first, first, _INDICES(None))
-
-    def plus(self, total: Any, left: Any, right: Any) -> Any:
-        return self.b.fadd(total, self.b.fmul(left, right, flags=_FUSE), flags=_FUSE)
-
-    def index(self, indices: Any, n: Any) -> Any:
-        return self.b.sext(self.b.load(self.past(indices, n)), _LONG)
-
-    def least(self, a: Any, b: Any) -> Any:
-        return self.b.select(self.b.icmp_signed("<", a, b), a, b)
-
-    def call(self, name: str, result: Any, *operands: Any) -> Any:
-        kind = ir.FunctionType(result, [operand.type for operand in operands])
-        return self.b.call(cgutils.get_or_insert_function(self.b.module, kind, name), operands)
-
-    def loop(self, count: Any, values: Sequence[Any], body: Callable[..., list[Any]]) -> list[Any]:
-        """`values = body(n, values)` for n in `range(count)`. LLVM is not to unroll it."""
-        b, entry = self.b, self.b.block
-        head, done = b.append_basic_block(), b.append_basic_block()
-        b.cbranch(b.icmp_signed(">", count, _LONG(0)), head, done)
-        b.position_at_end(head)
-        first = [_LONG(0), *values]
-        n, *held = inside = [b.phi(value.type) for value in first]
-        following = [b.add(n, _LONG(1)), *body(n, held)]
-        last, again = b.block, b.cbranch(b.icmp_signed("<", following[0], count), head, done)
-        hint = b.module.add_metadata([ir.MetaDataString(b.module, "llvm.loop.unroll.disable")])
-        name = ir.MetaDataString(b.module, f"{b.function.name}.{head.name}")
-        node = b.module.add_metadata([name, hint])
-        node.operands = (node, hint)  # A loop's metadata must begin with itself.
-        again.set_metadata("llvm.loop", node)
-        b.position_at_end(done)
-        after = [b.phi(value.type) for value in first]
-        for phis in (inside, after):
-            for phi, before, then in zip(phis, first, following, strict=True):
-                phi.add_incoming(before, entry)
-                phi.add_incoming(then, last)
-        return after[1:]
-
-    def alternate(self, left: Any, right: Any, size: int, within: int) -> list[Any]:
-        """The even and the odd groups of `size` lanes, from each `within` lanes of both."""
-        lanes = [
-            side + first + lane
-            for first in range(0, LANES, within)
-            for side in (0, LANES)
-            for lane in range(within)
-        ]
-        picks = ([lane for lane in lanes if lane // size % 2 == odd] for odd in (0, 1))
-        return [self.b.shuffle_vector(left, right, _INDICES(pick)) for pick in picks]
 
 
 @intrinsic
@@ -105,10 +30,7 @@ def at(_: Any, array: Any, index: Any) -> Any:
     """The address of an element."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = context.make_array(array)(context, builder, arguments[0])
-        pairs = zip(cgutils.unpack_tuple(builder, arguments[1]), index, strict=True)
-        place = [context.cast(builder, value, kind, types.intp) for value, kind in pairs]
-        return cgutils.get_item_pointer(context, builder, array, values, place)
+        return element(context, builder, signature.args, arguments)
 
     return (types.CPointer(array.dtype)(array, index), emit) if len(index) == array.ndim else None
 
@@ -118,8 +40,8 @@ def prefetch(_: Any, address: Any) -> Any:
     """Start bringing its line to the second-level cache. Any address is harmless."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        hints = map(_WORD, (0, 2, 1))
-        _Code(builder).call("llvm.prefetch.p0", ir.VoidType(), arguments[0], *hints)
+        hints = map(WORD, (0, 2, 1))
+        Code(builder).call("llvm.prefetch.p0", ir.VoidType(), arguments[0], *hints)
 
     return types.void(_ADDRESS), emit
 
@@ -137,16 +59,16 @@ def multiplier(height: int, most: int) -> Any:
     """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        code, (rows, taps, depth, width) = _Code(builder), [arguments[k] for k in (2, 5, 6, 7)]
+        code, (rows, taps, depth, width) = Code(builder), [arguments[k] for k in (2, 5, 6, 7)]
         out, start, factors, table = (
             cgutils.unpack_tuple(builder, arguments[k]) for k in (0, 1, 3, 4)
         )
-        own = [_LONG(r) for r in range(height)]
+        numbers = [LONG(r) for r in range(height)]
         if signature.args[2] == types.int64:  # Past the last row, it is made again.
-            own = places = [code.least(r, builder.sub(rows, _LONG(1))) for r in own]
+            numbers = places = [code.least(r, builder.sub(rows, LONG(1))) for r in numbers]
         else:
-            places = [code.index(rows, r) for r in own]
-        factor_rows = [code.past(factors[0], r, factors[1]) for r in own]
+            places = [code.index(rows, r) for r in numbers]
+        factor_rows = [code.past(factors[0], r, factors[1]) for r in numbers]
 
         def block(column: Any, count: int) -> None:
             def cells(address: Any, step: Any) -> list[tuple[Any, int]]:
@@ -167,15 +89,15 @@ def multiplier(height: int, most: int) -> Any:
             for cell, total in zip(cells(*out), sums, strict=True):
                 code.store(*cell, total)
 
-        done = cgutils.alloca_once_value(builder, _LONG(0))
+        done = cgutils.alloca_once_value(builder, LONG(0))
         head, onward, end = (builder.append_basic_block() for _ in range(3))
         builder.branch(head)
         builder.position_at_end(head)
         column = builder.load(done)
-        left = builder.udiv(builder.sub(width, column), _LONG(LANES))
+        left = builder.udiv(builder.sub(width, column), LONG(LANES))
         # The last two blocks share what is left, for a narrow one is slow.
-        half = code.least(builder.lshr(builder.add(left, _LONG(1)), _LONG(1)), _LONG(most))
-        taken = builder.select(builder.icmp_signed("<=", left, _LONG(most)), left, half)
+        half = code.least(builder.lshr(builder.add(left, LONG(1)), LONG(1)), LONG(most))
+        taken = builder.select(builder.icmp_signed("<=", left, LONG(most)), left, half)
         switch = builder.switch(taken, end)
         for count in range(1, most + 1):
             switch.add_case(count, case := builder.append_basic_block())
@@ -183,7 +105,7 @@ def multiplier(height: int, most: int) -> Any:
             block(column, count)
             builder.branch(onward)
         builder.position_at_end(onward)
-        builder.store(builder.add(column, builder.mul(taken, _LONG(LANES))), done)
+        builder.store(builder.add(column, builder.mul(taken, LONG(LANES))), done)
         builder.branch(head)
         builder.position_at_end(end)
 
@@ -206,7 +128,7 @@ def subtract_products(
     """out = start − left right′, for `SIDE` rows of each. Every element is a whole register."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        code, (*matrices, step, depth) = _Code(builder), arguments
+        code, (*matrices, step, depth) = Code(builder), arguments
         out, start, left, right = ([code.past(m, r, step) for r in range(SIDE)] for m in matrices)
 
         def block(cells: list[tuple[int, int]]) -> None:
@@ -230,15 +152,15 @@ def dot_rows(_: Any, out: Any, matrix: Any, vector: Any, width: Any) -> Any:
     """The products of `LANES` rows with a vector. `width` is a multiple of `LANES`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        code, (out, matrix, vector, width) = _Code(builder), arguments
+        code, (out, matrix, vector, width) = Code(builder), arguments
         first, step = cgutils.unpack_tuple(builder, matrix)
 
         def add(n: Any, sums: list[Any]) -> list[Any]:
-            own, top = code.load(code.past(vector, n, LANES)), code.past(first, n, LANES)
+            part, top = code.load(code.past(vector, n, LANES)), code.past(first, n, LANES)
             rows = (code.load(code.past(top, r, step)) for r in range(LANES))
-            return [code.plus(total, row, own) for total, row in zip(sums, rows, strict=True)]
+            return [code.plus(total, row, part) for total, row in zip(sums, rows, strict=True)]
 
-        sums = code.loop(builder.udiv(width, _LONG(LANES)), [_VECTOR(None)] * LANES, add)
+        sums = code.loop(builder.udiv(width, LONG(LANES)), [VECTOR(None)] * LANES, add)
         while len(sums) > 1:
             level = (1, 4) if len(sums) > LANES // 4 else (4, LANES)
             pairs = zip(sums[::2], sums[1::2], strict=True)
@@ -248,36 +170,19 @@ def dot_rows(_: Any, out: Any, matrix: Any, vector: Any, width: Any) -> Any:
     return types.void(_ADDRESS, _MATRIX, _ADDRESS, types.int64), emit
 
 
-def _transposed(code: _Code, rows: list[Any]) -> list[Any]:
-    """First within each 128 bits and then among them, as the cheap instructions go."""
-
-    def square(own: list[Any], size: int, within: int) -> list[Any]:
-        for _ in range(len(own).bit_length() - 1):
-            pairs = zip(own[::2], own[1::2], strict=True)
-            even, odd = zip(*(code.alternate(*pair, size, within) for pair in pairs), strict=True)
-            own = [*even, *odd]
-        return own
-
-    fours = [square(rows[first : first + 4], 1, 4) for first in range(0, LANES, 4)]
-    columns = [square(list(own), 4, LANES) for own in zip(*fours, strict=True)]
-    return [columns[column % 4][column // 4] for column in range(LANES)]
-
-
 def _define_transpose(function: Any) -> None:
     function.linkage = "internal"
     function.attributes.add("noinline")
     builder = ir.IRBuilder(function.append_basic_block())
-    code, (out, out_step, source, source_step, height, width) = _Code(builder), function.args
+    code, (out, out_step, source, source_step, height, width) = Code(builder), function.args
 
-    def mask(row: int, rows: Any, columns: Any) -> Any:
-        count = builder.select(builder.icmp_signed("<", _LONG(row), rows), columns, _LONG(0))
-        limit = code.repeat(builder.trunc(count, _WORD))
-        return builder.icmp_signed("<", _INDICES(list(range(LANES))), limit)
+    def present(row: int, rows: Any, columns: Any) -> Any:
+        return builder.select(builder.icmp_signed("<", LONG(row), rows), columns, LONG(0))
 
-    whole, masked = _LONG(LANES), f"llvm.masked.%s.v{LANES}f32.p0"
+    whole = LONG(LANES)
     with (
-        cgutils.for_range_slice(builder, _LONG(0), height, whole) as (i, _),
-        cgutils.for_range_slice(builder, _LONG(0), width, whole) as (j, _),
+        cgutils.for_range_slice(builder, LONG(0), height, whole) as (i, _),
+        cgutils.for_range_slice(builder, LONG(0), width, whole) as (j, _),
     ):
         rows, columns = (code.least(builder.sub(*x), whole) for x in ((height, i), (width, j)))
         reads, writes = (
@@ -287,19 +192,14 @@ def _define_transpose(function: Any) -> None:
         full = builder.icmp_signed("==", code.least(rows, columns), whole)
         with builder.if_else(full) as (inside, at_edge):
             with inside:
-                turned = _transposed(code, [code.load(row) for row in reads])
+                turned = code.transposed([code.load(row) for row in reads])
                 for row, value in zip(writes, turned, strict=True):
                     code.store(row, 0, value)
             with at_edge:
-                reads, writes = (
-                    [builder.bitcast(row, _VECTOR.as_pointer()) for row in own]
-                    for own in (reads, writes)
-                )
-                given = [(row, _WORD(4), mask(r, rows, columns)) for r, row in enumerate(reads)]
-                loaded = [code.call(masked % "load", _VECTOR, *x, _VECTOR(None)) for x in given]
-                for r, value in enumerate(_transposed(code, loaded)):
-                    operands = value, writes[r], _WORD(4), mask(r, columns, rows)
-                    code.call(masked % "store", ir.VoidType(), *operands)
+                counts = (present(r, rows, columns) for r in range(LANES))
+                loaded = list(map(code.load_first, reads, counts))
+                for r, value in enumerate(code.transposed(loaded)):
+                    code.store_first(writes[r], present(r, columns, rows), value)
     builder.ret_void()
 
 

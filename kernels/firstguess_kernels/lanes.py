@@ -18,20 +18,14 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
 from firstguess_kernels import series
 from firstguess_kernels.backend import inlined
+from firstguess_kernels.instructions import FUSE, INDICES, LONG, VECTOR, WORD, Code, element
+from firstguess_kernels.instructions import LANES as LANES
 
-# numba keys its cache by these same features.
-LANES = 16 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 8
-
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_POINTER = _VECTOR.as_pointer()
-_WORD = ir.IntType(32)
-_INDICES = ir.VectorType(_WORD, LANES)
 _LN_2 = math.log(2)
 
 
@@ -40,7 +34,7 @@ class _Lanes(types.Type):  # type: ignore[misc]
 
 
 _lanes = _Lanes("Lanes")
-register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR))
 
 
 def buffer(*shape: int) -> NDArray[np.float32]:
@@ -51,69 +45,57 @@ def buffer(*shape: int) -> NDArray[np.float32]:
     return raw[skip : skip + size].reshape(*shape, LANES)
 
 
-def _repeat(builder: Any, scalar: Any) -> Any:
-    first = builder.insert_element(ir.VectorType(scalar.type, LANES)(None), scalar, _WORD(0))
-    return builder.shuffle_vector(first, first, _INDICES(None))
-
-
-def _mask(builder: Any, count: Any) -> Any:
-    limit = _repeat(builder, builder.trunc(count, _WORD))
-    return builder.icmp_signed("<", _INDICES(list(range(LANES))), limit)
-
-
-def _call(builder: Any, access: str, result: Any, operands: list[Any]) -> Any:
-    kind = ir.FunctionType(result, [operand.type for operand in operands])
-    name = f"llvm.masked.{access}.v{LANES}f32.p0"
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)
-
-
 def _vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     if kind == _lanes:
         return value
-    return _repeat(builder, context.cast(builder, value, kind, types.float32))
-
-
-def _element(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array_type, index_type = signature.args[:2]
-    array = context.make_array(array_type)(context, builder, arguments[0])
-    index = [
-        context.cast(builder, value, kind, types.intp)
-        for value, kind in zip(cgutils.unpack_tuple(builder, arguments[1]), index_type, strict=True)
-    ]
-    return cgutils.get_item_pointer(context, builder, array_type, array, index)
+    return Code(builder).repeat(context.cast(builder, value, kind, types.float32))
 
 
 def _is_plain(array: Any, index: Any) -> bool:
     return bool(array.dtype == types.float32 and array.layout == "C" and len(index) == array.ndim)
 
 
+def _access(signature: Any, emit: Callable[..., Any]) -> Any:
+    """An intrinsic whose first arguments are an array and an index. `emit` gets their address."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = element(context, builder, signature.args, arguments)
+        return emit(Code(builder), address, *arguments[2:])
+
+    return (signature, lower) if _is_plain(*signature.args[:2]) else None
+
+
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = _element(context, builder, signature, arguments)
-        return builder.load(builder.bitcast(pointer, _POINTER), align=4)
+    return _access(_lanes(array, index), Code.load)
 
-    return (_lanes(array, index), emit) if _is_plain(array, index) else None
+
+@intrinsic
+def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """The first `count` lanes, and zeros. Memory beyond them is not touched."""
+    return _access(_lanes(array, index, types.int64), Code.load_first)
+
+
+@intrinsic
+def load_broadcast(_: Any, array: Any, index: Any) -> Any:
+    """One element in every lane."""
+    return _access(_lanes(array, index), lambda code, address: code.repeat(code.b.load(address)))
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Of lanes, or of a number in every lane."""
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer = _element(context, builder, signature, arguments)
-        vector = _vector(context, builder, arguments[2], value)
-        builder.store(vector, builder.bitcast(pointer, _POINTER), align=4)
+        address = element(context, builder, signature.args, arguments)
+        Code(builder).store(address, 0, _vector(context, builder, arguments[2], value))
 
     return (types.void(array, index, value), emit) if _is_plain(array, index) else None
 
 
 @intrinsic
-def broadcast(_: Any, array: Any, index: Any) -> Any:
-    """One element in every lane."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _repeat(builder, builder.load(_element(context, builder, signature, arguments)))
-
-    return (_lanes(array, index), emit) if _is_plain(array, index) else None
+def store_first(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
+    return _access(types.void(array, index, types.int64, _lanes), Code.store_first)
 
 
 @intrinsic
@@ -122,34 +104,24 @@ def transpose(_: Any, source: Any, rows: Any, column: Any, target: Any, index: A
 
     Its columns are stored from `index` on, along the last axis but one of `target`.
     """
+    listed = isinstance(rows, types.Array) and rows.dtype == types.int64
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        matrix, out = (
-            context.make_array(signature.args[n])(context, builder, arguments[n]) for n in (0, 3)
-        )
-        read, written = (cgutils.unpack_tuple(builder, x.shape)[-1] for x in (matrix, out))
-        first, square = builder.gep(matrix.data, [arguments[2]]), []
-        for lane in map(read.type, range(LANES)):
-            if isinstance(rows, types.Array):
-                listed = context.make_array(rows)(context, builder, arguments[1]).data
-                row = builder.load(builder.gep(listed, [lane]))
-            else:
-                row = builder.add(arguments[1], lane)
-            pointer = builder.gep(first, [builder.mul(row, read)])
-            square.append(builder.load(builder.bitcast(pointer, _POINTER), align=4))
-        for half in (1 << bit for bit in range(LANES.bit_length() - 1)):
-            low = [lane + (LANES - half) * bool(lane & half) for lane in range(LANES)]
-            for a in (a for a in range(LANES) if not a & half):
-                square[a], square[a + half] = (
-                    builder.shuffle_vector(square[a], square[a + half], _INDICES(lanes))
-                    for lanes in (low, [lane + half for lane in low])
-                )
-        first = _element(context, builder, types.void(target, index), arguments[3:])
-        for lane, vector in enumerate(square):
-            pointer = builder.gep(first, [builder.mul(written.type(lane), written)])
-            builder.store(vector, builder.bitcast(pointer, _POINTER), align=4)
+        def array(n: int) -> Any:
+            return context.make_array(signature.args[n])(context, builder, arguments[n])
 
-    listed = isinstance(rows, types.Array) and rows.dtype == types.int64
+        code = Code(builder)
+        read, written = (cgutils.unpack_tuple(builder, array(n).shape)[-1] for n in (0, 3))
+        if listed:
+            numbers = [builder.load(code.past(array(1).data, lane)) for lane in range(LANES)]
+        else:
+            numbers = [builder.add(arguments[1], LONG(lane)) for lane in range(LANES)]
+        first = code.past(array(0).data, arguments[2])
+        square = [code.load(code.past(first, row, read)) for row in numbers]
+        out = element(context, builder, (target, index), arguments[3:])
+        for lane, vector in enumerate(code.transposed(square)):
+            code.store(code.past(out, lane, written), 0, vector)
+
     signature = types.void(source, rows if listed else types.int64, types.int64, target, index)
     return (signature, emit) if _is_plain(source, (0, 0)) and _is_plain(target, index) else None
 
@@ -161,37 +133,23 @@ def signs(_: Any, word: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         bits = builder.trunc(arguments[0], ir.IntType(LANES))
         mask = builder.bitcast(bits, ir.VectorType(ir.IntType(1), LANES))
-        return builder.select(mask, _VECTOR([1.0] * LANES), _VECTOR([-1.0] * LANES))
+        return builder.select(mask, VECTOR([1.0] * LANES), VECTOR([-1.0] * LANES))
 
     return _lanes(types.int64), emit
 
 
 @intrinsic
-def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
-    """The first `count` lanes, and zeros. Memory beyond them is not touched."""
+def if_less(_: Any, left: Any, right: Any, yes: Any, no: Any) -> Any:
+    """`yes if left < right else no`, in each lane."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = builder.bitcast(_element(context, builder, signature, arguments), _POINTER)
-        operands = [pointer, _WORD(4), _mask(builder, arguments[2]), _VECTOR(None)]
-        return _call(builder, "load", _VECTOR, operands)
+        return builder.select(builder.fcmp_ordered("<", *arguments[:2]), *arguments[2:])
 
-    return (_lanes(array, index, types.int64), emit) if _is_plain(array, index) else None
+    return _lanes(_lanes, _lanes, _lanes, _lanes), emit
 
 
 @intrinsic
-def store_first(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer = builder.bitcast(_element(context, builder, signature, arguments), _POINTER)
-        operands = [arguments[3], pointer, _WORD(4), _mask(builder, arguments[2])]
-        _call(builder, "store", ir.VoidType(), operands)
-
-    return (
-        (types.void(array, index, types.int64, _lanes), emit) if _is_plain(array, index) else None
-    )
-
-
-@intrinsic
-def spread(_: Any, number: Any) -> Any:
+def broadcast(_: Any, number: Any) -> Any:
     """The number in every lane."""
     return _lanes(number), lambda context, builder, _, x: _vector(context, builder, x[0], number)
 
@@ -203,10 +161,10 @@ def total(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector, half = arguments[0], LANES // 2
         while half:
-            swap = _INDICES([lane ^ half for lane in range(LANES)])
+            swap = INDICES([lane ^ half for lane in range(LANES)])
             vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, swap))
             half //= 2
-        return builder.extract_element(vector, _WORD(0))
+        return builder.extract_element(vector, WORD(0))
 
     return types.float32(_lanes), emit
 
@@ -219,36 +177,33 @@ def _pointwise(emit: Callable[[Any, Any], Any]) -> Any:
 
 
 def _from_llvm(name: str) -> Any:
-    def emit(builder: Any, vector: Any) -> Any:
-        kind, full = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.{name}.v{LANES}f32"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, full), [vector])
-
-    return _pointwise(emit)
+    full = f"llvm.{name}.v{LANES}f32"
+    return _pointwise(lambda builder, vector: Code(builder).call(full, VECTOR, vector))
 
 
 def _words(value: int) -> Any:
-    return _INDICES([value] * LANES)
+    return INDICES([value] * LANES)
 
 
-sqrt, _rint = _from_llvm("sqrt"), _from_llvm("rint")
+sqrt, floor, _rint = map(_from_llvm, ("sqrt", "floor", "rint"))
 
 
 @_pointwise
 def _two_to(builder: Any, whole: Any) -> Any:
-    biased = builder.add(builder.fptosi(whole, _INDICES), _words(127))
-    return builder.bitcast(builder.shl(biased, _words(23)), _VECTOR)
+    biased = builder.add(builder.fptosi(whole, INDICES), _words(127))
+    return builder.bitcast(builder.shl(biased, _words(23)), VECTOR)
 
 
 @_pointwise
 def _exponent(builder: Any, vector: Any) -> Any:
     """Of the power of two that is nearest in ratio."""
-    bits = builder.sub(builder.bitcast(vector, _INDICES), _words(int(series.ROOT_HALF_BITS)))
-    return builder.sitofp(builder.ashr(bits, _words(23)), _VECTOR)
+    bits = builder.sub(builder.bitcast(vector, INDICES), _words(int(series.ROOT_HALF_BITS)))
+    return builder.sitofp(builder.ashr(bits, _words(23)), VECTOR)
 
 
 @inlined
-def _horner(coefficients: tuple[float, ...], x: Any) -> Any:
-    result = spread(coefficients[0])
+def horner(coefficients: tuple[float, ...], x: Any) -> Any:
+    result = broadcast(coefficients[0])
     for coefficient in coefficients[1:]:
         result = result * x + coefficient
     return result
@@ -259,7 +214,7 @@ def exp(x: Any) -> Any:
     """As `series.exp`."""
     power = x * (1 / _LN_2)
     whole = _rint(power)
-    return _horner(series.POWER, power - whole) * _two_to(whole)
+    return horner(series.POWER, power - whole) * _two_to(whole)
 
 
 @inlined
@@ -267,7 +222,7 @@ def log(x: Any) -> Any:
     """As `series.log`."""
     exponent = _exponent(x)
     excess = x * _two_to(0 - exponent) - 1
-    return exponent * _LN_2 + excess * _horner(series.LOG, excess)
+    return exponent * _LN_2 + excess * horner(series.LOG, excess)
 
 
 def _define(functions: tuple[Any, ...], emit: Callable[[Any, Any, Any], Any]) -> None:
@@ -284,9 +239,8 @@ def _define(functions: tuple[Any, ...], emit: Callable[[Any, Any, Any], Any]) ->
             lower_builtin(function, *kinds)(lower)
 
 
-_FUSE = ("contract",)  # a product and a sum may become one instruction; nothing is reordered
-_define((operator.add, operator.iadd), lambda builder, a, b: builder.fadd(a, b, flags=_FUSE))
-_define((operator.sub, operator.isub), lambda builder, a, b: builder.fsub(a, b, flags=_FUSE))
-_define((operator.mul, operator.imul), lambda builder, a, b: builder.fmul(a, b, flags=_FUSE))
+_define((operator.add, operator.iadd), lambda builder, a, b: builder.fadd(a, b, flags=FUSE))
+_define((operator.sub, operator.isub), lambda builder, a, b: builder.fsub(a, b, flags=FUSE))
+_define((operator.mul, operator.imul), lambda builder, a, b: builder.fmul(a, b, flags=FUSE))
 _define((operator.truediv,), lambda builder, a, b: builder.fdiv(a, b))
 _define((max,), lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from firstguess_kernels.backend import implementation
+from firstguess_kernels.backend import implementation, moved
 
 _KERNELS = "firstguess_kernels.variational"
 
@@ -80,11 +80,10 @@ class Stencil:
 
     def __getitem__(self, chosen: Tensor) -> Stencil:
         """The observations where a mask in the caller's order is true."""
-        kept = chosen[self.order]
-        before = torch.cat([kept.new_zeros(1), kept]).cumsum(0)
+        kept = chosen[self.order].nonzero()[:, 0]
         order = (chosen.cumsum(0) - 1)[self.order[kept]]
-        index, weight = self.index[:, kept], self.weight[:, kept]
-        return Stencil(self.shape, index, weight, order, before[self.row_starts])
+        row_starts = torch.searchsorted(kept, self.row_starts)
+        return Stencil(self.shape, self.index[:, kept], self.weight[:, kept], order, row_starts)
 
     def renumbered(self, channels: Tensor) -> Stencil:
         """For states that hold each channel k at `channels[k]`."""
@@ -104,7 +103,7 @@ class Stencil:
 
     def to(self, device: torch.device | str) -> Stencil:
         tensors = (self.index, self.weight, self.order, self.row_starts)
-        return Stencil(self.shape, *(tensor.to(device) for tensor in tensors))
+        return Stencil(self.shape, *moved(tensors, device))
 
     @property
     def south(self) -> int:
@@ -128,8 +127,9 @@ class Stencil:
     def transposed(self) -> tuple[Tensor, Tensor, Tensor]:
         """The adjoint in compressed rows: each grid value's start, observations, weights."""
         index, weight = (corner.flatten() for corner in self.corners())
-        entries = index.argsort(stable=True)
-        starts = torch.bincount(index + 1, minlength=math.prod(self.shape) + 1).cumsum(0)
+        index, entries = index.sort(stable=True)
+        values = torch.arange(math.prod(self.shape) + 1, device=index.device)
+        starts = torch.searchsorted(index, values)
         return starts, (entries % max(len(self), 1)).int(), weight[entries]
 
     def flatten(self, values: Tensor) -> Tensor:

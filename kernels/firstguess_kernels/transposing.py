@@ -15,7 +15,7 @@ def transposed(values: Tensor) -> Tensor:
         return values.mT.contiguous()
     rows, width = values.shape[-2:]
     out = values.new_empty(values.mT.shape)
-    target, source = (own.contiguous().view(-1).numpy() for own in (out, values))
+    target, source = (x.contiguous().view(-1).numpy() for x in (out, values))
     turn(target, rows, source, width, rows, width, len(source) // (rows * width))
     return out
 

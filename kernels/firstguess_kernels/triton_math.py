@@ -1,4 +1,4 @@
-"""The random numbers of `random` and the functions of `links`, for Triton kernels."""
+"""The random numbers of `random` and the arctangent of `series`, for Triton kernels."""
 
 # Triton reads annotations as part of a kernel, so its arguments cannot carry Python's types.
 # mypy: allow-untyped-defs, allow-incomplete-defs, allow-untyped-decorators, allow-untyped-calls
@@ -10,9 +10,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from firstguess_kernels import links, series
+from firstguess_kernels import series
 
-_ARCTAN = tl.constexpr(links.ARCTAN)
 _ARCTAN_SERIES, _ARCTAN_TERMS = tl.constexpr(series.ARCTAN), tl.constexpr(len(series.ARCTAN))
 _COSINE_SERIES, _COSINE_TERMS = tl.constexpr(series.COSINE), tl.constexpr(len(series.COSINE))
 _SINE_SERIES, _SINE_TERMS = tl.constexpr(series.SINE), tl.constexpr(len(series.SINE))
@@ -28,20 +27,11 @@ def _horner(COEFFICIENTS: tl.constexpr, TERMS: tl.constexpr, x):
 
 
 @triton.jit
-def _arctan_and_slope(x):
+def arctan_and_slope(x):
     # As in `series`: libdevice's arctan would divide again, and the interpreter lacks it.
     slope = 1 / (1 + x * x)
     angle = x * slope * _horner(_ARCTAN_SERIES, _ARCTAN_TERMS, tl.minimum(slope, 1 - slope))
     return tl.where(slope < 0.5, tl.where(x > 0, _PI / 2, -_PI / 2) - angle, angle), slope
-
-
-@triton.jit
-def value_and_slope(LINK: tl.constexpr, x):
-    if LINK == _ARCTAN:
-        value, slope = _arctan_and_slope(x)
-    else:
-        value, slope = x, tl.full(x.shape, 1, x.dtype)
-    return value, slope
 
 
 @triton.jit

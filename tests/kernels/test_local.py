@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 import torch
 
-from firstguess_kernels import links, local
+from firstguess_kernels import local
 from firstguess_kernels.local import Footprint, Neighbours, rational, reference
 from firstguess_kernels.local.search import REACH, Network, gaspari_cohn
 from support.backends import ALL, FAST, compiling, needs_triton, running, threads
+from support.second_device import second_device
 
 GAUSSIAN, TAILS = [(1, 1)], [(0.8, 0.93), (4, 0.06), (400, 0.01)]
 
@@ -72,7 +73,9 @@ def test_square_root_matches_the_eigenvectors(backend, members):
     sizes = [0, 3] if backend == "triton" else [0] * 16 + np.geomspace(0.1, 10, 53).tolist()
     y = torch.randn(len(sizes), 9, members) * torch.tensor(sizes)[:, None, None]
     gram = y.mT @ y
-    assert_near(on(backend, local.square_root, gram), exactly(reference.square_root, gram), 3e-4)
+    arguments = gram, torch.randn(len(sizes), members)
+    expected = exactly(reference.shifted_root, *arguments)
+    assert_near(on(backend, local.shifted_root, *arguments), expected, 3e-4)
 
 
 @pytest.mark.parametrize("backend", ALL)
@@ -81,20 +84,18 @@ def test_the_shifted_root_moves_the_mean_by_its_shift_and_keeps_the_root_s_sprea
     y -= y.mean(-1, keepdim=True)
     transform = on(backend, local.shifted_root, y.mT @ y, shift)
     assert_near(transform.mean(-2), shift.double() + 1 / 7, 1e-6)
-    assert_near(transform - shift[..., None, :], exactly(reference.square_root, y.mT @ y), 3e-4)
+    root = transform - shift[..., None, :]
+    assert_near(root @ root, torch.inverse(torch.eye(7) + y.mT @ y / 6).double(), 3e-4)
 
 
 @pytest.mark.parametrize("backend", FAST)
-@pytest.mark.parametrize(
-    ("members", "link", "mixture"),
-    [(2, "arctan", GAUSSIAN), (5, "identity", TAILS), (17, "arctan", TAILS)],
-)
-def test_diffusion_matches_the_reference(backend, members, link, mixture):
+@pytest.mark.parametrize(("members", "mixture"), [(2, GAUSSIAN), (5, TAILS), (17, TAILS)])
+def test_diffusion_matches_the_reference(backend, members, mixture):
     more = torch.randint(12, (0 if backend == "triton" else 5, 2)).tolist()
     near = ragged([[3, 2], [0, 0], *more])
     observations = (1 + torch.randn(50, members), torch.randn(50).atan(), 0.2 + torch.rand(50))
     start = torch.eye(members) + 0.1 * torch.randn(*near.shape, members, members)
-    arguments = (*observations, link, near, 4, mixture, start)
+    arguments = (*observations, near, 4, mixture, start)
     expected = on("reference", local.diffuse, *arguments).double()
     assert_near(on(backend, local.diffuse, *arguments), expected, 2e-4)
     assert torch.equal(expected[1].float(), start[1])
@@ -106,7 +107,7 @@ def test_diffusion_gives_the_kalman_mean_and_deviation(backend, error):
     members = torch.randn(12, 8) @ (torch.eye(8) + 0.3 * torch.randn(8, 8))
     members /= members.std(0)
     value, mean = torch.randn(5), members.mean(0)
-    arguments = (members[:, :5].T, value, torch.full((5,), error), "identity", one_domain(5), 8)
+    arguments = (members[:, :5].T, value, torch.full((5,), error), one_domain(5), 8)
     analysis = mean + on(backend, local.diffuse, *arguments)[0, 0] @ (members - mean)
 
     prior = members.double().T.cov()
@@ -119,22 +120,17 @@ def test_diffusion_gives_the_kalman_mean_and_deviation(backend, error):
 
 @pytest.mark.parametrize("backend", ALL)
 @pytest.mark.parametrize(
-    ("link", "mixture", "prior", "value", "error", "off", "wide"),
+    ("value", "error", "off", "wide"),
     [
-        ("arctan", GAUSSIAN, 0, np.arctan(2.5), 0.02, 0.07, 0.02),
-        ("arctan", GAUSSIAN, 3, np.arctan(1), 0.05, 0.03, 0.05),
-        ("arctan", GAUSSIAN, 6, 0, 0.05, 0.5, 0.02),  # Newton's method alone diverges here.
-        ("arctan", GAUSSIAN, 0, np.arctan(6), 0.05, 0.03, 0.25),  # The posterior is very skewed.
-        ("arctan", TAILS, 0, 1.7, 0.05, 0.15, 0.15),  # The link cannot give this value.
-        *(("identity", TAILS, 0, value, 1, 0.02, 0.06) for value in (0.5, 3, 4.5, 6, 10, 100)),
-        *(("identity", TAILS, 0, value, 0.3, 0.04, 0.15) for value in (3, 4, 5)),
+        *((value, 1, 0.02, 0.06) for value in (0.5, 3, 4.5, 6, 10, 100)),
+        *((value, 0.3, 0.04, 0.15) for value in (3, 4, 5)),
     ],
 )
-def test_diffusion_follows_bayes(backend, link, mixture, prior, value, error, off, wide):
+def test_diffusion_follows_bayes(backend, value, error, off, wide):
     """One variable, against quadrature. The bounds are in the posterior's deviations."""
     grid = torch.linspace(-20, 20, 40001, dtype=torch.float64)
-    variances, shares = torch.tensor(mixture).double().T[..., None]
-    misfit = (value - links.apply(link, prior + grid)) / error
+    variances, shares = torch.tensor(TAILS).double().T[..., None]
+    misfit = (value - grid) / error
     likelihood = (shares.log() - (misfit**2 / variances + variances.log()) / 2).logsumexp(0)
     posterior = (likelihood - grid**2 / 2).softmax(0)
     mean = posterior @ grid
@@ -142,8 +138,8 @@ def test_diffusion_follows_bayes(backend, link, mixture, prior, value, error, of
 
     x = torch.special.ndtri((torch.arange(32) + 0.5) / 32)
     x /= x.std()
-    report = (prior + x[None], torch.tensor([value]).float(), torch.tensor([error]).float(), link)
-    analysis = on(backend, local.diffuse, *report, one_domain(1), 10, mixture)[0, 0] @ x
+    report = (x[None], torch.tensor([value]).float(), torch.tensor([error]).float())
+    analysis = on(backend, local.diffuse, *report, one_domain(1), 10, TAILS)[0, 0] @ x
     assert abs(analysis.mean() - mean) < off * deviation
     assert abs(analysis.std() / deviation - 1) < wide
 
@@ -151,7 +147,7 @@ def test_diffusion_follows_bayes(backend, link, mixture, prior, value, error, of
 def test_an_outlier_is_known_for_one_at_the_edge_of_a_domain():
     """Its tapered error would make it look sound."""
     x, near = torch.tensor([-1.0, 0, 1]), one_domain(1)._replace(taper=torch.tensor([0.01]))
-    report = (x[None], torch.tensor([20.0]), torch.ones(1), "identity", near, 10)
+    report = (x[None], torch.tensor([20.0]), torch.ones(1), near, 10)
     heavy, gaussian = ((local.diffuse(*report, own)[0, 0] @ x).mean() for own in (TAILS, GAUSSIAN))
     assert 0 < heavy < 0.02 * gaussian
 
@@ -168,7 +164,8 @@ def test_observations_too_precise_for_float32_still_give_a_bounded_fit(scale):
     y = torch.randn(6, 41)
     weights, gram = local.regress(scale * y, torch.full((40,), 39.0), one_domain(6))
     assert_near(y[:, :40] @ weights[0, 0, 0], y[:, 40].double(), 1e-3)
-    assert torch.linalg.matrix_norm(local.square_root(gram), 2) < 1.2
+    root = local.shifted_root(gram, 0 * weights[:, :, 0])
+    assert torch.linalg.matrix_norm(root - root.mean(-2, keepdim=True), 2) < 1.2
 
 
 @pytest.mark.parametrize(("members", "slots"), [(1, 160), (5, 1), (18, 160), (70, 1)])
@@ -194,8 +191,8 @@ def test_results_do_not_depend_on_the_thread_count():
     for count in (1, 3):
         with threads(count):
             weights, gram = local.regress(rows, torch.ones(9), near)
-            flow = local.diffuse(rows, rows[:, 0].atan(), torch.ones(50), "arctan", near, 4)
-            results.append((weights, local.square_root(gram), flow))
+            flow = local.diffuse(rows, rows[:, 0].atan(), torch.ones(50), near, 4, TAILS)
+            results.append((weights, local.shifted_root(gram, weights[:, :, 0]), flow))
     assert all(map(torch.equal, *results))
 
 
@@ -205,7 +202,8 @@ def test_the_taper_is_gaspari_and_cohns():
 
 
 @pytest.mark.parametrize("half_width", [0.1, 0.3, 1.0, 5.0])
-def test_search_finds_what_angles_between_all_pairs_do(half_width):
+def test_search_finds_what_angles_between_all_pairs_do(half_width, monkeypatch):
+    monkeypatch.setattr("firstguess_kernels.local.search._PAIRS", 5000)
     random = np.random.default_rng(0)
     edges = [[0, 0, 1], [0, 0, -1], [-1, 0, 0], [-1, -0.0, 0.1], [-1, 1e-3, 0], [1, 0.1, 0]]
     vectors = np.r_[edges, random.normal(size=(400, 3)), edges[:4]]
@@ -214,8 +212,13 @@ def test_search_finds_what_angles_between_all_pairs_do(half_width):
     network = Network(places, layer, half_width, blend)
     for tile in (columns, columns[2:5]):
         close, near = network.near(tile)
-        for column, distance in enumerate(np.arccos((tile @ places.T).clip(-1, 1)) / half_width):
-            index, weight = near.of(column)
+        with second_device() as device:
+            order, there = Network(places, layer, half_width, blend.to(device)).near(tile)
+            assert torch.equal(order[there.observation].cpu(), close[near.observation])
+            assert torch.equal(there.start.cpu(), near.start)
+            assert_near(there.taper.cpu(), near.taper.double(), 1e-5)
+        distances = np.arccos((tile @ places.T).clip(-1, 1)) / half_width
+        for (index, weight), distance in zip(near.by_column(), distances, strict=True):
             index = close[index]
             assert sorted(index.tolist()) == np.flatnonzero(distance < REACH).tolist()
             expected = blend[:, layer] * torch.from_numpy(gaspari_cohn(distance))
@@ -225,8 +228,8 @@ def test_search_finds_what_angles_between_all_pairs_do(half_width):
 @needs_triton
 def test_triton_kernels_compile_without_spills():
     with compiling("firstguess_kernels.local.triton") as device:
-        near, rows = one_domain(3).to(device), torch.randn(3, 70, device=device)
-        _, gram = local.regress(rows, rows.new_ones(33), near)
-        local.square_root(gram)
-        for members, link, mixture in ((20, "arctan", GAUSSIAN), (64, "identity", TAILS)):
-            local.diffuse(rows[:, :members], rows[:, 0], rows.new_ones(3), link, near, 2, mixture)
+        near, rows = one_domain(3).to(device), torch.randn(3, 65, device=device)
+        for members, mixture in ((32, TAILS), (64, GAUSSIAN)):
+            shift, gram = local.regress(rows[:, : members + 1], rows.new_ones(members), near)
+            local.shifted_root(gram, shift[:, :, 0])
+            local.diffuse(rows[:, :members], rows[:, 0], rows.new_ones(3), near, 2, mixture)

@@ -25,7 +25,8 @@ def source(kernel, arguments):
     signature, constants, aligned = {}, {}, {}
     for position, parameter in enumerate(kernel.params):
         name, value = parameter.name, arguments.pop(parameter.name, parameter.default)
-        if parameter.is_constexpr or value is None:
+        is_one = type(value) is int and value == 1 and not parameter.do_not_specialize
+        if parameter.is_constexpr or value is None or is_one:
             signature[name], constants[name] = "constexpr", value
         elif isinstance(value, dict):
             signature[name] = POINTERS[value["pointer"].removeprefix("torch.")]

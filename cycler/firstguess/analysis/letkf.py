@@ -27,8 +27,7 @@ def solve_linear(problem: TileProblem) -> tuple[None, Tensor]:
 def solve_precisely(problem: TileProblem) -> tuple[None, Tensor]:
     """Slowly and in float64, for domains of one node. An extra is the EnKF's noise."""
     identity, transforms = torch.eye(len(problem.precision)).to(problem.rows).double(), []
-    for column in range(problem.near.shape[0]):
-        index, (weight,) = problem.near.of(column)
+    for index, (weight,) in problem.near.by_column():
         rows, root = problem.rows[index].double(), weight.double().sqrt()
         noise = (extra[index].T * root for extra in problem.extras)
         transforms.append(etkf(identity, rows[:, :-1].T, rows[:, -1], 1 / root, *noise))

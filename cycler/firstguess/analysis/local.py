@@ -20,7 +20,6 @@ from firstguess.analysis.localisation import Localisation
 from firstguess.core.mapping import Map
 from firstguess.core.state import State
 from firstguess.observing.observed import Observed
-from firstguess_kernels import links
 from firstguess_kernels.backend import empty_beside
 from firstguess_kernels.local import Footprint, Neighbours, add_increments, regress
 from firstguess_obsproc.errors import InputError
@@ -128,7 +127,7 @@ class LocalFilter(ABC):
     def _method(
         self, equivalents: Tensor, observed: Observed, seed: int
     ) -> tuple[Solver, tuple[Tensor, ...]]:
-        """A picklable solver and its extras, given H x (member, observation) before the link."""
+        """A picklable solver and its extras, given H x (member, observation)."""
 
     @torch.no_grad()
     def __call__(self, background: State, observed: Observed, seed: int) -> State:
@@ -139,7 +138,7 @@ class LocalFilter(ABC):
         shares = self.localisation.node_shares(background.channels)
         domains = Domains([tile.footprint for tile in tiles], neighbours, shares)
         equivalents = observed.operator(members)
-        rows = scaled_rows(links.apply(observed.link, equivalents), observed.value, observed.error)
+        rows = scaled_rows(equivalents, observed.value, observed.error)
         if not (observed.value.isfinite() & (observed.error > 0)).all():
             raise InputError("observations need finite values and errors above zero; check the QC")
         solver, extras = self._method(equivalents, observed, seed)

@@ -2,7 +2,7 @@
 
 Where the operator is linear the reverse diffusion has a closed form, the ETKF's square root. So
 each step linearises the operator over the last denoised members, and takes that closed form from
-the background again. The kernel of `ensf` does the same for one observation at a time.
+the background again.
 """
 
 from __future__ import annotations

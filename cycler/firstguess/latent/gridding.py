@@ -34,7 +34,7 @@ class Pointwise:
         operator, slope = observed.operator, torch.ones_like(observed.error)
         if isinstance(operator, InSitu):
             stencil, slope = operator.main, operator.slopes(mean.values)[0]
-        elif isinstance(operator, Selection) and observed.link == "identity":
+        elif isinstance(operator, Selection):
             index = (
                 torch.arange(len(observed)).to(slope.device)
                 if operator.index is None

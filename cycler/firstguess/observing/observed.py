@@ -34,8 +34,6 @@ class Observed:
     lat: Tensor  # degrees
     lon: Tensor
     pressure: Tensor  # Pa: where in the vertical it acts; 100,000 at the surface and in toy models
-    # The name of a pointwise function, such as "arctan", that follows the operator.
-    link: str = "identity"
     # Where errors have heavy tails: the share of its stated precision that `error` leaves a report.
     weight: Tensor | None = None
 

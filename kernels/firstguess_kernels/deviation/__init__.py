@@ -9,7 +9,7 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from firstguess_kernels.backend import Array, implementation
+from firstguess_kernels.backend import Array, implementation, moved
 
 
 class Rows(NamedTuple):
@@ -34,12 +34,9 @@ def of_sums(
         raise ValueError("weights, corners, fields and correlation do not fit each other")
     maps = torch.as_tensor(fields).float().T.contiguous()
 
-    def beside(array: Array, dtype: type) -> Tensor:
-        return torch.from_numpy(np.ascontiguousarray(array, dtype)).to(maps.device)
-
-    matrices = (
-        Rows(beside(m.indptr, np.int32), beside(m.indices, np.int32), beside(m.data, np.float32))
-        for m in (weights, corners)
-    )
-    squares = implementation(__name__, maps).squares(*matrices, maps, beside(correlation, float))
+    arrays = [np.asarray(correlation, float)]
+    for matrix in (weights, corners):
+        arrays += [np.int32(matrix.indptr), np.int32(matrix.indices), np.float32(matrix.data)]
+    square, *rows = moved([torch.from_numpy(np.ascontiguousarray(x)) for x in arrays], maps.device)
+    squares = implementation(__name__, maps).squares(Rows(*rows[:3]), Rows(*rows[3:]), maps, square)
     return np.asarray(np.sqrt(squares.cpu().numpy().clip(min=0)))

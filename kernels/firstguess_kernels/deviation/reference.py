@@ -1,4 +1,4 @@
-"""The deviations' squares in plain torch, with dense rows for some places at a time."""
+"""The deviations' squares in plain torch, with dense rows."""
 
 from __future__ import annotations
 
@@ -8,22 +8,17 @@ from torch.nn import functional as F
 
 from firstguess_kernels.deviation import Rows
 
-_PLACES = 2**16
+_PLACES = 2**16  # in float64 at a time
 
 
 def squares(weights: Rows, corners: Rows, maps: Tensor, correlation: Tensor) -> Tensor:
     """`maps` is (grid point, field)."""
-    out, same = correlation.new_empty(len(weights.starts) - 1), torch.eye(len(correlation)).to(maps)
-    for first in range(0, len(out), _PLACES):
-        scaled = (_times(weights, first, same) * _times(corners, first, maps)).double()
-        out[first : first + _PLACES] = (scaled @ correlation * scaled).sum(1)
-    return out
+    same = torch.eye(len(correlation), device=maps.device)
+    scaled = _times(weights, same).mul_(_times(corners, maps))
+    parts = map(Tensor.double, scaled.split(_PLACES))
+    return torch.cat([(part @ correlation * part).sum(1) for part in parts])
 
 
-def _times(matrix: Rows, first: int, table: Tensor) -> Tensor:
-    starts = matrix.starts[first : first + _PLACES + 1]
-    entries = slice(int(starts[0]), int(starts[-1]))
-    columns, values = matrix.columns[entries], matrix.values[entries]
-    return F.embedding_bag(
-        columns, table, starts[:-1] - starts[0], mode="sum", per_sample_weights=values
-    )
+def _times(matrix: Rows, table: Tensor) -> Tensor:
+    starts, columns, values = matrix
+    return F.embedding_bag(columns, table, starts[:-1], mode="sum", per_sample_weights=values)

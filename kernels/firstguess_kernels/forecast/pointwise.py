@@ -10,7 +10,7 @@ import numpy as np
 from firstguess_kernels import series
 from firstguess_kernels.backend import Array, compiled
 from firstguess_kernels.forecast.products import widened
-from firstguess_kernels.lanes import LANES, exp, load, spread, store, store_first, total
+from firstguess_kernels.lanes import LANES, broadcast, exp, load, store, store_first, total
 
 
 class Winds(NamedTuple):
@@ -66,7 +66,7 @@ def features(
             before = column - 1 if column else columns - 1
             after = column + 1 if column + 1 < columns else 0
             for c in range(0, width, LANES):
-                east = north = other = spread(0)
+                east = north = other = broadcast(0)
                 first = 3 * c // LANES
                 for k in range(starts[first], starts[first + 1]):
                     east += load(around, (row + 1, column, source[k])) * load(factor, (k, 0))
@@ -96,7 +96,7 @@ def features(
 def normalise(tokens: Array, affine: Array, count: int, out: Array) -> None:
     """Layer normalisation. `affine` (3, feature) is the scale, the offset, and `count` ones."""
     for token in range(len(tokens)):
-        sums = squares = spread(0)
+        sums = squares = broadcast(0)
         for c in range(0, out.shape[1], LANES):
             sums += load(tokens, (token, c))
         mean = total(sums) / np.float32(count)

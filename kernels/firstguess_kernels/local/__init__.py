@@ -12,18 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from firstguess_kernels.backend import implementation
+from firstguess_kernels.backend import constant, implementation
 from firstguess_kernels.local.geometry import Footprint, Neighbours
 
-__all__ = [
-    "Footprint",
-    "Neighbours",
-    "add_increments",
-    "diffuse",
-    "regress",
-    "shifted_root",
-    "square_root",
-]
+__all__ = ["Footprint", "Neighbours", "add_increments", "diffuse", "regress", "shifted_root"]
 
 
 def regress(rows: Tensor, precision: Tensor, near: Neighbours) -> tuple[Tensor, Tensor]:
@@ -39,16 +31,11 @@ def regress(rows: Tensor, precision: Tensor, near: Neighbours) -> tuple[Tensor, 
     return result
 
 
-def square_root(gram: Tensor) -> Tensor:
-    """The LETKF's transform (I + G / (N − 1))^(-1/2), of Gram matrices G (..., N, N)."""
-    transform: Tensor = implementation(__name__, gram).square_root(gram.contiguous())
-    return transform
-
-
 def shifted_root(gram: Tensor, shift: Tensor) -> Tensor:
-    """The square root, made to move the members' mean by the weights `shift` (..., N) exactly.
+    """The LETKF's transform (I + G / (N − 1))^(-1/2), of Gram matrices G (..., N, N).
 
-    It may take the Gram matrices' memory.
+    It is made to move the members' mean by the weights `shift` (..., N) exactly, and may take the
+    Gram matrices' memory.
     """
     kernel = implementation(__name__, gram).shifted_root
     transform: Tensor = kernel(gram.contiguous(), shift.contiguous())
@@ -59,32 +46,32 @@ def diffuse(
     equivalents: Tensor,
     value: Tensor,
     error: Tensor,
-    link: str,
     near: Neighbours,
     steps: int,
     mixture: Sequence[tuple[float, float]] = ((1, 1),),
     start: Tensor | None = None,
 ) -> Tensor:
-    """The calibrated score filter's transform, for observations value = link(H x) + error × noise.
+    """The calibrated score filter's transform, for observations value = H x + error × noise.
 
     `equivalents` (observation, member) is H x. The noise is a `mixture` of Gaussians, each given
     as (variance, share), from the narrowest to the widest. `start` is a transform to go on from.
 
     A domain takes its observations in turn. Each tells only of its own H x, so the reverse
     diffusion has one dimension, and the rest of a member follows by regression. The members' H x
-    start as its noise. Every step linearises the link afresh for each Gaussian, which makes the
-    posterior a mixture with an exact score, and then takes noise away.
+    start as its noise. The posterior is a mixture too, so every step has an exact score.
     """
     if steps < 2:
         raise ValueError("a reverse diffusion needs two steps or more")
     members, centre = equivalents.shape[1], equivalents.mean(1)
     out = torch.empty(*near.shape, members, members, device=value.device)
-    out.copy_(torch.eye(members) if start is None else start)
-    # The noise's deviations, in those of the prior. The first stands for infinity.
-    noise = torch.tensor([1e4, *np.geomspace(16, 0.2, steps - 1), 0])
-    tensors = (equivalents - centre[:, None], centre, value, error, torch.tensor(mixture), noise)
-    kernel = implementation(__name__, out).diffuse
-    kernel(out, *(tensor.to(out).contiguous() for tensor in tensors), link, near)
+    out.copy_(torch.eye(members, device=out.device) if start is None else start)
+    # The noise's standard deviations, in those of the prior. The first stands for infinity.
+    noise = (1e4, *np.geomspace(16, 0.2, steps - 1), 0)
+    anomalies, innovation = equivalents - centre[:, None], value - centre
+    reports = (x.to(out).contiguous() for x in (anomalies, innovation, error))
+    gaussians = tuple(map(tuple, mixture))
+    tables = (constant(table, out.device, out.dtype) for table in (gaussians, noise))
+    implementation(__name__, out).diffuse(out, *reports, *tables, near)
     return out
 
 

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
+
+from firstguess_kernels.backend import moved
 
 
 class Neighbours(NamedTuple):
@@ -28,7 +32,7 @@ class Neighbours(NamedTuple):
         return (len(self.start) - 1) // layers, nodes
 
     def to(self, device: torch.device) -> Neighbours:
-        return Neighbours(*(tensor.to(device) for tensor in self))
+        return Neighbours(*moved(self, device))
 
     def only(self, chosen: Tensor) -> Neighbours:
         """The entries of the observations that a mask (observation,) picks."""
@@ -36,13 +40,13 @@ class Neighbours(NamedTuple):
         entries = (x.index_select(0, kept) for x in (self.observation, self.taper))
         return Neighbours._make([torch.searchsorted(kept, self.start), *entries, self.blend])
 
-    def of(self, column: int) -> tuple[Tensor, Tensor]:
-        """One column's observations (entry,) and their weights (node, entry)."""
+    def by_column(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each column's observations (entry,) and their weights (node, entry)."""
         layers = self.blend.shape[1]
-        start = self.start[column * layers : (column + 1) * layers + 1]
-        entries = slice(int(start[0]), int(start[-1]))
-        vertical = self.blend.repeat_interleave(start.diff(), dim=1)
-        return self.observation[entries].long(), vertical * self.taper[entries]
+        for first, last in pairwise(self.start[::layers].tolist()):
+            entry = torch.arange(first, last, device=self.start.device)
+            layer = (torch.searchsorted(self.start, entry, right=True) - 1) % layers
+            yield self.observation[entry].long(), self.blend[:, layer] * self.taper[entry]
 
 
 class Footprint(NamedTuple):
@@ -54,7 +58,7 @@ class Footprint(NamedTuple):
     share: Tensor  # (entry,) float32
 
     def to(self, device: torch.device) -> Footprint:
-        return Footprint(*(tensor.to(device) for tensor in self))
+        return Footprint(*moved(self, device))
 
     def interpolate(self, weights: Tensor) -> Tensor:
         """(column, ...) to (point, ...)."""

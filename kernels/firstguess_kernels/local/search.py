@@ -1,10 +1,10 @@
-"""Find each column's observations, and taper them with distance. On the CPU for every backend."""
+"""Find each column's observations, and taper them with distance."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -12,21 +12,25 @@ from numpy import float32, uint64
 from torch import Tensor
 
 from firstguess_kernels import series
-from firstguess_kernels.backend import Array, compiled, inlined, parallel
+from firstguess_kernels.backend import Array, compiled, inlined, moved, parallel
 from firstguess_kernels.local.geometry import Neighbours
 
 # In half-widths. The taper is down to a thousandth here, and a quarter of its area lies beyond.
 REACH = 1.75
 _PER_LAYER = 8  # of a sorting key that is otherwise a longitude
 _TILE = 32_768  # entries in one task
+_PAIRS = 2**29  # of columns and observations that a GPU compares at once
+
+Values = TypeVar("Values", Array, Tensor)
 
 
-def gaspari_cohn(distance: Array) -> Array:
+def gaspari_cohn(distance: Values) -> Values:
     """Gaspari and Cohn's (1999) taper, which ends at two half-widths. Distance in half-widths."""
-    r = np.minimum(np.abs(distance), 2)
+    r = abs(distance)  # Only operators follow, so that arrays, tensors and numba's floats all pass.
+    r = r * (r < 2) + 2 * (r >= 2)
     inner = 1 + r * r * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
-    outer = np.square(np.square(2 - r)) * (r * (r + 2) - 1 / 2) / (12 * np.maximum(r, 1))
-    taper: Array = (r < 1) * inner + (r >= 1) * outer
+    outer = ((2 - r) ** 2) ** 2 * (r * (r + 2) - 1 / 2) / (12 * (r + (r < 1)))
+    taper: Values = (r < 1) * inner + (r >= 1) * outer
     return taper
 
 
@@ -36,7 +40,8 @@ _gaspari_cohn: Callable[..., Any] = inlined(gaspari_cohn)
 class Network:
     """Observations in order of layer and longitude, so that a column's lie in a few ranges.
 
-    Places and columns are float64 unit vectors (·, 3), and `half_width` is in radians.
+    Places and columns are float64 unit vectors (·, 3), and `half_width` is in radians. The search
+    runs on the device of `blend`, and its results are there.
     """
 
     def __init__(self, places: Array, layer: Array, half_width: float, blend: Tensor) -> None:
@@ -46,9 +51,14 @@ class Network:
         self._half_width, self._blend = half_width, blend
         self._arc = min(REACH * half_width, math.pi)
         self._chord = 2 * math.sin(self._arc / 2) if self._arc < math.pi else math.inf
+        if not blend.is_cpu:
+            arrays = self._order, layer[self._order], self._places.astype(float32)
+            self._on_device = moved([torch.from_numpy(x) for x in arrays], blend.device)
 
     def near(self, columns: Array) -> tuple[Tensor, Neighbours]:
         """The observations that may be in reach, and the columns' neighbours among those."""
+        if not self._blend.is_cpu:
+            return self._by_all_pairs(columns)
         low, high = columns.min(0) - self._chord, columns.max(0) + self._chord
         inside = (self._places >= low[:, None]) & (self._places <= high[:, None])
         close = np.flatnonzero(inside.all(0))
@@ -67,12 +77,27 @@ class Network:
         entries = map(torch.from_numpy, (start, observation, taper))
         return torch.from_numpy(self._order[close]), Neighbours._make([*entries, self._blend])
 
+    def _by_all_pairs(self, columns: Array) -> tuple[Tensor, Neighbours]:
+        """A GPU gives the same entries, in the same order, by brute force."""
+        (order, layer, places), layers = self._on_device, self._blend.shape[1]
+        centres, size = places.new_tensor(columns), _PAIRS // (len(order) + 1) + 1
+        least, groups, entries = 1 - self._chord**2 / 2, [], []
+        for first in range(0, len(centres), size):
+            column, entry = (centres[first : first + size] @ places > least).nonzero().T
+            groups.append((first + column) * layers + layer[entry])
+            entries.append(entry)
+        group, entry = torch.cat(groups), torch.cat(entries)
+        ends = torch.arange(len(centres) * layers + 1, device=group.device)
+        chord = (centres.T[:, group // layers] - places[:, entry]).norm(dim=0)
+        taper = gaspari_cohn(2 / self._half_width * (chord / 2).clamp(max=1).asin())
+        return order, Neighbours(torch.searchsorted(group, ends), entry.int(), taper, self._blend)
+
     def _windows(self, columns: Array) -> Array:
-        """The longitudes in reach (column, 2, 2): two ranges, on either side of the date line."""
+        """The longitudes in reach (column, 2, 2): two rising ranges, about the date line."""
         across, sine = np.hypot(columns[:, 0], columns[:, 1]), math.sin(min(self._arc, math.pi / 2))
         half = np.arcsin(sine / np.maximum(across, sine)) + 1e-9
         west = (_longitude(columns) - half) % math.tau
-        ends = np.stack([west, west + 2 * half, 0 * west, west + 2 * half - math.tau], 1)
+        ends = np.stack([0 * west, west + 2 * half - math.tau, west, west + 2 * half], 1)
         ends[across < sine + 1e-6] = 0, math.inf, 0, 0  # Past a pole, every longitude is in reach.
         return np.asarray(ends.clip(0, _PER_LAYER - 1).reshape(-1, 2, 2))
 

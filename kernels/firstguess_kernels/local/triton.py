@@ -7,65 +7,66 @@ The regression's own solve and the increments are batched library calls, as in t
 # Triton reads annotations as part of a kernel, so its arguments cannot carry Python's types.
 # mypy: allow-untyped-defs, allow-incomplete-defs, allow-untyped-decorators, allow-untyped-calls
 
-from typing import Any
+from functools import cache
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from firstguess_kernels import links
 from firstguess_kernels.local import rational, reference
 from firstguess_kernels.local.geometry import Neighbours
 from firstguess_kernels.local.reference import add_increments
-from firstguess_kernels.triton_math import value_and_slope
 
-__all__ = ["add_increments", "diffuse", "regress", "shifted_root", "square_root"]
+__all__ = ["add_increments", "diffuse", "regress", "shifted_root"]
 
 MAX_MEMBERS = 64  # Beyond this an N × N matrix outgrows a block's registers: the reference runs.
-_RIDGE = tl.constexpr(rational.RIDGE)
-_POLES = tl.constexpr(rational.POLES)
-_GAIN = tl.constexpr(rational.GAIN)
-_TRUST, _WEAK, _TINY = map(tl.constexpr, (reference.TRUST, reference.WEAK, reference.TINY))
-_IDENTITY = tl.constexpr(links.IDENTITY)
+_RIDGE, _POLES, _GAIN = map(tl.constexpr, (rational.RIDGE, rational.POLES, rational.GAIN))
+_WEAK, _TINY = tl.constexpr(reference.WEAK), tl.constexpr(reference.TINY)
 
 
 @triton.jit
 def _gram_kernel(
-    rows_ptr, start_ptr, observation_ptr, taper_ptr, out_ptr, width,
-    BLOCK: tl.constexpr, ENTRIES: tl.constexpr,
+    out_ptr, left_ptr, rows_ptr, start_ptr, observation_ptr, taper_ptr, count, members, width,
+    DOWN: tl.constexpr, ACROSS: tl.constexpr, ENTRIES: tl.constexpr,
 ):  # fmt: skip
-    """One tile of one (column, layer)'s Gram matrix, and its mirror image."""
-    group, down, across = tl.program_id(0).to(tl.int64), tl.program_id(1), tl.program_id(2)
-    if down <= across:
-        i, j = down * BLOCK + tl.arange(0, BLOCK), across * BLOCK + tl.arange(0, BLOCK)
-        end = tl.load(start_ptr + group + 1)
-        total = tl.zeros((BLOCK, BLOCK), tl.float32)
-        for first in range(tl.load(start_ptr + group), end, ENTRIES):
-            entry = first + tl.arange(0, ENTRIES)[:, None]
-            live = entry < end
-            row_ptr = rows_ptr + tl.load(observation_ptr + entry, live, 0).to(tl.int64) * width
-            left = tl.load(row_ptr + i, live & (i < width), 0) * tl.load(taper_ptr + entry, live, 0)
-            right = tl.load(row_ptr + j, live & (j < width), 0)
+    """One tile of one (column, layer)'s products of `count` columns with the members' columns."""
+    group = tl.program_id(0).to(tl.int64)
+    i = tl.program_id(1) * DOWN + tl.arange(0, DOWN)
+    j = tl.program_id(2) * ACROSS + tl.arange(0, ACROSS)
+    end, total = tl.load(start_ptr + group + 1), tl.zeros((DOWN, ACROSS), tl.float32)
+    for first in range(tl.load(start_ptr + group), end, ENTRIES):
+        entry = first + tl.arange(0, ENTRIES)[:, None]
+        live = entry < end
+        row = tl.load(observation_ptr + entry, live, 0).to(tl.int64) * width
+        left = tl.load(left_ptr + row + i, live & (i < count), 0)
+        left *= tl.load(taper_ptr + entry, live, 0)
+        right = tl.load(rows_ptr + row + j, live & (j < members), 0)
+        if DOWN == 1:
+            total += tl.sum(left * right, 0, keep_dims=True)
+        else:
             total = tl.dot(tl.trans(left), right, total, input_precision="ieee")
-        out_ptr += group * width * width
-        tl.store(out_ptr + i[:, None] * width + j, total, (i[:, None] < width) & (j < width))
-        if down < across:
-            inside = (j[:, None] < width) & (i < width)
-            tl.store(out_ptr + j[:, None] * width + i, tl.trans(total), inside)
+    inside = (i[:, None] < count) & (j < members)
+    tl.store(out_ptr + (group * count + i[:, None]) * members + j, total, inside)
 
 
 def regress(rows: Tensor, precision: Tensor, near: Neighbours) -> tuple[Tensor, Tensor]:
-    members, width, layers = len(precision), rows.shape[1], near.blend.shape[1]
-    by_layer = rows.new_empty(near.shape[0], layers, width * width)
-    block = 32 if width <= 32 else 64
-    tiles = triton.cdiv(width, block)
-    _gram_kernel[len(near.start) - 1, tiles, tiles](
-        rows, near.start, near.observation, near.taper, by_layer, width,
-        BLOCK=block, ENTRIES=16, num_warps=block // 8,
-    )  # fmt: skip
-    gram = (near.blend @ by_layer).unflatten(-1, (width, width))
-    return reference.solve(gram, precision), gram[..., :members, :members].contiguous()
+    members, layers = len(precision), near.blend.shape[1]
+    side = min(max(triton.next_power_of_2(members), 16), 64)
+
+    def products(left: Tensor) -> Tensor:
+        count = left.shape[1]
+        by_layer = rows.new_empty(near.shape[0], layers, count * members)
+        down = 1 if count == 1 else side
+        _gram_kernel[len(near.start) - 1, triton.cdiv(count, down), triton.cdiv(members, side)](
+            by_layer, left, rows, near.start, near.observation, near.taper, count, members,
+            rows.shape[1], DOWN=down, ACROSS=side, ENTRIES=16, num_warps=side // 8,
+        )  # fmt: skip
+        return (near.blend @ by_layer).unflatten(-1, (count, members))
+
+    # The targets go apart, or one column more than 32 members would pad the tile to 64 × 64.
+    gram, targets = products(rows[:, :members]), products(rows[:, members:])
+    return reference.solve(gram, targets, precision), gram
 
 
 @triton.jit
@@ -99,23 +100,27 @@ def _square_root_kernel(gram_ptr, fractions_ptr, out_ptr, members, SIZE: tl.cons
     tl.store(out_ptr + offset, root, inside)
 
 
-def square_root(gram: Tensor) -> Tensor:
+@cache
+def _fractions(members: int, device: torch.device) -> Tensor:
+    return torch.tensor(rational.partial_fractions(members), device=device)
+
+
+def shifted_root(gram: Tensor, shift: Tensor) -> Tensor:
     members = gram.shape[-1]
     if members > MAX_MEMBERS:
-        return reference.square_root(gram)
-    out, size = torch.empty_like(gram), max(triton.next_power_of_2(members), 16)
-    fractions = torch.tensor(rational.partial_fractions(members), device=gram.device)
+        return reference.shifted_root(gram, shift)
+    root, size = torch.empty_like(gram), max(triton.next_power_of_2(members), 16)
     _square_root_kernel[(gram.numel() // members**2,)](
-        gram, fractions, out, members, SIZE=size, num_warps=size * size // 256
+        gram, _fractions(members, gram.device), root, members, SIZE=size, num_warps=size**2 // 256
     )
-    return out
+    return reference.shifted(root, shift)
 
 
 @triton.jit
 def _diffuse_kernel(
-    out_ptr, anomalies_ptr, centre_ptr, value_ptr, error_ptr, mixture_ptr, noise_ptr,
+    out_ptr, anomalies_ptr, innovation_ptr, error_ptr, mixture_ptr, noise_ptr,
     start_ptr, observation_ptr, taper_ptr, blend_ptr, members, nodes, layers, gaussians, steps,
-    LINK: tl.constexpr, SIZE: tl.constexpr, GAUSSIANS: tl.constexpr,
+    SIZE: tl.constexpr, GAUSSIANS: tl.constexpr,
 ):  # fmt: skip
     """One domain, as in the reference. Members run down, and anomalies or Gaussians across."""
     domain = tl.program_id(0).to(tl.int64)
@@ -131,30 +136,19 @@ def _diffuse_kernel(
         vertical, begin = tl.load(blend_ptr + layer), tl.load(start_ptr + layer)
         for entry in range(begin, tl.where(vertical > 0, tl.load(start_ptr + layer + 1), begin)):
             row = tl.load(observation_ptr + entry).to(tl.int64)
-            taper, value = vertical * tl.load(taper_ptr + entry), tl.load(value_ptr + row)
+            taper, error = vertical * tl.load(taper_ptr + entry), tl.load(error_ptr + row)
             y = tl.load(anomalies_ptr + row * members + j, j < members, 0)
             seen = tl.sum(transform * y, 1, keep_dims=True)
             middle = tl.sum(seen) / members
             z = tl.where(live, seen - middle, 0)
             size = tl.sqrt(tl.sum(z * z) / freedom + _TINY)
-            z, error = z / size, tl.load(error_ptr + row)
-            middle += tl.load(centre_ptr + row)
-            x, own = tl.load(noise_ptr) * z, widths * error * error
-            at, variance = 0 * own, 1 + 0 * own
-            shift = taper * size * (value - middle) / (tl.min(own) + taper * size * size)
-            strong = (tl.abs(shift) >= _WEAK) | (LINK != _IDENTITY)
+            z, miss, r = z / size, tl.load(innovation_ptr + row) - middle, widths * error * error
+            gain, expected = 1 / (r + taper * size * size), r + size * size
+            mean, variance = gain * taper * size * miss, gain * r
+            x, strong = tl.load(noise_ptr) * z, tl.max(tl.abs(mean)) >= _WEAK
             for step in range(tl.where(strong, steps, 1)):
                 now, then = tl.load(noise_ptr + step), tl.load(noise_ptr + step + 1, strong, 0)
-                linked, slopes = value_and_slope(LINK, middle + size * (at + tl.sqrt(variance) * z))
-                slopes = tl.where(live, slopes, 0) / members
-                slope = tl.sum(slopes, 0, keep_dims=True)
-                miss = tl.sum(slopes * (value - linked), 0, keep_dims=True) / slope
-                slope *= size
-                miss += slope * at
-                variance = own / (own + taper * slope * slope)
-                mean = variance * taper * slope * miss / own
-                at += tl.clamp(mean - at, -_TRUST * then, _TRUST * then)
-                expected, noisy = own + slope * slope, variance + now * now
+                noisy = variance + now * now
                 surprise = miss * miss / expected + (x - mean) * (x - mean) / noisy
                 odds = tl.exp((tl.min(surprise, 1, keep_dims=True) - surprise) / 2)
                 odds *= shares / tl.sqrt(expected * noisy)
@@ -164,18 +158,16 @@ def _diffuse_kernel(
     tl.store(out_ptr, transform, live & (j < members))
 
 
-def diffuse(out: Tensor, *arguments: Any) -> None:
-    *tensors, link, near = arguments
-    members, gaussians, steps = out.shape[-1], len(tensors[4]), len(tensors[5]) - 1
+def diffuse(
+    out: Tensor, anomalies: Tensor, innovation: Tensor, error: Tensor, mixture: Tensor,
+    noise: Tensor, near: Neighbours,
+) -> None:  # fmt: skip
+    members, tensors = out.shape[-1], (out, anomalies, innovation, error, mixture, noise)
     if members > MAX_MEMBERS:
-        reference.diffuse(out, *arguments)
+        reference.diffuse(*tensors, near)
         return
-    size = triton.next_power_of_2(members)
+    size, gaussians = triton.next_power_of_2(members), triton.next_power_of_2(len(mixture))
     _diffuse_kernel[(out.numel() // members**2,)](
-        out, *tensors, *near, members, *near.blend.shape, gaussians, steps, LINK=links.code(link),
-        SIZE=size, GAUSSIANS=triton.next_power_of_2(gaussians), num_warps=max(size**2 // 1024, 1),
+        *tensors, *near, members, *near.blend.shape, len(mixture), len(noise) - 1,
+        SIZE=size, GAUSSIANS=gaussians, num_warps=max(size**2 // 1024, 1),
     )  # fmt: skip
-
-
-def shifted_root(gram: Tensor, shift: Tensor) -> Tensor:
-    return reference.shifted_root(gram, shift, square_root)

@@ -63,7 +63,7 @@ def bending_angle(
 
     shortfall = (LEAST_RISE * column.height.diff().clamp(min=1) - y.diff()).clamp(min=0)
     flags = _outside(y, len(pressure))
-    if shortfall.any():
+    if not y.is_cpu or shortfall.any():  # It is rare, but to ask a GPU is to wait for it.
         y[..., :-1] -= shortfall.flip(-1).cumsum(-1).flip(-1)  # keeps the integral finite
         trapping = (shortfall[..., :-1] * y[..., 2:]).amax(-1) > 0
         flags |= trapping.to(torch.uint8) * int(Flag.SUPER_REFRACTION)

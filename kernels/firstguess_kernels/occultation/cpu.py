@@ -13,10 +13,10 @@ from firstguess_kernels import lanes
 from firstguess_kernels.backend import Array, compiled, empty, inlined, parallel
 from firstguess_kernels.lanes import (
     LANES,
+    broadcast,
     buffer,
     load,
     load_first,
-    spread,
     sqrt,
     store,
     store_first,
@@ -72,7 +72,7 @@ def _angles(
             count = min(members - member, LANES)
             top_t = load_first(columns, (ray, 0, given - 1, member), count)
             top_z = load_first(columns, (ray, 2, given - 1, member), count)
-            shortfall = height = y = log = mean = width = total = spread(0)
+            shortfall = height = y = log = mean = width = total = broadcast(0)
             # From the top down, as far as the level beneath the lowest lane's tangent layer.
             lowest, beneath = 0, False
             for k in range(highest, -1, -1):
@@ -81,7 +81,7 @@ def _angles(
                     q = load_first(columns, (ray, 1, k, member), count)
                     z = load_first(columns, (ray, 2, k, member), count)
                 else:
-                    t, q = top_t * above[2, k - given] + above[0, k - given], spread(0)
+                    t, q = top_t * above[2, k - given] + above[0, k - given], broadcast(0)
                     z = top_z + above[1, k - given] + top_t * above[3, k - given]
                 n = pressure[k] / t * (DRY + WET * q / ((EPSILON + (1 - EPSILON) * q) * t))
                 height_up, y_up, log_up, mean_up, width_up = height, y, log, mean, width

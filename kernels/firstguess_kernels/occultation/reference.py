@@ -10,6 +10,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from firstguess_kernels.backend import constant
 from firstguess_kernels.occultation import NODES, WEIGHTS
 
 
@@ -45,13 +46,13 @@ def _cubic(y: Tensor, log: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
 def _bending(y: Tensor, log: Tensor, impact: Tensor) -> Tensor:
     # In √y the integrand is smooth. It is continuous too, so moving the limits changes nothing.
     limits = y.detach().clamp(min=0).sqrt()[..., None]
-    span = limits.diff(dim=1)
-    at = (limits[:, :-1] + span * y.new_tensor(NODES)) ** 2
+    span, (nodes, weights) = limits.diff(dim=1), constant((NODES, WEIGHTS), y.device, y.dtype)
+    at = (limits[:, :-1] + span * nodes) ** 2
     at = torch.minimum(at, y.detach()[:, 1:, None])  # for layers beneath the ray, whose span is 0
     value, slope = _cubic(y, log, at)
     excess, a = 1e-6 * value.exp(), impact[:, None, None]
     terms = -4 * a * slope * excess / (1 + excess) / (2 * a + at).sqrt()
-    return (terms * span * y.new_tensor(WEIGHTS)).sum((1, 2))
+    return (terms * span * weights).sum((1, 2))
 
 
 def _at_zero(y: Tensor, log: Tensor) -> Tensor:

@@ -10,14 +10,14 @@ from typing import Any
 from torch import Tensor
 
 from firstguess_kernels.backend import Array, compiled, inlined, parallel
-from firstguess_kernels.lane_math import if_less
 from firstguess_kernels.lanes import (
     LANES,
+    broadcast,
     buffer,
     exp,
+    if_less,
     load,
     load_first,
-    spread,
     sqrt,
     store,
     store_first,
@@ -41,9 +41,9 @@ def _transmittance(depth: Any) -> Any:
 @inlined
 def _absorption(table: Array, frequency: int, k: int, x: Any, q: Any) -> tuple[Any, Any, Any]:
     """Its value, and its derivatives by x and q."""
-    value = by_x = by_q = spread(0)
+    value = by_x = by_q = broadcast(0)
     for i in range(Q_TERMS - 1, -1, -1):
-        term, slope = spread(table[frequency, k, i, X_TERMS - 1]), spread(0)
+        term, slope = broadcast(table[frequency, k, i, X_TERMS - 1]), broadcast(0)
         for j in range(X_TERMS - 2, -1, -1):
             term, slope = term * x + table[frequency, k, i, j], slope * x + term
         value, by_x, by_q = value * q + term, by_x * q + slope, by_q * q + value
@@ -63,14 +63,18 @@ def _transfer(
     air: Array,
 ) -> None:  # fmt: skip
     layers, rows = ts.shape
-    zero, one = spread(0), spread(1)
+    zero, one = broadcast(0), broadcast(1)
     for row in range(first * LANES, last * LANES, LANES):
         count = min(rows - row, LANES)  # The spare lanes hold nonsense.
         pressure, skin = load_first(pressures, (row,), count), load_first(skins, (row,), count)
         stretch = load_first(stretches, (row,), count)
         sine_squared = load_first(sines_squared, (row,), count)
         for k in range(layers):
-            t, top, bottom = load_first(ts, (k, row), count), spread(edges[k]), spread(edges[k + 1])
+            t, top, bottom = (
+                load_first(ts, (k, row), count),
+                broadcast(edges[k]),
+                broadcast(edges[k + 1]),
+            )
             secant = 1 / sqrt(1 - curvature[k] * sine_squared)
             thickness = max(0, if_less(bottom, pressure, bottom, pressure) - top)
             cut = if_less(bottom, pressure, zero, if_less(top, pressure, secant, zero))

@@ -11,8 +11,9 @@ from typing import Literal
 
 from torch import Tensor
 
-from firstguess_kernels import links, random
+from firstguess_kernels import random
 from firstguess_kernels.backend import implementation
+from firstguess_kernels.score import links
 from firstguess_kernels.score.schedule import Schedule
 from firstguess_kernels.score.span import softmax_collapsed
 

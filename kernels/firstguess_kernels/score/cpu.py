@@ -12,9 +12,9 @@ import torch
 from numpy import float32, uint64
 from torch import Tensor
 
-from firstguess_kernels import links, random, series
+from firstguess_kernels import random, series
 from firstguess_kernels.backend import Array, compiled, empty, inlined, parallel, wide_vectors
-from firstguess_kernels.score import tiles
+from firstguess_kernels.score import links, tiles
 from firstguess_kernels.score.schedule import Schedule
 from firstguess_kernels.score.tiles import WIDTH
 

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from firstguess_kernels import links
 from firstguess_kernels.random import reference_normal
+from firstguess_kernels.score import links
 from firstguess_kernels.score.schedule import Schedule
 
 

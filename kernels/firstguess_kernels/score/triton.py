@@ -11,10 +11,12 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from firstguess_kernels import links, triton_math
+from firstguess_kernels import triton_math
+from firstguess_kernels.score import links
 from firstguess_kernels.score.schedule import Schedule
-from firstguess_kernels.triton_math import normal_quad, normal_tile, value_and_slope
+from firstguess_kernels.triton_math import arctan_and_slope, normal_quad, normal_tile
 
+_ARCTAN = tl.constexpr(links.ARCTAN)
 _QUAD = {"BLOCK": 256, "num_warps": 4}
 _TILE = {"ROWS": 32, "BLOCK": 64, "num_warps": 8}
 _PARTS = 256  # A sum over components is split among at most so many programs, then added in order.
@@ -52,7 +54,10 @@ def _coefficients(table_ptr, k):
 @triton.jit
 def _step(z, centre, deviates, value, precision, step, clip, LINK: tl.constexpr):
     keep, gain, noise, alpha, sharpness, damping = step
-    modelled, slope = value_and_slope(LINK, z)
+    if LINK == _ARCTAN:
+        modelled, slope = arctan_and_slope(z)
+    else:
+        modelled, slope = z, 1.0
     score = sharpness * (alpha * centre - z) + damping * precision * (value - modelled) * slope
     score = tl.where(score > clip, clip, tl.where(score < -clip, -clip, score))
     return keep * z + gain * score + noise * deviates

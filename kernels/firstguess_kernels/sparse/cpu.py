@@ -10,8 +10,7 @@ from numpy import float32, uint32
 from torch import Tensor
 
 from firstguess_kernels.backend import Array, compiled, parallel, wide_vectors
-from firstguess_kernels.lanes import LANES, broadcast, load, store, total
-from firstguess_kernels.lanes import spread as every_lane
+from firstguess_kernels.lanes import LANES, broadcast, load, load_broadcast, store, total
 from firstguess_kernels.sparse import Sparse
 
 _NONE = np.empty(0, np.float32)
@@ -101,12 +100,12 @@ def _spread(
         for i in range(0, width, 5 * LANES):
             j, k = min(i + LANES, end), min(i + 2 * LANES, end)
             m, n = min(i + 3 * LANES, end), min(i + 4 * LANES, end)
-            a = b = c = d = e = every_lane(0)
+            a = b = c = d = e = broadcast(0)
             if add:
                 a, b, c = load(target, (row, i)), load(target, (row, j)), load(target, (row, k))
                 d, e = load(target, (row, m)), load(target, (row, n))
             for entry in range(starts[row], starts[row + 1]):
-                weight, own = broadcast(weights, (entry,)), index[entry]
+                weight, own = load_broadcast(weights, (entry,)), index[entry]
                 a += weight * load(source, (own, i))
                 b += weight * load(source, (own, j))
                 c += weight * load(source, (own, k))
@@ -132,16 +131,16 @@ def _spread_winds(
         for step in range(0, max((scalars + 2) // 3, winds), LANES):
             i, j, k = min(3 * step, end), min(3 * step + LANES, end), min(3 * step + 2 * LANES, end)
             real = scalars + min(step, winds - LANES)
-            a = b = c = u = v = across = along = every_lane(0)
+            a = b = c = u = v = across = along = broadcast(0)
             if add:
                 a, b, c = load(target, (row, i)), load(target, (row, j)), load(target, (row, k))
                 u, v = load(target, (row, real)), load(target, (row, real + winds))
             for entry in range(starts[row], starts[row + 1]):
-                weight, own = broadcast(weights, (entry,)), index[entry]
+                weight, own = load_broadcast(weights, (entry,)), index[entry]
                 a += weight * load(source, (own, i))
                 b += weight * load(source, (own, j))
                 c += weight * load(source, (own, k))
-                east, north = broadcast(slopes, (entry, 0)), broadcast(slopes, (entry, 1))
+                east, north = load_broadcast(slopes, (entry, 0)), load_broadcast(slopes, (entry, 1))
                 x, y = load(source, (own, real)), load(source, (own, real + winds))
                 u, v = u + east * x, v + east * y
                 across, along = across + north * y, along + north * x
@@ -162,12 +161,12 @@ def _dots(
     wide_vectors()
     width = rows.shape[1]
     for row in range(first, last):
-        own = every_lane(0)
+        own = broadcast(0)
         for i in range(0, width, 2 * LANES):
             j = min(i + LANES, width - LANES)
-            a = b = every_lane(0)
+            a = b = broadcast(0)
             for entry in range(starts[row], starts[row + 1]):
-                weight, k = broadcast(weights, (entry,)), index[entry]
+                weight, k = load_broadcast(weights, (entry,)), index[entry]
                 a, b = a + weight * load(table, (k, i)), b + weight * load(table, (k, j))
             own += a * load(rows, (row, i))
             if j > i:
@@ -183,10 +182,10 @@ def _outer(
     width = rows.shape[1]
     for row in range(len(rows)):
         for i in range(0, width, 2 * LANES):
-            j, factor = min(i + LANES, width - LANES), broadcast(vector, (row,))
+            j, factor = min(i + LANES, width - LANES), load_broadcast(vector, (row,))
             a, b = factor * load(rows, (row, i)), factor * load(rows, (row, j))
             for entry in range(starts[row], starts[row + 1]):
-                weight, k = broadcast(weights, (entry,)), index[entry]
+                weight, k = load_broadcast(weights, (entry,)), index[entry]
                 left, right = load(table, (k, i)), load(table, (k, j))
                 store(table, (k, i), left + weight * a)
                 store(table, (k, j), right + weight * b)

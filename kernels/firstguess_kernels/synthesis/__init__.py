@@ -34,8 +34,8 @@ class Mixing:
     @cached_property
     def narrowed(self) -> Mixing:
         """Without the last columns, where no mode has any."""
-        used = (self.plain.any(0) | self.turning.any(0)).nonzero()
-        width = aligned(int(used.max()) + 1) if len(used) else 0
+        used = self.plain.any(0) | self.turning.any(0)
+        width = aligned(int(used.flip(0).cumsum(0).count_nonzero()))
         if width > self.plain.shape[1] - 2 * self.winds:
             return self
         return Mixing(self.plain[:, :width], self.turning[:, :width], 0)

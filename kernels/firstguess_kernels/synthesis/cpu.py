@@ -18,8 +18,8 @@ from firstguess_kernels.lanes import (
     broadcast,
     buffer,
     load,
+    load_broadcast,
     signs,
-    spread,
     store,
     transpose,
 )
@@ -85,14 +85,14 @@ def _mix(
             d0, d1 = load(deviation, (block, mode, i)), load(deviation, (block, mode, i + j))
             d2, d3 = load(deviation, (block, mode, i + k)), load(deviation, (block, mode, i + m))
             if gather:
-                a = b = c = d = spread(0)
+                a = b = c = d = broadcast(0)
                 for entry in range(turning, plain):
-                    w, own = broadcast(weight, (entry,)), column[entry]
+                    w, own = load_broadcast(weight, (entry,)), column[entry]
                     a, b = a + w * load(given, (own, 0)), b + w * load(given, (own, j))
                     c, d = c + w * load(given, (own, k)), d + w * load(given, (own, m))
                 a, b, c, d = a * s0, b * s1, c * s2, d * s3
                 for entry in range(plain, end):
-                    w, own = broadcast(weight, (entry,)), column[entry]
+                    w, own = load_broadcast(weight, (entry,)), column[entry]
                     a, b = a + w * load(given, (own, 0)), b + w * load(given, (own, j))
                     c, d = c + w * load(given, (own, k)), d + w * load(given, (own, m))
                 a, b, c, d = a * d0, b * d1, c * d2, d * d3
@@ -111,7 +111,7 @@ def _mix(
             a, b, c, d = a * d0, b * d1, c * d2, d * d3
             for begin, stop in ((plain, end), (turning, plain)):
                 for entry in range(begin, stop):
-                    w, own = broadcast(weight, (entry,)), column[entry]
+                    w, own = load_broadcast(weight, (entry,)), column[entry]
                     store(made, (own, 0), load(made, (own, 0)) + w * a)
                     store(made, (own, j), load(made, (own, j)) + w * b)
                     store(made, (own, k), load(made, (own, k)) + w * c)

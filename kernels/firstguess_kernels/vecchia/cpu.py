@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from firstguess_kernels.backend import Array, compiled, inlined, parallel, wide_vectors
-from firstguess_kernels.lanes import LANES, buffer, load, spread, sqrt, store, transpose
+from firstguess_kernels.lanes import LANES, broadcast, buffer, load, sqrt, store, transpose
 from firstguess_kernels.sparse import Sparse
 from firstguess_kernels.vecchia import LARGEST_SET, NOISE, PLACE, PROFILE, SHARED, SIGHT, Packed
 
@@ -56,7 +56,7 @@ def _pair(own: Array, sizes: Array, a: int, b: int, lengths: int, patterns: int,
     x = load(own, (a, 0, 0)) - load(own, (b, 0, 0))
     y = load(own, (a, 1, 0)) - load(own, (b, 1, 0))
     z = load(own, (a, 2, 0)) - load(own, (b, 2, 0))
-    fall, total, short = _fall(0.5 * (x * x + y * y + z * z)), spread(0), spread(1)
+    fall, total, short = _fall(0.5 * (x * x + y * y + z * z)), broadcast(0), broadcast(1)
     f, g = _field(own, a, b, SIGHT, x, y, z), _field(own, a, b, SIGHT + 4, x, y, z)
     for at in range(0, 2 * lengths, 2):
         both = load(sizes, (b, at, 0)) * (f[0] + short * (f[1] - short * f[2]))
@@ -71,7 +71,7 @@ def _pair(own: Array, sizes: Array, a: int, b: int, lengths: int, patterns: int,
         both = load(own, (a, at, 0)) * load(own, (b, at, 0))
         total += same * both * (1 - _fall(0.5 * rise * rise))
     if patterns < end:
-        both = square = spread(0)
+        both = square = broadcast(0)
         for at in range(patterns, end):
             both += load(own, (a, at, 0)) * load(own, (b, at, 0))
         for at in range(PLACE, SHARED):

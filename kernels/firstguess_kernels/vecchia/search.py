@@ -12,13 +12,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from firstguess_kernels.backend import Array, compiled, inlined, parallel, wide_vectors
-from firstguess_kernels.lane_math import if_less
 from firstguess_kernels.lanes import (
     LANES,
     broadcast,
     buffer,
+    if_less,
     load,
-    spread,
+    load_broadcast,
     store,
     total,
 )
@@ -68,11 +68,11 @@ def earlier(points: Array, wanted: Array, count: int) -> Array:
 
 @inlined
 def _to_box(own: Array, boxes: Array, node: int) -> Any:
-    square = spread(0)
+    square = broadcast(0)
     for axis in range(_AXES):
         x = load(own, (axis, 0))
-        below = broadcast(boxes, (node, axis)) - x
-        gap = max(max(below, x + broadcast(boxes, (node, _AXES + 1 + axis))), 0)
+        below = load_broadcast(boxes, (node, axis)) - x
+        gap = max(max(below, x + load_broadcast(boxes, (node, _AXES + 1 + axis))), 0)
         square += gap * gap
     return square
 
@@ -92,12 +92,12 @@ def _search(
         for k in range(count):
             store(squares, (k, 0), _FAR)
             store(numbers, (k, 0), -1)
-        number, worst, depth, stack[0] = load(own, (_AXES, 0)), spread(_FAR), 1, 1
+        number, worst, depth, stack[0] = load(own, (_AXES, 0)), broadcast(_FAR), 1, 1
         while depth:
             depth -= 1
             node = stack[depth]
             gain = max(worst - _to_box(own, boxes, node), 0)
-            if not total(if_less(spread(boxes[node, _AXES]), number, gain, spread(0))):
+            if not total(if_less(broadcast(boxes[node, _AXES]), number, gain, broadcast(0))):
                 continue
             if node < leaves:
                 right = total(_to_box(own, boxes, 2 * node) - _to_box(own, boxes, 2 * node + 1)) > 0
@@ -105,11 +105,11 @@ def _search(
                 depth += 2
                 continue
             for point in range(edges[node - leaves], edges[node - leaves + 1]):
-                square, other = spread(0), broadcast(placed, (point, _AXES))
+                square, other = broadcast(0), load_broadcast(placed, (point, _AXES))
                 for axis in range(_AXES):
-                    gap = load(own, (axis, 0)) - broadcast(placed, (point, axis))
+                    gap = load(own, (axis, 0)) - load_broadcast(placed, (point, axis))
                     square += gap * gap
-                square = if_less(other, number, square, spread(_FAR))
+                square = if_less(other, number, square, broadcast(_FAR))
                 if total(max(worst - square, 0)):
                     for k in range(count):
                         held, whose = load(squares, (k, 0)), load(numbers, (k, 0))

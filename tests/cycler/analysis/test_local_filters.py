@@ -29,7 +29,7 @@ GLOBAL = Localisation(1e9, spacing_km=1e5)
 FILTERS = [Letkf, Ensf, Enkf]
 
 
-def case(members=10, count=60, link="identity", grid=GRID):
+def case(members=10, count=60, heavy_tails=False, grid=GRID):
     torch.manual_seed(0)
     shape = (len(CHANNELS), *grid.shape)
     state = State(torch.randn(members, *shape), grid, CHANNELS, datetime(2020, 1, 1, tzinfo=UTC))
@@ -42,7 +42,7 @@ def case(members=10, count=60, link="identity", grid=GRID):
         torch.tensor(grid.lat)[row],
         torch.tensor(grid.lon)[column],
         torch.tensor([1e5, 7e4, 5e4, 1e4])[channel],
-        link,
+        torch.linspace(0.1, 1, count) if heavy_tails else None,
     )
     return state, observed
 
@@ -58,37 +58,37 @@ def flat(state):
     return state.values.flatten(1).double()
 
 
-@pytest.mark.parametrize("link", ["identity", "arctan"])
+@pytest.mark.parametrize("heavy_tails", [False, True])
 @pytest.mark.parametrize("method", [f(SPARSE) for f in FILTERS], ids=lambda m: type(m).__name__)
 class TestEveryAnalysis:
-    def test_draws_near_the_observations_and_leaves_its_arguments(self, method, link):
-        background, observed = case(link=link)
+    def test_draws_near_the_observations_and_leaves_its_arguments(self, method, heavy_tails):
+        background, observed = case(heavy_tails=heavy_tails)
         analysis, prior = method(background, observed, 0), background
-        untouched = case(link=link)
+        untouched = case(heavy_tails=heavy_tails)
         assert torch.equal(prior.values, untouched[0].values)
         assert torch.equal(observed.value, untouched[1].value)
         assert (analysis.grid, analysis.channels, analysis.time) == (GRID, CHANNELS, prior.time)
         assert analysis.members == prior.members
         seen = [observed.operator(state.values) for state in (analysis, prior)]
-        after, before = (((x.atan() if link == "arctan" else x) - observed.value) for x in seen)
+        after, before = (x - observed.value for x in seen)
         assert after.square().mean() < before.square().mean()
 
-    def test_repeats_itself_on_any_number_of_threads_and_after_pickling(self, method, link):
-        arguments = (*case(link=link), 7)
+    def test_repeats_itself_on_any_number_of_threads_and_after_pickling(self, method, heavy_tails):
+        arguments = (*case(heavy_tails=heavy_tails), 7)
         first = method(*arguments).values
         with threads(3):
             for again in (method, method, pickle.loads(pickle.dumps(method))):
                 assert torch.equal(again(*arguments).values, first)
 
-    def test_returns_a_copy_of_the_background_when_nothing_is_observed(self, method, link):
-        background, observed = case(count=0, link=link)
+    def test_returns_a_copy_of_the_background_when_nothing_is_observed(self, method, heavy_tails):
+        background, observed = case(count=0, heavy_tails=heavy_tails)
         values = method(background, observed, 0).values
         assert torch.equal(values, background.values)
         assert values.data_ptr() != background.values.data_ptr()
 
     @pytest.mark.parametrize(("name", "bad"), [("value", torch.nan), ("error", 0)])
-    def test_refuses_unusable_observations(self, method, link, name, bad):
-        background, observed = case(link=link)
+    def test_refuses_unusable_observations(self, method, heavy_tails, name, bad):
+        background, observed = case(heavy_tails=heavy_tails)
         getattr(observed, name)[3] = bad
         with pytest.raises(InputError, match="finite"):
             method(background, observed, 0)
@@ -189,18 +189,16 @@ def test_sparse_columns_come_close_to_solving_every_point():
     assert 0 < (sparse - every).norm() < 0.1 * (every - background.values).norm()
 
 
-@pytest.mark.parametrize(
-    ("method", "link"), [*((f, "arctan") for f in FILTERS), (Ensf, "identity")]
-)
-def test_tiles_may_run_elsewhere_and_in_any_order(method, link, monkeypatch):
+@pytest.mark.parametrize("method", FILTERS)
+def test_tiles_may_run_elsewhere_and_in_any_order(method, monkeypatch):
     def elsewhere(function, items):
         parcels = [pickle.dumps((function, item)) for item in items]
         assert len(parcels) > 5
         return [f(item) for f, item in map(pickle.loads, parcels[::-1])][::-1]
 
     monkeypatch.setattr(local, "DOMAINS_PER_TILE", 30)
-    background, observed = case(count=5, link=link)  # so few leave some tiles empty
-    arguments = (background, replace(observed, weight=torch.linspace(0.1, 1, 5)), 0)
+    background, observed = case(count=5, heavy_tails=True)  # so few leave some tiles empty
+    arguments = (background, observed, 0)
     small = replace(SPARSE, horizontal_km=1500)
     here = method(small)(*arguments).values
     assert torch.equal(method(small, map=elsewhere)(*arguments).values, here)
@@ -221,7 +219,7 @@ def test_a_remembered_network_is_dropped_when_it_changes():
 
 @pytest.mark.parametrize("method", FILTERS)
 def test_an_ensemble_without_spread_stays_where_it_is(method):
-    background, observed = case(link="arctan")
+    background, observed = case(heavy_tails=True)
     background.values[:] = 0.5
     assert (method(SPARSE)(background, observed, 0).values == 0.5).all()
 

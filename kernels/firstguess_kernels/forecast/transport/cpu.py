@@ -9,11 +9,11 @@ import numpy as np
 from torch import Tensor
 from torch.nn import functional as F
 
+from firstguess_kernels import series
 from firstguess_kernels.backend import Array, compiled, empty, inlined, parallel
 from firstguess_kernels.forecast.products import zeros
 from firstguess_kernels.forecast.transport.reference import CALM
-from firstguess_kernels.lane_math import arctan2, floor, if_less
-from firstguess_kernels.lanes import LANES, load, spread, sqrt, store
+from firstguess_kernels.lanes import LANES, broadcast, floor, horner, if_less, load, sqrt, store
 
 
 def advect(padded: Tensor, shift: Tensor, lat: Tensor) -> Tensor:
@@ -25,14 +25,24 @@ def advect(padded: Tensor, shift: Tensor, lat: Tensor) -> Tensor:
     def room() -> list[Array]:
         return [np.empty((rows, columns), np.float32), workspace(columns)]
 
-    for fields, own, moved in zip(padded, shift, out, strict=True):
-        parallel(advect_rows, rows, 0, fields, own, lat, moved, workspace=room)
+    for fields, its_shift, moved in zip(padded, shift, out, strict=True):
+        parallel(advect_rows, rows, 0, fields, its_shift, lat, moved, workspace=room)
     return out[..., :channels].contiguous()
 
 
 def workspace(columns: int) -> Array:
     """For each axis of a row, four weights and how many cells away the second of them lies."""
     return zeros(2, 5, columns)
+
+
+@inlined
+def _arctan2(y: Any, x: Any) -> Any:
+    """By the series of `series.arctan_and_slope`."""
+    zero, across, up = broadcast(0), x * x, y * y
+    inverse = 1 / (across + up)
+    angle = x * y * inverse * horner(series.ARCTAN, if_less(up, across, up, across) * inverse)
+    half_turn = if_less(y, zero, zero - math.pi, zero + math.pi)
+    return if_less(across, up, half_turn * 0.5 - angle, angle + if_less(x, zero, half_turn, zero))
 
 
 @inlined
@@ -53,7 +63,7 @@ def advect_rows(
     There are `LANES` channels or more, and `shift` may have more than two.
     """
     rows, (_, columns, width) = len(lat), fields.shape
-    per_row, zero = (rows - 1) / (lat[0] - lat[rows - 1]), spread(0)
+    per_row, zero = (rows - 1) / (lat[0] - lat[rows - 1]), broadcast(0)
     for row in range(first, last):
         sin, cos = math.sin(lat[row]), math.cos(lat[row])
         for j in range(work.shape[2]):
@@ -62,8 +72,8 @@ def advect_rows(
         for j in range(0, columns, LANES):
             east, north = load(work, (0, 0, j)), load(work, (1, 0, j))
             outward = north * sin + cos + if_less(zero, east * east, zero, zero + CALM)
-            eastward = arctan2(east, outward)[0]
-            reached = arctan2(sin - north * cos, sqrt(outward * outward + east * east))[0]
+            eastward = _arctan2(east, outward)
+            reached = _arctan2(sin - north * cos, sqrt(outward * outward + east * east))
             store(work, (0, 0, j), (lat[row] - reached) * per_row)
             store(work, (1, 0, j), eastward * (-columns / math.tau))
         for column in range(columns):
@@ -90,6 +100,6 @@ def advect_rows(
             for start in range(0, width, LANES):
                 channel, total = min(start, width - LANES), zero
                 for i in range(4):
-                    own = min(max(line + i, 0), rows + 3)
-                    total += _along(fields, own, places, along, channel) * down[i]
+                    source = min(max(line + i, 0), rows + 3)
+                    total += _along(fields, source, places, along, channel) * down[i]
                 store(out, (row - top, j, channel), total)

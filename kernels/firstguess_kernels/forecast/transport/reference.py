@@ -14,8 +14,9 @@ CALM = 1e-7  # keeps the longitude and its gradient finite in a calm on a pole
 def advect(padded: Tensor, shift: Tensor, lat: Tensor) -> Tensor:
     batch, rows, columns, _ = shift.shape
     eastward, northward = journey(shift, lat)
-    row = torch.arange(rows).to(shift)[:, None] + northward * ((rows - 1) / (lat[0] - lat[-1]))
-    column = torch.arange(columns).to(shift) - eastward * (columns / math.tau)
+    row, column = (torch.arange(size, device=shift.device) for size in (rows, columns))
+    row = row[:, None] + northward * ((rows - 1) / (lat[0] - lat[-1]))
+    column = column - eastward * (columns / math.tau)
     (row_taps, row_weights), (column_taps, column_weights) = _cubic(row), _cubic(column)
     first_row = 2 + (rows + 4) * torch.arange(batch, device=padded.device).view(-1, 1, 1, 1)
     row_taps = (first_row + row_taps.clamp(-2, rows + 1)) * columns

@@ -9,18 +9,17 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from firstguess_kernels import links
 from firstguess_kernels.forecast.transport import reference
-from firstguess_kernels.triton_math import value_and_slope
+from firstguess_kernels.triton_math import arctan_and_slope
 
 _POINTS, _CHANNELS = 16, 32
-_PI, _CALM, _ARCTAN = map(tl.constexpr, (math.pi, reference.CALM, links.ARCTAN))
+_PI, _CALM = tl.constexpr(math.pi), tl.constexpr(reference.CALM)
 
 
 @triton.jit
 def _arctan2(y, x):
     steep = tl.abs(y) > tl.abs(x)
-    angle, _ = value_and_slope(_ARCTAN, tl.where(steep, x, y) / tl.where(steep, y, x))
+    angle, _ = arctan_and_slope(tl.where(steep, x, y) / tl.where(steep, y, x))
     half_turn = tl.where(y < 0, -_PI, _PI)
     return tl.where(steep, half_turn / 2 - angle, angle + tl.where(x < 0, half_turn, 0.0))
 

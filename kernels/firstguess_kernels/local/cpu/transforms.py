@@ -5,22 +5,14 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
-from firstguess_kernels.backend import Array, compiled, empty, parallel
+from firstguess_kernels.backend import Array, compiled, parallel
 from firstguess_kernels.blocks import SIDE, at, subtract_products, transpose
-from firstguess_kernels.lanes import LANES, buffer, load, spread, store
+from firstguess_kernels.lanes import LANES, broadcast, buffer, load, store
 from firstguess_kernels.local.cpu.cholesky import factor, matrix_room, padded
 from firstguess_kernels.local.rational import GAIN, POLES, RIDGE, partial_fractions
 
 
-def square_root(gram: Tensor) -> Tensor:
-    return _into(empty(*gram.shape), gram, empty(0, gram.shape[-1]))
-
-
 def shifted_root(gram: Tensor, shift: Tensor) -> Tensor:
-    return _into(gram, gram, shift.view(-1, gram.shape[-1]))
-
-
-def _into(out: Tensor, gram: Tensor, shifts: Tensor) -> Tensor:
     members = gram.shape[-1]
     size = padded(members)
 
@@ -28,26 +20,26 @@ def _into(out: Tensor, gram: Tensor, shifts: Tensor) -> Tensor:
         matrices = [matrix_room(members, more) for more in (members, members, 0)]
         return [*matrices, buffer(size + 1), buffer(size), np.empty(size, np.float32)]
 
-    flat = [x.view(-1, members, members) for x in (gram, out)]
-    batches = -(-len(flat[0]) // LANES)
-    parallel(_square_root, batches, *flat, shifts, partial_fractions(members), workspace=room)
-    return out
+    grams, shifts = gram.view(-1, members, members), shift.view(-1, members)
+    batches = -(-len(grams) // LANES)
+    parallel(_square_root, batches, grams, shifts, partial_fractions(members), workspace=room)
+    return gram
 
 
 @compiled
 def _square_root(
-    first: int, last: int, grams: Array, out: Array, shifts: Array, fractions: Array,
+    first: int, last: int, grams: Array, shifts: Array, fractions: Array,
     source: Array, factors: Array, root: Array, diagonal: Array, offset: Array, floor: Array,
 ) -> None:  # fmt: skip
     """Beneath a shifted Gram matrix L L′ stands √weight × I, which becomes U = √weight × L′⁻¹.
 
     Then U U′ is a term of the root, whose negative is summed. `diagonal` holds the Gram matrices'
-    own, and then their trace. `shifts` may have no rows.
+    diagonals, and then their trace. The roots take their place.
     """
-    members, size = out.shape[1], len(floor)
+    members, size = grams.shape[1], len(floor)
     area, step = members * members, root.shape[1] * LANES
     for base in range(first * LANES, last * LANES, LANES):
-        lanes, trace = min(LANES, len(grams) - base), spread(0)
+        lanes, trace = min(LANES, len(grams) - base), broadcast(0)
         for i in range(members):
             known = min((i // LANES + 1) * LANES, members)
             transpose((at(source, (i, 0, 0)), LANES), (at(grams, (base, i, 0)), area), lanes, known)
@@ -71,19 +63,18 @@ def _square_root(
             for i in range(0, size, SIDE):
                 for j in range(0, i + 1, SIDE):
                     left, right = at(factors, (size + i, i, 0)), at(factors, (size + j, i, 0))
-                    own = at(root, (i, j, 0))
-                    subtract_products(own, own, left, right, step, size - i)
-        if len(shifts):
-            given = at(shifts, (base, 0)), members
-            transpose((at(offset, (0, 0)), LANES), given, lanes, members)
-            for j in range(members):
-                missing = spread(1)
-                for i in range(members):
-                    missing += load(root, (max(i, j), min(i, j), 0))
-                store(offset, (j, 0), load(offset, (j, 0)) + missing * (1 / members))
+                    block = at(root, (i, j, 0))
+                    subtract_products(block, block, left, right, step, size - i)
+        given = at(shifts, (base, 0)), members
+        transpose((at(offset, (0, 0)), LANES), given, lanes, members)
+        for j in range(members):
+            missing = broadcast(1)
+            for i in range(members):
+                missing += load(root, (max(i, j), min(i, j), 0))
+            store(offset, (j, 0), load(offset, (j, 0)) + missing * (1 / members))
         for i in range(members):
             for j in range(members):
                 negative = load(root, (max(i, j), min(i, j), 0))
                 store(factors, (0, j, 0), load(offset, (j, 0)) - negative)
-            target = at(out, (base, i, 0)), area
+            target = at(grams, (base, i, 0)), area
             transpose(target, (at(factors, (0, 0, 0)), LANES), members, lanes)

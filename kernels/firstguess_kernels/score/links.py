@@ -1,6 +1,6 @@
 """Pointwise functions that may follow a linear observation operator, each with its slope.
 
-Kernels know a link by its code. The Triton form is in `triton_math`.
+Kernels know a link by its code.
 """
 
 from __future__ import annotations
