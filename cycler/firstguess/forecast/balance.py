@@ -49,6 +49,7 @@ class Balance(nn.Module):
     analysis: Tensor  # (m, n, 3 lat)
     synthesis: Tensor  # (m, 3 lat, n)
     inverse: Tensor  # (n, 1, mode)
+    phase: Tensor  # (3 lat, 1, 1, real or imaginary)
 
     def __init__(self, grid: Grid, channels: Channels, levels: list[int], step: timedelta) -> None:
         super().__init__()
@@ -74,16 +75,17 @@ class Balance(nn.Module):
             "analysis": harmonics * area,
             "synthesis": (harmonics * units).swapaxes(1, 2),
             "inverse": ((n > 0) / (n * (n + 1) + stiffness[:, None])).T[:, None],
+            # A zonal derivative shifts a wave by a quarter. Without that, the harmonics are real.
+            "phase": np.repeat([[1, 0], [0, 1], [1, 0]], lat.size, 0)[:, None, None],
         }.items():
             self.register_buffer(name, torch.tensor(table).float().contiguous(), persistent=False)
 
     def forward(self, advection: Tensor, fields: Tensor) -> Tensor:
-        batch, rows, columns, _ = fields.shape
+        batch, _, columns, _ = fields.shape
         u, v, t = (advection @ self.project).chunk(3, -1)
         forcing = torch.cat([u, v, self.sin * t - self.beta * (fields @ self.northward)], 1)
         waves = torch.fft.rfft(forcing, dim=2)[:, :, : len(self.analysis)]
-        # A zonal derivative shifts a wave by a quarter. Without that, the harmonics are real.
-        phase = waves.new_tensor([1, 1j, 1]).repeat_interleave(rows)[:, None, None]
+        phase = torch.view_as_complex(self.phase)
         parts = torch.view_as_real(waves / phase).permute(2, 1, 0, 4, 3)  # (m, 3 lat, ..., mode)
         stream = (self.analysis @ parts.flatten(2)).unflatten(2, (2 * batch, -1)) * self.inverse
         parts = (self.synthesis @ stream.flatten(2)).view(parts.shape).permute(2, 1, 0, 4, 3)

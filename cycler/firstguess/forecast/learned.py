@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 from uuid import UUID, uuid4
@@ -51,11 +52,12 @@ class Learned:
     ) -> None:
         self.network, self._bundled = network.requires_grad_(False), bundled
         self.grid, self.channels, self.step = grid, channels, network.step
-        self._places = [network.channels.index(channel) for channel in channels]
-        self._coarsen, self._refine = Resampler(grid, network.grid), Resampler(network.grid, grid)
         spherical, like = network.shape.spherical, network.change
+        places = [network.channels.index(channel) for channel in channels]
+        self._places = torch.tensor(places, device=like.device)
+        self._coarsen, self._refine = Resampler(grid, network.grid), Resampler(network.grid, grid)
         self._poles = Poles(grid, channels, spherical).to(like)
-        self._its_poles = Poles(network.grid, channels, spherical).to(like)
+        self._coarse_poles = Poles(network.grid, channels, spherical).to(like)
         self._identity = uuid4()
 
     def __call__(self, states: Sequence[State]) -> State:
@@ -72,7 +74,7 @@ class Learned:
         return forecast
 
     def on_its_own_grid(self) -> Learned:
-        """The network's, where a step costs least."""
+        """The network's, where a step costs least. The bundled one's is Gaussian, 48 by 96."""
         return Learned(self.network, self.network.grid, self.channels, self._bundled)
 
     def is_compiled_for(self, values: Tensor) -> bool:
@@ -90,7 +92,7 @@ class Learned:
     def _compiled(self) -> CompiledStep:
         """Kept by the process, for a cluster's worker gets a copy of the model with each task."""
         if (step := _STEPS.get(self._identity)) is None:
-            step = CompiledStep(self.network, self._poles, self._moving())
+            step = CompiledStep(self.network, self._poles, self._moving)
             for stale in list(_STEPS)[:-1]:  # A control and its ensemble are two models.
                 _STEPS.pop(stale, None)
             _STEPS[self._identity] = step
@@ -103,6 +105,7 @@ class Learned:
             fields = values[start : start + size].to(device).permute(0, 2, 3, 1).contiguous()
             out[start : start + size] = self._advance(fields, time).permute(0, 3, 1, 2)
 
+    @cached_property
     def _moving(self) -> Tensor:
         """([lat, lon,] channel): the share of the detail that moves with the wind."""
         advected = self.network.is_advected[self._places]
@@ -110,29 +113,34 @@ class Learned:
             return advected
         return advected * _free_of_terrain(self.grid, self.channels).to(advected)
 
+    @cached_property
+    def _neighbours(self) -> Tensor:
+        return _neighbours(self.channels, self.network.channels).to(self.network.change)
+
     def _advance(self, fields: Tensor, time: datetime) -> Tensor:
         """(member, lat, lon, channel)"""
         network, places = self.network, self._places
         whole = coarse = self._coarsen(fields, self._poles)
         if self.channels != network.channels:
             whole = self._completed(coarse, time)
-        forecast: Tensor = network(whole, [time] * len(fields))
+        forecast: Tensor = network(whole, [time])
         if self.channels != network.channels:
             forecast = forecast[..., places]
         if self.grid == network.grid:
             return forecast
         shift = self._refine(network.shift(whole), network.shift_poles)
-        detail = fields - self._refine(coarse, self._its_poles)
-        detail = detail.lerp(advect(detail, shift, self._poles), self._moving())
-        return self._refine(forecast, self._its_poles).addcmul(detail, 1 - network.fading[places])
+        detail = fields - self._refine(coarse, self._coarse_poles)
+        detail = detail.lerp(advect(detail, shift, self._poles), self._moving)
+        kept = 1 - network.fading[places]
+        return self._refine(forecast, self._coarse_poles).addcmul(detail, kept)
 
     def _completed(self, coarse: Tensor, time: datetime) -> Tensor:
         """The network's other channels are their climate plus the anomalies of nearby levels."""
         network, places = self.network, self._places
-        normal = climatology(time, network.grid, network.channels).values.to(coarse)
+        normal = climatology(time, network.grid, network.channels, device=coarse.device).values
         normal, spread = normal.permute(0, 2, 3, 1), network.floored(network.spread)
         anomaly = (coarse - normal[..., places]) / spread[places]
-        return normal + spread * (anomaly @ _neighbours(self.channels, network.channels).to(coarse))
+        return normal + spread * (anomaly @ self._neighbours)
 
 
 def _free_of_terrain(grid: Grid, channels: Channels) -> Tensor:
@@ -147,9 +155,9 @@ def _neighbours(given: Channels, wanted: Channels) -> Tensor:
     """Weights (given, wanted): linear in ln p between levels, and fading beyond them."""
     weights = torch.zeros(len(given), len(wanted))
     for column, (variable, height) in enumerate(map(_place, wanted)):
-        found = sorted((h, row) for row, (v, h) in enumerate(map(_place, given)) if v == variable)
-        heights = [h for h, _ in found]
-        for hat, (_, row) in zip(np.eye(len(found)), found, strict=True):
+        rows = sorted((h, row) for row, (v, h) in enumerate(map(_place, given)) if v == variable)
+        heights = [h for h, _ in rows]
+        for hat, (_, row) in zip(np.eye(len(rows)), rows, strict=True):
             beyond = max(heights[0] - height, height - heights[-1], 0)
             weights[row, column] = np.interp(height, heights, hat) * math.exp(-beyond)
     return weights

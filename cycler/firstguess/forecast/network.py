@@ -17,8 +17,8 @@ from firstguess.forecast.afno import SpectralMixer
 from firstguess.forecast.balance import Balance, balanced_levels
 from firstguess.forecast.daily import daily_cycle
 from firstguess.forecast.poles import HALO, Poles, continued_lat
-from firstguess.forecast.seasons import harmonics, year_angle
-from firstguess.forecast.transport import advect, advection, circle, turning
+from firstguess.forecast.seasons import day_angle, in_season, year_angle
+from firstguess.forecast.transport import advect, advection, turning
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, Grid
@@ -88,10 +88,11 @@ class Network(nn.Module):
     fading: Tensor  # (channel,): the share of an eddy that a step takes away
     same_variable: Tensor  # (channel, channel)
     steering: Tensor  # (channel, 2): from winds to an eastward and northward shift
-    own_east: Tensor  # (channel, channel): to each channel's shift by the wind at its level
-    own_north: Tensor
+    level_east: Tensor  # (channel, channel): to each channel's shift by the wind at its level
+    level_north: Tensor
     turn: Tensor  # (channel, channel): from (u, v) to (v, -u)
     area: Tensor  # (lat, 1, 1), summing to one
+    lon: Tensor  # in radians
     smooth_rows: Tensor
     smooth_columns: Tensor
     filter_rows: Tensor
@@ -133,11 +134,12 @@ class Network(nn.Module):
         self.head.bias.requires_grad_(not shape.spherical)
 
     def forward(self, fields: Tensor, times: Sequence[datetime]) -> Tensor:
+        """`times` has one for each of the batch, or one for all."""
         # Only the layers may run in low precision: it cannot hold a pressure or a height.
         with torch.autocast(fields.device.type, enabled=False):
             fields = self.daily(fields, times, -1)
-            # One member at a time stays in the processor's cache.
-            parts = [self._drift(member) for member in fields.split(1)]
+            # One member at a time stays in a CPU's cache.
+            parts = map(self._drift, fields.split(1 if fields.is_cpu else len(fields)))
             advected, *features = (torch.cat(part) for part in zip(*parts, strict=True))
         learned = self._layers(times, *features).float()
         with torch.autocast(fields.device.type, enabled=False):
@@ -149,8 +151,8 @@ class Network(nn.Module):
         """With the daily cycle put in, or taken out."""
         if not self.shape.daily_cycle:
             return fields
-        cycles = torch.stack([daily_cycle(time, self.grid, self.channels) for time in times])
-        return fields.add(cycles.to(fields), alpha=sign)
+        cycles = [daily_cycle(time, self.grid, self.channels, fields.device) for time in times]
+        return fields.add(torch.stack(cycles), alpha=sign)
 
     def shift(self, fields: Tensor) -> Tensor:
         """How far weather moves in a step: (batch, lat, lon, 2), east and north, in Earth radii."""
@@ -159,7 +161,7 @@ class Network(nn.Module):
 
     def advect(self, fields: Tensor, shift: Tensor) -> Tensor:
         """Move all but the grounded channels, and take out their shortest waves."""
-        moved, angle = advect(fields, shift, self.poles), turning(shift, self.grid)
+        moved, angle = advect(fields, shift, self.poles), turning(shift, self.poles)
         moved = moved * (1 + (angle.cos() - 1) * self.is_wind) + angle.sin() * (moved @ self.turn)
         return torch.lerp(fields, self.filtered(moved), self.is_advected)
 
@@ -168,8 +170,8 @@ class Network(nn.Module):
 
     def placed(self, times: Sequence[datetime]) -> Tensor:
         """What the tokens (time, row, column, width) are told of their place and time."""
-        patch = self.shape.patch
-        clock = _clock(times, self.grid.lat[::patch], self.grid.lon[::patch]).to(self.maps)
+        lat, lon = self.poles.lat[:: self.shape.patch, None], self.lon[:: self.shape.patch]
+        clock = torch.stack([_clock(time, lat, lon) for time in times])
         maps = self.maps.expand(len(times), -1, -1, -1)
         place: Tensor = self.place(torch.cat([maps, clock], -1))
         return place
@@ -183,13 +185,12 @@ class Network(nn.Module):
         advected = self.advect(fields, shift)
         zonal = advected.mean(2, keepdim=True)
         steered = shift[..., None] * self.is_advected
-        east = (advected @ self.own_east).sub_(steered[..., 0, :])
-        north = (advected @ self.own_north).sub_(steered[..., 1, :])
+        east = (advected @ self.level_east).sub_(steered[..., 0, :])
+        north = (advected @ self.level_north).sub_(steered[..., 1, :])
         moved, sheared = advected - fields, advection(advected, east, north, self.poles)
         if self.shape.spherical:  # A wind that goes east also turns against north.
-            sine = torch.tensor(self.grid.lat).deg2rad().sin().view(-1, 1, 1)
-            tangent = sine / circle(self.poles)
-            sheared = sheared + tangent.to(east) * east * (advected @ self.turn)
+            tangent = self.poles.lat.sin()[:, None, None] / self.poles.radius
+            sheared = sheared + tangent * east * (advected @ self.turn)
         change = self.floored(self.change)
         features = [
             (advected - zonal * (1 - self.is_wind)).div_(self.floored(self.spread)),
@@ -204,26 +205,24 @@ class Network(nn.Module):
 
     def _add(self, advected: Tensor, change: Tensor) -> Tensor:
         """Add the learned change, without the patches' ripples, and damp the eddies."""
-        index = [i for i, channel in enumerate(self.channels) if channel.variable in GROUNDED]
-        if self.shape.spherical:
-            change = self.filtered(change)
-        elif index:  # The others are filtered when they are next advected.
-            change[..., index] = self.filtered(change[..., index])
+        filtered = self.filtered(change)
+        # A flat network filters the advected channels only when they are next advected.
+        change = filtered if self.shape.spherical else filtered.lerp(change, self.is_advected)
         eddies = (advected - advected.mean(2, keepdim=True)).sub_(self.stationary)
         return (advected + change).addcmul_(eddies, self.fading, value=-1)
 
     def restoring(self, fields: Tensor, forecast: Tensor, times: Sequence[datetime]) -> Tensor:
         """A zonal correction, after which only seasons and the relaxation change a global mean."""
         before, after = fields.mean(2, keepdim=True), forecast.mean(2, keepdim=True)
-        now, then = (torch.stack([harmonics(t + k * self.step) for t in times]) for k in (0, 1))
-        excess = before - torch.tensordot(now.to(before), self.profile, 1)
-        seasonal = torch.tensordot((then - now).to(before), self.profile, 1)
+        # The mean is kept apart, or its rounding would swamp the season's change in a step.
+        mean, annual = self.profile[0], torch.cat([0 * self.profile[:1], self.profile[1:]])
+        now, then = (
+            torch.stack([in_season(annual, time + k * self.step) for time in times]) for k in (0, 1)
+        )
+        excess, seasonal = before - mean - now, then - now
         unwanted = after - before + (self.step / GLOBAL_RELAXATION) * excess
         zonal = -(self.step / ZONAL_RELAXATION) * excess
-        correction: Tensor = (
-            seasonal + zonal - (self.area * (unwanted + zonal)).sum(1, keepdim=True)
-        )
-        return correction
+        return seasonal + zonal - (self.area * (unwanted + zonal)).sum(1, keepdim=True)
 
     def _layers(
         self, times: Sequence[datetime], features: Tensor, balanced: Tensor | None = None
@@ -256,16 +255,13 @@ def floored(scale: Tensor, same: Tensor) -> Tensor:
     return torch.maximum(scale, (same * scale).amax(1) / 100).clamp(min=1e-12)
 
 
-def _clock(times: Sequence[datetime], lat: np.ndarray, lon: np.ndarray) -> Tensor:
-    """(time, lat, lon, _CLOCK)"""
-    season = np.array([year_angle(time) for time in times])[:, None, None]
-    day = np.array([time.timestamp() / 86400 % 1 for time in times])[:, None, None]
-    solar = 2 * np.pi * day + np.radians(lon)
-    sin, cos = np.sin(np.radians(lat))[:, None], np.cos(np.radians(lat))[:, None]
-    fields = [sin, 2 * cos - 1, np.tanh(4 * sin), 2 * sin * cos]
-    for wave in (np.sin, np.cos):
-        fields += [sin * wave(season), cos**3 * wave(solar), cos**3 * wave(2 * solar)]
-    return 2 * torch.tensor(np.stack(np.broadcast_arrays(*fields), -1))
+def _clock(time: datetime, lat: Tensor, lon: Tensor) -> Tensor:
+    """(lat, lon, _CLOCK), from radians (lat, 1) and (lon,)."""
+    season, solar, sin, cos = year_angle(time), day_angle(time) + lon, lat.sin(), lat.cos()
+    fields = [sin, 2 * cos - 1, torch.tanh(4 * sin), 2 * sin * cos]
+    fields += [sin * math.sin(season), cos**3 * solar.sin(), cos**3 * (2 * solar).sin()]
+    fields += [sin * math.cos(season), cos**3 * solar.cos(), cos**3 * (2 * solar).cos()]
+    return 2 * torch.stack([field.expand(len(lat), len(lon)) for field in fields], -1)
 
 
 def _constants(
@@ -273,14 +269,14 @@ def _constants(
 ) -> dict[str, np.ndarray]:
     """The buffers that follow from the grid and the channels. Without winds nothing is advected."""
     radii = step.total_seconds() / (1000 * EARTH_RADIUS_KM)  # for each m/s
-    own = np.zeros((2, len(channels), len(channels)))
+    by_level = np.zeros((2, len(channels), len(channels)))
     for index, channel in enumerate(channels):
         names = [Channel(v, channel.level) if channel.level else Channel(f"{v}10m") for v in "uv"]
         if all(name in channels for name in names):
-            own[(0, 1), [channels.index(name) for name in names], index] = radii
+            by_level[(0, 1), [channels.index(name) for name in names], index] = radii
     top, bottom = _STEERING_HPA
     steers = [c.variable == "u" and top <= (c.level or 0) <= bottom for c in channels]
-    steering = own[:, :, steers].sum(2).T
+    steering = by_level[:, :, steers].sum(2).T
     apart = (
         grid.lat[:, None] - continued_lat(grid),
         (grid.lon[:, None] - grid.lon + 180) % 360 - 180,
@@ -295,8 +291,8 @@ def _constants(
     else:
         across = np.pad(_shapiro(grid.lat.size, "edge", order), ((0, 0), (HALO, HALO)))
         rows[:, :HALO] = rows[:, -HALO:] = 0
-    eastward = own[0] * np.eye(len(channels)) / radii
-    northward = own[1] @ eastward / radii
+    eastward = by_level[0] * np.eye(len(channels)) / radii
+    northward = by_level[1] @ eastward / radii
     variables = np.array([channel.variable for channel in channels])
     sponge = np.array([(channel.level or 1000) <= shape.sponge_hpa for channel in channels])
     days = np.select(
@@ -309,10 +305,11 @@ def _constants(
         "fading": step / timedelta(days=1) / days,
         "same_variable": same_variable(channels).numpy(),
         "steering": _STEERING_SHARE * steering / max(np.count_nonzero(steering[:, 0]), 1),
-        "own_east": own[0],
-        "own_north": own[1],
+        "level_east": by_level[0],
+        "level_north": by_level[1],
         "turn": northward - northward.T,
         "area": grid.row_weights[:, None, None] / grid.lat.size,
+        "lon": np.radians(grid.lon),
         "filter_rows": across,
         "filter_columns": _shapiro(grid.lon.size, "wrap", order),
         "smooth_rows": rows / rows.sum(1, keepdims=True),

@@ -6,7 +6,7 @@ this, and flattens the rise from the coast to the pole, where no report can rest
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import cache
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from firstguess.core.state import State
 from firstguess.core.terrain import load_terrain
 from firstguess.forecast.climatology import climatology
 from firstguess.forecast.model import DEFAULT_GRID
+from firstguess_kernels.backend import moved
 from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.grid import Floats, Grid, cartesian
 
@@ -41,8 +42,10 @@ def hold_plateau(state: State) -> None:
     if _MSL not in state.channels:
         return
     pressure = state.values[:, state.channels.index(_MSL)]
-    usual = climatology(state.time, state.grid, (_MSL,)).values[0].to(pressure)
-    change = torch.stack([_relaxation(member - usual[0], state.grid) for member in pressure])
+    usual = climatology(state.time, state.grid, (_MSL,), device=pressure.device).values[0]
+    # On the CPU a member goes alone, so that its bytes do not depend on its batch.
+    batches = (pressure - usual).split(1 if pressure.is_cpu else state.members)
+    change = torch.cat([_relaxation(anomaly, state.grid) for anomaly in batches])
     pressure += change
     for index, channel in enumerate(state.channels):
         if channel.variable == "z" and channel.level in _BURIED:
@@ -50,17 +53,17 @@ def hold_plateau(state: State) -> None:
 
 
 def _relaxation(anomaly: Tensor, grid: Grid) -> Tensor:
-    """Of one member, so that its bytes do not depend on its batch."""
-    inside, rim, weights, rate = (part.to(anomaly.device) for part in _geometry())
-    anomaly = resample(anomaly, grid, DEFAULT_GRID).flatten()
+    """The change in one step of anomalies (member, lat, lon)."""
+    inside, rim, weights, rate = _geometry(anomaly.device)
+    anomaly = resample(anomaly, grid, DEFAULT_GRID).flatten(1)
     change = torch.zeros_like(anomaly)
-    change[inside] = rate * (weights @ anomaly[rim] - anomaly[inside])
-    return resample(change.view(DEFAULT_GRID.shape), DEFAULT_GRID, grid)
+    change[:, inside] = rate * (anomaly[:, rim] @ weights - anomaly[:, inside])
+    return resample(change.unflatten(1, DEFAULT_GRID.shape), DEFAULT_GRID, grid)
 
 
-@lru_cache(maxsize=1)
-def _geometry() -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The points of the plateau and of its rim, weights (plateau, rim), and the rate (plateau,)."""
+@cache
+def _geometry(device: torch.device) -> list[Tensor]:
+    """The points of the plateau and of its rim, weights (rim, plateau), and the rate (plateau,)."""
     grid = DEFAULT_GRID
     rate, height = _RATE * plateau(grid).ravel(), load_terrain().on(grid).height.ravel()
     lat = grid.lat.repeat(grid.lon.size)
@@ -68,7 +71,5 @@ def _geometry() -> tuple[Tensor, Tensor, Tensor, Tensor]:
     places = cartesian(grid.lat[:, None], grid.lon).reshape(-1, 3)
     distance = cdist(places[rim], places[inside])
     weights = np.cos(np.radians(lat[rim, None])) / (distance + _RIM_KM) ** 4
-    shares, speed = (
-        torch.tensor(x).float() for x in ((weights / weights.sum(0)).T.copy(), rate[inside])
-    )
-    return torch.tensor(inside), torch.tensor(rim), shares, speed
+    parts = inside, rim, np.float32(weights / weights.sum(0)), np.float32(rate[inside])
+    return moved([torch.tensor(part) for part in parts], device)

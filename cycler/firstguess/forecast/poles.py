@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import torch
 from scipy.interpolate import CubicSpline
@@ -24,20 +26,26 @@ class Poles(nn.Module):
     near: Tensor  # (pole, halo row, row): both count away from the grid's end
     far: Tensor  # the same, for the opposite meridian
     sign: Tensor  # (channel,)
+    lat: Tensor  # (lat,): in radians
+    radius: Tensor  # (lat, 1, 1): of each row, kept from zero
+    cap: Tensor  # the rows that are filtered
     response: Tensor  # (cap row, zonal wavenumber, 1)
 
     def __init__(self, grid: Grid, channels: Channels, crossing: bool = True) -> None:
         super().__init__()
         self.grid, self.crossing = grid, crossing
         ends = [_continued(90 - sign * grid.lat[::sign][: HALO + 2], crossing) for sign in (1, -1)]
-        self.cap = np.flatnonzero((np.abs(grid.lat) > _CAP) & crossing).tolist()
+        lat, cap = np.radians(grid.lat), np.flatnonzero((np.abs(grid.lat) > _CAP) & crossing)
+        self.register_buffer("cap", torch.from_numpy(cap), persistent=False)
         # A wave is kept if it is as long as two rows are apart. A wind over the pole is wave 1.
-        most = 2.5 + grid.lat.size * np.cos(np.radians(grid.lat[self.cap]))
+        most = 2.5 + grid.lat.size * np.cos(lat[cap])
         waves = np.arange(grid.lon.size // 2 + 1)
         for name, value in {
             "near": [near for near, _ in ends],
             "far": [far for _, far in ends],
             "sign": [-1 if channel.variable in WINDS else 1 for channel in channels],
+            "lat": lat,
+            "radius": np.cos(lat).clip(min=row_step(grid) / 2 if crossing else 0.1)[:, None, None],
             "response": 1 / (1 + (waves[:, None] / most[:, None, None]) ** 8),
         }.items():
             self.register_buffer(name, torch.tensor(np.array(value)).float(), persistent=False)
@@ -70,25 +78,30 @@ class Poles(nn.Module):
 
     def filter_(self, fields: Tensor) -> Tensor:
         """Take out, in place, the zonal waves that are shorter than the rows can resolve."""
-        if self.cap:
+        if len(self.cap):
             waves = torch.fft.rfft(fields[:, self.cap], dim=2) * self.response
             fields[:, self.cap] = torch.fft.irfft(waves, fields.shape[2], dim=2)
         return fields
 
 
+def row_step(grid: Grid) -> float:
+    """In radians. Gaussian rows are even to within a hundredth."""
+    return math.radians(grid.lat[0] - grid.lat[-1]) / (grid.lat.size - 1)
+
+
 def continued_lat(grid: Grid) -> Floats:
     """The latitudes of the halo and the grid. They pass 90 degrees."""
-    beyond = (grid.lat[0] - grid.lat[-1]) / (grid.lat.size - 1) * np.arange(1, HALO + 1)
+    beyond = math.degrees(row_step(grid)) * np.arange(1, HALO + 1)
     return np.concatenate([grid.lat[0] + beyond[::-1], grid.lat, grid.lat[-1] - beyond])
 
 
 def _continued(from_pole: Floats, crossing: bool) -> tuple[Floats, Floats]:
     """The weights (halo row, row) of the rows at these distances, on either side of the pole."""
-    own = np.eye(len(from_pole))
+    unit = np.eye(len(from_pole))
     if not crossing:
-        return own[[0] * HALO], 0 * own[[0] * HALO]
+        return unit[[0] * HALO], 0 * unit[[0] * HALO]
     off_pole = from_pole > 1e-3
-    rows = np.r_[np.c_[0 * own, own][off_pole][::-1], np.c_[own, 0 * own]]
+    rows = np.r_[np.c_[0 * unit, unit][off_pole][::-1], np.c_[unit, 0 * unit]]
     spline = CubicSpline(np.r_[-from_pole[off_pole][::-1], from_pole], rows)
     wanted = from_pole[0] - np.diff(from_pole).mean() * np.arange(1, HALO + 1)
     near, far = np.hsplit(spline(wanted.clip(-from_pole[-1])).round(7), 2)

@@ -1,4 +1,4 @@
-"""The annual cycle as a mean and one wave."""
+"""The time of year and of day, and the annual cycle as a mean and one wave."""
 
 from __future__ import annotations
 
@@ -15,9 +15,15 @@ def year_angle(time: datetime) -> float:
     return 2 * math.pi * ((time - datetime(2001, 1, 1, tzinfo=UTC)) / timedelta(365.2422) % 1)
 
 
-def harmonics(time: datetime) -> Tensor:
-    angle = year_angle(time)
-    return torch.tensor([1, math.cos(angle), math.sin(angle)])
+def day_angle(time: datetime) -> float:
+    """The time of day in radians, zero at Greenwich's midnight."""
+    return 2 * math.pi * (time.timestamp() / 86400 % 1)
+
+
+def in_season(harmonics: Tensor, time: datetime) -> Tensor:
+    """The value at this time of a mean, cosine and sine that are stacked on the first axis."""
+    (mean, cosine, sine), angle = harmonics, year_angle(time)
+    return mean.add(cosine, alpha=math.cos(angle)).add_(sine, alpha=math.sin(angle))
 
 
 def fit_harmonics(states: Iterable[tuple[datetime, Tensor]]) -> Tensor:
@@ -27,7 +33,7 @@ def fit_harmonics(states: Iterable[tuple[datetime, Tensor]]) -> Tensor:
     """
     normal = moments = torch.zeros((), dtype=torch.float64)
     for time, values in states:
-        basis = harmonics(time).double()
+        basis = in_season(torch.eye(3, dtype=torch.float64), time)
         normal = normal + basis.outer(basis)
         moments = moments + torch.tensordot(basis, values.double(), 0)
     if torch.linalg.cond(normal) > 5:  # A whole year gives 2.

@@ -16,10 +16,12 @@ from firstguess.core.truth import load_truth
 from firstguess.forecast.climatology import climatology
 from firstguess.forecast.learned import WEIGHTS, load_learned
 from firstguess.forecast.seasons import fit_harmonics, year_angle
+from firstguess_kernels.backend import use
 from firstguess_obsproc.channels import DEFAULT_CHANNELS, parse_channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
 from support import waves
+from support.second_device import counting, second_device
 
 FORMAT_1 = Path(__file__).parents[2] / "fixtures" / "forecast-format-1.safetensors"
 SCORED = parse_channels(["z500", "t850", "v300"])
@@ -183,3 +185,19 @@ def test_packing_errs_by_half_a_count():
 def test_the_bundled_data_stay_small():
     assert WEIGHTS.parent == DATA
     assert sum(path.stat().st_size for path in DATA.iterdir()) < 25e6
+
+
+def test_a_step_on_a_device_takes_all_members_at_once_and_sends_only_its_first_constants(truth):
+    state = truth[0].with_values(torch.cat([truth[0].values, truth[1].values]))
+    with use("reference"):
+        expected = load_learned(None, state.grid, None)([state]).values
+    with second_device() as device:
+        model = load_learned(None, state.grid, None, device)
+        first = model([state.with_values(state.values.to(device))])
+        with counting() as traffic:
+            model([first])
+        misfit = (first.values.cpu() - expected).abs().amax((0, 2, 3))
+    assert (misfit < 0.01 * (expected - state.values).std((0, 2, 3))).all()
+    assert not [line for line in traffic.transfers if not line.startswith("core/")]
+    assert not traffic.scalar_reads
+    assert sum(n for line, n in traffic.launches.items() if line.startswith("transport/")) == 1

@@ -12,16 +12,18 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor
+from torch.nn import functional as F
 
 from firstguess.forecast.compiled.coarse import CoarseStep, Moment, advected
 from firstguess.forecast.compiled.sphere import Mixing, Room, Sphere, bands, by_point, inside
 from firstguess.forecast.network import Network
-from firstguess.forecast.poles import Poles
+from firstguess.forecast.poles import HALO, Poles
 from firstguess.forecast.transport import Resampler
 from firstguess_kernels.backend import Array, parallel, per_thread
 from firstguess_kernels.forecast import Step
 from firstguess_kernels.forecast.pointwise import blend
 from firstguess_kernels.forecast.products import transposed, widened
+from firstguess_obsproc.grid import Grid
 
 # Each band of the grid's rows, the steps that make it, and where they leave it.
 Plan = list[tuple[slice, list[Step], Array]]
@@ -31,13 +33,12 @@ class CompiledStep:
     def __init__(self, network: Network, poles: Poles, moving: Tensor) -> None:
         """`poles` are of the states' grid, and `moving` is the share of its detail that moves."""
         self._fine, self._coarse = Sphere(poles), CoarseStep(network)
-        self._same_grid, spherical = poles.grid == network.grid, network.shape.spherical
+        self._same_grid = poles.grid == network.grid
         self._plans = per_thread(list[Any])
         if not self._same_grid:
-            down, up = Resampler(poles.grid, network.grid), Resampler(network.grid, poles.grid)
-            self._coarsen = Mixing(down.rows(spherical), down.columns)
+            self._coarsen = _regridding(poles, network.grid)
             self._refine, self._remove = (
-                Mixing(up.rows(spherical), s * up.columns) for s in (1, -1)
+                _regridding(network.poles, poles.grid, sign) for sign in (1, -1)
             )
             self._moving = widened(moving.expand(*poles.grid.shape, -1))
             self._kept = widened(1 - network.fading)
@@ -104,3 +105,8 @@ class CompiledStep:
             plan.append((band, steps, result))
             steps = []
         return [by_point(detail), plan]
+
+
+def _regridding(source: Poles, target: Grid, factor: float = 1) -> Mixing:
+    rows, columns = Resampler(source.grid, target).weights(source.lat, source.crossing)
+    return Mixing(rows if source.crossing else F.pad(rows, (HALO, HALO)), factor * columns)

@@ -12,8 +12,7 @@ import torch
 from firstguess.forecast.compiled.layers import Layers
 from firstguess.forecast.compiled.sphere import Mixing, Room, Sphere, Steps, bands, by_point, inside
 from firstguess.forecast.network import GLOBAL_RELAXATION, LIMIT, ZONAL_RELAXATION, Network
-from firstguess.forecast.poles import HALO
-from firstguess.forecast.transport import circle, row_step
+from firstguess.forecast.poles import HALO, row_step
 from firstguess_kernels.backend import Array
 from firstguess_kernels.forecast import Step, pointwise
 from firstguess_kernels.forecast.products import Sparse, product, widened
@@ -51,9 +50,9 @@ class CoarseStep:
         self._steady = widened(network.fading * network.stationary.mean(1))
         self._grounded = np.flatnonzero(network.is_advected == 0)
         self._pairs = np.ascontiguousarray(np.argwhere(network.turn.numpy().T > 0), np.uint32)
-        maps = torch.stack([network.own_east, network.own_north, network.turn])
+        maps = torch.stack([network.level_east, network.level_north, network.turn])
         self._winds = pointwise.Winds.of(maps.numpy())
-        radius = circle(network.poles).flatten().numpy()
+        radius = network.poles.radius.flatten().numpy()
         by_row = [
             0.5 / (radius * np.radians(grid.spacing)),
             np.full_like(radius, 0.5 / row_step(grid)),

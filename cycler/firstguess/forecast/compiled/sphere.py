@@ -65,8 +65,8 @@ class Mixing:
         self._rows, self._columns = Sparse.of(rows.numpy()), Sparse.of(columns.numpy())
         taps = self._rows.taps
         self.reach = int(max(HALO - taps.min(), taps.max() + 1 + HALO - rows.shape[1], 0))
-        self._cap = poles.cap if poles else []
-        if poles and poles.cap:
+        self._cap = poles.cap.tolist() if poles else []
+        if poles and self._cap:
             waves = np.fft.rfft(columns.double().numpy(), axis=0) * poles.response.numpy()
             self._filters = np.fft.irfft(waves, len(columns), 1).astype(np.float32, order="C")
 
@@ -91,7 +91,7 @@ class Mixing:
 class Sphere:
     def __init__(self, poles: Poles) -> None:
         self.shape = rows, columns = poles.grid.shape
-        self.lat = np.radians(poles.grid.lat).astype(np.float32)
+        self.lat = poles.lat.numpy()
         self._sign = np.tile(widened(poles.sign), (columns, 1))
         # With an odd number of columns, the opposite meridian lies between two.
         self._turns = sorted({columns // 2, columns - columns // 2})
