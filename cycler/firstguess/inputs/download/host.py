@@ -1,14 +1,16 @@
-"""Asking one server for files: politely, patiently and within limits."""
+"""Asking one server for files: politely, patiently and within limits.
+
+A try includes reading the body, so tenacity repeats it: urllib3's `Retry` ends at the headers.
+"""
 
 from __future__ import annotations
 
 import logging
 import math
-import random
 import sys
 import threading
 import urllib.request as request
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from email.message import Message
@@ -18,6 +20,8 @@ from time import monotonic
 from typing import IO, Any
 from urllib.error import HTTPError
 from urllib.parse import urlsplit
+
+import tenacity
 
 import firstguess
 from firstguess.core.progress import Task
@@ -81,28 +85,31 @@ class Host:
         if hurried:
             patience = _Patience(min(self.attempts, 2), min(self.timeout, 10), 5, 500_000)
         url, start = f"{self.base}/{path}", file.tell()
-        for attempt in range(1, patience.attempts + 1):
-            self._await_turn(patience.wait)
-            file.seek(start)
-            file.truncate()
-            try:
+        retrying = tenacity.Retrying(
+            sleep=self._hold_off,
+            stop=tenacity.stop_after_attempt(patience.attempts),
+            # Jitter keeps the runs that cron starts together from returning together.
+            wait=tenacity.wait_exponential(FIRST_BACK_OFF, LONGEST_WAIT / 2)
+            + tenacity.wait_random(0, FIRST_BACK_OFF / 4),
+            retry=tenacity.retry_if_exception_type(_Passing),
+            before_sleep=lambda state: log.info(
+                "%s: %s; trying again", url, state.outcome and state.outcome.exception()
+            ),
+            reraise=True,
+        )
+        try:
+            for attempt in retrying:
                 # Written out here, so that a full disk is not taken for a fault of the network.
-                with closing(self._chunks(url, limit - start, span, patience)) as chunks:
+                with attempt, closing(self._chunks(url, limit - start, span, patience)) as chunks:
+                    file.truncate(file.seek(start))
                     file.writelines(chunks)
-                return
-            except _Passing as error:
-                if attempt == patience.attempts:
-                    self.failed_at = self.failed_at if hurried else monotonic()
-                    raise
-                log.info("%s: %s; trying again", url, error)
-                # Jitter keeps the runs that cron starts together from returning together.
-                back_off = FIRST_BACK_OFF * 2 ** (attempt - 1) * random.uniform(1, 1.25)
-                self._hold_off(min(back_off, LONGEST_WAIT / 2))
+        except _Passing:
+            self.failed_at = self.failed_at if hurried else monotonic()
+            raise
 
     def probe(self, path: str) -> None:
         """Ask once for a file, raise what a download would, and hang up at its first bytes."""
-        patience = _Patience(1, min(self.timeout, 10))
-        self._await_turn(5)
+        patience = _Patience(1, min(self.timeout, 10), wait=5)
         with closing(self._chunks(f"{self.base}/{path}", sys.maxsize, None, patience)) as chunks:
             if next(chunks, None) is None:
                 raise Absent("empty on the server")
@@ -124,6 +131,7 @@ class Host:
     def _chunks(
         self, url: str, limit: int, span: ByteRange | None, patience: _Patience
     ) -> Generator[bytes, None, None]:
+        self._await_turn(patience.wait)
         headers = {"User-Agent": f"firstguess/{firstguess.__version__}"}
         if span:
             headers["Range"] = f"bytes={span[0]}-{'' if span[1] is None else span[1] - 1}"
@@ -132,9 +140,7 @@ class Host:
             with _opener(self.is_nomads).open(asked, None, patience.timeout) as reply:
                 _check_reply(reply, span)
                 with Task(url.rpartition("/")[2], reply.length, in_bytes=True) as task:
-                    for chunk in self._body(reply, limit, patience):
-                        task.advance(len(chunk))
-                        yield chunk
+                    yield from self._body(reply, limit, patience, task)
         except HTTPError as error:
             error.close()
             raise self._refusal(error) from None
@@ -143,8 +149,8 @@ class Host:
             raise _Passing(cause if cause.isprintable() else ascii(cause[:80])) from None
 
     def _body(
-        self, reply: HTTPResponse, limit: int, patience: _Patience
-    ) -> Generator[bytes, None, None]:
+        self, reply: HTTPResponse, limit: int, patience: _Patience, task: Task
+    ) -> Iterator[bytes]:
         began, received, promised = monotonic(), 0, reply.length or 0
         while max(received, promised) <= limit:
             if not (chunk := reply.read1(1 << 20)):
@@ -156,6 +162,7 @@ class Host:
             received += len(chunk)
             if monotonic() - began > patience.timeout + received / patience.rate:
                 raise _Passing(f"slower than {patience.rate // 1000} kB/s")
+            task.advance(len(chunk))
             yield chunk
         raise Unavailable(f"over the limit of {limit:,} bytes")
 
