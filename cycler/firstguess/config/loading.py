@@ -72,13 +72,13 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
 
 def keys(cls: type[Settings]) -> dict[str, FieldInfo]:
     """Every key that takes a value, by its dotted name."""
-    found: dict[str, FieldInfo] = {}
+    fields: dict[str, FieldInfo] = {}
     for name, field in cls.model_fields.items():
         if section := _section(field):
-            found |= {f"{name}.{key}": inner for key, inner in keys(section).items()}
+            fields |= {f"{name}.{key}": inner for key, inner in keys(section).items()}
         else:
-            found[name] = field
-    return found
+            fields[name] = field
+    return fields
 
 
 def flatten(nested: Mapping[str, Any]) -> dict[str, Any]:

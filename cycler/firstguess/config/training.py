@@ -190,28 +190,16 @@ class TrainSettings(Settings):
         return weights
 
     @model_validator(mode="after")
-    def _one_folder(self) -> Self:
+    def _consistent(self) -> Self:
         if self.simulate_days and len(self.archive) > 1:
             raise ValueError("simulate_days needs archive to be one folder")
-        return self
-
-    @model_validator(mode="after")
-    def _one_network(self) -> Self:
-        given = bool(self.stations) + bool(self.lattice)
-        if given > 1 or (self.kind == "ldnet" and not given):
+        networks = bool(self.stations) + bool(self.lattice)
+        if networks > 1 or (self.kind == "ldnet" and not networks):
             raise ValueError("set either stations or lattice, to say what is observed")
-        return self
-
-    @model_validator(mode="after")
-    def _right_source(self) -> Self:
         if self.kind == "errors" and not self.from_run:
             raise ValueError("errors are learned by a run: name one with --from-run")
         if self.from_run and self.kind not in ("decoder", "errors"):
             raise ValueError("from_run serves only the kinds decoder and errors: give --archive")
-        return self
-
-    @model_validator(mode="after")
-    def _own_keys(self) -> Self:
         defaults = type(self).model_fields
         idle = dict.fromkeys(_OF_THE_RUN if self.from_run else (), "with from_run")
         idle |= dict.fromkeys(sorted(self.foreign_keys), f"on the kind {self.kind}")

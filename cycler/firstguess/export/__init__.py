@@ -36,8 +36,8 @@ def export(
 ) -> None:
     """Write a cycle's analysis for the target of this name. What it lacks is taken from `fill`."""
     target, cycle = TARGETS[name], open_cycle(folder)
-    own_files = {RECORD, *cycle.record().get("files", ())}
-    if out.resolve().parent == folder.resolve() and out.name in own_files:
+    its_files = {RECORD, *cycle.record().get("files", ())}
+    if out.resolve().parent == folder.resolve() and out.name in its_files:
         raise InputError(f"{out}: is one of the cycle's own files; choose another --out")
     if grid and target.exact:
         raise InputError(f"{name} has a fixed grid of {target.grid} degrees; leave out --grid")
@@ -54,19 +54,19 @@ def export(
     if reduced is not None and target.write is not formats.era5_grib:
         raise InputError(f"{name} cannot take a reduced grid; give --grid in degrees")
 
-    found = {}
+    by_time = {}
     for lag in target.lags:
         time = cycle.time - lag
         analysis = _earlier(cycle, time, member, extra) if lag else now
-        found[time] = _gather(analysis, time, wanted, new_grid, target, extra)
-    channels = _settle(name, target, wanted, found)
+        by_time[time] = _gather(analysis, time, wanted, new_grid, target, extra)
+    channels = _settle(name, target, wanted, by_time)
     times = [
         Fields(np.stack([fields.pop(channel) for channel in channels]), new_grid, channels, time)
-        for time, fields in found.items()
+        for time, fields in by_time.items()
     ]
     target.write(formats.Output(out, reduced), times)
     origin = "" if new_grid == now.grid else f", interpolated from a {now.grid}"
-    log.info("%s: %d channels at %s%s", out, len(channels), " and ".join(map(iso, found)), origin)
+    log.info("%s: %d channels at %s%s", out, len(channels), " and ".join(map(iso, by_time)), origin)
 
 
 def _analysis(cycle: StoredCycle, member: int | None) -> Fields:
@@ -98,21 +98,23 @@ def _gather(
     target: Target,
     extra: Archive | None,
 ) -> dict[Channel, Values]:
-    found = on_grid(analysis, wanted, grid, target.saturation) if analysis else {}
-    if extra is None or len(found) == len(wanted) or time not in extra.times:
-        return found
+    fields = on_grid(analysis, wanted, grid, target.saturation) if analysis else {}
+    if extra is None or len(fields) == len(wanted) or time not in extra.times:
+        return fields
     offered = extra.channels_at(time)
-    if taken := tuple(channel for channel in wanted if channel not in found and channel in offered):
-        found.update(zip(taken, extra.read(time, taken, grid).values, strict=True))
+    if taken := tuple(
+        channel for channel in wanted if channel not in fields and channel in offered
+    ):
+        fields.update(zip(taken, extra.read(time, taken, grid).values, strict=True))
         log.info("%s: taken from %s: %s", iso(time), extra.name, describe(taken))
-    return found
+    return fields
 
 
 def _settle(
-    name: str, target: Target, wanted: Channels, found: dict[datetime, dict[Channel, Values]]
+    name: str, target: Target, wanted: Channels, by_time: dict[datetime, dict[Channel, Values]]
 ) -> Channels:
     """The channels to write, which are the same at every time. All others are named."""
-    present = tuple(c for c in wanted if all(c in fields for fields in found.values()))
+    present = tuple(c for c in wanted if all(c in fields for fields in by_time.values()))
     if not target.exact:
         if missing := [channel for channel in wanted if channel not in present]:
             log.warning("missing for %s: %s; add them with --fill", name, describe(missing))
@@ -123,7 +125,7 @@ def _settle(
         if not present:
             raise InputError(f"no channel is there at every time that {name} needs")
         return present
-    for time, fields in found.items():
+    for time, fields in by_time.items():
         if missing := [channel for channel in target.channels if channel not in fields]:
             raise InputError(
                 f"{name} needs {describe(missing)} at {iso(time)}, which the analysis lacks; "

@@ -27,19 +27,19 @@ def on_grid(
 ) -> dict[Channel, Values]:
     """Those of the channels that the analysis holds, or that follow from it."""
     held = dict(zip(analysis.channels, analysis.values, strict=True))
-    found = {}
+    fields = {}
     for channel in channels:
         values, parts = held.get(channel), humidity.ingredients(channel)
         if values is None and parts and held.keys() >= set(parts):
             other, t = (held[part] for part in parts)
             values = humidity.convert(channel, other, t, saturation)
         if values is not None:
-            found[channel] = values
-    if not found or grid == analysis.grid:
-        return found
-    moved = regrid(np.stack(list(found.values())), analysis.grid, grid)
-    mend_poles(moved, grid, tuple(found))
-    return dict(zip(found, moved, strict=True))
+            fields[channel] = values
+    if not fields or grid == analysis.grid:
+        return fields
+    moved = regrid(np.stack(list(fields.values())), analysis.grid, grid)
+    mend_poles(moved, grid, tuple(fields))
+    return dict(zip(fields, moved, strict=True))
 
 
 def _member(cycle: StoredCycle, member: int, analysis: Fields) -> Fields:

@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 
 CHECKED = 6  # how many of the latest cycles `status` and `run` test for damage
 
-_NAME = re.compile(r"([0-9]{4})([0-9]{2})([0-9]{2})([0-9]{2})")
 _REMEDY = "make the cycle again with `firstguess run --redo-from`"
 
 
@@ -119,10 +118,7 @@ def read_note(directory: Path, name: str) -> dict[str, Any]:
 
 
 def _time_of(name: str) -> datetime | None:
-    if not (match := _NAME.fullmatch(name)):
-        return None
-    year, month, day, hour = map(int, match.groups())
-    try:
-        return datetime(year, month, day, hour, tzinfo=UTC)
-    except ValueError:
-        return None
+    if re.fullmatch("[0-9]{10}", name):
+        with suppress(ValueError):
+            return datetime.strptime(name, "%Y%m%d%H").replace(tzinfo=UTC)
+    return None

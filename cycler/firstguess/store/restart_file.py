@@ -24,8 +24,6 @@ from firstguess_obsproc.grid import Grid
 
 FORMAT = 1
 
-Header = dict[str, Any]
-
 _PIECE = 1 << 20  # bytes, which are still in the cache when they have been hashed
 _TYPES = {  # in the order in which safetensors stores them
     torch.int64: "I64",
@@ -43,9 +41,20 @@ _TYPES = {  # in the order in which safetensors stores them
 
 def write_restart(path: Path, restart: Restart) -> str:
     """Returns the file's SHA-256."""
+    tensors = {f"memory/{name}": value for name, value in restart.memory.items()}
+    header: dict[str, Any] = {"format": FORMAT}
+    for part, states in (("ensemble", restart.ensemble), ("control", restart.control)):
+        header[part] = [
+            {"time": iso(state.time), "channels": [channel.name for channel in state.channels]}
+            for state in states
+        ]
+        for index, state in enumerate(states):
+            tensors[f"{part}/{index}/values"] = state.values
+            tensors[f"{part}/{index}/lat"] = torch.tensor(state.grid.lat)
+            tensors[f"{part}/{index}/lon"] = torch.tensor(state.grid.lon)
     digest = hashlib.sha256()
     with create(path) as file:
-        for piece in _encoded(*_taken_apart(restart)):
+        for piece in _encoded(header, tensors):
             digest.update(piece)
             file.write(piece)
     return digest.hexdigest()
@@ -56,26 +65,7 @@ def read_restart(path: Path) -> Restart:
         header = json.loads(file.metadata()["firstguess"])
         if header["format"] > FORMAT:
             raise InputError(f"{path}: format {header['format']} is from a later release; upgrade")
-        return _assembled(header, {name: file.get_tensor(name) for name in file.keys()})  # noqa: SIM118
-
-
-def _taken_apart(restart: Restart) -> tuple[Header, dict[str, Tensor]]:
-    tensors = {f"memory/{name}": value for name, value in restart.memory.items()}
-    header: Header = {"format": FORMAT}
-    for part, states in (("ensemble", restart.ensemble), ("control", restart.control)):
-        header[part] = [
-            {"time": iso(state.time), "channels": [channel.name for channel in state.channels]}
-            for state in states
-        ]
-        for index, state in enumerate(states):
-            tensors[f"{part}/{index}/values"] = state.values
-            tensors[f"{part}/{index}/lat"] = torch.tensor(state.grid.lat)
-            tensors[f"{part}/{index}/lon"] = torch.tensor(state.grid.lon)
-    return header, {name: tensor.detach() for name, tensor in tensors.items()}
-
-
-def _assembled(header: Header, given: dict[str, Tensor]) -> Restart:
-    tensors = {name: _fresh(given[name]) for name in sorted(given)}
+        tensors = {name: _fresh(file.get_tensor(name)) for name in sorted(file.keys())}
 
     def states(part: str) -> tuple[State, ...]:
         return tuple(
@@ -104,7 +94,7 @@ def _fresh(tensor: Tensor) -> Tensor:
     return room.view(tensor.dtype).view(tensor.shape).copy_(tensor.cpu())
 
 
-def _encoded(header: Header, tensors: dict[str, Tensor]) -> Iterator[memoryview]:
+def _encoded(header: dict[str, Any], tensors: dict[str, Tensor]) -> Iterator[memoryview]:
     """The bytes of `safetensors.torch.save`, which would copy the ensemble twice to make them."""
     names = sorted(tensors, key=lambda name: (list(_TYPES).index(tensors[name].dtype), name))
     index: dict[str, Any] = {"__metadata__": {"firstguess": json.dumps(header)}}
@@ -117,7 +107,8 @@ def _encoded(header: Header, tensors: dict[str, Tensor]) -> Iterator[memoryview]
     text += b" " * (-len(text) % 8)
     yield memoryview(len(text).to_bytes(8, "little") + text)
     for name in names:
-        own = tensors[name].cpu().contiguous()  # An axis of one element may still have any stride.
-        data = own.as_strided([own.numel()], [1]).view(torch.uint8).numpy().data
+        # An axis of one element may have any stride, even in a contiguous tensor.
+        tensor = tensors[name].detach().cpu().contiguous()
+        data = tensor.as_strided([tensor.numel()], [1]).view(torch.uint8).numpy().data
         for start in range(0, len(data), _PIECE):
             yield data[start : start + _PIECE]
