@@ -9,17 +9,18 @@ from __future__ import annotations
 
 import math
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import NamedTuple
 
+import numba
 import numpy as np
 from scipy.spatial import KDTree
 
 from firstguess_obsproc import types
-from firstguess_obsproc.compiled import compiled
 from firstguess_obsproc.grid import Floats, cartesian
-from firstguess_obsproc.groups import Index, group_numbers
+from firstguess_obsproc.groups import Index, Mask, group_numbers
 from firstguess_obsproc.observations import Observations
-from firstguess_obsproc.qc import Fate, Fates, Mask, station_codes
+from firstguess_obsproc.qc import Fate, Fates, station_codes
 
 _BUDDIES = 8
 # The nearest reports from which they are picked; some are the station's own. Few usually suffice.
@@ -29,13 +30,13 @@ _SUSPECT = 2.0  # a departure within this many observation errors needs no secon
 _OTHER_SEASON = 4  # A cold start can be this much further off, as in the polar stratosphere.
 
 
-class _Reports(NamedTuple):
+class _Departures(NamedTuple):
     position: Floats  # (report, 3), in correlation lengths
     station: Index
     departure: Floats
     error: Floats
     spread: Floats  # the background's error
-    rank: Index  # its place's number above its error's 32 bits, which sort as errors do
+    rank: Index  # sorts by place (the upper 32 bits), and then by error
 
 
 def check_departures(
@@ -59,7 +60,7 @@ def check_departures(
     # A station's many levels and hours would crowd out every other buddy, so each place has one.
     place = group_numbers(kind, station, *np.rint(2 * position).astype(np.int16).T)
     sizes = (column.astype(float) for column in (departures.value, departures.error, spread))
-    reports = _Reports._make([position, station, *sizes, place << 32 | error.view(np.uint32)])
+    reports = _Departures._make([position, station, *sizes, place << 32 | error.view(np.uint32)])
     far = np.abs(reports.departure) > background * np.hypot(reports.error, spread)
     # Neighbours can share a fault, as the reports of one flight do when each has a name of its own.
     most = types.look_up(departures.variable, lambda variable: variable.gross)
@@ -69,8 +70,8 @@ def check_departures(
     order = order[~absurd[order]]  # They are nobody's buddies either.
 
     def judge(rows: Index) -> None:
-        own = _Reports._make(column.take(rows, 0) for column in reports)
-        distance[rows], supported[rows] = _judge(own, buddy)
+        of_one_kind = _Departures._make(column.take(rows, 0) for column in reports)
+        distance[rows], supported[rows] = _judge(of_one_kind, buddy)
 
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(judge, np.split(order, np.flatnonzero(np.diff(kind[order])) + 1)))
@@ -81,14 +82,14 @@ def check_departures(
     return fate.astype(np.uint8), distance
 
 
-def _judge(reports: _Reports, limit: float) -> tuple[Floats, Mask]:
+def _judge(reports: _Departures, limit: float) -> tuple[Floats, Mask]:
     """Distances from the buddies' estimate, and whether that explains most of the departure."""
     size = np.abs(reports.departure)
     distance, supported = np.zeros_like(size), np.zeros(len(size), dtype=bool)
     suspects = np.flatnonzero(size > min(_SUSPECT, limit) * reports.error)
     ranked = reports.rank.argsort(kind="stable")
     trusted, pool, reach = ranked, np.zeros(0, np.intp), np.full(len(size), np.inf)
-    # A gross error first drags its neighbours down with it. They are heard again without it.
+    # A gross error makes its neighbours look wrong too, so they are judged again without it.
     for bar in (3 * limit, limit, limit):
         if not suspects.size or not trusted.size:
             break
@@ -104,7 +105,9 @@ def _judge(reports: _Reports, limit: float) -> tuple[Floats, Mask]:
     return distance, supported
 
 
-def _affected(reports: _Reports, rows: Index, reach: Floats, before: Index, pool: Index) -> Index:
+def _affected(
+    reports: _Departures, rows: Index, reach: Floats, before: Index, pool: Index
+) -> Index:
     """Those of `rows` within whose reach a report has left the pool or joined it."""
     changed = np.zeros(len(reach), bool)
     changed[before] = True
@@ -115,7 +118,7 @@ def _affected(reports: _Reports, rows: Index, reach: Floats, before: Index, pool
     return np.asarray(rows[nearest <= reach[rows]])
 
 
-def _estimate(reports: _Reports, targets: Index, pool: Index) -> Floats:
+def _estimate(reports: _Departures, targets: Index, pool: Index) -> Floats:
     """(3, target): its departure as its buddies see it, and a sound one's deviation from that.
 
     The last is its reach, beyond which no report could have been a candidate.
@@ -126,37 +129,39 @@ def _estimate(reports: _Reports, targets: Index, pool: Index) -> Floats:
         rows, count = targets[pending], min(count, len(pool))
         nearest = tree.query(reports.position.take(rows, 0), count)
         apart, index = (x.reshape(-1, count) for x in nearest)
-        found, room = np.empty((3, len(rows))), np.empty((_BUDDIES + 3, _BUDDIES))
+        answers, scratch = np.empty((3, len(rows))), np.empty((_BUDDIES + 3, _BUDDIES))
         buddies = np.empty(_BUDDIES, np.intp)
-        _interpolate(*reports[:-1], rows, pool[index], apart, buddies, room, found)
-        result[:2, pending] = found[:2]
+        _interpolate(*reports[:-1], rows, pool[index], apart, buddies, scratch, answers)
+        result[:2, pending] = answers[:2]
         result[2, pending] = apart[:, -1] + 1e-9 if count < len(pool) else np.inf
-        pending = pending[(found[2] < _BUDDIES) & (apart[:, -1] < _FARTHEST) & (count < len(pool))]
+        pending = pending[
+            (answers[2] < _BUDDIES) & (apart[:, -1] < _FARTHEST) & (count < len(pool))
+        ]
         if not pending.size:
             break
     return result
 
 
-@compiled
+@numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)  # type: ignore[untyped-decorator]
 def _interpolate(
     position: Floats, station: Index, departure: Floats, error: Floats, spread: Floats,
-    targets: Index, candidates: Index, apart: Floats, buddies: Index, room: Floats, found: Floats,
+    targets: Index, candidates: Index, apart: Floats, buddies: Index, scratch: Floats, out: Floats,
 ) -> None:  # fmt: skip
-    """Fill `found` (3, target) with the estimate, the deviation and the number of buddies.
+    """Fill `out` (3, target) with the estimate, the deviation and the number of buddies.
 
     `candidates` and their distances `apart` are (target, candidate), nearest first.
     """
-    # The rows of `room` are the covariance's Cholesky factor L, and then these three vectors.
-    link, value, excess = room[_BUDDIES], room[_BUDDIES + 1], room[_BUDDIES + 2]
+    # The rows of `scratch` are the covariance's Cholesky factor L, and then these three vectors.
+    link, value, excess = scratch[_BUDDIES], scratch[_BUDDIES + 1], scratch[_BUDDIES + 2]
     for n in range(len(targets)):
-        target, count, seats = targets[n], 0, 0
+        target, count, filled = targets[n], 0, 0
         # Where most buddies are far from the background, it is worse than the ensemble believes.
-        # Seats that no buddy takes go to the other candidates, as though they agreed with it.
+        # Where buddies are few, other candidates fill `excess` as though they agreed with it.
         for wanted in range(1, -1, -1):
             for k in range(apart.shape[1]):
                 row, r = candidates[n, k], apart[n, k]
                 if (
-                    seats < _BUDDIES
+                    filled < _BUDDIES
                     and (station[row] != station[target] and r < _FARTHEST) == wanted
                 ):
                     square = -spread[row] * spread[row] - error[row] * error[row]
@@ -164,12 +169,12 @@ def _interpolate(
                         buddies[count], link[count] = row, (1 + r) * math.exp(-r)
                         square += departure[row] * departure[row]
                         count += 1
-                    i, seats = seats, seats + 1
+                    i, filled = filled, filled + 1
                     while i and excess[i - 1] > square:
                         excess[i], i = excess[i - 1], i - 1
                     excess[i] = square
-        median, own = (excess[(seats - 1) // 2] + excess[seats // 2]) / 2, error[target]
-        variance = spread[target] * spread[target] + max(median, 1e-4 * own * own)
+        median, its_error = (excess[(filled - 1) // 2] + excess[filled // 2]) / 2, error[target]
+        variance = spread[target] * spread[target] + max(median, 1e-4 * its_error * its_error)
 
         estimate, unexplained = 0.0, 1.0
         for i in range(count):
@@ -183,14 +188,18 @@ def _interpolate(
                 r = math.sqrt(square)
                 entry = (1 + r) * math.exp(-r)
                 for k in range(j):
-                    entry -= room[i, k] * room[j, k]
-                room[i, j] = entry = entry * room[j, j]
+                    entry -= scratch[i, k] * scratch[j, k]
+                scratch[i, j] = entry = entry * scratch[j, j]
                 pivot -= entry * entry
                 link[i] -= entry * link[j]
                 value[i] -= entry * value[j]
-            room[i, i] = 1 / math.sqrt(pivot)  # The diagonal is only ever divided by.
-            link[i], value[i] = link[i] * room[i, i], value[i] * room[i, i]
+            scratch[i, i] = 1 / math.sqrt(pivot)  # The diagonal is only ever divided by.
+            link[i], value[i] = link[i] * scratch[i, i], value[i] * scratch[i, i]
             estimate += link[i] * value[i]
             unexplained -= link[i] * link[i]
-        found[0, n], found[2, n] = estimate, count
-        found[1, n] = math.sqrt(own * own + variance * max(unexplained, 0.0))
+        out[0, n], out[2, n] = estimate, count
+        out[1, n] = math.sqrt(its_error * its_error + variance * max(unexplained, 0.0))
+
+
+with suppress(RuntimeError):  # If no folder is writable, each process compiles for itself.
+    _interpolate.enable_caching()

@@ -1,22 +1,27 @@
-"""Rows that are alike, found by sorting a hash of each."""
+"""Numbering the rows that are alike, and choosing among them."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 Index = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 
 _SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
 
 
-def group_numbers(*columns: NDArray[Any]) -> Index:
-    """Rows that are the same in every column share a number, from 0 up as they appear."""
-    # Bits are compared, and adding nothing gives -0.0 those of 0.0.
-    plain = (column + 0 if column.dtype.kind == "f" else column for column in columns)
-    bits = [column.view(f"u{column.itemsize}") for column in plain]
+def numbered(cells: pa.Array) -> Index:
+    """Equal cells share a number, from 0 up as they appear."""
+    return np.asarray(cells.dictionary_encode().indices, np.int64)
+
+
+def group_numbers(*columns: NDArray[Any] | pa.Array) -> Index:
+    """The same for rows that agree in every column, found by sorting a hash. NaNs are equal."""
+    bits = list(map(_bits, columns))
     key = np.zeros(len(bits[0]), np.uint64)
     for column in bits:
         key ^= column
@@ -37,7 +42,20 @@ def group_numbers(*columns: NDArray[Any]) -> Index:
     return numbers
 
 
-def least_of_each(group: Index, cost: NDArray[Any]) -> NDArray[np.bool_]:
+def _bits(column: NDArray[Any] | pa.Array) -> NDArray[Any]:
+    if not isinstance(column, np.ndarray):
+        column = numbered(column)
+    elif column.dtype.kind == "f":  # Zero and NaN can each have either sign.
+        column = np.where(np.isnan(column), np.nan, column + 0)
+    return column.view(f"u{column.itemsize}")
+
+
+def first_of_each(group: Index) -> Index:
+    """The first row of each group, for groups that are numbered as they appear."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(group), prepend=-1))
+
+
+def least_of_each(group: Index, cost: NDArray[Any]) -> Mask:
     """In each group, the first of the rows that cost least. A cost that is NaN is the highest."""
     cost = np.where(np.isnan(cost), np.inf, cost.astype(float))
     least = np.full(group.max(initial=-1) + 1, np.inf)

@@ -107,7 +107,7 @@ class Observations:
 
     def to_arrow(self) -> pa.Table:
         """With variables by name, times marked as UTC, and no optional column that is blank."""
-        from firstguess_obsproc import types  # which are built on this module
+        from firstguess_obsproc import types  # which imports this module
 
         names = types.look_up(np.arange(types.CODES), lambda variable: variable.name)
         columns = {name: getattr(self, name) for name in REQUIRED}

@@ -5,13 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
 from firstguess_obsproc.grid import cartesian
-from firstguess_obsproc.groups import group_numbers
+from firstguess_obsproc.groups import Index, Mask, first_of_each, group_numbers, numbered
 from firstguess_obsproc.observations import Observations
-
-Mask = NDArray[np.bool_]
+from firstguess_obsproc.thermo import Array
 
 ANONYMOUS = ("", "SHIP", "MASKSTID")  # Many stations share these.
 # NCEP's report types without their hundreds.
@@ -23,11 +21,14 @@ _NEIGHBOURS = 5  # fixes on either side, with which each is compared
 _FAR_KM = 1000.0
 
 
+def anonymous(stations: pa.StringArray) -> Mask:
+    return np.asarray(pc.is_in(pc.utf8_upper(stations), pa.array(ANONYMOUS)))
+
+
 def named(table: Observations) -> Mask:
     """The rows whose station is one platform. A satellite reports from many places at once."""
     single = (*_LAND, *_MARINE, *_LAND_OR_MARINE, *AIRCRAFT, *_LAUNCHED)
-    anonymous = pc.is_in(pc.utf8_upper(table.station), pa.array(ANONYMOUS))
-    return np.asarray(np.isin(table.report_type % 100, single) & ~np.asarray(anonymous))
+    return np.isin(table.report_type % 100, single) & ~anonymous(table.station)
 
 
 def misplaced(table: Observations, current: Mask) -> Mask:
@@ -42,10 +43,10 @@ def misplaced(table: Observations, current: Mask) -> Mask:
         return np.asarray(wrong)
     # A buoy and a land station may have the same number.
     kind = np.isin(platform[rows], _MARINE) + 2 * np.isin(platform[rows], AIRCRAFT)
-    track = 3 * np.asarray(table.station.take(rows).dictionary_encode().indices) + kind
+    track = 3 * numbered(table.station.take(rows)) + kind
     seconds, lat, lon = table.time[rows].view(np.int64), table.lat[rows], table.lon[rows]
     fix = group_numbers(track, seconds, lat, lon)
-    first = np.unique(fix, return_index=True)[1]
+    first = first_of_each(fix)
     first = first[np.lexsort((seconds[first], track[first]))]
     off = np.zeros(len(first), bool)
     off[fix[first]] = _off_track(track[first], seconds[first], lat[first], lon[first])
@@ -53,12 +54,7 @@ def misplaced(table: Observations, current: Mask) -> Mask:
     return np.asarray(wrong)
 
 
-def _off_track(
-    track: NDArray[np.int64],
-    seconds: NDArray[np.int64],
-    lat: NDArray[np.float32],
-    lon: NDArray[np.float32],
-) -> Mask:
+def _off_track(track: Index, seconds: Index, lat: Array, lon: Array) -> Mask:
     """Of fixes in order, those that contradict clearly more others than their opponents do.
 
     Two that contradict only each other both stand. So does a whole track that is no one
@@ -84,7 +80,7 @@ def _off_track(
     return np.asarray(unknown | off & ~shared)
 
 
-def superseded(table: Observations) -> NDArray[np.bool_]:
+def superseded(table: Observations) -> Mask:
     """The rows whose report also comes with a higher update number, wherever in the table.
 
     A correction replaces its whole report, so it can move a station or withdraw a value. But a
@@ -98,20 +94,15 @@ def superseded(table: Observations) -> NDArray[np.bool_]:
     table = table[rows]
     platform = table.report_type % 100
     in_parts = (platform >= 20) & (platform < 30)
+    by_level = in_parts & ~table.surface
     # One satellite reports from many places at once.
-    nameless = np.asarray(pc.is_in(table.station, pa.array(ANONYMOUS)))
-    by_place = nameless | (platform >= 40) & (platform < 80)
-    keys = {
-        "station": table.station,
-        "time": table.time,
-        "platform": platform,
-        "variable": np.where(in_parts, table.variable, 0),
-        "level": np.where(in_parts & ~table.surface, table.pressure, 0),
-        "lat": np.where(by_place, table.lat, 0),
-        "lon": np.where(by_place, table.lon, 0),
-    }
-    reports = pa.table(keys | {"update": table["update_number"], "row": rows})
-    latest = reports.group_by(list(keys), use_threads=False).aggregate([("update", "max")])
-    both = reports.join(latest, list(keys), use_threads=False)
-    replaced[np.asarray(both["row"])] = np.asarray(pc.less(both["update"], both["update_max"]))
+    by_place = anonymous(table.station) | (platform >= 40) & (platform < 80)
+    report = group_numbers(
+        *(table.station, table.time, platform),
+        *(np.where(in_parts, table.variable, 0), np.where(by_level, table.pressure, 0)),
+        *(np.where(by_place, table.lat, 0), np.where(by_place, table.lon, 0)),
+    )
+    latest = np.zeros(len(table), np.uint8)
+    np.maximum.at(latest, report, table["update_number"])
+    replaced[rows] = table["update_number"] < latest[report]
     return replaced

@@ -34,8 +34,8 @@ def at_pole(row: Floats, sign: float, lon: Floats, channels: Channels) -> Floats
 def mend_poles(values: np.ndarray[Any, Any], grid: Grid, channels: Channels) -> None:
     """Change values (..., channel, lat, lon) in place."""
     for row in pole_rows(grid):
-        own = values[..., row, :].astype(float)
-        values[..., row, :] = at_pole(own, np.sign(grid.lat[row]), grid.lon, channels)
+        circle = values[..., row, :].astype(float)
+        values[..., row, :] = at_pole(circle, np.sign(grid.lat[row]), grid.lon, channels)
 
 
 @lru_cache(maxsize=32)

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from firstguess_obsproc import types
 from firstguess_obsproc.grid import cartesian
-from firstguess_obsproc.groups import group_numbers, least_of_each
+from firstguess_obsproc.groups import Index, first_of_each, group_numbers, least_of_each
 from firstguess_obsproc.observations import NO_ERROR_ASSIGNED, Observations, Variable
-from firstguess_obsproc.platforms import AIRCRAFT, ANONYMOUS, misplaced, named, superseded
+from firstguess_obsproc.platforms import AIRCRAFT, anonymous, misplaced, named, superseded
 from firstguess_obsproc.thermo import GRAVITY, R_DRY
 
 Fates = NDArray[np.uint8]
@@ -95,12 +95,11 @@ def from_stations(table: Observations, stations: Collection[str]) -> Mask:
     return np.asarray(listed.take(encoded.indices))
 
 
-def station_codes(table: Observations) -> NDArray[np.int64]:
+def station_codes(table: Observations) -> Index:
     """A number for each station. Anonymous ones are told apart by position."""
     names = table.station.dictionary_encode()
     codes = np.array(names.indices, dtype=np.int64)
-    anonymous = pc.is_in(pc.utf8_upper(names.dictionary), pa.array(ANONYMOUS))
-    rows = np.flatnonzero(np.asarray(anonymous)[codes])
+    rows = np.flatnonzero(anonymous(names.dictionary)[codes])
     lat, lon = (column[rows].view(np.uint32) for column in (table.lat, table.lon))
     codes[rows] = ~(lat.astype(np.int64) << 31 ^ lon)
     return codes
@@ -127,7 +126,7 @@ def second_pressures(table: Observations, among: Mask | bool = True) -> Mask:
     """
     rows = np.flatnonzero(_is_pressure(table) & among)
     pressures = table[rows]
-    report = _at_one_place(pressures, station_codes(pressures), pressures.time.view(np.int64))
+    report = _at_one_place(pressures, station_codes(pressures), pressures.time)
     reduced = pressures.variable == Variable.MSL
     msl = np.full(len(rows), np.nan)
     msl[report[reduced]] = pressures.value[reduced]
@@ -141,10 +140,10 @@ def second_pressures(table: Observations, among: Mask | bool = True) -> Mask:
     return second
 
 
-def _at_one_place(table: Observations, *keys: NDArray[Any]) -> NDArray[np.int64]:
+def _at_one_place(table: Observations, *keys: NDArray[Any] | pa.Array) -> Index:
     """A number for the rows that share `keys` and a position, however a named one was rounded."""
     group = group_numbers(*keys)
-    first = np.flatnonzero(np.diff(np.maximum.accumulate(group), prepend=-1))[group]
+    first = first_of_each(group)[group]
     lat, lon = table.lat.copy(), table.lon.copy()
     if not len(moved := np.flatnonzero((lat != lat[first]) | (lon != lon[first]))):
         return group
@@ -175,12 +174,11 @@ def _plausible(table: Observations) -> Mask:
     return np.asarray(placed & weighable & (table.value >= low) & (table.value <= high))
 
 
-def _repeats(table: Observations, rows: NDArray[np.intp]) -> NDArray[np.intp]:
+def _repeats(table: Observations, rows: Index) -> Index:
     """Those of `rows` that repeat another; of each set, the first with the best mark is kept."""
     table = table[rows]
-    station = np.asarray(table.station.dictionary_encode().indices)
     level = np.where(_has_no_level(table), 0, table.pressure)
     # prepbufr rounds an aircraft's pressure to 10 Pa. The levels of other types may be closer.
     level = np.where(table.report_type > 0, level.round(-1), level)
-    copies = _at_one_place(table, station, table.time.view(np.int64), types.series(table), level)
+    copies = _at_one_place(table, table.station, table.time, types.series(table), level)
     return rows[~least_of_each(copies, table.mark)]

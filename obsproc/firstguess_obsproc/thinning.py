@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
-from firstguess_obsproc.groups import Index
+from firstguess_obsproc.groups import Index, Mask
 from firstguess_obsproc.thermo import Array
 
 
@@ -18,7 +17,7 @@ def boxes(lat: Array, lon: Array, degrees: float) -> Index:
     return np.asarray(band * 2 * bands + sector)
 
 
-def best(box: Index, passive: NDArray[np.bool_], merit: Index) -> Index:
+def best(box: Index, passive: Mask, merit: Index) -> Index:
     """The place of the highest merit in each box; of equals, the first. Merits have 31 bits."""
     box, backward = 2 * box + passive, np.arange(len(box))[::-1]
     highest = np.full(box.max(initial=0) + 1, -1)

@@ -49,8 +49,8 @@ def usage_of(
     """The user's entries override the defaults, and one for a variable overrides its type's."""
     given = [
         (parse_entry(text), Usage(n))
-        for n, own in enumerate((use, monitor, ignore))
-        for text in own
+        for n, entries in enumerate((use, monitor, ignore))
+        for text in entries
     ]
     rules = [(parse_entry(text), Usage.MONITOR) for text in MONITORED]
     rules += sorted(given, key=lambda rule: bool(rule[0][1]))

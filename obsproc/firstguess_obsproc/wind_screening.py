@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from firstguess_obsproc.groups import Mask
 from firstguess_obsproc.thermo import Array
 
-Mask = NDArray[np.bool_]
 Numbers = NDArray[np.number[Any]]
 
 POLAR = (244, 257, 258, 259, 260)  # report types

@@ -25,7 +25,7 @@ def test_gathering_equals_concatenating(size):
         part(pa.array(["A"] * 30), undulation=5),
         part(pa.array(["SHIP"])),
     ]
-    gathered = Gathered(Counts(), size)
+    gathered = Gathered(size)
     for each in parts:
         gathered.add(each)
     found, expected = gathered.whole(), Decoded.concatenate(parts)

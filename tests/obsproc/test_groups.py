@@ -1,4 +1,5 @@
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from firstguess_obsproc import groups
@@ -17,3 +18,8 @@ def test_groups_are_numbered_as_a_dictionary_would(size, scramble, monkeypatch):
     rows = zip(*(column.tolist() for column in columns), strict=True)
     expected = [seen.setdefault(row, len(seen)) for row in rows]
     assert groups.group_numbers(*columns).tolist() == expected
+
+
+def test_text_and_nans_of_either_sign_are_grouped():
+    text, number = pa.array(["b", "a", "b", "a"]), np.array([np.nan, 0.0, -np.nan, -0.0])
+    assert groups.group_numbers(text, number).tolist() == [0, 1, 0, 1]

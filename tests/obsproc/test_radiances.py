@@ -53,7 +53,7 @@ def test_a_very_large_file_is_thinned_by_whole_spots_and_counted(data, monkeypat
         list(map(receive, decoder(data / DUMP, *arguments)))
 
     monkeypatch.setattr(satellites, "MOST_RADIANCES", 50_000)
-    monkeypatch.setattr(satellites, "decode_in_parts", here)
+    monkeypatch.setattr("firstguess_obsproc.readers.gathering.decode_in_parts", here)
     found = read_observations(data / DUMP)
     table, dropped = found.observations, found.messages.dropped
     assert len(table) + dropped["radiances thinned from a very large file"] == 5 * 26_522

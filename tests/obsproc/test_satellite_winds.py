@@ -202,7 +202,8 @@ def test_the_limit_of_size(tmp_path, monkeypatch):
     (tmp_path / "obs").write_bytes(b"".join(dump("NC005030", winds(5), 5, Delayed=[1, 1])))
     monkeypatch.setattr(satellites, "MAX_VALUES", 9)
     monkeypatch.setattr(
-        satellites, "decode_in_parts", lambda _, __, ___, f, *a: [*f(tmp_path / "obs", *a)]
+        "firstguess_obsproc.readers.gathering.decode_in_parts",
+        lambda _, __, ___, f, *a: [*f(tmp_path / "obs", *a)],
     )
     with pytest.raises(InputError, match="over the limit of 9 values"):
         read_observations(tmp_path / "obs")

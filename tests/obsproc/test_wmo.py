@@ -151,7 +151,7 @@ def test_a_correction_spares_other_parts_of_a_sounding_and_other_anonymous_ships
     place |= {"value": [250, 251, 252], "update_number": [0, 0, 1]}
     sounding = {"station": "06610", "report_type": 120, "lat": 9, "pressure": [5e4, 4e4, 5e4]}
     ships = {"station": "SHIP", "report_type": 180, "lat": [1, 2, 1], "surface": True}
-    for reports in (sounding, ships):
+    for reports in (sounding, ships, ships | {"station": "Ship"}):
         assert used(Observations.of(**place, **reports), "value") == [(251,), (252,)]
 
 

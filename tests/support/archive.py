@@ -151,5 +151,7 @@ def as_gdas(path, run, lead):
             when = f"0-6 hour {'acc' if variable == 'APCP' else 'ave'} fcst"
             data[at : at + 4] = bytes(4)
         variable = "TSOIL" if variable == "TMP" and "below" in level else variable
-        lines.append(f"{number}:{message.offset}:d={run:%Y%m%d%H}:{variable}:{level}:{when}:\n")
+        lines.append(
+            f"{number}:{message.spans[0][0]}:d={run:%Y%m%d%H}:{variable}:{level}:{when}:\n"
+        )
     return bytes(data), "".join(lines).encode()

@@ -8,8 +8,8 @@ import eccodes
 import numpy as np
 
 from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.fields.handles import released
 from firstguess_obsproc.fields.layout import RowLengths, gaussian_latitudes
+from firstguess_obsproc.fields.messages import released
 from firstguess_obsproc.grid import Grid
 
 _CLASSIC = (32, 48, 64, 80, 96, 128, 160, 200, 256, 320, 400, 512, 640)  # tabulated in ecCodes

@@ -18,9 +18,9 @@ from firstguess.inputs import patterns
 from firstguess.inputs.catalogue import Version, version_of
 from firstguess.store.layout import iso
 from firstguess_obsproc.channels import Channel, Channels, parse_channels
-from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.errors import InputError, first_and_more
 from firstguess_obsproc.fields import Archive
-from firstguess_obsproc.fields.archive import describe, index
+from firstguess_obsproc.fields.archive import describe, index, is_zarr
 from firstguess_obsproc.fields.gfs import gfs_series
 from firstguess_obsproc.fields.messages import GribMessage
 from firstguess_obsproc.grid import Grid
@@ -43,7 +43,7 @@ class Field:
 
 
 @dataclass(frozen=True)
-class _Contents:
+class _Offer:
     channels: frozenset[Channel] = frozenset()
     times: tuple[datetime, ...] = ()
 
@@ -64,9 +64,9 @@ def latest_fields(
     if not channels:
         return {}
     hours = [time - n * HOUR for n in range(max_age // HOUR + 1)]
-    files: dict[Path, _Contents] = {}
+    files: dict[Path, _Offer] = {}
     for entry in entries:
-        listed = {path: _contents(path) for path in _expand(entry, hours)}
+        listed = {path: _offer(path) for path in _expand(entry, hours)}
         useful = {path: held for path, held in listed.items() if held.channels & set(channels)}
         if not useful:
             warn(f"{entry}: no readable file there has {describe(channels)} for {iso(time)}")
@@ -118,14 +118,10 @@ def _sound_fields(
 
 def _expand(entry: Path, hours: Iterable[datetime]) -> list[Path]:
     """As for observations, but a Zarr store counts as one file."""
-    if _is_zarr(entry):
+    if is_zarr(entry):
         return [entry]
     files = (path for path in patterns.expand(entry, hours) if path.suffix != ".idx")
-    return sorted({next(filter(_is_zarr, reversed(path.parents)), path) for path in files})
-
-
-def _is_zarr(folder: Path) -> bool:
-    return (folder / "zarr.json").is_file() or (folder / ".zgroup").is_file()
+    return sorted({next(filter(is_zarr, reversed(path.parents)), path) for path in files})
 
 
 def _open(paths: Sequence[Path]) -> Archive:
@@ -134,23 +130,23 @@ def _open(paths: Sequence[Path]) -> Archive:
         one.path for one in series if isinstance(next(iter(one.places.values()))[0], GribMessage)
     }
     series += [one for path in sorted(gribs) for one in gfs_series(path)]
-    return Archive(f"{paths[0]}" + (f" and {len(paths) - 1} more" if paths[1:] else ""), series)
+    return Archive(first_and_more(paths), series)
 
 
-def _contents(path: Path) -> _Contents:
+def _offer(path: Path) -> _Offer:
     # A store grows without a change to its folder, so its times are never remembered.
     return _scan(path) if path.is_dir() else _scan_once(path, version_of(path))
 
 
 @lru_cache(maxsize=2**16)
-def _scan_once(path: Path, version: Version) -> _Contents:
+def _scan_once(path: Path, version: Version) -> _Offer:
     return _scan(path)
 
 
-def _scan(path: Path) -> _Contents:
+def _scan(path: Path) -> _Offer:
     try:
         archive = _open([path])
     except InputError as error:
         log.warning("passed over %s", error)
-        return _Contents()
-    return _Contents(frozenset(archive.channels), archive.times)
+        return _Offer()
+    return _Offer(frozenset(archive.channels), archive.times)

@@ -13,10 +13,10 @@ from typing import Any
 
 from firstguess.core.mapping import Map
 from firstguess_obsproc.errors import IncompleteError, InputError
+from firstguess_obsproc.readers import Span, time_span
 
 log = logging.getLogger(__name__)
 
-Span = tuple[datetime, datetime]  # first and last, both included
 Version = tuple[int, ...]  # size; times of the last write and of any last change, in nanoseconds
 
 
@@ -74,8 +74,6 @@ def version_of(path: Path) -> Version:
 
 
 def _span(columns: Mapping[str, str], path: Path) -> Span | InputError:
-    from firstguess_obsproc.readers import time_span
-
     try:
         return time_span(path, columns)
     except InputError as error:

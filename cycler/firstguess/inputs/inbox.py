@@ -19,7 +19,7 @@ from firstguess.inputs import patterns
 from firstguess.inputs.catalogue import Catalogue, ObsFile, detached, version_of
 from firstguess.inputs.provider import Downloads, Provider
 from firstguess.store.layout import name_of, sha256
-from firstguess_obsproc.errors import IncompleteError, InputError
+from firstguess_obsproc.errors import IncompleteError, InputError, first_and_more
 from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.readers import Decoded, read_observations, touches
 from firstguess_obsproc.readers.decoded import Window, to_numpy
@@ -109,7 +109,7 @@ class Inbox:
         except IncompleteError as error:
             late.append(error)
         for _ in range(3):  # A file that is appended to for ever may change during a read.
-            delivery = self._survey(time, downloads, between)
+            delivery = self.survey(time, between, downloads)
             delivery.faults[:0] = late
             delivery.doubts += [
                 f"{entry.path} is still changing"
@@ -128,21 +128,16 @@ class Inbox:
                 break
         return delivery
 
-    def survey(self, time: datetime, between: tuple[datetime, ...] = ()) -> Delivery:
-        """What the named files hold for a cycle, by their times alone."""
-        return self._survey(time, Downloads(), between)
-
     def release(self, time: datetime) -> None:
         """Keep only the decoded reports that a cycle after this one will take."""
         self._decoded = {key: v for key, v in self._decoded.items() if key[1][1] > time + REACH}
 
-    def _survey(
-        self, time: datetime, downloads: Downloads, between: tuple[datetime, ...]
+    def survey(
+        self, time: datetime, between: tuple[datetime, ...] = (), downloads: Downloads | None = None
     ) -> Delivery:
-        """Sort the files by their times, without decoding them."""
-        delivery = Delivery(
-            time, between, optional=downloads.optional, lacks=list(downloads.warnings)
-        )
+        """What the files hold for a cycle, by their times alone."""
+        downloads = downloads or Downloads()
+        delivery = Delivery(time, between, optional=downloads.optional, lacks=[*downloads.warnings])
         named = {*downloads.paths, *filter(patterns.is_file, self._config.obs)}
         feeds: dict[Path, set[Path]] = {}
         loose: set[Path] = set()  # in folders and globs, where an unreadable file has no time
@@ -227,14 +222,13 @@ class Inbox:
         """GRIB counts as observations, so the guess and the run's own output must be left out."""
         config = self._config
         guesses, out = {*config.first_guess, config.cold_start}, config.out.absolute()
-        found = patterns.expand(entry, hours) - guesses
+        paths = patterns.expand(entry, hours) - guesses
         if out in (entry, *entry.parents):
-            return found
-        return {path for path in found if out not in path.parents}
+            return paths
+        return {path for path in paths if out not in path.parents}
 
     def _nothing(self, delivery: Delivery) -> IncompleteError:
-        places = [str(entry) for entry in self._config.obs] or ["the downloads"]
-        where = places[0] + (f" and {len(places) - 1} more" if len(places) > 1 else "")
+        where = first_and_more(self._config.obs or ["the downloads"])
         clues = delivery.doubts + delivery.strays + delivery.lacks
         clue = "".join(f" ({text})" for text in clues[:1])
         message = f"no observations for {name_of(delivery.time)} in {where}{clue}"

@@ -54,5 +54,5 @@ def _files(path: Path) -> Iterator[Path]:
         yield path
     for folder, folders, names in os.walk(path):
         folders[:] = [name for name in folders if not name.startswith(".")]
-        found = (Path(folder, name) for name in names if not name.startswith("."))
-        yield from filter(Path.is_file, found)
+        visible = (Path(folder, name) for name in names if not name.startswith("."))
+        yield from filter(Path.is_file, visible)

@@ -17,8 +17,7 @@ from firstguess.store.reading import list_cycles
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import Archive
 from firstguess_obsproc.fields.archive import index
-from firstguess_obsproc.fields.handles import blaming, integers, opened
-from firstguess_obsproc.fields.messages import GribMessage
+from firstguess_obsproc.fields.messages import GribMessage, integers
 from firstguess_obsproc.fields.series import LAND, OROGRAPHY, Series
 
 _AXES = {  # by NumPy's letters for durations and dates
@@ -69,7 +68,7 @@ def _with_analyses(path: Path) -> Iterator[Path]:
 
 
 def _grib_start(message: GribMessage) -> datetime:
-    with blaming(message), opened(message) as handle:
+    with message.blamed(), message.opened() as handle:
         year, month, day, hour, minute = integers(handle, "year month day hour minute")
     return datetime(year, month, day, hour, minute, tzinfo=UTC)
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from firstguess_obsproc.channels import CARRIED, Channel, Channels
-from firstguess_obsproc.errors import IncompleteError, InputError
+from firstguess_obsproc.errors import IncompleteError, InputError, first_and_more
 from firstguess_obsproc.fields import gaps, humidity
 from firstguess_obsproc.fields.grib import grib_series
 from firstguess_obsproc.fields.messages import MAX_GAP, is_grib
@@ -47,24 +47,24 @@ def open_archive(paths: Paths, *, spread: bool = False, carried: bool = False) -
     given = _listed(paths)
     if not given:
         raise InputError("no file of fields was named")
-    name = f"{given[0]}" + (f" and {len(given) - 1} more" if given[1:] else "")
-    found = [one for one in index(given, carried) if one.channel not in (OROGRAPHY, LAND)]
-    if not found:
+    name = first_and_more(given)
+    held = [one for one in index(given, carried) if one.channel not in (OROGRAPHY, LAND)]
+    if not held:
         raise InputError(f"{name}: holds no known variable on pressure levels or at the surface")
-    found = [series for series in found if series.spread == spread]
-    if not found:
+    held = [series for series in held if series.spread == spread]
+    if not held:
         raise InputError(f"{name}: holds {'no spread' if spread else 'a spread, not a state'}")
-    members = sorted({series.member for series in found if series.member is not None})
+    members = sorted({series.member for series in held if series.member is not None})
     if len(members) > 1:
         raise InputError(
             f"{name}: holds the members {_abridged(members)}; give a file with only one"
         )
-    return Archive(name, found, spread)
+    return Archive(name, held, spread)
 
 
 def index(paths: Paths, carried: bool = False) -> list[Series]:
-    found = (series for path in _listed(paths) for series in _index(path, carried))
-    return [one for one in found if one.places and (carried or one.channel.variable not in CARRIED)]
+    every = (series for path in _listed(paths) for series in _index(path, carried))
+    return [one for one in every if one.places and (carried or one.channel.variable not in CARRIED)]
 
 
 class Archive:
@@ -146,21 +146,21 @@ class Archive:
         raise InputError(f"{held}, not at {_stamp(time)}; give a file for that time")
 
     def _find(self, channel: Channel, time: datetime) -> list[Series]:
-        found = [series for series in self._series.get(channel, ()) if time in series.places]
-        return [series for series in found if not series.substitute] or found
+        valid = [series for series in self._series.get(channel, ()) if time in series.places]
+        return [series for series in valid if not series.substitute] or valid
 
     def _field(self, channel: Channel, time: datetime) -> tuple[Values, Grid]:
-        found = self._find(channel, time)
-        values, grid = self._stored(found, time) if found else self._humidity(channel, time)
+        stored = self._find(channel, time)
+        values, grid = self._stored(stored, time) if stored else self._humidity(channel, time)
         if not (lacking := np.count_nonzero(~np.isfinite(values))):
             return values, grid
         if (whole := gaps.unmasked(channel, values)) is not None:
             return whole, grid
         lack = (
-            f"{found[0].path if found else self.name}: {channel} at {_stamp(time)} lacks "
+            f"{stored[0].path if stored else self.name}: {channel} at {_stamp(time)} lacks "
             f"{lacking} of its {values.size} values"
         )
-        whole = self._filled(channel, values, time, grid) if found else None
+        whole = self._filled(channel, values, time, grid) if stored else None
         if whole is None:
             raise InputError(f"{lack}; give a file with complete fields")
         if not self._warned:
@@ -174,16 +174,18 @@ class Archive:
         self, channel: Channel, values: Values, time: datetime, grid: Grid
     ) -> Values | None:
         def load(other: Channel) -> Values | None:
-            found = self._find(other, time)
-            field, its_grid = self._stored(found, time) if found else (None, None)
+            stored = self._find(other, time)
+            field, its_grid = self._stored(stored, time) if stored else (None, None)
             return field if its_grid == grid else None
 
-        stored = self.stored_at(time)
-        levels = [c.level for c in stored if c.variable == channel.variable and c.level]
+        held = self.stored_at(time)
+        levels = [c.level for c in held if c.variable == channel.variable and c.level]
         return gaps.filled(channel, values, levels, load)
 
-    def _stored(self, found: list[Series], time: datetime) -> tuple[Values, Grid]:
-        (first, place), *repeats = ((series, at) for series in found for at in series.places[time])
+    def _stored(self, candidates: list[Series], time: datetime) -> tuple[Values, Grid]:
+        (first, place), *repeats = (
+            (series, at) for series in candidates for at in series.places[time]
+        )
         values, grid = first.load(place)
         for series, place in repeats:
             again, its_grid = series.load(place)
@@ -244,8 +246,8 @@ def _listed(paths: Paths) -> list[Path]:
 
 def _index(path: Path, carried: bool) -> list[Series]:
     try:
-        if path.is_dir() and not _is_zarr(path):
-            entries = sorted(p for p in path.iterdir() if p.is_file() or _is_zarr(p))
+        if path.is_dir() and not is_zarr(path):
+            entries = sorted(p for p in path.iterdir() if p.is_file() or is_zarr(p))
             wanted = (p for p in entries if p.suffix != ".idx" and not p.name.startswith("."))
             return [series for entry in wanted for series in _index(entry, carried)]
         engine = "zarr" if path.is_dir() else _engine(path)
@@ -260,7 +262,7 @@ def _index(path: Path, carried: bool) -> list[Series]:
     return cf_series(path, engine, carried)
 
 
-def _is_zarr(path: Path) -> bool:
+def is_zarr(path: Path) -> bool:
     return any((path / mark).exists() for mark in _ZARR_MARKS)
 
 

@@ -20,8 +20,8 @@ from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.errors import IncompleteError, InputError
 from firstguess_obsproc.fields import coordinates
 from firstguess_obsproc.fields.coordinates import LATITUDE, LONGITUDE, MAX_LAYERS, Place
+from firstguess_obsproc.fields.humidity import saturation_of_attributes
 from firstguess_obsproc.fields.layout import ScanOrder, check_size
-from firstguess_obsproc.fields.makers import saturation_of_attributes
 from firstguess_obsproc.fields.meaning import carried_meaning, meaning, numbered, surface_meaning
 from firstguess_obsproc.fields.names import OCEAN_NAME
 from firstguess_obsproc.fields.series import OROGRAPHY, Series
@@ -52,17 +52,17 @@ def cf_series(path: Path, engine: str, carried: bool = False) -> list[Series]:
     calendars: dict[tuple[Hashable, ...], dict[datetime, list[Place]]] = {}
     for name, array in dataset.data_vars.items():
         with _blaming(path, f"cannot read {name}"):
-            held = meaning(array, neighbours)
-            if carried and not held.channels:
-                held = carried_meaning(array)
-            if not held.channels:
+            layers = meaning(array, neighbours)
+            if carried and not layers.channels:
+                layers = carried_meaning(array)
+            if not layers.channels:
                 if surface := surface_meaning(array):
                     series.append(_surface(path, array, surface))
                 continue
             if array.dims not in calendars:
                 calendars[array.dims] = coordinates.times(array, dataset)
             members = coordinates.members(array)
-            if len(held.channels) * len(members) > MAX_LAYERS:
+            if len(layers.channels) * len(members) > MAX_LAYERS:
                 raise ValueError(f"it has over {MAX_LAYERS:,} levels and members")
             reader = _Reader(path, array)
             saturation = saturation_of_attributes(dataset.attrs | array.attrs)
@@ -74,13 +74,13 @@ def cf_series(path: Path, engine: str, carried: bool = False) -> list[Series]:
                     calendars[array.dims],
                     partial(reader.load, channel.units, at_level | at_member),
                     member,
-                    substitute=held.substitute,
+                    substitute=layers.substitute,
                     spread="standard_deviation" in str(array.attrs.get("cell_methods"))
                     or array.attrs.get("GRIB_dataType") == "es",
                     summary=summary,
                     saturation=saturation,
                 )
-                for channel, at_level in held.channels
+                for channel, at_level in layers.channels
                 for member, at_member in members
             ]
     return series
@@ -141,7 +141,7 @@ class _Reader:
         if math.prod(chunks.values()) * array.dtype.itemsize > MAX_CHUNK_BYTES:
             raise ValueError(f"its chunks are over the limit of {MAX_CHUNK_BYTES >> 20} MB")
         self.path, self.name, self.variable = path, array.name, array.variable
-        self.layout = ScanOrder.of(lat.values.astype(float), lon.values.astype(float))
+        self.order = ScanOrder.of(lat.values.astype(float), lon.values.astype(float))
         self.versions = coordinates.versions(array)
         self.plane = (*lat.dims, *lon.dims)
         self.chunks = {dim: chunks.get(dim, 1) for dim in array.dims if dim not in self.plane}
@@ -156,9 +156,9 @@ class _Reader:
             if to_si is None:
                 stated = "it has no units" if units is None else f"its units are {units!r}"
                 raise ValueError(f"{stated}, and must convert to {ours}")
-            values = self.layout.arrange(self._of_any_version(at_layer | at_time))
+            values = self.order.arrange(self._of_any_version(at_layer | at_time))
             values = np.where(np.abs(values) < _FILL, values * to_si[0] + to_si[1], np.nan)
-        return values.astype(np.float32, copy=False), self.layout.grid
+        return values.astype(np.float32, copy=False), self.order.grid
 
     def _of_any_version(self, at: Place) -> Values:
         """Where ERA5 spans final and preliminary data, each time is empty under one `expver`."""

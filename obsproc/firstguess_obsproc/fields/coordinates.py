@@ -41,7 +41,7 @@ def pressures(array: xr.DataArray) -> Levels:
 
 def heights(array: xr.DataArray) -> Levels:
     """In metres above the ground. Nothing if several coordinates disagree."""
-    found = [
+    axes = [
         coordinate
         for name, coordinate in array.coords.items()
         if coordinate.ndim <= 1
@@ -52,11 +52,11 @@ def heights(array: xr.DataArray) -> Levels:
             in ("height", "heightaboveground")
         )
     ]
-    own = array.encoding.get("coordinates", "").split()
-    found = [c for c in found if c.ndim] or [c for c in found if c.name in own] or found
-    if len(found) != 1:
+    declared = array.encoding.get("coordinates", "").split()
+    axes = [c for c in axes if c.ndim] or [c for c in axes if c.name in declared] or axes
+    if len(axes) != 1:
         return []
-    return [(float(value), at) for value, at in _entries(found[0], MAX_LAYERS)]
+    return [(float(value), at) for value, at in _entries(axes[0], MAX_LAYERS)]
 
 
 def members(array: xr.DataArray) -> list[tuple[int | None, Place]]:
@@ -70,8 +70,8 @@ def versions(array: xr.DataArray) -> list[tuple[int, Place]]:
     """ECMWF's experiment versions, lowest first: 1 is ERA5's final data and 5 its preliminary."""
     if "expver" not in array.dims:
         return [(1, {})]
-    found = [(int(value), at) for value, at in _entries(array["expver"], MAX_LAYERS)]
-    return sorted(found, key=lambda entry: entry[0])
+    entries = [(int(value), at) for value, at in _entries(array["expver"], MAX_LAYERS)]
+    return sorted(entries, key=lambda entry: entry[0])
 
 
 def times(array: xr.DataArray, dataset: xr.Dataset) -> dict[datetime, list[Place]]:
@@ -91,12 +91,12 @@ def times(array: xr.DataArray, dataset: xr.Dataset) -> dict[datetime, list[Place
         if lead.dtype.kind != "m" or lead.size * valid.size > MAX_TIMES:
             raise ValueError(f"{lead.name} has no unit of time, or is too long")
         valid = valid + xr.DataArray(lead.variable)
-    found: dict[datetime, list[Place]] = {}
+    places: dict[datetime, list[Place]] = {}
     for value, at in _entries(valid, MAX_TIMES):
         # Days in floating point miss the hour by a little.
         if time := (value + np.timedelta64(500, "ms")).astype("datetime64[s]").item():
-            found.setdefault(time.replace(tzinfo=UTC), []).append(at)
-    return found
+            places.setdefault(time.replace(tzinfo=UTC), []).append(at)
+    return places
 
 
 def _beside_its_start(time: xr.DataArray, dates: dict[str, xr.DataArray]) -> bool:

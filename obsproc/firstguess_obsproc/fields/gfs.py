@@ -11,10 +11,15 @@ import numpy as np
 
 from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.fields.grib import _load
-from firstguess_obsproc.fields.handles import blaming, integers, opened
-from firstguess_obsproc.fields.messages import GribMessage, find_messages, octets
-from firstguess_obsproc.fields.parameters import GROUND, NCEP
+from firstguess_obsproc.fields.grib import decode
+from firstguess_obsproc.fields.messages import (
+    NCEP,
+    GribMessage,
+    find_messages,
+    integers,
+    octets,
+)
+from firstguess_obsproc.fields.parameters import GROUND
 from firstguess_obsproc.fields.series import Series
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.regrid import Values
@@ -67,7 +72,7 @@ def gfs_series(path: Path) -> list[Series]:
     """Those of the five channels whose ingredients this GRIB file holds."""
     by_time: dict[datetime, dict[str, GribMessage]] = {}
     for message in find_messages(path):
-        with blaming(message):
+        with message.blamed():
             if name := _ingredient(message):
                 by_time.setdefault(_valid_time(message), {})[name] = message
     series = []
@@ -93,7 +98,7 @@ def _ingredient(message: GribMessage) -> str | None:
 
 
 def _valid_time(message: GribMessage) -> datetime:
-    with opened(message) as handle:
+    with message.opened() as handle:
         day, clock = integers(handle, "validityDate validityTime")
     return datetime.strptime(f"{day:08}{clock:04}", "%Y%m%d%H%M").replace(tzinfo=UTC)
 
@@ -101,7 +106,7 @@ def _valid_time(message: GribMessage) -> datetime:
 def _derived(
     derive: Callable[..., Values], names: Sequence[str], messages: Mapping[str, GribMessage]
 ) -> tuple[Values, Grid]:
-    fields, grids = zip(*(_load(1, messages[name]) for name in names), strict=True)
+    fields, grids = zip(*(decode(1, messages[name]) for name in names), strict=True)
     if any(grid != grids[0] for grid in grids):
         raise InputError(f"{messages['land'].path}: its surface fields are on different grids")
     return derive(*fields).astype(np.float32), grids[0]

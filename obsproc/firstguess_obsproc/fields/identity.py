@@ -7,29 +7,16 @@ from typing import NamedTuple
 
 import eccodes
 
-from firstguess_obsproc.fields.handles import integers, opened, optional
-from firstguess_obsproc.fields.humidity import Saturation
-from firstguess_obsproc.fields.makers import saturation_of_grib
-from firstguess_obsproc.fields.messages import GribMessage, octets
-from firstguess_obsproc.fields.parameters import (
-    GROUND,
-    HEIGHT,
-    ISOBARIC,
-    NO_SURFACE,
-    OF_GFS,
-    PARAMETERS,
-    SEA_LEVEL,
-    SOIL_LEVEL,
-    SUBSTITUTES,
-    SURFACE,
-    Parameter,
-)
+from firstguess_obsproc.fields import parameters
+from firstguess_obsproc.fields.humidity import Saturation, saturation_of_grib
+from firstguess_obsproc.fields.messages import GribMessage, integers, octets, optional
+from firstguess_obsproc.fields.parameters import GROUND, HEIGHT, ISOBARIC, SOIL_LEVEL, Parameter
 
-_KNOWN = (*PARAMETERS.values(), *SUBSTITUTES.values(), *SURFACE)
+_KNOWN = (*parameters.PARAMETERS.values(), *parameters.SUBSTITUTES.values(), *parameters.SURFACE)
 _BY_ID = {(p.param_id, p.surface == ISOBARIC): p.in_edition_1() for p in _KNOWN}
 _BY_CODE = {
     (p.discipline, p.category, p.number, p.surface, p.height, p.top, p.hours): p
-    for p in _KNOWN + OF_GFS
+    for p in _KNOWN + parameters.OF_GFS
 }
 
 _SINGLE, _MEMBER, _STATISTIC = 0, 1, 2  # the product templates of instantaneous fields
@@ -55,7 +42,7 @@ def identify(message: GribMessage) -> tuple[Identity, datetime] | None:
 
 def _grib1(message: GribMessage) -> tuple[Identity, datetime] | None:
     """Each centre has its own tables and extensions, which ecCodes knows."""
-    with opened(message) as handle:
+    with message.opened() as handle:
         kind = eccodes.codes_get_string(handle, "stepType")
         if kind not in ("instant", "accum"):
             return None
@@ -63,7 +50,7 @@ def _grib1(message: GribMessage) -> tuple[Identity, datetime] | None:
         parameter = _BY_ID.get((param_id, surface == ISOBARIC))
         if parameter is None or (surface == ISOBARIC and not _is_level(level)):
             return None
-        if parameter in SURFACE and surface != GROUND:
+        if parameter in parameters.SURFACE and surface != GROUND:
             return None
         year, month, day, hour, minute = integers(handle, "year month day hour minute")
         eccodes.codes_set_string(handle, "stepUnits", "m")
@@ -97,8 +84,8 @@ def _grib2(message: GribMessage) -> tuple[Identity, datetime] | None:
     )
     value = octets(product, 25, 28) / 10 ** (0 if scale == 255 else _signed(scale, 8))
     height = round(value) if surface in (HEIGHT, SOIL_LEVEL) else 0  # a screen may be at 1.5 m
-    if (surface, top) == (GROUND, SEA_LEVEL):  # DWD's way to say "the ground's, above the sea"
-        top = NO_SURFACE
+    if (surface, top) == (GROUND, parameters.SEA_LEVEL):  # DWD's "the ground's, above the sea"
+        top = parameters.NO_SURFACE
     code = octets(indicator, 7), category, number, surface, height, top, int(hours)
     parameter = _BY_CODE.get(code) if hours.is_integer() else None
     statistic = octets(product, 35) if template == _STATISTIC else None

@@ -5,21 +5,15 @@ from __future__ import annotations
 import re
 from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import xarray as xr
 
 from firstguess_obsproc.channels import CARRIED, CARRIED_UPPER_AIR, SINGLE_LEVEL, Channel
 from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.fields import coordinates
+from firstguess_obsproc.fields import coordinates, names
 from firstguess_obsproc.fields.coordinates import Levels, Place
-from firstguess_obsproc.fields.names import (
-    CARRIED_NAMES,
-    LAND_NAMES,
-    OROGRAPHY_NAMES,
-    SUBSTITUTE_NAMES,
-    VARIABLES,
-)
+from firstguess_obsproc.fields.names import CARRIED_NAMES, SUBSTITUTE_NAMES, VARIABLES
 from firstguess_obsproc.fields.series import LAND, OROGRAPHY
 
 # A name with its level, as in u500, T2M, TMP_500mb and UGRD_10maboveground.
@@ -34,26 +28,25 @@ _NOT_THE_VALUE = re.compile(
 _HIGHEST_MAST = 200  # m: a greater number in a name is a pressure
 
 
-@dataclass(frozen=True)
-class Meaning:
+class Layers(NamedTuple):
+    """A variable's channels, each with where it lies."""
+
     channels: list[tuple[Channel, Place]]
     substitute: bool = False
 
 
 def numbered(dataset: xr.Dataset) -> set[Channel]:
     """The channels that the names would be if they were ours, unless they state a height."""
-    found = set()
+    channels = set()
     for name, array in dataset.data_vars.items():
         with suppress(InputError):
             channel = Channel.parse(str(name))
-            if channel.variable in CARRIED:
-                continue
-            if not channel.level or _stated_unit(array) != "m":
-                found.add(channel)
-    return found
+            if not (channel.variable in CARRIED or (channel.level and _stated_unit(array) == "m")):
+                channels.add(channel)
+    return channels
 
 
-def meaning(array: xr.DataArray, neighbours: Collection[Channel]) -> Meaning:
+def meaning(array: xr.DataArray, neighbours: Collection[Channel]) -> Layers:
     """`neighbours` are the file's `numbered` channels, which tell `u100` at 100 hPa from 100 m."""
     name = _name(array)
     parts = _WITH_LEVEL.fullmatch(name)
@@ -61,48 +54,48 @@ def meaning(array: xr.DataArray, neighbours: Collection[Channel]) -> Meaning:
         level = int(parts[2])
         unit = {"mb": "hpa", "maboveground": "m"}.get(parts[3], parts[3]) or _stated_unit(array)
         if unit == "hpa" or (not unit and _is_pressure(variable, level, neighbours)):
-            return Meaning(_on_pressures(variable, [(level, {})]), parts[1] in SUBSTITUTE_NAMES)
-        return Meaning(_at_heights(variable, [(level, {})]), name not in VARIABLES)
+            return Layers(_on_pressures(variable, [(level, {})]), parts[1] in SUBSTITUTE_NAMES)
+        return Layers(_at_heights(variable, [(level, {})]), name not in VARIABLES)
 
     labels = (name, _text(array, "standard_name"), _text(array, "short_name"))
     variable = next(filter(None, map(VARIABLES.get, labels)), None)
     if variable is None or (name not in VARIABLES and _NOT_THE_VALUE.search(_description(array))):
-        return Meaning([])
+        return Layers([])
     substitute = name in SUBSTITUTE_NAMES
     if variable in SINGLE_LEVEL:
-        return Meaning([(Channel(variable), {})], substitute)
+        return Layers([(Channel(variable), {})], substitute)
     kind = _text(array, "GRIB_typeOfLevel")
     levels = coordinates.pressures(array) if not kind or kind.startswith("isobaric") else []
     if levels and (levels[0][1] or _stated_unit(array) != "m"):
-        return Meaning(_on_pressures(variable, levels), substitute)
+        return Layers(_on_pressures(variable, levels), substitute)
     if kind not in ("", "heightaboveground") or _NOT_THE_VALUE.search(_description(array)):
-        return Meaning([])
+        return Layers([])
     levels = coordinates.heights(array)
     stated = _STATED_LEVEL.search(_description(array))
     if stated and not (levels and levels[0][1]):
         at_level = _at_heights if stated[2] not in ("hpa", "mb") else _on_pressures
-        return Meaning(at_level(variable, [(float(stated[1]), {})]), substitute=True)
-    return Meaning(_at_heights(variable, levels), substitute=True)
+        return Layers(at_level(variable, [(float(stated[1]), {})]), substitute=True)
+    return Layers(_at_heights(variable, levels), substitute=True)
 
 
-def carried_meaning(array: xr.DataArray) -> Meaning:
+def carried_meaning(array: xr.DataArray) -> Layers:
     """The same for the fields that a model carries, which are known by their names alone."""
     name = _name(array)
     if CARRIED_NAMES.get(name) in CARRIED_UPPER_AIR:
-        return Meaning(_on_pressures(CARRIED_NAMES[name], coordinates.pressures(array)))
+        return Layers(_on_pressures(CARRIED_NAMES[name], coordinates.pressures(array)))
     with suppress(InputError):
         channel = Channel.parse(CARRIED_NAMES.get(name, name))
         if channel.variable in CARRIED:
-            return Meaning([(channel, {})], substitute=name != channel.name)
-    return Meaning([])
+            return Layers([(channel, {})], substitute=name != channel.name)
+    return Layers([])
 
 
 def surface_meaning(array: xr.DataArray) -> Channel | None:
     """OROGRAPHY, LAND or neither."""
     labels = {_name(array), _text(array, "standard_name")}
-    if labels & LAND_NAMES:
+    if labels & names.LAND_NAMES:
         return LAND
-    if labels & OROGRAPHY_NAMES:
+    if labels & names.OROGRAPHY_NAMES:
         return OROGRAPHY
     # ERA5's z and NCEP's hgt are the ground's where they have no level.
     kinds = {_text(array, key) for key in ("GRIB_typeOfLevel", "level_desc")} - {""}
@@ -135,7 +128,7 @@ def _stated_unit(array: xr.DataArray) -> str:
 
 
 def _is_pressure(variable: str, level: int, neighbours: Collection[Channel]) -> bool:
-    """For a bare number, from the company that it keeps."""
+    """Whether the number in a name such as u100 is hPa, going by the file's other names."""
     aloft = [channel for channel in neighbours if channel.level]
     levels = {channel.level or 0 for channel in aloft}
     if level > _HIGHEST_MAST or variable == "z" or Channel("z", level) in aloft:
@@ -164,5 +157,5 @@ def _on_pressures(variable: str, levels: Levels) -> list[tuple[Channel, Place]]:
 
 def _at_heights(variable: str, levels: Levels) -> list[tuple[Channel, Place]]:
     """Some centres' screen level is 1.5 m."""
-    names = ((f"{variable}{2 if height == 1.5 else height:g}m", at) for height, at in levels)
-    return [(Channel(name), at) for name, at in names if name in SINGLE_LEVEL]
+    named = ((f"{variable}{2 if height == 1.5 else height:g}m", at) for height, at in levels)
+    return [(Channel(name), at) for name, at in named if name in SINGLE_LEVEL]

@@ -1,4 +1,4 @@
-"""Find the fields of a GRIB file from the lengths of its sections, decoding nothing.
+"""Find the fields of a GRIB file from the lengths of its sections, and open them with ecCodes.
 
 ecCodes splits a message of several fields only under a process-wide switch, and cannot seek to the
 second of them. Here each field becomes a message of its own, and a cut file is known at once.
@@ -8,15 +8,21 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TextIO
+
+import eccodes
 
 from firstguess_obsproc.errors import IncompleteError, InputError
 
 MAX_FIELDS = 200_000  # in one file
 MAX_MESSAGE_BYTES = 2**28
 MAX_GAP = 4096  # bytes of padding or bulletin heading before a message
+
+NCEP, ECMWF, NO_CENTRE = 7, 98, 255  # WMO's numbers
 
 _END = b"7777"
 _EARLIER_BITMAP = 254
@@ -33,19 +39,54 @@ class GribMessage:
     edition: int
     spans: dict[int, ByteRange]  # by section number; in GRIB 1, 0 stands for them all
 
-    @property
-    def offset(self) -> int:
-        return self.spans[0][0]
-
     def sections(self, *numbers: int) -> list[bytes]:
         with self.path.open("rb", buffering=0) as file:
             return [_read(file, *self.spans[number]) for number in numbers]
 
-    def read(self) -> bytes:
+    @contextmanager
+    def opened(self) -> Iterator[int]:
+        """An ecCodes handle, on a message that holds this field alone."""
+        _silence_eccodes()
         data = bytearray().join(self.sections(*sorted(self.spans))) + _END
         if self.edition == 2:
             data[8:16] = len(data).to_bytes(8)
-        return bytes(data)
+        with released(eccodes.codes_new_from_message(bytes(data))) as handle:
+            yield handle
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Report whatever goes wrong as a fault of this message."""
+        try:
+            yield
+        except (eccodes.CodesInternalError, EOFError, OSError, OverflowError, ValueError) as error:
+            raise InputError(
+                f"{self.path}: cannot read the GRIB message at byte {self.spans[0][0]}: {error}; "
+                "fetch the file again, or convert it to a regular grid with simple packing"
+            ) from error
+
+
+@contextmanager
+def released(handle: int) -> Iterator[int]:
+    try:
+        yield handle
+    finally:
+        eccodes.codes_release(handle)
+
+
+def integers(handle: int, keys: str) -> list[int]:
+    return [eccodes.codes_get_long(handle, key) for key in keys.split()]
+
+
+def optional(handle: int, key: str) -> int | None:
+    return integers(handle, key)[0] if eccodes.codes_is_defined(handle, key) else None
+
+
+@cache
+def _silence_eccodes() -> TextIO:
+    """Its failures arrive as exceptions too. The cache keeps the sink open."""
+    sink = Path(os.devnull).open("w")  # noqa: SIM115
+    eccodes.codes_context_set_logging(sink)
+    return sink
 
 
 def octets(section: bytes, first: int, last: int = 0) -> int:

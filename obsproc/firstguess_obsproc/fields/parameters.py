@@ -11,7 +11,6 @@ from firstguess_obsproc.thermo import GRAVITY
 # Kinds of surface, from GRIB 2's code table 4.5.
 GROUND, TOP, ISOBARIC, SEA_LEVEL, HEIGHT, NCEP_COLUMN, NO_SURFACE = 1, 8, 100, 101, 103, 200, 255
 ATMOSPHERE, SOIL_LEVEL = 10, 151
-NCEP, ECMWF, NO_CENTRE = 7, 98, 255
 
 
 @dataclass(frozen=True)

@@ -18,19 +18,10 @@ import numpy as np
 from firstguess_obsproc.atomic import replacing
 from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.fields.handles import released
+from firstguess_obsproc.fields import parameters
 from firstguess_obsproc.fields.layout import RowLengths, gaussian_latitudes, thin_rows
-from firstguess_obsproc.fields.parameters import (
-    ECMWF,
-    HEIGHT,
-    ISOBARIC,
-    NCEP,
-    NO_CENTRE,
-    PARAMETERS,
-    SOIL_LEVEL,
-    SUBSTITUTES,
-    Parameter,
-)
+from firstguess_obsproc.fields.messages import ECMWF, NCEP, NO_CENTRE, released
+from firstguess_obsproc.fields.parameters import ISOBARIC, PARAMETERS, SUBSTITUTES, Parameter
 from firstguess_obsproc.fields.series import Fields
 from firstguess_obsproc.grid import Grid
 
@@ -39,6 +30,7 @@ Dialect = Literal["wmo", "ecmwf", "ncep"]
 Keys = dict[str, int | float | str]
 
 BITS = 16  # as in ERA5: errors stay under 1/65,000 of a field's range
+_GRIB2_STEP = ("indicatorOfUnitOfTimeRange", "forecastTime")  # the keys of its unit and length
 _MSLET = replace(SUBSTITUTES["msl"], number=192)  # the sea-level pressure that WRF looks for
 
 
@@ -67,7 +59,7 @@ def write_grib(
         summed = partial(_grib1_sum, time, step)
     else:
         header = _grib2_header(kind, members, NCEP if dialect == "ncep" else NO_CENTRE)
-        header |= _time_keys(time, step, "indicatorOfUnitOfTimeRange", "forecastTime")
+        header |= _time_keys(time, step, *_GRIB2_STEP)
         summed = partial(_grib2_sum, time, step)
     with ExitStack() as stack:
         if isinstance(target, Path):
@@ -176,9 +168,7 @@ def _grib1_sum(valid: datetime, step: timedelta, hours: int) -> Keys:
 def _grib2_sum(valid: datetime, step: timedelta, hours: int) -> Keys:
     period = timedelta(hours=hours)
     keys: Keys = {"productDefinitionTemplateNumber": 8, "typeOfStatisticalProcessing": 1}
-    keys |= _time_keys(
-        valid - period, max(step, period) - period, "indicatorOfUnitOfTimeRange", "forecastTime"
-    )
+    keys |= _time_keys(valid - period, max(step, period) - period, *_GRIB2_STEP)
     keys |= {"indicatorOfUnitForTimeRange": 1, "lengthOfTimeRange": hours}
     parts = ("year", "month", "day", "hour", "minute", "second")
     return keys | {f"{part}OfEndOfOverallTimeInterval": getattr(valid, part) for part in parts}
@@ -226,10 +216,10 @@ def _grib2_identity(parameter: Parameter, level: int | None) -> Keys:
         "typeOfFirstFixedSurface": parameter.surface,
         "typeOfSecondFixedSurface": parameter.top,
     }
-    if parameter.surface in (ISOBARIC, HEIGHT, SOIL_LEVEL):
+    if parameter.surface in (ISOBARIC, parameters.HEIGHT, parameters.SOIL_LEVEL):
         keys["scaleFactorOfFirstFixedSurface"] = 0
         keys["scaledValueOfFirstFixedSurface"] = 100 * level if level else parameter.height
-    if parameter.top == SOIL_LEVEL:
+    if parameter.top == parameters.SOIL_LEVEL:
         keys["scaleFactorOfSecondFixedSurface"] = 0
         keys["scaledValueOfSecondFixedSurface"] = parameter.height + 1
     return keys

@@ -5,20 +5,19 @@ A file that is absent, empty or cut short raises IncompleteError; any other bad 
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING
+from types import ModuleType
 
 from firstguess_obsproc.readers.containers import Member, members
-from firstguess_obsproc.readers.decoded import Decoded, Span, Window, from_numpy, touches
-from firstguess_obsproc.readers.isolation import decode_apart
+from firstguess_obsproc.readers.decoded import Decoded, Span, Window, touches
 
-# The readers are imported where they are used, since a process needs few of them.
-if TYPE_CHECKING:
-    from firstguess_obsproc.readers.tabular.headings import Declared
+__all__ = ["Decoded", "Span", "read_observations", "time_span", "touches"]
 
-__all__ = ["Decoded", "read_observations", "time_span", "touches"]
+# Each has `read(member, window)` and `spans(member)`. Any other format is a table.
+_READERS = {"bufr": "bufr_contents", "netcdf": "atmprf", "grib": "gridded"}
 
 
 def read_observations(
@@ -29,63 +28,25 @@ def read_observations(
     A window takes the prepbufr cycles that touch it, whole, and other formats' rows within it.
     `columns` says what a table's headings mean, as {"Lufttemperatur": "t (C)"} does.
     """
-    declared = _declared(columns)
-    return Decoded.concatenate([_read(member, window, declared) for member in members(path)])
+    return Decoded.concatenate([_read(member, window) for member in members(path, columns)])
 
 
 def time_span(path: Path, columns: Mapping[str, str] | None = None) -> Span:
     """The first and last time that the file may hold. GRIB and NCEP's BUFR are not decoded."""
-    declared = _declared(columns)
-    spans = (span for member in members(path) for span in _spans(member, declared))
+    spans = (span for member in members(path, columns) for span in _reader(member).spans(member))
     firsts, lasts = zip(*spans, strict=True)
     return min(firsts), max(lasts)
 
 
-def _declared(columns: Mapping[str, str] | None) -> Declared:
-    from firstguess_obsproc.readers.tabular.headings import declare
+def _reader(member: Member) -> ModuleType:
+    """It is imported only now, since a process needs few of them."""
+    return import_module(f"{__name__}.{_READERS.get(member.format, 'tables')}")
 
-    return declare(columns or {})
 
-
-def _read(member: Member, window: Window | None, declared: Declared) -> Decoded:
-    if member.format == "bufr":
-        from firstguess_obsproc.readers import bufr_contents
-
-        decoded = bufr_contents.read(member, window)
-    elif member.format == "netcdf":
-        from firstguess_obsproc.readers import atmprf
-
-        decoded = atmprf.read(member).within(window)
-    elif member.format == "grib":
-        from firstguess_obsproc.readers import gridded
-
-        decoded = decode_apart(member.name, [member.data], gridded.sample, window)
-    else:  # A table that holds nothing usable is refused.
-        from firstguess_obsproc.readers import tables
-
-        return tables.read(member, window, declared)
-    counts = decoded.messages
-    if len(decoded.observations) or not (window is None or counts.used):
+def _read(member: Member, window: Window | None) -> Decoded:
+    decoded: Decoded = _reader(member).read(member, window)
+    counts, is_table = decoded.messages, member.format not in _READERS  # refused if it has no value
+    if is_table or len(decoded.observations) or (window and not counts.used):
         return decoded
     warning = f"{member.name}: no value was kept{counts.reasons()}"
     return replace(decoded, warnings=(*decoded.warnings, warning))
-
-
-def _spans(member: Member, declared: Declared) -> Collection[Span]:
-    if member.format == "bufr":
-        from firstguess_obsproc.readers import bufr_contents
-
-        return bufr_contents.spans(member)
-    if member.format == "grib":
-        from firstguess_obsproc.readers import gridded
-
-        return [(time, time) for time in decode_apart(member.name, [member.data], gridded.times)]
-    if member.format == "netcdf":
-        from firstguess_obsproc.readers import atmprf
-
-        times = atmprf.read(member).observations.time
-    else:
-        from firstguess_obsproc.readers import tables
-
-        times = tables.times(member, declared)
-    return [(from_numpy(times.min()), from_numpy(times.max()))]

@@ -12,7 +12,7 @@ import pyarrow as pa
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers.containers import Member, cut_short
-from firstguess_obsproc.readers.decoded import Counts, Decoded
+from firstguess_obsproc.readers.decoded import Counts, Decoded, Span, Window, span_of
 from firstguess_obsproc.readers.elements import CLOCK
 from firstguess_obsproc.readers.isolation import DecodeError, decode_apart
 from firstguess_obsproc.readers.occultations import Points, Profiles, tabulate
@@ -28,8 +28,12 @@ _UNITS = {  # to SI, the usual one first
 }
 
 
-def read(member: Member) -> Decoded:
-    return decode_apart(member.name, [member.data], _decode)
+def read(member: Member, window: Window | None) -> Decoded:
+    return decode_apart(member.name, [member.data], _decode).within(window)
+
+
+def spans(member: Member) -> set[Span]:
+    return span_of(read(member, None).observations.time)
 
 
 def _decode(path: Path) -> Decoded:
@@ -39,10 +43,9 @@ def _decode(path: Path) -> Decoded:
         # From a file, the library would take the missing end of a classic one for zeros.
         with netCDF4.Dataset(path, memory=path.read_bytes()) as file:
             return _profile(path, file)
-    except PermissionError:  # which is how it reports reading past the end of the memory
-        raise cut_short(str(path)) from None
     except (OSError, RuntimeError, ValueError, TypeError, AttributeError, IndexError) as error:
-        if "Operation not permitted" in str(error):
+        # That is how the library reports reading past the end of the memory.
+        if isinstance(error, PermissionError) or "Operation not permitted" in str(error):
             raise cut_short(str(path)) from None
         raise DecodeError(str(error).replace(str(path), "it")) from None
 

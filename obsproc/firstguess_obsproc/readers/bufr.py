@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from datetime import UTC, datetime
 from functools import lru_cache
+from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.readers.containers import Member, cut_short
+from firstguess_obsproc.readers.decoded import Span
 from firstguess_obsproc.thermo import Array
 
 Years = TypeVar("Years", int, Array)
@@ -34,6 +36,16 @@ class Message(NamedTuple):
     template: bytes  # all of them, and what selects the tables that they refer to
     payload: int  # where section 4's data begin
 
+    @property
+    def span(self) -> Span | None:
+        """What the header claims. The reports' own times can be far from it."""
+        return (self.time, self.time) if self.time else None
+
+
+def load(path: Path) -> list[Message]:
+    """In the decoding process: the messages that were written to its scratch file."""
+    return split(Member(str(path), "bufr", path.read_bytes()))
+
 
 def split(member: Member) -> list[Message]:
     return split_feed(member)[0]
@@ -49,20 +61,20 @@ def split_feed(member: Member) -> tuple[list[Message], int]:
     damaged: list[int] = []  # where each begins
     start = end = 0  # of the last sound message
     search, cut = 0, False
-    while (found := data.find(b"BUFR", search)) >= 0:
-        if search == end and found - end > _MAX_MARKER_BYTES and not _is_filler(data, end, found):
+    while (at := data.find(b"BUFR", search)) >= 0:
+        if search == end and at - end > _MAX_MARKER_BYTES and not _is_filler(data, end, at):
             damaged.append(end)
-        stop = found + int.from_bytes(data[found + 4 : found + 7])
+        stop = at + int.from_bytes(data[at + 4 : at + 7])
         if len(messages) + len(damaged) >= MAX_MESSAGES:
             raise InputError(f"{member.name}: over the limit of {MAX_MESSAGES} messages; split it")
         try:
-            if stop < found + 40 or data[stop - 4 : stop] != b"7777":
+            if stop < at + 40 or data[stop - 4 : stop] != b"7777":
                 raise ValueError("it does not end where it says")
-            messages.append(_header(view[found:stop]))
-            start, end, search, cut = found, stop, stop, False
+            messages.append(_header(view[at:stop]))
+            start, end, search, cut = at, stop, stop, False
         except (IndexError, ValueError):
-            damaged.append(found)
-            search, cut = found + 4, max(found + 8, stop) > len(data)
+            damaged.append(at)
+            search, cut = at + 4, max(at + 8, stop) > len(data)
     if search == end and not _is_filler(data, end, len(data)):
         damaged.append(end)
     cut = cut or data.endswith((b"B", b"BU", b"BUF"), end)

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import logging
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from firstguess_obsproc.errors import IncompleteError, InputError
-from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.readers import bufr, prepbufr, satellites, wmo
 from firstguess_obsproc.readers.containers import Member
 from firstguess_obsproc.readers.decoded import Counts, Decoded, Span, Window, touches
@@ -42,28 +41,45 @@ _OTHERS = {
 }
 
 
-@dataclass(frozen=True)
-class _Contents:
-    prepared: list[Dump]  # with the messages of every type that no other reader takes
-    dumped: list[Dump]
-    conventional: list[bufr.Message]
-    remote: list[tuple[bufr.Message, satellites.Template]]
-    unread: list[tuple[bufr.Message, str]]
-    damaged: int  # messages that cannot even be told from their neighbours
+class _Sorted:
+    """A file's messages, by their readers."""
+
+    def __init__(self, member: Member) -> None:
+        messages, self.damaged = bufr.split_feed(member)
+        dumps, standard = separate(member.name, messages)
+        if not dumps and not standard:
+            raise IncompleteError(
+                f"{member.name}: holds no reports; wait until it is complete, or fetch it again"
+            )
+        self.prepbufr = _part(dumps, from_satellites=False)  # and the types that nothing reads
+        self.dumps = _part(dumps, from_satellites=True)
+        self.conventional = [message for message in standard if message.category in wmo.KINDS]
+        others = [message for message in standard if message.category not in wmo.KINDS]
+        self.templates = satellites.templates(member.name, others)
+        self.satellite, self.unread = list[bufr.Message](), list[tuple[bufr.Message, str]]()
+        for message in others:
+            if satellites.is_read(kind := self.templates[message.category, message.template].kind):
+                self.satellite.append(message)
+            else:
+                self.unread.append((message, kind or f"WMO category {message.category}"))
+        if not (self.dumps or self.conventional or self.satellite or prepbufr.spans(self.prepbufr)):
+            kinds = {dump.kind(message) for dump in dumps for message in dump.reports}
+            raise _refusal(member.name, sorted(kinds | {kind for _, kind in self.unread}))
 
 
 def read(member: Member, window: Window | None) -> Decoded:
-    name, found = member.name, _sort(member)
-    parts = [prepbufr.read(name, found.prepared, window)] if found.prepared else []
-    parts += [satellites.read_dumps(name, found.dumped, window)] if found.dumped else []
-    parts += [wmo.read(name, found.conventional, window)] if found.conventional else []
-    parts += [satellites.read_wmo(name, found.remote, window)] if found.remote else []
-    skipped = Counter(
-        kind for m, kind in found.unread if not m.time or touches((m.time, m.time), window)
+    name, file = member.name, _Sorted(member)
+    skipped = Counter(kind for message, kind in file.unread if touches(message.span, window))
+    skipped += Counter({wmo.UNDECODABLE: file.damaged})
+    decoded = Decoded.concatenate(
+        [
+            prepbufr.read(name, file.prepbufr, window),
+            satellites.read_dumps(name, file.dumps, window),
+            wmo.read(name, file.conventional, window),
+            satellites.read_wmo(name, file.satellite, file.templates, window),
+            Decoded.empty(Counts(skipped=skipped)),
+        ]
     )
-    if skipped := skipped + Counter({wmo.UNDECODABLE: found.damaged}):
-        parts.append(Decoded(Observations.concatenate([]), Counts(skipped=skipped)))
-    decoded = Decoded.concatenate(parts)
     if lost := decoded.messages.skipped[wmo.UNDECODABLE]:
         what = "1 message that is" if lost == 1 else f"{lost} messages that are"
         log.warning("%s: skipped %s damaged or in need of local tables", name, what)
@@ -71,48 +87,21 @@ def read(member: Member, window: Window | None) -> Decoded:
 
 
 def spans(member: Member) -> set[Span]:
-    name, found = member.name, _sort(member)
-    times = prepbufr.spans(found.prepared) | satellites.dump_spans(found.dumped)
-    times |= wmo.spans(name, found.conventional)
-    times |= satellites.wmo_spans(name, found.remote) if found.remote else set()
+    name, file = member.name, _Sorted(member)
+    times = prepbufr.spans(file.prepbufr) | satellites.dump_spans(file.dumps)
+    times |= wmo.spans(name, file.conventional)
+    times |= satellites.wmo_spans(name, file.satellite, file.templates)
     if not times:
         raise InputError(f"{name}: no report or header has a valid date; fetch it again")
     return times
-
-
-def _sort(member: Member) -> _Contents:
-    messages, damaged = bufr.split_feed(member)
-    dumps, standard = separate(member.name, messages)
-    if not dumps and not standard:
-        raise IncompleteError(
-            f"{member.name}: holds no reports; wait until it is complete, or fetch it again"
-        )
-    others = [message for message in standard if message.category not in wmo.KINDS]
-    pairs = list(zip(others, satellites.templates(member.name, others), strict=True))
-    found = _Contents(
-        prepared=_part(dumps, from_satellites=False),
-        dumped=_part(dumps, from_satellites=True),
-        conventional=[message for message in standard if message.category in wmo.KINDS],
-        remote=[pair for pair in pairs if satellites.is_read(pair[1].kind)],
-        unread=[
-            (message, template.kind or f"WMO category {message.category}")
-            for message, template in pairs
-            if not satellites.is_read(template.kind)
-        ],
-        damaged=damaged,
-    )
-    if not (found.dumped or found.conventional or found.remote or prepbufr.spans(found.prepared)):
-        kinds = {dump.kind(message) for dump in dumps for message in dump.reports}
-        raise _refusal(member.name, sorted(kinds | {kind for _, kind in found.unread}))
-    return found
 
 
 def _part(dumps: list[Dump], from_satellites: bool) -> list[Dump]:
     parts = []
     for dump in dumps:
         runs = (run for kind, run in dump.runs() if satellites.is_read(kind) == from_satellites)
-        mine = [m for run in runs for m in run]
-        parts += [replace(dump, reports=mine)] if mine else []
+        if reports := [message for run in runs for message in run]:
+            parts.append(replace(dump, reports=reports))
     return parts
 
 

@@ -9,8 +9,8 @@ import stat
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Literal, cast
 
@@ -51,9 +51,10 @@ class Member:
     name: str
     format: Format
     data: bytes
+    columns: Mapping[str, str] = field(default_factory=dict)  # what its headings mean, if a table
 
 
-def members(path: Path) -> Iterator[Member]:
+def members(path: Path, columns: Mapping[str, str] | None = None) -> Iterator[Member]:
     """The file itself, or each file inside it."""
     try:
         status = path.stat()
@@ -62,7 +63,8 @@ def members(path: Path) -> Iterator[Member]:
         if status.st_size > MAX_BYTES:
             raise _too_large(str(path), MAX_BYTES)
         with path.open("rb") as file:
-            yield from _unwrap(str(path), file, _Allowance(MAX_BYTES), depth=0)
+            for member in _unwrap(str(path), file, _Allowance(MAX_BYTES), depth=0):
+                yield replace(member, columns=columns or {})
     except FileNotFoundError:
         raise IncompleteError(f"{path}: no such file; check the path") from None
     except EOFError:
@@ -121,7 +123,7 @@ def _unwrap(name: str, source: IO[bytes], allowance: _Allowance, depth: int) -> 
         yield from _untar(name, stream, allowance, depth + 1)
     else:
         form = _format(name, stream.head)
-        if form == "bufr":  # Even a file that is only asked for its times is soon decoded.
+        if form == "bufr":  # The decoding process starts while the rest is unpacked.
             isolation.start()
         data = io.BytesIO()
         while chunk := stream.read(_CHUNK):

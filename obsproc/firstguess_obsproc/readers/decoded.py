@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from logging import Logger
@@ -11,10 +11,12 @@ from logging import Logger
 import numpy as np
 from numpy.typing import NDArray
 
+from firstguess_obsproc.groups import Mask
 from firstguess_obsproc.observations import Observations
 
 MAX_ROWS = 10_000_000  # of a table, of WMO reports' levels, or sampled from fields
 
+Times = NDArray[np.datetime64]  # UTC, in whole seconds
 Span = tuple[datetime, datetime]  # first and last, both included
 Window = tuple[datetime, datetime]  # start and end; the end belongs to the next window
 
@@ -30,9 +32,16 @@ class Counts:
     def __add__(self, other: Counts) -> Counts:
         return Counts(**{name: count + vars(other)[name] for name, count in vars(self).items()})
 
-    def drop(self, reason: str, which: NDArray[np.bool_]) -> None:
+    def drop(self, reason: str, which: Mask) -> None:
         if number := int(np.count_nonzero(which)):
             self.dropped[reason] += number
+
+    def sift(self, rows: Mask, tests: Mapping[str, Mask]) -> Mask:
+        """Those of `rows` that pass every test. Others are counted under the first they fail."""
+        for reason, passed in tests.items():
+            self.drop(reason, rows & ~passed)
+            rows = rows & passed
+        return rows
 
     def reasons(self) -> str:
         """What was dropped, in brackets after a blank; nothing if nothing was."""
@@ -49,6 +58,10 @@ class Decoded:
     messages: Counts
     columns: tuple[tuple[str, str], ...] = ()  # of tables: each heading, and how it was understood
     warnings: tuple[str, ...] = ()  # each names its file
+
+    @classmethod
+    def empty(cls, counts: Counts | None = None) -> Decoded:
+        return cls(Observations.concatenate([]), counts or Counts())
 
     @classmethod
     def concatenate(cls, parts: Sequence[Decoded]) -> Decoded:
@@ -75,13 +88,17 @@ class Decoded:
         return self if inside.all() else replace(self, observations=self.observations[inside])
 
 
-def touches(span: Span, window: Window | None) -> bool:
-    return window is None or (span[0] < window[1] and span[1] >= window[0])
+def touches(span: Span | None, window: Window | None) -> bool:
+    """An unknown span may touch any window."""
+    return span is None or window is None or (span[0] < window[1] and span[1] >= window[0])
 
 
 def to_numpy(time: datetime) -> np.datetime64:
     return np.datetime64(round(time.timestamp()), "s")
 
 
-def from_numpy(time: np.datetime64) -> datetime:
-    return datetime.fromtimestamp(int(time.astype("datetime64[s]").astype(np.int64)), UTC)
+def span_of(times: Times) -> set[Span]:
+    """The first and last of them; nothing if none of them is a time."""
+    if not len(known := times[~np.isnat(times)]):
+        return set()
+    return {(known.min().item().replace(tzinfo=UTC), known.max().item().replace(tzinfo=UTC))}

@@ -52,13 +52,10 @@ def _table(rules: _Rules) -> Array:
 
 
 _TABLES = {
-    Variable.T: _table(_TEMPERATURE),
-    Variable.TV: _table(_TEMPERATURE),
-    Variable.U: _table(_WIND),
-    Variable.V: _table(_WIND),
+    **dict.fromkeys((Variable.T, Variable.TV), _table(_TEMPERATURE)),
+    **dict.fromkeys((Variable.U, Variable.V), _table(_WIND)),
+    **dict.fromkeys((Variable.PS, Variable.MSL), _table(_PRESSURE)),
     Variable.GH: _table(_HEIGHT),
-    Variable.PS: _table(_PRESSURE),
-    Variable.MSL: _table(_PRESSURE),
 }
 
 

@@ -14,9 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from firstguess_obsproc.groups import Index
 from firstguess_obsproc.thermo import Array
-
-Index = NDArray[np.intp]
 
 # ecCodes' names, which also serve for a centre's local elements; WMO's descriptors; NCEP's names.
 _ELEMENTS = {
@@ -134,10 +133,10 @@ class Reports:
         backward = list(_walk(self.columns, name, after, {"": reports}, backward=True))
         parts: dict[str, list[NDArray[np.generic]]] = defaultdict(list)
         for earlier, later in zip(forward, reversed(backward), strict=True):
-            found, blank = earlier | later, np.broadcast_to(np.nan, len(earlier[""]))
+            known, blank = earlier | later, np.broadcast_to(np.nan, len(earlier[""]))
             for key in ("", name, *before, *after):
-                parts[key].append(found.get(key, blank))
-        report = np.concatenate([reports[:0], *parts[""]]).astype(np.intp, copy=False)
+                parts[key].append(known.get(key, blank))
+        report = np.concatenate([reports[:0], *parts[""]]).astype(np.int64, copy=False)
         return report, {key: np.concatenate([[], *parts[key]]) for key in (name, *before, *after)}
 
 
@@ -150,16 +149,16 @@ def _walk(
 ) -> Iterator[dict[str, NDArray[np.generic]]]:
     """What is known at each occurrence of `name`. The key "" holds the reports' numbers."""
     for column in reversed(columns) if backward else columns:
-        found = False
+        occurs = False
         if isinstance(column, Repeated):
-            if found := _holds(column.columns, name):
+            if occurs := _holds(column.columns, name):
                 inner = {key: np.repeat(values, column.times) for key, values in known.items()}
                 yield from _walk(column.columns, name, others, inner, backward)
-        elif found := column[0] == name:
+        elif occurs := column[0] == name:
             yield known | {name: np.asarray(column[1])}
         elif column[0] in others:
             known = known | {column[0]: np.asarray(column[1])}
-        if found and backward:
+        if occurs and backward:
             known = {"": known[""]}
 
 

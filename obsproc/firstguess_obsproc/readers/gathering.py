@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,23 @@ from numpy.typing import DTypeLike, NDArray
 
 from firstguess_obsproc.observations import Observations, optional
 from firstguess_obsproc.readers.decoded import Counts, Decoded
+from firstguess_obsproc.readers.isolation import decode_in_parts
 
 _BYTES_PER_ROW = 12  # Few files are denser. Room that is never written to takes no memory.
+
+
+def gather(
+    name: str,
+    chunks: Sequence[memoryview],
+    decoder: Callable[..., Iterator[Decoded]],
+    *args: Any,
+    **limits: float,
+) -> Decoded:
+    """`decode_in_parts`, with the parts joined."""
+    gathered = Gathered(sum(map(len, chunks)))
+    if chunks:
+        decode_in_parts(name, chunks, gathered.add, decoder, *args, **limits)
+    return gathered.whole()
 
 
 class _Growing:
@@ -31,8 +47,8 @@ class _Growing:
 class Gathered:
     """The rows and counts so far, of a file of `size` bytes. No station may be null."""
 
-    def __init__(self, counts: Counts, size: int) -> None:
-        self._counts, self._rows, self._room = counts, 0, size // _BYTES_PER_ROW
+    def __init__(self, size: int) -> None:
+        self._counts, self._rows, self._room = Counts(), 0, size // _BYTES_PER_ROW
         self._columns: dict[str, _Growing] = {}
         # The stations, as Arrow lays out text.
         self._letters, self._offsets = _Growing(np.uint8, size), _Growing(np.int32, self._room)
@@ -56,8 +72,8 @@ class Gathered:
 
     def whole(self) -> Decoded:
         if not self._rows:
-            return Decoded(Observations.concatenate([]), self._counts)
-        text = (pa.py_buffer(own.values) for own in (self._offsets, self._letters))
+            return Decoded.empty(self._counts)
+        text = (pa.py_buffer(buffer.values) for buffer in (self._offsets, self._letters))
         columns = {name: column.values for name, column in self._columns.items()}
         station = pa.StringArray.from_buffers(self._rows, *text)
         return Decoded(Observations.from_columns(columns | {"station": station}), self._counts)

@@ -3,19 +3,28 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
+from firstguess_obsproc.groups import Index
 from firstguess_obsproc.observations import Observations, Variable
-from firstguess_obsproc.readers.decoded import MAX_ROWS, Counts, Decoded, Window, to_numpy, touches
+from firstguess_obsproc.readers.containers import Member
+from firstguess_obsproc.readers.decoded import (
+    MAX_ROWS,
+    Counts,
+    Decoded,
+    Span,
+    Window,
+    to_numpy,
+    touches,
+)
+from firstguess_obsproc.readers.isolation import decode_apart
 from firstguess_obsproc.readers.levels import Levels, Measured, tabulate
 from firstguess_obsproc.thermo import GRAVITY
 
@@ -38,11 +47,19 @@ _VARIABLES = {
 }
 
 
-def times(path: Path) -> tuple[datetime, ...]:
-    return _open(path).times
+def read(member: Member, window: Window | None) -> Decoded:
+    return decode_apart(member.name, [member.data], _sample, window)
 
 
-def sample(path: Path, window: Window | None) -> Decoded:
+def spans(member: Member) -> set[Span]:
+    return decode_apart(member.name, [member.data], _spans)
+
+
+def _spans(path: Path) -> set[Span]:
+    return {(time, time) for time in _open(path).times}
+
+
+def _sample(path: Path, window: Window | None) -> Decoded:
     archive, counts, rows = _open(path), Counts(), 0
     tables = []
     for time in archive.times:
@@ -94,7 +111,7 @@ def _sample_level(fields: Fields, counts: Counts) -> Observations:
     return tabulate(levels, measured, counts)
 
 
-def _points(grid: Grid) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+def _points(grid: Grid) -> tuple[Index, Index]:
     """The rows and columns of grid points that lie about `SPACING` apart, also near the poles."""
     rows, columns = [], []
     row_spacing = np.ptp(grid.lat) / max(grid.lat.size - 1, 1) or SPACING

@@ -18,7 +18,7 @@ import tempfile
 import threading
 import traceback
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
@@ -79,21 +79,26 @@ def decode_in_parts(
     min_speed: float = _MIN_SPEED,
 ) -> None:
     """The same for a generator. `receive` gets each part while the next ones are being decoded."""
-    with tempfile.NamedTemporaryFile(prefix="firstguess-", buffering=_BUFFER_BYTES) as file, _lock:
-        file.writelines(chunks)
-        file.flush()
-        size = file.tell()
-        seconds = MIN_SECONDS + size / min_speed
-        error = _call(receive, seconds, decoder, (Path(file.name), *args))
+    with scratch_file(chunks) as path, _lock:
+        size = path.stat().st_size
+        error = _call(receive, MIN_SECONDS + size / min_speed, decoder, (path, *args))
         if size > _RETIRE_AFTER_BYTES:
             stop()
     if isinstance(error, DecodeError):
         cause = " ".join(str(error).split())[:160]
         raise InputError(f"{name}: cannot be decoded ({cause}); if it is damaged, fetch it again")
     if isinstance(error, InputError):
-        raise type(error)(str(error).replace(file.name, name))
+        raise type(error)(str(error).replace(str(path), name))
     if error:
         raise error
+
+
+@contextmanager
+def scratch_file(chunks: Iterable[bytes | memoryview]) -> Iterator[Path]:
+    with tempfile.NamedTemporaryFile(prefix="firstguess-", buffering=_BUFFER_BYTES) as file:
+        file.writelines(chunks)
+        file.flush()
+        yield Path(file.name)
 
 
 def start() -> None:
@@ -158,7 +163,7 @@ def serve() -> None:
     """The other process: answer each call with its parts, each in a list, then an error or None."""
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
-    # pyarrow does without a pandas that is too old. Importing it takes longer than most files.
+    # pyarrow would import pandas, which takes longer than most files, unless it seems too old.
     sys.modules["pandas"] = cast(Any, SimpleNamespace(__version__="0.0"))
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     with suppress(ValueError):  # a lower limit is in force

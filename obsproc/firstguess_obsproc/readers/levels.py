@@ -11,9 +11,10 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from firstguess_obsproc import thermo, types
+from firstguess_obsproc.groups import Index, Mask
 from firstguess_obsproc.observations import NO_MARK, Observations, Variable, optional
 from firstguess_obsproc.readers.bufr import full_year
-from firstguess_obsproc.readers.decoded import Counts
+from firstguess_obsproc.readers.decoded import Counts, Times
 from firstguess_obsproc.readers.default_errors import HUMIDITY, REDUCTION, default_error
 from firstguess_obsproc.thermo import Array
 from firstguess_obsproc.types.in_situ import IN_SITU
@@ -21,21 +22,19 @@ from firstguess_obsproc.types.in_situ import IN_SITU
 # NCEP's report types without their hundreds, which are 1 for mass and 2 for wind.
 SOUNDING, PILOT, PROFILER, RASS, AMDAR, MARINE, LAND, METAR = 20, 21, 23, 26, 31, 80, 81, 87
 
-_Rows = NDArray[np.intp]
-
 
 @dataclass(frozen=True)
 class Levels:
     """Where and when values were observed, in the units of `Observations`. Unknown is NaN."""
 
-    time: NDArray[np.datetime64]
+    time: Times
     station: pa.StringArray
     platform: Array  # a report type without its hundreds; 0 if unknown
     lat: Array
     lon: Array
     pressure: Array
     elevation: Array
-    surface: NDArray[np.bool_]
+    surface: Mask
 
 
 @dataclass(frozen=True)
@@ -55,6 +54,7 @@ def tabulate(
     `measured` is by code. `further` are optional columns, with an entry for each level.
     """
     present = _placed(levels, measured, counts)
+    # A level's values get neighbouring rows, or slots, which each variable fills in turn.
     sizes = np.zeros(len(levels.lat), np.uint8)
     for has_value in present.values():
         sizes += has_value.view(np.uint8)
@@ -67,6 +67,7 @@ def tabulate(
         platform = levels.platform.astype(np.int16)
     for variable in sorted(present):
         given = measured[variable]
+        # A wind's components are at the same levels, so v can mostly reuse what u has found.
         if variable != Variable.V or not _judged_alike(given, measured.get(Variable.U)):
             rows = np.flatnonzero(present[variable])
             slot = next_slot.take(rows)
@@ -111,9 +112,16 @@ def tabulate(
     )
 
 
-def clock(year: Array, month: Array, day: Array, *time: Array) -> NDArray[np.datetime64]:
-    """NaT where the date or the hour is none. `time` is hour, minute and second."""
-    hour, minute, second = time[0], np.nan_to_num(time[1]), np.nan_to_num(time[2])
+def clock(
+    year: Array,
+    month: Array,
+    day: Array,
+    hour: Array | float = 0,
+    minute: Array | float = 0,
+    second: Array | float = 0,
+) -> Times:
+    """NaT where the date or the hour is none."""
+    minute, second = np.nan_to_num(minute), np.nan_to_num(second)
     year = full_year(year)
     valid = (year > 1700) & (year < 2200) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
     valid &= (hour >= 0) & (hour < 24) & (np.abs(minute) <= 60) & (np.abs(second) <= 61)
@@ -128,7 +136,7 @@ def clock(year: Array, month: Array, day: Array, *time: Array) -> NDArray[np.dat
     return np.where(valid, np.round(seconds), np.nan).astype("datetime64[s]")
 
 
-def on_earth(lat: Array, lon: Array) -> NDArray[np.bool_]:
+def on_earth(lat: Array, lon: Array) -> Mask:
     """With a margin for rounding: ecCodes puts the South Pole at -90.00000000000001."""
     return (np.abs(lat) < 90 + 1e-6) & (np.abs(lon) < 360 + 1e-6)
 
@@ -176,9 +184,7 @@ def _known_pressure(pressure: Array, elevation: Array) -> Array:
     return pressure
 
 
-def _placed(
-    levels: Levels, measured: Mapping[Any, Measured], counts: Counts
-) -> dict[int, NDArray[np.bool_]]:
+def _placed(levels: Levels, measured: Mapping[Any, Measured], counts: Counts) -> dict[int, Mask]:
     """The levels at which each variable has a value that can be used."""
     present = {variable: np.abs(given.value) < 1e30 for variable, given in measured.items()}
     lacks_level = ~levels.surface & ~(levels.pressure > 0)
@@ -189,10 +195,9 @@ def _placed(
         "values aloft without a pressure": lacks_level,
     }.items():
         for code, has_value in present.items() if unusable.any() else ():
-            if unusable is lacks_level and code not in IN_SITU.codes and _needs_no_level(code):
-                continue
-            counts.drop(reason, has_value & unusable)
-            has_value &= ~unusable
+            if unusable is not lacks_level or _needs_a_level(code):
+                counts.drop(reason, has_value & unusable)
+                has_value &= ~unusable
     both = present.get(Variable.U, False) & present.get(Variable.V, False)
     for component in present.keys() & {Variable.U, Variable.V}:
         counts.drop("wind components without the other", present[component] != both)
@@ -200,11 +205,11 @@ def _placed(
     return present
 
 
-def _needs_no_level(code: int) -> bool:
-    return types.variables()[code].place != "level"
+def _needs_a_level(code: int) -> bool:
+    return code in IN_SITU.codes or types.variables()[code].place == "level"
 
 
-def _is(code: NDArray[np.uint8], one: Variable, other: Variable) -> NDArray[np.bool_]:
+def _is(code: NDArray[np.uint8], one: Variable, other: Variable) -> Mask:
     """Compared with an enumeration's member, the codes would first be widened to 64 bits."""
     return np.asarray((code == one.value) | (code == other.value))
 
@@ -213,7 +218,7 @@ def _judged_alike(one: Measured, other: Measured | None) -> bool:
     return other is not None and one.error is other.error and one.mark is other.mark
 
 
-def _report_type(platform: NDArray[np.int16], wind: NDArray[np.bool_] | bool) -> NDArray[np.int16]:
+def _report_type(platform: NDArray[np.int16], wind: Mask | bool) -> NDArray[np.int16]:
     return np.asarray(platform + (platform > 0) * (np.int16(100) + np.int16(100) * wind))
 
 
@@ -228,31 +233,26 @@ def _errors(
     platform: NDArray[np.int16],
     levels: Levels,
     measured: Mapping[Any, Measured],
-    rows: _Rows,
+    rows: Index,
 ) -> Array:
+    """Those that are given, and the default where none is."""
+
+    def default(rows: Index) -> Array:
+        pressure, elevation = levels.pressure.take(rows), levels.elevation.take(rows)
+        if variable not in IN_SITU.codes:
+            return types.type_of(variable).default_error(types.variables()[variable], pressure)
+        if variable == Variable.Q:
+            t = measured[Variable.T].value[rows] if Variable.T in measured else pressure * np.nan
+            return HUMIDITY * saturation(t, pressure, elevation)
+        report_type = _report_type(platform.take(rows), variable in (Variable.U, Variable.V))
+        error = default_error(Variable(variable), report_type, _known_pressure(pressure, elevation))
+        if variable == Variable.MSL:
+            error = np.hypot(error, REDUCTION * np.nan_to_num(elevation))
+        return error
+
     if (given := measured[variable].error) is None:
-        return _default(variable, platform, levels, measured, rows)
+        return default(rows)
     errors = given.take(rows)
     if len(lacking := np.flatnonzero(~(errors > 0))):
-        errors[lacking] = _default(variable, platform, levels, measured, rows.take(lacking))
+        errors[lacking] = default(rows.take(lacking))
     return errors
-
-
-def _default(
-    variable: int,
-    platform: NDArray[np.int16],
-    levels: Levels,
-    measured: Mapping[Any, Measured],
-    rows: _Rows,
-) -> Array:
-    pressure, elevation = levels.pressure.take(rows), levels.elevation.take(rows)
-    if variable not in IN_SITU.codes:
-        return types.type_of(variable).default_error(types.variables()[variable], pressure)
-    if variable == Variable.Q:
-        t = measured[Variable.T].value.take(rows) if Variable.T in measured else pressure * np.nan
-        return HUMIDITY * saturation(t, pressure, elevation)
-    report_type = _report_type(platform.take(rows), variable in (Variable.U, Variable.V))
-    error = default_error(Variable(variable), report_type, _known_pressure(pressure, elevation))
-    if variable == Variable.MSL:
-        return np.asarray(np.hypot(error, REDUCTION * np.nan_to_num(elevation)))
-    return error

@@ -8,7 +8,6 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
-from tempfile import NamedTemporaryFile
 from typing import Any
 
 import earth2bufr
@@ -16,9 +15,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from firstguess_obsproc.groups import Index
 from firstguess_obsproc.readers import elements
-from firstguess_obsproc.readers.elements import NAMES, Columns, Definition, Index, Repeated, Reports
-from firstguess_obsproc.readers.isolation import DecodeError
+from firstguess_obsproc.readers.elements import NAMES, Columns, Definition, Repeated, Reports
+from firstguess_obsproc.readers.isolation import DecodeError, scratch_file
 from firstguess_obsproc.readers.streams import Codes, Stream
 from firstguess_obsproc.thermo import Array
 
@@ -45,7 +45,7 @@ class LevelBatch:
         if not {"SID", "CAT"} <= self._paths.keys():
             raise DecodeError("its reports have no station or no levels, as prepbufr's do")
         self.report: Index = np.arange(batch.num_rows)  # of each level
-        self._firsts: dict[_Path, Index | None] = {(): None}
+        self._firsts: dict[_Path, Index | None] = {(): None}  # see `_first`
         if levels := self._paths["CAT"][:-1]:
             if len(levels) > 1:
                 raise DecodeError("its levels are nested in an unknown way")
@@ -53,8 +53,8 @@ class LevelBatch:
                 offsets = self._offsets(levels)
                 self.report = np.repeat(self.report, np.diff(offsets))
                 whole = len(self.report) == len(self._struct(levels))
-                own = None if whole else np.arange(offsets[0], offsets[-1]) + 1
-                self._firsts = {(): self.report + 1, levels: own}
+                entries = None if whole else np.arange(offsets[0], offsets[-1]) + 1
+                self._firsts = {(): self.report + 1, levels: entries}
         self.message: Index = batch["_source_message_index"].to_numpy().astype(np.intp)  # by report
         self._newest: dict[str, Array] = {}
         self._columns: dict[str, Array] = {}
@@ -148,9 +148,9 @@ class LevelBatch:
             offsets, first = self._offsets(path), self._first(path[:-1])
             filled = offsets[1:] > offsets[:-1]
             if len(self._struct(path)) != len(filled) or not filled.all():
-                own = np.zeros(len(offsets), np.intp)
-                own[1:] = (offsets[:-1] + 1) * filled
-                first = own[1:] if first is None else own.take(first)
+                starts = np.zeros(len(offsets), np.intp)
+                starts[1:] = (offsets[:-1] + 1) * filled
+                first = starts[1:] if first is None else starts.take(first)
             self._firsts[path] = first
         return self._firsts[path]
 
@@ -195,14 +195,14 @@ def reports(path: Path) -> Iterator[Reports]:
 
 def _reports(path: Path, strict: bool, after: int = -1) -> Iterator[Reports]:
     with _opened(path, strict) as source:
-        found = source.iter_batches(
+        batches = source.iter_batches(
             prefetch_batches=2, target_decoded_bytes=_BATCH_BYTES, skip_truncated_messages=True
         )
-        for batch in found:
+        for batch in batches:
             message = batch["_source_message_index"].to_numpy().astype(np.intp)
             if (start := int(np.searchsorted(message, after, "right"))) < len(message):
                 yield Reports(message[start:], _columns(batch[start:].to_struct_array()))
-        for failure in found.decode_failures:
+        for failure in batches.decode_failures:
             raise DecodeError(failure.reason)
 
 
@@ -222,14 +222,14 @@ def _columns(struct: pa.StructArray) -> Columns:
 
 def stream(messages: dict[int, bytes], table: dict[int, Definition], codes: Codes) -> Stream:
     """WMO messages of one template, by number. Those that are cut short or odd are left out."""
-    entries = {f"{code:06}": own._asdict() | {"mnemonic": own.name} for code, own in table.items()}
+    entries = {
+        f"{code:06}": entry._asdict() | {"mnemonic": entry.name} for code, entry in table.items()
+    }
     numbers, parts, table_b = np.array(list(messages)), [], json.dumps(entries)
-    with NamedTemporaryFile(prefix="firstguess-") as file:
-        file.writelines(messages.values())
-        file.flush()
-        with _opened(Path(file.name), True, table_b):
+    with scratch_file(messages.values()) as path:
+        with _opened(path, True, table_b):
             pass  # Only strictness refuses unknown operators, but it also refuses padded text.
-        with _opened(Path(file.name), False, table_b) as source:
+        with _opened(path, False, table_b) as source:
             for batch in source.iter_batches(messages_per_batch=4096, skip_truncated_messages=True):
                 message = numbers[batch["_source_message_index"].to_numpy()]
                 parts.append(_flattened(batch.to_struct_array(), message, codes))
@@ -264,7 +264,7 @@ def _flattened(struct: pa.StructArray, message: Index, codes: Codes) -> Stream:
 def _leaves(struct: pa.StructArray, codes: Codes) -> tuple[Index, list[_Leaf]]:
     """How many wanted elements each row has, and each column of them with its rows and places."""
     rows, size, leaves = np.arange(len(struct)), np.zeros(len(struct), np.intp), []
-    before = ""
+    previous = ""  # the name of the field before
     for number, field in enumerate(struct.type):
         if (factor := field.name.partition("_")[0]) in elements.FACTORS and factor in codes:
             leaves.append((codes[factor], struct.field(number).value_lengths(), rows, size))
@@ -276,19 +276,21 @@ def _leaves(struct: pa.StructArray, codes: Codes) -> tuple[Index, list[_Leaf]]:
             if not pa.types.is_struct(field.type.value_type):
                 raise DecodeError("it has a replication of an unknown kind")
             times = array.value_lengths().fill_null(0).to_numpy()
-            inner, found = _leaves(array.flatten(), codes)
+            inner, nested = _leaves(array.flatten(), codes)
             before, ends = np.r_[0, np.cumsum(inner)], np.cumsum(times)
             outer = np.repeat(rows, times)
             offset = before[:-1] + (size - before[ends - times])[outer]
-            leaves += [(code, own, outer[row], offset[row] + at) for code, own, row, at in found]
+            leaves += [
+                (code, values, outer[row], offset[row] + at) for code, values, row, at in nested
+            ]
             size = size + before[ends] - before[ends - times]
         elif field.name in codes and field.name != elements.FOLLOWING:
-            if (judge := _ASSOCIATED.sub(elements.FIELD, before)) in _JUDGES:
+            if (judge := _ASSOCIATED.sub(elements.FIELD, previous)) in _JUDGES:
                 leaves.append((codes[judge], struct.field(number - 1), rows, size))
                 size = size + 1
             leaves.append((codes[field.name], struct.field(number), rows, size))
             size = size + 1
-        before = field.name
+        previous = field.name
     return size, leaves
 
 

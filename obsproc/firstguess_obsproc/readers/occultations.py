@@ -10,10 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from firstguess_obsproc.groups import Index, Mask
 from firstguess_obsproc.observations import NO_MARK, REJECTED, Observations
 from firstguess_obsproc.readers import levels as lv
-from firstguess_obsproc.readers.decoded import Counts
-from firstguess_obsproc.readers.elements import CLOCK, Index, Reports
+from firstguess_obsproc.readers.decoded import Counts, Times
+from firstguess_obsproc.readers.elements import CLOCK, Reports
 from firstguess_obsproc.thermo import Array, standard_pressure
 from firstguess_obsproc.types.occultation import BENDING_ANGLE, REFRACTIVITY, occultation_error
 
@@ -32,7 +33,7 @@ _METOP, _METOP_LOWEST = "^(00[345]|MTP[ABC])-", 8000.0
 class Profiles:
     """What holds for the whole of each occultation."""
 
-    time: NDArray[np.datetime64]
+    time: Times
     station: pa.StringArray
     radius: Array  # of curvature, m
     undulation: Array
@@ -49,7 +50,7 @@ class Points:
     level: Array  # a ray's impact parameter, or refractivity's height, m
     value: Array
     quality: Array  # per cent
-    rejected: NDArray[np.bool_]  # by the producer
+    rejected: Mask  # by the producer
 
 
 def from_bufr(reports: Reports, update: NDArray[np.uint8], counts: Counts) -> Observations:
@@ -81,14 +82,12 @@ def _rows(profiles: Profiles, variable: int, points: Points, counts: Counts) -> 
         sound &= np.abs(profiles.undulation) < _MOST_UNDULATION
         sea_level = np.where(sound, profiles.radius + profiles.undulation, np.nan)
         height = height - sea_level[points.profile]
-    kept = np.abs(points.value) < 1e30
-    for reason, known in {
+    tests = {
         "occultation values without a height": (height > _HEIGHTS[0]) & (height < _HEIGHTS[1]),
         "values without a time": ~np.isnat(profiles.time)[points.profile],
         "values without a position": lv.on_earth(points.lat, points.lon),
-    }.items():
-        counts.drop(reason, kept & ~known)
-        kept &= known
+    }
+    kept = counts.sift(np.abs(points.value) < 1e30, tests)
 
     def single(column: Array) -> NDArray[np.float32]:
         return column[kept].astype(np.float32)
@@ -98,9 +97,9 @@ def _rows(profiles: Profiles, variable: int, points: Points, counts: Counts) -> 
     lon[lon >= 360] = 0
     metop = np.asarray(pc.match_substring_regex(profiles.station, _METOP))
     rejected = points.rejected[kept] | metop[profile] & (height <= _METOP_LOWEST)
-    optional: dict[str, Any] = (
-        {"update_number": profiles.update[profile]} if profiles.update.any() else {}
-    )
+    optional: dict[str, Any] = {}
+    if profiles.update.any():
+        optional["update_number"] = profiles.update[profile]
     if bending:
         optional["impact_parameter"] = single(points.level)
         optional["curvature_radius"] = profiles.radius.astype(np.float32)[profile]
@@ -132,20 +131,20 @@ def _stations(reports: Reports) -> pa.StringArray:
 def _rays(reports: Reports, counts: Counts) -> Points:
     """An angle's error comes after it under the same name, so each impact takes only the first."""
     before = ("latitude", "longitude", "meanFrequency")
-    profile, found = reports.each("impactParameter", before, ("bendingAngle", "percentConfidence"))
+    profile, ray = reports.each("impactParameter", before, ("bendingAngle", "percentConfidence"))
     # The angle that is corrected for the ionosphere has a frequency of 0.
-    single = found["meanFrequency"] > 0
-    counts.drop("bending angles of a single frequency", single & ~np.isnan(found["bendingAngle"]))
+    single = ray["meanFrequency"] > 0
+    counts.drop("bending angles of a single frequency", single & ~np.isnan(ray["bendingAngle"]))
     rows = np.flatnonzero(~single)
-    profile, found = profile[rows], {name: values[rows] for name, values in found.items()}
-    lat, lon, quality = found["latitude"], found["longitude"], found["percentConfidence"]
+    profile, ray = profile[rows], {name: values[rows] for name, values in ray.items()}
+    lat, lon, quality = ray["latitude"], ray["longitude"], ray["percentConfidence"]
     drifted = lv.on_earth(lat, lon)
     return Points(
         profile=profile,
         lat=np.where(drifted, lat, reports.first("latitude")[profile]),
         lon=np.where(drifted, lon, reports.first("longitude")[profile]),
-        level=found["impactParameter"],
-        value=found["bendingAngle"],
+        level=ray["impactParameter"],
+        value=ray["bendingAngle"],
         quality=quality,
         rejected=_flagged(reports, BENDING_ANGLE)[profile] | (quality == 0),
     )
@@ -153,8 +152,10 @@ def _rays(reports: Reports, counts: Counts) -> Points:
 
 def _refractivity(reports: Reports, profiles: Profiles, rays: Points) -> Points:
     """The template gives these no place of their own: each lies where its ray does."""
-    profile, found = reports.each("height", after=("atmosphericRefractivity", "percentConfidence"))
-    height, value, quality = found.values()
+    profile, columns = reports.each(
+        "height", after=("atmosphericRefractivity", "percentConfidence")
+    )
+    height, value, quality = columns.values()
     lat, lon = reports.first("latitude")[profile], reports.first("longitude")[profile]
     impact = (1 + 1e-6 * value) * ((profiles.radius + profiles.undulation)[profile] + height)
     if len(known := np.flatnonzero(~np.isnan(rays.level + rays.value))):
@@ -163,13 +164,13 @@ def _refractivity(reports: Reports, profiles: Profiles, rays: Points) -> Points:
         order = np.argsort(keys, kind="stable")
         position = np.interp(apart * profile + impact, keys[order], np.arange(len(order)))
         ray = known[order[np.rint(np.nan_to_num(position)).astype(np.intp)]]
-        own = (rays.profile[ray] == profile) & ~np.isnan(impact)
-        lat, lon = np.where(own, rays.lat[ray], lat), np.where(own, rays.lon[ray], lon)
+        has_ray = (rays.profile[ray] == profile) & ~np.isnan(impact)
+        lat, lon = np.where(has_ray, rays.lat[ray], lat), np.where(has_ray, rays.lon[ray], lon)
     rejected = _flagged(reports, REFRACTIVITY)[profile] | (quality == 0)
     return Points(profile, lat, lon, height, value, quality, rejected)
 
 
-def _flagged(reports: Reports, variable: int) -> NDArray[np.bool_]:
+def _flagged(reports: Reports, variable: int) -> Mask:
     flags = np.nan_to_num(reports.first("radioOccultationDataQualityFlags")).astype(np.int64)
     bad = sum(1 << (16 - bit) for bit in _BAD_BITS[variable])
     return np.asarray((flags & bad > 0) | (reports.first("percentConfidence") == 0))

@@ -8,12 +8,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from firstguess_obsproc.groups import Index, Mask
 from firstguess_obsproc.observations import NO_ERROR_ASSIGNED, REJECTED, Variable
-from firstguess_obsproc.readers.decoded import Counts, Decoded, Span, Window, touches
-from firstguess_obsproc.readers.gathering import Gathered
-from firstguess_obsproc.readers.isolation import decode_in_parts
+from firstguess_obsproc.readers.decoded import Counts, Decoded, Span, Times, Window, touches
+from firstguess_obsproc.readers.gathering import gather
 from firstguess_obsproc.readers.levels import Levels, Measured, on_earth, saturation, tabulate
 from firstguess_obsproc.readers.ncep_decoder import LevelBatch, batches
 from firstguess_obsproc.readers.ncep_tables import Dump
@@ -66,10 +65,8 @@ def read(name: str, dumps: Sequence[Dump], window: Window | None) -> Decoded:
                     headers[len(chunks)] = _Header(kind, round(cycle.timestamp()), dump.virtmp)
                     chunks += [message.data for message in run]
                     examples[definitions, run[0].template] = len(chunks) - 1
-    gathered = Gathered(counts, sum(map(len, chunks)))
-    if headers:
-        decode_in_parts(name, chunks, gathered.add, _decode, headers, [*examples.values()])
-    return gathered.whole()
+    decoded = gather(name, chunks, _decode, headers, [*examples.values()])
+    return Decoded(decoded.observations, counts + decoded.messages)
 
 
 class _Header(NamedTuple):
@@ -92,9 +89,7 @@ def _decode(path: Path, headers: dict[int, _Header], examples: list[int]) -> Ite
             yield Decoded(table, dropped)
 
 
-def _levels(
-    batch: LevelBatch, kind: str, cycle: NDArray[np.datetime64], grounds: _Grounds
-) -> Levels:
+def _levels(batch: LevelBatch, kind: str, cycle: Times, grounds: _Grounds) -> Levels:
     """`cycle` is each report's."""
     lat, lon, hours = batch["YOB"], batch["XOB"], batch["DHR"]
     if batch.has("YDR"):
@@ -125,23 +120,23 @@ def _levels(
 
 
 def _at_ground(
-    marked: NDArray[np.bool_],
+    marked: Mask,
     names: list[tuple[str, int]],
-    report: NDArray[np.intp],
+    report: Index,
     pressure: Array,
     known: _Grounds,
-) -> NDArray[np.bool_]:
+) -> Mask:
     """Add each station's other levels at that pressure: its wind report marks no ground level.
 
     The two reports may come in different batches, so `known` keeps the pressures.
     """
-    own = dict(zip(report[marked].tolist(), pressure[marked].tolist(), strict=True))
-    known.update((names[number], ground) for number, ground in own.items())
+    stated = dict(zip(report[marked].tolist(), pressure[marked].tolist(), strict=True))
+    known.update((names[number], ground) for number, ground in stated.items())
     grounds = np.array([known.get(name, np.nan) for name in names])
     return np.asarray(marked | (pressure == grounds.take(report)))
 
 
-def _first(batch: LevelBatch, chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def _first(batch: LevelBatch, chosen: Mask) -> Mask:
     """The first chosen level of each report."""
     if batch.single_level:
         return chosen
@@ -197,7 +192,7 @@ def _measured(batch: LevelBatch, header: _Header, levels: Levels) -> dict[Variab
     return measured
 
 
-def _among(codes: Array, few: Sequence[int]) -> NDArray[np.bool_]:
+def _among(codes: Array, few: Sequence[int]) -> Mask:
     """np.isin takes longer to choose its method."""
     return np.asarray(np.logical_or.reduce([codes == code for code in few]))
 
@@ -210,7 +205,7 @@ def _placed_by(mark: Array, coordinate_mark: Array) -> Array:
     return np.where(sound & bad, coordinate_mark, mark)
 
 
-def _temperature(batch: LevelBatch, virtmp: int) -> tuple[Array, Array, NDArray[np.bool_]]:
+def _temperature(batch: LevelBatch, virtmp: int) -> tuple[Array, Array, Mask]:
     """The newest sensible temperature and its mark; the newest virtual one where there is none."""
     t, mark, depth = batch["TOB"] + ZERO_CELSIUS, batch["TQM"].copy(), batch.depth("TOB")
     virtual = (batch["TPC"] == virtmp) & (depth > 0)

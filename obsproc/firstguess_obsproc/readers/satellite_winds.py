@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from firstguess_obsproc.groups import Index, Mask
 from firstguess_obsproc.observations import NO_MARK, REJECTED, Observations, Variable
 from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers.decoded import Counts
-from firstguess_obsproc.readers.default_errors import default_error
 from firstguess_obsproc.readers.elements import CLOCK, Reports
 from firstguess_obsproc.thermo import Array
 from firstguess_obsproc.wind_screening import ill_placed, poor
@@ -77,12 +77,11 @@ def from_bufr(
     unfit |= (tracer == _CLEAR_AIR) & ((kind == 250) | (kind == 254))  # which cloud tops share
     by_hand = reports.first("windQualityMark")  # NCEP's forecasters can reject or keep a wind
     mark = np.select([by_hand > 3, by_hand == 0, unfit], [by_hand, 0, REJECTED], NO_MARK)
-    error = default_error(Variable.U, kind, np.nan_to_num(levels.pressure))
-    measured = {Variable.U: lv.Measured(u, error, mark), Variable.V: lv.Measured(v, error, mark)}
+    measured = {Variable.U: lv.Measured(u, mark=mark), Variable.V: lv.Measured(v, mark=mark)}
     return lv.tabulate(levels, measured, counts, percent_confidence=quality, update_number=update)
 
 
-def _tracer(reports: Reports, implied: Array) -> NDArray[np.intp]:
+def _tracer(reports: Reports, implied: Array) -> Index:
     method = reports.first("satelliteDerivedWindComputationMethod")
     method = np.where(np.isnan(method), implied, method)
     hertz = reports.first("satelliteChannelCentreFrequency")
@@ -91,7 +90,7 @@ def _tracer(reports: Reports, implied: Array) -> NDArray[np.intp]:
     return np.select(conditions, [*_METHODS.values(), _SHORT_WAVE], _INFRARED)
 
 
-def _stations(satellite: NDArray[np.intp], tracer: NDArray[np.intp]) -> pa.StringArray:
+def _stations(satellite: Index, tracer: Index) -> pa.StringArray:
     """What was tracked and by which satellite, such as IR270."""
     codes = pa.array(tracer * _SATELLITES + satellite).dictionary_encode()
     pairs = (divmod(code, _SATELLITES) for code in codes.dictionary.to_pylist())
@@ -99,7 +98,7 @@ def _stations(satellite: NDArray[np.intp], tracer: NDArray[np.intp]) -> pa.Strin
     return pa.array(names, pa.string()).take(codes.indices)
 
 
-def _quality(reports: Reports, from_meteosat: NDArray[np.bool_]) -> Array:
+def _quality(reports: Reports, from_meteosat: Mask) -> Array:
     centre = reports.first("centre")
     eumetsat = (centre == _EUMETSAT) | np.isnan(centre) & from_meteosat
     quality = _preferred(reports, "standardGeneratingApplication", _STANDARD_ORDER)
@@ -110,18 +109,18 @@ def _quality(reports: Reports, from_meteosat: NDArray[np.bool_]) -> Array:
     unnamed = np.isnan(reports.first("standardGeneratingApplication"))
     unnamed &= np.isnan(reports.first("generatingApplication")) & np.isnan(quality)
     if unnamed.any():  # GOES-R's template has the one without a forecast second, named or not.
-        report, found = reports.each("standardGeneratingApplication", after=["percentConfidence"])
+        report, columns = reports.each("standardGeneratingApplication", after=["percentConfidence"])
         order = np.argsort(report, kind="stable")
         second = order[np.arange(len(order)) - np.searchsorted(report[order], report[order]) == 1]
         second = second[unnamed[report[second]]]
-        quality[report[second]] = found["percentConfidence"][second]
+        quality[report[second]] = columns["percentConfidence"][second]
     return np.where(unnamed & np.isnan(quality), reports.first("percentConfidence"), quality)
 
 
 def _preferred(reports: Reports, name: str, order: tuple[int, ...]) -> Array:
     """Of each report's confidences, the first of the kind that comes earliest in `order`."""
-    report, found = reports.each(name, after=["percentConfidence"])
-    kind, confidence = found.values()
+    report, columns = reports.each(name, after=["percentConfidence"])
+    kind, confidence = columns.values()
     quality, given = np.full(len(reports), np.nan), confidence <= 100
     for code in reversed(order):
         rows = np.flatnonzero((kind == code) & given)[::-1]  # The last assignment stands.

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from firstguess_obsproc.readers.elements import Index
+from firstguess_obsproc.groups import Index, Mask
 from firstguess_obsproc.thermo import Array
 
-Mask = NDArray[np.bool_]
 Codes = dict[str, int]  # a number for each name that is wanted
 
 OPENING = 0  # the code of a mark that begins each report. Its value is its message's number.
@@ -118,29 +117,35 @@ class LevelTable:
         Where `from_first`, it takes that of the first level, and also in place of a missing value.
         """
         for name in names:
-            own = self._find(name)
-            if (known := ~np.isnan(self._values[own])).any():
-                last = np.maximum.accumulate(np.where(known | self.opens, np.arange(len(own)), 0))
+            element = self._find(name)
+            if (known := ~np.isnan(self._values[element])).any():
+                last = np.maximum.accumulate(
+                    np.where(known | self.opens, np.arange(len(element)), 0)
+                )
                 source = np.where(from_first, self.first, last)
-                self._elements[name] = np.where(~known & (from_first | (own < 0)), own[source], own)
+                self._elements[name] = np.where(
+                    ~known & (from_first | (element < 0)), element[source], element
+                )
 
     def records(self, names: Collection[str]) -> tuple[list[dict[str, Any]], Index]:
         """These elements, once for each run of levels that shares them, and each level's run."""
         held = {
-            name: own for name in names if not np.isnan(self._values[own := self._find(name)]).all()
+            name: element
+            for name in names
+            if not np.isnan(self._values[element := self._find(name)]).all()
         }
         new = self.opens.copy()
-        for own in held.values():
-            new[1:] |= own[1:] != own[:-1]
-        found: list[dict[str, Any]] = [{} for _ in range(new.sum())]
-        for name, own in held.items():
-            runs = np.flatnonzero(~np.isnan(self._values[own[new]]))
-            chosen = self.stream[own[new][runs]]
+        for element in held.values():
+            new[1:] |= element[1:] != element[:-1]
+        records: list[dict[str, Any]] = [{} for _ in range(new.sum())]
+        for name, element in held.items():
+            runs = np.flatnonzero(~np.isnan(self._values[element[new]]))
+            chosen = self.stream[element[new][runs]]
             for run, value, text in zip(
                 runs.tolist(), chosen.value.tolist(), chosen.text, strict=True
             ):
-                found[run][name] = text or value
-        return found, np.cumsum(new) - 1
+                records[run][name] = text or value
+        return records, np.cumsum(new) - 1
 
     def _find(self, name: str) -> Index:
         if name not in self._elements:

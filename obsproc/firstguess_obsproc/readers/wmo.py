@@ -9,13 +9,12 @@ from datetime import UTC, datetime
 from hashlib import blake2b
 from itertools import groupby
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.observations import Observations
-from firstguess_obsproc.readers import ncep_decoder
+from firstguess_obsproc.readers import bufr, ncep_decoder
 from firstguess_obsproc.readers.bufr import MAX_MESSAGES, Message
 from firstguess_obsproc.readers.decoded import MAX_ROWS, Counts, Decoded, Span, Window, touches
 from firstguess_obsproc.readers.elements import FIELD, SIGNIFICANCE
@@ -26,7 +25,8 @@ from firstguess_obsproc.readers.wmo_reports import WANTED, levels_of, summaries,
 UNDECODABLE = "WMO undecodable"
 KINDS = {0: "WMO land", 1: "WMO marine", 2: "WMO sounding", 4: "WMO aircraft"}  # by category
 
-_BYTES_AT_ONCE, _REPORTS_AT_ONCE = 4 << 20, 50_000
+SLOWEST = 10_000  # bytes a second, below which ecCodes is taken to have hung
+BYTES_AT_ONCE, _REPORTS_AT_ONCE = 4 << 20, 50_000
 _FEWEST_ALIKE = 6  # messages of one template that are worth setting up earth2bufr for
 
 # A header's time can be anything, so only decoding tells when a message's reports were made.
@@ -34,85 +34,58 @@ _FEWEST_ALIKE = 6  # messages of one template that are worth setting up earth2bu
 _spans: dict[bytes, Span | None] = {}  # by digest
 
 
-class _Entry(NamedTuple):
-    category: int
-    size: int
-    update: int
-    subsets: int
-    template: bytes
-    typical: Span | None
-
-    @classmethod
-    def of(cls, m: Message) -> _Entry:
-        return cls(m.category, len(m.data), m.update, m.subsets, m.template, _header_span(m))
-
-
 def spans(name: str, messages: Sequence[Message]) -> set[Span]:
     """Those of the reports; a message's header stands in only where they have none."""
-    keys = [_digest(message) for message in messages]
-    found = {key: _spans[key] for key in keys if key in _spans}
-    if new := {key: m for key, m in zip(keys, messages, strict=True) if key not in found}:
-        chunks = (message.data for message in new.values())
-        index = list(map(_Entry.of, new.values()))
-        times = decode_apart(name, chunks, _decode_spans, index, min_speed=10_000)
-        found.update(zip(new, times, strict=True))
+    by_digest = {_digest(message): message for message in messages}
+    known = {digest: _spans[digest] for digest in by_digest if digest in _spans}
+    if new := {digest: m.data for digest, m in by_digest.items() if digest not in known}:
+        decoded = decode_apart(name, new.values(), _decode_spans, min_speed=SLOWEST)
+        known.update(zip(new, decoded, strict=True))
         if len(_spans) > MAX_MESSAGES:
             _spans.clear()
-        _spans.update(found)
-    pairs = zip(keys, messages, strict=True)
-    return {span for key, message in pairs if (span := found[key] or _header_span(message))}
+        _spans.update(known)
+    return {span for digest, m in by_digest.items() if (span := known[digest] or m.span)}
 
 
 def read(name: str, messages: Sequence[Message], window: Window | None) -> Decoded:
-    def may_touch(message: Message) -> bool:
-        span = _spans.get(_digest(message)) if window else None
-        return span is None or touches(span, window)
-
-    wanted = list(filter(may_touch, messages))
-    index = list(map(_Entry.of, wanted))
-    chunks = (message.data for message in wanted)
-    return decode_apart(name, chunks, _decode, index, window, min_speed=10_000).within(window)
+    wanted = [m.data for m in messages if not window or touches(_spans.get(_digest(m)), window)]
+    if not wanted:
+        return Decoded.empty()
+    return decode_apart(name, wanted, _decode, window, min_speed=SLOWEST).within(window)
 
 
 def _digest(message: Message) -> bytes:
     return blake2b(message.data, digest_size=16).digest()
 
 
-def _header_span(message: Message) -> Span | None:
-    return (message.time, message.time) if message.time else None
+def _decode_spans(path: Path) -> list[Span | None]:
+    messages, spans = bufr.load(path), dict[int, Span | None]()
+    category = np.array([message.category for message in messages])
+    for stream in _streams(messages, {}):  # Reading will tell of any failure.
+        spans |= _message_spans(levels_of(stream, category)[0])
+    return [spans.get(number) for number in range(len(messages))]
 
 
-def _decode_spans(path: Path, index: list[_Entry]) -> list[Span | None]:
-    category = np.array([entry.category for entry in index])
-    found: dict[int, Span | None] = {}
-    for stream in _streams(path, index, {}):  # Reading will tell of any failure.
-        found |= _message_spans(levels_of(stream, category)[0])
-    return [found.get(number) for number in range(len(index))]
-
-
-def _decode(path: Path, index: list[_Entry], window: Window | None) -> Decoded:
-    category, update = np.array([(e.category, e.update) for e in index], int).reshape(-1, 2).T
+def _decode(path: Path, window: Window | None) -> Decoded:
+    messages = bufr.load(path)
+    category, update = np.array([(message.category, message.update) for message in messages]).T
     counts, tables, total, failures = Counts(), [], 0, dict[int, DecodeError]()
-    for stream in _streams(path, index, failures):
+    for stream in _streams(messages, failures):
         levels, profiler = levels_of(stream, category)
-        found = _message_spans(levels) if window else dict.fromkeys(stream.message.tolist())
-        used = [
-            number
-            for number, own in found.items()
-            if not (span := own or index[number].typical) or touches(span, window)
-        ]
+        spans = _message_spans(levels) if window else dict.fromkeys(stream.message.tolist())
+        used = [n for n, span in spans.items() if touches(span or messages[n].span, window)]
         if climate := summaries(levels.stream).intersection(used):
             counts.skipped["WMO means and extremes"] += len(climate)
             used = [number for number in used if number not in climate]
-        counts.used.update(KINDS[index[number].category] for number in used)
-        if len(used) < len(found):
+        counts.used.update(KINDS[messages[number].category] for number in used)
+        if len(used) < len(spans):
             stream = stream[np.isin(stream.message, used)[stream.report]]
             levels, profiler = levels_of(stream, category)
         if (total := total + len(profiler)) > MAX_ROWS:
             raise InputError(f"{path}: over the limit of {MAX_ROWS:,} levels; split it")
         tables.append(tabulate(levels, profiler, category, update, counts))
     # A feed always has a few messages that need a centre's own tables.
-    lost = [n for n in sorted(failures) if not (span := index[n].typical) or touches(span, window)]
+    lost = [number for number in sorted(failures) if touches(messages[number].span, window)]
     if lost and not (counts.used or counts.skipped):
         raise failures[lost[-1]]
     counts.skipped.update(UNDECODABLE for _ in lost)
@@ -130,17 +103,17 @@ def _message_spans(levels: LevelTable) -> dict[int, Span | None]:
     return dict(zip(message[starts].tolist(), map(span, firsts, lasts), strict=True))
 
 
-def _streams(path: Path, index: list[_Entry], failures: dict[int, DecodeError]) -> Iterator[Stream]:
+def _streams(messages: list[Message], failures: dict[int, DecodeError]) -> Iterator[Stream]:
     """A stretch of the file at a time. `failures` gets the messages that are left out."""
-    load = np.cumsum([e.size / _BYTES_AT_ONCE + e.subsets / _REPORTS_AT_ONCE for e in index])
-    with path.open("rb") as file:
-        for _, numbers in groupby(range(len(index)), load.astype(int).tolist().__getitem__):
-            alike = defaultdict[tuple[int, bytes], dict[int, bytes]](dict)
-            for number in numbers:
-                entry = index[number]
-                alike[entry.category, entry.template][number] = file.read(entry.size)
-            parts = (_alike(own, WANTED[key[0]], failures) for key, own in alike.items())
-            yield Stream.merge([stream for part in parts for stream in part])
+    sizes = [len(m.data) / BYTES_AT_ONCE + m.subsets / _REPORTS_AT_ONCE for m in messages]
+    stretch = np.cumsum(sizes).astype(int).tolist()
+    for _, numbers in groupby(range(len(messages)), stretch.__getitem__):
+        alike = defaultdict[tuple[int, bytes], dict[int, bytes]](dict)
+        for number in numbers:
+            message = messages[number]
+            alike[message.category, message.template][number] = bytes(message.data)
+        parts = (_alike(group, WANTED[key[0]], failures) for key, group in alike.items())
+        yield Stream.merge([stream for part in parts for stream in part])
 
 
 def _alike(
@@ -165,7 +138,7 @@ def _alike(
             fast = ncep_decoder.stream(messages, wmo_decoder.definitions(messages[first]), codes)
             # The two spell associated fields differently, to the same effect.
             both = fast[(fast.message == first)[fast.report]], slowly(first)
-            if Stream.agrees(*(own[~own.among(codes, (FIELD, SIGNIFICANCE))] for own in both)):
+            if Stream.agrees(*(one[~one.among(codes, (FIELD, SIGNIFICANCE))] for one in both)):
                 left -= set(fast.message.tolist())
                 yield fast
     for number in left:

@@ -9,8 +9,9 @@ from collections.abc import Collection
 
 import numpy as np
 
+from firstguess_obsproc.groups import Mask
 from firstguess_obsproc.readers.elements import CLOCK, FIELD, FOLLOWING, SIGNIFICANCE
-from firstguess_obsproc.readers.streams import OPENING, Codes, Mask, Stream
+from firstguess_obsproc.readers.streams import OPENING, Codes, Stream
 from firstguess_obsproc.thermo import Array
 
 # What a value is renamed to if it is not the weather at the usual height.

@@ -6,15 +6,15 @@ from collections.abc import Collection
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from firstguess_obsproc import thermo
+from firstguess_obsproc.groups import Index, Mask
 from firstguess_obsproc.observations import REJECTED, Observations, Variable
 from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers import wmo_qualifiers
-from firstguess_obsproc.readers.decoded import Counts
-from firstguess_obsproc.readers.elements import CLOCK, FACTORS, Index
-from firstguess_obsproc.readers.streams import OPENING, LevelTable, Mask, Stream, repeats
+from firstguess_obsproc.readers.decoded import Counts, Times
+from firstguess_obsproc.readers.elements import CLOCK, FACTORS
+from firstguess_obsproc.readers.streams import OPENING, LevelTable, Stream, repeats
 from firstguess_obsproc.readers.wmo_qualifiers import ANEMOMETER, DEWPOINT, ELSEWHERE, STATISTIC
 from firstguess_obsproc.readers.wmo_stations import IDENTIFIERS, identifier
 from firstguess_obsproc.thermo import Array
@@ -44,15 +44,18 @@ _PROFILER = _GATES | _REMOTE | _VERDICTS | {"pressureReducedToMeanSeaLevel"}
 _LEVELS = ("pressure", "flightLevel", "height")
 _AIRCRAFT = {*_LEVELS, "mixingRatio", "moistureQuality", "aircraftRollAngleQuality"}
 _MEASURED = {*_AIR, *_SURFACE, *_HEIGHTS, *_REMOTE, "mixingRatio", "pressure"}
-_OWN = {  # by category
+_PARTICULAR = {  # by category
     **dict.fromkeys((0, 1), _SURFACE | {"qualityInformationAwsData"}),
     2: {*_SOUNDING, *_PROFILER, *FACTORS},
     4: {*_AIRCRAFT, *FACTORS},
 }
 _COMMON = _OF_REPORT | _AIR | wmo_qualifiers.QUALIFIERS | {STATISTIC, ELSEWHERE}
-_CODES = {name: k for k, name in enumerate(sorted(_COMMON.union(*_OWN.values())), OPENING + 1)}
+_CODES = {
+    name: k for k, name in enumerate(sorted(_COMMON.union(*_PARTICULAR.values())), OPENING + 1)
+}
 WANTED = {
-    category: {name: _CODES[name] for name in _COMMON | names} for category, names in _OWN.items()
+    category: {name: _CODES[name] for name in _COMMON | names}
+    for category, names in _PARTICULAR.items()
 }
 _PLATFORMS = np.array([lv.LAND, lv.MARINE, lv.SOUNDING, 0, lv.AMDAR])  # by category
 # The first bit of either significance marks the ground.
@@ -105,10 +108,10 @@ def summaries(stream: Stream) -> set[int]:
     return set(np.setdiff1d(summarised, observed).tolist())
 
 
-def times(get: LevelTable) -> NDArray[np.datetime64]:
+def times(get: LevelTable) -> Times:
     """Of each level; a balloon's is later than its launch."""
     minute, second, ascent = (np.nan_to_num(get(name)) for name in (*CLOCK[4:], "timePeriod"))
-    hour = lv.clock(*(get(name) for name in CLOCK[:4]), 0 * minute, 0 * second)
+    hour = lv.clock(*(get(name) for name in CLOCK[:4]))
     return np.asarray(hour + np.round(60 * minute + second + ascent).astype("timedelta64[s]"))
 
 

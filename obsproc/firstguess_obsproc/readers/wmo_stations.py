@@ -52,8 +52,8 @@ def identifier(report: Elements) -> str:
 
 
 def _first(report: Elements, names: tuple[str, ...]) -> str:
-    found = next((report[name] for name in names if report.get(name)), "")
-    return found if isinstance(found, str) else f"{int(found):05}"
+    given = next((report[name] for name in names if report.get(name)), "")
+    return given if isinstance(given, str) else f"{int(given):05}"
 
 
 def _buoy(report: Elements) -> str:

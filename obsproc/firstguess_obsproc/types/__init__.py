@@ -57,9 +57,9 @@ def _faults(new: object, known: list[ObsType]) -> Iterator[str]:
     if not isinstance(new, ObsType) or not new.variables:
         yield "its `type` is no ObsType with a variable"
         return
-    taken = [variable for one in known for variable in one.variables]
-    kinds = {name: kind for one in known for name, kind in one.columns.items()}
-    if "/" in new.name or new.name in (one.name for one in known):
+    taken = [variable for other in known for variable in other.variables]
+    kinds = {name: kind for other in known for name, kind in other.columns.items()}
+    if "/" in new.name or new.name in (other.name for other in known):
         yield f"a type cannot be called {new.name!r}"
     for variable in new.variables:
         if variable.code not in (free := {*range(_FIRST_FREE, CODES)} - {v.code for v in taken}):
@@ -98,7 +98,7 @@ def code_of(name: str) -> int:
 
 
 def type_of(code: int) -> ObsType:
-    return next(one for one in installed() if code in one.codes)
+    return next(kind for kind in installed() if code in kind.codes)
 
 
 def look_up(codes: NDArray[np.integer[Any]], fact: Callable[[Observable], Any]) -> NDArray[Any]:
@@ -110,16 +110,16 @@ def look_up(codes: NDArray[np.integer[Any]], fact: Callable[[Observable], Any]) 
 def shares(table: Observations) -> Iterator[tuple[ObsType, Index]]:
     """The types that it holds, with their rows."""
     number = look_up(table.variable, lambda v: np.uint8(installed().index(type_of(v.code))))
-    for n, one in enumerate(installed()):
+    for n, kind in enumerate(installed()):
         if (rows := np.flatnonzero(number == n)).size:
-            yield one, rows
+            yield kind, rows
 
 
 def ask(table: Observations, answer: Callable[[ObsType, Observations], Any], dtype: type) -> Any:
     """Each type's answer for its own rows, as one array."""
     whole: NDArray[Any] = np.zeros(len(table), dtype)
-    for one, rows in shares(table):
-        whole[rows] = answer(one, table if len(rows) == len(table) else table[rows])
+    for kind, rows in shares(table):
+        whole[rows] = answer(kind, table if len(rows) == len(table) else table[rows])
     return whole
 
 
@@ -129,9 +129,9 @@ def series(table: Observations) -> Index:
     It is the variable's code if its type has no identity.
     """
     number = table.variable.astype(np.int64)
-    for one, rows in shares(table) if table.extra else ():
-        if one.identity:
-            keys = (table[name][rows] for name in one.identity)
+    for kind, rows in shares(table) if table.extra else ():
+        if kind.identity:
+            keys = (table[name][rows] for name in kind.identity)
             number[rows] = max(CODES, number.max() + 1) + group_numbers(number[rows], *keys)
     return number
 
@@ -141,10 +141,10 @@ def named_series(table: Observations) -> tuple[list[str], Index]:
     _, first, number = np.unique(series(table), return_index=True, return_inverse=True)
     examples, names = table[first], []
     for row, code in enumerate(examples.variable.tolist()):
-        one = type_of(code)
-        values = (examples[name][row].item() for name in one.identity)
+        kind = type_of(code)
+        values = (examples[name][row].item() for name in kind.identity)
         words = [value.decode() if isinstance(value, bytes) else value for value in values]
-        name = one.describe(dict(zip(one.identity, words, strict=True)))
+        name = kind.describe(dict(zip(kind.identity, words, strict=True)))
         names.append(((code, *words), f"{variables()[code].name} {name}".rstrip()))
     ordered = list(dict.fromkeys(name for _, name in sorted(names)))
     return ordered, np.array([ordered.index(name) for _, name in names], np.int64)[number]

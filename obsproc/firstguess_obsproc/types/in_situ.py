@@ -93,10 +93,10 @@ def _copies(table: Observations, u: Index) -> Mask:
     So are winds without an indicator, if others of their satellite and tracer have one.
     """
     names = table.station.take(u).dictionary_encode()
-    source, rated = np.asarray(names.indices), ~np.isnan(table["percent_confidence"][u])
+    name, rated = np.asarray(names.indices), ~np.isnan(table["percent_confidence"][u])
     dumped = np.asarray(pc.match_substring_regex(names.dictionary, _FROM_DUMP))
-    rates = np.bincount(source[rated], minlength=len(dumped)) > 0
-    return np.asarray(dumped.any() & (~dumped[source] | rates[source] & ~rated))
+    has_rated = np.bincount(name[rated], minlength=len(dumped)) > 0
+    return np.asarray(dumped.any() & (~dumped[name] | has_rated[name] & ~rated))
 
 
 def _boxes(table: Observations, rows: Index) -> Index:

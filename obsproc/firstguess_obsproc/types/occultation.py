@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from firstguess_obsproc import thinning
 from firstguess_obsproc.channels import Channel, Channels
-from firstguess_obsproc.groups import Index
+from firstguess_obsproc.groups import Index, numbered
 from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.thermo import Array, standard_height
 from firstguess_obsproc.types.base import Mask, Observable, ObsType, Sensor
@@ -106,16 +105,12 @@ OCCULTATIONS = OccultationType(
 
 def _spaced(table: Observations, sound: Mask, passive: Mask) -> Index:
     """Of each profile, the value nearest the middle of each layer."""
-    station = np.asarray(table.station.dictionary_encode().indices, np.int64)
-    profile = _codes(_codes(table.time) * len(table) + station)
+    station, time = numbered(table.station), numbered(pa.array(table.time))
+    profile = numbered(pa.array(time * len(table) + station))
     layer, offset = np.divmod(table["occultation_height"], LAYER_M)
     merit = (LAYER_M * (1 + sound) - np.abs(offset - LAYER_M / 2)).astype(np.intp)
     # Refractivity is computed from the angles, so using both would count the profile twice.
     bending = table.variable == BENDING_ANGLE
     rows = np.flatnonzero(bending | (np.bincount(profile, bending) == 0)[profile])
-    box = _codes(layer[rows].astype(np.intp) * len(table) + profile[rows])
+    box = numbered(pa.array(layer[rows].astype(np.intp) * len(table) + profile[rows]))
     return rows[thinning.best(box, passive[rows], merit[rows])]
-
-
-def _codes(keys: Any) -> Index:
-    return np.asarray(pa.array(keys).dictionary_encode().indices, np.intp)

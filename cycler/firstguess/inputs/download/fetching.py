@@ -7,6 +7,7 @@ import io
 import shutil
 import tarfile
 import zlib
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime, timedelta
@@ -21,6 +22,9 @@ from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.errors import IncompleteError, InputError
 from firstguess_obsproc.fields import open_archive
 from firstguess_obsproc.readers import time_span
+from firstguess_obsproc.readers.bufr import split
+from firstguess_obsproc.readers.containers import members
+from firstguess_obsproc.readers.ncep_tables import Dump, separate
 
 CYCLE = timedelta(hours=6)
 MAX_BYTES = 1 << 30  # of a download, and of a tar once unpacked
@@ -83,16 +87,16 @@ def _unpack(cache: DownloadCache, tar: Path) -> None:
     """Keep each cycle of a day. Contents tell which is which: members' names are not used."""
     try:
         with tarfile.open(tar, "r:gz") as archive:
-            members, size = [], 0
+            entries, size = [], 0
             for member in archive:
-                members.append(member)
+                entries.append(member)
                 size += member.size
-                if len(members) > MAX_MEMBERS or size > MAX_BYTES:
+                if len(entries) > MAX_MEMBERS or size > MAX_BYTES:
                     raise Unavailable(f"over {MAX_MEMBERS} members or {MAX_BYTES:,} bytes")
             # Reading on to the end has gzip test its checksum, before anything is kept.
             if archive.fileobj and len(archive.fileobj.read(1 << 24)) == 1 << 24:
                 raise tarfile.ReadError("bytes after its end")
-            for member in members:
+            for member in entries:
                 if member.isfile() and (source := archive.extractfile(member)):
                     with cache.part() as part, suppress(Absent, Unavailable):
                         with part.open("wb") as file:
@@ -120,3 +124,36 @@ def _judging(part: Path) -> Iterator[None]:
     except InputError as error:
         cause = str(error).removeprefix(str(part)).lstrip(":, ").partition(";")[0]
         raise Unavailable(f"not the file expected: {cause}") from None
+
+
+def merge(first: Path, second: Path, out: Path) -> Path:
+    """One prepbufr file from two copies of a cycle. Each type comes from the one with more of it.
+
+    Returns `out`, or one of the copies if the other adds nothing to it.
+    """
+    copies = _dumps(first), _dumps(second)
+    ours, theirs = map(_reports, copies)
+    better = {kind for kind in theirs if theirs[kind] > ours[kind]}
+    if not better:
+        return first
+    if theirs >= ours:
+        return second
+    with out.open("wb") as file:
+        for dumps, is_second in zip(copies, (False, True), strict=True):
+            for dump in dumps:  # each under its own tables, which the copies need not share
+                kept = [m for m in dump.reports if (dump.kind(m) in better) == is_second]
+                file.writelines(message.data for message in (dump.tables + kept if kept else ()))
+    return out
+
+
+def _dumps(path: Path) -> list[Dump]:
+    files = (member for member in members(path) if member.format == "bufr")
+    return [dump for member in files for dump in separate(member.name, split(member))[0]]
+
+
+def _reports(dumps: list[Dump]) -> Counter[str]:
+    counts = Counter[str]()
+    for dump in dumps:
+        for message in dump.reports:
+            counts[dump.kind(message)] += message.subsets
+    return counts

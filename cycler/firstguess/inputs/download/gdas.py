@@ -21,7 +21,6 @@ from firstguess.inputs.download.archives import NOMADS_SPACING, Place
 from firstguess.inputs.download.cache import DownloadCache
 from firstguess.inputs.download.fetching import CYCLE, key_of
 from firstguess.inputs.download.host import Absent, Host, Unavailable
-from firstguess.inputs.download.merging import merge
 from firstguess.inputs.provider import Downloads, UnpublishedError
 from firstguess.store.layout import name_of
 from firstguess_obsproc.channels import Channels
@@ -85,10 +84,10 @@ class Gdas:
     def observations(self, time: datetime, between: Sequence[datetime] = ()) -> Downloads:
         if self._ahead:
             self._ahead.join()
-        found, self._fetched = self._fetched.get(time), {}
-        if found and all(path.exists() for path in found.paths):
-            self._cache.in_use = {path.stem for path in found.paths}
-            return found
+        prefetched, self._fetched = self._fetched.get(time), {}
+        if prefetched and all(path.exists() for path in prefetched.paths):
+            self._cache.in_use = {path.stem for path in prefetched.paths}
+            return prefetched
         self._cache.in_use = set()
         return self._gather(time, between)
 
@@ -161,19 +160,19 @@ class Gdas:
     def _sight(self, kind: str, what: str, places: list[Place], down: dict[str, str]) -> Sighting:
         """`down` collects the archives that failed, so that each is waited for only once."""
         denials = dict[str, str]()
-        found = None
+        address = None
         for name, path in places:
             url = f"{self._hosts[name].base}/{path}"
             try:
-                if name not in down and not found:
+                if name not in down and not address:
                     self._hosts[name].probe(path)
-                    found = url
+                    address = url
             except Absent as error:
                 denials.setdefault(name, f"{url}: {error}")
             except Unavailable as error:
                 down[name] = f"gdas.{name} failed at {url}: {error}"
         failures = tuple(down[name] for name in dict(places) if name in down)
-        return Sighting(kind, what, found, tuple(denials.values()), failures)
+        return Sighting(kind, what, address, tuple(denials.values()), failures)
 
     def prefetch(self, time: datetime, between: Sequence[datetime] = ()) -> None:
         def work() -> None:
@@ -193,20 +192,22 @@ class Gdas:
     def _gather(self, time: datetime, between: Sequence[datetime]) -> Downloads:
         _check_cycle(time)
         try:
-            own = self._cycle(time, spare=False)
+            current = self._cycle(time, spare=False)
         except _Miss as miss:
             remedy = "try later, give --obs, or --set on_missing=forecast-only"
             raise miss.as_error(f"observations for {name_of(time)}", remedy) from None
-        optional = list(own.optional)
+        optional = list(current.optional)
         for earlier in between:
             try:
-                found = self._cycle(earlier, spare=True)
+                downloads = self._cycle(earlier, spare=True)
             except (_Miss, OSError) as miss:
-                found = Downloads(warnings=(f"{name_of(time)} does without its files ({miss})",))
-            optional += found.paths
-            for warning in found.warnings:
+                downloads = Downloads(
+                    warnings=(f"{name_of(time)} does without its files ({miss})",)
+                )
+            optional += downloads.paths
+            for warning in downloads.warnings:
                 log.warning("%s: %s", name_of(earlier), warning)
-        return replace(own, optional=tuple(optional))
+        return replace(current, optional=tuple(optional))
 
     def _cycle(self, time: datetime, spare: bool) -> Downloads:
         prepbufr, warnings = self._prepbufr(time, spare)
@@ -216,9 +217,8 @@ class Gdas:
             what, began = f"{archives.SATELLITE_FILES[kind].what} for {name_of(time)}", monotonic()
             fetch, resting = partial(fetching.satellite, time=time), began < not_before
             try:
-                optional += [
-                    self._obtain(key_of(time, kind), [] if resting else places, fetch, what)
-                ]
+                key = key_of(time, kind)
+                optional.append(self._obtain(key, [] if resting else places, fetch, what))
             except (_Miss, OSError) as miss:  # such as a disk that has no room for them
                 if places:
                     cause = str(miss) or "their archive has just failed"
@@ -231,8 +231,8 @@ class Gdas:
     def _prepbufr(self, time: datetime, spare: bool) -> tuple[Path, list[str]]:
         """Both kinds of copy, merged. If only one is to be had, a warning says what it lacks."""
         self._cache.in_use.add(merged := key_of(time, "merged"))
-        if found := self._cache.find(merged):
-            return found, []
+        if cached := self._cache.find(merged):
+            return cached, []
         now, what = self._clock(), f"observations for {name_of(time)}"
         copies, misses = dict[str, Path](), dict[str, _Miss]()
         places = {
@@ -251,9 +251,8 @@ class Gdas:
             raise _Miss(late.denials | early.denials, late.failures | early.failures)
         if not misses:
             with self._cache.part() as part:
-                if (whole := merge(copies["prepbufr"], copies["aircraft"], part)) != part:
-                    return whole, []
-                return self._cache.keep(part, merged), []
+                whole = fetching.merge(copies["prepbufr"], copies["aircraft"], part)
+                return self._cache.keep(part, merged) if whole == part else whole, []
 
         ((kind, cause),), (copy,) = misses.items(), copies.values()
         if time < archives.FIRST_TAR:  # There was only ever one copy.
@@ -263,7 +262,7 @@ class Gdas:
         lack += f" ({cause})" if str(cause) else ""
         if str(cause) and now - time > _EMBARGO:
             return copy, [lack]
-        # So it is in every cycle of such a run, and `status` should not take it for a fault.
+        # Every cycle of such a run lacks them, so `status` should not take it for a fault.
         log.warning("%s: %s", name_of(time), lack)
         return copy, []
 
@@ -287,8 +286,8 @@ class Gdas:
         A `spare` file is not worth waiting again for an archive that has just failed.
         """
         self._cache.in_use.add(key)
-        if found := self._cache.find(key):
-            return found
+        if cached := self._cache.find(key):
+            return cached
         denials: dict[str, str] = {}
         failures: dict[str, str] = {}
         for name, path in sorted(places, key=self._failed_lately):
@@ -304,11 +303,11 @@ class Gdas:
                 failures.setdefault(name, f"{host.base}/{path}: {error}")
             else:
                 self._cache.prune()
-                if found := self._cache.find(key):
+                if cached := self._cache.find(key):
                     for failure in failures.values():
                         log.warning("%s", failure)
                     log.info("%s from %s/%s", what, host.base, path)
-                    return found
+                    return cached
                 denials.setdefault(name, f"{host.base}/{path}: it lacks this cycle")
         raise _Miss(denials, failures)
 

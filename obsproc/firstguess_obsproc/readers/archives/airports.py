@@ -5,12 +5,10 @@ from __future__ import annotations
 import re
 from dataclasses import replace
 
-import numpy as np
 import pyarrow.compute as pc
 
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.readers import levels as lv
-from firstguess_obsproc.readers.decoded import Counts
 from firstguess_obsproc.readers.tabular.sheet import Sheet
 
 KIND = "Iowa Mesonet"
@@ -38,10 +36,9 @@ _METPY = {  # Its table loses its units when it is saved.
 _ONLY_METPY = ("current_wx1", "current_wx1_symbol", "low_cloud_type", "cloud_coverage")
 
 
-def adapt(sheet: Sheet, counts: Counts) -> Sheet:
+def adapt(sheet: Sheet) -> Sheet:
     if all(map(sheet.headed, ("date_time", "station_id"))) and any(map(sheet.headed, _ONLY_METPY)):
-        sheet = replace(sheet.knowing(_METPY), kind="MetPy")
-        return sheet.adding({"report_type": np.full(len(sheet), lv.METAR)})
+        return replace(sheet.knowing(_METPY), kind="MetPy").adding({"report_type": lv.METAR})
     valid = sheet.headed("valid") or sheet.headed("utc_valid")
     if not valid or not sheet.headed("station") or {"time", "date"} & sheet.columns.keys():
         return sheet
@@ -51,10 +48,10 @@ def adapt(sheet: Sheet, counts: Counts) -> Sheet:
             "download them with latlon=yes and elev=yes"
         )
     if (msl := sheet.columns.get("msl")) and not msl.meaning.unit:
-        sheet = sheet.replacing(msl, msl.meant(unit="hPa"))
+        sheet = sheet.with_meaning(msl, unit="hPa")
     sheet = replace(sheet.knowing(_IOWA), kind=KIND)
     _check_zone(sheet)
-    return sheet.adding({"report_type": np.full(len(sheet), lv.METAR)})
+    return sheet.adding({"report_type": lv.METAR})
 
 
 def _check_zone(sheet: Sheet) -> None:

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from firstguess_obsproc.groups import first_of_each, group_numbers
 from firstguess_obsproc.observations import NO_ERROR_ASSIGNED
 from firstguess_obsproc.readers import levels as lv
-from firstguess_obsproc.readers.decoded import Counts
-from firstguess_obsproc.readers.tabular.place import groups
 from firstguess_obsproc.readers.tabular.sheet import Sheet
 from firstguess_obsproc.thermo import VIRTUAL, Array
 
@@ -30,7 +29,7 @@ _PLACE = ("time", "lat", "lon", "station")
 _BAROMETERS = (120, 180, 181, 187)  # report types; the others' pressure is derived or nominal
 
 
-def adapt(sheet: Sheet, counts: Counts) -> Sheet:
+def adapt(sheet: Sheet) -> Sheet:
     if not sheet.headed("observation") or "value" in sheet or "variable" not in sheet:
         return sheet
 
@@ -46,19 +45,18 @@ def adapt(sheet: Sheet, counts: Counts) -> Sheet:
     surface |= (variable == "pres") & (numbers("elev") == numbers("station_elev"))
     mark = numbers("quality")
     known = np.isin(variable, [name for names in _NAMES.values() for name in names])
-    for reason, unusable in {
-        "values of other variables": ~known,
-        "pressures of no barometer": (variable == "pres") & ~(surface & np.isin(kind, _BAROMETERS)),
-        "values that NCEP marks as bad": (mark > 3) & ~(surface & (mark == NO_ERROR_ASSIGNED)),
-    }.items():
-        counts.drop(reason, unusable & ~np.isnan(value))
-        value[unusable] = np.nan
+    tests = {
+        "values of other variables": known,
+        "pressures of no barometer": (variable != "pres") | surface & np.isin(kind, _BAROMETERS),
+        "values that NCEP marks as bad": ~(mark > 3) | surface & (mark == NO_ERROR_ASSIGNED),
+    }
+    value[~sheet.counts.sift(~np.isnan(value), tests)] = np.nan
 
     kind[~of_level] = np.nan  # The column may hold a satellite's number instead.
     place = {name: column for name, column in sheet.columns.items() if name in _PLACE}
-    texts = (np.asarray(sheet.text(name)) for name in ("time", "station"))
-    level = groups(kind, pressure, sheet.numbers("lat"), sheet.numbers("lon"), *texts)
-    first = np.unique(level, return_index=True)[1]
+    lat, lon = sheet.numbers("lat"), sheet.numbers("lon")
+    level = group_numbers(kind, pressure, lat, lon, sheet.text("time"), sheet.text("station"))
+    first = first_of_each(level)
 
     def by_level(values: Array, *names: str) -> Array:
         rows, gathered = np.isin(variable, names) & ~np.isnan(values), np.full(len(first), np.nan)
@@ -73,6 +71,6 @@ def adapt(sheet: Sheet, counts: Counts) -> Sheet:
     columns |= {name: column.cells.take(first) for name, column in place.items()}
     columns |= {"report_type": kind[first], "pressure (Pa)": pressure[first]}
     columns |= {"elevation": elevation[first], "surface": np.bincount(level, surface) > 0}
-    doubt = f"{sheet.name}: prepbufr's t may be virtual and up to 4 K too warm; fetch q with it"
-    warnings = (doubt,) if virtual.any() and not q.any() else ()
-    return replace(sheet, kind=KIND, every=(), lines=None, warnings=warnings).adding(columns)
+    if virtual.any() and not q.any():
+        sheet.warn("prepbufr's t may be virtual and up to 4 K too warm; fetch q with it")
+    return replace(sheet, kind=KIND, every=(), lines=None).adding(columns)

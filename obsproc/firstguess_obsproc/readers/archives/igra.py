@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.groups import Index, Mask
 from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers.archives.records import Records
 from firstguess_obsproc.readers.containers import cut_short
-from firstguess_obsproc.readers.decoded import Counts, Window, to_numpy
+from firstguess_obsproc.readers.decoded import Span, Times, Window, span_of, to_numpy
 from firstguess_obsproc.readers.tabular.sheet import Sheet
 from firstguess_obsproc.thermo import Array, standard_pressure
 
@@ -32,29 +32,19 @@ _DAY = 86400
 _CEILING = 60_000  # m
 
 
-@dataclass(frozen=True)
-class _Soundings:
-    heads: Records
-    levels: Records
-    sounding: NDArray[np.intp]  # of each level
-    time: NDArray[np.datetime64]  # of each level
+def spans(name: str, text: str) -> set[Span]:
+    """Without parsing the values."""
+    if span := span_of(_split(name, text, None)[-1]):
+        return span
+    raise InputError(f"{name}: none of its {KIND} soundings has a time and a level")
 
 
-def times(name: str, text: str) -> NDArray[np.datetime64]:
-    """Of the levels, without parsing their values."""
-    time = _split(name, text, None).time
-    if np.isnat(time).all():
-        raise InputError(f"{name}: none of its {KIND} soundings has a time and a level")
-    return time[~np.isnat(time)]
-
-
-def sheet(name: str, text: str, window: Window | None, counts: Counts) -> Sheet:
-    found = _split(name, text, window)
-    heads, levels, sounding = found.heads, found.levels, found.sounding
-    columns = {}
+def sheet(name: str, text: str, window: Window | None) -> Sheet:
+    heads, levels, sounding, time = _split(name, text, window)
+    columns: dict[str, Any] = {}
     for heading, (start, stop, divisor) in _FIELDS.items():
         numbers = levels.number(start, stop, _MISSING)
-        counts.drop(f"values that {KIND}'s own checks removed", numbers == _REMOVED)
+        levels.counts.drop(f"values that {KIND}'s own checks removed", numbers == _REMOVED)
         columns[heading] = np.where(numbers == _REMOVED, np.nan, numbers / divisor)
     ground, elevation = levels.matching("^.1"), np.full(len(heads), np.nan)
     elevation[sounding[ground]] = columns["gh (m)"][ground]
@@ -64,31 +54,27 @@ def sheet(name: str, text: str, window: Window | None, counts: Counts) -> Sheet:
     pressure[by_height] = _pressures(pressure, height, sounding, ground)[by_height]
     height[ground | by_height] = np.nan
     has_temperature = np.bincount(sounding, ~np.isnan(columns["t (C)"]), len(heads)) > 0
-    return levels.sheet(
-        columns
-        | {
-            "time": found.time,
-            "station": heads.text(1, 12).take(sounding),
-            "report_type": np.where(has_temperature, lv.SOUNDING, lv.PILOT)[sounding],
-            "lat": _degrees(heads.number(55, 62), 90)[sounding],
-            "lon": _degrees(heads.number(63, 71), 180)[sounding],
-            "elevation": elevation[sounding],
-            "surface": ground,
-            "ps (Pa)": np.where(ground, columns["pressure (Pa)"], np.nan),
-        }
-    )
+    columns |= {
+        "time": time,
+        "station": heads.text(1, 12).take(sounding),
+        "report_type": np.where(has_temperature, lv.SOUNDING, lv.PILOT)[sounding],
+        "lat": _degrees(heads.number(55, 62), 90)[sounding],
+        "lon": _degrees(heads.number(63, 71), 180)[sounding],
+        "elevation": elevation[sounding],
+        "surface": ground,
+        "ps (Pa)": np.where(ground, pressure, np.nan),
+    }
+    return levels.sheet(columns)
 
 
-def _pressures(
-    pressure: Array, height: Array, sounding: NDArray[np.intp], ground: NDArray[np.bool_]
-) -> Array:
+def _pressures(pressure: Array, height: Array, sounding: Index, ground: Mask) -> Array:
     """At each height, from the sounding's own levels around it; NaN beyond them.
 
     A pilot balloon has no barometer, so the standard atmosphere stands in.
     """
     height = np.where((height > -1000) & (height < _CEILING), height, np.nan)
     standard, known = standard_pressure(height), (pressure > 0) & ~np.isnan(height)
-    found = np.where(np.isin(sounding, sounding[known & ~ground]), np.nan, standard)
+    result = np.where(np.isin(sounding, sounding[known & ~ground]), np.nan, standard)
     if known.any():
         stacked = 2 * _CEILING * sounding + height  # so that one interpolation serves them all
         order = np.flatnonzero(known)[np.argsort(stacked[known])]
@@ -96,15 +82,16 @@ def _pressures(
             np.interp(stacked, stacked[order], values[order], np.nan, np.nan)
             for values in (pressure / standard, sounding)
         )
-        np.copyto(found, ratio * standard, where=owner == sounding)
-    return found
+        np.copyto(result, ratio * standard, where=owner == sounding)
+    return result
 
 
 def _degrees(numbers: Array, limit: float) -> Array:
     return np.where(np.abs(numbers) <= limit * 10_000, numbers / 10_000, np.nan)
 
 
-def _split(name: str, text: str, window: Window | None) -> _Soundings:
+def _split(name: str, text: str, window: Window | None) -> tuple[Records, Records, Index, Times]:
+    """The headers and the levels, and each level's sounding and time."""
     records = Records.of(name, KIND, text)
     is_head = records.matching("^#")
     heads, starts = records[is_head], np.flatnonzero(is_head)
@@ -129,13 +116,12 @@ def _split(name: str, text: str, window: Window | None) -> _Soundings:
     elapsed[np.isnan(elapsed) & levels.matching("^.1")] = 0
     seconds = release[sounding] + 60 * (elapsed // 100) + elapsed % 100
     seconds = np.where(np.isnan(seconds), nominal[sounding], seconds)
-    return _Soundings(heads, levels, sounding, seconds.astype("datetime64[s]"))
+    return heads, levels, sounding, seconds.astype("datetime64[s]")
 
 
 def _launches(heads: Records) -> tuple[Array, Array]:
     """Each sounding's nominal time and that of its release, in seconds. 99 stands for unknown."""
-    zero = np.zeros(len(heads))
-    date = lv.clock(heads.number(13, 17), heads.number(18, 20), heads.number(21, 23), *[zero] * 3)
+    date = lv.clock(heads.number(13, 17), heads.number(18, 20), heads.number(21, 23))
     hour, (hours, minutes) = heads.number(24, 26, 99), np.divmod(heads.number(27, 31), 100)
     heads.require(~np.isnat(date) & ~(hour > 24), "a date and an hour")
     midnight = date.astype(float)

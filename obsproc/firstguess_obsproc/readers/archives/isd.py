@@ -10,13 +10,12 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
+from firstguess_obsproc.groups import Mask
 from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers.archives.records import Records
-from firstguess_obsproc.readers.decoded import Counts
 from firstguess_obsproc.readers.tabular.headings import parse_heading
-from firstguess_obsproc.readers.tabular.sheet import Column, Sheet
+from firstguess_obsproc.readers.tabular.sheet import Column, Sheet, matches
 
 KIND = "NOAA ISD"
 
@@ -38,12 +37,11 @@ _TELLING = {
     "slp": r"^(0[89]|10)[0-9]{3},.$|^99999,9$",
     "ma1": r"^[0-9]{5},.,[0-9]{5},.$",
 } | dict.fromkeys(("tmp", "dew"), r"^[+-](0[0-9]{3}|9999),.$")
-_FAILED = {"suspect": "[26]", "erroneous": "[37]"}
 _PLATFORMS = {"FM-13": lv.MARINE, "FM-18": lv.MARINE, "FM-15": lv.METAR, "FM-16": lv.METAR}
 _NO_REPORTS = ("SOD", "SOM", "BOGUS")  # summaries of a day or a month, and invented values
 
 
-def sheet(name: str, text: str, counts: Counts) -> Sheet:
+def sheet(name: str, text: str) -> Sheet:
     records = Records.of(name, KIND, text)
     records.require(records.matching(r"^[0-9]{4}.{11}[0-9]{12}.{78}"), "a report")
     # Station pressure is in the group MA1 of the additional data, which end at the remarks.
@@ -52,54 +50,44 @@ def sheet(name: str, text: str, counts: Counts) -> Sheet:
     cells = {"wnd": (60, 70), "tmp": (87, 93), "dew": (93, 99), "slp": (99, 105)}
     columns = [(heading, records.text(*where)) for heading, where in cells.items()]
     columns += [("ma1", pc.struct_field(group, 0)), ("report_type", records.text(41, 46))]
-    place = records.sheet(
-        {
-            "time": records.text(15, 27),
-            "station": records.text(4, 15),
-            "lat": records.number(28, 34, 99999) / 1000,
-            "lon": records.number(34, 41, 999999) / 1000,
-            "elevation": records.number(46, 51, 9999),
-        }
-    )
-    whole = replace(place, every=place.every + Sheet.of(name, KIND, columns).every)
-    unpacked = _unpacked(whole, counts)
+    place = {
+        "time": records.text(15, 27),
+        "station": records.text(4, 15),
+        "lat": records.number(28, 34, 99999) / 1000,
+        "lon": records.number(34, 41, 999999) / 1000,
+        "elevation": records.number(46, 51, 9999),
+    }
+    whole = records.sheet(place)
+    whole = replace(whole, every=whole.every + Sheet.of(name, KIND, columns).every)
+    unpacked = _unpacked(whole)
     return replace(unpacked, every=tuple(replace(c, heading="") for c in unpacked.every))
 
 
-def adapt(sheet: Sheet, counts: Counts) -> Sheet:
+def adapt(sheet: Sheet) -> Sheet:
     for heading, pattern in _TELLING.items():
         column = sheet.headed(heading)
-        if column and pc.any(pc.match_substring_regex(column.text(), pattern)).as_py():
-            return _unpacked(replace(sheet, kind=KIND), counts)
+        if column and matches(column.text(), pattern).any():
+            return _unpacked(replace(sheet, kind=KIND))
     return sheet
 
 
-def _unpacked(sheet: Sheet, counts: Counts) -> Sheet:
+def _unpacked(sheet: Sheet) -> Sheet:
     kinds = sheet.text("report_type")
     wanted = ~np.asarray(pc.is_in(kinds, pa.array(_NO_REPORTS)))
     for heading in dict.fromkeys(field[0] for field in _FIELDS):
         if column := sheet.headed(heading):
             fields = (field[1:] for field in _FIELDS if field[0] == heading)
-            parts = [_values(sheet, column, *field, wanted, counts) for field in fields]
+            parts = [_values(sheet, column, *field, wanted) for field in fields]
             sheet = sheet.replacing(column, *parts)
-    platform = pa.array(sheet.parse(kinds, lambda kind: _PLATFORMS.get(kind, lv.LAND)))
-    if column := sheet.columns.get("report_type"):
-        sheet = sheet.replacing(column, replace(column, cells=platform))
-    if column := sheet.columns.get("elevation"):
-        metres = sheet.numbers("elevation")
-        cells = pa.array(np.where(metres >= 9999, np.nan, metres))
-        sheet = sheet.replacing(column, replace(column, cells=cells))
-    return sheet.adding({"surface": np.ones(len(sheet), bool)})
+    platform = sheet.parse(kinds, lambda kind: _PLATFORMS.get(kind, lv.LAND))
+    sheet = sheet.with_cells("report_type", platform)
+    metres = sheet.numbers("elevation")
+    sheet = sheet.with_cells("elevation", np.where(metres >= 9999, np.nan, metres))
+    return sheet.adding({"surface": True})
 
 
 def _values(
-    sheet: Sheet,
-    column: Column,
-    heading: str,
-    pattern: str,
-    divisor: int,
-    wanted: NDArray[np.bool_],
-    counts: Counts,
+    sheet: Sheet, column: Column, heading: str, pattern: str, divisor: int, wanted: Mask
 ) -> Column:
     cells = column.text()
     parts = pc.extract_regex(cells, pattern)
@@ -112,12 +100,11 @@ def _values(
     if heading == "wind_direction":
         values[values > 360] = np.nan
     elif heading.startswith("wind_speed"):  # A calm may come with no speed.
-        values[np.asarray(pc.match_substring_regex(cells, "^999,?.,?C,?9999"))] = 0
-    reasons = {"values in summaries or bogus reports": ~wanted}
-    for verdict, codes in _FAILED.items():
-        failed = np.asarray(pc.match_substring_regex(code, codes))
-        reasons[f"values that {KIND} marks as {verdict}"] = failed
-    for reason, which in reasons.items():
-        counts.drop(reason, which & ~np.isnan(values))
-        values[which] = np.nan
+        values[matches(cells, "^999,?.,?C,?9999")] = 0
+    tests = {
+        "values in summaries or bogus reports": wanted,
+        f"values that {KIND} marks as suspect": ~matches(code, "[26]"),
+        f"values that {KIND} marks as erroneous": ~matches(code, "[37]"),
+    }
+    values[~sheet.counts.sift(~np.isnan(values), tests)] = np.nan
     return Column(column.heading, parse_heading(heading), pa.array(values))

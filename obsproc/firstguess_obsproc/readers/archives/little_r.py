@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections import Counter
-
 import numpy as np
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from firstguess_obsproc.groups import Index
 from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers.archives.records import Records
 from firstguess_obsproc.readers.containers import cut_short
-from firstguess_obsproc.readers.decoded import Counts
 from firstguess_obsproc.readers.tabular.sheet import Sheet
 from firstguess_obsproc.thermo import Array, standard_pressure
 
@@ -41,11 +39,11 @@ _PLATFORMS = {  # by the number of the WMO code form
 _COMPUTED, _FAILED = 0b1110, 0b11 << 16
 
 
-def sheet(name: str, text: str, counts: Counts) -> Sheet:
+def sheet(name: str, text: str) -> Sheet:
     heads, levels, report = _split(Records.of(name, KIND, text))
-    platform = _platforms(heads, counts)
+    platform = _platforms(heads)
     invented = heads.matching(r"^.{280}(.{10})? *\.?[Tt]")  # the bogus and discard fields
-    columns = {h: _checked(levels, 20 * n, counts) for n, h in enumerate(_FIELDS)}
+    columns = {h: _checked(levels, 20 * n) for n, h in enumerate(_FIELDS)}
     pressure, height = columns["pressure (Pa)"], columns["gh (m)"]
     kind, elevation = platform[report], heads.number(200, 220, *_MISSING)[report]
     on_land_or_sea, is_ascent = kind >= lv.MARINE, np.isin(kind, (lv.SOUNDING, lv.PILOT))
@@ -53,9 +51,9 @@ def sheet(name: str, text: str, counts: Counts) -> Sheet:
     first = np.diff(report, prepend=-1) > 0
 
     measured = ground & (_flags(levels, 0) & _COMPUTED == 0) & (kind != _SCATTEROMETER)
-    in_header = np.where(first & on_land_or_sea, _checked(heads, 420, counts)[report], np.nan)
+    in_header = np.where(first & on_land_or_sea, _checked(heads, 420)[report], np.nan)
     ps = np.where(np.isnan(in_header) & measured, pressure, in_header)
-    msl = np.where(first, _checked(heads, 340, counts)[report], np.nan)
+    msl = np.where(first, _checked(heads, 340)[report], np.nan)
     # A ship's level often repeats its sea-level pressure, or holds a nominal 1013.01 hPa.
     ps[(ps == msl) | ((kind == lv.MARINE) & np.isin(ps, (101301, 101325)))] = np.nan
     # An aircraft's height is a flight level: a pressure, in the standard atmosphere.
@@ -69,7 +67,7 @@ def sheet(name: str, text: str, counts: Counts) -> Sheet:
         columns[component][~np.isnan(direction + columns["wind_speed (m/s)"])] = np.nan
 
     columns |= {"ps (Pa)": ps, "msl (Pa)": np.where(on_land_or_sea, msl, np.nan)}
-    counts.drop("levels of bogus or discarded reports", invented[report])
+    levels.counts.drop("levels of bogus or discarded reports", invented[report])
     keep = np.flatnonzero(~invented[report] & ~np.isnan(kind))
     columns["report_type"] = kind
     columns["elevation"] = np.where(on_land_or_sea | is_ascent, elevation, np.nan)
@@ -87,14 +85,14 @@ def sheet(name: str, text: str, counts: Counts) -> Sheet:
     )
 
 
-def _split(records: Records) -> tuple[Records, Records, NDArray[np.intp]]:
+def _split(records: Records) -> tuple[Records, Records, Index]:
     """The headers, the levels, and the report of each level."""
     is_head = records.matching("^.{340}")
     is_end = records.matching(r"^ *-777777\.0* +-?\d+ *-777777\.")
     is_tail = records.matching(r"^( *-?\d+){3} *$") & np.roll(is_end, 1)
     is_level = ~is_head & ~is_end & ~is_tail
     # 1 from a header until its end line
-    inside: NDArray[np.intp] = np.cumsum(is_head) - np.cumsum(is_end)
+    inside: Index = np.cumsum(is_head) - np.cumsum(is_end)
     sound = (inside == (is_head | is_level)) & (~is_level | records.matching("^.{180}"))
     records.require(sound, "the next line of a report")
     if inside[-1]:
@@ -102,13 +100,15 @@ def _split(records: Records) -> tuple[Records, Records, NDArray[np.intp]]:
     return records[is_head], records[is_level], np.cumsum(is_head)[is_level] - 1
 
 
-def _platforms(heads: Records, counts: Counts) -> Array:
+def _platforms(heads: Records) -> Array:
     """NaN for a report of a kind that is not read, such as a satellite's thickness."""
     names = pc.extract_regex(heads.text(120, 160), r"(?i)^FM[- ]?(?P<form>\d{1,3})")
     forms = pc.struct_field(names, 0).fill_null("0").cast("int64").to_pylist()
-    unread = Counter(form for form in forms if form not in _PLATFORMS)
-    for form, number in unread.items():
-        counts.dropped[f"reports of FM-{form}" if form else "reports with no FM code"] += number
+    heads.counts.dropped.update(
+        f"reports of FM-{form}" if form else "reports with no FM code"
+        for form in forms
+        if form not in _PLATFORMS
+    )
     return np.array([_PLATFORMS.get(form, np.nan) for form in forms], float)
 
 
@@ -116,8 +116,8 @@ def _flags(records: Records, start: int) -> NDArray[np.int64]:
     return np.fmax(records.number(start + 13, start + 20), 0).astype(np.int64)
 
 
-def _checked(records: Records, start: int, counts: Counts) -> Array:
+def _checked(records: Records, start: int) -> Array:
     values = records.number(start, start + 13, *_MISSING)
     failed = (_flags(records, start) & _FAILED > 0) & ~np.isnan(values)
-    counts.drop(f"values that {KIND} flags as bad", failed)
+    records.counts.drop(f"values that {KIND} flags as bad", failed)
     return np.where(failed, np.nan, values)

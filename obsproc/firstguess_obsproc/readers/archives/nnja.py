@@ -9,7 +9,6 @@ import pyarrow as pa
 
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.readers import levels as lv
-from firstguess_obsproc.readers.decoded import Counts
 from firstguess_obsproc.readers.tabular.sheet import Sheet
 from firstguess_obsproc.thermo import Array
 
@@ -31,7 +30,7 @@ _NAMES = {
 _NCEP_GRAVITY = 9.8  # by which the dumps turn a reported height into GP10
 
 
-def adapt(sheet: Sheet, counts: Counts) -> Sheet:
+def adapt(sheet: Sheet) -> Sheet:
     if not sheet.headed("obs_timestamp") or not sheet.headed("lat"):
         return sheet
     # A heading is sequences and a mnemonic, as in TMPSQ1.TMDB, or has a level: TMDB_PRLC50000.
@@ -42,7 +41,7 @@ def adapt(sheet: Sheet, counts: Counts) -> Sheet:
             raise InputError(f"{sheet.name}: {KIND}, but not surface reports or soundings")
         return sheet
     suffixes = {suffix for suffix in suffixes if suffix[5:].isdigit()} or {""}
-    levels, aloft = sorted(suffixes, key=lambda own: -int(own[5:] or 0)), suffixes != {""}
+    levels, aloft = sorted(suffixes, key=lambda suffix: -int(suffix[5:] or 0)), suffixes != {""}
 
     def stacked(mnemonic: str) -> Array:
         """(report, level), flattened."""
@@ -54,7 +53,8 @@ def adapt(sheet: Sheet, counts: Counts) -> Sheet:
     columns = {name: headed[h].cells.take(report) for h, name in _PLACE.items() if h in headed}
     for mnemonic, (name, mark) in _NAMES.items():
         values = stacked(mnemonic) / (_NCEP_GRAVITY if mnemonic == "GP10" else 1)
-        counts.drop("values that NCEP marks as bad", (bad := stacked(mark) > 3) & ~np.isnan(values))
+        bad = stacked(mark) > 3
+        sheet.counts.drop("values that NCEP marks as bad", bad & ~np.isnan(values))
         columns[name] = pa.array(np.where(bad, np.nan, values))
     platform = lv.METAR if any(c.heading.startswith("MTR") for c in sheet.every) else lv.LAND
     columns["report_type"] = np.full(len(report), lv.SOUNDING if aloft else platform)

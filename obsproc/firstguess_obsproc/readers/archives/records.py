@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,10 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.groups import Index, Mask
 from firstguess_obsproc.readers.containers import cut_short
-from firstguess_obsproc.readers.decoded import MAX_ROWS
-from firstguess_obsproc.readers.tabular.sheet import Sheet
+from firstguess_obsproc.readers.decoded import MAX_ROWS, Counts
+from firstguess_obsproc.readers.tabular.sheet import Sheet, matches
 from firstguess_obsproc.thermo import Array
 
 _NUMBER = r"^ *[+-]?([0-9]+\.?[0-9]*|\.[0-9]+) *$"
@@ -25,8 +26,9 @@ class Records:
     name: str
     kind: str  # the format's name
     lines: pa.StringArray
-    numbers: NDArray[np.intp]  # of the lines in the file, from 1
+    numbers: Index  # of the lines in the file, from 1
     unfinished: int  # the number of a last line that has no line end
+    counts: Counts = field(default_factory=Counts)  # shared with its parts and their sheets
 
     @classmethod
     def of(cls, name: str, kind: str, text: str) -> Records:
@@ -43,10 +45,10 @@ class Records:
         index = np.flatnonzero(rows) if rows.dtype == bool else rows
         return replace(self, lines=self.lines.take(index), numbers=self.numbers[index])
 
-    def matching(self, pattern: str) -> NDArray[np.bool_]:
-        return np.asarray(pc.match_substring_regex(self.lines, pattern))
+    def matching(self, pattern: str) -> Mask:
+        return matches(self.lines, pattern)
 
-    def require(self, sound: NDArray[np.bool_], what: str) -> None:
+    def require(self, sound: Mask, what: str) -> None:
         """Refuse the file at the first line that is not sound."""
         for row in np.flatnonzero(~sound)[:1]:
             if self.numbers[row] == self.unfinished:
@@ -64,7 +66,7 @@ class Records:
         """NaN for a blank field and for each of the `missing` codes."""
         cells = self.text(start, stop).dictionary_encode()
         distinct, index = cells.dictionary, cells.indices.to_numpy()
-        sound = np.asarray(pc.match_substring_regex(distinct, f"{_NUMBER}|^$"))
+        sound = matches(distinct, f"{_NUMBER}|^$")
         self.require(sound[index], f"a number at positions {start + 1} to {stop}")
         values = np.array([float(cell or "nan") for cell in distinct.to_pylist()], float)
         return np.asarray(np.where(np.isin(values, missing), np.nan, values)[index])
@@ -73,4 +75,4 @@ class Records:
         """A row for each line, from arrays under standard headings."""
         if len(self) > MAX_ROWS:
             raise InputError(f"{self.name}: over the limit of {MAX_ROWS:,} levels; split it")
-        return Sheet(self.name, self.kind, (), self.numbers).adding(columns)
+        return Sheet(self.name, self.kind, (), self.numbers, counts=self.counts).adding(columns)

@@ -6,15 +6,13 @@ import re
 from dataclasses import replace
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers.archives.records import Records
-from firstguess_obsproc.readers.decoded import Counts
 from firstguess_obsproc.readers.tabular.headings import key
-from firstguess_obsproc.readers.tabular.quantities import quantity
+from firstguess_obsproc.readers.tabular.quantities import uncounted
 from firstguess_obsproc.readers.tabular.sheet import Sheet
 from firstguess_obsproc.thermo import KNOT, Array
 
@@ -53,7 +51,7 @@ def sheet(name: str, text: str) -> Sheet:
     records = Records.of(name, KIND, text)
     tables, titles = list(_HEADINGS.finditer(text)), list(_TITLE.finditer(text))
     # A sounding's station is given in its title or after its table, or in both.
-    starts = [found.start() for found in (titles if len(titles) == len(tables) else tables)]
+    starts = [match.start() for match in (titles if len(titles) == len(tables) else tables)]
     parts, line = [], text.count("\n", 0, starts[0]) + 1
     for table, start, stop in zip(tables, starts, [*starts[1:], len(text)], strict=True):
         first = line + text.count("\n", start, table.start())
@@ -95,8 +93,8 @@ def _values(levels: Records, headings: str) -> dict[str, Array]:
 
 def _station(name: str, text: str) -> dict[str, str | float]:
     def stated(label: str, form: str = r"-?[0-9]+\.?[0-9]*") -> str:
-        found = re.search(rf"(?i)\b{label}: *({form})", text)
-        return found[1] if found else ""
+        match = re.search(rf"(?i)\b{label}: *({form})", text)
+        return match[1] if match else ""
 
     title, time = _TITLE.search(text), stated("observation time", "[0-9]{6}/[0-9]{4}")
     if title:
@@ -120,7 +118,7 @@ def _station(name: str, text: str) -> dict[str, str | float]:
     }
 
 
-def adapt(sheet: Sheet, counts: Counts) -> Sheet:
+def adapt(sheet: Sheet) -> Sheet:
     headings = {key(column.heading) for column in sheet.every}
     if len(headings & _CSV_HEADINGS) < 2 or "pressure_hpa" not in headings:
         return sheet
@@ -132,10 +130,8 @@ def adapt(sheet: Sheet, counts: Counts) -> Sheet:
 
 def _with_ground(sheet: Sheet) -> Sheet:
     """The lowest level with a measurement is the ground. Those under it have only a height."""
-    pressure, gh, t, speed, stated = (
-        quantity(sheet, name, Counts())
-        for name in ("pressure", "gh", "t", "wind_speed", "elevation")
-    )
+    pressure, gh, t = uncounted(sheet, "pressure", "gh", "t")
+    speed, stated = uncounted(sheet, "wind_speed", "elevation")
     rows = np.flatnonzero(~np.isnan(pressure) & ~(np.isnan(t) & np.isnan(speed)))
     p = pressure[rows]
     begins = (p > 1.1 * np.append(0, p[:-1])) & (p >= np.append(p[1:], np.inf)) & (p > 55_000)
@@ -147,14 +143,12 @@ def _with_ground(sheet: Sheet) -> Sheet:
     ascent = np.cumsum(starts)
     elevation = np.full(len(sheet) + 1, np.nan)
     elevation[ascent[ground]] = gh[ground]
-    if column := sheet.columns.get("gh"):
-        cells = pa.array(np.where(ground, np.nan, sheet.numbers("gh")))
-        sheet = sheet.replacing(column, replace(column, cells=cells))
+    sheet = sheet.with_cells("gh", np.where(ground, np.nan, sheet.numbers("gh")))
     if (column := sheet.columns.get("elevation")) and not column.heading:
         sheet = sheet.replacing(column)
     return sheet.adding(
         {
-            "report_type": np.full(len(sheet), lv.SOUNDING),
+            "report_type": lv.SOUNDING,
             "elevation": np.where(np.isnan(stated), elevation[ascent], stated),
             "surface": ground,
             "ps": np.where(ground, pressure, np.nan),

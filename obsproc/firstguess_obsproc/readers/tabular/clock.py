@@ -9,12 +9,13 @@ from contextlib import suppress
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
 from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.readers.decoded import Times
 from firstguess_obsproc.readers.tabular import doubts
 from firstguess_obsproc.readers.tabular.headings import Rank
-from firstguess_obsproc.readers.tabular.sheet import MISSING, Column, Sheet
+from firstguess_obsproc.readers.tabular.quantities import bounded
+from firstguess_obsproc.readers.tabular.sheet import MISSING, Column, Sheet, matches
 from firstguess_obsproc.readers.tabular.units import SINCE, ZONE
 from firstguess_obsproc.text import narrow
 from firstguess_obsproc.thermo import Array
@@ -27,7 +28,7 @@ _SECONDS = {"millisecond": 0.001, "second": 1, "minute": 60, "hour": 3600, "day"
 _UNIX = re.compile(r"(1[0-7][0-9]|18[0-4])[0-9]{7}([0-9]{3})?(\.[0-9]+)?")
 
 
-def read_times(sheet: Sheet) -> tuple[Sheet, NDArray[np.datetime64]]:
+def read_times(sheet: Sheet) -> tuple[Sheet, Times]:
     """The times in UTC, and the sheet less the columns that only repeat a part of them."""
     sheet = _without_repeats(sheet)
     stamps = [sheet.columns[name] for name in ("date", "time") if name in sheet]
@@ -63,8 +64,8 @@ def _without_repeats(sheet: Sheet) -> Sheet:
         sheet = sheet.without(*CALENDAR)
     elif not all(name in sheet for name in CALENDAR):
         return sheet.without(*CALENDAR)
-    if time and pc.all(pc.match_substring_regex(time.text(), r"^[0-9]{0,4}$")).as_py():
-        return sheet.without("hour").replacing(time, time.meant(name="hour"))
+    if time and matches(time.text(), r"^[0-9]{0,4}$").all():
+        return sheet.without("hour").with_meaning(time, name="hour")
     return sheet
 
 
@@ -90,7 +91,7 @@ def _stamps(sheet: Sheet, columns: list[Column]) -> tuple[Array, set[str]]:
             count = sheet.numbers(columns[0].meaning.name or "")
             return epoch + _SECONDS[since["step"]] * count, {"hour", "zone"}
     parts = [_calendar(sheet)] * has_calendar + [column.text() for column in columns]
-    if len(parts) == 2 and pc.all(pc.match_substring_regex(parts[0], " 00:00(:00[.0]*)?$")).as_py():
+    if len(parts) == 2 and matches(parts[0], " 00:00(:00[.0]*)?$").all():
         parts[0] = pc.replace_substring_regex(parts[0], " .*", "")
     cells = pc.utf8_trim_whitespace(pc.binary_join_element_wise(*parts, " "))
     distinct = [narrow(cell) for cell in cells.unique().to_pylist()]
@@ -122,12 +123,9 @@ def _parser(cells: list[str], picture: str) -> Callable[[str], float]:
 def _calendar(sheet: Sheet) -> pa.StringArray:
     """Year, month and day as one date, which is blank if any of them is."""
     year, month, day = (pc.replace_substring_regex(sheet.text(n), r"\.0+$", "") for n in CALENDAR)
-    named = pc.match_substring_regex(month, "^[A-Za-z]")
-    dates = pc.if_else(
-        named,
-        pc.binary_join_element_wise(day, month, year, "-"),
-        pc.binary_join_element_wise(year, month, day, "-"),
-    )
+    day_first = pc.binary_join_element_wise(day, month, year, "-")
+    year_first = pc.binary_join_element_wise(year, month, day, "-")
+    dates = pc.if_else(matches(month, "^[A-Za-z]"), day_first, year_first)
     return pc.if_else(pc.match_substring_regex(dates, "^-|--|-$"), "", dates)
 
 
@@ -135,7 +133,7 @@ def _time_of_day(sheet: Sheet) -> tuple[Sheet, Array]:
     """Seconds after midnight. An hour is 6, 06Z or 6:30; or 630, if some cell has three digits."""
     name = "hour" if "hour" in sheet else "hhmm"
     cells = pc.replace_substring_regex(sheet.text(name), r"\.0$", "")
-    packed = name == "hhmm" or pc.any(pc.match_substring_regex(cells, r"^\pN{3,4}$")).as_py()
+    packed = name == "hhmm" or matches(cells, r"^\pN{3,4}$").any()
 
     def seconds(cell: str) -> float:
         clock = cell.zfill(4) if packed and cell.isdigit() else cell
@@ -145,15 +143,12 @@ def _time_of_day(sheet: Sheet) -> tuple[Sheet, Array]:
         raise InputError(f"{name} {cell[:40]!r} is not a time of day; write it as 6, 06:30 or 0630")
 
     total = sheet.parse(cells, seconds)
-    if packed or pc.any(pc.match_substring(cells, ":")).as_py():
+    if packed or matches(cells, ":").any():
         return sheet.without("minute", "second"), total
     if "minute" not in sheet:
         doubts.check_minute(sheet)
     for part in {"minute", "second"} & sheet.columns.keys():
-        number = sheet.numbers(part)
-        for row in np.flatnonzero((number < 0) | (number > 60))[:1]:
-            raise sheet.refusal(row, f"{part} is {number[row]:g}; it must be from 0 to 60")
-        total += _SECONDS[part] * number
+        total += _SECONDS[part] * bounded(sheet, part, sheet.numbers(part), 0, 60)
     return sheet, total
 
 

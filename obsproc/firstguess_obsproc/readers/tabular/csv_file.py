@@ -74,7 +74,7 @@ def _find_headings(
 ) -> tuple[int, str, list[str]]:
     """Read up to the line that names most columns; give its number, delimiter and headings."""
     lines = list(islice(source, MAX_TITLE_LINES + 2))
-    best, found = (False, 0), None
+    best, chosen = (False, 0), None
     for number, line in enumerate(lines[: MAX_TITLE_LINES + 1], 1):
         below = next((n for n in lines[number:] if n.strip() and not n.startswith("#")), line)
         for delimiter in _DELIMITERS:
@@ -86,22 +86,22 @@ def _find_headings(
                 # A title in words may name many columns, but the next line does not match it.
                 score = delimiter != " " or len(_cells(below, " ")) >= len(headings), known
                 if score > best:
-                    best, found = score, (number, delimiter, headings)
-    for pattern, what in _UNREAD.items() if found is None else ():
+                    best, chosen = score, (number, delimiter, headings)
+    for pattern, what in _UNREAD.items() if chosen is None else ():
         if re.search(pattern, "".join(lines)[:MAX_HEADINGS], re.MULTILINE):
             raise InputError(f"{name}: {what}")
-    if found is None:
+    if chosen is None:
         raise InputError(
             f"{name}: not prepbufr, BUFR, GRIB or Parquet, and no line of it names the columns "
             "time, lat, lon and a variable; check the path, or name them with --columns"
         )
-    if len(lines[found[0] - 1]) > MAX_HEADINGS:
+    if len(lines[chosen[0] - 1]) > MAX_HEADINGS:
         raise InputError(
             f"{name}: its headings are over the limit of {MAX_HEADINGS:,} characters; "
             "leave out the columns that are not needed"
         )
-    source.seek(sum(map(len, lines[: found[0]])))
-    return found
+    source.seek(sum(map(len, lines[: chosen[0]])))
+    return chosen
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

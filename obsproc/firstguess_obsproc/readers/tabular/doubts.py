@@ -10,10 +10,9 @@ from collections.abc import Iterator
 
 import numpy as np
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
 from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.groups import group_numbers
+from firstguess_obsproc.groups import Mask, group_numbers, numbered
 from firstguess_obsproc.readers.levels import Levels
 from firstguess_obsproc.readers.tabular.headings import MEASURED, Rank, key, parse_heading, split
 from firstguess_obsproc.readers.tabular.sheet import MISSING, Column, Sheet
@@ -72,10 +71,9 @@ def _all_match(column: Column, pattern: str) -> bool:
 
 
 def _refusal(sheet: Sheet, column: Column, gap: str, meaning: str) -> InputError:
-    heading = column.heading[:40]
     return InputError(
-        f"{sheet.name}: {gap}, and the unknown column {heading!r} could hold it; "
-        f"add --columns '{heading}={meaning}', or '{heading}=skip' if it does not"
+        f"{sheet.name}: {gap}, and the unknown column {column.label!r} could hold it; "
+        f"add --columns '{column.label}={meaning}', or '{column.label}=skip' if it does not"
     )
 
 
@@ -97,47 +95,42 @@ def check_zone(sheet: Sheet, zoned: bool) -> None:
     for column, name in () if zoned else _candidates(sheet):
         local = _ZONE.search(name) and not _all_match(column, r"(etc/)?(utc|gmt|z)?[+-]?[0:.]*")
         if local or _all_match(column, r"[ap]\.?m\.?"):
-            heading = column.heading[:40]
             raise InputError(
-                f"{sheet.name}: the column {heading!r} could change what the times mean; write "
-                f"them with their offset, or add --columns '{heading}=skip' if they are in UTC"
+                f"{sheet.name}: the column {column.label!r} could change what the times mean; "
+                f"write them with their offset, or add --columns '{column.label}=skip' if they "
+                "are in UTC"
             )
 
 
-def elapsed_warnings(sheet: Sheet, rows: Levels) -> Iterator[str]:
-    """For a column that counts from a launch, unless the times advance with it."""
+def check_elapsed(sheet: Sheet, rows: Levels) -> None:
+    """Warn of a column that counts from a launch, unless the times advance with it."""
     for column, name in _candidates(sheet):
         if not _ELAPSED.search(name) or _all_match(column, r"[0:.,]+"):
             continue
-        station, elapsed = (
-            cells.dictionary_encode().indices.to_numpy() for cells in (rows.station, column.text())
-        )
-        moment = group_numbers(station, rows.time.view(np.int64))
-        one_each = group_numbers(moment, elapsed).max() == moment.max()
-        if not (one_each and moment.max() > station.max()):
-            heading = column.heading[:40]
-            yield (
-                f"{sheet.name}: {heading!r} is not added to the times; write each row's own "
-                f"time, or add --columns '{heading}=skip' if they are right"
+        moment = group_numbers(rows.station, rows.time)
+        one_each = group_numbers(moment, column.text()).max() == moment.max()
+        if not (one_each and moment.max() > numbered(rows.station).max()):
+            sheet.warn(
+                f"{column.label!r} is not added to the times; write each row's own time, "
+                f"or add --columns '{column.label}=skip' if they are right"
             )
 
 
 def check_hemisphere(sheet: Sheet) -> None:
     """For positions without a sign, whose letter stands in a column of its own."""
     for name, letters, negative in (("lat", "n north", "s south"), ("lon", "e east", "w west")):
-        own = sheet.columns[name]
-        beside = sheet.every[sheet.every.index(own) + 1 :][:1]
+        angle = sheet.columns[name]
+        beside = sheet.every[sheet.every.index(angle) + 1 :][:1]
         for column in sheet.unknown:
             named = re.search(rf"hemi|{name}|^({letters[0]}.?{negative[0]})$", key(column.heading))
             if not (named or column in beside):
                 continue
             others = _cells(column) - set(letters.split())
             if others and others <= set(negative.split()) and not (sheet.numbers(name) < 0).any():
-                heading = column.heading[:40]
                 raise InputError(
-                    f"{sheet.name}: the unknown column {heading!r} could give the sign of "
-                    f"{own.heading!r}; write south and west as negative numbers, or add "
-                    f"--columns '{heading}=skip' if it does not"
+                    f"{sheet.name}: the unknown column {column.label!r} could give the sign of "
+                    f"{angle.heading!r}; write south and west as negative numbers, or add "
+                    f"--columns '{column.label}=skip' if it does not"
                 )
 
 
@@ -159,15 +152,14 @@ def check_units(sheet: Sheet) -> None:
         if not _UNIT.search(split(column.heading)[0]):
             continue
         for cell in _cells(column):
-            found = [(name, conversion(name, cell)) for name in names if choices(name)]
-            others = [name for name, to_si in found if to_si not in (None, SAME) and cell != "1"]
+            to_si = {name: conversion(name, cell) for name in names if choices(name)}
+            others = [name for name in to_si if to_si[name] not in (None, SAME) and cell != "1"]
             if others or (names and cell in ("imperial", "english", "us")):
-                heading = column.heading[:40]
-                remedy = f"{heading}=units" if "value" in bare else "HEADING=NAME (UNIT)"
+                remedy = f"{column.label}=units" if "value" in bare else "HEADING=NAME (UNIT)"
                 raise InputError(
-                    f"{sheet.name}: the unknown column {heading!r} could give the unit of "
+                    f"{sheet.name}: the unknown column {column.label!r} could give the unit of "
                     f"{' or '.join(sorted(others)[:3]) or 'the values'}; state it with "
-                    f"--columns '{remedy}', or add --columns '{heading}=skip'"
+                    f"--columns '{remedy}', or add --columns '{column.label}=skip'"
                 )
 
 
@@ -187,7 +179,7 @@ def check_wind_units(sheet: Sheet) -> None:
             )
 
 
-def check_level(sheet: Sheet, elevation: Array, repeated: NDArray[np.bool_], aloft: bool) -> None:
+def check_level(sheet: Sheet, elevation: Array, repeated: Mask, aloft: bool) -> None:
     """For a table with no pressure, whose rows would all be taken for the surface.
 
     `repeated` marks the rows that share their station and time. `aloft` says that the values
@@ -217,7 +209,7 @@ def check_level(sheet: Sheet, elevation: Array, repeated: NDArray[np.bool_], alo
             if varies and not _BOOKKEEPING.search(name):
                 suspects.append(column)
     if suspects and re.search("height|alt|h(ö|oe)he|hgt|hght|agl", key(suspects[0].heading)):
-        heading = suspects[0].heading[:40]
+        heading = suspects[0].label
         raise InputError(
             f"{sheet.name}: the unknown column {heading!r} could put the rows aloft, where they "
             f"need a pressure; add one, or --columns '{heading}=elevation' if it is the station's"

@@ -186,7 +186,7 @@ def declare(columns: Mapping[str, str]) -> Declared:
 
 
 def parse_columns(arguments: Iterable[str]) -> dict[str, str]:
-    """The headings and meanings in the arguments of --columns, such as "Temp=t (C),Std=hour"."""
+    """The headings and their checked meanings, from --columns such as "Temp=t (C),Std=hour"."""
     columns: dict[str, str] = {}
     pair = r"([^=]+)=([^=,]+)(?:,|$)"
     for argument in arguments:
@@ -195,4 +195,5 @@ def parse_columns(arguments: Iterable[str]) -> dict[str, str]:
                 f"{argument[:60]!r} gives no column a meaning; write 'HEADING=NAME (UNIT)'"
             )
         columns |= {name.strip(): text.strip() for name, text in re.findall(pair, argument)}
+    declare(columns)
     return columns

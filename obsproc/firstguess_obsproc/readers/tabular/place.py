@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-import pyarrow as pa
-from numpy.typing import NDArray
+import pyarrow.compute as pc
 
 from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.groups import Index, Mask, group_numbers
 from firstguess_obsproc.readers import levels as lv
-from firstguess_obsproc.readers.decoded import Counts
 from firstguess_obsproc.readers.tabular import doubts
 from firstguess_obsproc.readers.tabular.headings import (
     LEVELLESS,
@@ -19,11 +18,9 @@ from firstguess_obsproc.readers.tabular.headings import (
     parse_heading,
     split,
 )
-from firstguess_obsproc.readers.tabular.quantities import is_code, quantity
+from firstguess_obsproc.readers.tabular.quantities import is_code, uncounted
 from firstguess_obsproc.readers.tabular.sheet import Sheet
 from firstguess_obsproc.thermo import Array, standard_pressure
-
-Mask = NDArray[np.bool_]
 
 _TRUTH = dict.fromkeys(("true", "yes", "1"), 1.0) | dict.fromkeys(("false", "no", "0"), 0.0)
 _WEATHER = 0.06  # the fraction by which a barometer strays from the standard atmosphere
@@ -32,66 +29,46 @@ _HIGHEST_STATION = 5000  # m
 _LOWLAND = 95_000  # Pa; most barometers read more
 
 
-@dataclass(frozen=True)
-class Placed:
-    sheet: Sheet  # with a barometer's column named ps
-    rows: lv.Levels
-    warnings: tuple[str, ...] = ()
-
-    def warning(self, text: str) -> Placed:
-        return replace(self, warnings=(*self.warnings, text))
-
-
-def groups(*keys: NDArray[np.generic]) -> NDArray[np.intp]:
-    """A number for each distinct combination, counted in order of appearance. NaNs are equal."""
-    group = np.zeros(len(keys[0]), np.intp)
-    for key in keys:
-        codes = pa.array(key, from_pandas=True).dictionary_encode(null_encoding="encode").indices
-        combined = pa.array(group * len(key) + codes.to_numpy())
-        group = combined.dictionary_encode().indices.to_numpy().astype(np.intp)
-    return group
-
-
-def sites(rows: lv.Levels) -> NDArray[np.intp]:
+def sites(rows: lv.Levels) -> Index:
     """A number for each station. Those without a name are told apart by their position."""
-    station = rows.station.dictionary_encode()
-    named = np.array([bool(name) for name in station.dictionary.to_pylist()])
-    code = station.indices.to_numpy()
-    return groups(code, np.where(named[code], 0, rows.lat), np.where(named[code], 0, rows.lon))
+    named = np.asarray(pc.not_equal(rows.station, ""))
+    return group_numbers(rows.station, np.where(named, 0, rows.lat), np.where(named, 0, rows.lon))
 
 
-def place(sheet: Sheet, rows: lv.Levels) -> Placed:
-    """Fill in `rows.surface`. A column of that name decides, then a report's type."""
+def place(sheet: Sheet, rows: lv.Levels) -> tuple[Sheet, lv.Levels]:
+    """Fill in `rows.surface`, and name a barometer's column ps.
+
+    A column named surface decides, then a report's type, and only then the values.
+    """
     stated = sheet.parse(sheet.text("surface"), _truth)
     stated[np.isnan(stated) & (rows.platform >= lv.MARINE)] = 1
-    surface, warnings = np.isnan(rows.pressure), list[str]()
-    if np.isnan(stated).any():
+    surface, unstated = np.isnan(rows.pressure), np.isnan(stated)
+    if unstated.any():
         named, others = _named_at_surface(sheet)
         surface |= named
         if "pressure" not in sheet:
-            _check_without_pressure(sheet, rows, others & np.isnan(stated))
+            _check_without_pressure(sheet, rows, others & unstated)
         elif "value" not in sheet and any(c.meaning.at_surface for c in sheet.columns.values()):
-            surface |= ~_aloft_beside_surface(sheet, rows, named & np.isnan(stated), others)
+            surface |= ~_aloft_beside_surface(sheet, rows, named & unstated, others)
             if surface.all() and not {"ps", "msl"} & sheet.columns.keys():
-                warnings += _unsettled(sheet, "only places the rows, and is not assimilated")
-        elif _is_barometer(sheet, rows, np.isnan(stated) & np.isnan(rows.platform) & ~surface):
+                _warn_of_pressure(sheet, "only places the rows, and is not assimilated")
+        elif _is_barometer(sheet, rows, unstated & np.isnan(rows.platform) & ~surface):
             if sheet.columns["pressure"].meaning.rank == Rank.SYNONYM or not _are_lone(rows):
-                return _as_barometer(sheet, rows, stated)
-            warnings += _unsettled(sheet, "is taken for the level of a report aloft")
+                sheet, blank = _as_barometer(sheet, rows, unstated), np.full(len(sheet), np.nan)
+                return sheet, replace(rows, pressure=blank, surface=np.ones(len(sheet), bool))
+            _warn_of_pressure(sheet, "is taken for the level of a report aloft")
         if "pressure" in sheet and "value" not in sheet:
             surface &= named | ~_lost_level(sheet, rows)
-    surface = np.where(np.isnan(stated), surface, stated == 1)
-    return Placed(sheet, replace(rows, surface=surface), tuple(warnings))
+    return sheet, replace(rows, surface=np.where(unstated, surface, stated == 1))
 
 
-def _unsettled(sheet: Sheet, reading: str) -> list[str]:
+def _warn_of_pressure(sheet: Sheet, reading: str) -> None:
     column = sheet.columns["pressure"]
-    if column.meaning.is_level or not filled(sheet, "pressure").any():
-        return []
-    return [
-        f"{sheet.name}: {column.heading!r} {reading}; add --columns '{column.heading}=ps' "
-        "if it is a barometer's reading, or =pressure if it is not"
-    ]
+    if not column.meaning.is_level and filled(sheet, "pressure").any():
+        sheet.warn(
+            f"{column.heading!r} {reading}; add --columns '{column.heading}=ps' "
+            "if it is a barometer's reading, or =pressure if it is not"
+        )
 
 
 def _truth(cell: str) -> float:
@@ -137,7 +114,7 @@ def _climbs(rows: lv.Levels) -> tuple[Mask, Mask]:
     return climbing, upper & climbing
 
 
-def _span(values: Array, group: NDArray[np.intp]) -> Array:
+def _span(values: Array, group: Index) -> Array:
     """The range of the values in each group."""
     low, high = np.full((2, group.max() + 1), np.nan)
     np.fmin.at(low, group, values)
@@ -213,7 +190,7 @@ def _are_lone(rows: lv.Levels) -> bool:
     )
 
 
-def _as_barometer(sheet: Sheet, rows: lv.Levels, stated: Array) -> Placed:
+def _as_barometer(sheet: Sheet, rows: lv.Levels, unstated: Mask) -> Sheet:
     """Its readings are ps only if high stations show that they are not reduced to sea level."""
     column, standard = sheet.columns["pressure"], standard_pressure(rows.elevation)
     known = ~np.isnan(rows.pressure)
@@ -223,17 +200,13 @@ def _as_barometer(sheet: Sheet, rows: lv.Levels, stated: Array) -> Placed:
     proven = bool(2 * np.sum(unreduced & high) > np.sum(high) and np.mean(fits[known]) > 0.95)
     if proven and split(sheet.columns["elevation"].heading)[0] == "altitude":
         proven = bool(_stays(rows)[high].all())  # An aircraft's altitude fits its pressure too.
-    at_surface = replace(
-        rows, pressure=np.full(len(sheet), np.nan), surface=np.ones(len(sheet), bool)
-    )
-    alone = not {"ps", "value"} & sheet.columns.keys() and bool(np.isnan(stated).all())
-    alone = alone and not _climbs(rows)[0].any()
-    if (proven or column.meaning.unreduced) and alone:
-        return Placed(sheet.replacing(column, column.meant(name="ps")), at_surface)
+    alone = not {"ps", "value"} & sheet.columns.keys() and unstated.all()
+    if (proven or column.meaning.unreduced) and alone and not _climbs(rows)[0].any():
+        return sheet.with_meaning(column, name="ps")
     remedy = f"add --columns '{column.heading}=ps', =msl if it is reduced to sea level"
     if column.meaning.rank == Rank.SYNONYM and not (known & _off_the_ground(rows)).any():
-        warning = f"{sheet.name}: {column.heading!r} is skipped; to use the barometer, {remedy}"
-        return Placed(sheet.without("pressure"), at_surface, (warning,))
+        sheet.warn(f"{column.heading!r} is skipped; to use the barometer, {remedy}")
+        return sheet.without("pressure")
     raise InputError(
         f"{sheet.name}: {column.heading!r} could be a barometer's reading or the level of a "
         f"report aloft; {remedy}, or =pressure if it is the level"
@@ -263,8 +236,8 @@ def _check_without_pressure(sheet: Sheet, rows: lv.Levels, open_rows: Mask) -> N
         aloft |= bool((filled(sheet, "gh") & open_rows).any())
     else:
         # Within three hours and a degree or so, the ground has no such range of values.
-        near = groups(rows.time.astype(float) // 10_800, rows.lat.round(), rows.lon.round())
-        t, gh = (quantity(sheet, name, Counts()) for name in ("t", "gh"))
+        near = group_numbers(rows.time.astype(float) // 10_800, rows.lat.round(), rows.lon.round())
+        t, gh = uncounted(sheet, "t", "gh")
         usual = np.where((t > 175) & (t < 335), t, np.nan)
         tall = _span(np.where(rows.elevation < 9900, rows.elevation, np.nan), site) > 2000
         cold = _span(usual, near) > 45
@@ -273,6 +246,5 @@ def _check_without_pressure(sheet: Sheet, rows: lv.Levels, open_rows: Mask) -> N
         flying = (rows.elevation > 6500) & ~is_code(rows.elevation)  # higher than any station
         aloft |= bool(cold.all() or tall.all() or flying.mean() > 0.1)
     if sheet.unknown or aloft:
-        variable = sheet.text("variable").dictionary_encode().indices.to_numpy()
-        report = groups(site, rows.time.view(np.int64), variable)
+        report = group_numbers(site, rows.time, sheet.text("variable"))
         doubts.check_level(sheet, rows.elevation, np.bincount(report)[report] > 1, aloft)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from firstguess_obsproc import types
+from firstguess_obsproc.groups import Index, Mask
 from firstguess_obsproc.readers.decoded import Counts
 from firstguess_obsproc.readers.tabular.sheet import Sheet
 from firstguess_obsproc.thermo import GRAVITY, Array, saturation_humidity, standard_pressure
@@ -48,23 +49,25 @@ _LONE_CODES = {
 _FRACTION = 1.5  # per cent; no air near the ground is drier, and no sensor's fraction is larger
 
 
-def quantity(
-    sheet: Sheet, name: str, counts: Counts, words: Mapping[str, float] | None = None
-) -> Array:
+def quantity(sheet: Sheet, name: str, words: Mapping[str, float] | None = None) -> Array:
     """NaN if the table lacks the column, and for a code such as 9999 that cannot be a value."""
     numbers, (factor, offset) = sheet.numbers(name, words), sheet.conversion(name)
     if name not in sheet:
         return numbers
     values, column = factor * numbers + offset, sheet.columns[name]
-    values[missing_codes(name, column.meaning.unit, numbers, values, counts)] = np.nan
+    values[missing_codes(sheet, name, column.meaning.unit, numbers, values)] = np.nan
     remedy = 'convert them, or head the column "{name} ({unit})"'
     check_unit(sheet, name, column.meaning.unit, values, remedy)
     return values
 
 
-def missing_codes(
-    name: str, unit: str, numbers: Array, values: Array, counts: Counts
-) -> NDArray[np.bool_]:
+def uncounted(sheet: Sheet, *names: str) -> list[Array]:
+    """A look at quantities whose codes are counted when they are read in earnest."""
+    aside = replace(sheet, counts=Counts())
+    return [quantity(aside, name) for name in names]
+
+
+def missing_codes(sheet: Sheet, name: str, unit: str, numbers: Array, values: Array) -> Mask:
     """Those of the `numbers`, as written, that look like a code and give impossible `values`."""
     low, high = (_POSSIBLE | _OF_OTHER_TYPES).get(name, (-np.inf, np.inf))
     coded = is_code(numbers) & ((values < low) | (values > high))
@@ -74,15 +77,15 @@ def missing_codes(
         same = np.abs(numbers - code) < 1e-3
         if same.any() and not (np.abs(numbers[~same] / code - 1) < 0.2).any():
             coded |= same
-    counts.drop("codes for a missing value", coded)
+    sheet.counts.drop("codes for a missing value", coded)
     return np.asarray(coded)
 
 
-def is_code(numbers: Array) -> NDArray[np.bool_]:
+def is_code(numbers: Array) -> Mask:
     return np.isin(np.abs(numbers).round(2), _CODES)
 
 
-def mostly(odd: NDArray[np.bool_], values: Array) -> bool:
+def mostly(odd: Mask, values: Array) -> bool:
     return bool(2 * np.count_nonzero(odd) > np.count_nonzero(~np.isnan(values)))
 
 
@@ -112,9 +115,7 @@ def bounded(sheet: Sheet, name: str, values: Array, low: float, high: float) -> 
     return values
 
 
-def is_fraction(
-    sheet: Sheet, rh: Array, surface: NDArray[np.bool_], site: NDArray[np.intp]
-) -> bool:
+def is_fraction(sheet: Sheet, rh: Array, surface: Mask, site: Index) -> bool:
     """Whether a relative humidity that was taken for per cent runs from 0 to 1."""
     small, large = (rh > 0) & (rh <= _FRACTION), rh > _FRACTION
     if not small.any() or sheet.conversion("rh")[0] > 1:
@@ -149,7 +150,7 @@ def check_humidity(sheet: Sheet, q: Array, t: Array, pressure: Array) -> None:
         )
 
 
-def check_angles(sheet: Sheet, name: str, degrees: Array, site: NDArray[np.intp]) -> None:
+def check_angles(sheet: Sheet, name: str, degrees: Array, site: Index) -> None:
     """Directions in tens of degrees, as SYNOP has them, or in radians would all seem northerly."""
     if name not in sheet or sheet.columns[name].meaning.unit:
         return
@@ -182,9 +183,9 @@ def check_barometer(sheet: Sheet, ps: Array, elevation: Array) -> None:
 
 def check_reduced(sheet: Sheet, msl: Array, elevation: Array) -> None:
     """At a station that stands high, the barometer's own reading is no sea-level pressure."""
-    own = (msl < 93_000) & (np.abs(msl / standard_pressure(elevation) - 1) < 0.04)
-    if mostly(own := own & (elevation > 700), np.where(elevation > 700, msl, np.nan)):
-        row, heading = own.argmax(), sheet.columns["msl"].heading
+    unreduced = (msl < 93_000) & (np.abs(msl / standard_pressure(elevation) - 1) < 0.04)
+    if mostly(unreduced := unreduced & (elevation > 700), np.where(elevation > 700, msl, np.nan)):
+        row, heading = unreduced.argmax(), sheet.columns["msl"].heading
         raise sheet.refusal(
             row,
             f"{msl[row] / 100:g} hPa is the pressure at {elevation[row]:g} m, not at sea level; "

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
 from firstguess_obsproc.errors import InputError
+from firstguess_obsproc.groups import Index, Mask
 from firstguess_obsproc.readers.decoded import Counts
 from firstguess_obsproc.readers.tabular.headings import (
     MEASURED,
@@ -37,11 +37,20 @@ _AMBIGUOUS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _WITH_CODE = re.compile(r"[+-](0[0-9]{3}|9999),[0-9]")
 
 
+def matches(cells: pa.StringArray, pattern: str) -> Mask:
+    return np.asarray(pc.match_substring_regex(cells, pattern))
+
+
 @dataclass(frozen=True, eq=False)
 class Column:
     heading: str  # as the file has it
     meaning: Meaning
     cells: pa.Array
+
+    @property
+    def label(self) -> str:
+        """As much of the heading as a message shows."""
+        return self.heading[:40]
 
     @property
     def is_numeric(self) -> bool:
@@ -66,9 +75,11 @@ class Sheet:
     name: str
     kind: str  # the format, for the counts
     every: tuple[Column, ...]
-    lines: NDArray[np.intp] | None = None  # of each row, in a text file
+    lines: Index | None = None  # of each row, in a text file
     title: str = ""  # the lines above the headings
-    warnings: tuple[str, ...] = ()
+    # Every sheet that is made from this one adds to the same two.
+    counts: Counts = field(default_factory=Counts)
+    warnings: list[str] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -121,12 +132,23 @@ class Sheet:
         return [column for column in self.skipped if column.meaning.rank != Rank.DECLARED]
 
     def adding(self, columns: Mapping[str, Any]) -> Sheet:
-        """With columns that the format implies, given as arrays under standard headings."""
-        more = (Column("", parse_heading(h), pa.array(cells)) for h, cells in columns.items())
-        return replace(self, every=(*self.every, *(c.meant(rank=Rank.SYNONYM) for c in more)))
+        """With columns that the format implies, as arrays or constants under standard headings."""
+        every = list(self.every)
+        for heading, given in columns.items():
+            cells = pa.array(np.full(len(self), given) if np.isscalar(given) else given)
+            every.append(Column("", replace(parse_heading(heading), rank=Rank.SYNONYM), cells))
+        return replace(self, every=tuple(every))
 
     def replacing(self, old: Column, *new: Column) -> Sheet:
         return replace(self, every=tuple(c for o in self.every for c in (new if o is old else [o])))
+
+    def with_cells(self, name: str, cells: Any) -> Sheet:
+        """With other cells in this column, if it has that."""
+        column = self.columns.get(name)
+        return self.replacing(column, replace(column, cells=pa.array(cells))) if column else self
+
+    def with_meaning(self, column: Column, **changes: Any) -> Sheet:
+        return self.replacing(column, column.meant(**changes))
 
     def without(self, *names: str) -> Sheet:
         """With these columns skipped on purpose."""
@@ -146,14 +168,17 @@ class Sheet:
 
         return replace(self, every=tuple(map(understood, self.every)))
 
-    def sifted(self, column: Column, failed: NDArray[np.bool_], why: str, counts: Counts) -> Column:
+    def sifted(self, column: Column, failed: Mask, why: str) -> Column:
         """Without the values that `failed`, which are counted."""
-        counts.drop(why, failed & ~np.isnan(self.any_numbers(column)))
+        self.counts.drop(why, failed & ~np.isnan(self.any_numbers(column)))
         return replace(column, cells=pc.if_else(failed, None, column.cells))
 
     def headed(self, name: str) -> Column | None:
         """The column with this heading, whatever its case and unit."""
         return next((column for column in self.every if split(column.heading)[0] == name), None)
+
+    def warn(self, doubt: str) -> None:
+        self.warnings.append(f"{self.name}: {doubt}")
 
     def refusal(self, row: int | np.integer[Any], problem: str) -> InputError:
         place = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
@@ -209,15 +234,10 @@ class Sheet:
     @cached_property
     def _decimal_marks(self) -> set[str]:
         """Those that some number proves, as 12,5 does and 101,325 does not."""
-        proof = r"^[^.,]*{0}([0-9]{{0,2}}|[0-9]{{4,}})([eE].*)?$|^[+-]?(0?|[0-9]{{4,}}){0}[0-9]"
+        proof = r"^[^.,]*[{0}]([0-9]{{0,2}}|[0-9]{{4,}})([eE].*)?$|^[+-]?(0?|[0-9]{{4,}})[{0}]\d"
         columns = (c for name, c in self.columns.items() if name not in _TEXT and not c.is_numeric)
         cells = [pc.utf8_normalize(column.text().unique(), "NFKC") for column in columns]
-        return {
-            mark
-            for mark in ".,"
-            for column in cells
-            if pc.any(pc.match_substring_regex(column, proof.format(f"[{mark}]"))).as_py()
-        }
+        return {mark for mark in ".," if any(matches(c, proof.format(mark)).any() for c in cells)}
 
     def number(self, name: str, cell: str) -> float:
         plain = " ".join(cell.lower().replace("\u2212", "-").split())

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.observations import Variable
 from firstguess_obsproc.readers import levels as lv
-from firstguess_obsproc.readers.decoded import Counts
 from firstguess_obsproc.readers.tabular import doubts, quantities
 from firstguess_obsproc.readers.tabular.headings import MEASURED, VARIABLES, Rank, key
-from firstguess_obsproc.readers.tabular.place import Placed, sites
+from firstguess_obsproc.readers.tabular.place import sites
 from firstguess_obsproc.readers.tabular.quantities import bounded, quantity
 from firstguess_obsproc.readers.tabular.sheet import Sheet
 from firstguess_obsproc.thermo import Array
@@ -23,11 +20,9 @@ _POINTS |= dict.fromkeys(("vrb", "var", "variable", "calm"), np.nan)
 _STRONGEST = 95  # m/s at the surface, so that 99 and 99.9 are codes there
 _GALE = 15  # m/s; few surface winds are so strong, and few relative humidities so low
 
-Values = dict[int, lv.Measured]
 
-
-def by_column(placed: Placed, counts: Counts) -> tuple[Placed, Values]:
-    sheet, rows = placed.sheet, placed.rows
+def by_column(sheet: Sheet, rows: lv.Levels) -> tuple[Sheet, dict[int, lv.Measured]]:
+    """A row at the surface that has no pressure is given its `ps`."""
     if not sheet.columns.keys() & MEASURED:
         raise InputError(
             f"{sheet.name}: has no values; add columns named variable and value, or any of "
@@ -38,26 +33,26 @@ def by_column(placed: Placed, counts: Counts) -> tuple[Placed, Values]:
             f"{sheet.name}: the column {min(stray)} could belong to any variable; "
             "remove it, or give a row for each value, with columns named variable and value"
         )
-    values = {variable: quantity(sheet, name, counts) for name, variable in VARIABLES.items()}
+    values = {variable: quantity(sheet, name) for name, variable in VARIABLES.items()}
     if "surface" not in sheet:
         quantities.check_barometer(sheet, values[Variable.PS], rows.elevation)
         quantities.check_reduced(sheet, values[Variable.MSL], rows.elevation)
     quantities.check_height(sheet, values[Variable.GH], rows.pressure)
     np.copyto(rows.pressure, values[Variable.PS], where=rows.surface & np.isnan(rows.pressure))
-    setting = quantity(sheet, "altimeter_setting", counts)
+    setting = quantity(sheet, "altimeter_setting")
     airport = np.isnan(ps := values[Variable.PS]) & rows.surface
-    ps[airport] = lv.station_pressure(setting[airport], rows.elevation[airport], counts)
+    ps[airport] = lv.station_pressure(setting[airport], rows.elevation[airport], sheet.counts)
     quantities.check_humidity(sheet, values[Variable.Q], values[Variable.T], rows.pressure)
     if _could_be_humidity(sheet, values[Variable.U][rows.surface]):
         u, v = (sheet.columns[name].heading for name in ("u", "v"))
-        placed = placed.warning(
-            f"{sheet.name}: {u!r} is taken for the eastward wind, but looks like a relative "
-            f"humidity; add --columns '{u}=rh,{v}=skip' if it is, or '{u}=u' if it is not"
+        sheet.warn(
+            f"{u!r} is taken for the eastward wind, but looks like a relative humidity; "
+            f"add --columns '{u}=rh,{v}=skip' if it is, or '{u}=u' if it is not"
         )
-    placed = _add_wind(placed, values[Variable.U], values[Variable.V], counts)
-    placed = _add_humidity(placed, values[Variable.Q], values[Variable.T], counts)
+    _add_wind(sheet, rows, values[Variable.U], values[Variable.V])
+    sheet = _add_humidity(sheet, rows, values[Variable.Q], values[Variable.T])
     mark = bounded(sheet, "mark", sheet.numbers("mark"), 0, 15)
-    return placed, {variable: lv.Measured(value, mark=mark) for variable, value in values.items()}
+    return sheet, {variable: lv.Measured(value, mark=mark) for variable, value in values.items()}
 
 
 def advice(sheet: Sheet) -> str:
@@ -75,62 +70,57 @@ def _could_be_humidity(sheet: Sheet, u: Array) -> bool:
     return key(column.heading) == "u" and in_range and quantities.mostly(u > _GALE, u)
 
 
-def _add_wind(placed: Placed, u: Array, v: Array, counts: Counts) -> Placed:
+def _add_wind(sheet: Sheet, rows: lv.Levels, u: Array, v: Array) -> None:
     """Fill in the components that are missing, from speed and direction."""
-    sheet = placed.sheet
     for component in (u, v):
-        coded = placed.rows.surface & quantities.is_code(component)
-        counts.drop("codes for a missing value", coded)
+        coded = rows.surface & quantities.is_code(component)
+        sheet.counts.drop("codes for a missing value", coded)
         component[coded] = np.nan
     if not (wanted := np.isnan(u) | np.isnan(v)).any():
-        return placed
+        return
     if "wind_speed" in sheet and len(lone := sheet.columns.keys() & {"u", "v"}) == 1:
         heading = sheet.columns[lone.pop()].heading  # In much of Europe, U is the humidity.
         raise InputError(
             f"{sheet.name}: {heading!r} would be a component of the wind, but the other is absent; "
             f"add --columns '{heading}=rh' if it is the humidity, or '{heading}=skip'"
         )
-    speed = quantity(sheet, "wind_speed", counts, {"calm": 0})
+    speed = quantity(sheet, "wind_speed", {"calm": 0})
     name = "wind_to_direction" if "wind_direction" not in sheet else "wind_direction"
-    direction = bounded(sheet, name, quantity(sheet, name, counts, _POINTS), 0, 360)
-    quantities.check_angles(sheet, name, direction, sites(placed.rows))
+    direction = bounded(sheet, name, quantity(sheet, name, _POINTS), 0, 360)
+    quantities.check_angles(sheet, name, direction, sites(rows))
     direction += 180 * (name == "wind_to_direction")
-    wrong = (speed < 0) | (placed.rows.surface & (speed > _STRONGEST) & quantities.is_code(speed))
-    counts.drop("winds of an impossible speed", wanted & wrong)
-    counts.drop("winds without a speed", wanted & np.isnan(speed) & ~np.isnan(direction))
-    counts.drop("winds without a direction", wanted & (speed > 0) & ~wrong & np.isnan(direction))
+    wrong = (speed < 0) | (rows.surface & (speed > _STRONGEST) & quantities.is_code(speed))
+    drop = sheet.counts.drop
+    drop("winds of an impossible speed", wanted & wrong)
+    drop("winds without a speed", wanted & np.isnan(speed) & ~np.isnan(direction))
+    drop("winds without a direction", wanted & (speed > 0) & ~wrong & np.isnan(direction))
     if name not in sheet and np.isnan(u).all() and (speed > 0).any():
         doubts.check_direction(sheet)
-        warning = f"{sheet.name}: has wind speeds but no direction, so only calms are kept"
-        placed = placed.warning(warning)
+        sheet.warn("has wind speeds but no direction, so only calms are kept")
     derived = lv.wind_components(np.where(wrong, np.nan, speed), direction)
     for component, substitute in zip((u, v), derived, strict=True):
         np.copyto(component, substitute, where=np.isnan(component))
-    return placed
 
 
-def _add_humidity(placed: Placed, q: Array, t: Array, counts: Counts) -> Placed:
+def _add_humidity(sheet: Sheet, rows: lv.Levels, q: Array, t: Array) -> Sheet:
     """Fill in q where it is missing, from the first measure of humidity that gives it."""
-    sheet, rows = placed.sheet, placed.rows
     offered = np.zeros(len(q), bool)
     for name in ("td", "dewpoint_depression", "rh", "mixing_ratio"):
         if name not in sheet or not np.isnan(q).any():
             continue
-        given = quantity(sheet, name, counts)
+        given = quantity(sheet, name)
         offered |= ~np.isnan(given)
         if name == "rh":
             if quantities.is_fraction(sheet, given, rows.surface, sites(rows)):
-                column, given = sheet.columns[name], 100 * given
-                placed = replace(placed, sheet=sheet.replacing(column, column.meant(unit="1")))
-            derived = lv.humidity(
-                t, np.where((given < 0) | (given > 120), np.nan, given) / 100, rows
-            )
+                sheet, given = sheet.with_meaning(sheet.columns[name], unit="1"), 100 * given
+            fraction = np.where((given < 0) | (given > 120), np.nan, given) / 100
+            derived = lv.humidity(t, fraction, rows)
         elif name == "mixing_ratio":
             derived = np.where(given < 0, np.nan, given) / (1 + np.abs(given))
         else:
             derived = lv.humidity(given if name == "td" else t - given, 1, rows)
         np.copyto(q, derived, where=np.isnan(q))
     lost = offered & np.isnan(q)
-    counts.drop("humidities without a temperature", lost & np.isnan(t))
-    counts.drop("humidities out of range", lost & ~np.isnan(t))
-    return placed
+    sheet.counts.drop("humidities without a temperature", lost & np.isnan(t))
+    sheet.counts.drop("humidities out of range", lost & ~np.isnan(t))
+    return sheet
