@@ -6,14 +6,17 @@ It borrows the name of torch's `meta` device, the only other one that a CPU buil
 import sys
 from collections import Counter
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, fields, is_dataclass
+from importlib import import_module
 from pathlib import Path
+from time import process_time
 from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes, return_and_correct_aliasing
+from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 from firstguess_kernels import backend
 
@@ -32,6 +35,7 @@ class Traffic:
     transfers: Counter = field(default_factory=Counter)  # up or down
     scalar_reads: Counter = field(default_factory=Counter)
     launches: Counter = field(default_factory=Counter)  # calls of our own kernels
+    seconds: float = 0  # of the processor, in those and in torch's operations on the device
 
 
 _tallies = []
@@ -46,27 +50,69 @@ def _count(kind):
         getattr(traffic, kind)[line] += 1
 
 
-class _Launcher:
-    """A module of kernels that counts its calls."""
+def _converted(value, convert):
+    """With each tensor converted, also inside dataclasses."""
 
-    def __init__(self, module):
-        self._module = module
+    def leaf(item):
+        if not is_dataclass(item):
+            return convert(item) if torch.is_tensor(item) else item
+        twin = copy(item)
+        for part in fields(item):
+            vars(twin)[part.name] = _converted(getattr(item, part.name), convert)
+        return twin
+
+    return tree_map(leaf, value)
+
+
+def _held(tensor):
+    if not isinstance(tensor, Remote) and tensor.ndim and tensor.numel():
+        raise MisplacedError(f"a kernel was given a tensor {tuple(tensor.shape)} on the host")
+    return getattr(tensor, "held", tensor)
+
+
+class _Launcher:
+    """A package's kernels for the device. If they are `compiled`, the CPU's stand in for them."""
+
+    def __init__(self, package, compiled):
+        self._module = import_module(f"{package}.{'cpu' if compiled else 'reference'}")
+        self._compiled = compiled
 
     def __getattr__(self, name):
-        def launch(*arguments, **keys):
+        kernel = getattr(self._module, name)
+
+        def launch(*arguments):
             _count("launches")
-            return getattr(self._module, name)(*arguments, **keys)
+            if not self._compiled:
+                return kernel(*arguments)
+            with _disable_current_modes(), torch._C.DisableTorchFunction():
+                return _converted(_computed(kernel, *_converted(arguments, _held)), Remote)
 
         return launch
 
 
+def _computed(function, *arguments, **keys):
+    """The device's work, as against the host's."""
+    began = process_time()
+    result = function(*arguments, **keys)
+    for traffic in _tallies:
+        traffic.seconds += process_time() - began
+    return result
+
+
 @contextmanager
-def counting():
-    """Inside `second_device`. What the reference kernels copy or read is counted too."""
-    load = backend.import_module
+def counting(compiled=False):
+    """Inside `second_device`. What the reference kernels copy or read is counted too.
+
+    The `compiled` kernels are fast enough for a cycle of the default size.
+    """
+
+    def load(name):
+        package, _, form = name.rpartition(".")
+        return import_module(name) if form == "cpu" else _Launcher(package, compiled)
+
     _tallies.append(Traffic())
     try:
-        with mock.patch.object(backend, "import_module", lambda name: _Launcher(load(name))):
+        with mock.patch.object(backend, "import_module", load):
             yield _tallies[-1]
     finally:
         _tallies.pop()
@@ -145,7 +191,7 @@ def _run(operation, arguments, keys):
     plain_arguments, plain_keys = tree_map_only(Remote, lambda x: x.held, (arguments, keys))
     if keys.get("device"):
         plain_keys["device"] = torch.device("cpu")
-    result = operation(*plain_arguments, **plain_keys)
+    result = _computed(operation, *plain_arguments, **plain_keys)
     if not to_device or (operation is aten.copy_.default and not isinstance(arguments[0], Remote)):
         return result
     result = tree_map_only(torch.Tensor, Remote, result)
