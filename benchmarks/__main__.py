@@ -31,10 +31,10 @@ SPEED = {
         "replay.py DATA [SCORER] --splits alpha",
         "--config quick --last 1989010106",
     ),
-    "million": Benchmark(
-        "A million observations, and a tenth of that",
-        "large_analysis.py --observations 100000 1000000",
-        "--observations 500 5000 --grid 10",
+    "large": Benchmark(
+        "A cycle at 0.25 degrees with three million values",
+        "large_cycle.py DATA",
+        "--values 5000 --grid 2.5",
     ),
     "demo": Benchmark("The demo, with and without its compiled kernels", "demo.py"),
     "cluster": Benchmark(

@@ -23,3 +23,5 @@ _BRIEF_SPINS = {
 }
 if "torch" not in sys.modules and not _BRIEF_SPINS.keys() & os.environ.keys():
     os.environ.update(_BRIEF_SPINS)
+# Torch then asks for huge pages, as NumPy does. A new ensemble is five times as fast to fill.
+os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")

@@ -3,6 +3,7 @@
 It borrows the name of torch's `meta` device, the only other one that a CPU build can be given.
 """
 
+import re
 import sys
 from collections import Counter
 from contextlib import contextmanager
@@ -15,7 +16,11 @@ from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes, return_and_correct_aliasing
+from torch.utils._python_dispatch import (
+    TorchDispatchMode,
+    _disable_current_modes,
+    return_and_correct_aliasing,
+)
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 from firstguess_kernels import backend
@@ -43,7 +48,7 @@ _tallies = []
 
 def _count(kind):
     frame = sys._getframe()
-    while frame.f_back and not frame.f_globals["__name__"].startswith("firstguess"):
+    while frame.f_back and not re.match(r"firstguess(?!.*transfers)", frame.f_globals["__name__"]):
         frame = frame.f_back
     line = f"{'/'.join(Path(frame.f_code.co_filename).parts[-2:])}:{frame.f_lineno}"
     for traffic in _tallies:

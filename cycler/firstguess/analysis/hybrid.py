@@ -36,6 +36,7 @@ from firstguess.observing.space import ObsSpace
 from firstguess.observing.varbc import Coefficients
 from firstguess_kernels.backend import side_by_side
 from firstguess_kernels.sparse import Sparse
+from firstguess_kernels.transfers import uploaded
 from firstguess_kernels.vecchia import inverse_root
 from firstguess_obsproc import types
 
@@ -67,7 +68,7 @@ def solve(
         nothing = obs.background.with_values(torch.zeros_like(obs.background.values))
         return Fit(tuner.statistics, obs.weight, nothing, {})
     problem, weight = Problem(B, obs, iterations), obs.weight
-    samples = [problem.sample(random) for _ in range(SAMPLES)]
+    samples = problem.samples(random)
     solutions: Sequence[Solution | None] = [None] * (1 + SAMPLES)
     if heavy_tails:
         θ = tuner.statistics
@@ -88,7 +89,7 @@ def solve(
         learning = tuner.end_round(problem.tuned(θ, weight, cost, solutions, controls, tuner))
 
     v, *estimates = map(problem.extended, controls)
-    pairs = [(sample.error, found) for sample, found in zip(samples, estimates, strict=True)]
+    pairs = [(sample.error, estimate) for sample, estimate in zip(samples, estimates, strict=True)]
     return Fit(θ, weight, problem.increment(v, θ), v, pairs, problem.coefficients)
 
 
@@ -137,8 +138,10 @@ class Problem:
             G = {name: root.at(θ) for name, root in self._roots.items()}
             self._G = {θ: G | {_SHARED: self._R.shared(θ)}}
             self._approximate.update([root.approximation(θ) for root in self._roots.values()], θ)
+            self._spread = self._obs.tensor(self._approximate.spread)
         innovation, error = self._R.superobs(θ, weight)
         sites, correction = self._approximate.sites(error), self._obs.correction
+        self._sites = sites
         if changed and correction and correction.predictors.nnz:
             self._regression = self._regression or BiasRegression(
                 correction, self._obs, self._H, self._B, θ
@@ -157,7 +160,7 @@ class Problem:
 
         The arguments are those of the last solve.
         """
-        obs, sites = self._obs, self._approximate.sites(error)
+        obs, sites = self._obs, self._sites
         self._neighbours = self._neighbours or variational_qc.neighbour_sets(obs)
         variance = error.square() * variational_qc.leave_one_out(sites, self._neighbours)
         variance = variational_qc.credible(variance, dual, types.series(obs.H.table))
@@ -165,7 +168,7 @@ class Problem:
 
         estimate = (innovation - dual * variance)[obs.superob]
         uncertainty = (variance - error.square())[obs.superob]
-        spread = obs.tensor(self._approximate.spread)[obs.superob]
+        spread = self._spread[obs.superob]
         uncertainty += (obs.offset * spread).square()
         # Where the others find the background far off, their estimate is unsure in proportion.
         uncertainty += _UNSURE**2 * (estimate.square() - (_FAR_OFF * spread).square()).clamp(min=0)
@@ -175,14 +178,15 @@ class Problem:
         classes = self._R.by_class
         return variational_qc.weights(misfit, uncertainty, classes, obs.learning_weight)
 
-    def sample(self, random: np.random.Generator) -> _Sample:
-        error = {name: root.term.noise(random) for name, root in self._roots.items()}
-        seen = {name: root.restricted(error[name]) for name, root in self._roots.items()}
-        shared, noise = (
-            self._obs.tensor(random.standard_normal(size, np.float32))
-            for size in (self._R.bumps, len(self._obs.H))
-        )
-        return _Sample(error, seen | {_SHARED: [shared]}, noise)
+    def samples(self, random: np.random.Generator) -> list[_Sample]:
+        shapes = (SAMPLES, self._R.bumps), (SAMPLES, len(self._obs.H))
+        draws = (random.standard_normal(shape, np.float32) for shape in shapes)
+        samples = []
+        for shared, noise in zip(*uploaded(self._obs.innovation, *draws), strict=True):
+            error = {name: root.term.noise(random) for name, root in self._roots.items()}
+            seen = {name: root.restricted(error[name]) for name, root in self._roots.items()}
+            samples.append(_Sample(error, seen | {_SHARED: [shared]}, noise))
+        return samples
 
     def extended(self, v: Controls) -> Controls:
         return {name: root.extended(v[name]) for name, root in self._roots.items()}
@@ -204,8 +208,7 @@ class Problem:
         real, simulated = _mean_squares(controls[:1]), _mean_squares(controls[1:])
         residuals = torch.stack([solution.dual * cost.error for solution in solutions])
         bumps = real[_SHARED][0], simulated[_SHARED][0]
-        spread = self._obs.tensor(self._approximate.spread)
-        θ = self._R.tuned(θ, weight, spread, residuals, bumps, tuner)
+        θ = self._R.tuned(θ, weight, self._spread, residuals, bumps, tuner)
         for name, root in self._roots.items():
             θ = root.tuned(θ, real[name], simulated[name], tuner)
         return θ

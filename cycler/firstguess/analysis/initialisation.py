@@ -4,15 +4,16 @@
 2. Each column's mass flux is left no divergence but the tide's.
 3. The deepest vertical modes are put in nonlinear balance, mostly by the wind (Daley 1978).
 
-It needs no model, and takes each member by itself.
+It needs no model, and takes each member by itself. The change is found on the solve's grid.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
+from datetime import timedelta
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,11 +21,12 @@ from scipy.linalg import eigh
 from torch import Tensor
 
 from firstguess.core.moisture import from_relative
-from firstguess.core.regrid import mend_poles
+from firstguess.core.regrid import mend_poles, regrid, resample, solve_grid
 from firstguess.core.spectral import RADIUS, Harmonics, by_wave, harmonics
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
 from firstguess.forecast.daily import tide
+from firstguess_kernels.transfers import constant, uploaded
 from firstguess_obsproc.channels import Channel, Channels, levels_of
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.thermo import GRAVITY, POLAR_CORIOLIS, R_DRY, VIRTUAL
@@ -52,6 +54,14 @@ class _Columns:
     q: Tensor
 
 
+class _Ground(NamedTuple):
+    """Fields (lat, lon)."""
+
+    height: Tensor  # m
+    tide: Tensor  # of surface pressure, in Pa
+    rising: Tensor  # its tendency, in Pa/s
+
+
 def whole_levels(channels: Channels) -> list[int]:
     """Those that have z, t, u and v; or none, if they are too few to stand for a column."""
     levels = [p for p in levels_of(channels) if all(Channel(v, p) in channels for v in "ztuv")]
@@ -69,30 +79,34 @@ def initialised(
     """
     if not whole_levels(state.channels):
         return state
-    ground = torch.tensor(terrain.on(state.grid).height).to(state.values)
-    values, kept = state.values.clone(), _change(background, ground, balanced) if background else 0
-    for member in values:
-        member += _change(state.with_values(member[None]), ground) - kept
+    time, grid, half = state.time, solve_grid(state.grid), timedelta(minutes=30)
+    rising = (tide(time + half, grid) - tide(time - half, grid)) / 3600
+    ground = _Ground(*uploaded(state.values, terrain.on(grid).height, tide(time, grid), rising))
+    kept = _change(regrid(background, grid), ground, balanced) if background else 0
+    values = torch.empty_like(state.values)
+    for member, given in zip(values, state.values, strict=True):
+        change = _change(regrid(state.with_values(given[None]), grid), ground) - kept
+        torch.add(given, resample(change, grid, state.grid), out=member)
     return mend_poles(state.with_values(values))
 
 
-def _change(state: State, ground: Tensor, all_steps: bool = True) -> Tensor:
+def _change(state: State, ground: _Ground, all_steps: bool = True) -> Tensor:
     """(channel, lat, lon), for one member: by all the steps, or by the first."""
     levels, values = whole_levels(state.channels), state.values[0]
     index = {v: [state.channels.index(Channel(v, level)) for level in levels] for v in "ztuv"}
     humidity = torch.stack([_humidity(state, level) for level in levels])
-    fields = {variable: values[channels] for variable, channels in index.items()}
+    fields = {variable: values[constant(channels, values)] for variable, channels in index.items()}
     before = _Columns(100.0 * np.array(levels), q=humidity, **fields)
-    after = _hydrostatic(before, ground)
+    after = _hydrostatic(before, ground.height)
     if all_steps:
         sphere = harmonics(state.grid, _MASS_TRUNCATION, values.device)
-        mass = _layer_masses(before, ground)
+        mass = _layer_masses(before, ground.height)
         for step in (_mass_conserving, _balanced, _mass_conserving):
-            after = step(after, mass, sphere, state.time)
+            after = step(after, mass, sphere, ground)
 
     change = torch.zeros_like(values)
     for variable, channels in index.items():
-        change[channels] = getattr(after, variable) - getattr(before, variable)
+        change[constant(channels, values)] = getattr(after, variable) - getattr(before, variable)
     for number, channel in enumerate(state.channels):
         if channel.variable in ("msl", "sp"):
             change[number] = _DENSITY * change[index["z"][-1]]
@@ -125,11 +139,9 @@ def _hydrostatic(x: _Columns, ground: Tensor) -> _Columns:
     return replace(x, z=x.z - z, t=x.t - t)
 
 
-def _mass_conserving(x: _Columns, mass: Tensor, sphere: Harmonics, time: datetime) -> _Columns:
+def _mass_conserving(x: _Columns, mass: Tensor, sphere: Harmonics, ground: _Ground) -> _Columns:
     """Add one divergent wind to the whole column, so that only the tide changes its mass."""
-    half = timedelta(minutes=30)
-    rising = (tide(time + half, sphere.grid) - tide(time - half, sphere.grid)) / 3600
-    wanted, total = -sphere.analyse(torch.tensor(rising).to(mass)), mass.sum(0)
+    wanted, total = -sphere.analyse(ground.rising), mass.sum(0)
     u, v = x.u, x.v
     for _ in range(2):  # The first correction has small scales over mountains.
         _, divergence = sphere.vorticity_and_divergence((mass * u).sum(0), (mass * v).sum(0))
@@ -138,15 +150,16 @@ def _mass_conserving(x: _Columns, mass: Tensor, sphere: Harmonics, time: datetim
     return replace(x, u=u, v=v)
 
 
-def _balanced(x: _Columns, mass: Tensor, sphere: Harmonics, time: datetime) -> _Columns:
+def _balanced(x: _Columns, mass: Tensor, sphere: Harmonics, ground: _Ground) -> _Columns:
     """The least change of vorticity and height that stops the deep modes' divergence growing."""
     usual, modes = _vertical_modes(tuple(x.pressure))
     # Air below the ground counts for nothing.
-    share = mass.minimum(torch.tensor(usual).to(mass)[:, None, None]) / usual.sum()
-    east, north = (_mix(modes.T, share * part) for part in _acceleration(x, mass, sphere, time))
+    share = mass.minimum(constant(usual, mass)[:, None, None]) / usual.sum()
+    acceleration = _acceleration(x, mass, sphere, ground.tide)
+    east, north = (_mix(modes.T, share * part) for part in acceleration)
     _, tendency = sphere.vorticity_and_divergence(east, north)
 
-    gain = torch.tensor(_balance_gain(sphere.truncation)).to(mass)
+    gain = constant(_balance_gain(sphere.truncation), mass)
     vorticity, geopotential = by_wave(gain, -tendency).chunk(2, -2)
     u, v = sphere.wind(vorticity, torch.zeros_like(vorticity))
     z = sphere.synthesise(geopotential)
@@ -156,18 +169,17 @@ def _balanced(x: _Columns, mass: Tensor, sphere: Harmonics, time: datetime) -> _
 
 
 def _acceleration(
-    x: _Columns, mass: Tensor, sphere: Harmonics, time: datetime
+    x: _Columns, mass: Tensor, sphere: Harmonics, tide: Tensor
 ) -> tuple[Tensor, Tensor]:
     """∂u/∂t and ∂v/∂t without friction, and without the tide, which is not in balance."""
-    grid = sphere.grid
     vorticity, divergence = map(sphere.synthesise, sphere.vorticity_and_divergence(x.u, x.v))
-    vorticity += torch.tensor(POLAR_CORIOLIS * np.sin(np.radians(grid.lat))).to(mass)[:, None]
+    vorticity += constant(POLAR_CORIOLIS * np.sin(np.radians(sphere.grid.lat)), mass)[:, None]
     overhead = np.tri(len(mass)) - np.eye(len(mass)) / 2
     omega = _mix(-overhead, divergence * mass)
     by_pressure = np.asarray(np.gradient(np.eye(len(mass)), x.pressure, axis=0))
 
     energy = x.z - x.z.mean((1, 2), keepdim=True) + (x.u.square() + x.v.square()) / 2
-    energy -= torch.tensor(tide(time, grid) / _DENSITY).to(mass)
+    energy -= tide / _DENSITY
     east, north = sphere.gradient(sphere.analyse(energy))
     return (
         vorticity * x.v - east - omega * _mix(by_pressure, x.u),
@@ -210,16 +222,16 @@ def _vertical_modes(levels: tuple[float, ...]) -> tuple[Floats, Floats]:
 
 def _layer_masses(x: _Columns, ground: Tensor) -> Tensor:
     """Each level's share of the air above the ground, in Pa."""
-    log_p = torch.tensor(np.log(x.pressure)).to(ground)
+    log_p = constant(np.log(x.pressure), ground)
     height = x.z / GRAVITY - ground
     below = (height > 0).sum(0, keepdim=True).clamp(1, len(log_p) - 1)
     upper, lower = height.gather(0, below - 1), height.gather(0, below)
     surface = log_p[below - 1].lerp(log_p[below], upper / (upper - lower).clamp(min=1)).exp()
     edges = np.r_[0, (x.pressure[1:] + x.pressure[:-1]) / 2, 110_000]
-    return torch.tensor(edges).to(ground)[:, None, None].minimum(surface).diff(dim=0)
+    return constant(edges, ground)[:, None, None].minimum(surface).diff(dim=0)
 
 
 def _mix(matrix: Floats, fields: Tensor) -> Tensor:
     """Along the first axis."""
-    mixed: Tensor = torch.tensordot(torch.tensor(matrix).to(fields), fields, 1)
+    mixed: Tensor = torch.tensordot(constant(matrix, fields), fields, 1)
     return mixed

@@ -105,7 +105,7 @@ class _Plans:
             size = max(DOMAINS_PER_TILE // len(localisation.nodes), 1)
             self._grid, self._tiles = grid, lay_tiles(grid, localisation.spacing_km, size)
             self._neighbours = []
-        network = torch.stack([x.cpu() for x in (observed.lat, observed.lon, observed.pressure)])
+        network = torch.stack([observed.lat, observed.lon, observed.pressure]).cpu()
         if not torch.equal(network, self._network):
             if not (network.isfinite().all() and (network[2] > 0).all()):
                 raise InputError("observations need a position and a pressure; check their QC")

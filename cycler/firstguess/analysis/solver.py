@@ -21,6 +21,8 @@ from firstguess_kernels.sparse import Sparse
 
 # The largest eigenvalue is found roughly, from below. Those under a share of it converge slowly.
 _POWER_STEPS, _MARGIN, _CONDITION = 12, 1.15, 10
+_STEPS_AHEAD, _TINY = 3, 1e-30
+_RIDGE = 1e-6  # The steps are float32, and some nearly repeat others.
 
 
 @dataclass(frozen=True)
@@ -65,30 +67,34 @@ def minimise(
     """Conjugate gradients, for at most this many iterations."""
     error, variance = cost.error, cost.error.square()
     dual, residual = torch.zeros_like(innovation), innovation / error
-    scale = min(len(dual), float(residual.dot(residual)))
+    scale = residual.dot(residual).clamp(max=len(dual))
     directions, images = list[Tensor](), list[Tensor]()
 
     def step_along(direction: Tensor) -> None:
         image = cost.gram(direction)
         change = image.addcmul(variance, direction)
-        length = direction.dot(residual * error) / direction.dot(change)
+        length = direction.dot(residual * error) / direction.dot(change).clamp(min=_TINY)
         dual.addcmul_(direction, length)
         residual.addcmul_(change / error, -length)
         directions.append(direction)
         images.append(image)
 
-    if start and start.dual.any():  # It was found with other errors.
+    if start:  # It was found with other errors.
         step_along(start.dual)
-    direction, last_slope = torch.zeros_like(dual), 1.0
-    for _ in range(iterations):
+    direction, last_slope = torch.zeros_like(dual), torch.ones_like(scale)
+    going = torch.ones_like(scale, dtype=torch.bool)
+    for step in range(1, iterations + 1):
         descent = cost.preconditioner.gram(residual)
-        slope, misfit = torch.stack([descent.dot(residual), residual.dot(residual)]).tolist()
-        if not (slope > tolerance.control**2 * scale or misfit > tolerance.fit**2 * scale):
-            return Solution(dual, _best(directions, images, innovation, error))
-        direction, last_slope = (slope / last_slope * direction).addcdiv_(descent, error), slope
+        slope, misfit = descent.dot(residual), residual.dot(residual)
+        going = (slope > tolerance.control**2 * scale) | (misfit > tolerance.fit**2 * scale)
+        # A GPU is asked only now and then. Its steps after convergence have no length.
+        if (going.is_cpu or step % _STEPS_AHEAD == 0) and not going:
+            break
+        direction = (slope / last_slope * direction).addcdiv_(descent, error).mul_(going)
+        last_slope = slope.clamp(min=_TINY)
         step_along(direction)
     best = _best(directions, images, innovation, error)
-    return Solution(best, best)
+    return Solution(best.where(going, dual), best)
 
 
 def _best(directions: list[Tensor], images: list[Tensor], d: Tensor, error: Tensor) -> Tensor:
@@ -96,11 +102,12 @@ def _best(directions: list[Tensor], images: list[Tensor], d: Tensor, error: Tens
     if not directions:
         return torch.zeros_like(d)
     P, W = (torch.stack(directions) * error).double(), (torch.stack(images) / error).double()
-    hessian, gradient = ((P + W) @ W.T).cpu(), (W @ (d / error).double()).cpu()
+    hessian, gradient = (P + W) @ W.T, W @ (d / error).double()
     size = hessian.diagonal().clamp(min=1e-300).sqrt()
-    inverse = torch.linalg.pinv(hessian / size / size[:, None], rtol=1e-7, hermitian=True)
-    amounts: Tensor = inverse @ (gradient / size) / size
-    return (amounts.to(P) @ P).float() / error
+    hessian = (hessian + hessian.T) / (2 * size) / size[:, None]
+    hessian.diagonal().add_(_RIDGE)
+    amounts: Tensor = torch.linalg.solve_ex(hessian, gradient / size)[0] / size
+    return (amounts @ P).float() / error
 
 
 def rough_inverse(cost: Cost, products: int) -> Product:

@@ -10,6 +10,7 @@ from torch import Tensor
 from firstguess.analysis.preconditioner import with_themselves
 from firstguess.observing.space import ObsSpace
 from firstguess_kernels.sparse import Sparse
+from firstguess_kernels.transfers import constant, uploaded
 from firstguess_kernels.vecchia import Sites, inverse_root
 from firstguess_obsproc import types
 from firstguess_obsproc.grid import cartesian
@@ -20,7 +21,7 @@ SHARES = np.array([0.93, 0.05, 0.017, 0.003])
 REJECTION_WEIGHT = 0.005  # Less than this is as good as none.
 _CORE = SHARES[:2].sum() / (SHARES * WIDTHS**2)[:2].sum()
 MIXTURE = np.c_[_CORE * WIDTHS**2, SHARES].tolist()  # (variance, share) of each Gaussian
-_FAINTEST = (-60, -60, -60, -30)  # ln of each one's least likelihood
+_FAINTEST = (-60.0, -60.0, -60.0, -30.0)  # ln of each one's least likelihood
 _PRIOR_REPORTS = 200  # the weight of those shares against a cycle's own
 _NEIGHBOURS, _KM = 10, 1000  # that a superob is estimated from; and what a unit of ln p counts for
 _MEDIAN_SQUARE = 0.455  # of a normal number
@@ -32,11 +33,10 @@ def neighbour_sets(obs: ObsSpace) -> Sparse:
     table = obs.H.table
     points = np.c_[cartesian(table.lat, table.lon), _KM * obs.H.log_pressure]
     sets = np.empty((len(table), _NEIGHBOURS + 1), np.int64)
+    threads = torch.get_num_threads()
     for rows in map(np.flatnonzero, types.families(table).values()):
         tree = KDTree(points[rows], balanced_tree=False, compact_nodes=False)
-        nearest = tree.query(tree.data, _NEIGHBOURS + 1, eps=0.5, workers=torch.get_num_threads())[
-            1
-        ]
+        _, nearest = tree.query(tree.data, _NEIGHBOURS + 1, eps=0.5, workers=threads)
         sets[rows] = np.append(rows, -1)[nearest]
     sets[sets == np.arange(len(sets))[:, None]] = -1
     return Sparse.of(with_themselves(sets)).to(obs.innovation.device)
@@ -61,7 +61,7 @@ def credible(variance: Tensor, dual: Tensor, series: Index) -> Tensor:
     excess = np.ones(series.max() + 1, np.float32)
     for code in np.flatnonzero(np.bincount(series) >= _FEWEST):
         excess[code] = np.median(squares[series == code]) / _MEDIAN_SQUARE / _TOLERATED
-    return variance / torch.tensor(excess.clip(min=1)[series]).to(variance)
+    return variance / uploaded(variance, excess.clip(min=1)[series])[0]
 
 
 def weights(misfit: Tensor, uncertainty: Tensor, by_class: Sparse, votes: Tensor) -> Tensor:
@@ -72,7 +72,7 @@ def weights(misfit: Tensor, uncertainty: Tensor, by_class: Sparse, votes: Tensor
     shares of the Gaussians, toward which a report counts by its `votes`. The stated error is the
     standard deviation of its sound and poor reports together.
     """
-    prior, squares, faintest = (misfit.new_tensor(x) for x in (SHARES, WIDTHS**2, _FAINTEST))
+    prior, squares, faintest = (constant(x, misfit) for x in (SHARES, WIDTHS**2, _FAINTEST))
     shares, exponent = prior.expand(len(by_class), -1), -0.5 * misfit.square()[:, None]
     for _ in range(6):  # expectation-maximisation of the shares
         core = shares[:, :2].sum(1) / (shares[:, :2] @ squares[:2])

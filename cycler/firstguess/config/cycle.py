@@ -15,7 +15,7 @@ from firstguess_obsproc.usage import parse_entry
 
 
 class EnsembleSettings(Settings):
-    members: int = Field(32, ge=2, le=256)
+    members: int = Field(16, ge=2, le=256)
     """Forecasts in the ensemble."""
     grid: float | None = Field(None, ge=0.25, le=45)
     """Spacing in degrees. Unset: the state's grid, or 2.5 where that is finer than 1 degree."""

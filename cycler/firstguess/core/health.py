@@ -10,6 +10,7 @@ from torch import Tensor
 
 from firstguess.core.errors import RunError
 from firstguess.core.state import State
+from firstguess_kernels.transfers import downloaded, moved
 from firstguess_obsproc.channels import CARRIED, Channel
 from firstguess_obsproc.poles import at_pole, pole_rows
 from firstguess_obsproc.thermo import GRAVITY
@@ -48,13 +49,13 @@ def _limits(channel: Channel) -> tuple[float, float, float]:
 def _outside(state: State, low: Tensor, high: Tensor) -> dict[int, str]:
     """For each member with a value out of bounds, its first such channel and that value."""
     flat = state.values.flatten(2)
-    least, most = flat.amin(2).cpu(), flat.amax(2).cpu()  # both carry a NaN through
-    found: dict[int, str] = {}
+    least, most = moved([flat.amin(2), flat.amax(2)], "cpu")  # Both carry a NaN through.
+    blown: dict[int, str] = {}
     for member, index in (~((least >= low) & (most <= high))).nonzero().tolist():
         value = most if least[member, index] >= low[index] else least
         channel = state.channels[index]
-        found.setdefault(member, f"{channel} reaches {value[member, index]:.6g} {channel.units}")
-    return found
+        blown.setdefault(member, f"{channel} reaches {value[member, index]:.6g} {channel.units}")
+    return blown
 
 
 def faults(state: State) -> dict[int, str]:
@@ -63,22 +64,23 @@ def faults(state: State) -> dict[int, str]:
     return _outside(state, low, high)
 
 
-def describe(found: dict[int, str]) -> str:
-    named = [f"member {member}: {fault}" for member, fault in found.items()]
+def describe(blown: dict[int, str]) -> str:
+    named = [f"member {member}: {fault}" for member, fault in blown.items()]
     return "; ".join(named[:3]) + (f"; and {len(named) - 3} more" if len(named) > 3 else "")
 
 
 def check(state: State, stage: str) -> None:
-    if found := faults(state):
-        raise UnhealthyError(f"the {stage} for {state.time:%Y%m%d%H} blew up ({describe(found)})")
+    if blown := faults(state):
+        raise UnhealthyError(f"the {stage} for {state.time:%Y%m%d%H} blew up ({describe(blown)})")
 
 
 def check_poles(state: State) -> None:
     """Each pole must hold one value of a scalar, and one vector of wind."""
     allowed = 1e-4 * np.array([_limits(channel)[2] for channel in state.channels])
-    for row in pole_rows(state.grid):
-        lat, own = state.grid.lat[row], state.values[:, :, row].cpu().double().numpy()
-        miss = np.abs(own - at_pole(own, np.sign(lat), state.grid.lon, state.channels)).max((0, 2))
+    grid, rows = state.grid, pole_rows(state.grid)
+    for row, values in zip(rows, downloaded(*(state.values[:, :, r] for r in rows)), strict=True):
+        lat, values = grid.lat[row], values.astype(float)
+        miss = np.abs(values - at_pole(values, np.sign(lat), grid.lon, state.channels)).max((0, 2))
         for index in np.flatnonzero(miss > allowed)[:1]:
             channel = state.channels[index]
             raise UnhealthyError(
@@ -89,7 +91,7 @@ def check_poles(state: State) -> None:
 
 def check_increment(increment: State) -> None:
     largest = torch.tensor([_limits(channel)[2] for channel in increment.channels])
-    if found := _outside(increment, -largest, largest):
+    if blown := _outside(increment, -largest, largest):
         raise UnhealthyError(
-            f"the increment for {increment.time:%Y%m%d%H} is absurd ({found[min(found)]})"
+            f"the increment for {increment.time:%Y%m%d%H} is absurd ({blown[min(blown)]})"
         )

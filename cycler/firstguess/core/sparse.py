@@ -43,10 +43,19 @@ def row_products(left: csr_array, right: csr_array) -> csr_array:
     return csr_array(parts, shape=(rows, left.shape[1] * right.shape[1]))
 
 
-def scaled_by(weights: csr_array, maps: Array, corners: csr_array) -> csr_array:
-    """Weights (place, field), each times its field's map (field, grid point) at its place."""
+def by_entry(weights: csr_array, maps: Array, corners: csr_array) -> csr_array:
+    """A row for each entry of the weights (place, field): its place's corners (place, grid point),
+    times that entry and its field's map (field, grid point).
+    """
     row = np.repeat(np.arange(weights.shape[0]), np.diff(weights.indptr))
     index, share = (x.reshape(-1, 4).take(row, 0) for x in (corners.indices, corners.data))
-    index += weights.indices[:, None] * maps.shape[1]
-    data = weights.data * np.einsum("ec,ec->e", maps.take(index), share)
+    data = maps.take(index + weights.indices[:, None] * maps.shape[1])
+    data *= np.multiply(share, weights.data[:, None], dtype=np.float32)
+    parts = data.ravel(), index.ravel(), 4 * np.arange(weights.nnz + 1, dtype=np.int32)
+    return csr_array(parts, shape=(weights.nnz, maps.shape[1]))
+
+
+def scaled_by(weights: csr_array, maps: Array, corners: csr_array) -> csr_array:
+    """Weights (place, field), each times its field's map at its place."""
+    data = by_entry(weights, maps, corners).sum(1, dtype=float)
     return csr_array((data, weights.indices, weights.indptr), shape=weights.shape)

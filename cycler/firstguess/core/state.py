@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from firstguess_kernels.transfers import constant
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Grid
 
@@ -42,19 +45,21 @@ class State:
         """These channels, in this order."""
         if channels == self.channels:
             return self
-        index = [self.channels.index(channel) for channel in channels]
-        return replace(self, values=self.values[:, index], channels=channels)
+        index = np.array([self.channels.index(channel) for channel in channels], np.int64)
+        values = self.values.index_select(1, constant(index, self.values))
+        return replace(self, values=values, channels=channels)
 
     def mean(self) -> State:
         return self if self.members == 1 else self.with_values(self.values.mean(0, keepdim=True))
 
     def spread(self) -> State:
         """The members' standard deviation."""
-        flat, freedom = self.values.flatten(1), max(self.members - 1, 1)
-        total = flat.new_empty(flat.shape[1])
-        # Several times faster than Tensor.std along the first axis, and with little memory.
-        size = (_CACHED if flat.is_cpu else len(total)) // self.members + 1
-        for first in range(0, len(total), size):
-            part = flat[:, first : first + size]
-            total[first : first + size] = (part - part.mean(0)).square_().sum(0)
-        return self.with_values(total.div_(freedom).sqrt_().view(1, *self.values.shape[1:]))
+        total = self.values.new_empty(1, *self.values.shape[1:])
+        for part, squares in self.in_parts(total):  # Tensor.std is several times slower.
+            torch.sum((part - part.mean(0)).square_(), 0, keepdim=True, out=squares)
+        return self.with_values(total.div_(max(self.members - 1, 1)).sqrt_())
+
+    def in_parts(self, *others: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """Views of a few channels, of the values and of tensors like them, that fit the cache."""
+        size = _CACHED // self.values[:, 0].numel() if self.values.is_cpu else len(self.channels)
+        return zip(*(x.split(max(size, 1), 1) for x in (self.values, *others)), strict=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 
 from torch import Tensor
@@ -24,6 +24,7 @@ class BackgroundErrors:
 
     static: Static
     others: Sequence[Covariance] = ()
+    _std: dict[Statistics, State] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def terms(self) -> list[Covariance]:
@@ -35,8 +36,10 @@ class BackgroundErrors:
         return [part for term in self.terms if (part := term.model_error())]
 
     def std(self, θ: Statistics) -> State:
-        variance = reduce(Tensor.add, (term.variance(θ) for term in self.terms))
-        return self.static.mean.with_values(variance.sqrt()[None])
+        if θ not in self._std:
+            variance = reduce(Tensor.add, (term.variance(θ) for term in self.terms))
+            self._std[θ] = self.static.mean.with_values(variance.sqrt()[None])
+        return self._std[θ]
 
     def std_at(self, H: Jacobian, θ: Statistics) -> Floats:
         """Of the model equivalents."""

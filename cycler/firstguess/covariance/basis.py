@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from firstguess.core.moisture import saturated
-from firstguess.core.regrid import resample
+from firstguess.core.regrid import resample, solve_grid
 from firstguess.core.sparse import bilinear
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
@@ -25,6 +25,7 @@ from firstguess.covariance.modes import (
 )
 from firstguess_kernels.sparse import Sparse
 from firstguess_kernels.synthesis import BLOCK
+from firstguess_kernels.transfers import constant
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats, Grid
 from firstguess_obsproc.poles import EASTWARD
@@ -44,7 +45,7 @@ _DENSITY, _DENSITY_K = 1.22, 285.0  # kg m-3 at sea level, and at which temperat
 # Share of the 1000 hPa wind that friction leaves near the ground.
 _WINDS = {"u": 1.0, "v": 1.0, "u100m": 0.85, "v100m": 0.85, "u10m": 0.65, "v10m": 0.65}
 # The sources that each other variable has besides those of the mass, with their weights.
-_OWN = {
+_DIRECT = {
     "t": {Source.TEMPERATURE: 1.0},
     "t2m": {Source.TEMPERATURE: 0.7, Source.SCREEN: 1.0},
     "q": {Source.HUMIDITY: 1.0},
@@ -113,10 +114,10 @@ class Basis:
         return basis_for, (self.grid, self.channels)
 
     def _band(self, length: int) -> Band:
-        own = slice(*np.searchsorted(self.modes.length, [length, length + 1]))
+        modes = slice(*np.searchsorted(self.modes.length, [length, length + 1]))
         nodes = lattice(LENGTHS_KM[length])
         from_map = Sparse.of(bilinear(MAP, nodes.lat, nodes.lon))
-        return Band(nodes, own, from_map, self._values[own], self._gradients[own])
+        return Band(nodes, modes, from_map, self._values[modes], self._gradients[modes])
 
     @cached_property
     def _squares(self) -> list[Array]:
@@ -160,40 +161,25 @@ class Basis:
         for slopes in self._gradients.swapaxes(0, 1):
             planes[count:, count:] += (slopes.T * plain) @ slopes
         covariance = np.sqrt(self._to_channels).T @ planes @ np.sqrt(self._to_channels)
-        deviation = np.sqrt(covariance.diagonal()) + 1e-30
-        return np.asarray(covariance / deviation / deviation[:, None])
+        std = np.sqrt(covariance.diagonal()) + 1e-30
+        return np.asarray(covariance / std / std[:, None])
 
     def plane_maps(self, mean: State, terrain: Terrain) -> Tensor:
         """(plane, lat, lon) on the state's grid."""
-        maps = proportion(mean)[self.plane_channel.tolist()]
+        maps = proportion(mean).index_select(0, constant(self.plane_channel, mean.values))
         for plane, source in enumerate(self._shaped, self.scalar_planes - len(self._shaped)):
             km = terrain.height.clip(0, _HIGHEST_M) / 1000
             # Stations stand at the foot of ice sheets. A map that kept rising would multiply their
             # departures of pressure several times over the interior.
             shapes = {Source.SCREEN_LAND: terrain.land, Source.PRESSURE_SLOPE: np.tanh(km)}
-            ground = torch.tensor(shapes.get(source, km)).to(maps)
+            ground = constant(shapes.get(source, km), maps)
             maps[plane] = resample(ground[None], terrain.grid, mean.grid)[0]
         return maps
-
-    def std(self, variance: Variances, mean: State, terrain: Terrain) -> State:
-        """The standard deviation that the modes' variances (place, mode) give about this state."""
-        planes = torch.tensor(self.plane_variance(variance).T.reshape(-1, *MAP.shape))
-        planes = resample(planes.to(mean.values), MAP, mean.grid)
-        return mean.with_values(
-            self.sum_planes(planes * self.plane_maps(mean, terrain).square_()).sqrt_()[None]
-        )
-
-    def sum_planes(self, planes: Tensor) -> Tensor:
-        """From (plane, lat, lon) to (channel, lat, lon)."""
-        fields = planes.new_zeros(len(self.channels), *planes.shape[1:])
-        for plane, channel in zip(planes, self.plane_channel, strict=True):
-            fields[channel] += plane
-        return fields
 
 
 @lru_cache(maxsize=2)
 def basis_for(grid: Grid, channels: Channels) -> Basis:
-    return Basis(grid, channels)
+    return Basis(solve_grid(grid), channels)
 
 
 def proportion(mean: State) -> Tensor:
@@ -226,14 +212,15 @@ def _profile(modes: Modes, channel: Channel) -> tuple[Floats, Floats]:
 
 def _value(modes: Modes, channel: Channel) -> Floats:
     value, slope = _profile(modes, channel)
-    own = np.array([_OWN.get(channel.variable, {}).get(source, 0) for source in Source])
+    direct = np.array([_DIRECT.get(channel.variable, {}).get(source, 0) for source in Source])
     # Φ = f ψ, where a unit wind has a streamfunction of one length; and T = -∂Φ/∂ln p / R.
     geopotential = GRAVITY * (modes.source == Source.HEIGHT)
     length_m = 1000 * np.array(LENGTHS_KM)[modes.length]
     geopotential += POLAR_CORIOLIS * length_m * (modes.source == Source.BALANCED)
     from_mass = {"z": value, "t": -slope / R_DRY, "t2m": -0.7 * slope / R_DRY}
     from_mass |= dict.fromkeys(("msl", "sp"), _DENSITY * value)
-    return np.asarray(own[modes.source] * value + geopotential * from_mass.get(channel.variable, 0))
+    mass = from_mass.get(channel.variable, 0)
+    return np.asarray(direct[modes.source] * value + geopotential * mass)
 
 
 def _gradient(modes: Modes, channel: Channel) -> Floats:

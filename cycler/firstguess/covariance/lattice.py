@@ -19,13 +19,13 @@ from torch import Tensor
 from firstguess.covariance.modes import SPACING
 from firstguess_kernels.sparse import Sparse
 from firstguess_kernels.synthesis import BLOCK, Level, Mixing, Synthesis
+from firstguess_kernels.transfers import uploaded
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats, Grid, cartesian
 from firstguess_obsproc.superobs import Index
 from firstguess_obsproc.thermo import Array
 
 RESOLVED_KM = 85.0  # the shortest length that a grid carries, for each degree of its spacing
 SLOPE_KM = 1000.0  # the distance that slopes are taken over
-KEPT_POINTS = 70_000  # Larger grids' kernels are made afresh.
 _REACH = 2.3  # of the kernel, in correlation lengths; its weight there is 0.005
 _AREA = 4 * np.pi * EARTH_RADIUS_KM**2
 
@@ -79,27 +79,29 @@ class Pyramid(Synthesis):
     def __init__(
         self, lattices: Sequence[Lattice], mixings: Sequence[Mixing], grid: Grid, points: Index
     ) -> None:
-        inner = sum(own.length_km >= RESOLVED_KM * grid.spacing for own in lattices[1:])
-        device, levels = mixings[0].plain.device, list[Level]()
-        self.nodes: list[Index] = []
-        for n, own in reversed(list(enumerate(lattices))):
+        inner = sum(nodes.length_km >= RESOLVED_KM * grid.spacing for nodes in lattices[1:])
+        matrices, kept, rows = list[Sparse](), list[Index](), points
+        for n in reversed(range(len(lattices))):
             if n < inner:
-                whole = _between(own, lattices[n + 1])[self.nodes[0]]
-            elif np.prod(grid.shape) <= KEPT_POINTS:
-                whole = _to_grid(own, grid)[points]
+                matrix = _between(lattices[n], lattices[n + 1])[rows]
             else:
-                whole = _to_points(own, grid, points)
-            index = whole.index.numpy()
-            used = np.bincount(index // BLOCK, minlength=len(own) // BLOCK).repeat(BLOCK) > 0
-            nodes, renumbered = np.flatnonzero(used), (used.cumsum(dtype=np.int32) - 1).take(index)
-            onward = replace(whole, index=torch.from_numpy(renumbered), columns=len(nodes))
-            sine = torch.tensor(np.sin(np.radians(own.lat[nodes])), dtype=torch.float32)
+                matrix = _to_grid(lattices[n], grid)[points]
+            index, blocks = matrix.index.numpy(), len(lattices[n]) // BLOCK
+            used = np.bincount(index // BLOCK, minlength=blocks).repeat(BLOCK) > 0
+            rows, renumbered = np.flatnonzero(used), (used.cumsum(dtype=np.int32) - 1).take(index)
+            matrix = replace(matrix, index=torch.from_numpy(renumbered), columns=len(rows))
+            matrices.insert(0, matrix)
+            kept.insert(0, rows)
+
+        sines = [np.sin(np.radians(x.lat[rows])) for x, rows in zip(lattices, kept, strict=True)]
+        tensors = uploaded(mixings[0].plain, *sines, *(rows[::BLOCK] // BLOCK for rows in kept))
+        levels = []
+        for n, matrix in enumerate(matrices):
             mixing = mixings[n].narrowed if n > inner else mixings[n]
-            levels.insert(0, Level(mixing, sine.to(device), onward.to(device), n < inner))
-            self.nodes.insert(0, nodes)
+            levels.append(Level(mixing, tensors[n], matrix.to(tensors[n].device), n < inner))
         super().__init__(levels)
-        self._blocks = [torch.from_numpy(own[::BLOCK] // BLOCK).to(device) for own in self.nodes]
-        self._counts = [len(own) // BLOCK for own in lattices]
+        self._blocks = tensors[len(lattices) :]
+        self._counts = [len(nodes) // BLOCK for nodes in lattices]
 
     def select(self, whole: Noise) -> Noise:
         """From the noise of whole lattices."""
@@ -117,15 +119,29 @@ class Pyramid(Synthesis):
 def signs(shapes: Sequence[Sequence[int]], like: Tensor, *randoms: np.random.Generator) -> Noise:
     """A sum of hundreds of these is as Gaussian as one of normal draws, at a bit apiece.
 
-    The generators take turns, a bit at a time.
+    The generators take turns, a bit at a time. Each gives only a seed, so that the bits can be
+    made on the device.
     """
-    noise, first = [], sum(1 << bit for bit in range(0, BLOCK, len(randoms)))
-    for blocks, modes, *_ in shapes:
-        words = np.zeros((blocks, modes), np.uint64)
-        for turn, random in enumerate(randoms):
-            words |= random.bit_generator.random_raw(words.shape) & np.uint64(first << turn)
-        noise.append(torch.from_numpy(words.view(np.int64)).to(like.device))
-    return noise
+    sizes = [blocks * modes for blocks, modes, *_ in shapes]
+    number = torch.arange(sum(sizes), device=like.device)
+    words, first = torch.zeros_like(number), sum(1 << bit for bit in range(0, BLOCK, len(randoms)))
+    for turn, random in enumerate(randoms):
+        words |= _splitmix(int(random.integers(2**63)), number) & _signed(first << turn)
+    parts = zip(words.split(sizes), shapes, strict=True)
+    return [part.view(blocks, modes) for part, (blocks, modes, *_) in parts]
+
+
+def _splitmix(seed: int, number: Tensor) -> Tensor:
+    """Those words of the generator SplitMix64 (Steele, Lea and Flood 2014)."""
+    word = (number + 1) * _signed(0x9E3779B97F4A7C15) + seed
+    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1):
+        word ^= (word >> shift) & (2 ** (64 - shift) - 1)  # Torch's shift keeps the sign.
+        word *= _signed(factor)
+    return word
+
+
+def _signed(word: int) -> int:
+    return (word + 2**63) % 2**64 - 2**63
 
 
 def _smoothed(nodes: Lattice, length_km: float, lat: Floats, lon: Floats) -> Sparse:
@@ -150,7 +166,7 @@ def _smoothed(nodes: Lattice, length_km: float, lat: Floats, lon: Floats) -> Spa
     offset = np.einsum("axe,xe->ae", axes.astype(np.float32).repeat(counts, 2), node)
     centre = sums(weight * offset)
     x, y = offset - centre.repeat(counts, 1)
-    xx, xy, yy = moments = np.array([sums(weight * own) for own in (x * x, x * y, y * y)])
+    xx, xy, yy = moments = np.array([sums(weight * term) for term in (x * x, x * y, y * y)])
     xx, xy, yy = (moments / (xx * yy - xy * xy)).repeat(counts, 1)
     slopes = weight * np.array([yy * x - xy * y, xx * y - xy * x])
     matrix.data = weight - (slopes * centre.repeat(counts, 1)).sum(0)
@@ -165,11 +181,7 @@ def _between(coarse: Lattice, fine: Lattice) -> Sparse:
     return replace(_smoothed(coarse, rest**0.5, fine.lat, fine.lon), slopes=torch.empty(0, 2))
 
 
-def _to_points(nodes: Lattice, grid: Grid, points: Index) -> Sparse:
-    row, column = np.divmod(points, grid.lon.size)
-    return _smoothed(nodes, nodes.length_km, grid.lat[row], grid.lon[column])
-
-
 @lru_cache(maxsize=16)
 def _to_grid(nodes: Lattice, grid: Grid) -> Sparse:
-    return _to_points(nodes, grid, np.arange(np.prod(grid.shape)))
+    lon, lat = np.meshgrid(grid.lon, grid.lat)
+    return _smoothed(nodes, nodes.length_km, lat.ravel(), lon.ravel())

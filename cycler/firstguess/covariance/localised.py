@@ -13,27 +13,29 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array
 from torch import Tensor
 from torch.nn import functional as F
 
 from firstguess.core.regrid import mend_poles, resample, resample_adjoint
 from firstguess.core.sparse import bilinear, row_products
-from firstguess.covariance.lattice import Pyramid, lattice, signs
-from firstguess.covariance.modes import GROUND, SPACING, bump
+from firstguess.covariance.lattice import signs
 from firstguess.covariance.statistics import Statistics
-from firstguess.covariance.term import Approximation, Control, Covariance, LinearMap, Patterns, Root
+from firstguess.covariance.term import (
+    Approximation,
+    Control,
+    Covariance,
+    LinearMap,
+    Patterns,
+    Root,
+    totals,
+)
 from firstguess.covariance.tuning import Tuner
+from firstguess.covariance.weights import Weights, weights_for
 from firstguess.observing.operator import Jacobian, Trajectory
 from firstguess_kernels.backend import side_by_side
 from firstguess_kernels.sparse import Sparse, aligned
-from firstguess_kernels.synthesis import Mixing
 from firstguess_kernels.transposing import transposed
-from firstguess_obsproc.grid import KM_PER_DEGREE, Floats, Grid
-
-# The shortest length in km, for weights on a grid of each spacing in degrees.
-_SPACINGS = ((1250, 10), (625, 5), (312, 2.5), (156, 1.25), (78, 0.75), (39, 0.5), (0, 0.25))
-
+from firstguess_obsproc.grid import Floats
 
 _UNAPPROXIMATED = 0.02  # share of their variance that an approximation is taken to miss
 _ODDS_LIMIT = 2.5
@@ -55,90 +57,49 @@ class Localised(Covariance):
         self.states, self.mean = self.path[-1], self.centres[-1]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A cluster's worker makes its own pyramid."""
+        """A cluster's worker needs none of what is cached."""
         return type(self), tuple(getattr(self, part.name) for part in fields(self))
 
-    @cached_property
-    def grid(self) -> Grid:
-        """Of the weights, which need not be smooth."""
-        spacing = next(step for shortest, step in _SPACINGS if self.length_km >= shortest)
-        finest = self.states.grid
-        return Grid.regular(spacing) if finest.spacing < 0.6 * spacing else finest
-
-    @cached_property
-    def _heights(self) -> Floats:
-        return np.log([channel.level or 1000 for channel in self.states.channels])
-
-    @cached_property
-    def _knots(self) -> Floats:
-        """The heights at which the weights are held."""
-        reach = GROUND - min(self._heights.min(), GROUND - 1e-3)
-        return GROUND - np.linspace(reach, 0, int(np.ceil(1.5 * reach / self.depth)) + 1)
-
-    @cached_property
-    def _profile(self) -> Floats:
-        """(knot, bump): times white noise, weights of unit variance."""
-        knots, step = self._knots, SPACING * self.depth
-        profile = bump(knots[:, None] - np.arange(GROUND, knots[0] - step, -step), self.depth)
-        return np.asarray(profile / np.linalg.norm(profile, axis=1, keepdims=True))
-
-    @cached_property
-    def pyramid(self) -> Pyramid:
-        """From the control to weights (grid point, knot × pattern), with the patterns padded."""
-        across, count = KM_PER_DEGREE * self.grid.spacing / self.length_km, self.states.members
-        # Bilinear interpolation takes this much from the weights' deviation, on average.
-        profile = self._profile * self.share**0.5 / (2 / 3 + np.exp(-0.5 * across**2) / 3)
-        nodes = lattice(self.length_km)
-        plain = np.kron(nodes.gain * profile.T, np.eye(count, aligned(count)))
-        weights = torch.tensor(plain).to(self.mean.values)
-        mixing = Mixing(weights, torch.zeros_like(weights), 0)
-        return Pyramid([nodes], [mixing], self.grid, np.arange(np.prod(self.grid.shape)))
-
-    def hats(self, height: Floats) -> csr_array:
-        """Linear interpolation (height, knot), scaled so that it loses no variance."""
-        number = np.arange(len(self._knots))
-        position = np.interp(height, self._knots, number)
-        hats = (1 - np.abs(position[:, None] - number)).clip(min=0)
-        return csr_array(hats / np.linalg.norm(hats @ self._profile, axis=1, keepdims=True))
+    @property
+    def weights(self) -> Weights:
+        x = self.states
+        sizes = x.members, self.length_km, self.depth
+        return weights_for(x.grid, x.channels, *sizes, x.values.device)
 
     def std(self, θ: Statistics) -> Control:
         """Of the control."""
-        size = self.weight(θ) ** 0.5
-        return [self.mean.values.new_full(level.shape, size) for level in self.pyramid.levels]
+        size, levels = (self.share * self.weight(θ)) ** 0.5, self.weights.pyramid.levels
+        return [self.mean.values.new_full(level.shape, size) for level in levels]
 
     def noise(self, *randoms: np.random.Generator) -> Control:
-        return signs([level.shape for level in self.pyramid.levels], self.mean.values, *randoms)
+        shapes = [level.shape for level in self.weights.pyramid.levels]
+        return signs(shapes, self.mean.values, *randoms)
 
     def increments(self, controls: Sequence[Control], θ: Statistics) -> Tensor:
-        states, count, std = self.states, self.states.members, self.std(θ)
-        weights = states.values.new_empty(len(self._knots), count, len(controls), *self.grid.shape)
-        for room, control in zip(weights.unbind(2), controls, strict=True):
-            padded = transposed(self.pyramid.forward(control, std))
-            room.copy_(padded.view(len(room), -1, *self.grid.shape)[:, :count])
+        states, weights, std = self.states, self.weights, self.std(θ)
+        shape = len(weights.knots), -1, *weights.grid.shape
+        padded = (transposed(weights.pyramid.forward(v, std)).view(shape) for v in controls)
+        at_knots = torch.stack([x[:, : states.members] for x in padded], 1)
         total = states.values.new_empty(len(controls), *states.values.shape[1:])
 
         def fill(hat: Tensor, channels: Tensor) -> None:
-            factors = resample(torch.tensordot(hat, weights, 1), self.grid, states.grid)
-            centre = self.mean.values[0, channels]
-            level = centre.new_zeros(len(controls), *centre.shape)
-            for state, factor in zip(states.values, factors[:, :, None], strict=True):
-                level.addcmul_(state.index_select(0, channels).sub_(centre), factor)
-            total[:, channels] = level
+            factors = resample(torch.tensordot(hat, at_knots, 1), weights.grid, states.grid)
+            patterns = self._patterns(channels)
+            total[:, channels] = torch.stack([(patterns * x[:, None]).sum(0) for x in factors])
 
-        side_by_side(total, [partial(fill, *level) for level in self._levels])
+        side_by_side(total, [partial(fill, *level) for level in weights.levels])
         return mend_poles(states.with_values(total)).values
 
     def adjoint(self, gradient: Tensor, θ: Statistics) -> Control:
-        states, errors = self.states, self.pyramid.errors().zero_()
+        states, weights = self.states, self.weights
         gradient = mend_poles(self.mean.with_values(gradient[None].clone())).values[0]
-        weights = errors.view(len(errors), len(self._knots), -1)[..., : states.members]
-        for hat, channels in self._levels:
-            patterns = states.values[:, channels] - self.mean.values[:, channels]
-            factors = resample_adjoint(
-                (patterns * gradient[channels]).sum(1), self.grid, states.grid
-            )
-            weights += hat[:, None] * factors.flatten(1).T[:, None]
-        return self.pyramid.adjoint(errors, self.std(θ))
+        errors = weights.pyramid.errors().zero_()
+        at_knots = errors.view(len(errors), len(weights.knots), -1)[..., : states.members]
+        for hat, channels in weights.levels:
+            factors = (self._patterns(channels) * gradient[channels]).sum(1)
+            factors = resample_adjoint(factors, weights.grid, states.grid)
+            at_knots += hat[:, None] * factors.flatten(1).T[:, None]
+        return weights.pyramid.adjoint(errors, self.std(θ))
 
     def variance(self, θ: Statistics) -> Tensor:
         return self.weight(θ) * self._squares
@@ -146,22 +107,15 @@ class Localised(Covariance):
     def seen_by(self, H: Jacobian) -> Root:
         return LocalisedRoot(self, H)
 
-    @cached_property
-    def _levels(self) -> list[tuple[Tensor, Tensor]]:
-        """For each height, its weight (knot,) and its channels."""
-        heights, level = np.unique(self._heights, return_inverse=True)
-        hats = torch.tensor(self.hats(heights).toarray()).to(self.mean.values)
-        channels = (torch.tensor(np.flatnonzero(level == n)) for n in range(len(hats)))
-        return [(hat, index.to(hats.device)) for hat, index in zip(hats, channels, strict=True)]
+    def _patterns(self, channels: Tensor) -> Tensor:
+        return self.states.values.index_select(1, channels).sub_(self.mean.values[:, channels])
 
     @cached_property
     def _squares(self) -> Tensor:
-        centre = self.mean.values[0]
-        total, pattern = torch.zeros_like(centre), torch.empty_like(centre)
-        for state in self.states.values:
-            torch.sub(state, centre, out=pattern)
-            total.addcmul_(pattern, pattern, value=self.share)
-        return total
+        total = torch.empty_like(self.mean.values)
+        for states, centre, squares in self.states.in_parts(self.mean.values, total):
+            torch.sum((states - centre).square_(), 0, keepdim=True, out=squares)
+        return total[0].mul_(self.share)
 
 
 class LocalisedRoot(Root):
@@ -172,13 +126,13 @@ class LocalisedRoot(Root):
     def __init__(self, term: Localised, H: Jacobian) -> None:
         super().__init__(term, H)
         table, count = H.H.table, term.states.members
-        corners = bilinear(term.grid, table.lat, table.lon)
-        self._sampling = Sparse.of(row_products(corners, term.hats(H.H.log_pressure)))
+        corners = bilinear(term.weights.grid, table.lat, table.lon)
+        self._sampling = Sparse.of(row_products(corners, term.weights.hats(H.H.log_pressure)))
         equivalents = H.H(term.path, less=term.centres).nan_to_num_(0, 0, 0)
         self._equivalents = transposed(F.pad(equivalents, (0, 0, 0, aligned(count) - count)))
 
     def at(self, θ: Statistics) -> LinearMap:
-        pyramid, sampling, std = self.term.pyramid, self._sampling, self.term.std(θ)
+        pyramid, sampling, std = self.term.weights.pyramid, self._sampling, self.term.std(θ)
 
         def sampled(weights: Tensor) -> Tensor:
             return sampling.dots(weights.view(sampling.columns, -1), self._equivalents)
@@ -201,8 +155,11 @@ class LocalisedRoot(Root):
         return Approximation(self._unapproximated(θ), patterns=patterns)
 
     def _unapproximated(self, θ: Statistics) -> Floats:
-        size = _UNAPPROXIMATED * self.term.share * self.term.weight(θ)
-        return np.asarray(size * self._equivalents.norm(dim=1).square_().cpu().numpy())
+        return _UNAPPROXIMATED * self.term.share * self.term.weight(θ) * self._squares
+
+    @cached_property
+    def _squares(self) -> Floats:
+        return self._equivalents.square().sum(1).cpu().numpy()
 
 
 class Ensemble(Localised):
@@ -229,5 +186,5 @@ class _EnsembleRoot(LocalisedRoot):
         return Approximation(self._unapproximated(θ))
 
     def tuned(self, θ: Statistics, real: Control, simulated: Control, tuner: Tuner) -> Statistics:
-        odds = θ.ensemble_odds + tuner.log_step(float(real[0].sum()), float(simulated[0].sum()))
+        odds = θ.ensemble_odds + tuner.log_step(*totals(real, simulated))
         return replace(θ, ensemble_odds=float(np.clip(odds, -_ODDS_LIMIT, _ODDS_LIMIT)))

@@ -121,10 +121,10 @@ def modes_down_to(finest: int) -> Modes:
     """
     rows = []
     for length, source in np.ndindex(len(LENGTHS_KM), len(Source)):
-        if length > (own := finest + (Source.PRESSURE <= source <= Source.SCREEN_SLOPE)):
+        if length > (shortest := finest + (Source.PRESSURE <= source <= Source.SCREEN_SLOPE)):
             continue
         shapes = (_FORECAST[Source(source)], _CLIMATE[Source(source)])
-        last = None if length == own else 1
+        last = None if length == shortest else 1
         # Shorter balanced modes keep their heights, and so lose some of their wind.
         fading = (0.25 if source == Source.BALANCED else 1) ** np.arange(len(LENGTHS_KM) - length)
         shares = [(shape.spectrum[length:] * fading)[:last].sum() / 100 for shape in shapes]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -25,6 +26,7 @@ from firstguess.covariance.term import LinearMap
 from firstguess.covariance.tuning import Tuner
 from firstguess.observing.space import ObsSpace
 from firstguess_kernels.sparse import Sparse
+from firstguess_kernels.transfers import downloaded, uploaded
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.qc import station_codes
@@ -111,6 +113,14 @@ class ObsErrors:
         return csr_array(parts, shape=(len(self._table), len(nearest))), nearest % 2**24
 
 
+class _Sizes(NamedTuple):
+    """R for one θ, on the device."""
+
+    uncorrelated: Tensor  # (report,)
+    correlation: Tensor
+    bumps: Tensor  # (bump,): their deviations
+
+
 class SuperobErrors:
     """R for a solve: a diagonal for the superobs, plus S Sᵀ for what a sounding's levels share."""
 
@@ -120,21 +130,21 @@ class SuperobErrors:
         self._S_transposed, self.bumps = Sparse.of((obs.averaging @ bumps).T), bumps.shape[1]
         classes, count = self.reports.class_of, len(obs.table)
         self.by_class = Sparse.of(csr_array((np.ones(count), (classes, np.arange(count)))))
+        self._made: dict[Statistics, _Sizes] = {}
 
     def of_reports(self, θ: Statistics, weight: Tensor | float) -> Tensor:
         """The standard deviation (report,) of all that it shares with no other superob."""
-        error = self._obs.tensor(self.reports.uncorrelated(θ.reports))
+        error = self._sizes(θ).uncorrelated
         return (error / weight**0.5).hypot(self._obs.temporal_error)
 
     def superobs(self, θ: Statistics, weight: Tensor) -> tuple[Tensor, Tensor]:
         """Their innovations and their errors."""
-        share, error = self._obs.merged(self.of_reports(θ, weight), self._correlation(θ))
+        share, error = self._obs.merged(self.of_reports(θ, weight), self._sizes(θ).correlation)
         return self._obs.total(share * self._obs.innovation), error
 
     def shared(self, θ: Statistics) -> LinearMap:
         """S"""
-        variance = self.reports.variances(θ.reports).ravel()[self._item_of_bump]
-        std, matrix = self._obs.tensor(np.sqrt(variance)), self._S_transposed
+        std, matrix = self._sizes(θ).bumps, self._S_transposed
         return LinearMap(
             lambda control: matrix.transposed_times(control[0] * std),
             lambda dual: [(matrix @ dual).mul_(std)],
@@ -161,7 +171,7 @@ class SuperobErrors:
         `bumps` are the mean squares of S's control, real and simulated. `spread` (superob,) is the
         background's error.
         """
-        obs, error, together = self._obs, self.of_reports(θ, weight), self._correlation(θ)
+        obs, error, together = self._obs, self.of_reports(θ, weight), self._sizes(θ).correlation
         share, merged = obs.merged(error, together)
         # Each report's part in its superob's variance: by itself, and with the others.
         alone = (1 - together) * (share * error / merged[obs.superob]).square()
@@ -178,13 +188,17 @@ class SuperobErrors:
         squares[:, 0, 0] += worth * (scatter.square() / variance).clamp_(max=_LARGEST_SQUARE)
         squares[:, 1, 0] += worth
 
-        items = PARTS * len(self.by_class)
-        sums = np.array([np.bincount(self._item_of_bump, x.cpu(), items) for x in bumps], float)
-        sums[:, : 2 * len(self.by_class)] += (
-            (self.by_class @ squares.flatten(1)).T.cpu().numpy().reshape(2, -1)
-        )
+        by_class, *by_bump = downloaded(self.by_class @ squares.flatten(1), *bumps)
+        items = PARTS * len(by_class)
+        sums = np.array([np.bincount(self._item_of_bump, x, items) for x in by_bump], float)
+        sums[:, : 2 * len(by_class)] += by_class.T.reshape(2, -1)
         effects = tuner.stepped("reports", self.reports.factors, SumsOfSquares(*sums[:, None]))
         return replace(θ, reports=effects)
 
-    def _correlation(self, θ: Statistics) -> Tensor:
-        return self._obs.tensor(self.reports.correlation(θ.reports))
+    def _sizes(self, θ: Statistics) -> _Sizes:
+        if θ not in self._made:
+            R, effects = self.reports, θ.reports
+            bumps = np.sqrt(R.variances(effects).ravel()[self._item_of_bump])
+            arrays = R.uncorrelated(effects), R.correlation(effects), bumps
+            self._made = {θ: _Sizes(*uploaded(self._obs.innovation, *arrays))}
+        return self._made[θ]

@@ -7,8 +7,8 @@ which has none of their sampling noise, with whatever weight the ensemble term d
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from copy import copy
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -17,24 +17,25 @@ from scipy.sparse import csr_array, diags_array
 from torch import Tensor
 
 from firstguess.core.regrid import resample
-from firstguess.core.sparse import compact, row_products, scaled_by
+from firstguess.core.sparse import bilinear, by_entry, compact
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
-from firstguess.covariance.basis import MAP, TINY, Basis, Variances, proportion
+from firstguess.covariance.basis import MAP, TINY, Basis, Variances
 from firstguess.covariance.effects import SumsOfSquares
-from firstguess.covariance.lattice import signs
+from firstguess.covariance.lattice import Noise, signs
 from firstguess.covariance.statistics import (
     Statistics,
     background_factors,
     climate_variance,
     forecast_variance,
 )
-from firstguess.covariance.synthesis import Layout, Synthesiser, node_deviations
+from firstguess.covariance.synthesis import Synthesiser, layout_for
 from firstguess.covariance.term import Approximation, Control, Covariance, LinearMap, Product, Root
 from firstguess.covariance.tuning import Tuner
 from firstguess.observing.operator import Jacobian
 from firstguess_kernels.sparse import Sparse
 from firstguess_kernels.synthesis import by_node
+from firstguess_kernels.transfers import downloaded
 from firstguess_obsproc.grid import Floats
 
 _FORECAST_LIKE = 2.0  # Spread up to this multiple of a forecast's variance has a forecast's shape.
@@ -50,12 +51,16 @@ class Static(Covariance):
     mean: State
     cold: bool = False  # whether the background is another day's weather, and not a forecast
     inherited: Variances | float = 0  # the smoothed copy
-    _added: dict[Statistics, Variances] = field(default_factory=dict, repr=False)
     name = "static"
+
+    def __post_init__(self) -> None:
+        self.synthesiser = Synthesiser(self.basis, self.mean, self.terrain)
+        self._added: dict[Statistics, Variances] = {}
+        self._node_std: dict[Statistics, Noise] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A cluster's worker makes its own synthesiser."""
-        return Static, tuple(getattr(self, part.name) for part in fields(self)[:-1])
+        return Static, tuple(getattr(self, part.name) for part in fields(self))
 
     def added(self, θ: Statistics) -> Variances:
         if (added := self._added.get(θ)) is None:
@@ -67,6 +72,12 @@ class Static(Covariance):
     def total(self, θ: Statistics) -> Variances:
         return np.asarray(self.added(θ) + (1 - θ.ensemble_weight) * self.inherited)
 
+    def node_std(self, θ: Statistics) -> Noise:
+        if (std := self._node_std.get(θ)) is None:
+            std = self.synthesiser.node_std(self.total(θ))
+            self._node_std = {θ: std}
+        return std
+
     def added_share(self, θ: Statistics) -> Variances:
         return self.added(θ) / (self.total(θ) + TINY)
 
@@ -74,8 +85,8 @@ class Static(Covariance):
         """The part of an increment that mends what the forecast added, and not inherited."""
         if control is None:
             return self.mean.with_values(torch.zeros_like(self.mean.values))
-        variance = self.total(θ) * self.added_share(θ) ** 2
-        return self.mean.with_values(self.synthesiser([control], variance))
+        std = self.synthesiser.node_std(self.added(θ) * self.added_share(θ))
+        return self.mean.with_values(self.synthesiser([control], std))
 
     def inheriting(self, spread: State, θ: Statistics) -> Static:
         """With the modes that give about this spread.
@@ -83,7 +94,7 @@ class Static(Covariance):
         Small spread is shaped like a forecast's error, and what exceeds that like a cold start's.
         """
         basis, forecast, climate = self.basis, self.added(θ), climate_variance(self.basis.modes)
-        relative = (spread.values[0] / proportion(self.mean).clamp(min=1e-12)).square()
+        relative = (spread.values[0] / self.synthesiser.proportion.clamp(min=1e-12)).square()
         target = resample(relative, spread.grid, MAP).flatten(1).T.cpu().numpy()
         usual, unrelated = (basis.channel_variance(x) + TINY for x in (forecast, climate))
         target += 1e-6 * usual
@@ -99,15 +110,7 @@ class Static(Covariance):
         for _ in range(_FITTING_STEPS):
             fitted = basis.channel_variance(variance) + TINY
             variance *= np.exp(by_mode(np.log(target / fitted), fitted))
-        return replace(self, inherited=variance)
-
-    @cached_property
-    def synthesiser(self) -> Synthesiser:
-        return Synthesiser(self.basis, self.mean, self.terrain)
-
-    def std_of(self, variance: Variances) -> Tensor:
-        """(channel, lat, lon), if the modes had these variances."""
-        return self.basis.std(variance, self.mean, self.terrain).values[0]
+        return self._inheriting(variance)
 
     def correlation(self, θ: Statistics) -> Floats:
         """(channel, channel), of the whole error in one column."""
@@ -117,26 +120,31 @@ class Static(Covariance):
         return signs([band.shape for band in self.basis.bands], self.mean.values, *randoms)
 
     def increments(self, controls: Sequence[Control], θ: Statistics) -> Tensor:
-        return self.synthesiser(controls, self.total(θ))
+        return self.synthesiser(controls, self.node_std(θ))
 
     def adjoint(self, gradient: Tensor, θ: Statistics) -> Control:
-        return self.synthesiser.adjoint(gradient, self.total(θ))
+        return self.synthesiser.adjoint(gradient, self.node_std(θ))
 
     def product(self, θ: Statistics) -> Product:
         return self.synthesiser.product(self.total(θ))
 
     def variance(self, θ: Statistics) -> Tensor:
-        return self.std_of(self.total(θ)).square_()
+        return self.synthesiser.std(self.total(θ)).square_()
 
     def model_error(self) -> Static:
-        return replace(self, inherited=0)
+        return self._inheriting(0)
 
     def seen_by(self, H: Jacobian) -> StaticRoot:
         return StaticRoot(self, H)
 
+    def _inheriting(self, variance: Variances | float) -> Static:
+        other = copy(self)  # which shares the synthesiser
+        other.inherited, other._node_std = variance, {}
+        return other
+
 
 class StaticRoot(Root):
-    """It makes errors only at the grid points around the superobs, on the background's grid."""
+    """It makes errors only at the points of the solve's grid that lie around the superobs."""
 
     term: Static
 
@@ -147,23 +155,25 @@ class StaticRoot(Root):
         maps = self._synthesiser.maps.flatten(1).cpu().numpy()
         column = diags_array(H.H.time_correlation(background)) @ H.column
         weights = csr_array(column[:, basis.plane_channel])
-        self.plane_weights = scaled_by(weights, maps, H.horizontal)  # (superob, plane)
-        (weights, planes), (corners, points) = compact(weights), compact(H.horizontal)
-        layout = Layout(basis, planes, background.values.device)
-        self._pyramid = layout.at(background.grid, points)
-        pairs = zip(basis.bands, self._pyramid.nodes, strict=True)
-        self._from_map = [band.from_map[nodes] for band, nodes in pairs]
+        entries, grid = by_entry(weights, maps, H.horizontal), self._synthesiser.grid
+        parts = entries.data.reshape(-1, 4) @ np.ones(4), weights.indices, weights.indptr
+        self.plane_weights = csr_array(parts, shape=weights.shape)  # (superob, plane)
+        if grid != background.grid:
+            entries, points = compact(entries)
+            row, east = np.divmod(points, background.grid.lon.size)
+            entries = entries @ bilinear(grid, background.grid.lat[row], background.grid.lon[east])
 
-        parts = (weights.data, layout.columns[weights.indices].astype(np.int32), weights.indptr)
-        matrix = row_products(corners, csr_array(parts, shape=(weights.shape[0], layout.width)))
-        scale = np.zeros(self._pyramid.shape, np.float32)
-        scale[:, layout.columns] = maps[planes].take(points, 1).T
-        matrix.data *= scale.take(matrix.indices)
-        self._sampling = Sparse.of(matrix)  # (superob, point × column)
+        (weights, planes), (entries, points) = compact(weights), compact(entries)
+        layout = layout_for(basis, planes, background.values.device)
+        self._pyramid = layout.at(grid, points)
+        columns = layout.columns[weights.indices].repeat(np.diff(entries.indptr))
+        index, starts = entries.indices * layout.width + columns, entries.indptr[weights.indptr]
+        shape = len(H.H), len(points) * layout.width  # (superob, point × column)
+        self._sampling = Sparse.of(csr_array((entries.data, index, starts), shape=shape))
 
     def at(self, θ: Statistics) -> LinearMap:
-        term, pyramid, sampling = self.term, self._pyramid, self._sampling
-        std = node_deviations(term.basis, term.total(θ), term.mean.values, self._from_map)
+        pyramid, sampling = self._pyramid, self._sampling
+        std = pyramid.select(self.term.node_std(θ))
 
         def scattered(dual: Tensor) -> Tensor:
             errors = pyramid.errors()
@@ -183,14 +193,14 @@ class StaticRoot(Root):
         return self._pyramid.expand(control)
 
     def increment(self, control: Control, θ: Statistics) -> Tensor:
-        return self._synthesiser([control], self.term.total(θ))[0]
+        return self._synthesiser([control], self.term.node_std(θ))[0]
 
     def approximation(self, θ: Statistics) -> Approximation:
         """The whole of the smoothed copy, for it stands in for the ensemble term too."""
         return Approximation(modes=self.term.added(θ) + self.term.inherited)
 
     def tuned(self, θ: Statistics, real: Control, simulated: Control, tuner: Tuner) -> Statistics:
-        share, squares = self.term.added_share(θ), (self._pooled(real), self._pooled(simulated))
+        share, squares = self.term.added_share(θ), downloaded(*map(self._pooled, (real, simulated)))
         factors = background_factors(self.term.basis.modes)
         background = tuner.stepped(
             "background", factors, SumsOfSquares(*(share * x for x in squares))
@@ -201,7 +211,7 @@ class StaticRoot(Root):
             θ = replace(θ, ensemble_odds=θ.ensemble_odds - step)
         return θ
 
-    def _pooled(self, squares: Control) -> Variances:
+    def _pooled(self, squares: Control) -> Tensor:
         """Sums (place, mode)."""
-        pairs = zip(self._from_map, squares, strict=True)
-        return torch.cat([from_map.T @ by_node(x) for from_map, x in pairs], 1).cpu().numpy()
+        pairs = zip(self.term.basis.bands, self.extended(squares), strict=True)
+        return torch.cat([band.from_map.T @ by_node(x) for band, x in pairs], 1)

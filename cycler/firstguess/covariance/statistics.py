@@ -94,10 +94,10 @@ def write_statistics(path: Path, statistics: Statistics, provenance: Mapping[str
 def read_statistics(path: Path) -> Statistics:
     """To start a run from, so the run's own first cycles still learn quickly."""
     tensors = read_bundle(path, "errors").tensors
-    found = Statistics.from_memory(tensors)
-    if found is None or not all(tensor.isfinite().all() for tensor in tensors.values()):
+    θ = Statistics.from_memory(tensors)
+    if θ is None or not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise InputError(f"{path}: its statistics are missing or damaged; train them again")
-    return replace(found, cycles=0)
+    return replace(θ, cycles=0)
 
 
 def forecast_variance(modes: Modes, effects: Effects, cold: bool = False) -> Variances:

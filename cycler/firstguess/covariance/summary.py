@@ -57,17 +57,17 @@ def _background(B: BackgroundErrors, θ: Statistics) -> dict[str, dict[str, floa
     basis, grid = B.static.basis, B.static.mean.grid
     squares = B.std(θ).values[0].square().mean(2).cpu().numpy()
     rows = (grid.lat > 20, np.abs(grid.lat) <= 20, grid.lat < -20)
-    found = {
-        name: np.sqrt(np.average(squares[:, own], 1, grid.row_weights[own]))
-        for name, own in zip(_REGIONS, rows, strict=True)
-        if own.any()
+    figures = {
+        name: np.sqrt(np.average(squares[:, zone], 1, grid.row_weights[zone]))
+        for name, zone in zip(_REGIONS, rows, strict=True)
+        if zone.any()
     }
     variance = B.static.added(θ) + B.static.inherited + TINY
     logs = np.log(LENGTHS_KM, dtype=np.float32)[basis.modes.length]
     weighted, total = (_AREA @ basis.channel_variance(x) for x in (variance * logs, variance))
-    found["length_km"] = np.exp(weighted / total)
+    figures["length_km"] = np.exp(weighted / total)
     return {
-        channel.name: {name: _rounded(column[index]) for name, column in found.items()}
+        channel.name: {name: _rounded(column[index]) for name, column in figures.items()}
         for index, channel in enumerate(basis.channels)
     }
 

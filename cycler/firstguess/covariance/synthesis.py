@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import lru_cache, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from firstguess.core.regrid import mend_poles
+from firstguess.core.regrid import mend_poles, resample, resample_adjoint
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
-from firstguess.covariance.basis import Basis, Variances
-from firstguess.covariance.lattice import KEPT_POINTS, SLOPE_KM, Noise, Pyramid, signs
+from firstguess.covariance.basis import MAP, Basis, Variances
+from firstguess.covariance.lattice import SLOPE_KM, Noise, Pyramid, signs
 from firstguess.covariance.modes import Source
 from firstguess.covariance.term import Product
 from firstguess_kernels.backend import empty_beside, side_by_side
-from firstguess_kernels.sparse import Sparse, aligned
+from firstguess_kernels.sparse import aligned
 from firstguess_kernels.synthesis import Mixing, to_blocks
+from firstguess_kernels.transfers import constant, uploaded
 from firstguess_kernels.transposing import transposed
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.poles import EASTWARD
@@ -38,7 +39,7 @@ class Layout:
         first, count = aligned(len(scalars)), aligned(pair.max(initial=-1) + 1)
         self.columns = np.r_[column, first + pair + count * north]  # (plane,)
         self.width, self._lattices = first + 2 * count, [band.lattice for band in basis.bands]
-        self._mixings = []
+        matrices = []
         for band in basis.bands:
             both = np.zeros((2, len(band.values), self.width))
             balanced = (basis.modes.source[band.modes] == Source.BALANCED)[:, None]
@@ -47,102 +48,102 @@ class Layout:
             scale = band.lattice.length_km / SLOPE_KM
             both[0][:, first + pair] = scale * np.where(north, by_y, by_x)  # χ
             both[0][:, first + count + pair] = scale * np.where(north, by_x, -by_y)  # ψ
-            plain, turning = torch.tensor(band.lattice.gain * both, dtype=torch.float32).to(device)
-            self._mixings.append(Mixing(plain, turning, count))
+            matrices.append(band.lattice.gain * both)
+        pairs = uploaded(torch.empty(0, device=device), *matrices)
+        self._mixings = [Mixing(plain, turning, count) for plain, turning in pairs]
 
     def at(self, grid: Grid, points: Index) -> Pyramid:
         return Pyramid(self._lattices, self._mixings, grid, points)
 
 
-def node_deviations(
-    basis: Basis, variance: Variances, like: Tensor, from_map: Sequence[Sparse] = ()
-) -> Noise:
-    """From the modes' variances (place, mode). `from_map` may hold only some of the nodes."""
-    maps = torch.from_numpy(variance).to(like)
-    pairs = zip(basis.bands, from_map or [band.from_map for band in basis.bands], strict=True)
-    return [to_blocks(own @ maps[:, band.modes]).sqrt_() for band, own in pairs]
+def layout_for(basis: Basis, planes: Index, device: torch.device) -> Layout:
+    """A network sees the same planes from one cycle to the next."""
+    return _layout(basis, tuple(planes.tolist()), device)
 
 
 class Synthesiser:
-    """Errors on a state's grid."""
+    """Errors on a state's grid.
+
+    The planes are made on the basis's grid, if that is coarser, and only their maps are finer.
+    """
 
     def __init__(self, basis: Basis, mean: State, terrain: Terrain) -> None:
         self.mean, self.maps, self._basis = mean, basis.plane_maps(mean, terrain), basis
-        self._layout = _whole_layout(basis, self.maps.device)
-        self._first = np.unique(basis.plane_channel, return_index=True)[1]  # plane of each channel
-        self._first_maps = self.maps[self._first.tolist()]
+        self.grid = max(mean.grid, basis.grid, key=lambda grid: grid.spacing)
+        self._channel = constant(basis.plane_channel, self.maps)
 
-    def __call__(self, noises: Sequence[Noise], variance: Variances) -> Tensor:
-        """(sample, channel, lat, lon), from noise that is given these variances (place, mode)."""
-        deviation = node_deviations(self._basis, variance, self.maps)
+    @property
+    def proportion(self) -> Tensor:
+        """(channel, lat, lon): the map of each channel's first plane."""
+        first = np.unique(self._basis.plane_channel, return_index=True)[1]
+        return self.maps.index_select(0, constant(first, self.maps))
+
+    def __call__(self, noises: Sequence[Noise], std: Noise) -> Tensor:
+        """(sample, channel, lat, lon), from noise that is given `node_std`."""
+        pyramid = _whole_pyramid(self._basis, self.grid, self.maps.device)
         values = empty_beside(self.maps, len(noises), *self.mean.values.shape[1:])
-        for points, pyramid in self._pieces():
-            fill = partial(self._fill, points, pyramid, pyramid.select(deviation))
-            side_by_side(values, [partial(fill, *own) for own in zip(noises, values, strict=True)])
+        std = pyramid.select(std)
+
+        def fill(noise: Noise, fields: Tensor) -> None:
+            self._to_fields(pyramid.forward(pyramid.select(noise), std), fields)
+
+        side_by_side(values, [partial(fill, *pair) for pair in zip(noises, values, strict=True)])
         return mend_poles(self.mean.with_values(values)).values
 
-    def adjoint(self, fields: Tensor, variance: Variances) -> Noise:
+    def adjoint(self, fields: Tensor, std: Noise) -> Noise:
         """From (channel, lat, lon)."""
-        basis, fields = self._basis, mend_poles(self.mean.with_values(fields[None].clone())).values
-        deviation = node_deviations(basis, variance, self.maps)
-        planes = (fields[0, basis.plane_channel.tolist()] * self.maps).flatten(1)
-        total = [torch.zeros_like(part) for part in deviation]
-        for points, pyramid in self._pieces():
-            errors = pyramid.errors().zero_()
-            errors[:, self._layout.columns.tolist()] = planes[:, points].T
-            noise = pyramid.expand(pyramid.adjoint(errors, pyramid.select(deviation)))
-            total = list(map(Tensor.add_, total, noise))
-        return total
+        pyramid = _whole_pyramid(self._basis, self.grid, self.maps.device)
+        fields = mend_poles(self.mean.with_values(fields[None].clone())).values[0]
+        return pyramid.expand(pyramid.adjoint(self._to_errors(fields), pyramid.select(std)))
 
     def product(self, variance: Variances) -> Product:
         """By the covariance, of fields (channel, lat, lon). The noise is never stored."""
-        if np.prod(self.mean.grid.shape) > KEPT_POINTS:
-            return lambda fields: self([self.adjoint(fields, variance)], variance)[0]
-        (_, pyramid), device = next(self._pieces()), self.maps.device
-        deviation = pyramid.select(node_deviations(self._basis, variance, self.maps))
-        channel = torch.from_numpy(self._basis.plane_channel).to(device)
-        column, maps = torch.from_numpy(self._layout.columns).to(device), self.maps.flatten(1)
-
-        def times(fields: Tensor) -> Tensor:
-            planes = maps.new_zeros(self._layout.width, maps.shape[1])
-            planes.index_copy_(0, column, fields.flatten(1).index_select(0, channel).mul_(maps))
-            errors = pyramid.errors().copy_(transposed(planes))
-            planes = transposed(pyramid.covariance(errors, deviation)).index_select(0, column)
-            total = maps.new_zeros(len(fields), maps.shape[1])
-            return total.index_add_(0, channel, planes.mul_(maps)).view(fields.shape)
-
-        return times
+        pyramid = _whole_pyramid(self._basis, self.grid, self.maps.device)
+        std = pyramid.select(self.node_std(variance))
+        return lambda fields: self._to_fields(
+            pyramid.covariance(self._to_errors(fields), std), torch.empty_like(fields)
+        )
 
     def draw(self, variance: Variances, samples: int, *randoms: np.random.Generator) -> Tensor:
         shapes = [band.shape for band in self._basis.bands]
-        return self([signs(shapes, self.maps, *randoms) for _ in range(samples)], variance)
+        noises = [signs(shapes, self.maps, *randoms) for _ in range(samples)]
+        return self(noises, self.node_std(variance))
 
-    def _fill(
-        self, points: slice, pyramid: Pyramid, deviation: Noise, noise: Noise, fields: Tensor
-    ) -> None:
-        planes = transposed(pyramid.forward(pyramid.select(noise), deviation))
-        fields, first, maps = (
-            x.flatten(1)[:, points] for x in (fields, self._first_maps, self.maps)
-        )
-        columns = torch.from_numpy(self._layout.columns[self._first]).to(planes.device)
-        torch.index_select(planes, 0, columns, out=fields).mul_(first)
-        for plane, channel in enumerate(self._basis.plane_channel):
-            if plane != self._first[channel]:
-                fields[channel].addcmul_(planes[self._layout.columns[plane]], maps[plane])
+    def node_std(self, variance: Variances) -> Noise:
+        """On the lattices, from the modes' variances (place, mode)."""
+        maps, bands = torch.from_numpy(variance).to(self.maps), self._basis.bands
+        return [to_blocks(band.from_map @ maps[:, band.modes]).sqrt_() for band in bands]
 
-    def _pieces(self) -> Iterator[tuple[slice, Pyramid]]:
-        grid, device = self.mean.grid, self.maps.device
-        if (size := grid.lat.size * grid.lon.size) <= KEPT_POINTS:
-            yield slice(size), _whole_pyramid(self._basis, grid, device)
-            return
-        for start in range(0, size, KEPT_POINTS):
-            stop = min(start + KEPT_POINTS, size)
-            yield slice(start, stop), self._layout.at(grid, np.arange(start, stop))
+    def std(self, variance: Variances) -> Tensor:
+        """(channel, lat, lon), that those variances give."""
+        planes = torch.from_numpy(self._basis.plane_variance(variance)).to(self.maps)
+        planes = resample(planes.T.unflatten(1, MAP.shape), MAP, self.mean.grid)
+        total = torch.zeros_like(self.mean.values[0])
+        return total.index_add_(0, self._channel, planes * self.maps.square()).sqrt_()
+
+    def _to_fields(self, errors: Tensor, fields: Tensor) -> Tensor:
+        """From the kernels' (point, column), into `fields`."""
+        column = constant(_whole_layout(self._basis, errors.device).columns, errors)
+        planes = transposed(errors).index_select(0, column).unflatten(1, self.grid.shape)
+        planes = resample(planes, self.grid, self.mean.grid).mul_(self.maps)
+        return fields.zero_().index_add_(0, self._channel, planes)
+
+    def _to_errors(self, fields: Tensor) -> Tensor:
+        """The transpose."""
+        layout = _whole_layout(self._basis, fields.device)
+        planes = fields.index_select(0, self._channel).mul_(self.maps)
+        planes = resample_adjoint(planes, self.grid, self.mean.grid).flatten(1)
+        columns = planes.new_zeros(layout.width, planes.shape[1])
+        return transposed(columns.index_copy_(0, constant(layout.columns, planes), planes))
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=6)
+def _layout(basis: Basis, planes: tuple[int, ...], device: torch.device) -> Layout:
+    return Layout(basis, np.array(planes, np.int64), device)
+
+
 def _whole_layout(basis: Basis, device: torch.device) -> Layout:
-    return Layout(basis, np.arange(len(basis.plane_channel)), device)
+    return layout_for(basis, np.arange(len(basis.plane_channel)), device)
 
 
 @lru_cache(maxsize=2)

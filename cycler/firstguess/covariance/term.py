@@ -5,9 +5,11 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from firstguess.core.regrid import resample, resample_adjoint
@@ -100,7 +102,7 @@ class Root:
         grids = self.term.mean.grid, self.H.background.grid
 
         def forward(control: Control) -> Tensor:
-            return self.H(resample(self.term.increments([control], θ)[0], *grids))
+            return self.H(self.increment(control, θ))
 
         def adjoint(dual: Tensor) -> Control:
             return self.term.adjoint(resample_adjoint(self.H.adjoint(dual), *grids), θ)
@@ -126,6 +128,11 @@ class Root:
 
     def tuned(self, θ: Statistics, real: Control, simulated: Control, tuner: Tuner) -> Statistics:
         """From the squares of the solution's control, for real and for simulated innovations."""
-        step = tuner.log_step(*(float(sum(map(Tensor.sum, x))) for x in (real, simulated)))
+        step = tuner.log_step(*totals(real, simulated))
         weight = float(np.clip(self.term.weight(θ) * np.exp(step), *_WEIGHT_RANGE))
         return replace(θ, weights={**θ.weights, self.term.name: weight})
+
+
+def totals(*controls: Control) -> list[float]:
+    sums = [reduce(Tensor.add, map(Tensor.sum, control)) for control in controls]
+    return torch.stack(sums).tolist()

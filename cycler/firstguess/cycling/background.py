@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from functools import partial
 
-import torch
-
 from firstguess.config.timetable import REACH
 from firstguess.core.regrid import regrid
 from firstguess.core.state import State
@@ -17,7 +15,7 @@ from firstguess.covariance.static import Static
 from firstguess.covariance.term import Covariance
 from firstguess.cycling import inflation
 from firstguess.cycling.start import Kind, Start
-from firstguess.cycling.stepping import advance, moved, physical
+from firstguess.cycling.stepping import advance, on_device, physical
 from firstguess.cycling.system import System
 from firstguess.forecast.carried import Sharing
 
@@ -53,10 +51,10 @@ def forecast(system: System, start: Start, time: datetime) -> Background:
         step, like = system.model.step, past.ensemble[-1]
         correct = partial(bias.removed, step=step, interval=interval, like=like)
 
-    members, model = moved(past.ensemble, device), system.ensemble_model
+    members, model = on_device(past.ensemble, device), system.ensemble_model
     control: tuple[State, ...] = ()
     if system.has_control:
-        earlier = moved(past.control, device)
+        earlier = on_device(past.control, device)
         control, best, _ = advance(system.model, earlier, time, map, correct)
         if isinstance(model, Sharing):
             model = replace(model, control=(*earlier, *best))
@@ -92,7 +90,7 @@ def background_errors(
             if len(background.ensemble) > 1:  # The earlier input time will need to see the change.
                 members = members.with_values(members.values.clone())
             growth = inflation.storm_track_growth(mean.grid, timedelta(hours=settings.interval))
-            factor = growth if system.damps_members else torch.ones(())
+            factor = growth if system.damps_members else 1.0
             spread = inflation.multiply(members, factor, static)
         else:
             spread = members.spread()

@@ -32,6 +32,7 @@ from firstguess.cycling.update import hand_over, update_members
 from firstguess.observing.departures import as_array
 from firstguess.observing.feedback import Expected, divergence_warnings, feedback_table, summarise
 from firstguess_kernels.backend import return_freed_memory
+from firstguess_kernels.transfers import moved
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.qc import Fate, Fates
@@ -110,10 +111,14 @@ def run_cycle(
 
     summary = summarise(feedback) | {"superobs": len(obs.H), "thinned": checks.thinned}
     summary |= {"groups": checks.groups.entries, "in_doubt": checks.in_doubt}
+    # The trajectory has only the analysed channels.
+    first_guess = physical(background.control[-1]) if background.control else background.mean
+    spread = published_spread(update.ensemble, memory.terrain)
+    analysis, first_guess, spread = _on_host(analysis, first_guess, spread)
     return Cycle(
-        analysis=_on_host(analysis),
-        background=_on_host(physical((background.control or [background.mean])[-1])),
-        spread=_on_host(published_spread(update.ensemble, memory.terrain)),
+        analysis=analysis,
+        background=first_guess,
+        spread=spread,
         observations=checks.table,
         feedback=feedback,
         restart=replace(restart, memory=tensors),
@@ -132,8 +137,8 @@ def _final_fates(checks: Checks, fit: Fit) -> tuple[Fates, Floats]:
     return fate, weight
 
 
-def _on_host(state: State) -> State:
-    return state.with_values(state.values.cpu())
+def _on_host(*states: State) -> Iterator[State]:
+    return map(State.with_values, states, moved([state.values for state in states], "cpu"))
 
 
 @contextmanager

@@ -23,31 +23,33 @@ from firstguess.covariance.term import Covariance
 from firstguess.cycling.stepping import BATCH
 from firstguess.forecast.plateau import plateau
 from firstguess_kernels.backend import empty_beside
+from firstguess_kernels.transfers import constant
 from firstguess_obsproc.channels import Channel
-from firstguess_obsproc.grid import Grid
+from firstguess_obsproc.grid import Floats, Grid
 
 _CEILING = 1.25  # the largest spread, as a share of a cold start's error
 _GROWTH = 0.09  # of the spread in six hours, poleward of 45°
 _LIFETIME = 4  # of the members' added errors, in steps of six hours
 _USUAL = 3  # the most error that an observed start leaves, in errors of one forecast
-# The samples take the members' covariance for the true one. So much more is restored for its noise.
-_UNSAMPLED = 0.2
-_RELAXATIONS = torch.linspace(-0.5, 1, 76)
+# The samples take the members' covariance for the true one, but its noise removes spread too.
+_SPURIOUS, _MOST_SPURIOUS = 4.8, 0.4  # over the number of members: the share that is restored
+_RELAXATIONS = np.linspace(-0.5, 1, 76)
 _UNSAMPLED_RELAXATION = 0.5  # where there are no samples to go by
 _STANDING_PA, _STANDING_TOP_M = 150.0, 2000  # for each km of ground, up to this height
 
 
-def storm_track_growth(grid: Grid, interval: timedelta) -> Tensor:
+def storm_track_growth(grid: Grid, interval: timedelta) -> Floats:
     """(lat, lon): what our networks damp of the eddies, in the latitudes where errors grow."""
     poleward = np.sin(np.radians(4.5 * (np.abs(grid.lat) - 25).clip(0, 20))) ** 2
     growth = 1 + _GROWTH * poleward[:, None] * (plateau(grid) == 0)
-    return torch.tensor(growth ** (interval / timedelta(hours=6)))
+    return np.asarray(growth ** (interval / timedelta(hours=6)))
 
 
-def multiply(members: State, factor: Tensor, static: Static) -> State:
+def multiply(members: State, factor: Floats | float, static: Static) -> State:
     """Multiplicative inflation, in place, under the climate's ceiling. Returns the new spread."""
-    now, ceiling = members.spread(), _CEILING * static.std_of(climate_variance(static.basis.modes))
-    aim = (factor.to(ceiling) * now.values).minimum(ceiling)
+    now = members.spread()
+    ceiling = _CEILING * static.synthesiser.std(climate_variance(static.basis.modes))
+    aim = (constant(factor, ceiling) * now.values).minimum(ceiling)
     _rescale(members, now.values, aim)
     return now.with_values(aim)
 
@@ -63,7 +65,7 @@ def add_model_error(
         room.copy_(part)
     members = members.with_values(draws.sub_(draws.mean(0)).add_(members.values))
     if B.static.cold:  # The wrong season can be 25 K out, and members that far apart are absurd.
-        multiply(members, torch.ones(()), B.static)
+        multiply(members, 1.0, B.static)
     return members
 
 
@@ -77,12 +79,15 @@ def relax(
     """
     static, θ, now = B.static, fit.statistics, analysis.spread().values
     added = forecast_variance(static.basis.modes, {}) if static.cold else static.added(θ)
-    gap = (before.values.minimum(_USUAL * static.std_of(added)) - now).clamp(min=0)
-    amount: Tensor | float = _UNSAMPLED_RELAXATION if share is None else share
-    if share is None and gain < 1 and fit.samples:
+    gap = (before.values.minimum(_USUAL * static.synthesiser.std(added)) - now).clamp(min=0)
+    if share is not None or gain == 1 or not fit.samples:
+        aim = now + (_UNSAMPLED_RELAXATION if share is None else share) * gap
+    else:
         errors, estimates = (B.increments(v, θ) for v in zip(*fit.samples, strict=True))
-        amount = _matching(now[0], gap[0], before, errors, errors - estimates)
-    _rescale(analysis, now, (now + amount * gap).maximum(now / 2))
+        aim = now + _matching(now[0], gap[0], before, errors, errors - estimates) * gap
+        lost = now + gap if static.cold else before.values.maximum(now)
+        aim = aim.lerp(lost, min(_SPURIOUS / analysis.members, _MOST_SPURIOUS))
+    _rescale(analysis, now, aim.maximum(now / 2))
 
 
 def published_spread(members: State, terrain: Terrain) -> State:
@@ -95,7 +100,7 @@ def published_spread(members: State, terrain: Terrain) -> State:
     if (msl := Channel("msl")) in spread.channels:
         km = terrain.height.clip(0, _STANDING_TOP_M) / 1000 * (plateau(grid) == 0)
         field = values[0, spread.channels.index(msl)]
-        field.copy_(field.hypot(torch.tensor(_STANDING_PA * km).to(field)))
+        field.copy_(field.hypot(constant(_STANDING_PA * km, field)))
     return replace(spread, values=values, grid=grid)
 
 
@@ -119,7 +124,7 @@ def _matching(now: Tensor, gap: Tensor, before: State, errors: Tensor, left: Ten
     """
     prior = before.values[0].clamp(min=1e-12)
     now, gap = now / prior, gap / prior
-    area = torch.tensor(before.grid.row_weights).to(prior)[:, None]
+    area = constant(before.grid.row_weights, prior)[:, None]
     weight = area * (1 - now.square()).clamp(min=0) ** 2  # where the reports acted
 
     def total(fields: Tensor) -> Tensor:
@@ -127,19 +132,16 @@ def _matching(now: Tensor, gap: Tensor, before: State, errors: Tensor, left: Ten
 
     first, second = (total((x / prior).square().sum(0)) for x in (errors, left))
     wanted = second / first.clamp(min=1e-12) * weight.sum((1, 2))
-    shares = _RELAXATIONS.to(prior)[:, None]
+    shares = constant(_RELAXATIONS, prior)[:, None]
     miss = total(gap * gap) * shares**2 + total(2 * gap * now) * shares + total(now * now) - wanted
     # Where nothing tells the shares apart, the least change wins.
     best = (miss.abs() + 1e-6 * shares.abs()).argmin(0)
-    return shares[best, :, None].lerp(prior.new_ones(()), _UNSAMPLED)
+    return shares[best, :, None]
 
 
 def _rescale(ensemble: State, now: Tensor, aim: Tensor) -> None:
-    factors = torch.where(now > 0, aim / now, 1)
-    # One channel's members stay in the cache through all four steps.
-    for channel in (factors != 1).flatten(2).any(2)[0].nonzero()[:, 0].tolist():
-        members = ensemble.values[:, channel]
-        mean = members.mean(0)
-        members.sub_(mean).mul_(factors[0, channel])
-        members.add_(mean - members.mean(0))  # A large factor multiplies the mean's rounding error.
+    for members, growth in ensemble.in_parts(torch.where(now > 0, aim / now - 1, 0)):
+        anomalies = members - members.mean(0)
+        # A large factor would multiply the mean's rounding error.
+        members.addcmul_(anomalies.sub_(anomalies.mean(0)), growth)
     mend_poles(ensemble)

@@ -34,7 +34,7 @@ class Memory:
     biases: Biases
     model_bias: ModelBias | None
     terrain: Terrain  # on the state's grid
-    own_terrain: bool  # whether it came with the first guess, and so must be handed on
+    terrain_from_guess: bool  # If so, it must be handed on.
     groups: History
     surprises: int  # cycles in a row whose departures were far larger than expected
     coefficients: Coefficients  # of the biases that have predictors
@@ -45,16 +45,16 @@ class Memory:
         stored |= self.groups.to_memory() | self.coefficients.to_memory()
         stored[_SURPRISES] = torch.tensor([self.surprises])
         stored[_MODEL] = torch.tensor(list(system.identity.encode()), dtype=torch.uint8)
-        if self.own_terrain:
+        if self.terrain_from_guess:
             stored[_TERRAIN] = torch.tensor(np.stack([self.terrain.land, self.terrain.height]))
         return stored
 
 
-def recall(system: System, stored: Mapping[str, Tensor], own: Terrain | None = None) -> Memory:
-    """From a restart's tensors. `own` is the terrain that came with a first guess."""
+def recall(system: System, stored: Mapping[str, Tensor], guessed: Terrain | None = None) -> Memory:
+    """From a restart's tensors. `guessed` is the terrain that came with a first guess."""
     if _TERRAIN in stored:
-        own = Terrain(system.grid, *stored[_TERRAIN].cpu().numpy())
-    terrain = (system.terrain or own or load_terrain()).on(system.grid)
+        guessed = Terrain(system.grid, *stored[_TERRAIN].cpu().numpy())
+    terrain = (system.terrain or guessed or load_terrain()).on(system.grid)
     groups = History.from_memory(stored)
 
     if stored and _MODEL not in stored:
@@ -68,7 +68,7 @@ def recall(system: System, stored: Mapping[str, Tensor], own: Terrain | None = N
         Biases.from_memory(stored if settings.bias_correction else {}),
         ModelBias.from_memory(stored if settings.model_bias else {}),
         terrain,
-        bool(own and not system.terrain),
+        bool(guessed and not system.terrain),
         groups,
         int(stored.get(_SURPRISES, 0)),
         Coefficients.from_memory(stored),

@@ -17,6 +17,7 @@ from torch import Tensor
 from firstguess.core.regrid import regrid
 from firstguess.core.state import State
 from firstguess.forecast.carried import with_analysis
+from firstguess_kernels.transfers import constant
 
 _PREFIX = "model_bias/"  # in a restart's memory
 _HOURS = 4  # of analyses in a day, at the most
@@ -42,14 +43,14 @@ class ModelBias:
     def none(cls, like: State) -> ModelBias:
         zero = torch.zeros_like(like.values[0])
         fields = zero.expand(1 + _HOURS, -1, -1, -1)
-        return cls(fields, zero, zero[:, :1, :1], zero.new_zeros(1))
+        return cls(fields, zero, zero[:, :1, :1], torch.zeros(1))
 
-    def after(self, increment: State, trust: float, spread: State | None = None) -> ModelBias:
+    def after(self, increment: State, confidence: float, spread: State | None = None) -> ModelBias:
         """An increment far beyond `spread`, the background's error, is no sample of a bias."""
-        values, count = increment.values[0], float(self.count) + trust
+        values, count = increment.values[0], float(self.count) + confidence
         if spread:
             values = values.clamp(-_LARGEST * spread.values[0], _LARGEST * spread.values[0])
-        values = trust * values
+        values = confidence * values
         fields, last, recurs = (x.to(values) for x in (self.fields, self.passing, self.recurs))
         fields = _KEPT * fields
         fields[0] += max(1 / (count + _STEADY_LAG), _STEADY_LEAST) * values
@@ -58,7 +59,7 @@ class ModelBias:
         )
         fields[1:] -= fields[1:].mean(0)
 
-        area = torch.tensor(increment.grid.row_weights).to(values)[:, None]
+        area = constant(increment.grid.row_weights, values)[:, None]
         again, before, now = (
             (area * a * b).sum((1, 2), keepdim=True)
             for a, b in ((values, last), (last, last), (values, values))
@@ -66,7 +67,7 @@ class ModelBias:
         gain = max(1 / (count + _RECUR_LAG), _RECUR_LEAST)
         share = recurs + gain * again / before.maximum(now).clamp(min=1e-30)
         return ModelBias(
-            fields, recurs * last + values, share.clamp(0, _RECUR_MOST), self.count + trust
+            fields, recurs * last + values, share.clamp(0, _RECUR_MOST), self.count + confidence
         )
 
     def later(self, intervals: int) -> ModelBias:
@@ -82,16 +83,17 @@ class ModelBias:
         values = self.fields[0] + self.fields[_slot(end)] + self.recurs * self.passing
         values = values.to(state.values) * (step / interval)
         correction = regrid(like.with_values(values[None]), state.grid)
-        own = state.select(like.channels)
-        return with_analysis(state, own.with_values(own.values.add_(correction.values)))
+        analysed = state.select(like.channels)
+        analysed.values.add_(correction.values)
+        return with_analysis(state, analysed)
 
     def to_memory(self) -> dict[str, Tensor]:
         return {_PREFIX + name: tensor for name, tensor in vars(self).items()}
 
     @classmethod
     def from_memory(cls, memory: Mapping[str, Tensor]) -> ModelBias | None:
-        own = {k.removeprefix(_PREFIX): x for k, x in memory.items() if k.startswith(_PREFIX)}
-        return cls(**own) if own else None
+        parts = {k.removeprefix(_PREFIX): x for k, x in memory.items() if k.startswith(_PREFIX)}
+        return cls(**parts) if parts else None
 
 
 def _slot(time: datetime) -> int:

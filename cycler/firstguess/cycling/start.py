@@ -47,9 +47,9 @@ def _first_ensemble(system: System, guess: Guess, time: datetime) -> Restart:
     """Members that all equal the guess. They get their spread once its error has been learned."""
     states = _dated(system, guess, time)
     for state in states:
-        if found := health.faults(state):
+        if faults := health.faults(state):
             raise InputError(
-                f"the first guess is not physical ({found[min(found)]}): check its units"
+                f"the first guess is not physical ({faults[min(faults)]}): check its units"
             )
 
     model, members = system.ensemble_model, system.settings.ensemble.members

@@ -28,7 +28,7 @@ BATCH = 8  # members in one task; fixed, so that the result is the same wherever
 def onward(model: Model, restart: Restart, hours: int, settings: CycleSettings) -> Iterator[State]:
     """The best estimate after each step from an analysis, corrected as the cycle's own are."""
     best = restart.control or [state.mean() for state in restart.ensemble]
-    states, interval = tuple(moved(best, settings.device)), timedelta(hours=settings.interval)
+    states, interval = tuple(on_device(best, settings.device)), timedelta(hours=settings.interval)
     bias, like, correct = ModelBias.from_memory(restart.memory), restart.ensemble[-1], None
     for done in range(timedelta(hours=hours) // model.step):
         if bias:
@@ -43,7 +43,7 @@ def physical(state: State) -> State:
     return bound_humidity(state.with_values(state.values.clone()))
 
 
-def moved(states: Sequence[State], device: str) -> list[State]:
+def on_device(states: Sequence[State], device: str) -> list[State]:
     return [state.with_values(state.values.to(device)) for state in states]
 
 
@@ -87,7 +87,7 @@ def _step(model: Model, states: Sequence[State], mapper: Map) -> State:
 def _call(model: Model, states: Sequence[State]) -> State:
     with torch.no_grad():
         state = model(states).select(states[-1].channels)
-    memory = [own.values.untyped_storage().data_ptr() for own in (state, *states)]
+    memory = [x.values.untyped_storage().data_ptr() for x in (state, *states)]
     if memory[0] in memory[1:]:  # It will be changed in place.
         state = state.with_values(state.values.clone())
     return mend_poles(state)
@@ -95,13 +95,13 @@ def _call(model: Model, states: Sequence[State]) -> State:
 
 def _without_blown_members(state: State) -> tuple[State, list[str]]:
     """One bad member must not end a year's run: it goes on from the mean of the others."""
-    found = health.faults(state)
-    if not found:
+    blown = health.faults(state)
+    if not blown:
         return state, []
-    if 4 * len(found) > state.members:
+    if 4 * len(blown) > state.members:
         health.check(state, "forecast")
-    sound = [member for member in range(state.members) if member not in found]
+    sound = [member for member in range(state.members) if member not in blown]
     values = state.values.clone()
-    values[list(found)] = values[sound].mean(0)
-    warning = f"the forecast blew up, and the others' mean replaced {health.describe(found)}"
+    values[list(blown)] = values[sound].mean(0)
+    warning = f"the forecast blew up, and the others' mean replaced {health.describe(blown)}"
     return state.with_values(values), [warning]

@@ -82,9 +82,10 @@ def hand_over(
     last = mean.time - interval if start.kind == Kind.RESTART else None
     control: tuple[State, ...] = ()
     if background.control:
-        whole = mend_poles(with_analysis(background.control[-1], bare))
-        published = mend_poles(with_analysis(background.control[-1], published))
-        control = _history(background.control, published if _rings(system.model) else whole, last)
+        published = onward = mend_poles(with_analysis(background.control[-1], published))
+        if not _rings(system.model):
+            onward = mend_poles(with_analysis(background.control[-1], bare))
+        control = _history(background.control, onward, last)
     health.check_poles(published)
     return Restart(_history(background.ensemble, ensemble, last), control), bare, published
 

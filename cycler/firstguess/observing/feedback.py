@@ -89,9 +89,9 @@ def _ensemble_scores(
         for start in range(first * _BATCH, last * _BATCH, _BATCH):
             members = noise[start : start + _BATCH]  # (observation, member)
             rows = slice(top + start, top + start + len(members))
-            own = equivalents[:, rows]
+            part = equivalents[:, rows]
             members *= error[rows, None].astype(np.float32)
-            members += (own - own.mean(0) - departures.table.value[rows]).T
+            members += (part - part.mean(0) - departures.table.value[rows]).T
             members.sort(axis=1)
             rank[rows] = np.einsum("om->o", members < 0, dtype=np.int16)
             crps[rows] = np.einsum("om,m", np.abs(members), mean) - np.einsum("om,m", members, gaps)
@@ -118,15 +118,13 @@ def _by_variable(feedback: pa.Table, fate: Fate) -> dict[str, dict[str, float]]:
     rows = feedback.select(["variable", *names]).filter(
         pc.equal(feedback["fate"], fate.name.lower())
     )
-    found = {}
+    figures: dict[str, dict[str, float]] = {}
     for variable in (variable.name for variable in types.variables().values()):
-        own = rows.filter(pc.equal(rows["variable"], variable))
-        if len(own):
-            rms = {
-                n: float(f"{np.sqrt(np.mean(np.square(own[n], dtype=float))):.5g}") for n in names
-            }
-            found[variable] = {"count": len(own), **rms}
-    return found
+        if len(part := rows.filter(pc.equal(rows["variable"], variable))):
+            rms = {name: np.sqrt(np.mean(np.square(part[name], dtype=float))) for name in names}
+            figures[variable] = {"count": len(part)}
+            figures[variable] |= {name: float(f"{size:.5g}") for name, size in rms.items()}
+    return figures
 
 
 def divergence_warnings(
@@ -143,8 +141,7 @@ def divergence_warnings(
     The size of a `cold` start's error is only a guess.
     """
     verdict, warnings = fate[departures.rows], []
-    fields = zip(members.channels, members.values.unbind(1), strict=True)
-    if names := [channel.name for channel, field in fields if _flat(field)]:
+    if names := [members.channels[index].name for index in _flat(members.values)]:
         warnings.append(f"the forecast has zero spread in {', '.join(names)}")
     table = departures.table
     size = np.abs(table.value) / np.hypot(expected.spread, expected.error)
@@ -164,7 +161,11 @@ def divergence_warnings(
     return warnings
 
 
-def _flat(members: Tensor) -> bool:
-    """Whether a field (member, lat, lon) has no spread anywhere. One row nearly always tells."""
-    parts = (members[:, members.shape[1] // 2], members)
-    return all(((x - x[0]).abs() <= 1e-6 * x[0].abs()).all() for x in parts)
+def _flat(members: Tensor) -> list[int]:
+    """The channels with no spread anywhere. One row nearly always tells."""
+
+    def alike(x: Tensor) -> Tensor:
+        return (x - x[0]).abs() <= 1e-6 * x[0].abs()
+
+    suspects = alike(members[:, :, members.shape[2] // 2]).all(0).all(1).tolist()
+    return [n for n, suspect in enumerate(suspects) if suspect and alike(members[:, n]).all()]

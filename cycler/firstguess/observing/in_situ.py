@@ -16,6 +16,7 @@ from firstguess.observing.instrument import Assessment, Instrument
 from firstguess.observing.placement import stencil
 from firstguess.observing.representation import total_error
 from firstguess_kernels.stencil import Stencil, interpolate
+from firstguess_kernels.transfers import downloaded, moved
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.observations import Observations
@@ -44,13 +45,12 @@ def operator(
     lat, lon = table.lat.astype(float), table.lon.astype(float)
     rows = np.flatnonzero(plan.auxiliary.lower >= 0)
     rows = rows[np.argsort(plan.form[rows], kind="stable")]
-    return InSitu(
-        stencil(plan.main, lat, lon, grid, channels).to(device),
-        stencil(plan.auxiliary[rows], lat[rows], lon[rows], grid, channels).to(device),
-        torch.tensor(rows, device=device),
-        np.bincount(plan.form[rows], minlength=len(Form)).tolist(),
-        torch.from_numpy(np.stack([plan.first, plan.second, plan.offset], dtype="f")).to(device),
-    )
+    main = stencil(plan.main, lat, lon, grid, channels)
+    auxiliary = stencil(plan.auxiliary[rows], lat[rows], lon[rows], grid, channels)
+    factors = np.stack([plan.first, plan.second, plan.offset], dtype=np.float32)
+    index, numbers = moved([torch.from_numpy(rows), torch.from_numpy(factors)], device)
+    counts = np.bincount(plan.form[rows], minlength=len(Form)).tolist()
+    return InSitu(main.to(device), auxiliary.to(device), index, counts, numbers)
 
 
 @dataclass(frozen=True)
@@ -80,14 +80,16 @@ class InSitu:
     def jacobian(self, values: Tensor) -> csr_array:
         # Each row has room for the two levels of its main field and of its auxiliary one.
         size, plane = len(self.main), values[0, 0].numel()
-        channel, entry = np.zeros((4, size), np.int32), np.zeros((4, size), np.float32)
-        fields = ((self.main, np.arange(size)), (self.auxiliary, self.rows.cpu().numpy()))
-        for at, (own, rows), slope in zip((0, 2), fields, self.slopes(values), strict=True):
-            rows, slope = rows[own.order.cpu().numpy()], slope[own.order]
-            for level, share in enumerate((1 - own.weight[0], own.weight[0])):
-                channel[at + level, rows] = own.index[level].cpu().numpy() // plane
-                entry[at + level, rows] = (share * slope).cpu().numpy()
-        parts = (entry.T.ravel(), channel.T.ravel(), 4 * np.arange(size + 1, dtype=np.int32))
+        channels = self.main.index.new_zeros(size, 2, 2)
+        entries = values.new_zeros(size, 2, 2)
+        fields = (self.main, self.main.order), (self.auxiliary, self.rows[self.auxiliary.order])
+        for n, slope in enumerate(self.slopes(values)):
+            field, rows = fields[n]
+            upper = field.weight[0]
+            channels[rows, n] = field.index[:2].T // plane
+            entries[rows, n] = torch.stack([1 - upper, upper], 1) * slope[field.order, None]
+        entry, channel = downloaded(entries, channels)
+        parts = (entry.ravel(), channel.ravel(), 4 * np.arange(size + 1, dtype=np.int32))
         matrix = csr_array(parts, shape=(size, values.shape[1]))
         matrix.eliminate_zeros()
         matrix.sum_duplicates()
@@ -97,9 +99,10 @@ class InSitu:
         first, second, offset = self.coefficients
         result = torch.addcmul(offset, a, first)
         parts = zip(Form, self.rows.split(self.counts), b.split(self.counts, 1), strict=True)
-        for form, rows, own in parts:
+        for form, rows, auxiliary in parts:
             main = a.index_select(1, rows)
-            result.index_copy_(1, rows, _formula(form, main, own, first[rows], second[rows]))
+            formula = _formula(form, main, auxiliary, first[rows], second[rows])
+            result.index_copy_(1, rows, formula)
         return result
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
@@ -20,6 +19,7 @@ from firstguess.observing.instruments import operator_for
 from firstguess.observing.stacking import rows_of
 from firstguess_kernels.deviation import of_sums
 from firstguess_kernels.sparse import Sparse
+from firstguess_kernels.transfers import uploaded
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Floats, Grid
 from firstguess_obsproc.groups import Index
@@ -50,12 +50,13 @@ class ObsOperator:
         """
         latest = trajectory[-1].values
         total = latest.new_zeros(len(latest), len(self))
-        for slot, weight in enumerate(self.time_weights(trajectory)):
-            if weight.any():
-                equivalents = self.at(trajectory[slot])
-                if less:
-                    equivalents -= self.at(less[slot])
-                total.addcmul_(equivalents, torch.tensor(weight).to(total))
+        weights = self.time_weights(trajectory)
+        slots = np.flatnonzero(weights.any(1))
+        for slot, weight in zip(slots, uploaded(total, *weights[slots]), strict=True):
+            equivalents = self.at(trajectory[slot])
+            if less:
+                equivalents -= self.at(less[slot])
+            total.addcmul_(equivalents, weight)
         return total
 
     def at(self, state: State) -> Tensor:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from firstguess.core.regrid import solve_grid
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
 from firstguess.observing.instruments import assess
@@ -18,6 +19,7 @@ from firstguess.observing.observed import Observed
 from firstguess.observing.operator import ObsOperator
 from firstguess.observing.varbc import Correction
 from firstguess_kernels.sparse import Sparse
+from firstguess_kernels.transfers import uploaded
 from firstguess_obsproc import superobs, types
 from firstguess_obsproc.channels import levels_of
 from firstguess_obsproc.grid import Floats, cartesian
@@ -69,9 +71,7 @@ class ObsSpace:
         value = self.total(share * self.innovation) + self.H.at(mean)[0]
         # A superob is as sound as the best of its reports.
         best = torch.zeros_like(value).scatter_reduce_(0, self.superob, weight, "amax")
-        lat, lon, pressure = self.tensor(
-            np.array([self.H.table.lat, self.H.table.lon, self.H.pressure])
-        )
+        lat, lon, pressure = uploaded(value, self.H.table.lat, self.H.table.lon, self.H.pressure)
         return Observed(self.H.on(mean), value, error, lat, lon, pressure, weight=best)
 
     @cached_property
@@ -84,10 +84,10 @@ def observation_space(
 ) -> ObsSpace:
     """`used` holds innovations, and `spread` is the background's error at each.
 
-    A superob has one series, layer and cell of the state's grid, and up to six hours.
+    A superob has one series, layer and cell of the solve's grid, and up to six hours.
     """
-    reports = ObsOperator(used, terrain)
-    box = superobs.boxes(used, background.grid, levels_of(background.channels))
+    reports, grid = ObsOperator(used, terrain), solve_grid(background.grid)
+    box = superobs.boxes(used, grid, levels_of(background.channels))
     box = 8 * box + np.ceil(reports.hours_before_window(background) / 6).clip(max=7).astype(int)
     alone = types.look_up(used.variable, lambda v: not types.type_of(v.code).averaged)
     while True:
@@ -101,21 +101,18 @@ def observation_space(
     averaging = csr_array((share, (superob, np.arange(len(used)))), shape=(len(H), len(used)))
 
     apart = cartesian(used.lat, used.lon) - cartesian(table.lat, table.lon).take(superob, 0)
-    across = (
-        np.einsum("ra,ra->r", apart, apart) / max(_TYPICAL_KM, 140 * background.grid.spacing) ** 2
-    )
+    across = np.einsum("ra,ra->r", apart, apart) / max(_TYPICAL_KM, 140 * grid.spacing) ** 2
     rise = (reports.log_pressure - H.log_pressure[superob]) / _TYPICAL_DEPTH
-    columns = {
+    columns: dict[str, ArrayLike] = {
+        "superob": superob,
         "innovation": used.value,
         "weight": weight,
         "temporal_error": spread * np.sqrt(1 - reports.time_correlation(background) ** 2),
         "offset": np.sqrt(across + rise**2),
         "learning_weight": _learning_weights(used, superob),
     }
-    uploaded = torch.tensor(np.array(list(columns.values()))).to(background.values)
-    tensors = dict(zip(columns, uploaded, strict=True))
-    index = torch.tensor(superob).to(uploaded.device)
-    return ObsSpace(used, H, background, averaging, superob=index, **tensors)
+    tensors = dict(zip(columns, uploaded(background.values, *columns.values()), strict=True))
+    return ObsSpace(used, H, background, averaging, **tensors, correction=None)
 
 
 def _learning_weights(used: Observations, superob: Index) -> Floats:

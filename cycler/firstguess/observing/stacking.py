@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -32,10 +32,13 @@ def rows_of(operator: Operator, rows: Index) -> Operator:
 class Stacked:
     parts: tuple[Operator, ...]
     order: Index  # where each row of the table stands among the parts' rows
+    _orders: dict[torch.device, Tensor] = field(default_factory=dict, repr=False)
 
     def __call__(self, values: Tensor) -> Tensor:
-        order = torch.from_numpy(self.order).to(values.device)
-        return torch.cat([part(values) for part in self.parts], 1).index_select(1, order)
+        if values.device not in self._orders:
+            self._orders[values.device] = torch.from_numpy(self.order).to(values.device)
+        equivalents = torch.cat([part(values) for part in self.parts], 1)
+        return equivalents.index_select(1, self._orders[values.device])
 
     def valid(self, values: Tensor) -> Mask:
         return np.concatenate([part.valid(values) for part in self.parts])[self.order]

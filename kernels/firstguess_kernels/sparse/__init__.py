@@ -5,7 +5,7 @@ Dense arguments are contiguous float32. The rows of a *table* are padded to whol
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from torch.nn import functional as F
 
 from firstguess_kernels.backend import Array, implementation
 from firstguess_kernels.lanes import LANES
+from firstguess_kernels.transfers import moved
 
 _NO_SLOPES = torch.empty(0, 2)
 
@@ -46,41 +47,46 @@ class Sparse:
         return len(self.starts) - 1
 
     def __getitem__(self, rows: Array) -> Sparse:
-        return self._rearranged(self._entries()[rows])
+        """On the host."""
+        entries = self._entries()[rows]
+        return self._rearranged(*map(torch.from_numpy, _parts(entries)), self.columns)
 
     @cached_property
     def T(self) -> Sparse:
         """The adjoint, whose slopes are conjugate."""
-        own = self._rearranged(self._entries().T.tocsr())
-        own.slopes[:, 1].neg_()
-        return own
+        if self.index.is_cpu:  # SciPy counts, which is several times faster than a sort.
+            starts, index, entry = map(torch.from_numpy, _parts(self._entries().T.tocsr()))
+        else:
+            column, entry = self.index.sort(stable=True)
+            every = torch.arange(self.columns + 1, dtype=torch.int32, device=column.device)
+            starts = torch.searchsorted(column, every, out_int32=True)
+            index = torch.searchsorted(self.starts, entry.int(), right=True, out_int32=True) - 1
+        adjoint = self._rearranged(starts, index, entry, len(self))
+        adjoint.slopes[:, 1].neg_()
+        return adjoint
 
     def to(self, device: torch.device) -> Sparse:
         if device == self.weights.device:
             return self
         if device not in self._moved:
-            starts, index, weights, slopes = (
-                own.to(device) for own in (self.starts, self.index, self.weights, self.slopes)
-            )
+            parts = self.starts, self.index, self.weights, self.slopes
+            starts, index, weights, slopes = moved(parts, device)
             self._moved[device] = Sparse(starts, index, weights, self.columns, slopes)
         return self._moved[device]
 
-    def squared(self) -> Sparse:
-        return replace(self, weights=self.weights.square())
-
     def __matmul__(self, dense: Tensor) -> Tensor:
         """`dense` is a vector, or a matrix of any width and layout."""
-        own = self.to(dense.device)
+        here = self.to(dense.device)
         _check(dense, self.columns)
         if dense.ndim == 1:
             out = dense.new_empty(len(self))
-            implementation(__name__, dense).times(own, dense.contiguous(), out)
+            implementation(__name__, dense).times(here, dense.contiguous(), out)
             return out
         if not dense.numel():
             return dense.new_zeros(len(self), dense.shape[1])
         return F.embedding_bag(
-            own.index, dense.contiguous(), own.starts, mode="sum",
-            per_sample_weights=own.weights, include_last_offset=True,
+            here.index, dense.contiguous(), here.starts, mode="sum",
+            per_sample_weights=here.weights, include_last_offset=True,
         )  # fmt: skip
 
     def transposed_times(self, vector: Tensor, out: Tensor | None = None) -> Tensor:
@@ -91,13 +97,13 @@ class Sparse:
         implementation(__name__, out).transposed_times(self.to(out.device), vector, out)
         return out
 
-    def gram(self, vector: Tensor, deviation: Tensor | None = None) -> Tensor:
-        """Aᵀ deviation² A v"""
+    def gram(self, vector: Tensor, std: Tensor | None = None) -> Tensor:
+        """Aᵀ std² A v"""
         out = torch.empty_like(vector)
-        deviation = vector.new_ones(len(self)) if deviation is None else deviation
+        std = vector.new_ones(len(self)) if std is None else std
         _check(vector, self.columns)
-        _check(deviation, len(self))
-        implementation(__name__, out).gram(self.to(out.device), vector, deviation, out)
+        _check(std, len(self))
+        implementation(__name__, out).gram(self.to(out.device), vector, std, out)
         return out
 
     def spread(self, source: Tensor, target: Tensor, winds: int = 0, add: bool = False) -> None:
@@ -112,8 +118,8 @@ class Sparse:
             raise ValueError(f"{width} columns with {winds} winds are not whole registers")
         if winds:
             _check(self.slopes, len(self.index))
-        own = self.to(target.device)
-        implementation(__name__, target).spread(own, source, target, width, winds, add)
+        here = self.to(target.device)
+        implementation(__name__, target).spread(here, source, target, width, winds, add)
 
     def dots(self, table: Tensor, rows: Tensor) -> Tensor:
         """Each row of the product with `table`, dotted with that one of `rows`."""
@@ -136,17 +142,17 @@ class Sparse:
 
     def _entries(self) -> csr_array:
         """A matrix of this pattern, which holds each entry's number."""
-        index, starts = self.index.cpu().numpy(), self.starts.cpu().numpy()
-        parts = (np.arange(len(index), dtype=np.int32), index, starts)
+        number = np.arange(len(self.index), dtype=np.int32)
+        parts = (number, self.index.numpy(), self.starts.numpy())
         return csr_array(parts, shape=(len(self), self.columns))
 
-    def _rearranged(self, entries: csr_array) -> Sparse:
-        starts, index, number = (
-            torch.from_numpy(own).to(self.index)
-            for own in (entries.indptr, entries.indices, entries.data)
-        )
-        slopes = self.slopes.index_select(0, number if len(self.slopes) else number[:0])
-        return Sparse(starts, index, self.weights.index_select(0, number), entries.shape[1], slopes)
+    def _rearranged(self, starts: Tensor, index: Tensor, entry: Tensor, columns: int) -> Sparse:
+        slopes = self.slopes.index_select(0, entry if len(self.slopes) else entry[:0])
+        return Sparse(starts, index, self.weights.index_select(0, entry), columns, slopes)
+
+
+def _parts(matrix: csr_array) -> list[Array]:
+    return [np.asarray(part, np.int32) for part in (matrix.indptr, matrix.indices, matrix.data)]
 
 
 def _check(dense: Tensor, rows: int) -> None:

@@ -14,6 +14,7 @@ import torch
 
 from firstguess_kernels.backend import Array, implementation
 from firstguess_kernels.sparse import Sparse, aligned
+from firstguess_kernels.transfers import moved
 
 SIGHT, NOISE, PROFILE, PLACE, SHARED = 3, 11, 12, 13, 17  # where they begin in a packed site
 LARGEST_SET = 32
@@ -62,7 +63,7 @@ def inverse_root(sites: Sites, sets: Sparse) -> Sparse:
     table.numpy()[..., : 2 * lengths] = sites.covariances.reshape(kinds, kinds, -1)
     weights = torch.empty_like(sets.weights)
     tensors = (rows, torch.from_numpy(np.append(sites.kind, 0)), table)
-    rows, kind, table = (own.to(weights.device) for own in tensors)
+    rows, kind, table = moved(tensors, weights.device)
     packed = Packed(rows, kind, table, lengths, end - parts[-1].shape[1], end)
     implementation(__name__, weights).inverse_root(packed, sets, weights)
     return replace(sets, weights=weights)

@@ -39,7 +39,7 @@ def problem_of(count=300):
     B = BackgroundErrors(static, [Ensemble.of([members], 1500, 0.5)])
     problem = hybrid.Problem(B, obs, 100)
     cost = problem.cost(θ, obs.weight)[0]
-    innovation = problem.sample(np.random.default_rng(0)).innovation(cost)
+    innovation = problem.samples(np.random.default_rng(0))[0].innovation(cost)
     return hybrid.Problem(B, replace(obs, innovation=innovation[obs.superob]), 100), obs
 
 

@@ -7,7 +7,7 @@ import torch
 from firstguess.core.health import check_poles
 from firstguess.core.terrain import Terrain, load_terrain
 from firstguess.covariance.basis import Basis
-from firstguess.covariance.lattice import SLOPE_KM, Pyramid, lattice
+from firstguess.covariance.lattice import SLOPE_KM, Pyramid, lattice, signs
 from firstguess.covariance.modes import LENGTHS_KM, Source
 from firstguess.covariance.static import Static
 from firstguess.covariance.statistics import Statistics, climate_variance, forecast_variance
@@ -93,7 +93,7 @@ def test_every_channel_is_perturbed_as_much_as_is_claimed_and_has_right_poles(co
     basis, terrain = Basis(state.grid, state.channels), load_terrain()
     variance = forecast_variance(basis.modes, {}, cold)
     errors = Synthesiser(basis, state, terrain).draw(variance, 100, np.random.default_rng(0))
-    ratio = (errors / basis.std(variance, state, terrain).values).numpy()
+    ratio = (errors / Synthesiser(basis, state, terrain).std(variance)).numpy()
     np.testing.assert_allclose(ratio.std((0, 2, 3)), 1, rtol=0.06)
     check_poles(state.with_values(errors))
 
@@ -121,8 +121,17 @@ def test_the_smoothed_copy_has_the_spread_of_the_members():
     state, terrain = resting("z500 t500 u500 v500", 7.5), load_terrain()
     basis = Basis(state.grid, state.channels)
     usual, climate = forecast_variance(basis.modes, {}), climate_variance(basis.modes)
-    small, large = (basis.std(x, state, terrain).values for x in (usual / 4, climate))
+    small, large = (Synthesiser(basis, state, terrain).std(x)[None] for x in (usual / 4, climate))
     members = state.with_values(torch.cat([small[:, :, :12], large[:, :, 12:]], dim=2))
     found = Static(basis, terrain, state).inheriting(members, Statistics()).inherited
-    ratio = basis.std(found, state, terrain).values / members.values
+    ratio = Synthesiser(basis, state, terrain).std(found) / members.values
     np.testing.assert_allclose(ratio, 1, rtol=0.15)
+
+
+def test_the_random_signs_are_those_of_splitmix64():
+    class Zero:
+        def integers(self, high):
+            return 0
+
+    (words,) = signs([(1, 2)], torch.zeros(1), Zero())
+    assert words.numpy().view(np.uint64).tolist() == [[0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4]]

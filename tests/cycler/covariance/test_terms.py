@@ -15,7 +15,7 @@ from firstguess.covariance.statistics import Statistics
 from firstguess.covariance.term import Covariance
 from firstguess.cycling.methods import METHODS
 from firstguess.observing.operator import ObsOperator
-from firstguess_obsproc.grid import cartesian
+from firstguess_obsproc.grid import Grid, cartesian
 from firstguess_obsproc.observations import Variable
 from support.atmosphere import reports, resting
 from support.errors import cycles, scattered, seen, system_for
@@ -101,6 +101,14 @@ def test_the_root_is_what_the_operator_sees_of_the_increment(term):
     moved = STATE.with_values(STATE.values + root.increment(root.extended(control), θ))
     expected = (H.H.at(moved) - H.H.at(STATE))[0]
     torch.testing.assert_close(root.at(θ).forward(control), expected, rtol=0.01, atol=0.02)
+
+
+def test_a_finer_state_s_increment_is_still_what_the_root_sees():
+    coarser = Basis(Grid.regular(1.5 * STATE.grid.spacing), STATE.channels)
+    term = Static(coarser, TERRAIN, STATE)
+    test_the_adjoint_on_the_grid_passes_the_dot_product_test(term)
+    test_the_root_passes_the_dot_product_test_and_its_gram_is_both_ways(term)
+    test_the_root_is_what_the_operator_sees_of_the_increment(term)
 
 
 def test_samples_have_the_stated_variance(term):

@@ -12,6 +12,7 @@ from firstguess.core.restart import Guess, Restart
 from firstguess.core.state import State
 from firstguess.core.terrain import load_terrain
 from firstguess.covariance.statistics import climate_variance, forecast_variance
+from firstguess.covariance.synthesis import Synthesiser
 from firstguess.cycling.cycle import run_cycle
 from firstguess.cycling.methods import Method
 from firstguess.cycling.system import build_system
@@ -194,8 +195,9 @@ def test_spread_stays_bounded_in_a_hemisphere_that_is_never_observed():
     north, south = np.array(history).T
     modes = system.basis.modes
     variance, usual = climate_variance(modes), forecast_variance(modes, {})
-    climate = system.basis.std(variance, cycle.analysis, load_terrain()).values[0, 0, 14:].mean()
-    added = 3 * system.basis.std(usual, cycle.analysis, load_terrain()).values.mean()
+    std = Synthesiser(system.basis, cycle.analysis, load_terrain()).std
+    climate = std(variance)[0, 14:].mean()
+    added = 3 * std(usual).mean()
     # The added error is much the same as the last cycle's, so it adds to the inherited one in full.
     assert south[-8:].mean() < 1.25 * float(climate) + float(added)
     assert south[-5:].mean() == pytest.approx(south[10:15].mean(), rel=0.1)
