@@ -26,6 +26,7 @@ from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
 
 DOMAINS_PER_TILE = 2048
+_TILES_ON_A_GPU = 8  # that it takes as one
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class TileProblem:
 
     near: Neighbours
     rows: Tensor  # (observation, member + 1): anomalies and the innovation, over the error
-    extras: tuple[Tensor, ...]  # the method's own, each (observation, ...)
+    extras: tuple[Tensor, ...]  # for the method, each (observation, ...)
 
     @property
     def precision(self) -> Tensor:
@@ -77,7 +78,8 @@ class Domains:
 
         def problems() -> Iterator[TileProblem]:
             for index, near in self.neighbours:
-                local, *rest = (x.index_select(0, index.to(x.device)) for x in (rows, *extras))
+                seen = index.to(rows.device)
+                local, *rest = (x.index_select(0, seen) for x in (rows, *extras))
                 yield TileProblem(near.to(local.device), local, tuple(rest))
 
         footprints, shares = iter(self.footprints), self.shares.to(mean)
@@ -102,7 +104,8 @@ class _Plans:
         self, localisation: Localisation, grid: Grid, observed: Observed
     ) -> tuple[list[Tile], Iterable[tuple[Tensor, Neighbours]]]:
         if grid is not self._grid and grid != self._grid:
-            size = max(DOMAINS_PER_TILE // len(localisation.nodes), 1)
+            domains = DOMAINS_PER_TILE * (1 if observed.value.is_cpu else _TILES_ON_A_GPU)
+            size = max(domains // len(localisation.nodes), 1)
             self._grid, self._tiles = grid, lay_tiles(grid, localisation.spacing_km, size)
             self._neighbours = []
         network = torch.stack([observed.lat, observed.lon, observed.pressure]).cpu()

@@ -32,7 +32,7 @@ _GROWTH = 0.09  # of the spread in six hours, poleward of 45°
 _LIFETIME = 4  # of the members' added errors, in steps of six hours
 _USUAL = 3  # the most error that an observed start leaves, in errors of one forecast
 # The samples take the members' covariance for the true one, but its noise removes spread too.
-_SPURIOUS, _MOST_SPURIOUS = 4.8, 0.4  # over the number of members: the share that is restored
+_SPURIOUS, _MOST_SPURIOUS = 3.2, 0.25  # over the number of members: the share that is restored
 _RELAXATIONS = np.linspace(-0.5, 1, 76)
 _UNSAMPLED_RELAXATION = 0.5  # where there are no samples to go by
 _STANDING_PA, _STANDING_TOP_M = 150.0, 2000  # for each km of ground, up to this height

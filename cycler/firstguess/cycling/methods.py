@@ -37,6 +37,7 @@ class Method:
     members: Analysis  # updates the ensemble, which is then centred on the hybrid solve's mean
     # Each makes a term of B from the ensemble's mean. The static and ensemble terms are given.
     terms: tuple[Callable[[State], Covariance], ...] = ()
+    decoder: bool = False  # whether the bundled decoder's term joins them, if the user names none
     heavy_tails: bool = True  # variational quality control, or else the buddies' Huber weights
     gain: float = 0  # the share of the members' own increment in the mean (Penny 2014)
     pointwise_only: bool = False  # Its encoder takes values of single channels.
@@ -48,8 +49,9 @@ def load_method(settings: CycleSettings, model: Model, mapper: Map) -> Method:
     if settings.method not in METHODS:
         raise unknown("method", settings.method, METHODS)
     method = METHODS[settings.method](settings, model, mapper)
-    if settings.analysis.decoder and not method.terms:
-        return _with_decoder(method, settings, model)
+    if settings.analysis.decoder or method.decoder:
+        decoder = load_decoder(settings.analysis.decoder, model.channels).to(settings.device)
+        return replace(method, terms=(*method.terms, decoder.about))
     return method
 
 
@@ -67,7 +69,7 @@ def _latent_3dvar(settings: CycleSettings, model: Model, mapper: Map) -> Method:
             f"{settings.method} has no autoencoder, so `latent` keys do not apply to it: "
             "unset them, or use the method vae-3dvar"
         )
-    return _with_decoder(_ensf(settings, model, mapper), settings, model)
+    return replace(_ensf(settings, model, mapper), decoder=True)
 
 
 def _latent_4dvar(settings: CycleSettings, model: Model, mapper: Map) -> Method:
@@ -111,11 +113,6 @@ def _nodes(channels: Channels) -> tuple[float, ...]:
     """The levels to solve at: the state's own, if it has no more than the usual nodes."""
     levels = {channel.level or 1000 for channel in channels}
     return tuple(sorted(levels)) if len(levels) <= len(Localisation.levels) else Localisation.levels
-
-
-def _with_decoder(method: Method, settings: CycleSettings, model: Model) -> Method:
-    decoder = load_decoder(settings.analysis.decoder, model.channels).to(settings.device)
-    return replace(method, terms=(*method.terms, decoder.about))
 
 
 def _autoencoder(settings: CycleSettings, model: Model) -> Autoencoder:

@@ -6,9 +6,14 @@ import pytest
 import torch
 
 import firstguess
+from firstguess.config.cycle import CycleSettings
 from firstguess.config.training import TrainSettings
+from firstguess.core.regrid import regrid
+from firstguess.core.restart import Guess
 from firstguess.core.terrain import load_terrain
+from firstguess.core.truth import load_truth
 from firstguess.cycling import system
+from firstguess.cycling.cycle import run_cycle
 from firstguess.demo.satellites import occultations, winds
 from firstguess.demo.stations import Stations
 from firstguess.forecast.climatology import climatology
@@ -92,6 +97,25 @@ def test_the_hybrid_methods_with_every_kind_of_report(tmp_path, monkeypatch, met
     feedback = pq.read_table(tmp_path / f"device/{START + STEP:%Y%m%d%H}/feedback.parquet")
     used = feedback.to_pandas().query("fate == 'used'")
     assert {"bending_angle", "ps", "t", "u", "q"} <= set(used.variable)
+
+
+def test_a_warm_cycle_seldom_waits_for_the_device(monkeypatch):
+    monkeypatch.setattr(system, "_check_device", lambda name: None)
+    stations, (guess, *truths) = (
+        Stations(load_terrain(), np.random.default_rng(0)),
+        load_truth()[:4],
+    )
+    with second_device() as device:
+        default = system.build_system(CycleSettings(grid=7.5, device=device))
+        previous = Guess((regrid(guess, default.grid),), cold=True)
+        for truth in truths:
+            table = stations.observe(truth, np.random.default_rng(1))
+            with counting(compiled=True) as traffic:
+                previous = run_cycle(default, truth.time, previous, table).restart
+    assert previous.ensemble[-1].values.device.type == DEVICE
+    assert traffic.transfers.total() <= 100, traffic.transfers
+    assert traffic.scalar_reads.total() <= 30, traffic.scalar_reads
+    assert traffic.launches.total() <= 100, traffic.launches.total()
 
 
 def test_carried_channels_and_members_by_regression(tmp_path, monkeypatch):
