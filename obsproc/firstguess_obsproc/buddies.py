@@ -23,7 +23,7 @@ from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.qc import Fate, Fates, station_codes
 
 _BUDDIES = 8
-# The nearest reports from which they are picked; some are the station's own. Few usually suffice.
+# The nearest reports, from which buddies are picked. Trying few first takes a quarter less time.
 _CANDIDATES = (10, 24)
 _FARTHEST = 6.0  # correlation lengths
 _SUSPECT = 2.0  # a departure within this many observation errors needs no second opinion
@@ -108,7 +108,7 @@ def _judge(reports: _Departures, limit: float) -> tuple[Floats, Mask]:
 def _affected(
     reports: _Departures, rows: Index, reach: Floats, before: Index, pool: Index
 ) -> Index:
-    """Those of `rows` within whose reach a report has left the pool or joined it."""
+    """Those of `rows` near which the pool has changed. The others keep their estimates."""
     changed = np.zeros(len(reach), bool)
     changed[before] = True
     changed[pool] ^= True
@@ -119,9 +119,9 @@ def _affected(
 
 
 def _estimate(reports: _Departures, targets: Index, pool: Index) -> Floats:
-    """(3, target): its departure as its buddies see it, and a sound one's deviation from that.
+    """(3, target): the buddies' estimate of its departure, and that estimate's expected miss.
 
-    The last is its reach, beyond which no report could have been a candidate.
+    The third is its reach, beyond which no report could have been a candidate.
     """
     tree = KDTree(reports.position.take(pool, 0), balanced_tree=False, compact_nodes=False)
     result, pending = np.empty((3, len(targets))), np.arange(len(targets))

@@ -55,10 +55,11 @@ def misplaced(table: Observations, current: Mask) -> Mask:
 
 
 def _off_track(track: Index, seconds: Index, lat: Array, lon: Array) -> Mask:
-    """Of fixes in order, those that contradict clearly more others than their opponents do.
+    """The fixes that are wrong. They come sorted by track and time.
 
-    Two that contradict only each other both stand. So does a whole track that is no one
-    platform's even without those fixes, since flights and ships do share names.
+    Two fixes conflict if the platform cannot have gone from one to the other. A fix is wrong if it
+    has 1.5 times as many conflicts as those it conflicts with, so a lone pair both stand. So does a
+    track that has conflicts even without its wrong fixes, since flights and ships do share names.
     """
     position = cartesian(lat, lon)
     far = np.linalg.norm(position - cartesian(0, 0), axis=1) > _FAR_KM

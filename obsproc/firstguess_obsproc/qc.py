@@ -42,11 +42,11 @@ class Fate(IntEnum):
     CLOUD = 15  # cloud or rain is in its view
 
 
-# K and Pa. Only air above that level gets colder. Aircraft give -99 °C for no temperature.
+# No air below 15,000 Pa is colder than 180 K. Aircraft give -99 °C for no temperature.
 _COLDEST_BELOW = 180, 15_000
-# Between copies of a position in tenths of a degree. An aircraft reports several times a minute.
+# Copies of a report may round its position to 0.1°. An aircraft's own reports lie closer than that.
 _ROUNDING_KM, _AIRCRAFT_ROUNDING_KM = 20.0, 1.5
-# A pressure is reduced to sea level through air of these temperatures in K, to this many m.
+# `ps` and `msl` imply an elevation, for air within these temperatures in K, to this many m.
 _REDUCED_THROUGH, _ELEVATION_M = (220, 325), 8.0
 
 

@@ -393,3 +393,8 @@ def test_plain_winds_and_times_raise_no_doubt(read, text):
 def test_a_bad_declaration(read, columns, message):
     with pytest.raises(InputError, match=message):
         read(sheet("t", "280"), columns)
+
+
+def test_a_wrong_meaning_is_refused_before_any_file_is_read():
+    with pytest.raises(InputError, match="'Temp' cannot mean 'warmth'"):
+        parse_columns(["Temp=warmth"])

@@ -36,8 +36,8 @@ class Delivery:
     time: datetime
     between: tuple[datetime, ...] = ()  # earlier windows, whose reports are taken if present
     files: list[ObsFile] = field(default_factory=list)
-    faults: list[InputError] = field(default_factory=list)  # then `on_missing` decides
-    doubts: list[str] = field(default_factory=list)  # then they are warnings
+    faults: list[InputError] = field(default_factory=list)  # after it, `on_missing` decides
+    doubts: list[str] = field(default_factory=list)  # after it, these are warnings
     strays: list[str] = field(default_factory=list)  # files in folders that hold no observations
     absence: IncompleteError | None = None  # the fault, if it is that nothing has come
     optional: tuple[Path, ...] = ()  # downloads whose faults are only warnings
@@ -179,7 +179,7 @@ class Inbox:
         new = [key for key in wanted if key not in self._decoded]
         decode = partial(_decode, self._config.columns)
         self._decoded.update(zip(new, self._mapper(decode, new), strict=True))
-        arrived = spared = False  # reports of its own window, and of those before
+        arrived = arrived_earlier = False  # reports of its window, and of those before
         start = to_numpy(delivery.window[0])
         for entry, stretch in wanted:
             result = self._decoded[entry, stretch]
@@ -197,7 +197,7 @@ class Inbox:
             early = int(np.count_nonzero(table.time < start)) if delivery.between else 0
             arrived |= len(table) > early and delivery.is_meant(entry)
             if delivery.is_meant(entry, delivery.period):
-                spared |= early > 0
+                arrived_earlier |= early > 0
                 delivery.lacks += decoded.warnings
             delivery.tables.append(table)
             delivery.inputs.append(
@@ -206,7 +206,7 @@ class Inbox:
             )
         if not arrived:
             delivery.faults = delivery.faults or [self._nothing(delivery)]
-        if not (arrived or spared):
+        if not (arrived or arrived_earlier):
             delivery.tables.clear()
             delivery.inputs.clear()
 

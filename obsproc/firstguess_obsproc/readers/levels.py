@@ -67,7 +67,7 @@ def tabulate(
         platform = levels.platform.astype(np.int16)
     for variable in sorted(present):
         given = measured[variable]
-        # A wind's components are at the same levels, so v can mostly reuse what u has found.
+        # A wind's components are at the same levels, so v can mostly reuse u's errors and marks.
         if variable != Variable.V or not _judged_alike(given, measured.get(Variable.U)):
             rows = np.flatnonzero(present[variable])
             slot = next_slot.take(rows)

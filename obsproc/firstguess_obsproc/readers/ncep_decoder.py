@@ -23,7 +23,7 @@ from firstguess_obsproc.readers.streams import Codes, Stream
 from firstguess_obsproc.thermo import Array
 
 _Path = tuple[int, ...]  # a field's number at each depth; their names repeat
-_Leaf = tuple[int, pa.Array, Index, Index]  # a code, its values, their rows and places in those
+_Leaf = tuple[int, pa.Array, Index, Index]  # a code; values; each one's row, and place in it
 
 _BATCH_BYTES = 32 << 20
 _BATCHES_AHEAD = 16  # Their sizes are so uneven that with fewer a core is often idle.
@@ -237,9 +237,9 @@ def stream(messages: dict[int, bytes], table: dict[int, Definition], codes: Code
 
 
 def _flattened(struct: pa.StructArray, message: Index, codes: Codes) -> Stream:
-    """Without the messages that have a space inside an identifier.
+    """A batch as a stream, less the messages that have a space inside an identifier.
 
-    It may stand for a zero byte, at which ecCodes ends the text.
+    earth2bufr shows a zero byte as a space, where ecCodes ends the text, so ecCodes reads those.
     """
     names = {code for name, code in codes.items() if name.endswith("Name")}
     size, leaves = _leaves(struct, codes)
@@ -262,7 +262,7 @@ def _flattened(struct: pa.StructArray, message: Index, codes: Codes) -> Stream:
 
 
 def _leaves(struct: pa.StructArray, codes: Codes) -> tuple[Index, list[_Leaf]]:
-    """How many wanted elements each row has, and each column of them with its rows and places."""
+    """How many wanted elements each row of a nested struct has, and the columns that hold them."""
     rows, size, leaves = np.arange(len(struct)), np.zeros(len(struct), np.intp), []
     previous = ""  # the name of the field before
     for number, field in enumerate(struct.type):

@@ -75,12 +75,13 @@ def repeats(code: NDArray[np.uint8], starts: Mask) -> Mask:
     """Where levels begin: at `starts`, and at each element that its level already has."""
     size = len(code)
     order = np.argsort(code, kind="stable")
-    recurs = np.full(size, size)
+    recurs = np.full(size, size)  # where each element's code comes next
     recurs[order[:-1]] = np.where(np.diff(code[order]) == 0, order[1:], size)
     before = np.flatnonzero(starts[1:])
-    recurs[before] = before + 1
+    recurs[before] = before + 1  # A level also ends at a start.
     end = np.minimum.accumulate(recurs[::-1])[::-1]  # of a level that began at each element
     begins, reached = np.append(starts, True), np.flatnonzero(starts)
+    # All reports step from one level to the next together, until each meets its end.
     while len(reached := end[reached][~begins[end[reached]]]):
         begins[reached] = True
     return begins[:-1]
@@ -95,7 +96,7 @@ class LevelTable:
         self.opens: Mask = stream.code[begins] == OPENING  # whether it is its report's first
         self.first: Index = np.flatnonzero(self.opens)[self.report]  # that level
         self._values, self._doubted = np.append(stream.value, np.nan), np.append(doubted, False)
-        # Of each level; -1 for none, which is so of most names.
+        # By name, each level's element in the stream, or -1. Most names occur nowhere.
         held, none = np.bincount(stream.code, minlength=256), np.full(len(self.report), -1)
         self._elements: dict[str, Index] = {name: none for name in codes if not held[codes[name]]}
 

@@ -112,11 +112,11 @@ def _streams(messages: list[Message], failures: dict[int, DecodeError]) -> Itera
         for number in numbers:
             message = messages[number]
             alike[message.category, message.template][number] = bytes(message.data)
-        parts = (_alike(group, WANTED[key[0]], failures) for key, group in alike.items())
+        parts = (_decode_alike(group, WANTED[key[0]], failures) for key, group in alike.items())
         yield Stream.merge([stream for part in parts for stream in part])
 
 
-def _alike(
+def _decode_alike(
     messages: dict[int, bytes], codes: Codes, failures: dict[int, DecodeError]
 ) -> Iterator[Stream]:
     """earth2bufr is far faster, but lacks some of WMO's sequences and operators.

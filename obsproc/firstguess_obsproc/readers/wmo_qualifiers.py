@@ -56,6 +56,7 @@ def qualified(
         last = np.maximum.accumulate(np.where(given | opens, np.arange(len(value)), 0))
         return np.where(opens, np.nan, values)[last]
 
+    # Which values are statistics or forecasts, and not the weather of the moment.
     seconds = np.where(among(_DAYS), np.inf, np.abs(value))
     for name, factor in _SECONDS.items():
         seconds[among(name)] *= factor
@@ -66,7 +67,7 @@ def qualified(
     summary |= (timing == _AVERAGED) & (period > _LONGEST_MEAN) | np.isin(timing, _MODELLED)
     summary = among(*measured) & (summary | ~np.isnan(in_force(among(_TREND))))
 
-    # Of a surface report's elements of one name, that which costs least is taken.
+    # A surface report may repeat an element. Take the nominal time, and the most usual height.
     cost = np.where(among(*CLOCK) & (timing != _NOMINAL) & ~np.isnan(timing), 1.0, 0.0)
     height, above_water = in_force(among(_ABOVE_GROUND)), in_force(among(_ABOVE_WATER))
     height = np.where(np.isnan(above_water) | on_land[report], height, above_water)
@@ -82,7 +83,8 @@ def qualified(
     beaten[rivals[order]] = np.diff(contest[order], prepend=-1) == 0
     beaten[rivals] |= np.isinf(cost[rivals])
 
-    judge = among(FOLLOWING) & (value >= 1) & (value <= 3)  # inconsistent, doubtful or wrong
+    # The elements that doubt the one after them. 1 to 3 are inconsistent, doubtful and wrong.
+    judge = among(FOLLOWING) & (value >= 1) & (value <= 3)
     if len(fields := np.flatnonzero(among(FIELD))):
         significance = in_force(among(SIGNIFICANCE))[fields]
         # earth2bufr takes a field with all bits set for missing.

@@ -35,8 +35,9 @@ class Observable:
     label: str = ""  # in the report, if not its name
     surface_label: str = ""  # if it is also reported at the surface
     shown: tuple[str, float] | None = None  # the report's unit, and how many of it make `unit`
-    typical: Callable[[Array], Array] | None = None  # by height in m: profiles show shares of it
-    family: str = ""  # Those of one see much the same errors, so each is estimated from the others.
+    typical: Callable[[Array], Array] | None = None  # its usual size at a height in m, for charts
+    # Variables of one family see much the same errors, as `ps` and `gh` do. Blank: it is alone.
+    family: str = ""
     gross: float = math.inf  # a departure that no agreeing neighbours can save
     buddy_km: float = 250  # the correlation length of the buddy check
 
@@ -69,7 +70,7 @@ class ObsType:
     averaged: bool = True  # whether the departures of one cell are merged into a superob
     station_biases: bool = False  # whether each station's bias is learned and removed
     anchor: bool = False  # whether it is unbiased, so that others are corrected toward it
-    alias: str = ""  # a pattern of its stations' names, whose group names them in a list too
+    alias: str = ""  # a pattern of stations' names; a station list may give just its first group
 
     @property
     def codes(self) -> list[int]:

@@ -55,7 +55,7 @@ class InSituType(ObsType):
         )
 
     def thin(self, table: Observations, sound: Mask, passive: Mask, channels: Channels) -> Mask:
-        """All but the satellite winds that others stand for."""
+        """Keep one satellite wind in each box, and every other value."""
         keep = np.ones(len(table), bool)
         pair = (table.variable[:-1] == U) & (table.variable[1:] == V)
         u = np.flatnonzero(pair & are_winds(table.report_type[:-1]))  # Readers put v right after u.
@@ -106,6 +106,6 @@ def _boxes(table: Observations, rows: Index) -> Index:
 
 def _merit(table: Observations, rows: Index, sound: Mask) -> Index:
     quality = np.nan_to_num(table["percent_confidence"][rows]).clip(0, 100).astype(np.intp)
-    # Many share the highest indicator. The first in the file would always be the earliest.
-    lot = (table.lat[rows].view(np.uint32) * np.uint32(2654435761)) >> 16
-    return np.asarray(((128 * sound + quality) << 16) + lot)
+    # Ties are common. A hash breaks them, since the file's order would favour the earliest.
+    tie_break = (table.lat[rows].view(np.uint32) * np.uint32(2654435761)) >> 16
+    return np.asarray(((128 * sound + quality) << 16) + tie_break)

@@ -74,7 +74,7 @@ class Column:
 class Sheet:
     name: str
     kind: str  # the format, for the counts
-    every: tuple[Column, ...]
+    every: tuple[Column, ...]  # in the file's order, whether read or skipped
     lines: Index | None = None  # of each row, in a text file
     title: str = ""  # the lines above the headings
     # Every sheet that is made from this one adds to the same two.
@@ -104,7 +104,7 @@ class Sheet:
         columns: dict[str, Column] = {}
         for column in sorted(self.every, key=lambda column: column.meaning.rank):
             name, unit, rank = column.meaning.name, column.meaning.unit, column.meaning.rank
-            # Nothing is refused for the sake of a synonym that holds no measurement.
+            # A rare name that holds no measurement may mean something else, so it is only skipped.
             matters = rank != Rank.SYNONYM or name in MEASURED
             if name is None:
                 continue
