@@ -188,3 +188,8 @@ def test_parquet_with_the_types_that_pandas_gives(tmp_path, monkeypatch):
     pq.write_table(pa.table({"lat": pa.nulls(tables.MAX_ROWS + 1)}), path)
     with pytest.raises(InputError, match="obs: over the limit"):
         read_observations(path)
+
+
+def test_a_station_loses_the_nuls_that_pad_it(read):
+    table = read(b"time,station,lat,lon,t\n2018112012,ROOF\0\0,47,8,275\n").observations
+    assert table.station.to_pylist() == ["ROOF"]

@@ -141,7 +141,7 @@ def _nothing_usable(sheet: Sheet) -> InputError:
 def _rows(sheet: Sheet) -> tuple[Sheet, lv.Levels]:
     """Each row's time and place, except for whether it is at the surface."""
     sheet, time = read_times(sheet)
-    station = sheet.text("station")
+    station = pc.utf8_trim(sheet.text("station"), " \0")  # Fixed-width exports pad with NULs.
     if sheet.lines is not None:
         station = pc.replace_substring_regex(station, f"^'({FORMULA})", r"\1")
     if (full_width := matches(station, "^[\uff10-\uff19]+$")).any():
