@@ -3,6 +3,8 @@
 No real satwnd dump is at hand. These follow the layouts in NCEP's table bufrtab.005.
 """
 
+import re
+
 import eccodes
 import numpy as np
 
@@ -19,7 +21,8 @@ MNEMONICS = {
     "TMBR": 12163, "SOFTV": 25061, "PCCF": 33007, "DRF8BIT": 31001,
     "PTID": 1050, "SCLF": 2020, "MEFR": 2121, "HEIT": 7007, "IMPP": 7040, "FOST": 8023,
     "ELRC": 10035, "GEODU": 10036, "ARFR": 15036, "BNDA": 15037, "QFRO": 33039,
-    "FOVN": 5043, "CHNM": 5042, "TMANT": 12066,
+    "FOVN": 5043, "CHNM": 5042, "TMANT": 12066, "SIID": 2019, "SLNM": 5041,
+    "NGQI": 33078, "ATMSGQ": 33079, "ATMSSQ": 33080, "ATMSCHQ": 33081,
     "SWQM": 2163,  # NCEP's own, for which this one of WMO's stands in: it also has four bits
 }
 # fmt: on
@@ -31,8 +34,10 @@ SEQUENCES = {
     "NC005030": f"OGCE SOFTV SAID SCCF SWCM CLATH CLONH {CLOCK} EHAM PRLC WDIR WSPD UWND VWND "
     'SAZA {AMVAHA} {AMVIVR} OGCE TSIG PRLC "AMVQIC"4 PRLC UWND VWND',
     "NC021041": f"SAID {CLOCK} CLAT CLON TMBR",
-    "NC021203": f"SAID {CLOCK} FOVN CLATH CLONH SAZA {{ATMSCH}}",
-    "ATMSCH": "CHNM TMANT TMBR",
+    "NC021203": f"SAID SIID {CLOCK} SLNM FOVN ATMSGQ ATMSSQ NGQI CLATH CLONH SAZA {{ATMSCH}}",
+    "ATMSCH": "CHNM TMANT TMBR ATMSCHQ",
+    "NC021023": f'{CLOCK} CLAT CLON SAID SIID FOVN SAZA "BRITCSTC"15',
+    "BRITCSTC": "CHNM TMBR",
     "NC003010": f"SAID {CLOCK} QFRO PCCF SCLF PTID CLATH CLONH ELRC GEODU {{ROSEQ1}} {{ROSEQ3}}",
     "ROSEQ1": "CLATH CLONH {ROSEQ2} PCCF",
     "ROSEQ2": "MEFR IMPP BNDA FOST BNDA FOST",
@@ -96,11 +101,14 @@ def winds(count, seed=0):
     return values
 
 
-def atms():
-    """One spot in NCEP's dump. Its second channel has only an antenna temperature."""
+def atms(wmo=False, **changes):
+    """One spot in NCEP's dump, or WMO's. Its second channel has only an antenna temperature."""
     values = {"satelliteIdentifier": 225, "fieldOfViewNumber": 20, "satelliteZenithAngle": 36.5}
     values |= {"latitude": -40.0, "longitude": -10.0, "channelNumber": [6, 7]}
     values |= {"antennaTemperature": [249.0, 235.0], "brightnessTemperature": [250.0, MISSING]}
+    values |= {"satelliteInstruments": 621} | changes
+    if wmo:
+        return wmo_bufr(21, [310061], values, ExtendedDelayed=[2])
     return b"".join(dump("NC021203", values, 1, Delayed=[2]))
 
 
@@ -159,8 +167,8 @@ def atmprf(folder, form="NETCDF3_CLASSIC", bad="0"):
 def _parts(name):
     """Each part's name, and how often it comes: 0 if the report says, None if it stands alone."""
     for part in SEQUENCES[name].split():
-        times = 0 if part[0] == "{" else int(part[-1]) if part[0] == '"' else None
-        yield (part if times is None else part[1:].rstrip('}"4')), times
+        times = 0 if part[0] == "{" else int(part.split('"')[2]) if part[0] == '"' else None
+        yield (part if times is None else re.split('["}]', part[1:])[0]), times
 
 
 def _standard(name):

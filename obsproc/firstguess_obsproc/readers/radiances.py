@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
+
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
@@ -9,7 +11,7 @@ from numpy.typing import NDArray
 from firstguess_obsproc.observations import NO_MARK, REJECTED, Observations
 from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers.decoded import Counts
-from firstguess_obsproc.readers.elements import CLOCK, Reports
+from firstguess_obsproc.readers.elements import CLOCK, NAMES, Reports
 from firstguess_obsproc.thermo import Array
 from firstguess_obsproc.types.radiance import BRIGHTNESS_TEMPERATURE, NOISE
 
@@ -18,8 +20,24 @@ _AMSUA, _MHS, _ATMS, _OTHER = range(4)
 DUMPS = {"NC021023": _AMSUA, "NC021027": _MHS, "NC021203": _ATMS}
 _ATMS_CODE, _MHS_SENSOR = 621, 11  # in WMO's tables 0-02-019 and 0-02-048
 _CORRECTED = (206, 207)  # NCEP's dumps hold antenna temperatures, but for NOAA-15 and 16.
-# Of 24 bits: "do not use this scan" (0-33-030), and no good calibration counts (0-33-032).
-_BAD_SCAN, _BAD_CHANNEL = 0x800000, 0xE00000
+# The bits of WMO's flags that reject a spot, and one of its channels.
+_BAD_SPOT = {
+    "scanLineStatusFlagsForAtovs": 0x800000,  # do not use this scan
+    "geolocationQuality": 0xE,  # more than a small gap in the orbit's data
+    "granuleLevelQualityFlags": 0x7FC,  # a failed health check. Sound data have the bit worth 2.
+    "scanLevelQualityFlags": 0x3FDE,  # any fault, but for a gap before the scan
+}
+_BAD_CHANNEL = {
+    "channelQualityFlagsForAtovs": 0xE00000,  # no good calibration counts
+    "channelDataQualityFlags": 0x37E,  # any fault, but for fewer samples than are preferred
+}
+for _name, *_aliases in (  # ATMS's, by ecCodes' name, WMO's descriptor and NCEP's name
+    ("geolocationQuality", "033078", "NGQI"),
+    ("granuleLevelQualityFlags", "033079", "ATMSGQ"),
+    ("scanLevelQualityFlags", "033080", "ATMSSQ"),
+    ("channelDataQualityFlags", "033081", "ATMSCHQ"),
+):
+    NAMES.update(dict.fromkeys((_name, *_aliases), _name))
 
 
 def most_values(kind: str) -> int:
@@ -29,11 +47,11 @@ def most_values(kind: str) -> int:
 
 def from_bufr(reports: Reports, kind: str, stride: int, counts: Counts) -> Observations:
     """`kind` is their message type. One spot in every `stride` is kept."""
-    after = ("brightnessTemperature", "antennaTemperature", "channelQualityFlagsForAtovs")
+    after = ("brightnessTemperature", "antennaTemperature", *_BAD_CHANNEL)
     atovs = any(c[0] == "atovsChannel" for c in reports.columns if isinstance(c, tuple))
     spot, columns = reports.each("atovsChannel" if atovs else "channelNumber", after=after)
     order = np.argsort(spot, kind="stable")
-    spot, (channel, value, raw, flags) = spot[order], (x[order] for x in columns.values())
+    spot, (channel, value, raw, *flags) = spot[order], (x[order] for x in columns.values())
     satellite = reports.first("satelliteIdentifier")[spot]
     if kind in DUMPS:
         instrument = np.full(len(spot), DUMPS[kind])
@@ -63,8 +81,7 @@ def from_bufr(reports: Reports, kind: str, stride: int, counts: Counts) -> Obser
     }.items():
         counts.drop(reason, kept & ~known)
         kept &= known
-    bad = _flagged(flags, _BAD_CHANNEL)
-    bad |= _flagged(reports.first("scanLineStatusFlagsForAtovs"), _BAD_SCAN)[spot]
+    bad = _flagged(flags, _BAD_CHANNEL) | _flagged(map(reports.first, _BAD_SPOT), _BAD_SPOT)[spot]
     spot = spot[kept]
     return Observations.of(
         time=time[spot],
@@ -89,5 +106,6 @@ def _lots(count: int) -> NDArray[np.int64]:
     return np.random.default_rng(count).integers(2**30, size=count)
 
 
-def _flagged(flags: Array, bits: int) -> NDArray[np.bool_]:
-    return np.asarray(np.nan_to_num(flags).astype(np.int64) & bits > 0)
+def _flagged(columns: Iterable[Array], bits: Mapping[str, int]) -> NDArray[np.bool_]:
+    pairs = zip(columns, bits.values(), strict=True)
+    return np.asarray(sum(np.nan_to_num(flags).astype(np.int32) & bad for flags, bad in pairs) > 0)
