@@ -119,12 +119,12 @@ def radiances(
         zenith_angle=np.degrees(np.abs(zenith))[spot],
         scan_position=position[spot],
     )
-    found = assess(table, truth.channels, terrain)
+    assessed = assess(table, truth.channels, terrain)
     ice = random.exponential(_CHILL_K, count) * (random.random(count) < icy)
     ghz = np.tile([channel.centre for channel in sounder.channels.values()], count)
-    chill = ice[spot] * (ghz / 183) ** 2 * (found.pressure / 1e5).clip(max=1)
-    noise = found.error.clip(max=1) * random.standard_normal(len(spot))
-    table, change = table[found.modelled], (noise - chill)[found.modelled]
+    chill = ice[spot] * (ghz / 183) ** 2 * (assessed.pressure / 1e5).clip(max=1)
+    noise = assessed.error.clip(max=1) * random.standard_normal(len(spot))
+    table, change = table[assessed.modelled], (noise - chill)[assessed.modelled]
     value = operator_for(table, truth, terrain)(truth.values)[0].numpy()
     return replace(table, value=(value + change + radiance_bias(table)).astype(np.float32))
 

@@ -29,10 +29,11 @@ from firstguess_obsproc.thermo import Array
 from firstguess_obsproc.types.radiance import NOISE, RADIANCES
 from firstguess_obsproc.usage import Usage
 
-# Channels that NOAA's GSI left out in 2024, on NOAA-15, 18 and 19, and Metop-A and B.
+# Channels that NOAA's GSI left out in 2024, on NOAA-15, 18 and 19, Metop-A and B, and Aqua.
 FAILED = (
     *("amsua/206/6", "amsua/206/11", "amsua/206/14", "amsua/209/5", "amsua/209/8-9"),
     *("amsua/223/7-8", "amsua/4/7-8", "amsua/3/1-7", "amsua/3/15", "mhs/223/3"),
+    *("amsua/784/1-7", "amsua/784/14-15"),
 )
 _LOWEST_PEAK = 80_000  # Pa. Channels that see deeper mostly see the surface, and only find cloud.
 _STEEPEST = 75  # degrees from the zenith
@@ -59,9 +60,9 @@ class RadianceInstrument(Instrument):
                     if Sounder.named(entry["instrument"]) is sounder:
                         rules[_selection(entry.groupdict())] = choice
             satellite, channel_number = table["satellite"][rows], table["channel"][rows]
-            found = rules[satellite.clip(-1, 1024), channel_number.clip(-1, len(rules.T) - 1)]
+            rule = rules[satellite.clip(-1, 1024), channel_number.clip(-1, len(rules.T) - 1)]
             (first, last), position = sounder.usable_positions, table["scan_position"][rows]
-            usage[rows] = np.where((position < first) | (position > last), Usage.IGNORE, found)
+            usage[rows] = np.where((position < first) | (position > last), Usage.IGNORE, rule)
         return usage
 
     def thin(

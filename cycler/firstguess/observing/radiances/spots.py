@@ -14,7 +14,8 @@ from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.groups import Index, group_numbers
 from firstguess_obsproc.observations import Observations
 
-_SAME = ("time", "lat", "lon", "satellite", "scan_position")  # in all the rows of a spot
+# In all the rows of a spot. Antenna and brightness temperatures must never be averaged together.
+_SAME = ("time", "lat", "lon", "satellite", "scan_position", "antenna")
 
 
 @dataclass(frozen=True)
