@@ -1,10 +1,10 @@
 """Radiances in simulated weather: the biases that a run learns, and what two million values cost.
 
-    python benchmarks/radiances.py biases [--drift 0.2] [--days 10]
+    python benchmarks/radiances.py biases [--drift 0.2] [--days 10] [--seed 0]
     python benchmarks/radiances.py cost
 
 `biases` is a twin at 5 degrees with 8 members. Its truth is the bundled model's own run on a finer
-grid, seen by the demo's stations, by occultations and by ATMS in clear air.
+grid, seen by the demo's stations with whole soundings, by occultations and by ATMS in clear air.
 `--drift` warms every forecast by so many kelvins.
 
 `cost` times the fourth cycle of a default run, with and without radiances.
@@ -22,6 +22,7 @@ import numpy as np
 import torch
 
 from firstguess.config.cycle import CycleSettings
+from firstguess.core.moisture import from_relative
 from firstguess.core.regrid import regrid
 from firstguess.core.restart import Guess
 from firstguess.core.terrain import load_terrain
@@ -30,13 +31,16 @@ from firstguess.cycling.cycle import run_cycle
 from firstguess.cycling.stepping import physical
 from firstguess.cycling.system import build_system
 from firstguess.demo import satellites
-from firstguess.demo.stations import Stations
+from firstguess.demo.stations import SOUNDING_HPA, Stations
 from firstguess.forecast.registry import load_model
+from firstguess.observing.instruments import operator_for
 from firstguess.observing.microwave import Sounder
 from firstguess.observing.varbc import Coefficients, correct
+from firstguess_obsproc.channels import levels_of
 from firstguess_obsproc.grid import Grid
-from firstguess_obsproc.observations import Observations
-from firstguess_obsproc.thermo import R_DRY
+from firstguess_obsproc.observations import Observations, Variable
+from firstguess_obsproc.readers.default_errors import HUMIDITY
+from firstguess_obsproc.thermo import R_DRY, standard_pressure
 from measuring import heading, row
 
 SHOWN, VALUES = (6, 7, 8, 9, 18, 20, 22), 2_000_000
@@ -51,9 +55,37 @@ def warmed(state, kelvins):
     return state.with_values(state.values + kelvins * torch.tensor(change).float()[:, None, None])
 
 
-def biases(drift, days):
+def with_whole_soundings(reports, truth, terrain, random):
+    """Real ones have temperature at every level, and humidity up to 300 hPa."""
+    sites = reports[(reports.report_type == 120) & (reports.variable == Variable.T)]
+    sites, tables = sites[sites.pressure == sites.pressure.min()], [reports]
+
+    def at(level, variable):
+        rows = sites[standard_pressure(sites.elevation) > 100 * level]
+        pressure, code = (
+            np.full_like(rows.pressure, 100 * level),
+            np.full_like(rows.variable, variable),
+        )
+        rows = replace(rows, pressure=pressure, variable=code)
+        return rows, operator_for(rows, truth, terrain)(truth.values)[0]
+
+    for level in levels_of(truth.channels):
+        rows, t = at(level, Variable.T)
+        if level not in SOUNDING_HPA:
+            noise = rows.error * random.standard_normal(len(rows), np.float32)
+            tables.append(replace(rows, value=t.numpy() + noise))
+        if level >= 300:
+            rows, q = at(level, Variable.Q)
+            # The noise is a fifth of the value, so that none is negative.
+            value = q.numpy() * random.gamma(25, 1 / 25, len(rows)).astype(np.float32)
+            error = HUMIDITY * from_relative(100, t, 100.0 * level).numpy()
+            tables.append(replace(rows, value=value, error=error))
+    return Observations.concatenate(tables)
+
+
+def biases(drift, days, seed):
     system = build_system(CycleSettings(grid=5, ensemble={"members": 8}))
-    nature, random = load_model(grid=Grid.regular(3.75)), np.random.default_rng(0)
+    nature, random = load_model(grid=Grid.regular(3.75)), np.random.default_rng(seed)
     terrain, fine = load_terrain().on(system.grid), regrid(load_truth()[0], nature.grid)
     stations = Stations(load_terrain(), random)
     previous = Guess((regrid(replace(load_truth()[2], time=fine.time), system.grid),), cold=False)
@@ -62,7 +94,7 @@ def biases(drift, days):
         truth = physical(regrid(fine, system.grid))
         spots = satellites.radiances(truth, terrain, 1500, random, icy=0)
         tables = [
-            stations.observe(truth, random),
+            with_whole_soundings(stations.observe(truth, random), truth, terrain, random),
             satellites.occultations(truth, terrain, 100, random),
         ]
         cycle = run_cycle(system, truth.time, previous, Observations.concatenate([*tables, spots]))
@@ -138,9 +170,10 @@ def main():
     parser.add_argument("case", choices=("biases", "cost"))
     parser.add_argument("--drift", type=float, default=0, help="kelvins in each forecast")
     parser.add_argument("--days", type=int, default=10)
+    parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     with torch.no_grad():
-        biases(args.drift, args.days) if args.case == "biases" else cost()
+        biases(args.drift, args.days, args.seed) if args.case == "biases" else cost()
 
 
 if __name__ == "__main__":

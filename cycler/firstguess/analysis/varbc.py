@@ -35,6 +35,7 @@ from firstguess_obsproc.grid import cartesian
 
 _CORRECTED, _ANCHORS = 10_000, 4000  # superobs in the sample
 _NEIGHBOURS, _KM = 20, 600  # that each is regressed on; and what a unit of ln p counts for
+_PILED_UP = 10  # the most that μ may be, in errors of the background
 
 
 class BiasRegression:
@@ -65,7 +66,8 @@ class BiasRegression:
         maps = scale * (B.std(θ).values[0] / scale).flatten(1).median(1).values[:, None, None]
         corners = bilinear(B.static.mean.grid, lat, lon)
         uniform = scaled_by(H.column[rows], maps.flatten(1).cpu().numpy(), corners)
-        uniform = uniform @ (shapes * np.sqrt(size.clip(min=0)))
+        # Where no anchor holds it, as in the highest humidity, it piles up from cycle to cycle.
+        uniform = uniform @ (shapes * np.sqrt(size.clip(min=0))) * min(1 + θ.cycles, _PILED_UP)
         for members in self._series:
             uniform[members] = np.median(uniform[members], 0)
         self._design = obs.tensor(
@@ -93,11 +95,9 @@ class BiasRegression:
         whitened = (inverse_root(sample, self._sets) @ scaled).double()
         gram = (whitened.T @ whitened).cpu().numpy()
 
-        blocks = np.arange(prior.mean.size).reshape(-1, TERMS)
-        blocks_of = blocks[:, :, None], blocks[:, None]
-        precision = np.eye(len(gram) - 1)
-        precision[blocks_of] = np.linalg.pinv(prior.covariance) + 1e-12 * np.eye(TERMS)
+        β, precision = slice(prior.mean.size), np.eye(len(gram) - 1)
+        precision[β, β] = np.linalg.inv(prior.covariance)
         covariance = np.linalg.inv(gram[:-1, :-1] + precision)
-        change = (covariance @ gram[:-1, -1])[blocks]
-        posterior = Coefficients(prior.key, prior.mean + change, covariance[blocks_of])
+        change = (covariance[β] @ gram[:-1, -1]).reshape(-1, TERMS)
+        posterior = Coefficients(prior.key, prior.mean + change, covariance[β, β])
         return self._predictors @ error.new_tensor(change.ravel()), posterior[self._seen]

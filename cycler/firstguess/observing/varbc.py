@@ -8,10 +8,11 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
+from scipy.linalg import block_diag
 from scipy.sparse import csr_array
 from torch import Tensor
 
@@ -38,18 +39,20 @@ _INDEPENDENT = 200  # The background's errors are broad, so no more departures t
 
 @dataclass(frozen=True)
 class Coefficients:
+    """Channels see the same air and so err alike. Taken apart, they would soon stop learning."""
+
     key: Index = field(default_factory=lambda: np.zeros(0, np.int64))  # (series,)
     mean: Floats = field(default_factory=lambda: np.zeros((0, TERMS)))
-    covariance: Floats = field(default_factory=lambda: np.zeros((0, TERMS, TERMS)))
+    covariance: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # of the raveled mean
 
-    def __getitem__(self, chosen: Mask) -> Coefficients:
-        return Coefficients(**{name: array[chosen] for name, array in vars(self).items()})
+    def __getitem__(self, chosen: Mask | Index) -> Coefficients:
+        terms = np.arange(self.mean.size).reshape(-1, TERMS)[chosen].ravel()
+        return Coefficients(self.key[chosen], self.mean[chosen], self.covariance[terms][:, terms])
 
     def updated(self, new: Coefficients) -> Coefficients:
         old = self[~np.isin(self.key, new.key)]
-        return Coefficients(
-            *map(np.concatenate, zip(vars(old).values(), vars(new).values(), strict=True))
-        )
+        covariance = block_diag(old.covariance, new.covariance)
+        return Coefficients(np.r_[old.key, new.key], np.r_[old.mean, new.mean], covariance)
 
     def to_memory(self) -> dict[str, Tensor]:
         return {_PREFIX + name: torch.tensor(x) for name, x in vars(self).items() if len(x)}
@@ -57,7 +60,10 @@ class Coefficients:
     @classmethod
     def from_memory(cls, memory: Mapping[str, Tensor]) -> Coefficients:
         names = (name for name in vars(cls()) if _PREFIX + name in memory)
-        return cls(**{name: memory[_PREFIX + name].cpu().numpy() for name in names})
+        stored = cls(**{name: memory[_PREFIX + name].cpu().numpy() for name in names})
+        if stored.covariance.ndim == 3:  # Older restarts have a block for each series.
+            return replace(stored, covariance=block_diag(*stored.covariance))
+        return stored
 
 
 @dataclass(frozen=True)
@@ -86,26 +92,27 @@ def correct(
     rows, values = _predictors(departures, background)
     names, series = types.named_series(departures[rows])
     key = np.array([key_of(name) for name in names], np.int64)
-    prior = Coefficients(key, np.zeros((len(key), TERMS)), np.zeros((len(key), TERMS, TERMS)))
+    mean, unit = np.zeros((len(key), TERMS)), np.zeros((len(key), 1))
+    carried = np.isin(key, known.key)
     uncorrected = np.zeros(len(departures), bool)
     for n, members in enumerate(split(np.arange(len(rows)), series)):
-        error = types.variables()[departures.variable[rows[members[0]]]].error
+        unit[n] = error = types.variables()[departures.variable[rows[members[0]]]].error
         active = members[~passive[rows[members]]]
         sample = active if len(active) else members
         x, d = values[sample], departures.value[rows[sample]].astype(float)
-        for old in np.flatnonzero(known.key == key[n]):
-            prior.mean[n] = known.mean[old]
-            prior.covariance[n] = known.covariance[old] + (_DRIFT * error) ** 2 * np.eye(TERMS)
+        mean[n] = known.mean[known.key == key[n]].sum(0)
         if len(sample) < _FEWEST:
-            uncorrected[rows[members]] = key[n] not in known.key
-        elif key[n] not in known.key or _has_jumped(d - x @ prior.mean[n], error):
-            prior.mean[n] = _fitted(x, d, error)
-            prior.covariance[n] = np.diag(np.square(error * _SIZES))
+            uncorrected[rows[members]] = not carried[n]
+        elif not carried[n] or _has_jumped(d - x @ mean[n], error):
+            mean[n], carried[n] = _fitted(x, d, error), False
+    covariance = np.diag(np.square(unit * np.where(carried[:, None], _DRIFT, _SIZES)).ravel())
+    terms = np.flatnonzero(carried.repeat(TERMS))
+    covariance[np.ix_(terms, terms)] += known[
+        (key[carried, None] == known.key).nonzero()[1]
+    ].covariance
     column = (TERMS * series[:, None] + np.arange(TERMS)).ravel()
-    shape = len(departures), TERMS * len(key)
-    return Correction(
-        csr_array((values.ravel(), (rows.repeat(TERMS), column)), shape), prior
-    ), uncorrected
+    matrix = csr_array((values.ravel(), (rows.repeat(TERMS), column)), (len(departures), mean.size))
+    return Correction(matrix, Coefficients(key, mean, covariance)), uncorrected
 
 
 def _predictors(table: Observations, background: State) -> tuple[Index, Floats]:

@@ -19,7 +19,7 @@ from firstguess.demo import satellites
 from firstguess.observing import microwave
 from firstguess.observing.instruments import assess, operator_for
 from firstguess.observing.radiances import RadianceInstrument, boxes, clouds
-from firstguess.observing.varbc import Coefficients, correct
+from firstguess.observing.varbc import TERMS, Coefficients, correct
 from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.observations import Observations, Variable
@@ -91,6 +91,25 @@ def test_soundings_keep_the_coefficients_from_following_a_biased_background():
     assert miss() < -0.7 and abs(miss(soundings())) < 0.25
 
 
+def test_the_error_that_channels_share_is_carried_to_the_next_cycle():
+    first = Coefficients.from_memory(first_cycle().restart.memory)
+    table = spots()
+    table = replace(table, value=np.zeros_like(table.value))
+    table = table[np.isin(table["channel"], (7, 8))][np.arange(20)]  # too few to refit
+    prior = correct(table, np.zeros(20, bool), weather()[1], first)[0].prior
+    stored = first[[first.key.tolist().index(key) for key in prior.key]]
+    np.testing.assert_allclose(prior.covariance, stored.covariance + 0.01**2 * np.eye(2 * TERMS))
+    seven, eight = np.diag(prior.covariance)[::TERMS]
+    assert prior.covariance[0, TERMS] > 0.5 * np.sqrt(seven * eight)
+
+
+def test_a_restart_with_a_covariance_for_each_channel_opens():
+    blocks = torch.arange(1.0, 3)[:, None, None] * torch.eye(TERMS)
+    memory = {"key": torch.tensor([5, 3]), "mean": torch.ones(2, TERMS), "covariance": blocks}
+    stored = Coefficients.from_memory({f"varbc/{name}": x for name, x in memory.items()})
+    np.testing.assert_array_equal(stored[stored.key == 3].covariance, blocks[1])
+
+
 def test_a_new_satellite_is_corrected_or_monitored_and_a_failed_channel_is_held_out():
     time = weather()[1].time + timedelta(hours=6)
     old, new, few = (
@@ -121,6 +140,25 @@ def test_a_box_keeps_one_satellite_s_mean_whatever_the_order():
     keep, columns = boxes.averaged(table, sound, np.zeros(len(table), bool), 10)
     assert table["satellite"][keep].tolist() == [224] * len(one)
     np.testing.assert_allclose(columns["value"][table["channel"][keep].argsort()], one.value + 1)
+
+
+def test_antenna_and_brightness_temperatures_share_no_box_and_no_bias():
+    def as_antenna(table, chosen):
+        extra = {**table.extra, "antenna": chosen.astype(table["antenna"].dtype)}
+        return replace(table, value=table.value - 2 * chosen.astype(np.float32), extra=extra)
+
+    one = spots(1, icy=0)
+    mixed = as_antenna(replace(one, lat=one.lat + 0.001), one["channel"] == 7)
+    table = Observations.concatenate([one, mixed])
+    keep, columns = boxes.averaged(table, *np.tile([[True], [False]], len(table)), 10)
+    np.testing.assert_allclose(columns["value"], table.value[keep])
+
+    table = spots(icy=0)
+    table = table[table["channel"] == 7]
+    table = replace(table, value=np.zeros_like(table.value))
+    table = as_antenna(table, np.arange(len(table)) % 2 == 1)
+    correction = correct(table, np.zeros(len(table), bool), weather()[1], Coefficients())[0]
+    np.testing.assert_allclose(correction.bias, table.value, atol=0.01)
 
 
 def test_the_chill_s_posterior_is_calibrated():
