@@ -11,7 +11,8 @@ from firstguess.store.layout import iso, name_of
 from firstguess.store.reading import CHECKED, open_cycles, read_note
 from firstguess.store.writer import Writer
 from firstguess.verify.findings import Severity
-from firstguess.verify.verdict import judge, record_or_empty
+from firstguess.verify.history import record_or_empty
+from firstguess.verify.verdict import judge
 
 FORMAT = 1
 

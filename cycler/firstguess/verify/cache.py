@@ -16,7 +16,7 @@ from firstguess.store.layout import WORK
 from firstguess.verify.labels import PLATFORMS, QUANTITIES
 
 # Raise the number whenever the contents of any digest change. A plug-in changes their shapes.
-_FORMAT = 7, PLATFORMS, QUANTITIES
+_FORMAT = 8, PLATFORMS, QUANTITIES
 
 
 class Digests:

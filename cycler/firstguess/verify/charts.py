@@ -59,10 +59,11 @@ class _Periods:
         unique, first, sizes = np.unique(starts, return_index=True, return_counts=True)
         return cls(unique.tolist(), first, sizes)
 
-    def sum(self, values: NDArray[Any]) -> Floats:
-        return np.add.reduceat(values.astype(float), self.first)
+    def sum(self, values: ArrayLike) -> Floats:
+        """From (cycle, ...) to (period, ...). None counts as NaN."""
+        return np.add.reduceat(np.array(values, float), self.first)
 
-    def mean(self, values: NDArray[Any]) -> Floats:
+    def mean(self, values: ArrayLike) -> Floats:
         return np.asarray((self.sum(values).T / self.sizes).T)
 
 
@@ -76,9 +77,9 @@ def all_charts(runs: Sequence[History], truths: Sequence[Truth]) -> list[Json]:
     """Each is shown in its `section` while the page's controls agree with its `when`."""
     periods = [_Periods.of(run, days_averaged(runs)) for run in runs]
     charts = [*_departures(runs, periods), *_against_truth(truths)]
-    for number, (run, own) in enumerate(zip(runs, periods, strict=True)):
-        charts += [chart | {"when": {"run": number}} for chart in _operation(run, own)]
-        charts += _channels(run, own, number)
+    for number, run in enumerate(runs):
+        charts += [chart | {"when": {"run": number}} for chart in _operation(run, periods[number])]
+        charts += _channels(run, periods[number], number)
     return [chart for chart in charts if chart["lines"]]
 
 
@@ -89,22 +90,22 @@ def gaps(run: History) -> list[int]:
 
 def _departures(runs: Sequence[History], periods: Sequence[_Periods]) -> Iterator[Json]:
     by_time = [
-        Moments.of(own.sum(run.sums["by_platform"].sum(-2)))
-        for run, own in zip(runs, periods, strict=True)
+        Moments.of(periods[n].sum(run.sums["by_platform"].sum(-2))) for n, run in enumerate(runs)
     ]
     ranks = [run.total("ranks") for run in runs]
     for group, quantity in product(range(len(GROUPS)), range(len(QUANTITIES))):
-        if not any(found.count[:, group, quantity].any() for found in by_time):
+        if not any(moments.count[:, group, quantity].any() for moments in by_time):
             continue
         label, when = QUANTITIES[quantity], {"group": group, "quantity": quantity}
         for section, title, names in (_RMS, _MEAN, _SPREAD, _CRPS):
             lines = [
-                _line(name, own.hours, getattr(found, key)[:, group, quantity], run)
-                for run, (found, own) in enumerate(zip(by_time, periods, strict=True))
+                _line(name, periods[run].hours, getattr(moments, key)[:, group, quantity], run)
+                for run, moments in enumerate(by_time)
                 for key, name in names.items()
             ]
             yield _chart(section, "time", f"{title}, {label.name}", label.unit, lines, when)
-        yield from _profiles(runs, group, quantity) if ALOFT[quantity] else ()
+        if ALOFT[quantity]:
+            yield from _profiles(runs, group, quantity)
         lines = [_histogram(counts[group, quantity], run) for run, counts in enumerate(ranks)]
         yield _chart("spread", "rank", f"Rank histogram, {label.name}", "1 is flat", lines, when)
 
@@ -116,11 +117,11 @@ def _profiles(runs: Sequence[History], group: int, quantity: int) -> Iterator[Js
     def charts(
         sums: str, index: int, axis: str, subject: str, unit: str, shown: Sequence[_Kind]
     ) -> Iterator[Json]:
-        found = [Moments.of(run.total(sums)[group, index], _FEWEST) for run in runs]
+        profiles = [Moments.of(run.total(sums)[group, index], _FEWEST) for run in runs]
         for section, title, names in shown:
             lines = [
-                _profile(name, HEIGHTS if axis == "height" else LAYERS, getattr(own, key), run)
-                for run, own in enumerate(found)
+                _profile(name, HEIGHTS if axis == "height" else LAYERS, getattr(moments, key), run)
+                for run, moments in enumerate(profiles)
                 for key, name in names.items()
             ]
             when = {"quantity": quantity} | ({} if section == "desroziers" else {"group": group})
@@ -192,19 +193,19 @@ def _operation(run: History, periods: _Periods) -> Iterator[Json]:
     lines = [_line(fate.name.lower(), periods.hours, shares[:, fate]) for fate in rejections]
     yield _chart("coverage", "stack", "Values not used", "% of those read", lines)
 
-    learned = [cycle.record for cycle in run.cycles]
-    sizes = [own["model_error"] if "errors" in own else np.nan for own in learned]
-    weights = [own.get("errors", {}).get("ensemble_weight") for own in learned]
+    records = [cycle.record for cycle in run.cycles]
+    sizes = [record["model_error"] if "errors" in record else np.nan for record in records]
+    weights = [record.get("errors", {}).get("ensemble_weight") for record in records]
     for title, unit, name, values in (
         ("Error that a forecast adds", "1 is the built-in size", "size", sizes),
         ("Weight of the ensemble's covariance", "from 0 to 1", "weight", weights),
     ):
-        lines = [_line(name, periods.hours, periods.mean(np.array(values, float)))]
+        lines = [_line(name, periods.hours, periods.mean(values))]
         yield _chart("learned", "time", title, unit, lines)
 
-    timings = [cycle.record.get("timings", {}) for cycle in run.cycles]
+    timings = [record.get("timings", {}) for record in records]
     lines = [
-        _line(stage, periods.hours, periods.mean(np.array([t.get(stage, 0) for t in timings])))
+        _line(stage, periods.hours, periods.mean([seconds.get(stage, 0) for seconds in timings]))
         for stage in run.record["timings"]
         if stage != "total"
     ]

@@ -48,7 +48,7 @@ def layer_of(pressure: NDArray[np.floating]) -> NDArray[np.uint8]:
 
 
 def has_fate(columns: Columns, *fates: Fate) -> NDArray[np.bool_]:
-    return np.asarray(np.isin(np.arange(len(Fate)), fates).take(columns["fate"]))
+    return np.isin(columns["fate"], fates, kind="sort")
 
 
 def as_array(name: str, chunks: pa.ChunkedArray) -> Any:

@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,9 @@ from firstguess.store.reading import StoredCycle
 from firstguess.verify.columns import Columns, read_columns
 from firstguess.verify.history import CycleEntry, History
 from firstguess.verify.intervals import Ratio, count_periods
-from firstguess.verify.labels import QUANTITIES, Label, quantity_of
+from firstguess.verify.labels import AT_SURFACE, QUANTITIES, Label
 from firstguess.verify.places import BOXES, Scope, box_map, box_of
 from firstguess.verify.sums import sort_rows
-from firstguess_obsproc import types
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.groups import group_numbers
@@ -29,10 +29,6 @@ from firstguess_obsproc.observations import Observations
 
 _IDENTITY = ("time", "lat", "lon", "pressure", "variable", "value")  # with the station
 _SUMMARIES = Label("everything aloft", "relative"), Label("everything at the surface", "relative")
-_GROUNDED = [
-    c for c, one in types.variables().items() if one.place == "surface" or one.surface_label
-]
-_AT_SURFACE = quantity_of(np.array(_GROUNDED), np.ones(len(_GROUNDED), bool))
 
 
 @dataclass(frozen=True)
@@ -60,7 +56,7 @@ class Difference:
 
     @property
     def winner(self) -> int | None:
-        """A place in `names`."""
+        """The better run's place in `names`, if the interval shows one."""
         low, high = self.interval
         return 0 if low > 1 else 1 if high < 1 else None
 
@@ -73,17 +69,19 @@ class Difference:
 
 
 def compare_runs(runs: Sequence[History], scope: Scope) -> list[Difference]:
-    found = [one for run in runs[1:] for one in _differences(runs[0], run, scope)]
-    if scope.words and not found:
+    differences = [one for run in runs[1:] for one in _differences(runs[0], run, scope)]
+    if scope.words and not differences:
         raise InputError(
             f"the runs share no observation {scope.words} after their spin-up"
             if runs[1:]
             else "--region and --stations say where runs are compared; name two runs or more"
         )
     # The few summaries, which have the most power, share half of the chance of a false alarm.
-    tested = Counter(one.label in _SUMMARIES for one in found if np.isfinite(one.ratio.freedom))
+    tested = Counter(
+        one.label in _SUMMARIES for one in differences if np.isfinite(one.ratio.freedom)
+    )
     shares = {kind: len(tested) * count for kind, count in tested.items()}
-    return [replace(one, comparisons=shares.get(one.label in _SUMMARIES, 1)) for one in found]
+    return [replace(one, comparisons=shares.get(one.label in _SUMMARIES, 1)) for one in differences]
 
 
 def _differences(control: History, run: History, scope: Scope) -> list[Difference]:
@@ -111,7 +109,7 @@ def _differences(control: History, run: History, scope: Scope) -> list[Differenc
 def _with_summaries(sums: dict[int, Floats]) -> Iterator[tuple[Label, Floats]]:
     """In a summary, each quantity's errors count in units of the two runs' root mean square."""
     for surface, label in enumerate(_SUMMARIES):
-        parts = [x for n, x in sums.items() if (n in _AT_SURFACE) == surface and x[..., 1:].any()]
+        parts = [x for n, x in sums.items() if AT_SURFACE[n] == surface and x[..., 1:].any()]
         if len(parts) > 1:
             weights = (2 * x[..., 0].sum() / x[..., 1:].sum() for x in parts)
             yield label, np.sum([x * [1, w, w] for x, w in zip(parts, weights, strict=True)], 0)
@@ -119,8 +117,8 @@ def _with_summaries(sums: dict[int, Floats]) -> Iterator[tuple[Label, Floats]]:
 
 
 def _scored_cycles(run: History) -> dict[datetime, CycleEntry]:
-    pairs = zip(run.cycles, run.scored, strict=True)
-    return {cycle.time: cycle for cycle, scored in pairs if scored and cycle.status != "unreadable"}
+    scored = compress(run.cycles, run.scored)
+    return {cycle.time: cycle for cycle in scored if cycle.status != "unreadable"}
 
 
 def _paired(control: CycleEntry, run: CycleEntry, scope: Scope) -> dict[str, tuple[Any, ...]]:
@@ -135,9 +133,9 @@ def _paired(control: CycleEntry, run: CycleEntry, scope: Scope) -> dict[str, tup
     _, *rows = np.intersect1d(ours, theirs, return_indices=True)
 
     def paired(name: str) -> Any:
-        return np.array([table[name][own] for table, own in zip(tables, rows, strict=True)])
+        return np.array([table[name][shared] for table, shared in zip(tables, rows, strict=True)])
 
-    # Each run must answer for the same value, so a bias counts only where both have removed one.
+    # Both runs are scored at one value: less their mean bias if both removed one, or else as read.
     bias, reports = paired("bias"), reports[rows[0]]
     omb = paired("omb") + bias - bias.mean(0) * bias.all(0)
     # Keeping to what one run accepted would favour that run's background.

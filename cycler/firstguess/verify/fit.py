@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from math import prod
 
 import numpy as np
 from scipy.special import stdtrit
@@ -12,7 +11,7 @@ from scipy.special import stdtrit
 from firstguess.verify.columns import Columns
 from firstguess.verify.findings import Finding, Severity
 from firstguess.verify.labels import QUANTITIES
-from firstguess.verify.sums import GROUPS, USED, WITHHELD, sort_rows
+from firstguess.verify.sums import GROUPS, USED, WITHHELD, sort_rows, tally
 from firstguess_obsproc.grid import Floats
 
 COLUMNS = ("lat", "lon", "omb", "oma", "spread", "expected")
@@ -33,13 +32,13 @@ class Check:
 
     caution: float
     bad: float
-    failed: str
+    failed: str  # what is said when it is over a limit
     passed: str = ""
     form: str = "{:.2f} times"
     level: Severity = Severity.CAUTION  # between the two limits
 
     def __call__(self, figures: Floats, least: Floats, names: Sequence[str]) -> Iterator[Finding]:
-        """`least` is the lowest that each figure could be, but for sampling noise."""
+        """`least` is each figure's lower confidence limit."""
         over = sorted(np.flatnonzero(least > self.caution).tolist(), key=lambda n: -figures[n])
         if over:
             worst = ", ".join(f"{names[n]} {self.form.format(figures[n])}" for n in over[:3])
@@ -66,20 +65,19 @@ _DISTANCE = Check(
 )
 _GROSS = Check(0.05, 0.25, "many withheld values are too far off to be scored", form="{:.0%}")
 _FIT = Check(1.02, 1.25, "the analysis moved away from the observations that it used")
-_CONFIDENT = Check(
+_OVERCONFIDENT = Check(
     1.5,
     2,
     "the filter is overconfident, for O−B is larger than it expects",
     "O−B is no more than 1.5 times the size that the filter expects",
     "{:.1f} times",
 )
-_TIMID = Check(
+_UNDERCONFIDENT = Check(
     2,
     np.inf,
     "the filter expects a far larger O−B than it finds",
-    "",
-    "{:.1f} times",
-    Severity.NOTE,
+    form="{:.1f} times",
+    level=Severity.NOTE,
 )
 _REJECTED = Check(
     0.1,
@@ -99,10 +97,10 @@ REFERENCE = Check(
 def fit_findings(tables: Sequence[Columns], withholds: bool) -> Iterator[Finding]:
     """`tables` are the recent cycles' feedback, with `COLUMNS`."""
     sums = _box_sums(tables)
-    sums["checked"] = sums["scored"] + sums["outliers"]
     names = [quantity.name for quantity in QUANTITIES]
 
     def ratio(group: int, above: str, below: str) -> tuple[Floats, Floats, list[str]]:
+        """Of two counts, or of two root mean squares."""
         is_share = below == "checked"
         counts = sums["checked" if is_share else "scored"][group]
         figures = _ratio(sums[above][group], sums[below][group], counts) ** (1 if is_share else 0.5)
@@ -116,8 +114,8 @@ def fit_findings(tables: Sequence[Columns], withholds: bool) -> Iterator[Finding
     yield from _DISTANCE(*ratio(WITHHELD, "oma", "error"))
     yield from _GROSS(*ratio(WITHHELD, "outliers", "checked"))
     yield from _FIT(*ratio(USED, "oma", "omb"))
-    yield from _CONFIDENT(*ratio(USED, "omb", "expected"))
-    yield from _TIMID(*ratio(USED, "expected", "omb"))
+    yield from _OVERCONFIDENT(*ratio(USED, "omb", "expected"))
+    yield from _UNDERCONFIDENT(*ratio(USED, "expected", "omb"))
     yield from _REJECTED(*ratio(USED, "outliers", "checked"))
 
 
@@ -134,27 +132,24 @@ def coverage_finding(table: Columns) -> Finding:
 
 def _box_sums(tables: Sequence[Columns]) -> dict[str, Floats]:
     """Counts and sums of squares (group, quantity, box)."""
-    table = {name: np.concatenate([one[name] for one in tables]) for name in tables[0]}
+    table = {name: np.concatenate([cycle[name] for cycle in tables]) for name in tables[0]}
     withheld, scored, outlier = sort_rows(table)
     rows = scored | outlier
     shape = (len(GROUPS), len(QUANTITIES), *_BOXES)
     angles = (table["lat"][rows] + 90, table["lon"][rows] % 360)
     place = ((angle // _BOX_DEGREES).astype(int) for angle in angles)
-    index = (withheld[rows].astype(int), table["quantity"][rows], *place)
-    cell = np.ravel_multi_index(index, shape, mode="clip")
+    indices = [withheld[rows], table["quantity"][rows], *place]
     terms = {
         name: np.where(scored, table[name].astype(float) ** 2, 0)
         for name in ("omb", "oma", "spread", "expected")
     }
     terms |= {"error": terms["expected"] - terms.pop("spread")}
-    terms |= {"scored": scored, "outliers": outlier}
-    return {
-        name: np.asarray(np.bincount(cell, term[rows], prod(shape)), float).reshape(*shape[:2], -1)
-        for name, term in terms.items()
-    }
+    terms |= {"scored": scored, "outliers": outlier, "checked": rows}
+    sums = tally(shape, indices, [term[rows] for term in terms.values()])
+    return {name: sums[..., n].reshape(*shape[:2], -1) for n, name in enumerate(terms)}
 
 
-def _ratio(above: Floats, below: Floats, counts: Floats) -> Floats:
+def _ratio(numerator: Floats, denominator: Floats, counts: Floats) -> Floats:
     """The ratio of two totals, and its lower confidence limit: (2, quantity) from (quantity, box).
 
     This is the ratio estimator of a cluster sample (Cochran 1977), with limits on its logarithm.
@@ -162,8 +157,8 @@ def _ratio(above: Floats, below: Floats, counts: Floats) -> Floats:
     boxes = np.count_nonzero(counts, axis=1)
     enough = (counts.sum(1) >= FEWEST) & (boxes >= _FEWEST_BOXES)
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = np.where(enough, above.sum(1) / below.sum(1), np.nan)
-        scatter = np.square(above - ratio[:, None] * below).sum(1) * boxes / (boxes - 1)
-        noise = np.sqrt(scatter) / above.sum(1)  # relative
+        ratio = np.where(enough, numerator.sum(1) / denominator.sum(1), np.nan)
+        scatter = np.square(numerator - ratio[:, None] * denominator).sum(1) * boxes / (boxes - 1)
+        noise = np.sqrt(scatter) / numerator.sum(1)  # relative
         least = ratio * np.exp(-stdtrit(boxes - 1, _CONFIDENCE) * noise)
     return np.array([ratio, np.where(ratio == 0, 0, least)])

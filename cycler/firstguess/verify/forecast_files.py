@@ -28,8 +28,9 @@ _AXES = {  # by NumPy's letters for durations and dates
 
 def open_forecasts(paths: Sequence[Path], start: datetime | None) -> dict[datetime, Archive]:
     """An analysis is the lead 0 of the forecast from it. `start` is for files that state none."""
-    found: dict[datetime, list[Series]] = defaultdict(list)
+    forecasts: dict[datetime, list[Series]] = defaultdict(list)
     axes = cache(_time_axes)
+    began: datetime | None
     for path in dict.fromkeys(file for given in paths for file in _with_analyses(given)):
         held = [one for one in index(path) if not (one.spread or one.channel in (OROGRAPHY, LAND))]
         if not held:
@@ -40,18 +41,18 @@ def open_forecasts(paths: Sequence[Path], start: datetime | None) -> dict[dateti
             by_start: dict[datetime, dict[datetime, list[Any]]] = defaultdict(dict)
             for time, places in series.places.items():
                 for place in places:
-                    in_grib = isinstance(place, GribMessage)
-                    began = (
-                        _grib_start(place) if in_grib else _cf_start(axes(series.path), time, place)
-                    )
-                    if not (began := began or start):
+                    if isinstance(place, GribMessage):
+                        began = _grib_start(place)
+                    else:
+                        began = _cf_start(axes(series.path), time, place) or start
+                    if not began:
                         raise InputError(
                             f"{series.path}: does not say when its forecast starts; give --start"
                         )
                     by_start[began].setdefault(time, []).append(place)
-            for began, own in by_start.items():
-                found[began].append(replace(series, places=own))
-    return {began: Archive(str(own[0].path), own) for began, own in sorted(found.items())}
+            for began, places_by_time in by_start.items():
+                forecasts[began].append(replace(series, places=places_by_time))
+    return {began: Archive(str(parts[0].path), parts) for began, parts in sorted(forecasts.items())}
 
 
 def _with_analyses(path: Path) -> Iterator[Path]:

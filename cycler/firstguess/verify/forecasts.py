@@ -34,7 +34,7 @@ Scores = dict[Key, dict[str, float]]  # the `FIGURES` in SI units, and NaN for t
 
 
 def parts_of(table: Observations) -> Iterator[tuple[str, Index]]:
-    """The rows of each quantity at each level in each zone, under the names of the last two."""
+    """The rows of each quantity, level and zone, with a name such as "500 north"."""
     aloft = np.take(ALOFT, quantity_of(table.variable, table.surface))
     level, zone = np.take(LAYERS, layer_of(table.pressure)) * aloft, zone_of(table.lat)
     for rows in _groups(table.variable, table.surface.view(np.uint8), level, zone):
@@ -42,21 +42,21 @@ def parts_of(table: Observations) -> Iterator[tuple[str, Index]]:
 
 
 def score(hours: float, table: Observations, departures: Mapping[str, Floats]) -> list[Row]:
-    """From each observation minus each of some `FIELDS`."""
+    """`departures` holds observation minus field, for some of `FIELDS`."""
     misses = np.array([departures.get(name, np.full(len(table), np.nan)) for name in FIELDS], float)
 
     def figures(rows: Index) -> list[float]:
         means = -misses[0, rows].mean(), *np.sqrt(np.square(misses[:, rows]).mean(1))
         return [len(rows), *(float(f"{mean:.5g}") for mean in means)]
 
-    found = []
+    scores = []
     for rows in _groups(table.variable, table.surface.view(np.uint8)):
         variable, surface = types.variables()[table.variable[rows[0]]], bool(table.surface[rows[0]])
         row: Row = {"hours": hours, "variable": variable.name, "surface": surface}
         row |= dict(zip(FIGURES, figures(rows), strict=True))
-        parts = {name: figures(rows[own]) for name, own in parts_of(table[rows])}
-        found.append(row | {"parts": parts})
-    return found
+        parts = {name: figures(rows[part]) for name, part in parts_of(table[rows])}
+        scores.append(row | {"parts": parts})
+    return scores
 
 
 def pool(rows: Iterable[Row]) -> Scores:
@@ -72,6 +72,7 @@ def pool(rows: Iterable[Row]) -> Scores:
         count, bias, *errors = np.array(samples, float).T
         total = np.array([np.ones_like(count), bias, *np.square(errors)]) @ count
         level, region = int(part.split()[0]), part.split()[1]
+        # The row itself gives all levels over the globe. Its parts give the other totals.
         for at, over in [(level, region)] + [(level, "globe"), (0, region)] * (level > 0):
             sums[Key(variable, surface, at, hours, over)] += total
     return {

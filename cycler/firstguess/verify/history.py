@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,12 +9,12 @@ from datetime import datetime, timedelta
 from functools import partial
 from itertools import compress
 from pathlib import Path
-from time import monotonic
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from firstguess.core.progress import track
 from firstguess.store.layout import FEEDBACK, RECORD
 from firstguess.store.reading import DamagedError, StoredCycle, open_cycles
 from firstguess.verify.cache import Digests
@@ -23,14 +22,11 @@ from firstguess.verify.forecasts import Scores, pool
 from firstguess.verify.sums import Moments, record_type, sum_feedback
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Floats
-
-log = logging.getLogger(__name__)
+from firstguess_obsproc.qc import Mask
 
 MAX_RUNS = 6  # as many as colours can tell apart
 DAYS = 366  # that a report covers, unless it is asked for more
 SPIN_UP = timedelta(days=1)
-
-Mask = NDArray[np.bool_]
 
 
 @dataclass
@@ -50,6 +46,8 @@ class CycleEntry:
 
 @dataclass(frozen=True)
 class History:
+    """The cycles of one run that a report covers."""
+
     name: str
     cache: Digests
     cycles: list[CycleEntry]  # oldest first
@@ -64,7 +62,7 @@ class History:
 
     @property
     def scored_times(self) -> list[datetime]:
-        return [time for time, scored in zip(self.times, self.scored, strict=True) if scored]
+        return list(compress(self.times, self.scored))
 
     @property
     def settled(self) -> Mask:
@@ -79,13 +77,13 @@ class History:
         records = (cycle.record for cycle in compress(self.cycles, self.scored))
         return pool(row for record in records for row in record.get("forecasts", []))
 
-    def total(self, name: str, cycles: Mask | None = None) -> Floats:
-        chosen = self.scored if cycles is None else cycles
-        return np.asarray(self.sums[name][chosen].sum(0, dtype=float))
+    def total(self, name: str) -> Floats:
+        """One of the sums, over the scored cycles."""
+        return np.asarray(self.sums[name][self.scored].sum(0, dtype=float))
 
-    def statistics(self, cycles: Mask | None = None, fewest: int = 1) -> Moments:
+    def statistics(self) -> Moments:
         """By (group, quantity)."""
-        return Moments.of(self.total("by_platform", cycles).sum(-2), fewest)
+        return Moments.of(self.total("by_platform").sum(-2))
 
 
 def open_runs(directories: Sequence[Path], days: int = DAYS) -> list[History]:
@@ -118,32 +116,30 @@ def _open_run(directory: Path, name: str, days: int) -> History:
         raise InputError(f"{directory}: no {RECORD} can be read; name the --out directory of a run")
     cache, members = Digests(directory), record["settings"]["ensemble.members"]
     sums = np.zeros(len(cycles), record_type(members))
-    rows, said = sums.view(np.uint8).reshape(len(cycles), -1), monotonic()
-    for number, cycle in enumerate(cycles):
-        if monotonic() > said + 10:
-            log.info("%s: read %d of %d cycles", directory, number, len(cycles))
-            said = monotonic()
+    for number, cycle in enumerate(track(cycles, f"reading {name}", len(cycles))):
         if cycle.record:
             try:
                 make = partial(sum_feedback, cycle.path, members)
                 digest = cache.get("sums", (cycle.identity(FEEDBACK), members), make)
-                rows[number] = np.frombuffer(digest, np.uint8)
+                sums[number] = np.frombuffer(digest, sums.dtype)[0]
             except DamagedError as error:
                 cycle.status = "unreadable"
                 cycle.warnings.append(str(error))
     start = datetime.fromisoformat(record["start"])
-    run = History(name, cache, cycles, sums, record, start, np.ones(len(cycles), bool))
-    return replace(run, scored=run.settled)
+    scored = after_spin_up([cycle.time for cycle in cycles], start)
+    return History(name, cache, cycles, sums, record, start, scored)
+
+
+def record_or_empty(cycle: StoredCycle) -> dict[str, Any]:
+    try:
+        return cycle.record()
+    except DamagedError:
+        return {}
 
 
 def _entry_of(stored: StoredCycle) -> CycleEntry:
-    try:
-        record = stored.record()
-    except DamagedError:
-        record = {}
+    path, time, record = stored.path, stored.time, record_or_empty(stored)
     if not record.keys() >= {"status", "warnings", "start", "settings", "files", "timings"}:
-        return CycleEntry(
-            stored.path, stored.time, {}, "unreadable", [f"{RECORD} is absent or damaged"]
-        )
+        return CycleEntry(path, time, {}, "unreadable", [f"{RECORD} is absent or damaged"])
     record.pop("feeds", None)  # A year of these would take 100 MB, and the page shows none.
-    return CycleEntry(stored.path, stored.time, record, record["status"], list(record["warnings"]))
+    return CycleEntry(path, time, record, record["status"], list(record["warnings"]))

@@ -74,8 +74,8 @@ def read_impacts(directory: Path) -> Impacts | None:
     """None if there are none, or if one of their cycles has since been made differently."""
     try:
         impacts = Impacts(**read_note(directory, NOTE))
-        theirs = (cycle for cycle in list_cycles(directory) if cycle.path.name in impacts.cycles)
-        same = all(c.record()["files"][FEEDBACK] == impacts.cycles[c.path.name] for c in theirs)
+        summed = (cycle for cycle in list_cycles(directory) if cycle.path.name in impacts.cycles)
+        same = all(c.record()["files"][FEEDBACK] == impacts.cycles[c.path.name] for c in summed)
     except (TypeError, DamagedError):
         return None
     return impacts if same else None

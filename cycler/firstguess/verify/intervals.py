@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 
 import numpy as np
+from scipy.special import stdtrit
 
 from firstguess.verify.places import BOX_LAT, BOX_LON
 from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats, cartesian
@@ -60,15 +61,13 @@ class Ratio:
 
     def interval(self, comparisons: int) -> Floats:
         """So wide that this many of them hold together (Bonferroni)."""
-        from scipy.special import stdtrit  # slow to import, and a single run needs none
-
         t = stdtrit(self.freedom, 1 - (1 - CONFIDENCE) / comparisons / 2)
         with np.errstate(over="ignore"):
             return np.asarray(np.exp(self.log + np.array([-t, t]) * self.standard_error))
 
 
 def count_periods(span: timedelta) -> int:
-    """Time is divided first, since a period of the whole region allows for errors of any width."""
+    """Time is divided before space: blocks that span the region allow for errors of any width."""
     return min(max(span // _SHORTEST_PERIOD, 1), _BLOCKS)
 
 

@@ -26,11 +26,11 @@ class Label:
 
 
 def _quantities() -> Iterator[tuple[tuple[int, bool], Label]]:
-    for one in types.installed():
-        for v in one.variables:
+    for kind in types.installed():
+        for v in kind.variables:
             name = v.label or v.name.replace("_", " ")
             yield (v.code, v.place == "surface"), Label(name, *v.shown or (v.unit, 1))
-        for v in (v for v in one.variables if v.surface_label):
+        for v in (v for v in kind.variables if v.surface_label):
             yield (v.code, True), Label(v.surface_label, *v.shown or (v.unit, 1))
 
 
@@ -38,11 +38,9 @@ def _quantities() -> Iterator[tuple[tuple[int, bool], Label]]:
 _QUANTITIES = dict(_quantities())
 QUANTITIES = tuple(_QUANTITIES.values())
 _VARIABLES = [types.variables()[code] for code, _ in _QUANTITIES]
-ALOFT = tuple(
-    variable.place == "level" and not surface
-    for variable, (_, surface) in zip(_VARIABLES, _QUANTITIES, strict=True)
-)
-# Those that fall off with height, with their typical values by it.
+AT_SURFACE = tuple(surface for _, surface in _QUANTITIES)
+ALOFT = tuple(v.place == "level" and not AT_SURFACE[n] for n, v in enumerate(_VARIABLES))
+# The quantities that fall off with height, each with its typical value as a function of that.
 TYPICAL = {n: variable.typical for n, variable in enumerate(_VARIABLES) if variable.typical}
 
 FATES = {

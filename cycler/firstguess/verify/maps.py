@@ -5,8 +5,8 @@ from __future__ import annotations
 import base64
 import json
 import zlib
-from collections.abc import Iterator, Sequence
-from datetime import datetime
+from collections.abc import Sequence
+from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from firstguess.verify.cache import Digests
 from firstguess.verify.columns import Columns, has_fate, layer_of, read_columns
 from firstguess.verify.history import CycleEntry, History
 from firstguess.verify.labels import (
+    PLATFORMS,
     field_label,
     platform_of,
     quantity_observing,
@@ -27,7 +28,7 @@ from firstguess.verify.labels import (
 )
 from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.fields import open_archive
+from firstguess_obsproc.fields import Archive, open_archive
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.qc import Fate
 from firstguess_obsproc.thermo import ZERO_CELSIUS
@@ -36,8 +37,8 @@ Json = dict[str, Any]
 
 _FINEST = 1.5  # degrees
 _LATEST, _EARLIER = 8, 16  # how many cycles get maps, at most
-_FILES = (ANALYSIS, BACKGROUND, SPREAD, FEEDBACK)
-_MARKED = (  # by the bit that stands for them in a map of stations
+_FILES = (BACKGROUND, ANALYSIS, SPREAD, FEEDBACK)
+_MARKED = (  # the fates of each sign on a map of stations
     (Fate.USED,),
     (Fate.WITHHELD,),
     (Fate.RANGE, Fate.BACKGROUND, Fate.BUDDY),
@@ -46,8 +47,8 @@ _MARKED = (  # by the bit that stands for them in a map of stations
 
 def cycle_maps(run: History, room: int) -> list[Json]:
     """Oldest first. They take up to `room` bytes, but the latest is always there."""
-    found: dict[datetime, Json] = {}
-    for cycle in _by_priority(run.cycles):
+    maps: dict[datetime, Json] = {}
+    for cycle in _by_priority(run):
         if cycle.status == "unreadable":
             continue
         try:
@@ -55,10 +56,10 @@ def cycle_maps(run: History, room: int) -> list[Json]:
         except InputError as error:
             cycle.warnings.append(f"no maps: {error}")
             continue
-        if (room := room - len(digest)) < 0 and found:
+        if (room := room - len(digest)) < 0 and maps:
             break
-        found[cycle.time] = json.loads(digest) | {"time": stamp(cycle.time), "status": cycle.status}
-    return [found[time] for time in sorted(found)]
+        maps[cycle.time] = json.loads(digest) | {"time": stamp(cycle.time), "status": cycle.status}
+    return [maps[time] for time in sorted(maps)]
 
 
 def land_map(cache: Digests) -> Json:
@@ -74,19 +75,22 @@ def land_map(cache: Digests) -> Json:
     return dict(json.loads(cache.get("land", None, make)))
 
 
-def _by_priority(cycles: Sequence[CycleEntry]) -> Iterator[CycleEntry]:
-    """The latest, then others at even steps, which stay put as the run grows."""
-    yield from reversed(cycles[-_LATEST:])
-    earlier, stride = cycles[:-_LATEST], 1
-    hours = [int(cycle.time.timestamp()) // 3600 for cycle in earlier]
-    while sum(hour // 6 % stride == 0 for hour in hours) > _EARLIER:
+def open_fields(folder: Path) -> list[Archive]:
+    """A cycle's background, analysis and spread."""
+    return [open_archive(folder / name, spread=name == SPREAD) for name in _FILES[:3]]
+
+
+def _by_priority(run: History) -> list[CycleEntry]:
+    """The latest, then others at even steps from the run's start, which stay put as it grows."""
+    earlier, stride = run.cycles[:-_LATEST], timedelta(hours=1)
+    while len(earlier) > _EARLIER:
         stride *= 2
-    pairs = zip(reversed(earlier), reversed(hours), strict=True)
-    yield from (cycle for cycle, hour in pairs if hour // 6 % stride == 0)
+        earlier = [cycle for cycle in earlier if not (cycle.time - run.start) % stride]
+    return [*earlier, *run.cycles[-_LATEST:]][::-1]
 
 
 def _draw(folder: Path) -> bytes:
-    archives = [open_archive(folder / name, spread=name == SPREAD) for name in _FILES[:3]]
+    archives = open_fields(folder)
     channels = shown_fields(archives[0].stored_at(archives[0].times[0]))
     grid = archives[0].grid if archives[0].grid.spacing >= _FINEST else Grid.regular(_FINEST)
     states = [archive.read(None, channels, grid).values for archive in archives]
@@ -97,12 +101,10 @@ def _draw(folder: Path) -> bytes:
     table["cell"] = row.clip(0, 179).astype(int) * 360 + column.clip(0, 359).astype(int)
     used = has_fate(table, Fate.USED)
     platform = platform_of(table["report_type"], table["variable"])
-    coverage = _bit_map(
-        [table["cell"][used & (platform == n)] for n in range(platform.max(initial=0) + 1)]
-    )
+    coverage = _bit_maps([table["cell"][used & (platform == n)] for n in range(len(PLATFORMS))])
 
     fields = {}
-    for channel, analysis, background, spread in zip(channels, *states, strict=True):
+    for channel, background, analysis, spread in zip(channels, *states, strict=True):
         label = field_label(channel)
         celsius = label.unit == "K"
         fields[channel.name] = {
@@ -122,16 +124,16 @@ def _stations(table: Columns, channel: Channel) -> str:
     rows = table["quantity"] == quantity_observing(channel)
     if channel.level:
         rows &= table["layer"] == layer_of(np.array([100.0 * channel.level]))
-    own = {name: table[name][rows] for name in ("cell", "fate")}
-    return _bit_map([own["cell"][has_fate(own, *fates)] for fates in _MARKED])
+    cell, fate = table["cell"][rows], table["fate"][rows]
+    return _bit_maps([cell[np.isin(fate, fates)] for fates in _MARKED])
 
 
-def _bit_map(cells: Sequence[NDArray[np.intp]]) -> str:
-    """16 bits for each one-degree box, from 90 N and 0 E, with bit n set in those of `cells[n]`."""
-    boxes = np.zeros(180 * 360, "<u2")
-    for bit, chosen in enumerate(cells):
-        boxes[chosen] |= 1 << bit
-    return _deflated(boxes)
+def _bit_maps(cells: Sequence[NDArray[np.intp]]) -> str:
+    """For each list of cells, a bit for each one-degree box from 90 N and 0 E."""
+    marked = np.zeros((len(cells), 180 * 360), bool)
+    for boxes, chosen in zip(marked, cells, strict=True):
+        boxes[chosen] = True
+    return _deflated(np.packbits(marked, bitorder="little"))
 
 
 def _quantised(values: NDArray[np.floating], steps: int) -> Json:

@@ -39,8 +39,8 @@ _DAY = timedelta(days=1)
 _ALL, _SURFACE = "all", "surface "
 _TOTAL = "values"  # the key of all the values of a cycle, which are watched like a feed
 _ARRIVED = ["used", "withheld", "listed", "background", "buddy", "group"]
-_FITFUL = ("satellite winds", *INSTRUMENTS, "bogus")  # Whole regions of these come and go.
-_MOVING = ("aircraft", *_FITFUL)
+_INTERMITTENT = ("satellite winds", *INSTRUMENTS, "bogus")  # Whole regions of these come and go.
+_MOVING = ("aircraft", *_INTERMITTENT)
 _FEWEST = 10  # sites in a feed that is watched
 _MOST_NAMES = 7
 
@@ -83,7 +83,7 @@ def take_census(
         return _stored(directory, time - lag) if time - lag >= start else None
 
     sizes = _sizes(feedback)
-    # A cycle whose record is damaged hands nothing on, so an older one speaks for it.
+    # If a cycle's record is damaged, an older one takes its place.
     yesterday = next(filter(None, (before(days * _DAY) for days in range(1, 8))), None)
     last = next(filter(None, (before(n * step) for n in range(1, 5))), Census())
     if yesterday:
@@ -96,15 +96,15 @@ def take_census(
         earlier = [census for n in range(1, _DAY // step) if (census := before(n * step))]
         usual, expected = sizes, dict(_from_other_hours(earlier, before(_DAY / 2)))
 
-    def is_short(key: str, size: int, among: dict[str, int] = sizes) -> bool:
-        return among.get(key, 0) < Feed.of(key).least(size)
+    def is_short(key: str, normal: int, counts: dict[str, int] = sizes) -> bool:
+        return counts.get(key, 0) < Feed.of(key).least(normal)
 
     # An outage lasts through the hours at which its feed is small anyway.
     outages = {key: pair for key, pair in last.outages.items() if is_short(key, pair[1])}
     for key, size in expected.items() if sizes else ():  # With none, the cycle is forecast-only.
         feed = Feed.of(key)
-        fitful = feed.network in _FITFUL and feed.region != _ALL
-        if fitful and not (yesterday and is_short(key, size, yesterday.sizes)):
+        intermittent = feed.network in _INTERMITTENT and feed.region != _ALL
+        if intermittent and not (yesterday and is_short(key, size, yesterday.sizes)):
             continue
         if is_short(key, size) and size >= outages.get(key, [0, 0])[1]:
             outages[key] = [sizes.get(key, 0), size]

@@ -32,11 +32,9 @@ class Refresher:
         """Does nothing if the page is newer than all that it depends on."""
         page = self._directory / REPORT
         try:
-            cycles = list_cycles(self._directory)
-            notes = (self._directory / WORK / f"{name}.json" for name in _NOTES)
-            if cycles and _modified(page) <= max(
-                map(_modified, [cycles[-1].path / RECORD, *notes])
-            ):
+            records = [cycle.path / RECORD for cycle in list_cycles(self._directory)[-1:]]
+            notes = [self._directory / WORK / f"{name}.json" for name in _NOTES]
+            if records and _modified(page) <= max(map(_modified, records + notes)):
                 from firstguess.verify.report import rewrite_report
 
                 rewrite_report(self._directory, page)

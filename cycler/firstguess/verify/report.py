@@ -23,12 +23,7 @@ from firstguess.verify.intervals import CONFIDENCE
 from firstguess.verify.maps import cycle_maps, land_map
 from firstguess.verify.places import Scope
 from firstguess.verify.sums import GROSS, GROUPS
-from firstguess.verify.suspects import (
-    FEWEST_CYCLES,
-    MAX_SUSPECTS,
-    PERIOD,
-    find_suspects,
-)
+from firstguess.verify.suspects import FEWEST_CYCLES, MAX_SUSPECTS, PERIOD, find_suspects
 from firstguess.verify.truth import Truth, score_runs
 from firstguess.verify.verdict import Verdict, judge
 from firstguess_obsproc.atomic import replacing
@@ -73,19 +68,24 @@ def rewrite_report(directory: Path, out: Path) -> None:
 def _write(
     runs: Sequence[History], truths: Sequence[Truth], scope: Scope, out: Path
 ) -> Conclusions:
-    differences, impacts = compare_runs(runs, scope), [read_impacts(r.directory) for r in runs]
-    maps = [cycle_maps(run, _MAP_BYTES // len(runs)) for run in runs]
+    differences = compare_runs(runs, scope)
+    impacts = [read_impacts(run.directory) for run in runs]
     suspects = [find_suspects(run) for run in runs]
-    verdicts = [
-        judge(open_cycles(run.directory), utc_now(), truth)
+    verdicts = {
+        run.name: judge(open_cycles(run.directory), utc_now(), truth)
         for run, truth in zip(runs, truths, strict=True)
-    ]
+    }
     drawn = charts.all_charts(runs, truths)
     data = {"charts": drawn, "land": land_map(runs[0].cache), "platforms": labels.PLATFORMS}
-    data["differences"] = [one.map() for one in differences]
+    data["differences"] = [difference.map() for difference in differences]
     data["runs"] = [
-        {"name": run.name, "maps": own, "gaps": charts.gaps(run), "impacts": x and x.box_maps()}
-        for run, own, x in zip(runs, maps, impacts, strict=True)
+        {
+            "name": run.name,
+            "maps": cycle_maps(run, _MAP_BYTES // len(runs)),
+            "gaps": charts.gaps(run),
+            "impacts": impact and impact.box_maps(),
+        }
+        for run, impact in zip(runs, impacts, strict=True)
     ]
     script = "\n".join((_PAGE / name).read_text("utf-8") for name in _SCRIPTS)
     page = _template().render(
@@ -106,7 +106,7 @@ def _write(
     )
     with replacing(out) as partial:
         partial.write_text(page, "utf-8", errors="replace")  # A path may hold any bytes.
-    return Conclusions({r.name: v for r, v in zip(runs, verdicts, strict=True)}, differences)
+    return Conclusions(verdicts, differences)
 
 
 def _choices(drawn: list[charts.Json], truths: Sequence[Truth]) -> dict[str, dict[Any, str]]:
@@ -121,8 +121,8 @@ def _choices(drawn: list[charts.Json], truths: Sequence[Truth]) -> dict[str, dic
     }
     shown = {pair for chart in drawn for pair in chart["when"].items()}
     return {
-        control: {value: name for value, name in own.items() if (control, value) in shown}
-        for control, own in names.items()
+        control: {value: name for value, name in options.items() if (control, value) in shown}
+        for control, options in names.items()
     }
 
 
@@ -130,15 +130,14 @@ def _mismatches(runs: Sequence[History]) -> list[str]:
     """Why the runs' own figures, which are not paired, may not be compared."""
     if not shared_times(runs):
         return ["The runs share no cycle after their spin-up, so each is scored on its own."]
-    found = []
+    causes = []
     if len({run.record.get("digests", {}).get("withhold") for run in runs}) > 1:
-        found.append("withheld different lists of stations")
+        causes.append("withheld different lists of stations")
     counts = [run.sums["fates"][run.scored].sum((1, 2)).tolist() for run in runs]
-    if any(own != counts[0] for own in counts):
-        found.append("did not read the same observations")
-    return [
-        f"The runs {what}. Only this table and the Comparison allow for that." for what in found
-    ]
+    if any(count != counts[0] for count in counts):
+        causes.append("did not read the same observations")
+    caveat = "Only this table and the Comparison allow for that."
+    return [f"The runs {cause}. {caveat}" for cause in causes]
 
 
 def _base64(content: bytes | str) -> str:
@@ -156,8 +155,7 @@ def _template() -> jinja2.Template:
     )
     environment.filters["base64"] = _base64
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    constants = {"CONFIDENCE": CONFIDENCE, "GROSS": GROSS, "PERIOD": PERIOD}
-    names = {"tables": tables, "labels": labels, "version": firstguess.__version__}
-    constants |= {"FEWEST_CYCLES": FEWEST_CYCLES, "MAX_SUSPECTS": MAX_SUSPECTS}
-    environment.globals |= constants | names
+    environment.globals.update(tables=tables, labels=labels, version=firstguess.__version__)
+    environment.globals.update(CONFIDENCE=CONFIDENCE, GROSS=GROSS, PERIOD=PERIOD)
+    environment.globals.update(FEWEST_CYCLES=FEWEST_CYCLES, MAX_SUSPECTS=MAX_SUSPECTS)
     return environment.get_template("template.html")

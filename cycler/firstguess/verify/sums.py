@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from math import prod
 from pathlib import Path
@@ -50,22 +51,29 @@ def sum_feedback(folder: Path, members: int) -> bytes:
     table["group"], scored, outlier = sort_rows(table)
 
     sums = np.zeros((), record_type(members))
-    sums["fates"] = _tally(sums["fates"].shape, table["platform"], table["fate"])
-    sums["outliers"] = _tally(
-        sums["outliers"].shape, table["group"][outlier], table["quantity"][outlier]
-    )
     rows = {name: column[scored] for name, column in table.items()}
-    each = (rows["group"], rows["quantity"])
-    sums["ranks"] = _tally(sums["ranks"].shape, *each, rows["rank"].clip(0, members))
+    groups = [rows["group"], rows["quantity"]]
+    for name, indices in {
+        "fates": [table["platform"], table["fate"]],
+        "outliers": [table["group"][outlier], table["quantity"][outlier]],
+        "ranks": [*groups, rows["rank"].astype(int)],
+    }.items():
+        sums[name] = tally(sums[name].shape, indices)[..., 0]
 
     shape = (len(GROUPS), len(QUANTITIES), len(PLATFORMS), len(LAYERS))
-    cell = _cells(shape, *each, rows["platform"], layer_of(rows["pressure"]))
     scale = np.array([quantity.scale for quantity in QUANTITIES]).take(rows["quantity"])
-    terms = _summed(rows, scale, cell, shape)
+    terms = _summed(rows, scale, shape, [*groups, rows["platform"], layer_of(rows["pressure"])])
     sums["by_layer"], sums["by_platform"] = terms.sum(2), terms.sum(3)
     sums["satellite_winds"] = terms[:, :, PLATFORMS.index("satellite winds")]
     sums["by_height"] = np.stack([_by_height(rows, quantity) for quantity in TYPICAL], 1)
     return sums.tobytes()
+
+
+def tally(shape: tuple[int, ...], indices: Sequence[Any], terms: Iterable[Any] = (None,)) -> Floats:
+    """Each term's sums (*shape, term), given the rows' indices along each axis. None counts."""
+    cell = np.ravel_multi_index(indices, shape, mode="clip")
+    sums = [np.bincount(cell, term, prod(shape)).reshape(shape) for term in terms]
+    return np.stack(sums, -1, dtype=float)
 
 
 def sort_rows(table: Columns) -> tuple[Mask, Mask, Mask]:
@@ -83,8 +91,7 @@ def _by_height(rows: Columns, quantity: int) -> Floats:
     rows = {name: column[chosen] for name, column in rows.items()}
     height, shape = standard_height(rows["pressure"]), (len(GROUPS), len(HEIGHTS))
     layer = np.digitize(height / 1000, np.add(HEIGHTS[1:], HEIGHTS[:-1]) / 2)
-    cell = _cells(shape, rows["group"], layer)
-    return _summed(rows, 100 / TYPICAL[quantity](height), cell, shape)
+    return _summed(rows, 100 / TYPICAL[quantity](height), shape, [rows["group"], layer])
 
 
 @dataclass(frozen=True)
@@ -113,21 +120,10 @@ class Moments:
         return cls(count, omb, oma, rms[0], rms[1], rms[2], rms[3], rms[4], rms[5], crps)
 
 
-def _summed(rows: Columns, scale: Floats, cell: NDArray[np.intp], shape: tuple[int, ...]) -> Floats:
+def _summed(rows: Columns, scale: Floats, shape: tuple[int, ...], indices: Sequence[Any]) -> Floats:
     """(*shape, term)"""
     omb, oma, crps, spread, expected = (
         rows[name] * scale for name in ("omb", "oma", "crps", "spread", "expected")
     )
     terms = [None, omb, oma, crps, omb**2, oma**2, spread**2, expected**2, omb * oma]
-    return np.stack([np.bincount(cell, term, prod(shape)).reshape(shape) for term in terms], -1)
-
-
-def _cells(shape: tuple[int, ...], *indices: NDArray[Any]) -> NDArray[np.intp]:
-    cell = np.zeros(len(indices[0]), np.int32)
-    for size, index in zip(shape, indices, strict=True):
-        cell = cell * size + index.astype(np.int32)
-    return cell.astype(np.intp)
-
-
-def _tally(shape: tuple[int, ...], *indices: NDArray[Any]) -> NDArray[np.intp]:
-    return np.bincount(_cells(shape, *indices), minlength=prod(shape)).reshape(shape)
+    return tally(shape, indices, terms)

@@ -6,7 +6,7 @@ import csv
 import io
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
@@ -45,12 +45,12 @@ class Suspect:
 
 @dataclass(frozen=True)
 class Suspects:
-    found: list[Suspect]  # the most often rejected first
+    ranked: list[Suspect]  # the most often rejected first
     listed: list[str]  # on the run's reject list already, and so never checked
 
     @property
     def stations(self) -> list[str]:
-        return list(dict.fromkeys(suspect.station for suspect in self.found))
+        return list(dict.fromkeys(suspect.station for suspect in self.ranked))
 
     @property
     def unlistable(self) -> list[str]:
@@ -66,14 +66,12 @@ class Suspects:
     def as_csv(self) -> str:
         text = io.StringIO()
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerow(
-            ["station", "quantity", "checked", "rejected", "cycles", "mean_omb", "unit"]
-        )
-        for one in self.found:
-            station = re.sub(rf"^(\s*{FORMULA})", r"'\1", one.station)
-            label = QUANTITIES[one.quantity]
-            mean = round(float(one.mean_omb), 2) if np.isfinite(one.mean_omb) else ""
-            counts = (one.checked, one.rejected, one.cycles)
+        writer.writerow([*(field.name for field in fields(Suspect)), "unit"])
+        for suspect in self.ranked:
+            station = re.sub(rf"^(\s*{FORMULA})", r"'\1", suspect.station)
+            label = QUANTITIES[suspect.quantity]
+            mean = round(float(suspect.mean_omb), 2) if np.isfinite(suspect.mean_omb) else ""
+            counts = (suspect.checked, suspect.rejected, suspect.cycles)
             writer.writerow([station, label.name, *counts, mean, label.unit])
         return "\ufeff" + text.getvalue()  # without the mark, Excel assumes a code page
 
@@ -107,11 +105,11 @@ def find_suspects(run: History) -> Suspects:
     often = often.filter(pc.field("rejected") * 2 >= pc.field("checked")).sort_by(
         [("cycles", "descending"), ("rejected", "descending"), ("station", "ascending")]
     )
-    found = [  # A mean of no departures is None, which becomes NaN.
+    ranked = [  # A mean of no departures is None, which becomes NaN.
         Suspect(mean_omb=np.float64(row.pop("omb_mean")) * QUANTITIES[row["quantity"]].scale, **row)
         for row in often.slice(0, MAX_SUSPECTS).to_pylist()
     ]
-    return Suspects(found, _still_listed(rosters))
+    return Suspects(ranked, _still_listed(rosters))
 
 
 def _still_listed(rosters: Sequence[pa.RecordBatch]) -> list[str]:
@@ -128,8 +126,8 @@ def _checked(roster: pa.RecordBatch, stations: pa.Array) -> NDArray[np.int64]:
     counts = np.zeros((len(stations), len(QUANTITIES)), np.int64)
     if len(stations):
         rows = np.asarray(pc.index_in(stations, roster["station"]).fill_null(-1))
-        own = np.asarray(roster["checked"].values).reshape(-1, len(QUANTITIES))
-        counts[rows >= 0] = own[rows[rows >= 0]]
+        checked = np.asarray(roster["checked"].values).reshape(-1, len(QUANTITIES))
+        counts[rows >= 0] = checked[rows[rows >= 0]]
     return counts
 
 

@@ -59,14 +59,16 @@ class TextTable:
 
 
 def withheld(run: History) -> TextTable:
-    found, gross = run.statistics(), run.total("outliers")[WITHHELD]
+    moments, gross = run.statistics(), run.total("outliers")[WITHHELD]
     rows = []
-    for n in np.flatnonzero(found.count[WITHHELD] + gross):
+    for n in np.flatnonzero(moments.count[WITHHELD] + gross):
         label, at = QUANTITIES[n], (WITHHELD, n)
-        before, after = found.omb[at], found.oma[at]
+        before, after = moments.omb[at], moments.oma[at]
         errors = [_figure(before), _figure(after), _change(before, after)]
-        counts = [f"{found.count[at]:,.0f}", f"{gross[n]:,.0f}"]
-        rows.append([label.name, label.unit, *errors, _figure(found.mean_oma[at], after), *counts])
+        counts = [f"{moments.count[at]:,.0f}", f"{gross[n]:,.0f}"]
+        rows.append(
+            [label.name, label.unit, *errors, _figure(moments.mean_oma[at], after), *counts]
+        )
     head = ["", "", "background", "analysis", "change", "mean O−A", "values", "gross"]
     return TextTable(head, rows, (0, 1))
 
@@ -74,50 +76,47 @@ def withheld(run: History) -> TextTable:
 def comparison(differences: Sequence[Difference], field: str) -> TextTable:
     """Of the analyses, or of the backgrounds. The winner, if there is one, is in bold."""
     shown = [one for one in differences if one.field == field]
-    control, *others = dict.fromkeys(name for one in shown for name in one.names) or ("", "")
+    names = list(dict.fromkeys(name for one in shown for name in one.names))
     rows, best = [], set()
     for n, one in enumerate(shown):
         low, high = (_change(1, ratio, 1) for ratio in one.interval)
         interval = f"{low} to {high}" if np.isfinite(one.interval).all() else "too few"
         figures = [*map(_figure, one.errors), _change(1, one.ratio.value, 1), interval]
-        name = f"{one.names[1]}: {one.label.name}" if others[1:] else one.label.name
+        name = f"{one.names[1]}: {one.label.name}" if names[2:] else one.label.name
         rows.append([name, one.label.unit, *figures, f"{one.count:,}"])
-        best |= set() if one.winner is None else {(n, 2 + one.winner)}
-    head = [
-        "",
-        "",
-        control,
-        "that run" if others[1:] else others[0],
-        "change",
-        "interval",
-        "values",
-    ]
-    return TextTable(head, rows, (0, 1), best)
+        if one.winner is not None:
+            best.add((n, 2 + one.winner))
+    pair = [names[0], "that run"] if names[2:] else names
+    return TextTable(["", "", *pair, "change", "interval", "values"], rows, (0, 1), best)
 
 
 def winners(differences: Sequence[Difference]) -> list[str]:
     """A sentence for each run, field and direction in which an interval shows a difference."""
-    found: dict[str, list[str]] = defaultdict(list)
+    quantities: dict[str, list[str]] = defaultdict(list)
     for one in differences:
         if one.winner is not None:
             verdict = f"{'better' if one.winner else 'worse'} than that of {one.names[0]}"
             sentence = f"The {one.field} of {one.names[1]} is {verdict} in"
-            found[sentence].append(f"{one.label.name} ({_change(1, one.ratio.value, 1)})")
+            quantities[sentence].append(f"{one.label.name} ({_change(1, one.ratio.value, 1)})")
     if not any(np.isfinite(one.interval).all() for one in differences):
         return ["The runs share too few places and days to tell them apart."]
-    sentences = [f"{start} {listed(names)}." for start, names in found.items()]
+    sentences = [f"{start} {listed(names)}." for start, names in quantities.items()]
     return sentences or ["No difference between the runs is beyond chance."]
 
 
 def settings(runs: Sequence[History]) -> TextTable:
     """Those that are set or, between runs, those that differ."""
-    own = [run.record["settings"] for run in runs]
-    keys = dict.fromkeys(key for one in own for key in one)
+    recorded = [run.record["settings"] for run in runs]
+    keys = dict.fromkeys(key for values in recorded for key in values)
     if len(runs) > 1:
-        shown = [key for key in keys if any(one.get(key) != own[0].get(key) for one in own)]
+        shown = [
+            key
+            for key in keys
+            if any(values.get(key) != recorded[0].get(key) for values in recorded)
+        ]
     else:
-        shown = [key for key in keys if own[0][key] is not None]
-    rows = [[key, *(_setting(one.get(key)) for one in own)] for key in shown]
+        shown = [key for key in keys if recorded[0][key] is not None]
+    rows = [[key, *(_setting(values.get(key)) for values in recorded)] for key in shown]
     return TextTable(["key", *(run.name for run in runs)], rows, tuple(range(len(runs) + 1)))
 
 
@@ -126,10 +125,10 @@ def against_truth(runs: Sequence[History], truths: Sequence[Truth]) -> TextTable
     for channel in dict.fromkeys(channel for truth in truths for channel in truth):
         label = field_label(channel)
         for run, truth in zip(runs, truths, strict=True):
-            if channel in truth and (found := truth[channel].over(run.scored_times)):
-                before, after = found["background"], found["analysis"]
+            if channel in truth and (scores := truth[channel].over(run.scored_times)):
+                before, after = scores["background"], scores["analysis"]
                 errors = [_figure(before), _figure(after), _change(before, after)]
-                others = [_figure(found["analysis bias"], after), _figure(found["spread"])]
+                others = [_figure(scores["analysis bias"], after), _figure(scores["spread"])]
                 rows.append([label.name, label.unit, run.name, *errors, *others])
     head = ["", "", "run", "background RMSE", "analysis RMSE", "change", "analysis bias", "spread"]
     return TextTable(head, rows, (0, 1, 2))
@@ -141,38 +140,42 @@ def forecasts(scores: Scores, by_level: bool) -> TextTable:
     keys = [key for key in scores if key.region == "globe" and bool(key.level) == by_level]
     known = [key for key in keys if key.variable in _CODES]
     for quantity, key in sorted((_quantity(key.variable, key.surface), key) for key in known):
-        label, own = QUANTITIES[quantity], scores[key]
-        bias, error, background = (label.scale * own[x] for x in ("bias", "forecast", "background"))
+        label, globe = QUANTITIES[quantity], scores[key]
+        bias, error, background = (
+            label.scale * globe[x] for x in ("bias", "forecast", "background")
+        )
         name = f"{key.level} hPa {label.name}" if by_level else label.name
-        row = [name, label.unit, f"{key.hours:g} h", f"{own['count']:,.0f}", _figure(bias, error)]
-        for there in (scores.get(key._replace(region=region), {}) for region in regions):
-            errors = (label.scale * there.get(x, nan) for x in ("forecast", "persistence"))
-            row.append("{} ({})".format(*map(_figure, errors)) if there else "–")
-        rows.append([*row, _change(own["persistence"], own["forecast"]), _figure(background)])
+        row = [name, label.unit, f"{key.hours:g} h", f"{globe['count']:,.0f}", _figure(bias, error)]
+        for regional in (scores.get(key._replace(region=region), {}) for region in regions):
+            errors = (label.scale * regional.get(x, nan) for x in ("forecast", "persistence"))
+            row.append("{} ({})".format(*map(_figure, errors)) if regional else "–")
+        rows.append([*row, _change(globe["persistence"], globe["forecast"]), _figure(background)])
     head = ["", "", "lead", "values", "bias", *regions, "against persistence", "background"]
     width = len(head) - all(row[-1] == "–" for row in rows)  # Only a run has a background.
     return TextTable(head[:width], [row[:width] for row in rows], (0, 1))
 
 
-def impacts(found: Impacts, axis: str) -> TextTable:
+def impacts(summed: Impacts, axis: str) -> TextTable:
     """By network, variable or place, with the greatest gain first."""
-    rows, cycles = [], len(found.cycles)
-    for name, sums in sorted(found.sums[axis].items(), key=lambda item: item[1][1]):
+    rows, cycles = [], len(summed.cycles)
+    for name, sums in sorted(summed.sums[axis].items(), key=lambda item: item[1][1]):
         count, impact, helped, variance = sums
         chance = 2 * variance**0.5
-        share = f"{impact / found.total:z.1%}".replace("-", "−") if found.total < 0 else "–"
+        share = f"{impact / summed.total:z.1%}".replace("-", "−") if summed.total < 0 else "–"
         figures = [_figure(x / cycles, max(abs(impact), chance) / cycles) for x in (impact, chance)]
         counts = [f"{count / cycles:,.0f}", f"{helped / count:.0%}"]
         rows.append([name, *figures, share, *counts, "harmful" * (impact > chance)])
     return TextTable([axis, UNIT, "±", "share", "values", "helped", ""], rows, (0, 6))
 
 
-def impact_note(found: Impacts) -> str:
-    cycles = len(found.cycles)
-    error, change, total = (_figure(x / cycles) for x in (found.error, found.change, found.total))
+def impact_note(summed: Impacts) -> str:
+    cycles = len(summed.cycles)
+    error, change, total = (
+        _figure(x / cycles) for x in (summed.error, summed.change, summed.total)
+    )
     return (
-        f"Means over {counted(cycles, 'cycle')} up to {max(found.cycles)}, for "
-        f"forecasts of {found.hours} h against {found.reference}. A negative impact is a gain. "
+        f"Means over {counted(cycles, 'cycle')} up to {max(summed.cycles)}, for "
+        f"forecasts of {summed.hours} h against {summed.reference}. A negative impact is a gain. "
         f"From the background the error was {error} {UNIT}. The analysis changed it by {change}, "
         f"and the impacts sum to {total}."
     )
@@ -182,9 +185,9 @@ def fates(run: History) -> TextTable:
     counts = run.sums["fates"].sum(0, dtype=np.int64).T  # (fate, platform)
     present = np.flatnonzero(counts.any(0))[::-1]
 
-    def row(name: str, meaning: str, own: Sequence[int]) -> list[str]:
-        cells = [f"{count:,}" for count in (*(own[n] for n in present), sum(own))]
-        return [name, meaning, *cells, f"{sum(own) / counts.sum():.1%}"]
+    def row(name: str, meaning: str, by_platform: Sequence[int]) -> list[str]:
+        cells = [f"{count:,}" for count in (*(by_platform[n] for n in present), sum(by_platform))]
+        return [name, meaning, *cells, f"{sum(by_platform) / counts.sum():.1%}"]
 
     rows = [row(f.name.lower(), FATES[f], counts[f]) for f in Fate if counts[f].any()]
     rows += [row("read", "", counts.sum(0))] if rows else []
@@ -192,13 +195,15 @@ def fates(run: History) -> TextTable:
 
 
 def observation_errors(run: History) -> TextTable:
-    found = Moments.of(run.total("by_platform")[USED])
+    moments = Moments.of(run.total("by_platform")[USED])
     rows = []
-    for at in map(tuple, np.argwhere(found.count >= FEWEST)):
+    for at in map(tuple, np.argwhere(moments.count >= FEWEST)):
         label = QUANTITIES[at[0]]
-        assumed, diagnosed = found.assumed_error[at], found.diagnosed_error[at]
+        assumed, diagnosed = moments.assumed_error[at], moments.diagnosed_error[at]
         errors = [_figure(assumed), _figure(diagnosed), _figure(diagnosed / assumed, 1)]
-        rows.append([label.name, PLATFORMS[at[1]], label.unit, *errors, f"{found.count[at]:,.0f}"])
+        rows.append(
+            [label.name, PLATFORMS[at[1]], label.unit, *errors, f"{moments.count[at]:,.0f}"]
+        )
     return TextTable(["", "type", "", "assumed", "diagnosed", "ratio", "values"], rows, (0, 1, 2))
 
 
@@ -209,11 +214,11 @@ def thinned(run: History) -> TextTable:
 
 def background_errors(run: History) -> TextTable:
     """As the latest analysis assumed them, for the fields that have maps."""
-    found = run.record.get("errors", {}).get("background", {})
+    assumed = run.record.get("errors", {}).get("background", {})
     regions, rows = ["north", "tropics", "south"], []
-    for channel in shown_fields(map(Channel.parse, found)):
-        label, own = field_label(channel), found[channel.name]
-        sizes = np.array([own.get(key) for key in (*regions, "length_km")], float)
+    for channel in shown_fields(map(Channel.parse, assumed)):
+        label, sigma = field_label(channel), assumed[channel.name]
+        sizes = np.array([sigma.get(key) for key in (*regions, "length_km")], float)
         rows.append([label.name, label.unit, *map(_figure, [*label.scale * sizes[:-1], sizes[-1]])])
     return TextTable(["", "", *regions, "length, km"], rows, (0, 1))
 
@@ -221,27 +226,27 @@ def background_errors(run: History) -> TextTable:
 def report_errors(run: History) -> TextTable:
     """Of the latest analysis, for each class of report that had enough values."""
     rows = []
-    for own in run.record.get("errors", {}).get("reports", []):
-        if own["count"] < FEWEST or own["variable"] not in _CODES:
+    for entry in run.record.get("errors", {}).get("reports", []):
+        if entry["count"] < FEWEST or entry["variable"] not in _CODES:
             continue
-        variable = np.array([_CODES[own["variable"]]])
-        label = QUANTITIES[_quantity(own["variable"], own["layer"] == "surface")]
+        variable = np.array([_CODES[entry["variable"]]])
+        label = QUANTITIES[_quantity(entry["variable"], entry["layer"] == "surface")]
         name = label.name.replace("u wind", "wind")  # The components share their error.
-        platform = PLATFORMS[platform_of(np.array([own["type"]]), variable)[0]]
-        kind = f"{platform}, {own.get('channel') or own.get('zone', own['type'])}"
-        prior, learned = label.scale * np.array([own["prior"], own["error"]], float)
+        platform = PLATFORMS[platform_of(np.array([entry["type"]]), variable)[0]]
+        kind = f"{platform}, {entry.get('channel') or entry.get('zone', entry['type'])}"
+        prior, learned = label.scale * np.array([entry["prior"], entry["error"]], float)
         errors = [_figure(prior), _figure(learned), _figure(learned / prior, 1)]
-        rows.append([kind, name, own["layer"], label.unit, *errors, f"{own['count']:,}"])
+        rows.append([kind, name, entry["layer"], label.unit, *errors, f"{entry['count']:,}"])
     head = ["type", "", "layer", "", "at the start", "learned", "ratio", "values"]
     return TextTable(head, rows, (0, 1, 2, 3))
 
 
-def suspects(found: Suspects) -> TextTable:
+def suspects(suspected: Suspects) -> TextTable:
     rows = []
-    for one in found.found[:MAX_ROWS]:
-        label = QUANTITIES[one.quantity]
-        counts = [f"{one.rejected:,} of {one.checked:,}", f"{one.cycles:,}"]
-        rows.append([one.station, label.name, *counts, _figure(one.mean_omb), label.unit])
+    for suspect in suspected.ranked[:MAX_ROWS]:
+        label = QUANTITIES[suspect.quantity]
+        counts = [f"{suspect.rejected:,} of {suspect.checked:,}", f"{suspect.cycles:,}"]
+        rows.append([suspect.station, label.name, *counts, _figure(suspect.mean_omb), label.unit])
     return TextTable(["station", "", "rejected", "cycles", "their mean O−B", ""], rows, (0, 1, 5))
 
 
@@ -279,11 +284,8 @@ def _figure(value: float, like: float | None = None) -> str:
 
 
 def _change(before: float, after: float, decimals: int = 0) -> str:
-    return (
-        f"{after / before - 1:+z.{decimals}%}".replace("-", "−")
-        if before > 0 and isfinite(after)
-        else "–"
-    )
+    known = before > 0 and isfinite(after)
+    return f"{after / before - 1:+z.{decimals}%}".replace("-", "−") if known else "–"
 
 
 def _setting(value: object) -> str:

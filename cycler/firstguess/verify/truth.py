@@ -13,9 +13,10 @@ import numpy as np
 
 from firstguess.verify.history import History
 from firstguess.verify.labels import field_label, shown_fields, span
+from firstguess.verify.maps import open_fields
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.fields import Archive, open_archive
+from firstguess_obsproc.fields import Archive
 from firstguess_obsproc.fields.archive import describe
 from firstguess_obsproc.grid import Floats, Grid
 from firstguess_obsproc.regrid import covers
@@ -67,7 +68,7 @@ def _score(run: History, reference: Archive, times: set[datetime]) -> Truth:
             continue
         held = reference.channels_at(cycle.time)
         try:
-            channels, grid, (background, analysis, spread) = _read(cycle.path, held, reference.grid)
+            channels, grid, fields = _read(cycle.path, held, reference.grid)
         except InputError as error:
             cycle.warnings.append(f"not scored against the reference: {error}")
             continue
@@ -76,6 +77,7 @@ def _score(run: History, reference: Archive, times: set[datetime]) -> Truth:
                 f"{reference.name}: holds {describe(held)}, and {cycle.path} holds none of them; "
                 "give --truth with the run's fields"
             )
+        background, analysis, spread = fields
         truth = reference.read(cycle.time, channels, grid).values
         errors = np.array([background, analysis]) - truth
         terms = np.array([*errors**2, *errors, spread**2]).mean(-1, dtype=float)
@@ -83,18 +85,15 @@ def _score(run: History, reference: Archive, times: set[datetime]) -> Truth:
         means[RMS_SCORES] **= 0.5
         for channel, scores in zip(channels, means.T, strict=True):
             rows[channel][cycle.time] = scores * field_label(channel).scale
-    return {
-        name: FieldErrors(list(own), np.array(list(own.values()))) for name, own in rows.items()
-    }
+    return {c: FieldErrors(list(row), np.array(list(row.values()))) for c, row in rows.items()}
 
 
-def _read(folder: Path, held: Channels, other: Grid) -> tuple[Channels, Grid, list[Floats]]:
+def _read(folder: Path, held: Channels, reference: Grid) -> tuple[Channels, Grid, list[Floats]]:
     """The fields that the reference holds too, on the coarser grid, or on a regional one."""
-    kinds = ("background", "analysis", "spread")
-    archives = [open_archive(folder / f"{kind}.grib2", spread=kind == "spread") for kind in kinds]
-    own = archives[0]
-    channels = shown_fields(name for name in own.stored_at(own.times[0]) if name in held)
-    grid = own.grid if own.grid.spacing >= other.spacing and covers(other, own.grid) else other
-    if not channels:
-        return (), grid, [np.empty(0)] * len(kinds)
-    return channels, grid, [a.read(None, channels, grid).values.astype(float) for a in archives]
+    archives = open_fields(folder)
+    grid, stored = archives[0].grid, archives[0].stored_at(archives[0].times[0])
+    if grid.spacing < reference.spacing or not covers(reference, grid):
+        grid = reference
+    channels = shown_fields(channel for channel in stored if channel in held)
+    fields = [a.read(None, channels, grid).values.astype(float) for a in archives if channels]
+    return channels, grid, fields

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from firstguess.store.reading import CHECKED, DamagedError, StoredCycle, read_no
 from firstguess.verify import fit
 from firstguess.verify.columns import read_columns
 from firstguess.verify.findings import Finding, Severity
-from firstguess.verify.history import SPIN_UP, after_spin_up
+from firstguess.verify.history import SPIN_UP, after_spin_up, record_or_empty
 from firstguess.verify.labels import counted, field_label, span
 
 if TYPE_CHECKING:
@@ -58,11 +59,11 @@ def judge(
 ) -> Verdict:
     """`cycles` are all of a run's. The files of the last `checked` are tested for damage."""
     last, records = cycles[-1], {cycle: record_or_empty(cycle) for cycle in cycles[-_RECENT:]}
-    known = next(filter(None, reversed(records.values())), {})
-    settings = known.get("settings", {})
-    start = datetime.fromisoformat(known["start"]) if known else cycles[0].time
+    latest = next(filter(None, reversed(records.values())), {})
+    settings = latest.get("settings", {})
+    start = datetime.fromisoformat(latest["start"]) if latest else cycles[0].time
     settled = after_spin_up([cycle.time for cycle in cycles], start)[-_RECENT:]
-    recent = [cycle for cycle, is_settled in zip(records, settled, strict=True) if is_settled]
+    recent = list(compress(records, settled))
 
     note = read_note(last.path.parent, "status")
     following = last.time + settings.get("interval", 6) * HOUR
@@ -82,13 +83,6 @@ def judge(
         findings += [Finding(Severity.NOTE, text)]
     findings.sort(key=lambda finding: -finding.level)
     return Verdict(findings, span(recent[0].time, last.time), next_cycle)
-
-
-def record_or_empty(cycle: StoredCycle) -> Record:
-    try:
-        return cycle.record()
-    except DamagedError:
-        return {}
 
 
 def _schedule(
@@ -151,7 +145,8 @@ def _departures(recent: Sequence[StoredCycle], withholds: bool) -> Iterator[Find
 
 
 def _against_reference(truth: Truth, times: Sequence[datetime]) -> Iterator[Finding]:
-    scores = {field_label(name).name: s for name, e in truth.items() if (s := e.over(times))}
+    scores = {field_label(channel).name: errors.over(times) for channel, errors in truth.items()}
+    scores = {name: rmse for name, rmse in scores.items() if rmse}
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = np.array([np.divide(s["analysis"], s["background"]) for s in scores.values()])
-    return fit.REFERENCE(ratios, ratios, list(scores))  # Whole fields are no sample.
+    return fit.REFERENCE(ratios, ratios, list(scores))  # Whole fields have no sampling noise.

@@ -5,6 +5,7 @@ import csv
 import io
 import shutil
 import zlib
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -66,8 +67,10 @@ def test_satellites_have_their_own_coverage_and_profiles(tmp_path):
     assert lines["Root mean square by level, u wind"]["values"] == [round(29**0.5, 3)]
 
     packed = base64.b64decode(data["runs"][0]["maps"][-1]["coverage"])
-    boxes = np.frombuffer(zlib.decompress(packed), "<u2").reshape(180, 360)
-    seen = {row: data["platforms"][int(np.log2(boxes[row, 20]))] for row in boxes.nonzero()[0]}
+    bits = np.unpackbits(np.frombuffer(zlib.decompress(packed), np.uint8), bitorder="little")
+    seen = {
+        row: data["platforms"][n] for n, row in np.argwhere(bits.reshape(-1, 180, 360)[..., 20])
+    }
     assert seen == {49: "soundings", 79: "satellite winds", 140: "occultations"}
     assert tables.thinned(opened(tmp_path)).rows == [["satellite winds", "1,200"]]
 
@@ -129,7 +132,7 @@ def test_often_rejected_stations_are_listed_and_listed_ones_stay(run, tmp_path):
         columns["station"][-7] = "FREED" if n else "OTHER"
         write_cycle(run, n, columns)
     found = find_suspects(opened(run))
-    assert found.found == [Suspect("01001", MSL, 6, 6, 6, pytest.approx(20))]
+    assert found.ranked == [Suspect("01001", MSL, 6, 6, 6, pytest.approx(20))]
     (tmp_path / "reject.txt").write_text(found.reject_list())
     assert read_station_list(tmp_path / "reject.txt") == {"01001", "OLD"}
 
@@ -225,6 +228,22 @@ def test_a_long_run_has_daily_points_and_few_maps(run):
     assert 16 <= len(times) <= 24
     assert times[0] < "2020-01-05" and times[-1] == "2020-02-09 18Z"
     assert [one["time"] for one in maps.cycle_maps(opened(run), 1)] == times[-1:]
+
+
+def test_a_run_at_06z_and_18z_keeps_earlier_maps(run):
+    history = opened(run)
+    cycles = [replace(history.cycles[0], time=time_of(n)) for n in range(1, 120, 2)]
+    drawn = maps.cycle_maps(replace(history, cycles=cycles, start=time_of(1)), 10**9)
+    assert 16 <= len(drawn) <= 24
+    assert drawn[0]["time"] == "2020-01-01 06Z"
+
+
+def test_the_map_of_coverage_has_room_for_many_instruments(run, monkeypatch):
+    monkeypatch.setattr(maps, "PLATFORMS", range(20))
+    monkeypatch.setattr(maps, "platform_of", lambda report_type, _: np.full(len(report_type), 19))
+    packed = base64.b64decode(maps.cycle_maps(opened(run), 1)[0]["coverage"])
+    planes = np.frombuffer(zlib.decompress(packed), np.uint8).reshape(20, -1)
+    assert planes.any(1).nonzero()[0].tolist() == [19]
 
 
 def test_cycles_before_the_last_year_are_not_read_unless_they_are_asked_for(run):

@@ -2,6 +2,7 @@
 
 const BOX = { width: 620, height: 250, left: 64, right: 586, top: 10, bottom: 212 };
 const HOUR = 3600e3;
+// Each statistic's place in COLOURS, and in DASHES.
 const ROLES = {
   "O−B": 0, "O−A": 1, "expected O−B": 7, "uncorrected O−B": 7, "background spread": 2, assumed: 7, diagnosed: 1,
   background: 0, analysis: 1, "background bias": 0, "analysis bias": 1, spread: 2,
@@ -109,13 +110,10 @@ function positionAxis(kind, lines) {
     const marks = (all.length < 5 ? all : levels).map((level) => [level, `${level} hPa`]);
     return { low, high, marks, warp: Math.log };
   }
-  if (kind === "height") {
+  if (kind === "height" || kind === "scan") {
+    const [unit, title] = kind === "height" ? [" km", ""] : ["", "scan position"];
     const marks = ticks(0, all.at(-1), 6);
-    return { low: 0, high: marks.at(-1), marks: marks.map((km) => [km, `${km} km`]) };
-  }
-  if (kind === "scan") {
-    const marks = ticks(0, all.at(-1), 6);
-    return { low: 0, high: marks.at(-1), marks: marks.map((mark) => [mark, `${mark}`]), title: "scan position" };
+    return { low: 0, high: marks.at(-1), marks: marks.map((mark) => [mark, mark + unit]), title };
   }
   return timeAxis(all);
 }

@@ -1,12 +1,12 @@
 // Draws the fields that maps.py packs, on a plate carrée with Greenwich in the middle.
 
-const [WIDTH, HEIGHT] = [1440, 720];
+const [WIDTH, HEIGHT, BOXES] = [1440, 720, 360 * 180];
 const PALETTES = {
   sequential: ["#5b4a9e", "#4a7fbd", "#55b1c0", "#93d3a8", "#dcec9f", "#fde48b", "#f8a85c", "#e2603f"],
   diverging: ["#2a66ac", "#6aaad0", "#c4dfec", "#ffffff", "#fbd0b9", "#e6866a", "#b5202f"],
   spread: ["#ffffff", "#fdeeb3", "#fdc46c", "#f28b4b", "#cf4f5e", "#8c3a86"],
 };
-// By bit, as in maps.py.
+// In the order of maps.py's _MARKED.
 const STATIONS = [
   { name: "used", sign: "•", colour: "#222" },
   { name: "withheld", sign: "○", colour: "#00803c" },
@@ -55,7 +55,11 @@ function colourScale(kind, fields, signed) {
   const size = sizes.sort((a, b) => a - b)[(sizes.length - 1) >> 1] ?? 1;
   if (kind === "spread") return banded(ticks(0, size, 12), PALETTES.spread, "zero");
   if (kind === "analysis" && !signed) return banded(ticks(low, high, 28), PALETTES.sequential);
-  const half = ticks(0, kind === "analysis" ? Math.max(high, -low) : size, 10).slice(1);
+  return symmetric(kind === "analysis" ? Math.max(high, -low) : size, 10);
+}
+
+function symmetric(size, count) {
+  const half = ticks(0, size, count).slice(1);
   return banded([...half.map((edge) => -edge).reverse(), ...half], PALETTES.diverging);
 }
 
@@ -137,16 +141,17 @@ function degrees(angle, positive, negative) {
 }
 
 /** Marks the one-degree boxes of each kind, and returns a key to the kinds that occur. */
-function mark(pen, boxes, kinds) {
-  return kinds.flatMap(({ name, sign, colour }, bit) => {
+async function mark(pen, packed, kinds) {
+  const bits = new Uint8Array(await inflate(packed));
+  return kinds.flatMap(({ name, sign, colour }, kind) => {
     const path = new Path2D();
     let any = false;
-    boxes.forEach((bits, n) => {
-      if (!(bits & (1 << bit))) return;
+    for (let n = 0, bit = kind * BOXES; n < BOXES; n++, bit++) {
+      if (!(bits[bit >> 3] & (1 << (bit & 7)))) continue;
       const [x, y] = [((((n + 180) % 360) + 0.5) * WIDTH) / 360, ((Math.floor(n / 360) + 0.5) * HEIGHT) / 180];
       SIGNS[sign](path, x, y);
       any = true;
-    });
+    }
     Object.assign(pen, { fillStyle: colour, strokeStyle: colour, lineWidth: 2 });
     if ("○×".includes(sign)) pen.stroke(path);
     else pen.fill(path);
@@ -168,7 +173,7 @@ async function drawField(panel, kind, cycle, name, others, land, withStations) {
   const isMotion = /^[uvw]/.test(name);
   const scale = colourScale(kind, others.map((other) => other[kind]), isMotion);
   const pen = paint(panel.querySelector("canvas"), pixels, scale, land, kind === "analysis");
-  const signs = withStations ? mark(pen, new Uint16Array(await inflate(field.stations)), STATIONS) : [];
+  const signs = withStations ? await mark(pen, field.stations, STATIONS) : [];
   const unit = kind === "analysis" ? field.analysisUnit : field.unit;
   const title = { analysis: "Analysis", increment: "Increment, analysis − background", spread: "Analysis spread" };
   panel.querySelector("b").textContent = `${title[kind]}: ${field.name} (${unit})`;
@@ -184,8 +189,8 @@ async function drawField(panel, kind, cycle, name, others, land, withStations) {
 async function drawCoverage(panel, cycle, platforms, land) {
   const scale = { edges: [0.5], colours: [[255, 255, 255], [238, 238, 232]] };
   const pen = paint(panel.querySelector("canvas"), land, scale, land, false);
-  const kinds = platforms.map((name, n) => ({ name, sign: isSatellite(name, platforms) ? "•" : "■", colour: PLATFORM_COLOURS[n] }));
-  const signs = mark(pen, new Uint16Array(await inflate(cycle.coverage)), kinds);
+  const kinds = platforms.map((name, n) => ({ name, sign: isSatellite(name, platforms) ? "•" : "■", colour: PLATFORM_COLOURS[n % PLATFORM_COLOURS.length] }));
+  const signs = await mark(pen, cycle.coverage, kinds);
   panel.querySelector("b").textContent = "Observations used, of all quantities";
   panel.querySelector(".key").replaceChildren(...(signs.length ? signs : ["none"]));
   readOut(panel, "", () => "");
@@ -200,8 +205,7 @@ function drawBoxes(panel, { title, unit, degrees, boxes, values }, land) {
     for (let y = 0; y < side; y++) pixels.fill(values[n], corner + y * WIDTH, corner + y * WIDTH + side);
   });
   const sizes = values.map(Math.abs).sort((a, b) => a - b);
-  const half = ticks(0, sizes[Math.floor(0.95 * sizes.length)] || 1, 5).slice(1);
-  const scale = banded([...half.map((edge) => -edge).reverse(), ...half], PALETTES.diverging);
+  const scale = symmetric(sizes[Math.floor(0.95 * sizes.length)] || 1, 5);
   const withGrey = { edges: [-Number.MAX_VALUE, ...scale.edges], colours: [[226, 226, 222], ...scale.colours] };
   paint(panel.querySelector("canvas"), pixels, withGrey, land, false);
   panel.querySelector("b").textContent = `${title} (${unit})`;
