@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from safetensors import safe_open
 
 from firstguess.store.layout import ANALYSIS, BACKGROUND, FEEDBACK, SPREAD
-from firstguess.verify.cache import Digests
 from firstguess.verify.columns import Columns, has_fate, layer_of, read_columns
 from firstguess.verify.history import CycleEntry, History
 from firstguess.verify.labels import (
@@ -62,17 +62,12 @@ def cycle_maps(run: History, room: int) -> list[Json]:
     return [maps[time] for time in sorted(maps)]
 
 
-def land_map(cache: Digests) -> Json:
-    """Kept as a digest, because loading the terrain imports torch."""
-
-    def make() -> bytes:
-        from firstguess.core.terrain import load_terrain
-
-        terrain = load_terrain()
-        packed = {"grid": _axes(terrain.grid), "fraction": _quantised(terrain.land, 255)}
-        return json.dumps(packed).encode()
-
-    return dict(json.loads(cache.get("land", None, make)))
+def land_map() -> Json:
+    """Straight from the terrain's bundle, because `core.terrain` imports torch."""
+    with safe_open(Path(__file__).parents[1] / "data" / "terrain.safetensors", "np") as file:
+        grid = Grid(**json.loads(file.metadata()["firstguess"])["grid"])
+        land = file.get_tensor("land").astype(np.float32)
+    return {"grid": _axes(grid), "fraction": _quantised(land, 255)}
 
 
 def open_fields(folder: Path) -> list[Archive]:

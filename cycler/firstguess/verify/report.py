@@ -76,7 +76,7 @@ def _write(
         for run, truth in zip(runs, truths, strict=True)
     }
     drawn = charts.all_charts(runs, truths)
-    data = {"charts": drawn, "land": land_map(runs[0].cache), "platforms": labels.PLATFORMS}
+    data = {"charts": drawn, "land": land_map(), "platforms": labels.PLATFORMS}
     data["differences"] = [difference.map() for difference in differences]
     data["runs"] = [
         {

@@ -26,7 +26,7 @@ def test_the_page_follows_the_run_and_agrees_with_its_records(tmp_path):
 
     firstguess.run(**keys | {"end": keys["start"]}, redo_from=keys["start"])
     assert len(page_data(page)["runs"][0]["maps"]) == 1
-    assert len(list((tmp_path / "out" / ".work" / "report").iterdir())) == 4  # one of each
+    assert len(list((tmp_path / "out" / ".work" / "report").iterdir())) == 3  # one of each
 
 
 def test_a_failing_page_fails_no_cycle_and_is_mentioned_once(tmp_path, monkeypatch, caplog):
