@@ -45,10 +45,9 @@ METHODS = {  # and their keywords
     "vae-3dvar": ("network", "decode", "covariance", "iterations"),
 }
 ROTATION_STREAM = 101  # of the random numbers, apart from a method's own
-_SHARPEST = 100  # spread over error, at which the float32 kernels are wrong by 1% of the spread
+_SHARPEST = 100  # spread over error, beyond which the float32 kernels err by 1% of the spread
 
 Members = TypeVar("Members")
-S = TypeVar("S", bound=Settings)
 
 
 @torch.inference_mode(False)  # Some methods need gradients.
@@ -125,21 +124,15 @@ def _check_keywords(method: str, taper: object, network: object, keys: dict[str,
         raise InputError(f"{method} takes {', '.join(METHODS[method])}, not {', '.join(unused)}")
     if not isinstance(taper, Taper | None):
         raise InputError("localisation must be a firstguess.Taper(points, stations, half_width)")
-    if "network" in METHODS[method] and not all(
-        hasattr(network, name) for name in ("encode", "decode")
-    ):
+    is_coder = hasattr(network, "encode") and hasattr(network, "decode")
+    if "network" in METHODS[method] and not is_coder:
         raise InputError(f"{method} needs a network with encode and decode: see train_autoencoder")
 
 
 @lru_cache(32)
-def _settings(kind: type[Settings], **keys: Any) -> Any:
-    return load_settings(kind, None, keys)
-
-
-def settings_of(kind: type[S], **keys: Any) -> S:
+def settings_of(kind: type[Settings], **keys: Any) -> Any:
     """Checking keys takes longer than a small analysis, so the result is remembered."""
-    settings: S = _settings(kind, **keys)
-    return settings
+    return load_settings(kind, None, keys)
 
 
 def _kalman(
@@ -159,7 +152,7 @@ def _kalman(
     else:
         domains = taper._domains(tuple(prior.shape[1:]), len(value))
         solver, extras = (solve_linear, ()) if noise is None else (solve_perturbed, (noise.T,))
-        # The kernels work in float32, which a float64 state's anomalies can bear.
+        # The kernels work in float32, so of a float64 state they are given only the anomalies.
         single = members if members.dtype == torch.float32 else (members - members.mean(0)).float()
         single = single.reshape(len(prior), domains.shares.shape[1], -1)
 
@@ -204,9 +197,8 @@ def _latent(
         raise InputError(f"{method} needs a network for a grid: use latent-ensf")
     if not hasattr(network, "encode_observations"):
         raise InputError("latent-ensf needs encode_observations: train_autoencoder can add it")
-    encode = checks.shaped(
-        "encode_observations", network.encode_observations, codec.encode(members[:2]).shape[1:]
-    )
+    shape = codec.encode(members[:2]).shape[1:]
+    encode = checks.shaped("encode_observations", network.encode_observations, shape)
     encoded = encode(torch.cat([value[None], with_noise(observe(members), error, seed)]))
     return filter_latents(codec, members, encoded, settings, seed)
 

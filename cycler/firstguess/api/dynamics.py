@@ -21,7 +21,8 @@ class LatentDynamics:
     def __init__(self, network: Ldnet, shape: tuple[int, ...]) -> None:
         self._network, self._shape = network, shape
         self._decoder = LdEnsf(network, LatentSettings())
-        self._decoder.decode(network.dynamics.before(network.centre[None]))  # makes the modes
+        # This computes the modes now, so that the first real decoding is as quick as any other.
+        self._decoder.decode(network.dynamics.before(network.centre[None]))
 
     def start(self, parameters: Values) -> Latent:
         """Members with these parameters (member, parameter), one step before a run's first."""

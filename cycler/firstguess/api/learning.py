@@ -27,7 +27,7 @@ from firstguess.observing.observed import Selection
 from firstguess.training import autoencoder, ldnet
 from firstguess.training.dense import fit_coupled
 from firstguess.training.loop import ProcessGroup
-from firstguess.training.plan import Plan, follow
+from firstguess.training.plan import Plan, execute
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
@@ -65,19 +65,17 @@ def train_autoencoder(
         if not isinstance(network, Autoencoder) or not isinstance(operator, Selection):
             raise InputError("with a grid, give observe as indices, and no network of your own")
         if first.shape != (len(network.channels), *network.grid.shape) or operator.index is None:
-            raise InputError(
-                f"states of the shape {tuple(first.shape)} are not on the {network.grid}"
-            )
+            raise InputError(f"states of shape {tuple(first.shape)} are not on the {network.grid}")
         inward = network.bands.inward.planes
         fields = _stacked(inward(state.float()).permute(1, 2, 0) for state in samples)
         training, held_out = (
             autoencoder.Samples(part, torch.arange(len(part)).unfold(0, 2, 1))
-            for part in fields.tensor_split([_learned(len(fields))])
+            for part in fields.tensor_split([_training_count(len(fields))])
         )
         places, network = operator.index.cpu(), network.to(group.device)
         deviation = None if error is None else checks.errors(error, len(places))
         plan = autoencoder.plan(network, training, held_out, places, settings, group, deviation)
-        _follow(plan, settings, group, fields)
+        _train(plan, settings, group, fields)
         return network
 
 
@@ -129,7 +127,8 @@ def train_ldnet(
     shape = {"steps": steps, "parameters": count, "latent": count + 8, "ridge": 1e-5}
     shape |= {"state_features": 1024, "parameter_waves": 1, "time_waves": 2}
     stages = [{"updates": n, "learning_rate": 0.004} for n in (1 + updates // 5, updates)]
-    defaults = {"batch": 16, "stages": stages, "lattice": (1, 1)}  # The operator replaces it.
+    # The settings insist on stations or a lattice, though `observe` takes their place.
+    defaults = {"batch": 16, "stages": stages, "lattice": (1, 1)}
     with _training("ldnet", shape, defaults, keys, error, network is not None) as (settings, group):
         observations = operator(first).shape[1]
         network = network or Ldnet(*_plane(state), settings.ldnet, observations, 0)
@@ -142,20 +141,20 @@ def train_ldnet(
             raise InputError(f"there are {len(sampled)} runs, but parameters for {len(given)}")
         deviation = None if error is None else checks.errors(error, observations)
         places = operator.index if isinstance(operator, Selection) else None
-        function, split = operator if places is None else None, _learned(len(given))
+        function, split = operator if places is None else None, _training_count(len(given))
 
-        def some(part: slice) -> ldnet.Runs:
+        def part_of(part: slice) -> ldnet.Runs:
             fields, seen = torch.cat(sampled[part]), torch.cat(reports[part])
             index = torch.arange(len(seen)).view(-1, steps)
             return ldnet.Runs(fields, seen, index, given[part].cpu(), deviation, function)
 
-        training, held_out = some(slice(split)), some(slice(split, None))
+        training, held_out = part_of(slice(split)), part_of(slice(split, None))
         if places is None:
             units = Units(training.seen)
             network.units, places = torch.stack([units.deviation, units.mean]), network.network
         ldnet.measure(network.to(group.device), places, training.fields)
         plan = ldnet.plan(network, training, held_out, settings, group)
-        _follow(plan, settings, group, training.seen)
+        _train(plan, settings, group, training.seen)
     return LatentDynamics(network, state)
 
 
@@ -175,11 +174,11 @@ def _peek(name: str, samples: Iterable[Values]) -> tuple[Tensor, Iterator[Tensor
 
 def _stacked(samples: Iterable[Tensor]) -> Tensor:
     stacked = torch.stack([sample.float().cpu() for sample in samples])
-    _learned(len(stacked))
+    _training_count(len(stacked))  # refuses too few
     return stacked
 
 
-def _learned(count: int) -> int:
+def _training_count(count: int) -> int:
     """How many samples are learned. The others are held out."""
     if count < 8:
         raise InputError(f"{count} samples are too few to learn from: give 8 or more")
@@ -224,7 +223,7 @@ def _training(
         yield settings, ProcessGroup(0, 1, torch.device(settings.device))
 
 
-def _follow(plan: Plan, settings: TrainSettings, group: ProcessGroup, data: Tensor) -> None:
+def _train(plan: Plan, settings: TrainSettings, group: ProcessGroup, data: Tensor) -> None:
     source = f"arrays of the shape {tuple(data.shape)} and the norm {data.norm():.4g}"
-    follow(plan, settings, group, {"training": source})
+    execute(plan, settings, group, {"training": source})
     plan.network.requires_grad_(False)

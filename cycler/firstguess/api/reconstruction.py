@@ -15,7 +15,7 @@ from firstguess.config.cycle import CycleSettings
 from firstguess.config.loading import nest
 from firstguess.config.run import as_time
 from firstguess.core.bundle import read_bundle
-from firstguess.latent.ld_ensf import load_ld_ensf, recalled
+from firstguess.latent.ld_ensf import load_ld_ensf, stored_latent
 from firstguess.store.layout import iso
 from firstguess.store.reading import open_cycle
 from firstguess_obsproc.errors import InputError
@@ -34,15 +34,13 @@ def reconstruct(
     keys = {key: value for key, value in keys.items() if key.startswith(("latent.", "interval"))}
     settings = CycleSettings.model_validate(nest(keys))
     memory = stored.restart().memory
-    latent = recalled(memory, torch.device("cpu"))
-    if latent is None or settings.latent.weights is None:
+    latent = stored_latent(memory, torch.device("cpu"))
+    if latent is None or (weights := settings.latent.weights) is None:
         raise InputError(f"{cycle}: has no latent state; name a cycle that ld-ensf analysed")
-    bundle = read_bundle(settings.latent.weights, "ldnet")
+    bundle = read_bundle(weights, "ldnet")
     analysis = load_ld_ensf(settings, bundle.grid, bundle.channels)
     if not analysis.wrote(memory):
-        raise InputError(
-            f"{settings.latent.weights}: is not what {cycle} was made with; restore it"
-        )
+        raise InputError(f"{weights}: is not what {cycle} was made with; restore it")
 
     network, step, states = analysis.network, timedelta(hours=analysis.hours), [latent.joint]
     for _ in range(latent.step + 1, network.shape.steps):
@@ -53,12 +51,8 @@ def reconstruct(
     lats, lons = (np.ravel(axis).astype(float) for axis in np.broadcast_arrays(lat, lon))
     if not (np.isfinite(lons).all() and (np.abs(lats) <= 90).all()):
         raise InputError("latitudes must be from -90 to 90 degrees, and longitudes finite")
-    values = network.reconstruct(
-        torch.stack(states, 1),
-        (as_time(time) - stored.time) / step,
-        torch.tensor(lats),
-        torch.tensor(lons),
-    )
+    run, steps = torch.stack(states, 1), (as_time(time) - stored.time) / step
+    values = network.reconstruct(run, steps, torch.tensor(lats), torch.tensor(lons))
     names = [channel.name for channel in network.channels]
     coordinates = {"channel": names, "lat": ("point", lats), "lon": ("point", lons)}
     return xr.DataArray(values.numpy(), coordinates, ("member", "channel", "point"))

@@ -40,7 +40,7 @@ class Taper:
             raise InputError(f"half_width must be above zero and finite, not {half_width}")
         sites, lengths = _coordinates("stations", stations), finite("period", period).cpu().numpy()
         if isinstance(points, Grid):
-            places = np.empty((*points.shape, 2))
+            places = np.empty((*points.shape, 2))  # for its shape alone
         else:
             places = _coordinates("points", points)
         axes = places.shape[-1]

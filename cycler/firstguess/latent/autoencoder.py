@@ -56,11 +56,11 @@ class Block(nn.Module):
         self.register_buffer("latitude", 2 * torch.tensor(waves[:, None]).float(), persistent=False)
 
     def forward(self, features: Tensor) -> Tensor:
-        seen = features
+        x = features
         if self.periodic:
-            seen = features - features.mean(2, keepdim=True)
-            seen = torch.cat([seen[:, :, -1:], seen, seen[:, :, :1]], 2).clamp(-_LIMIT, _LIMIT)
-        gate, value = self.local(seen.permute(0, 3, 1, 2)).permute(0, 2, 3, 1).chunk(2, -1)
+            x = features - features.mean(2, keepdim=True)
+            x = torch.cat([x[:, :, -1:], x, x[:, :, :1]], 2).clamp(-_LIMIT, _LIMIT)
+        gate, value = self.local(x.permute(0, 3, 1, 2)).permute(0, 2, 3, 1).chunk(2, -1)
         change: Tensor = self.out(torch.sigmoid(gate + self.place(self.latitude)) * value)
         return features + change
 
@@ -70,9 +70,7 @@ class Encoder(nn.Module):
         super().__init__()
         self.bands, self.kl = bands, shape.kl
         self.blocks = _blocks(bands, shape)
-        self.heads = nn.ModuleList(
-            _small(shape.width, 2 * count) for count in shape.latents if count
-        )
+        self.heads = nn.ModuleList(_small(shape.width, 2 * n) for n in shape.latents if n)
 
     def forward(self, features: Tensor, bases: list[Components]) -> Gaussian:
         means, log_variances, heads = [], [], iter(self.heads)
@@ -93,14 +91,15 @@ class Filling(nn.Module):
     def __init__(self, bands: Bands, channels: int) -> None:
         super().__init__()
         self.bands = bands
+        # A quarter of the log of the background's precision, in each pass and channel.
         self.doubt = nn.Parameter(torch.zeros(len(bands.grids), channels))
 
     def forward(self, values: Tensor, precision: Tensor) -> Tensor:
         filled = torch.zeros_like(values)
         for level in reversed(range(len(self.doubt))):
-            wanted = _blur(precision * (values - filled), self.bands.grids[0], 0.6 * 2**level)
+            departure = _blur(precision * (values - filled), self.bands.grids[0], 0.6 * 2**level)
             weight = _blur(precision, self.bands.grids[0], 0.6 * 2**level)
-            filled = filled + wanted / (weight + (4 * self.doubt[level]).exp() / 2**level)
+            filled = filled + departure / (weight + (4 * self.doubt[level]).exp() / 2**level)
         return filled
 
 
@@ -159,8 +158,8 @@ class Autoencoder(nn.Module):
         """Both are inner fields. A precision of zero masks a value."""
         precision = precision / (1 + precision / _BEST_PRECISION)
         filled = self.filling(values, precision)
-        trust = precision / (precision + 10)
-        features = self.coverage(torch.cat([trust, trust * values.clamp(-_LIMIT, _LIMIT)], -1))
+        weight = precision / (precision + 10)
+        features = self.coverage(torch.cat([weight, weight * values.clamp(-_LIMIT, _LIMIT)], -1))
         latent: Gaussian = self.of_reports(features + filled @ self.vertical, self.bases)
         return latent
 
@@ -180,9 +179,7 @@ class Autoencoder(nn.Module):
     def levels(self, latent: Tensor) -> list[Tensor]:
         """Views (batch, lat, lon, latent channel) of each grid's latents."""
         parts = latent.split([math.prod(shape) for shape in self.layout], -1)
-        return [
-            part.view(len(part), *shape) for part, shape in zip(parts, self.layout, strict=True)
-        ]
+        return [part.unflatten(1, shape) for part, shape in zip(parts, self.layout, strict=True)]
 
 
 def _blocks(bands: Bands, shape: AutoencoderSettings) -> nn.ModuleList:

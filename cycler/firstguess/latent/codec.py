@@ -34,7 +34,7 @@ class Codec:
     variance: Tensor | None = None  # (latent,): the static covariance's diagonal
     pooled: Function = lambda moments: moments  # averages over neighbours, if latents have any
     neighbours: int = 1  # how many independent latents that average is worth
-    of_errors: bool = False  # It learned forecast errors, and not states.
+    of_errors: bool = False  # whether it learned forecast errors, and not states
 
     @classmethod
     def of(cls, network: Autoencoder) -> Codec:
@@ -71,13 +71,8 @@ def load_autoencoder(path: Path | None, grid: Grid, channels: Channels) -> Autoe
 
 def check_fit(bundle: Bundle, name: str, grid: Grid, channels: Channels, advice: str) -> None:
     faults = [f"a {bundle.grid}, not a {grid}"] * (bundle.grid != grid)
-    if set(bundle.channels) != set(channels):
-        odd = [
-            c.name
-            for c in (*bundle.channels, *channels)
-            if (c in channels) != (c in bundle.channels)
-        ]
-        listed = ", ".join(odd[:4]) + (", ..." if len(odd) > 4 else "")
+    if odd := sorted(channel.name for channel in {*bundle.channels} ^ {*channels}):
+        listed = ", ".join(odd[:4]) + (", ..." if odd[4:] else "")
         faults.append(f"other channels (they differ in {listed})")
     if faults:
         raise InputError(f"{name} is for {' and '.join(faults)}. {advice}")

@@ -8,6 +8,7 @@ decoder is linear in z, so it is one more term of the hybrid cost, which still h
 from __future__ import annotations
 
 import math
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -24,8 +25,8 @@ from firstguess_obsproc.grid import EARTH_RADIUS_KM, Grid
 WEIGHTS = DATA / "decoder.safetensors"
 FEATURES = 6
 _WEIGHT = 0.25  # of its variance before any learning, for it was trained on longer forecasts
-# An increment feeds on the features, which it then enlarges. Fine detail stays where it is and
-# would grow from cycle to cycle, so it is smoothed away, and no feature exceeds a few usual sizes.
+# Increments are made of the features, and so enlarge them. Lest that feed back from cycle to cycle,
+# fine detail is smoothed away, and no feature exceeds a few times its usual size.
 _LENGTHS_KM, _LARGEST = (300, 650, 1400), 3
 _HIDDEN = 32
 _SIZE = 0.5  # of the patterns that operators and models are given: about that of a real error
@@ -45,14 +46,14 @@ def features(values: Tensor, grid: Grid) -> Tensor:
 
     def smoothed(waves: Tensor, length: float) -> Tensor:
         rows = torch.exp(-0.5 * ((north[:, None] - north) / length).square().clamp(max=60))
-        own = waves * torch.exp(-0.5 * (number * length).square().clamp(max=60))
-        along: Tensor = torch.fft.irfft(own, grid.lon.size)
+        damped = waves * torch.exp(-0.5 * (number * length).square().clamp(max=60))
+        along: Tensor = torch.fft.irfft(damped, grid.lon.size)
         return (rows / rows.sum(1, keepdim=True)) @ along
 
     parts, smooth = [], [smoothed(waves, length) for length in _LENGTHS_KM]
-    for length, own, broader in zip(_LENGTHS_KM, smooth, smooth[1:], strict=False):
-        parts += [own - broader, smoothed(1j * number * waves, length)]
-        parts += torch.gradient(own, spacing=(north,), dim=1)
+    for length, finer, broader in zip(_LENGTHS_KM, smooth, smooth[1:], strict=False):
+        parts += [finer - broader, smoothed(1j * number * waves, length)]
+        parts += torch.gradient(finer, spacing=(north,), dim=1)
     return torch.stack(parts).mul_((cosine / _POLAR).clamp(max=1) ** 2)
 
 
@@ -81,25 +82,26 @@ class Decoder(nn.Module):
         """The latents' correlation length in km, and their depth in ln p."""
         return self.reach.new_tensor([1000, 1]) * (math.log(2.5) * torch.tanh(4 * self.reach)).exp()
 
-    def forward(self, seen: Tensor, lat: Tensor) -> Tensor:
+    def forward(self, inputs: Tensor, lat: Tensor) -> Tensor:
         """Patterns (pattern, channel, point), from features (feature, channel, point)."""
         sine = torch.sin(torch.deg2rad(lat))
         place = self.place(torch.stack([torch.tanh(4 * sine), 2 * sine**2 - 1], 1))
-        seen = torch.tanh(seen / (_LARGEST * self.size[..., None]))
-        reading = self.reading(seen.flatten(0, 1).T)
+        inputs = torch.tanh(inputs / (_LARGEST * self.size[..., None]))
+        reading = self.reading(inputs.flatten(0, 1).T)
         gates = self.gates(torch.tanh(reading + place)).T.unflatten(0, (-1, FEATURES))
         weights = (1 + 4 * self.emphasis) * (_LARGEST * self.unit[:, None] * self.size)
-        patterns = seen.new_zeros(len(gates), *seen.shape[1:])
-        for gate, weight, own in zip(gates.unbind(1), weights.unbind(1), seen, strict=True):
-            patterns.addcmul_(gate[:, None], weight[..., None] * own)
+        patterns = inputs.new_zeros(len(gates), *inputs.shape[1:])
+        for gate, weight, feature in zip(gates.unbind(1), weights.unbind(1), inputs, strict=True):
+            patterns.addcmul_(gate[:, None], weight[..., None] * feature)
         return patterns
 
     def about(self, background: State) -> Localised:
         """The errors that it expects of this state."""
-        own, grid = background.select(self.channels), background.grid
-        lat = torch.tensor(grid.lat).to(own.values).repeat_interleave(grid.lon.size)
-        patterns = self(features(own.values[0], grid).flatten(2), lat).unflatten(2, grid.shape)
-        states = own.with_values(own.values.add(patterns, alpha=_SIZE)).select(background.channels)
+        ordered, grid = background.select(self.channels), background.grid
+        lat = torch.tensor(grid.lat).to(ordered.values).repeat_interleave(grid.lon.size)
+        patterns = self(features(ordered.values[0], grid).flatten(2), lat).unflatten(2, grid.shape)
+        moved = ordered.with_values(ordered.values.add(patterns, alpha=_SIZE))
+        states = moved.select(background.channels)
         length_km, depth = self.localisation.tolist()
         return Localised("decoder", [states], [background], _SIZE**-2, length_km, depth, _WEIGHT)
 
@@ -114,6 +116,5 @@ def load_decoder(path: Path | None, channels: Channels) -> Decoder:
             f"--archive ARCHIVE --set 'channels=[{','.join(map(str, channels))}]'`, or with "
             "--from-run DIR, then add --set analysis.decoder=decoder.safetensors"
         )
-    return restore(
-        bundle, path or WEIGHTS, lambda own: Decoder(bundle.grid, bundle.channels, own["patterns"])
-    )
+    build = partial(Decoder, bundle.grid, bundle.channels)
+    return restore(bundle, path or WEIGHTS, lambda design: build(design["patterns"]))

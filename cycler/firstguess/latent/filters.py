@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import datetime
 from functools import partial
 from typing import Literal
 
@@ -22,7 +23,7 @@ from firstguess.core.state import State
 from firstguess.latent import score
 from firstguess.latent.autoencoder import Autoencoder
 from firstguess.latent.codec import Codec
-from firstguess.latent.gridding import Pointwise, cells, gathered
+from firstguess.latent.gridding import Pointwise, binned, cells, positions
 from firstguess.observing.observed import Observed, Selection
 from firstguess_kernels import random
 from firstguess_obsproc.channels import Channel
@@ -33,7 +34,7 @@ Filter = Literal["ensf", "enkf", "letkf"]
 NOISE_STREAM = 102  # of the random numbers
 _GLOBAL_KM = 1e6
 _HALF_WIDTH_KM = 111.0  # of latent-letkf, for each degree between a level's latents
-_SUREST = 0.99  # squared correlation between a latent and its observation
+_MOST_EXPLAINED = 0.99  # the squared correlation between a latent and its observation
 
 
 def filter_latents(
@@ -57,7 +58,7 @@ def filter_latents(
     elif precision is None:
         after = score.published(before, value, settings, seed)
     else:
-        after = score.apart(before, value, precision)
+        after = score.independent(before, value, precision)
     values = codec.decode(after)
     if settings.decode == "increment":
         values.sub_(codec.decode(before)).add_(members)
@@ -83,19 +84,17 @@ class LatentFilter:
     def __call__(self, background: State, observed: Observed, seed: int) -> State:
         if not len(observed):
             return background.with_values(background.values.clone())
-        network, order = self.network, background.channels
+        network, codec = self.network, Codec.of(self.network)
         members = background.select(network.channels)
         points = Pointwise.of(observed, background.mean(), network.channels)
         calibrated = self.settings.score == "calibrated"
         encoded = _encoded_reports(network, members, points, observed, seed if calibrated else None)
-        kalman = None if self.update == "ensf" else partial(self._kalman, background, seed)
-        values = filter_latents(
-            Codec.of(network), members.values, encoded, self.settings, seed, kalman
-        )
-        return members.with_values(values).select(order)
+        kalman = None if self.update == "ensf" else partial(self._kalman, background.time, seed)
+        values = filter_latents(codec, members.values, encoded, self.settings, seed, kalman)
+        return members.with_values(values).select(background.channels)
 
     def _kalman(
-        self, like: State, seed: int, latent: Tensor, value: Tensor, precision: Tensor | None
+        self, time: datetime, seed: int, latent: Tensor, value: Tensor, precision: Tensor | None
     ) -> Tensor:
         """Each grid of latents is a state of its own."""
         network, parts = self.network, []
@@ -106,11 +105,9 @@ class LatentFilter:
             if members.numel():
                 names = tuple(Channel(f"latent {k}") for k in range(members.shape[1]))
                 index = precisions.flatten().nonzero()[:, 0]
-                observed = at_points(
-                    grid, index, values.take(index), precisions.take(index).rsqrt()
-                )
-                state = State(members, grid, names, like.time)
-                analysis = self._method(grid)(state, observed, seed)
+                error = precisions.take(index).rsqrt()
+                observed = at_points(grid, index, values.take(index), error)
+                analysis = self._method(grid)(State(members, grid, names, time), observed, seed)
                 parts.append(analysis.values.permute(0, 2, 3, 1).flatten(1))
         return torch.cat(parts, 1)
 
@@ -122,8 +119,7 @@ class LatentFilter:
 
 def at_points(grid: Grid, index: Tensor, value: Tensor, error: Tensor) -> Observed:
     """Observations of places in the flattened (channel, lat, lon) state."""
-    lat = torch.tensor(grid.lat).to(value)[index // grid.lon.size % grid.lat.size]
-    lon = torch.tensor(grid.lon).to(value)[index % grid.lon.size]
+    lat, lon = (angle.to(value) for angle in positions(grid, index))
     return Observed(Selection(index), value, error, lat, lon, torch.full_like(lat, 1e5))
 
 
@@ -143,7 +139,7 @@ def _encoded_reports(
     channel = points.stencil.nearest() // background.values[0, 0].numel()
     place = cells(network.bands.grids[0], observed.lat, observed.lon) * inner.shape[-1] + channel
     unit = network.deviation[channel]
-    shift, precision = gathered(departures / unit, points.error / unit, place, inner.numel())
+    shift, precision = binned(departures / unit, points.error / unit, place, inner.numel())
     precision = precision.to(inner).view(inner.shape)
 
     def encode(part: Tensor) -> Tensor:
@@ -174,7 +170,7 @@ def calibrate(
     variance, covariance, total = codec.pooled(sums / (len(latent) - 1))
     explained = covariance.clamp(min=0).square() / (variance * total)
     by_chance = 1 / (codec.neighbours * len(latent))
-    explained = (explained - by_chance).nan_to_num(0, 0).clamp(0, _SUREST)
+    explained = (explained - by_chance).nan_to_num(0, 0).clamp(0, _MOST_EXPLAINED)
     known = explained > 0
     value = centre + torch.where(known, (encoded - expected) * variance / covariance, 0)
     return value, torch.where(known, explained / (1 - explained) / variance, 0)

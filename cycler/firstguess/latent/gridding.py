@@ -35,11 +35,8 @@ class Pointwise:
         if isinstance(operator, InSitu):
             stencil, slope = operator.main, operator.slopes(mean.values)[0]
         elif isinstance(operator, Selection):
-            index = (
-                torch.arange(len(observed)).to(slope.device)
-                if operator.index is None
-                else operator.index
-            )
+            everywhere = torch.arange(len(observed), device=slope.device)
+            index = everywhere if operator.index is None else operator.index
             stencil = Stencil.at(index, (len(mean.channels), *mean.grid.shape))
         else:
             raise InputError("latent methods need observations that interpolate the state")
@@ -47,9 +44,6 @@ class Pointwise:
             stencil = stencil.renumbered(torch.tensor([channels.index(c) for c in mean.channels]))
         departure = observed.value - operator(mean.values)[0]
         return cls(stencil, departure / slope, observed.error / slope)
-
-    def __getitem__(self, chosen: Tensor) -> Pointwise:
-        return Pointwise(self.stencil[chosen], self.departure[chosen], self.error[chosen])
 
     def at(self, values: Tensor) -> Tensor:
         """(member, channel, lat, lon) to (member, observation)."""
@@ -69,7 +63,13 @@ def cells(grid: Grid, lat: Tensor, lon: Tensor) -> Tensor:
     return cell
 
 
-def gathered(values: Tensor, error: Tensor, place: Tensor, size: int) -> tuple[Tensor, Tensor]:
+def positions(grid: Grid, places: Tensor) -> tuple[Tensor, Tensor]:
+    """The latitudes and longitudes of places in the flattened (channel, lat, lon) state."""
+    lat, lon = (torch.tensor(axis, device=places.device) for axis in (grid.lat, grid.lon))
+    return lat[places // len(lon) % len(lat)], lon[places % len(lon)]
+
+
+def binned(values: Tensor, error: Tensor, place: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """The weighted mean (..., size) of the values (..., observation) at each place, or zero,
     and its precision (size,)."""
     weight = error.double() ** -2

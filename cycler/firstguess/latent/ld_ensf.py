@@ -17,7 +17,7 @@ from firstguess.core.bundle import Bundle, read_bundle, restore
 from firstguess.core.restart import Restart
 from firstguess.core.state import State
 from firstguess.latent import codec, score
-from firstguess.latent.gridding import Pointwise, gathered
+from firstguess.latent.gridding import Pointwise, binned
 from firstguess.latent.ldnet import Ldnet, Memory
 from firstguess.observing.observed import Observed
 from firstguess_kernels import random
@@ -27,7 +27,7 @@ from firstguess_obsproc.grid import Grid
 
 NOISE_STREAM, MISFIT_STREAM = 104, 105  # of the random numbers
 _KEYS = ("ld-ensf/joint", "ld-ensf/output", "ld-ensf/cell", "ld-ensf/step")  # in a restart
-_OWNER = "ld-ensf/weights"
+_WEIGHTS_KEY = "ld-ensf/weights"
 _COMPLETE, _USABLE = 0.95, 0.5  # shares of the trained network that a cycle has reports for
 
 
@@ -46,13 +46,13 @@ class LdEnsf(Sequential):
     settings: LatentSettings
     hours: int = 6  # between steps
 
-    def advance(self, last: Latent, seen: Tensor, seed: int, doubt: float = 1) -> Latent:
-        """One cycle, on the trained network's values (observation,). It decodes nothing."""
+    def advance(self, last: Latent, seen: Tensor, seed: int, inflation: float = 1) -> Latent:
+        """One cycle, on the trained stations' values. `inflation` scales the encoder's noise."""
         network, step = self.network, last.step + 1
         joint = network.dynamics(last.joint)
         encoded, memory = network.encoder.step(network.standard(seen), last.memory)
         if self.settings.score == "calibrated":
-            joint = etkf(joint, joint, encoded, doubt * network.noise[step])
+            joint = etkf(joint, joint, encoded, inflation * network.noise[step])
         else:
             joint = score.published(joint, encoded, self.settings, seed)
         return Latent(joint, memory, step)
@@ -82,22 +82,23 @@ class LdEnsf(Sequential):
     ) -> Update:
         network, members = self.network, background.select(self.network.channels)
         known = past is not None and self.wrote(past.memory)
-        seen, present, stray = self._matched(background, observed)
+        seen, present, unmatched = self._matched(background, observed)
         share = float(present.float().mean())
         mismatch = (
             f"ld-ensf: reports cover {share:.0%} of the {len(present)} values that its encoder was "
-            f"trained on, and {stray} other superobs cannot be used"
+            f"trained on, and {unmatched} other superobs cannot be used"
         )
         if share < _USABLE:
             if len(observed) and not known:
-                raise InputError(f"{mismatch}. {self._remedy}")
+                remedy = _remedy(network.grid, network.channels, self.hours)
+                raise InputError(f"{mismatch}. {remedy}")
             return Update(
                 background.with_values(background.values.clone()),
-                {_OWNER: self._fingerprint} if known else {},
+                {_WEIGHTS_KEY: self._fingerprint} if known else {},
                 (f"{mismatch}, so the analysis is the background",) * bool(len(observed)),
             )
 
-        last = recalled(past.memory, members.values.device) if past and known else None
+        last = stored_latent(past.memory, members.values.device) if past and known else None
         if last is None or last.step + 1 == network.shape.steps:
             last = self._begin(members, seed)
         # The forecast stands in for absent reports, so the encoder's noise is raised.
@@ -107,22 +108,21 @@ class LdEnsf(Sequential):
         tensors = (latent.joint, *latent.memory, torch.tensor(latent.step))
         return Update(
             members.with_values(self.ensemble(latent, seed)).select(background.channels),
-            dict(zip(_KEYS, tensors, strict=True)) | {_OWNER: self._fingerprint},
-            (mismatch,) * (share < _COMPLETE or stray > (1 - _COMPLETE) * len(observed)),
+            dict(zip(_KEYS, tensors, strict=True)) | {_WEIGHTS_KEY: self._fingerprint},
+            (mismatch,) * (share < _COMPLETE or unmatched > (1 - _COMPLETE) * len(observed)),
         )
 
     def wrote(self, memory: Mapping[str, Tensor]) -> bool:
         """Whether these weights made `memory`. A latent state means nothing to other weights."""
-        return _OWNER in memory and torch.equal(memory[_OWNER].cpu(), self._fingerprint)
+        return _WEIGHTS_KEY in memory and torch.equal(memory[_WEIGHTS_KEY].cpu(), self._fingerprint)
 
     def _begin(self, members: State, seed: int) -> Latent:
         """Start one of the LDNet's runs from the background's leading principal components."""
         network = self.network
         parameters = network.parameters_of(members.values.flatten(2))
         # The components describe only part of a state, so add the encoder's first error to them.
-        noise = random.normal(
-            members.members, parameters.shape[1], seed, NOISE_STREAM, parameters.device
-        )
+        count, size = parameters.shape
+        noise = random.normal(count, size, seed, NOISE_STREAM, parameters.device)
         parameters += (noise - noise.mean(0)) * network.noise[0, network.shape.latent :]
         return Latent(network.dynamics.before(parameters))
 
@@ -137,7 +137,7 @@ class LdEnsf(Sequential):
         nearest = points.stencil.nearest()
         slot = torch.searchsorted(places, nearest).clamp(max=len(places) - 1)
         known = places[slot] == nearest
-        shift, precision = gathered(
+        shift, precision = binned(
             points.departure[known], points.error[known], slot[known], len(places)
         )
         values = mean.select(self.network.channels).values.flatten()[places] + shift
@@ -152,12 +152,8 @@ class LdEnsf(Sequential):
         """The estimate of the noise identifies the weights, since each training gives another."""
         return self.network.noise.cpu()
 
-    @property
-    def _remedy(self) -> str:
-        return _remedy(self.network.grid, self.network.channels, self.hours)
 
-
-def recalled(memory: Mapping[str, Tensor], device: torch.device) -> Latent | None:
+def stored_latent(memory: Mapping[str, Tensor], device: torch.device) -> Latent | None:
     """The latent state in a restart, or None if its cycle had too few reports."""
     if _KEYS[0] not in memory:
         return None
@@ -187,6 +183,5 @@ def load_ld_ensf(settings: CycleSettings, grid: Grid, channels: Channels) -> LdE
 
 
 def _remedy(grid: Grid, channels: Channels, hours: int) -> str:
-    return codec.remedy(
-        grid, channels, f"train-ldnet --set stations=REPORTS --set step_hours={hours}"
-    )
+    preset = f"train-ldnet --set stations=REPORTS --set step_hours={hours}"
+    return codec.remedy(grid, channels, preset)

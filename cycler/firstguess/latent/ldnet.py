@@ -27,6 +27,9 @@ Memory = tuple[Tensor, Tensor]  # the LSTM's output and cell, each (1, feature)
 class Dynamics(nn.Module):
     """Before training, s holds a copy of u and the time, so no two states of any runs are alike."""
 
+    linear: Tensor  # keeps s and u, and copies u into s
+    clock: Tensor  # adds Δt to the time in s
+
     def __init__(self, shape: LdnetSettings, parameters: int, steps: int) -> None:
         super().__init__()
         self.size, self.dt = shape.latent, 2 / steps
@@ -37,12 +40,9 @@ class Dynamics(nn.Module):
         nn.init.zeros_(self.last.bias)
         copied, linear = torch.arange(parameters), torch.eye(shape.latent + parameters)
         linear[copied, copied], linear[shape.latent + copied, copied] = 0, 1
-        self.linear: Tensor
-        self.clock: Tensor
         self.register_buffer("linear", linear, persistent=False)
-        self.register_buffer(
-            "clock", self.dt * torch.eye(len(linear))[parameters], persistent=False
-        )
+        clock = self.dt * torch.eye(len(linear))[parameters]
+        self.register_buffer("clock", clock, persistent=False)
 
     def forward(self, joint: Tensor) -> Tensor:
         """One step of (run, s and u)."""
@@ -200,9 +200,8 @@ class Ldnet(nn.Module):
     def modes(self, places: Tensor) -> Tensor:
         """(mode, channel, point), in the channels' own units."""
         shapes = torch.cat([self.shapes(part) for part in places.split(4096)])
-        return (shapes.view(len(places), -1, self.shape.modes).permute(2, 1, 0)).mul(
-            self.deviation[:, None]
-        )
+        shapes = shapes.view(len(places), -1, self.shape.modes).permute(2, 1, 0)
+        return shapes * self.deviation[:, None]
 
     def fields(self, joint: Tensor, modes: Tensor) -> Tensor:
         """(..., channel, point) of states (..., s and u)."""

@@ -43,14 +43,9 @@ class Columnwise:
     departure: Tensor  # (observation,), from the background
     error: Tensor
 
-    def __getitem__(self, chosen: Tensor) -> Columnwise:
-        matrix = self.matrix[chosen.cpu().numpy()]
-        return Columnwise(matrix, self.departure[chosen], self.error[chosen])
-
     def at(self, values: Tensor) -> Tensor:
-        product: Tensor = _Product.apply(
-            values.flatten(2).permute(2, 1, 0).flatten(0, 1), self.matrix
-        )  # type: ignore[no-untyped-call]
+        columns = values.flatten(2).permute(2, 1, 0).flatten(0, 1)
+        product: Tensor = _Product.apply(columns, self.matrix)  # type: ignore[no-untyped-call]
         return product.T
 
     def cost(self, value: Tensor) -> Cost:

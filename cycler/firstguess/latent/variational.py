@@ -59,10 +59,8 @@ class ControlTransform:
         costs = [cost(part) for part in values.split(self.codec.batch)]
         adam = BackgroundAdam(torch.zeros_like(self.origin), torch.ones_like(self.deviation))
         control, gradient = adam.latent.detach().copy_(start), torch.empty_like(self.origin)
+        parts = [x.split(self.codec.batch) for x in (self.origin, self.offset, control, gradient)]
         for step in range(steps):
-            parts = (
-                x.split(self.codec.batch) for x in (self.origin, self.offset, control, gradient)
-            )
             for term, origin, offset, part, slope in zip(costs, *parts, strict=True):
                 with torch.enable_grad():
                     latent = torch.addcmul(origin, self.deviation, part).requires_grad_()
@@ -91,7 +89,8 @@ def vae_3dvar(
     control = one.minimise(cost, value[None], torch.zeros_like(deviation), steps, _MEAN_RATE)
     controls = many.minimise(cost, noisy, control, math.ceil(_MEMBER_SHARE * steps), _MEMBER_RATE)
     values = many.analyses(controls)
-    return values.add_(one.analyses(control) - values.mean(0))  # which has had the most steps
+    # The members are centred on the mean's solution, which has had the most steps.
+    return values.add_(one.analyses(control) - values.mean(0))
 
 
 def _variance(codec: Codec, members: Tensor, settings: LatentSettings) -> Tensor:
@@ -124,7 +123,6 @@ class Vae3dVar:
         points = linearised(observed, mean, self.network.channels)
         members, mean = (state.select(self.network.channels) for state in (background, mean))
         value = points.at(mean.values)[0] + points.departure
-        values = vae_3dvar(
-            codec, members.values, value, points.error, points.cost, self.settings, seed
-        )
+        observations = value, points.error, points.cost
+        values = vae_3dvar(codec, members.values, *observations, self.settings, seed)
         return members.with_values(values).select(background.channels)

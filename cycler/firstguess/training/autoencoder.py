@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from firstguess.config.training import AutoencoderSettings, Stage, TrainSettings
 from firstguess.forecast.network import floored, same_variable
 from firstguess.latent.autoencoder import Autoencoder, Gaussian
-from firstguess.latent.gridding import cells
+from firstguess.latent.gridding import cells, positions
 from firstguess.training.loop import ProcessGroup
 from firstguess.training.networks import RandomNetworks
 from firstguess.training.plan import Phase, Plan, Scores, generator_for
@@ -64,7 +64,7 @@ def _standard(network: Autoencoder, fields: Tensor) -> Tensor:
     return (fields.to(network.mean) - network.mean) / network.deviation
 
 
-def _some(samples: Tensor) -> Tensor:
+def _subsample(samples: Tensor) -> Tensor:
     return samples[torch.randperm(len(samples), generator=generator_for(0))[:_MEASURED]]
 
 
@@ -77,9 +77,8 @@ class _NoisyValues:
         self._network, self._settings = network, settings
         grid, inner = network.grid, network.bands.grids[0]
         self._random = None if len(places) else RandomNetworks(inner, network.channels)
-        channel, row, column = torch.unravel_index(places, (len(network.channels), *grid.shape))
-        lat, lon = torch.tensor(grid.lat)[row], torch.tensor(grid.lon)[column]
-        cell = cells(inner, lat, lon) * len(network.channels) + channel
+        channel = places // math.prod(grid.shape)
+        cell = cells(inner, *positions(grid, places)) * len(network.channels) + channel
         self._seen, self._error = torch.zeros_like(network.mean), None
         self._seen.view(-1)[cell] = 1
         if error is not None:
@@ -134,7 +133,7 @@ def coupled_loss(
 def measure(network: Autoencoder, samples: Samples) -> None:
     """Set the standard units, and the principal components that make the linear part."""
     network.mean.copy_(samples.fields.mean(0))
-    fields = _some(samples.fields).to(network.mean) - network.mean
+    fields = _subsample(samples.fields).to(network.mean) - network.mean
     deviation = fields.square().mean((0, 1, 2)).sqrt()
     network.deviation.copy_(floored(deviation, same_variable(network.channels).to(deviation)))
     fields /= network.deviation
@@ -166,16 +165,16 @@ def _calibrate(
         return network.encode(_standard(network, training.fields[samples])).mean
 
     if len(training.pairs):
-        pairs = _some(training.pairs)
+        pairs = _subsample(training.pairs)
         squares = ((encoded(p[:, 0]) - encoded(p[:, 1])).square().sum(0) for p in pairs.split(8))
         network.variance.copy_(torch.stack(list(squares)).sum(0) / len(pairs))
-    fields, generator = _some(held_out.fields), generator_for(1)
+    fields, generator = _subsample(held_out.fields), generator_for(1)
     noise, errors = torch.zeros_like(network.noise), torch.zeros(3)
     for part in fields.split(8):
         inner = _standard(network, part)
-        state, seen = network.encode(inner), network.encode_reports(*reports(inner, generator))
-        noise += (state.mean - seen.mean).square().sum(0)
-        misses = (inner, network.decode(state.mean) - inner, network.decode(seen.mean) - inner)
+        state, reported = network.encode(inner), network.encode_reports(*reports(inner, generator))
+        noise += (state.mean - reported.mean).square().sum(0)
+        misses = (inner, network.decode(state.mean) - inner, network.decode(reported.mean) - inner)
         errors += torch.stack([miss.square().sum() for miss in misses]).cpu()
     network.noise.copy_((noise / len(fields)).sqrt().clamp(min=1e-3))
     whole, from_state, from_reports = errors.tolist()

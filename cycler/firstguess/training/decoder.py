@@ -36,9 +36,9 @@ Batch = tuple[Tensor, Tensor, Tensor, Tensor]
 def plan(data: Dataset, settings: TrainSettings, group: ProcessGroup) -> Plan:
     shape, grid = settings.decoder, data.grid
     lead = max(timedelta(hours=shape.lead_hours) // data.step, 1)
-    name, weights = (
-        ("bundled", data.weights) if isinstance(data, Analyses) else (shape.model, shape.weights)
-    )
+    name, weights = shape.model, shape.weights
+    if isinstance(data, Analyses):
+        name, weights = "bundled", data.weights
     model = model_for(data, name, weights, settings.device)
     network = Decoder(grid, data.channels, shape.patterns).to(group.device)
 
@@ -60,14 +60,13 @@ def plan(data: Dataset, settings: TrainSettings, group: ProcessGroup) -> Plan:
         point = _patches(network, generator)
         channel = torch.rand(*point.shape, len(data.channels), generator=generator).argsort()
         channel = channel[..., :_CHANNELS]
-        seen = features(sample[0], grid).flatten(2)[..., point.flatten()]
+        inputs = features(sample[0], grid).flatten(2)[..., point.flatten()]
         error = (sample[1] - bias).flatten(1)[channel, point[..., None]]
-        return seen, error, channel, point
+        return inputs, error, channel, point
 
     def batch(update: int, stage: Stage) -> list[Batch]:
-        chosen = torch.randint(
-            len(training), (settings.batch,), generator=generator_for(settings.seed, update)
-        )
+        generator = generator_for(settings.seed, update)
+        chosen = torch.randint(len(training), (settings.batch,), generator=generator)
         shared = group.share(torch.stack([chosen, torch.arange(settings.batch)], 1)).tolist()
         return [draw(training[k], generator_for(settings.seed, update, n)) for k, n in shared]
 
@@ -117,12 +116,12 @@ class _Likelihood(nn.Module):
         device = self._place.device
         return torch.stack([self._loss(*(x.to(device) for x in draw)) for draw in batch]).mean()
 
-    def _loss(self, seen: Tensor, error: Tensor, channel: Tensor, point: Tensor) -> Tensor:
+    def _loss(self, inputs: Tensor, error: Tensor, channel: Tensor, point: Tensor) -> Tensor:
         network, place = self.network, self._place[point]
         lat = torch.rad2deg(torch.asin((place[..., 2] / EARTH_RADIUS_KM).clamp(-1, 1)))
         deviation = self._deviation[channel, point[..., None] // network.grid.lon.size]
         number = torch.arange(point.numel(), device=point.device).view(*point.shape, 1)
-        patterns = network(seen, lat.flatten()).permute(1, 2, 0)[channel, number]
+        patterns = network(inputs, lat.flatten()).permute(1, 2, 0)[channel, number]
         patterns = (patterns / deviation[..., None]).flatten(1, 2)
         error, flat = (error / deviation).flatten(1), channel.flatten(1)
 
@@ -130,15 +129,13 @@ class _Likelihood(nn.Module):
             """(patch, value, value)"""
             apart = (place[:, :, None] - place[:, None]).square().sum(3) / length**2
             near = torch.exp(-0.5 * apart.clamp(max=60))[:, :, None, :, None]
-            return (
-                near.expand(-1, -1, channel.shape[2], -1, channel.shape[2]).flatten(3).flatten(1, 2)
-            )
+            count = channel.shape[2]
+            return near.expand(-1, -1, count, -1, count).flatten(3).flatten(1, 2)
 
         length, depth = network.localisation
         rise = self._height[flat][:, :, None] - self._height[flat][:, None]
-        covariance = (
-            (patterns @ patterns.mT) * gaussian(length) * torch.exp(-0.5 * (rise / depth) ** 2)
-        )
+        vertical = torch.exp(-0.5 * (rise / depth) ** 2)
+        covariance = (patterns @ patterns.mT) * gaussian(length) * vertical
         for factor, static_km in zip(4 * self.static, _STATIC_KM, strict=True):
             covariance = covariance + (factor[flat] @ factor[flat].mT) * gaussian(static_km)
         noise = 0.02 + 0.2 * torch.exp(4 * self.noise)

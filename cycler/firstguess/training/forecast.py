@@ -55,10 +55,10 @@ class _Sampler:
         # Analyses are least accurate at the ground and in moisture, so those get more noise.
         # The sponge's levels get none, because the layers never see them.
         moist = network.change.new_tensor([channel.variable == "q" for channel in data.channels])
-        self._loudness = (2 - network.is_advected + moist) * (1 - network.is_sponge)
+        self._scale = (2 - network.is_advected + moist) * (1 - network.is_sponge)
         # Zonal waves must vanish toward a pole, which is one point.
         circles = torch.tensor(data.grid.lat).to(moist).deg2rad().cos()
-        self._loudness = self._loudness * (4 * circles).clamp(0, 1).view(-1, 1, 1)
+        self._scale = self._scale * (4 * circles).clamp(0, 1).view(-1, 1, 1)
 
     def __call__(self, update: int, stage: Stage) -> Rollouts:
         size, seed, pool = self._settings.batch, self._settings.seed, self._starts[stage.rollout]
@@ -77,7 +77,7 @@ class _Sampler:
         """Add noise to the input. Each target gets the same noise, moved by the wind and faded."""
         network, random = self._network, np.random.default_rng([self._settings.seed, sample, 1])
         size = random.uniform(0, 2 * self._settings.noise) * network.floored(network.spread)
-        size = size * self._loudness
+        size = size * self._scale
         generator = torch.Generator().manual_seed(int(random.integers(2**63)))
         noise = network.poles.filter_(self._noise.draw(generator)[None].to(size) * size)
         memory = 1 - (1 - _MEMORY) * network.is_advected
@@ -152,13 +152,11 @@ def score(network: Network, data: Dataset) -> Scores:
             state = network(state, [start + done * data.step])
             errors = torch.cat([state, first]) - target
             squares[done] += area_mean(errors.square(), data.grid).cpu()
-    rmse = (squares / len(starts)).sqrt()
+    rmse = (squares / len(starts)).sqrt().mT.tolist()
     return {
         f"{step * data.step // timedelta(hours=1)} h": {
             channel.name: {"model": model, "persistence": persistence}
-            for channel, model, persistence in zip(
-                data.channels, *rmse[step - 1].tolist(), strict=True
-            )
+            for channel, (model, persistence) in zip(data.channels, rmse[step - 1], strict=True)
         }
         for step in steps
     }

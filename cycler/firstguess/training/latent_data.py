@@ -104,9 +104,8 @@ def ldnet_plan(data: Dataset, settings: TrainSettings, group: ProcessGroup) -> P
         return ldnet.Runs(fields[..., points], fields.flatten(1)[:, places], index, parameters)
 
     room = room_for(settings, 2 * values)
-    held_out = windows(
-        data.starts(shape.steps - 1, held_out=True), min(_HELD_OUT * shape.steps, room)
-    )
+    later = data.starts(shape.steps - 1, held_out=True)
+    held_out = windows(later, min(_HELD_OUT * shape.steps, room))
     fields, index = windows(data.starts(shape.steps - 1), room)
     if len(index) <= shape.parameters:
         raise InputError(
@@ -140,6 +139,7 @@ def _numbered(groups: Sequence[Sequence[datetime]]) -> tuple[list[datetime], Ten
 
 
 def _stacked(times: Sequence[datetime], sample: Callable[[datetime], Tensor]) -> Tensor:
+    """Filled in place, because `torch.stack` would hold the samples twice."""
     first = sample(times[0])
     samples = first.new_empty(len(times), *first.shape)
     for room, time in zip(samples, times, strict=True):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import singledispatch
+from functools import cache, singledispatch
 
 import torch
 from torch import Tensor, nn
@@ -20,7 +20,7 @@ MOST_POINTS = 5000  # The LDNet learns from at most this many grid points.
 _BATCH_POINTS = 128
 _TAPER = 2.0  # e-foldings of a wave's prior deviation, from the longest to the shortest
 _LEARNED_WEIGHT = 0.3  # the residual features' prior deviation, against the longest wave's
-_IMAGINED = 10  # The encoder learns from this many runs made by the LDNet for each true run.
+_SYNTHETIC = 10  # The encoder learns from this many runs made by the LDNet for each true run.
 
 
 @dataclass(frozen=True)
@@ -55,13 +55,22 @@ def plan(
     if len(settings.stages) != 2:
         raise InputError("an ldnet needs two stages: one for its dynamics and one for its encoder")
     places = network.grid_places()[sample_points(math.prod(network.grid.shape))]
-    encoding, calibrate = encoder_phase(network, training, held_out, settings, group, _IMAGINED)
+    encoding, calibrate = encoder_phase(network, training, held_out, settings, group, _SYNTHETIC)
+
+    def batch(update: int, stage: Stage) -> tuple[Tensor, Tensor, Tensor]:
+        """Some runs' parameters, some places, and the runs' fields there at every step."""
+        generator, index = generator_for(settings.seed, update), training.index
+        chosen = group.share(torch.randint(len(index), (settings.batch,), generator=generator))
+        points = torch.randint(len(places), (_BATCH_POINTS,), generator=generator)
+        channels = torch.arange(training.fields.shape[1])[:, None]
+        fields = training.fields[index[chosen][..., None, None], channels, points]
+        return training.parameters[chosen].to(places), places[points], _standard(network, fields)
 
     def finish() -> Scores:
         return {"LDNet": {"relative RMSE": measure_misfit(network, held_out, places)}} | calibrate()
 
     phases = [
-        Phase(_Joint(network), _Snapshots(network, training, places, settings, group), 1),
+        Phase(_FieldLoss(network), batch, 1),
         replace(encoding, prepare=lambda: solve_towers(network, training, places)),
     ]
     design = {"shape": settings.ldnet.model_dump(), "step_hours": settings.step_hours}
@@ -74,19 +83,27 @@ def encoder_phase(
     held_out: Runs,
     settings: TrainSettings,
     group: ProcessGroup,
-    imagined: int,
+    synthetic: int,
 ) -> tuple[Phase, Callable[[], Scores]]:
-    """The phase, with `imagined` runs of the LDNet for each true one, and its calibration."""
+    """The phase, with `synthetic` runs of the LDNet for each true one, and its calibration."""
 
     def noisy(seen: Tensor, generator: torch.Generator) -> Tensor:
         error = settings.noise * network.observed_units()[0] if runs.error is None else runs.error
         error = torch.hypot(settings.relative_noise * seen, error.to(seen))
-        return network.standard(
-            seen + error * torch.randn(seen.shape, generator=generator).to(seen)
-        )
+        noise = torch.randn(seen.shape, generator=generator).to(seen)
+        return network.standard(seen + error * noise)
 
-    histories = _Histories(network, runs, imagined, noisy, settings, group)
-    phase = Phase(_Matching(network), histories, 1)
+    @cache
+    def pool() -> tuple[Tensor, Tensor]:
+        """Made at the first update, when the dynamics have been trained."""
+        return _histories(network, runs, synthetic, settings.seed)
+
+    def batch(update: int, stage: Stage) -> tuple[Tensor, Tensor]:
+        (seen, joint), generator = pool(), generator_for(settings.seed, update)
+        chosen = torch.randint(len(seen), (settings.batch,), generator=generator)
+        return group.share(noisy(seen[chosen], generator)), group.share(joint[chosen])
+
+    phase = Phase(_EncoderLoss(network), batch, 1)
     return phase, lambda: {"encoder": {"parameter RMSE": _calibrate(network, held_out, noisy)}}
 
 
@@ -94,26 +111,7 @@ def _standard(network: Ldnet, fields: Tensor) -> Tensor:
     return (fields.to(network.mean) - network.mean[:, None]).div_(network.deviation[:, None])
 
 
-@dataclass(frozen=True)
-class _Snapshots:
-    network: Ldnet
-    runs: Runs
-    places: Tensor
-    settings: TrainSettings
-    group: ProcessGroup
-
-    def __call__(self, update: int, stage: Stage) -> tuple[Tensor, Tensor, Tensor]:
-        generator = generator_for(self.settings.seed, update)
-        chosen = torch.randint(len(self.runs.index), (self.settings.batch,), generator=generator)
-        chosen = self.group.share(chosen)
-        points = torch.randint(len(self.places), (_BATCH_POINTS,), generator=generator)
-        channels = torch.arange(self.runs.fields.shape[1])[:, None]
-        fields = self.runs.fields[self.runs.index[chosen][..., None, None], channels, points]
-        parameters = self.runs.parameters[chosen].to(self.places)
-        return parameters, self.places[points], _standard(self.network, fields)
-
-
-class _Joint(nn.Module):
+class _FieldLoss(nn.Module):
     def __init__(self, network: Ldnet) -> None:
         super().__init__()
         self.dynamics, self.amplitudes = network.dynamics, network.amplitudes
@@ -162,49 +160,25 @@ def _solve(tower: Tower, inputs: Tensor, targets: Tensor, ridge: float) -> None:
     tower.head.bias.copy_(weights[-1])
 
 
-class _Histories:
-    """Noisy observations of the true runs, and of many more that the LDNet makes."""
-
-    def __init__(
-        self,
-        network: Ldnet,
-        runs: Runs,
-        imagined: int,
-        noisy: Callable[[Tensor, torch.Generator], Tensor],
-        settings: TrainSettings,
-        group: ProcessGroup,
-    ) -> None:
-        self._network, self._runs, self._noisy = network, runs, noisy
-        self._imagined, self._settings, self._group = imagined, settings, group
-        self._pool: tuple[Tensor, Tensor] | None = None
-
-    def __call__(self, update: int, stage: Stage) -> tuple[Tensor, Tensor]:
-        seen, joint = self._pool = self._pool or self._imagine()
-        generator = generator_for(self._settings.seed, update)
-        chosen = torch.randint(len(seen), (self._settings.batch,), generator=generator)
-        noisy = self._noisy(seen[chosen], generator)
-        return self._group.share(noisy), self._group.share(joint[chosen])
-
-    @torch.no_grad()
-    def _imagine(self) -> tuple[Tensor, Tensor]:
-        network, runs = self._network, self._runs
-        seen, parameters = [runs.seen[runs.index].to(network.mean)], runs.parameters
-        # Random principal components would give unreal states.
-        count = 0 if len(network.components) else self._imagined * len(parameters)
-        generator = generator_for(self._settings.seed)
-        drawn = 2 * torch.rand(count, parameters.shape[1], generator=generator) - 1
-        parameters = torch.cat([parameters, drawn.to(parameters)])
-        joint = network.dynamics.run(parameters.to(network.mean), runs.index.shape[1])
-        if count and runs.observe:
-            modes = network.modes(network.grid_places())
-            seen += [runs.observe(network.fields(run, modes))[None] for run in joint[-count:]]
-        elif count:
-            modes = network.network_modes()
-            seen += [network.predicted(part, modes) for part in joint[-count:].split(32)]
-        return torch.cat(seen), joint
+@torch.no_grad()
+def _histories(network: Ldnet, runs: Runs, synthetic: int, seed: int) -> tuple[Tensor, Tensor]:
+    """The exact observations and the latent states of the true runs, and of the LDNet's own."""
+    seen, parameters = [runs.seen[runs.index].to(network.mean)], runs.parameters
+    # Random principal components would give unreal states.
+    count = 0 if len(network.components) else synthetic * len(parameters)
+    drawn = 2 * torch.rand(count, parameters.shape[1], generator=generator_for(seed)) - 1
+    parameters = torch.cat([parameters, drawn.to(parameters)])
+    joint = network.dynamics.run(parameters.to(network.mean), runs.index.shape[1])
+    if count and runs.observe:
+        modes = network.modes(network.grid_places())
+        seen += [runs.observe(network.fields(run, modes))[None] for run in joint[-count:]]
+    elif count:
+        modes = network.network_modes()
+        seen += [network.predicted(part, modes) for part in joint[-count:].split(32)]
+    return torch.cat(seen), joint
 
 
-class _Matching(nn.Module):
+class _EncoderLoss(nn.Module):
     def __init__(self, network: Ldnet) -> None:
         super().__init__()
         self.encoder = network.encoder

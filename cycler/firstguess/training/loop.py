@@ -6,7 +6,6 @@ import logging
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -71,9 +70,8 @@ class Optimiser:
         others = [p for p in module.parameters() if all(p is not weight for weight in layers)]
         self._parameters = [*layers, *others]
         self._parts = [Muon(layers, 0.02), torch.optim.Adam(others, betas=(0.9, 0.98))]
-        self._scaler = torch.amp.GradScaler(
-            group.device.type, 1024, enabled=settings.precision == "float16"
-        )
+        is_half = settings.precision == "float16"
+        self._scaler = torch.amp.GradScaler(group.device.type, 1024, enabled=is_half)
 
     def descend(self, loss: Tensor, rate: float) -> None:
         torch.autograd.backward(self._scaler.scale(loss))
@@ -122,17 +120,13 @@ def fit(
     mixed = settings.precision != "float32"
     losses = []
     shown = nullcontext() if group.rank else Task("training updates", total, min(done, total))
-    with ThreadPoolExecutor(1) as reader, shown as task:
-
-        def read(update: int) -> Any:
-            return batch(update, schedule(settings, update)[0]) if update < total else None
-
-        coming = reader.submit(read, done)
+    with shown as task:
         for update in range(done, total):
-            ready, coming = coming.result(), reader.submit(read, update + 1)
+            stage, rate = schedule(settings, update)
+            samples = batch(update, stage)
             with torch.autocast(group.device.type, getattr(torch, settings.precision), mixed):
-                loss = objective(ready)
-            optimiser.descend(loss, schedule(settings, update)[1])
+                loss = objective(samples)
+            optimiser.descend(loss, rate)
             losses.append(loss.detach())
             if task:
                 task.advance()

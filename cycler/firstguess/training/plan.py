@@ -25,7 +25,7 @@ from firstguess_obsproc.errors import InputError
 log = logging.getLogger(__name__)
 
 # These keys say nothing about the network, so they may change when training is resumed.
-_CIRCUMSTANCES = {"archive", "from_run", "out", "device", "checkpoint_every"}
+_UNRECORDED = {"archive", "from_run", "out", "device", "checkpoint_every"}
 
 Scores = dict[str, dict[str, Any]]
 
@@ -51,12 +51,12 @@ def generator_for(*keys: int) -> torch.Generator:
     return torch.Generator().manual_seed(int(np.random.default_rng(keys).integers(2**63)))
 
 
-def follow(
+def execute(
     plan: Plan, settings: TrainSettings, group: ProcessGroup, source: dict[str, Any]
 ) -> Scores:
     """Write `settings.out`. `source` describes the data. Only the first process returns scores."""
     checkpoint = settings.out.with_name(f"{settings.out.name}.checkpoint")
-    unrecorded = _CIRCUMSTANCES | settings.foreign_keys
+    unrecorded = _UNRECORDED | settings.foreign_keys
     recorded = settings.model_dump(mode="json", exclude=unrecorded)
     if settings.kind == "forecast":
         del recorded["cache_gb"]  # Only for the other kinds does it decide what is learned.

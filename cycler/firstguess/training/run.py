@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 import torch
 
 from firstguess.config.training import TrainSettings
+from firstguess.covariance.statistics import Statistics, write_statistics
+from firstguess.store.reading import open_cycles
 from firstguess.training import decoder, forecast
 from firstguess.training.analyses import Analyses
 from firstguess.training.dataset import Dataset
-from firstguess.training.errors import save_errors
 from firstguess.training.latent_data import autoencoder_plan, ldnet_plan
 from firstguess.training.loop import process_group
-from firstguess.training.plan import Scores, follow
+from firstguess.training.plan import Scores, execute
 from firstguess_obsproc.errors import InputError
 
 _PLANS = {
@@ -30,7 +32,7 @@ def train(settings: TrainSettings) -> Scores:
         raise InputError(f"{settings.out}: exists already; remove it, or choose another --out")
     settings.out.parent.mkdir(parents=True, exist_ok=True)
     if settings.kind == "errors" and settings.from_run:
-        return save_errors(settings.from_run, settings.out)
+        return _save_errors(settings.from_run, settings.out)
     with process_group(settings) as group:
         torch.manual_seed(settings.seed)
         if settings.simulate_days:
@@ -46,7 +48,16 @@ def train(settings: TrainSettings) -> Scores:
             data = Dataset(settings)
             source = {"archive": [path.name for path in settings.archive]}
         plan = _PLANS[settings.kind](data, settings, group)
-        return follow(plan, settings, group, source | _periods(data))
+        return execute(plan, settings, group, source | _periods(data))
+
+
+def _save_errors(directory: Path, out: Path) -> Scores:
+    """The error statistics that a run has learned, for other runs to start from."""
+    learned = Statistics.from_memory(open_cycles(directory)[-1].restart().memory)
+    if not (learned and learned.cycles >= 0.5):
+        raise InputError(f"{directory}: has learned no errors yet; run it further")
+    write_statistics(out, learned, {"run": directory.name})
+    return {"learned from": {"cycles": learned.cycles}}
 
 
 def _periods(data: Dataset) -> dict[str, Any]:

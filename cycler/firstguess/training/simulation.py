@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import shutil
 import warnings
 from collections.abc import Iterator
@@ -23,8 +22,6 @@ from firstguess_obsproc.channels import DEFAULT_CHANNELS, LEVELS, SINGLE_LEVEL, 
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.thermo import GRAVITY
-
-log = logging.getLogger(__name__)
 
 FIRST_YEAR = 2001
 SPIN_UP_DAYS = 60  # from rest
@@ -47,9 +44,7 @@ def simulate(folder: Path, days: int, rank: int = 0, processes: int = 1) -> None
 
 def simulate_run(path: Path, run: int, days: int) -> None:
     if find_spec("jcm") is None:
-        raise InputError(
-            f"{path} is missing and simulating it needs jcm: pip install '.[simulate]'"
-        )
+        raise InputError(f"{path} is missing, and simulating needs jcm: pip install '.[simulate]'")
     partial = path.with_name(f".{path.name}")
     shutil.rmtree(partial, ignore_errors=True)
     starts = range(0, days, STRETCH_DAYS)
@@ -65,7 +60,6 @@ def simulate_run(path: Path, run: int, days: int) -> None:
             }
             encoding["time"] = {"units": "hours since 2001-01-01", "chunks": (2**14,)}
             stretch.to_zarr(partial, encoding=encoding, consolidated=False)
-        log.info("%s: simulated %d of %d days", path.name, min(done + STRETCH_DAYS, days), days)
     partial.rename(path)
 
 

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from firstguess import InputError
 from firstguess.api.dynamics import LatentDynamics
-from firstguess.core.errors import unknown
 from firstguess.core.progress import track
 from firstguess.training.networks import every_channel, lattice
 from firstguess.training.plan import generator_for
@@ -60,8 +59,6 @@ def run(name: str, method: str, seed: int, options: Options) -> dict[str, Any]:
     if options.updates:
         case = replace(case, updates=tuple(min(count, options.updates) for count in case.updates))
     solver, test, members = case.solver, case.split().test, options.members or case.members
-    if method not in METHODS:
-        raise unknown("method", method, METHODS)
     if (options.truths or 0) > len(test):
         raise InputError(f"this size has {len(test)} held-out runs: lower --truths")
     points = lattice(solver.grid, *case.lattice)
@@ -71,7 +68,7 @@ def run(name: str, method: str, seed: int, options: Options) -> dict[str, Any]:
     places = every_channel(points, solver.grid, solver.channels)
     channel = places // math.prod(solver.grid.shape)
     analysis = _method(method, case, places, options.cache)
-    first = 2 * torch.rand(members, solver.parameters, generator=generator_for(seed)) - 1
+    guesses = 2 * torch.rand(members, solver.parameters, generator=generator_for(seed)) - 1
 
     # The papers' LDNet takes a second to decode a field, so only every tenth cycle counts.
     cycles = range(case.cycles, -1, -10 if case.papers else -1)[::-1]
@@ -79,15 +76,15 @@ def run(name: str, method: str, seed: int, options: Options) -> dict[str, Any]:
     model = (lambda members, _: members) if method == "oi" else partial(forecast, solver)
     for number, truth in enumerate(track(_truths(case, scored), "truths", len(scored))):
         count, error = len(truth.fields), case.noise * truth.units[0].take(channel)
-        reporting = (places, error, seed * MAX_CYCLES + number * count, case.relative_noise)
-        experiment = Experiment(model, first, truth.fields, count, *reporting)
+        observing = (places, error, seed * MAX_CYCLES + number * count, case.relative_noise)
+        experiment = Experiment(model, guesses, truth.fields, count, *observing)
         if isinstance(analysis, LatentDynamics):
             score = "paired" if method.endswith("published") else "calibrated"
             estimate = _in_latent_space(experiment, analysis, score, cycles)
         elif method != "none" or estimate is None:  # A free run is the same for every truth.
-            ensemble = augmented(solver.start(first), first)
+            ensemble = augmented(solver.start(guesses), guesses)
             estimate = _cycled(replace(experiment, members=ensemble), analysis, cycles)
-        rows.append(_scores(truth, estimate, first, cycles))
+        rows.append(_scores(truth, estimate, guesses, cycles))
         if isinstance(analysis, LatentDynamics):
             rows[-1]["ldnet_rmse"] = _mean_error(truth, _free(analysis, truth, cycles), cycles)
     dimension = len(solver.channels) * math.prod(solver.grid.shape)
@@ -99,7 +96,7 @@ def _method(name: str, case: Flow, places: Tensor, cache: Path | None) -> Analys
     solver = case.solver
     if name == "oi":
         runs = simulate(solver, case.split().training, case.cycles)
-        # Only a seventh of their states fits in memory.
+        # Every seventh state is taken, for all would not fit in memory.
         samples = torch.cat([run[k % 7 :: 7].clone() for k, run in enumerate(runs)])
         analysis = OptimalInterpolation(samples, solver.grid, places, case.oi_km)
         return methods.on_fields(analysis, len(solver.channels))
@@ -154,7 +151,7 @@ def _mean_error(truth: TrueRun, fields: Tensor, cycles: range) -> float:
     return sum(errors) / len(errors)
 
 
-def _scores(truth: TrueRun, estimate: Estimate, first: Tensor, cycles: range) -> dict[str, float]:
+def _scores(truth: TrueRun, estimate: Estimate, guesses: Tensor, cycles: range) -> dict[str, float]:
     def distance(members: Tensor) -> float:
         """As a share of each parameter's range."""
         return float((members.mean(0) - truth.parameters).square().mean().sqrt() / 2)
@@ -164,6 +161,6 @@ def _scores(truth: TrueRun, estimate: Estimate, first: Tensor, cycles: range) ->
         "spread": truth.relative(estimate.last.std(0), -1),
         "seconds": estimate.seconds,
         "mean_rmse": _mean_error(truth, estimate.means, cycles),
-        "first_parameter_error": distance(first),
+        "first_parameter_error": distance(guesses),
         "parameter_error": distance(estimate.parameters),
     }

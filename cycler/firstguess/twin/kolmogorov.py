@@ -42,9 +42,8 @@ class Kolmogorov:
         x, y = _wavenumbers(_FIRST_POINTS)
         size = torch.hypot(x, y).clamp(min=1e-3)
         envelope = torch.exp(-2 * torch.log(size / _FIRST_WAVENUMBER) ** 2) * (size < 10)
-        noise = torch.randn(
-            _FIRST_POINTS, _FIRST_POINTS, generator=torch.Generator().manual_seed(0)
-        )
+        generator = torch.Generator().manual_seed(0)
+        noise = torch.randn(_FIRST_POINTS, _FIRST_POINTS, generator=generator)
         waves = envelope * torch.fft.rfft2(noise)
         fastest = _velocity(waves[None], _FIRST_POINTS).norm(dim=1).max()
         vorticity = waves.new_zeros(1, self.points, self.points // 2 + 1)
@@ -56,11 +55,11 @@ class Kolmogorov:
 
     def advance(self, fields: Tensor, parameters: Tensor, cycle: int) -> Tensor:
         x, y = _wavenumbers(self.points)
-        kept, to_velocity, force = self._spectral
+        resolved, to_velocity, force = self._spectral
         reynolds = between(parameters, 500, 1500)[:, :, None]
         sponge = self.sponge * ((x**2 + y**2) / (self.points / 3) ** 2).clamp(max=1) ** 4
-        damping = -(self.drag + sponge + kept * (x**2 + y**2) / reynolds).to(force)
-        shear, stretch = (kept * (x**2 - y**2)).to(force), (kept * x * y).to(force)
+        damping = -(self.drag + sponge + resolved * (x**2 + y**2) / reynolds).to(force)
+        shear, stretch = (resolved * (x**2 - y**2)).to(force), (resolved * x * y).to(force)
 
         def tendency(vorticity: Tensor, _: float) -> Tensor:
             # Basdevant's form of the advection needs two transforms each way.
@@ -71,7 +70,7 @@ class Kolmogorov:
             return change.addcmul_(damping, vorticity)
 
         u, v = torch.fft.rfft2(fields, norm="forward").unbind(1)
-        vorticity = 1j * kept * (x * v - y * u)
+        vorticity = 1j * resolved * (x * v - y * u)
         vorticity = runge_kutta(tendency, vorticity, 0, CYCLE, math.ceil(self.points / 6))
         return _velocity(vorticity, self.points)
 
@@ -81,14 +80,12 @@ class Kolmogorov:
         x, y = _wavenumbers(self.points)
         rows = 2 * math.pi * torch.arange(self.points)[:, None] / self.points
         curl = (-4 * self.forcing * torch.cos(4 * rows)).expand(-1, self.points)
-        kept = 3 * torch.maximum(x, y.abs()) < self.points
-        return kept, _inversion(self.points), torch.fft.rfft2(curl, norm="forward")
+        resolved = 3 * torch.maximum(x, y.abs()) < self.points
+        return resolved, _inversion(self.points), torch.fft.rfft2(curl, norm="forward")
 
 
 def _wavenumbers(points: int) -> tuple[Tensor, Tensor]:
-    x, y = (
-        frequencies(points, 1 / points) for frequencies in (torch.fft.rfftfreq, torch.fft.fftfreq)
-    )
+    x, y = torch.fft.rfftfreq(points, 1 / points), torch.fft.fftfreq(points, 1 / points)
     return x.round(), y.round()[:, None]
 
 

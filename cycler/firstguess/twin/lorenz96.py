@@ -16,7 +16,6 @@ from numpy import float32
 from torch import Tensor
 
 from firstguess import InputError, Taper, update
-from firstguess.core.errors import unknown
 from firstguess.twin.experiment import MAX_CYCLES, Experiment, cycle
 from firstguess.twin.options import Options
 from firstguess_kernels import random
@@ -43,24 +42,19 @@ ARCTAN: Methods = {
 
 def run(name: str, method: str, seed: int, options: Options) -> dict[str, Any]:
     """Scores are means, over the analyses after a burn-in, of a root mean square over the ring."""
-    if name == "lorenz96":
-        set_up, methods, (dimension, members, cycles) = (
-            linear,
-            LINEAR,
-            _resolve(options, 40, 7, 2400),
+    is_linear = name == "lorenz96"
+    dimension, members, cycles = (40, 7, 2400) if is_linear else (100, 20, 150)
+    dimension, members = options.dimension or dimension, options.members or members
+    cycles = options.cycles or (20 if options.preset == "quick" else cycles)
+    if dimension * members > MAX_VALUES:
+        raise InputError(
+            f"{members} members of {dimension:,} variables are more than the limit of "
+            f"{MAX_VALUES:,} values: lower --members or --dimension"
         )
-        burn_in = min(400, cycles // 2)
-    else:
-        set_up, methods, (dimension, members, cycles) = (
-            arctan,
-            ARCTAN,
-            _resolve(options, 100, 20, 150),
-        )
-        burn_in = 2 * cycles // 3
-    if method not in methods:
-        raise unknown("method", method, methods)
-    experiment, start = set_up(dimension, members, cycles, seed), perf_counter()
-    keys, errors, spreads = dict(methods[method]), [], []
+    burn_in = min(400, cycles // 2) if is_linear else 2 * cycles // 3
+    experiment = (linear if is_linear else arctan)(dimension, members, cycles, seed)
+    keys = dict((LINEAR if is_linear else ARCTAN)[method])
+    errors, spreads, start = [], [], perf_counter()
     if "half_width" in keys:
         ring = np.arange(dimension)
         keys["localisation"] = Taper(ring, ring, keys.pop("half_width"), period=dimension)
@@ -103,16 +97,6 @@ def _experiment(
 
     errors, first = torch.full_like(truth[0], error), seed * MAX_CYCLES
     return Experiment(lambda x, _: model(x), members, truths(truth), cycles, observe, errors, first)
-
-
-def _resolve(options: Options, dimension: int, members: int, cycles: int) -> tuple[int, int, int]:
-    dimension, members = options.dimension or dimension, options.members or members
-    if dimension * members > MAX_VALUES:
-        raise InputError(
-            f"{members} members of {dimension:,} variables are more than the limit of "
-            f"{MAX_VALUES:,} values: lower --members or --dimension"
-        )
-    return dimension, members, options.cycles or (20 if options.preset == "quick" else cycles)
 
 
 def _rms(values: Tensor) -> float:

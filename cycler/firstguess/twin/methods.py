@@ -11,14 +11,15 @@ import torch
 from torch import Tensor
 
 from firstguess import Grid, Taper, update
+from firstguess.config.cycle import LatentSettings
+from firstguess.latent.gridding import positions
+from firstguess.latent.score import NOISE, SAMPLER
 from firstguess.twin.experiment import Analysis
 
 _LOCAL = ("ensf", "letkf", "enkf")
 _LATENT = ("latent-ensf", "latent-ensf-published", "latent-enkf", "latent-letkf", "vae-3dvar")
 METHODS = ("none", "oi", *_LOCAL, "ensf-published", *_LATENT)
-# Latent-EnSF's sampler. The scale shrinks its noise, and does not multiply the error.
-_SAMPLER: dict[str, Any] = {"steps": 100, "eps_alpha": 0.05, "eps_beta": 0}
-_SCALE, _ERROR = 500, 0.1
+_SCALE = LatentSettings().scale
 
 
 @dataclass(frozen=True)
@@ -38,9 +39,7 @@ def choose(
     if name == "ensf-published":
         return _published
     if name in _LOCAL:
-        row, column = places // grid.lon.size % grid.lat.size, places % grid.lon.size
-        stations = torch.stack([torch.tensor(grid.lat)[row], torch.tensor(grid.lon)[column]], 1)
-        taper = Taper(grid, stations, tuning.half_width)
+        taper = Taper(grid, torch.stack(positions(grid, places), 1), tuning.half_width)
         return partial(update, method=name, localisation=taper, inflation=tuning.inflation)
     network, method = trained(), name.removesuffix("-published")
     keys: dict[str, Any] = {} if name == method else {"score": "paired", "decode": "state"}
@@ -62,5 +61,5 @@ def _published(members: Tensor, y: Tensor, places: Tensor, error: Tensor, seed: 
     deviation, mean = torch.std_mean(members, (0, 2, 3), keepdim=True)
     unit, channel = (deviation + 1e-12) / _SCALE, places // members[0, 0].numel()
     y = (y - mean.take(channel)) / unit.take(channel)
-    scaled = update((members - mean) / unit, y, places, _ERROR, "ensf-published", seed, **_SAMPLER)
+    scaled = update((members - mean) / unit, y, places, NOISE, "ensf-published", seed, **SAMPLER)
     return scaled * unit + mean

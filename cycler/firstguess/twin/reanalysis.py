@@ -13,7 +13,6 @@ from torch import Tensor
 
 from firstguess.config.loading import load_settings
 from firstguess.config.training import TrainSettings
-from firstguess.core.errors import unknown
 from firstguess.core.state import State
 from firstguess.forecast.learned import load_learned
 from firstguess.forecast.model import Model
@@ -38,9 +37,9 @@ METHODS = (*methods.METHODS, "oi-cycled")
 TUNING = methods.Tuning(half_width=900, inflation=1.0)
 OI = (6000, 0.85)  # optimal interpolation's half-width in km, and its zonal share
 # The share kept of a forecast's departure from the climate: between stations it has little skill.
-_TRUST = 0.3
-_SHARES = {"latent-ensf": 0.5, "latent-letkf": 0.5, "vae-3dvar": 0.5}  # of their own increments
-_OTHERS_SHARE = 0.12
+_DAMPING = 0.3
+_GAINS = {"latent-ensf": 0.5, "latent-letkf": 0.5, "vae-3dvar": 0.5}  # the hybrid gain's weights
+_OTHER_GAIN = 0.12
 MEMBERS = {"quick": 6, "default": 40, "paper": 100}
 _ERRORS = 128  # states or daily forecast errors of the training period, which perturb the members
 
@@ -63,10 +62,8 @@ _AUTOENCODER: dict[str, dict[str, Any]] = {
 }
 
 
-def run(method: str, seed: int, options: Options) -> dict[str, Any]:
+def run(twin: str, method: str, seed: int, options: Options) -> dict[str, Any]:
     """Networks learn from all but the archive's last calendar month, which is then analysed."""
-    if method not in METHODS:
-        raise unknown("method", method, METHODS)
     if not options.archive:
         raise InputError("the twin era5 needs global six-hourly fields: give --archive")
     last = open_archive(options.archive).times[-1]
@@ -96,20 +93,16 @@ def run(method: str, seed: int, options: Options) -> dict[str, Any]:
         return OptimalInterpolation(samples, data.grid, places, *OI)
 
     model = None if method == "oi" else load_learned(weights(forecasting), None, None)
-    errors, trust = (1 - _TRUST**2) ** 0.5 * (states - climate), _TRUST
+    errors, damping = (1 - _DAMPING**2) ** 0.5 * (states - climate), _DAMPING
+    name = "none" if method.startswith("oi") else method
+    analysis = methods.choose(name, data.grid, places, TUNING, autoencoder)
     if model is None:
-        analysis: Analysis = interpolation()
+        analysis = interpolation()
+    elif method == "none" or method.endswith("-published"):  # with no help, as in the paper
+        forecasts = torch.cat([_next_day(model, _state(data, time), time) for time in starts])
+        errors, damping = torch.cat([_state(data, time + DAY) for time in starts]) - forecasts, 1
     else:
-        name = method.replace("oi-cycled", "none")
-        analysis = methods.choose(name, data.grid, places, TUNING, autoencoder)
-        if method == "none" or method.endswith("-published"):  # as in the paper
-            ends = (_next_day(model, _state(data, time), time) for time in starts)
-            errors, trust = (
-                torch.cat([_state(data, t + DAY) for t in starts]) - torch.cat([*ends]),
-                1,
-            )
-        else:
-            analysis = _hybrid(analysis, _SHARES.get(method, _OTHERS_SHARE), interpolation())
+        analysis = _with_hybrid_gain(analysis, _GAINS.get(method, _OTHER_GAIN), interpolation())
 
     def forecast(ensemble: Tensor, day: int) -> Tensor:
         """Forecasts are damped toward the climate, and errors of the training period are added."""
@@ -117,11 +110,11 @@ def run(method: str, seed: int, options: Options) -> dict[str, Any]:
         generator = generator_for(seed * MAX_CYCLES + day)
         order = torch.randperm(max(len(errors), members), generator=generator)
         drawn: Tensor = errors[order[:members] % len(errors)]
-        return torch.lerp(climate, ensemble, trust) + drawn - drawn.mean(0)
+        return torch.lerp(climate, ensemble, damping) + drawn - drawn.mean(0)
 
     truths, error = (_state(data, day)[0] for day in days), NOISE * deviation
-    reporting = (places, error[places // climate[0].numel()], seed * MAX_CYCLES)
-    experiment = Experiment(forecast, _state(data, first), truths, len(days), *reporting)
+    observing = (places, error[places // climate[0].numel()], seed * MAX_CYCLES)
+    experiment = Experiment(forecast, _state(data, first), truths, len(days), *observing)
     sizes = {"dimension": climate.numel(), "members": members}
     return sizes | _scores(experiment, analysis, data, climate)
 
@@ -133,7 +126,7 @@ def _next_day(model: Model, values: Tensor, time: datetime) -> Tensor:
     return state.values
 
 
-def _hybrid(analysis: Analysis, share: float, static: OptimalInterpolation) -> Analysis:
+def _with_hybrid_gain(analysis: Analysis, share: float, static: OptimalInterpolation) -> Analysis:
     """As in a run, take a share of a method's increment, and analyse the departures that remain."""
 
     def analyse(members: Tensor, y: Tensor, places: Tensor, error: Tensor, seed: int) -> Tensor:

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from firstguess import Channel, State, Taper, update
 from firstguess.config.cycle import AnalysisSettings, LatentSettings
-from firstguess.core.errors import unknown
 from firstguess.core.regrid import regrid
 from firstguess.core.truth import load_truth
 from firstguess.forecast.model import DEFAULT_GRID
@@ -31,10 +30,8 @@ ITERATIONS = {"quick": 16, "default": 120, "paper": 400}
 MEMBER_STREAM = 203
 
 
-def run(method: str, seed: int, options: Options) -> dict[str, Any]:
+def run(twin: str, method: str, seed: int, options: Options) -> dict[str, Any]:
     """With the bundled autoencoder and its static covariance, on a simulated background."""
-    if method not in METHODS:
-        raise unknown("method", method, METHODS)
     centre = regrid(load_truth()[0], DEFAULT_GRID)
     network = load_autoencoder(None, centre.grid, centre.channels)
     centre, codec = centre.select(network.channels), Codec.of(network)

@@ -13,72 +13,21 @@ from dataclasses import dataclass
 from datetime import timedelta
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from firstguess.core.regrid import regrid
+from firstguess.core.spectral import RADIUS
 from firstguess.core.truth import load_truth
-from firstguess.twin import harmonics
+from firstguess.twin.harmonics import Transform
 from firstguess.twin.solver import between, runge_kutta
 from firstguess_obsproc.channels import Channel, parse_channels
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.thermo import GRAVITY
 
+OMEGA = 7.292e-5  # the Earth's rotation, s-1
 _DAY, _YEAR = 86_400, 42 * 86_400  # s
 _DECLINATION = 0.4  # radians
-
-
-class Transform:
-    """Between fields (lon, batch, lat) and spherical harmonics (order, 2, batch, degree)."""
-
-    def __init__(self, rows: int) -> None:
-        nodes, weights = np.polynomial.legendre.leggauss(rows)
-        self.grid = Grid(np.degrees(np.arcsin(-nodes)), np.arange(2.0 * rows) * 180 / rows)
-        self.degrees = 2 * rows // 3
-        tables = torch.tensor(np.array(harmonics.legendre(self.grid.lat, self.degrees)))
-        tables[1:] *= harmonics.RADIUS_M  # Gradients are those of the unit sphere.
-        area = torch.tensor(weights * np.pi / rows)[:, None]
-        self._value, self._east, self._north = tables.mT.float().contiguous()
-        self._value_back, self._east_back, self._north_back = (tables * area).float()
-        self._fourier = torch.tensor(harmonics.fourier(self.grid.lon, self.degrees)).float()
-        degree = torch.arange(self.degrees)
-        self.laplacian = -1.0 * degree * (degree + 1)
-        self._inverse = torch.where(degree > 0, 1 / self.laplacian, 0)
-
-    def field(self, coefficients: Tensor) -> Tensor:
-        return self._around(_along(coefficients, self._value))
-
-    def coefficients(self, field: Tensor) -> Tensor:
-        return _along(self.waves(field), self._value_back)
-
-    def wind(self, curl: Tensor, divergence: Tensor) -> tuple[Tensor, Tensor]:
-        stream, potential = self._inverse * curl, self._inverse * divergence
-        u = _along(_times_i(potential), self._east).sub_(_along(stream, self._north))
-        v = _along(_times_i(stream), self._east).add_(_along(potential, self._north))
-        return self._around(u), self._around(v)
-
-    def waves(self, field: Tensor) -> Tensor:
-        """(order, 2, batch, lat): the form in which `curl` and `divergence` take a vector."""
-        return (self._fourier @ field.flatten(1)).view(-1, 2, *field.shape[1:])
-
-    def curl(self, u: Tensor, v: Tensor) -> Tensor:
-        return _times_i(_along(v, self._east_back)).add_(_along(u, self._north_back))
-
-    def divergence(self, u: Tensor, v: Tensor) -> Tensor:
-        return _times_i(_along(u, self._east_back)).sub_(_along(v, self._north_back))
-
-    def _around(self, waves: Tensor) -> Tensor:
-        return (self._fourier.T @ waves.view(len(self._fourier), -1)).view(-1, *waves.shape[2:])
-
-
-def _along(waves: Tensor, table: Tensor) -> Tensor:
-    result: Tensor = torch.bmm(waves.flatten(1, 2), table).unflatten(1, (2, -1))
-    return result
-
-
-def _times_i(coefficients: Tensor) -> Tensor:
-    return torch.stack([-coefficients[:, 1], coefficients[:, 0]], 1)
 
 
 @dataclass(frozen=True)
@@ -104,17 +53,18 @@ class Sphere:
         return self._fields(self._spectral(fields)).expand(len(parameters), -1, -1, -1)
 
     def advance(self, fields: Tensor, parameters: Tensor, cycle: int) -> Tensor:
-        on, radius = self.transform, harmonics.RADIUS_M
+        on = self.transform
         lat, lon = (torch.tensor(axis).float().deg2rad() for axis in (self.grid.lat, self.grid.lon))
-        coriolis = 2 * harmonics.OMEGA * radius * lat.sin()
+        coriolis = 2 * OMEGA * RADIUS * lat.sin()
         amplitude = self.heating * between(parameters[:, :1], 0.1, 30) / 3600
         width = between(parameters[:, 1:], 1, 4)
         damping = self.damping * (on.laplacian / 32**2) ** 2
 
         def tendency(state: Tensor, time: float) -> Tensor:
             depth, curl, divergence = state
-            h, spin, (u, v) = on.field(depth), on.field(curl) + coriolis, on.wind(curl, divergence)
-            east, north = on.waves(spin * u), on.waves(spin * v)
+            h, (u, v) = on.field(depth), on.wind(curl, divergence)
+            eta = on.field(curl) + coriolis  # absolute vorticity
+            east, north = on.waves(eta * u), on.waves(eta * v)
             energy = GRAVITY * depth + on.coefficients((u * u).addcmul_(v, v)) / 2
             change = torch.stack(
                 [
@@ -122,7 +72,7 @@ class Sphere:
                     -on.divergence(east, north),
                     on.curl(east, north) - on.laplacian * energy,
                 ]
-            ).div_(radius)
+            ).div_(RADIUS)
             centre = _DECLINATION * math.sin(2 * math.pi * time / _YEAR)
             band = amplitude * torch.exp(-(((lat - centre) / width) ** 2))
             daily = torch.cos(lon - 2 * math.pi * (time / _DAY % 1))
@@ -130,9 +80,8 @@ class Sphere:
             return change.addcmul_(damping, state, value=-1)
 
         span, steps = self.step.total_seconds(), math.ceil(0.5 * on.degrees)
-        return self._fields(
-            runge_kutta(tendency, self._spectral(fields), cycle * span, span, steps)
-        )
+        state = runge_kutta(tendency, self._spectral(fields), cycle * span, span, steps)
+        return self._fields(state)
 
     def _spectral(self, fields: Tensor) -> Tensor:
         h, u, v = fields.permute(1, 3, 0, 2).contiguous()

@@ -88,8 +88,8 @@ def cached(
 ) -> Path:
     """The bundle of these settings and this description of the data, trained if it is not there."""
     folder = folder or Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache", "firstguess")
-    recipe = settings.model_dump_json(exclude={"out", "archive", *settings.foreign_keys}) + data
-    digest = hashlib.sha256(recipe.encode()).hexdigest()[:12]
+    inputs = settings.model_dump_json(exclude={"out", "archive", *settings.foreign_keys}) + data
+    digest = hashlib.sha256(inputs.encode()).hexdigest()[:12]
     path = folder / f"{name}-{settings.kind}-{digest}.safetensors"
     if path.exists():
         return path

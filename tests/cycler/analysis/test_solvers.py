@@ -5,10 +5,10 @@ import math
 import pytest
 import torch
 
-from firstguess.twin.harmonics import OMEGA, RADIUS_M
+from firstguess.core.spectral import RADIUS
 from firstguess.twin.kolmogorov import CYCLE, Kolmogorov
 from firstguess.twin.solver import augmented, forecast, simulate
-from firstguess.twin.sphere import Sphere
+from firstguess.twin.sphere import OMEGA, Sphere
 from firstguess.twin.tsunami import DEPTH, SIDE, Tsunami
 from firstguess_obsproc.thermo import GRAVITY
 
@@ -86,7 +86,7 @@ def test_a_shear_carries_weak_eddies_downstream():
 def test_williamsons_geostrophic_flow_is_steady():
     solver = Sphere(16, heating=0, damping=0)
     lat = torch.tensor(solver.grid.lat).float().deg2rad()[:, None].expand(solver.grid.shape)
-    depth = 3000 - (RADIUS_M * OMEGA * 38.6 + 38.6**2 / 2) / GRAVITY * lat.sin() ** 2
+    depth = 3000 - (RADIUS * OMEGA * 38.6 + 38.6**2 / 2) / GRAVITY * lat.sin() ** 2
     flow = torch.stack([depth, 38.6 * lat.cos(), 0 * lat])
     torch.testing.assert_close(advanced(solver, flow, 6), flow, rtol=0, atol=0.05)
 

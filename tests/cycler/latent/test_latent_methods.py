@@ -125,7 +125,7 @@ def test_the_calibrated_update_is_each_latents_own_kalman_square_root():
     members, value = seeded(12, 3) @ seeded(3, 3) + 1, torch.tensor([0.5, 2, -1])
     error = torch.tensor([0.3, 1, 2])
     alone = [update(members[:, [k]], value[[k]], [0], error[k], "letkf") for k in range(3)]
-    result = score.apart(members, value, error**-2)
+    result = score.independent(members, value, error**-2)
     torch.testing.assert_close(result, torch.cat(alone, 1), atol=2e-3, rtol=0)
 
 
