@@ -11,7 +11,7 @@ from firstguess.cli import run
 _OPTIONS = [option for option in run.command.params if option.name not in ("streams", "overlap")]
 
 
-@click.command(cls=type(run.command), params=_OPTIONS)
+@click.command(cls=run.ListingCommand, params=_OPTIONS)
 def command(
     config: str | None, assignments: tuple[str, ...], redo_from: str | None, **flags: Any
 ) -> None:

@@ -7,11 +7,10 @@ from pathlib import Path
 import click
 
 _TARGETS = ("ai-models", "anemoi", "fengwu", "pangu", "fourcastnet", "wps", "netcdf")
-_PATH = click.Path(path_type=Path)
 
 
 @click.command()
-@click.argument("cycle_dir", type=_PATH)
+@click.argument("cycle_dir", type=Path)
 @click.option(
     "--for",
     "target",
@@ -19,12 +18,12 @@ _PATH = click.Path(path_type=Path)
     type=click.Choice(_TARGETS, case_sensitive=False),
     help="The program that will read it.",
 )
-@click.option("--out", required=True, type=_PATH, help="A file; for fengwu and pangu, a folder.")
+@click.option("--out", required=True, type=Path, help="A file; for fengwu and pangu, a folder.")
 @click.option("--member", type=int, help="One member, counted from 0, in place of the mean.")
 @click.option(
     "--fill",
     multiple=True,
-    type=_PATH,
+    type=Path,
     help="GRIB, NetCDF or Zarr with the fields that the analysis lacks. May be repeated.",
 )
 @click.option("--grid", help="Degrees, or a reduced Gaussian grid such as N320 or O96.")

@@ -6,11 +6,9 @@ from pathlib import Path
 
 import click
 
-_PATH = click.Path(path_type=Path)
-
 
 @click.command()
-@click.argument("cycle_dir", type=_PATH)
+@click.argument("cycle_dir", type=Path)
 @click.option("--hours", required=True, type=int, help="The length of the forecast.")
 @click.option(
     "--every",
@@ -18,13 +16,13 @@ _PATH = click.Path(path_type=Path)
     metavar="HOURS",
     help="Between the times that are written.  [default: the model's step]",
 )
-@click.option("--out", type=_PATH, default="forecast.grib2", show_default=True, help="A GRIB file.")
+@click.option("--out", type=Path, default="forecast.grib2", show_default=True, help="A GRIB file.")
 @click.option("--model", metavar="M", help="Any forecast model.  [default: the run's]")
 @click.option("--weights", metavar="PATH", help="That model's weights.")
 @click.option(
     "--fill",
     multiple=True,
-    type=_PATH,
+    type=Path,
     help="Files, a folder, a glob or a template, with fields that the analysis lacks.",
 )
 @click.option("--device", help="In place of the run's: cpu, cuda or cuda:N.")

@@ -13,11 +13,11 @@ log = logging.getLogger(__name__)
 
 
 @click.command()
-@click.argument("files", nargs=-1, required=True, type=click.Path(path_type=Path, readable=False))
+@click.argument("files", nargs=-1, required=True, type=Path)
 @click.option(
     "--out",
     required=True,
-    type=click.Path(path_type=Path, readable=False),
+    type=Path,
     metavar="TABLE",
     help="The table to write, ending in .csv or .parquet.",
 )
@@ -46,8 +46,8 @@ def command(files: tuple[Path, ...], out: Path, columns: tuple[str, ...]) -> Non
     write_table(out, decoded.observations)
     for heading, meaning in decoded.columns:
         log.info("column %r = %s", heading[:60], meaning)
-    found = {name for heading, _ in decoded.columns for name in (key(heading), split(heading)[0])}
-    absent = [f"no table has a column {name!r}" for name in meanings if key(name) not in found]
+    known = {name for heading, _ in decoded.columns for name in (key(heading), split(heading)[0])}
+    absent = [f"no table has a column {name!r}" for name in meanings if key(name) not in known]
     for warning in (*decoded.warnings, *absent):
         log.warning("%s", warning)
     for outcome, counts in decoded.messages.as_dict().items():

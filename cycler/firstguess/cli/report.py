@@ -6,30 +6,28 @@ from pathlib import Path
 
 import click
 
-_PATH = click.Path(path_type=Path)
-
 region_option = click.option(
     "--region",
     metavar="S,N,W,E",
     help="Score only within these edges, as in 35N,70N,10W,40E; or north, tropics or south.",
 )
 stations_option = click.option(
-    "--stations", type=_PATH, metavar="FILE", help="Score only at these stations, one a line."
+    "--stations", type=Path, metavar="FILE", help="Score only at these stations, one a line."
 )
 
 
 @click.command()
-@click.argument("directories", metavar="DIR...", nargs=-1, required=True, type=_PATH)
+@click.argument("directories", metavar="DIR...", nargs=-1, required=True, type=Path)
 @click.option(
     "--truth",
     multiple=True,
-    type=_PATH,
+    type=Path,
     metavar="PATH",
     help="Reference fields, such as ERA5: a file, a Zarr store or a folder. May be repeated.",
 )
 @click.option(
     "--out",
-    type=_PATH,
+    type=Path,
     metavar="FILE",
     help="The page.  [default: DIR/report.html, or comparison.html for several runs]",
 )
@@ -61,14 +59,14 @@ def command(
 
     out = out or (Path("comparison.html") if directories[1:] else directories[0] / REPORT)
     scope = Scope.of(region, stations)
-    outcome = write_report(directories, out, truth, days or DAYS, scope)
-    for name, verdict in outcome.verdicts.items():
+    conclusions = write_report(directories, out, truth, days or DAYS, scope)
+    for name, verdict in conclusions.verdicts.items():
         click.echo(f"{name}: {verdict.headline}")
         for finding in verdict.findings:
             if finding.level:
                 click.echo(f"  {finding.sentence}")
-    if len(outcome.verdicts) > 1:
+    if len(conclusions.verdicts) > 1:
         click.echo(f"At the observations that they share {scope.words or 'anywhere'}:")
-        for sentence in tables.winners(outcome.differences):
+        for sentence in tables.winners(conclusions.differences):
             click.echo(f"  {sentence}")
     click.echo(f"Wrote {out}")

@@ -16,20 +16,20 @@ if TYPE_CHECKING:
 _LISTS = ("--obs", "--first-guess")
 
 
-class _Command(click.Command):
+class ListingCommand(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         """Let `--obs a b` mean `--obs a --obs b`, because that is what a shell makes of a glob."""
-        spread, option = list[str](), ""
+        repeated, option = list[str](), ""
         for arg in args:
             if arg.startswith("-"):
                 option = arg.partition("=")[0]
-            elif option in _LISTS and spread[-1] != option:
-                spread.append(option)
-            spread.append(arg)
-        return super().parse_args(ctx, spread)
+            elif option in _LISTS and repeated[-1] != option:
+                repeated.append(option)
+            repeated.append(arg)
+        return super().parse_args(ctx, repeated)
 
 
-@click.command(cls=_Command)
+@click.command(cls=ListingCommand)
 @click.argument("config", required=False)
 @click.option("--obs", multiple=True, metavar="PATH...", help="Files, folders, globs, templates.")
 @click.option("--columns", multiple=True, metavar="H=M", help="What a heading means: 'Temp=t (C)'.")

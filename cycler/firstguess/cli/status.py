@@ -7,7 +7,7 @@ import click
 
 
 @click.command()
-@click.argument("directory", metavar="DIR", type=click.Path(path_type=Path))
+@click.argument("directory", metavar="DIR", type=Path)
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 @click.option("--all-files", is_flag=True, help="Test every cycle for damage, not just the latest.")
 @click.option(

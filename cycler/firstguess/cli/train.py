@@ -29,12 +29,11 @@ def command(config: str, assignments: tuple[str, ...], **flags: Any) -> None:
     from firstguess.training.run import train
 
     scores = train(settings)
-    if not scores:
+    if not scores:  # Under torchrun, only the first process has them.
         return
     if settings.kind != "forecast":
-        click.echo(
-            f"Wrote {settings.out}." + ("" if settings.kind == "errors" else " On held-out times:")
-        )
+        heading = "" if settings.kind == "errors" else " On held-out times:"
+        click.echo(f"Wrote {settings.out}.{heading}")
         for part, figures in scores.items():
             click.echo(f"{part}: " + ", ".join(f"{k} {v:.3g}" for k, v in figures.items()))
         return

@@ -12,7 +12,7 @@ from firstguess.cli import run
 from firstguess.cli.report import region_option, stations_option
 
 
-@click.command(cls=type(run.command))
+@click.command(cls=run.ListingCommand)
 @click.argument("forecasts", metavar="FORECAST...", nargs=-1, required=True, type=Path)
 @click.option(
     "--obs",
@@ -49,23 +49,23 @@ def command(
 
     scope = Scope.of(region, stations)
     config = load_settings(Config, None, keys)
-    found = verify(forecasts, config, scope, None if start is None else as_time(start))
+    result = verify(forecasts, config, scope, None if start is None else as_time(start))
     if as_json:
-        scores = [
-            key._asdict()
-            | {"level": key.level or None, "count": round(own["count"])}
-            | {k: None if isnan(own[k]) else own[k] for k in ("bias", "forecast", "persistence")}
-            for key, own in found.scores.items()
-        ]
-        starts = list(map(iso, found.starts))
-        click.echo(json.dumps({"starts": starts, "gross": found.gross, "scores": scores}, indent=1))
+        scores = []
+        for key, figures in result.scores.items():
+            errors = {name: figures[name] for name in ("bias", "forecast", "persistence")}
+            row = key._asdict() | {"level": key.level or None, "count": round(figures["count"])}
+            scores.append(row | {name: None if isnan(x) else x for name, x in errors.items()})
+        starts = list(map(iso, result.starts))
+        summary = {"starts": starts, "gross": result.gross, "scores": scores}
+        click.echo(json.dumps(summary, indent=1))
         return
     for by_level in (True, False):
-        if (table := tables.forecasts(found.scores, by_level)).rows:
+        if (table := tables.forecasts(result.scores, by_level)).rows:
             click.echo(f"{table}\n")
-    count = labels.counted(len(found.starts), "forecast")
+    count, period = len(result.starts), labels.span(result.starts[0], result.starts[-1])
     click.echo(
-        f"Root mean square errors of {count} from {labels.span(found.starts[0], found.starts[-1])},"
+        f"Root mean square errors of {labels.counted(count, 'forecast')} from {period},"
         f" at observations {scope.words or 'everywhere'}.\nPersistence is in brackets. "
-        f"Left out: {labels.counted(found.gross, 'gross value')}."
+        f"Left out: {labels.counted(result.gross, 'gross value')}."
     )

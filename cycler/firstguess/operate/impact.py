@@ -27,7 +27,7 @@ from firstguess.core.progress import track
 from firstguess.core.restart import Restart
 from firstguess.cycling.cycle import run_cycle
 from firstguess.cycling.system import System, build_system
-from firstguess.operate.position import digest
+from firstguess.operate.position import digest, model_identity
 from firstguess.operate.sensitivity import Impact, energy, impact_of, in_norm
 from firstguess.store.layout import ANALYSIS, BACKGROUND, FEEDBACK, RESTART
 from firstguess.store.reading import StoredCycle, open_cycles
@@ -61,9 +61,8 @@ def write_impacts(
 ) -> Impacts:
     """`out` appears whole or not at all. The listed `stations` count as a network of their own."""
     cycles = open_cycles(directory)
-    if out.suffix.lower() != ".parquet" or out.resolve().parent in {
-        c.path.resolve() for c in cycles
-    }:
+    folders = {cycle.path.resolve() for cycle in cycles}
+    if out.suffix.lower() != ".parquet" or out.resolve().parent in folders:
         raise InputError(f"{out}: give --out a name that ends in .parquet, outside the cycles")
     check_destination(out)
     listed = read_station_list(stations) if stations else frozenset()
@@ -72,15 +71,15 @@ def write_impacts(
 
     impacts = Impacts(hours, reference.name if reference else "the run's own later analyses")
     with TemporaryDirectory(dir=out.parent, prefix=".") as scratch:
-        for cycle, found in _impacts(cycles, chosen, timedelta(hours=hours), reference):
-            table = found.table
+        for cycle, result in _impacts(cycles, chosen, timedelta(hours=hours), reference):
+            table = result.table
             network = np.take(PLATFORMS, platform_of(table.report_type, table.variable))
             network = np.where(from_stations(table, listed), "listed stations", network)
-            impacts.add(cycle, table, network, found.impact)
-            impacts.error += found.errors[0]
-            impacts.change += found.errors[1] - found.errors[0]
+            impacts.add(cycle, table, network, result.impact)
+            impacts.error += result.errors[0]
+            impacts.change += result.errors[1] - result.errors[0]
             columns = {"cycle": pa.repeat(cycle.time, len(table)), "network": network}
-            columns |= {"omb": found.innovation.astype("f"), "impact": found.impact}
+            columns |= {"omb": result.innovation.astype("f"), "impact": result.impact}
             rows = table.to_arrow()
             for name, column in columns.items():
                 rows = rows.append_column(name, pa.array(column))
@@ -146,12 +145,12 @@ def _impacts(
             )
         reference = as_state(archive.read(time, channels, system.grid))
         with reproducible(system.settings.device):
-            found = impact_of(system, cycle.time, restart, *_observations(cycle), reference)
+            result = impact_of(system, cycle.time, restart, *_observations(cycle), reference)
         stored = open_archive(cycle.file(BACKGROUND)).read(None, system.channels, system.grid)
-        drift = found.background.values.cpu() - as_state(stored).values
-        if energy(found.increment.with_values(drift)) > _DRIFT * energy(found.increment).cpu():
+        drift = result.background.values.cpu() - as_state(stored).values
+        if energy(result.increment.with_values(drift)) > _DRIFT * energy(result.increment).cpu():
             drifted.append(cycle.time)
-        yield cycle, found
+        yield cycle, result
     if drifted:
         log.warning(
             "%s in %s did not come out as before, which another release can cause. "
@@ -193,13 +192,12 @@ def _system(cycle: StoredCycle) -> System:
     record = cycle.record()
     given = {key: value for key, value in record["settings"].items() if key in keys(CycleSettings)}
     given |= {"withhold": None, "qc.reject": None}
-    given |= {} if torch.cuda.is_available() else {"device": "cpu"}
+    if not torch.cuda.is_available():
+        given["device"] = "cpu"
     for key, checksum in record["digests"].items():
         if given.get(key) and digest(given[key]) != checksum:
             raise InputError(f"{given[key]}: has changed since {cycle.path} was made; restore it")
-    known = record["settings"] | record["digests"]
-    identity = " ".join(str(known.get(key)) for key in ("model", "weights", "analysis.errors"))
-    system = _built(load_settings(CycleSettings, None, given), identity)
+    system = _built(load_settings(CycleSettings, None, given), model_identity(record))
 
     rows = pq.read_table(cycle.file(FEEDBACK), columns=["station", "withheld", "fate"])
     withheld, rejected = (

@@ -50,7 +50,7 @@ def starting_point(
     guess = read_guess(config, system, time, provider)
     if not outside_channels(model, system.channels):
         return guess
-    if guess.cold:  # Whatever its date, it gets the sea of the run's.
+    if guess.cold:  # Whatever its own date, it gets the sea of the run's start.
         rough = guess.states[0] if guess.states else climatology(time, system.grid, system.channels)
         return replace(guess, states=refreshed([replace(rough, time=time)]))
     return replace(guess, states=refreshed(guess.states))

@@ -65,7 +65,7 @@ def forecast_to_file(
     for entry in fill:
         if patterns.is_file(entry) and not entry.exists():
             raise InputError(f"{entry}: no such file; check --fill")
-    settings, is_the_runs = _settings(cycle, overrides)
+    settings, as_in_run = _settings(cycle, overrides)
     model = main_model(settings)
     if settings.model != record["settings"]["model"]:
         model = _fitted(model, settings, cycle)
@@ -77,7 +77,7 @@ def forecast_to_file(
     if record["status"] == "forecast-only":
         log.warning("%s is forecast-only: no observations went into it", folder)
 
-    restart = _start(cycle, model, is_the_runs, fill)
+    restart = _start(cycle, model, as_in_run, fill)
     leads = {*range(every, hours, every), hours}
     with reproducible(settings.device), replacing(out) as partial, partial.open("wb") as file:
         write_forecasts(file, model, restart, leads, settings)
@@ -98,16 +98,16 @@ def _settings(cycle: StoredCycle, overrides: Mapping[str, Any]) -> tuple[CycleSe
     record = cycle.record()
     of_run = {key: record["settings"][key] for key in _MODEL_KEYS}
     settings = load_settings(CycleSettings, None, of_run | dict(overrides))
-    if settings.model != of_run["model"]:  # The run's weights, grid and channels are not its.
+    if settings.model != of_run["model"]:  # The run's weights, grid and channels do not apply.
         return load_settings(CycleSettings, None, {"device": of_run["device"], **overrides}), False
     weights = digest(str(settings.weights)) if settings.weights else None
-    is_the_runs = weights == record["digests"].get("weights")
-    if not is_the_runs and "weights" not in overrides:
+    as_in_run = weights == record["digests"].get("weights")
+    if not as_in_run and "weights" not in overrides:
         raise InputError(
             f"{settings.weights}: has changed since {cycle.path} was made; "
             "name it with --weights to use it all the same"
         )
-    return settings, is_the_runs
+    return settings, as_in_run
 
 
 def _fitted(model: Model, settings: CycleSettings, cycle: StoredCycle) -> Model:
@@ -121,10 +121,10 @@ def _fitted(model: Model, settings: CycleSettings, cycle: StoredCycle) -> Model:
     return load_model(settings.model, None, archive.grid, channels or None, settings.device)
 
 
-def _start(cycle: StoredCycle, model: Model, is_the_runs: bool, fill: Sequence[Path]) -> Restart:
+def _start(cycle: StoredCycle, model: Model, as_in_run: bool, fill: Sequence[Path]) -> Restart:
     """The run's own model goes on as the run did. Any other starts from what was published."""
     if (cycle.path / RESTART).is_file():
-        if is_the_runs:
+        if as_in_run:
             return cycle.restart()
         if isinstance(model, Learned):  # Initialisation makes its forecasts slightly worse.
             restart = cycle.restart()
@@ -133,10 +133,9 @@ def _start(cycle: StoredCycle, model: Model, is_the_runs: bool, fill: Sequence[P
                 return Restart((last,))
     times = input_times(model, cycle.time)
     states = tuple(_initial_state(cycle, time, model, fill) for time in times)
-    if is_the_runs:
-        log.warning(
-            "%s: its restart is no longer kept, so the model's bias is not removed", cycle.path
-        )
+    if as_in_run:
+        lack = "its restart is no longer kept, so the model's bias is not removed"
+        log.warning("%s: %s", cycle.path, lack)
     return Restart(states)
 
 
@@ -153,10 +152,8 @@ def _initial_state(cycle: StoredCycle, time: datetime, model: Model, fill: Seque
             "choose a later cycle, or give fields of that time with --fill"
         )
     wanted = tuple(c for c in outside_channels(model, tuple(maps)) if c not in maps)
-    max_age, complaints = timedelta(days=CARRIED_DAYS), list[str]()
-    fields = latest_fields(fill, wanted, time, model.grid, max_age, complaints.append)
-    for complaint in complaints:
-        log.warning("%s", complaint)
+    max_age = timedelta(days=CARRIED_DAYS)
+    fields = latest_fields(fill, wanted, time, model.grid, max_age, log.warning)
     if fields:
         log.info("%s: taken from --fill: %s", iso(time), describe(fields))
     maps |= {channel: field.values for channel, field in fields.items()}

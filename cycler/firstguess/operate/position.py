@@ -207,6 +207,12 @@ def _was(before: Any, now: Any) -> str:
     return f"was {show(before)}, is {show(now)}"
 
 
+def model_identity(setup: Record) -> str:
+    """Of a `Position.setup` or a cycle's record. What a run learned holds only under the same."""
+    known = setup["settings"] | setup["digests"]
+    return " ".join(str(known.get(key)) for key in ("model", "weights", "analysis.errors"))
+
+
 def digest(name: str) -> str:
     """Of a file's contents, or of all the files in a folder."""
     path = Path(name)

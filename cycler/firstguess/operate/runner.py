@@ -23,7 +23,7 @@ from firstguess.inputs.inbox import Delivery, Inbox
 from firstguess.inputs.provider import Provider, UnpublishedError
 from firstguess.operate.cluster import Cluster
 from firstguess.operate.hook import check_hook, run_hook
-from firstguess.operate.position import Position, find_position
+from firstguess.operate.position import Position, find_position, model_identity
 from firstguess.operate.repair import repair
 from firstguess.store.layout import iso, name_of
 from firstguess.store.reading import DamagedError, StoredCycle, list_cycles, read_note
@@ -85,8 +85,8 @@ class Runner:
         self._inbox = Inbox(config, self._catalogue, self._mapper)
         self._report = Refresher(config.out) if config.report else None
         self._built: tuple[dict[str, Any], System] | None = None
-        self._followed: StoredCycle | None = None
-        self._said = ""
+        self._followed: StoredCycle | None = None  # the last whose hook and retention are done
+        self._last_message = ""
 
     def check(self) -> None:
         """Raise now whatever the settings would raise at the next cycle."""
@@ -102,9 +102,9 @@ class Runner:
             try:
                 made = self._advance(position, provider)
             except Exception as error:
-                self._wind_up(failure=describe(error))
+                self._finish(failure=describe(error))
                 raise
-        self._wind_up(failure=None)
+        self._finish(failure=None)
         return made
 
     def _advance(self, position: Position, provider: Provider | None) -> list[Path]:
@@ -131,7 +131,7 @@ class Runner:
                 self._report.now()
             made.append(cycle.path)
             position, time = replace(position, previous=cycle, redo=False, retuned=()), time + step
-            self._said = ""
+            self._last_message = ""
 
         self.finished = end is not None and time > end
         if position.previous is None:
@@ -150,7 +150,7 @@ class Runner:
         self.progress(*count, f"{name_of(time)} reading")
         settled = self._timetable.settled(time)
         step = self.config.step
-        earlier = between(time, step) if position.previous else ()  # A guess has no past.
+        earlier = between(time, step) if position.previous else ()  # none in a run's first cycle
         delivery = self._inbox.receive(time, provider, settled, earlier)
         with suppress(OSError):
             self._writer.note("catalogue", self._catalogue.as_note())
@@ -230,7 +230,7 @@ class Runner:
 
         key = position.setup["settings"] | position.setup["digests"]
         if self._built is None or self._built[0] != key:
-            identity = " ".join(str(key[name]) for name in ("model", "weights", "analysis.errors"))
+            identity = model_identity(position.setup)
             self._built = key, build_system(position.config, self._mapper, identity)
         return self._built[1]
 
@@ -246,7 +246,7 @@ class Runner:
         stop = "" if self.config.end else ", stop before it with --end"
         return IncompleteError(f"{error}; supply them{stop}, or --set on_missing=forecast-only")
 
-    def _wind_up(self, failure: str | None) -> None:
+    def _finish(self, failure: str | None) -> None:
         self._note_status(failure)
         if self._report:
             self._report.now()
@@ -254,20 +254,19 @@ class Runner:
     def _note_status(self, failure: str | None) -> None:
         """What the verdict cannot learn from the cycles themselves."""
         config = self.config
-        word = {"cutoff_hours": config.schedule.cutoff_hours, "failure": failure}
-        word |= {"end": iso(config.end) if config.end else None}
+        note = {"cutoff_hours": config.schedule.cutoff_hours, "failure": failure}
+        note |= {"end": iso(config.end) if config.end else None}
         with suppress(OSError):
-            self._writer.note("status", word | {"replay": self._timetable.is_replay})
+            self._writer.note("status", note | {"replay": self._timetable.is_replay})
 
     def _wait(self, time: datetime, reason: object) -> None:
         # If an archive has renamed its files, waiting will not help, and someone should know.
         level = logging.WARNING if isinstance(reason, UnpublishedError) else logging.INFO
-        self._say(
-            f"{name_of(time)} waits until {iso(self._timetable.cutoff(time))}: {reason}", level
-        )
+        cutoff = iso(self._timetable.cutoff(time))
+        self._say(f"{name_of(time)} waits until {cutoff}: {reason}", level)
 
     def _say(self, message: str, level: int = logging.INFO) -> None:
         """`serve` would otherwise repeat itself at every wake-up."""
-        if message != self._said:
+        if message != self._last_message:
             log.log(level, "%s", message)
-        self._said = message
+        self._last_message = message

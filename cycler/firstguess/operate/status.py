@@ -43,9 +43,7 @@ def accept_outages(directory: Path) -> list[str]:
     last = open_cycles(directory)[-1]
     feeds = list(last.record().get("feeds", {}).get("outages", ()))
     accepted = read_note(directory, "accepted") | dict.fromkeys(feeds, name_of(last.time))
-    Writer(directory).note(
-        "accepted", accepted
-    )  # A run only reads this note, so no lock is needed.
+    Writer(directory).note("accepted", accepted)  # No lock is needed, for a run only reads it.
     return feeds
 
 

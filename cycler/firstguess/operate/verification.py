@@ -63,7 +63,7 @@ def verify(
             span(bare[0], bare[-1]),
         )
 
-    # Fields in the observations' folders would count as observations, unless they are a guess.
+    # Naming the forecasts as first guesses keeps the inbox from reading them as observations.
     files = tuple(file for path in paths for file in patterns.expand(path.absolute(), []))
     inbox = Inbox(config.model_copy(update={"first_guess": files}), Catalogue({}, map), map)
     times = sorted({time for archive in forecasts.values() for time in archive.times})
@@ -75,9 +75,11 @@ def verify(
                 continue
             reach = min([_REACH, *((b - a) / 2 for a, b in pairwise(archive.times))])
             table = reports[qc.within(reports, (time - reach, time + reach))]
-            found, dropped = _score(archive, began, time, table)
-            rows, gross = [*rows, *found], gross + dropped
-            scored |= {(began, time)} if found else set()
+            scores, dropped = _score(archive, began, time, table)
+            rows += scores
+            gross += dropped
+            if scores:
+                scored.add((began, time))
     if not scored:
         raise InputError(
             f"no observation {scope.words or 'in --obs'} can be compared with the forecasts, "
@@ -117,9 +119,8 @@ def _score(
     sound = ~_gross(table, departures, error[known])
     departures = {name: x[sound] for name, x in departures.items()}
     hours = (time - began) / HOUR
-    return score(int(hours) if hours.is_integer() else hours, table[sound], departures), int(
-        (~sound).sum()
-    )
+    lead = int(hours) if hours.is_integer() else hours
+    return score(lead, table[sound], departures), int((~sound).sum())
 
 
 def _departures(archive: Archive, time: datetime, table: Observations) -> Floats:
@@ -135,9 +136,9 @@ def _departures(archive: Archive, time: datetime, table: Observations) -> Floats
 
     fate = np.where(inside, qc.Fate.USED, qc.Fate.UNMODELLED).astype(np.uint8)
     terrain, unbiased = load_terrain().on(grid), Biases.from_memory({})
-    found, _ = compare(table, fate, np.ones(len(table), bool), [state], state, terrain, unbiased)
+    compared, _ = compare(table, fate, np.ones(len(table), bool), [state], state, terrain, unbiased)
     result = np.full((2, len(table)), np.nan)
-    result[:, found.rows] = found.table.value, found.table.error
+    result[:, compared.rows] = compared.table.value, compared.table.error
     return result
 
 
