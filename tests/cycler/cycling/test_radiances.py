@@ -66,14 +66,14 @@ def errors(state):
 
 @cache
 def first_cycle():
-    return analyse(spots())
+    """With B at the guess's true size. Radiances alone cannot tell at which level a guess errs."""
+    return analyse(spots(), ensemble={"members": 4, "model_error": 2})
 
 
 def test_biased_and_cloudy_radiances_alone_mend_a_first_guess():
     before, after = errors(first_cycle().background), errors(first_cycle().analysis)
-    assert all(after[name] < 0.9 * before[name] for name in ("t700", "t500", "t100", "q400"))
-    # No weighting function resolves the tropopause, so there it only has to do no harm.
-    assert all(after[name] < 1.02 * before[name] for name in ("t300", "t200"))
+    assert all(after[name] < 0.9 * before[name] for name in NAMES if name[0] == "t")
+    assert after["q400"] < 0.9 * before["q400"]
     rows = first_cycle().feedback.to_pandas()
     assert set(rows.channel[rows.fate == "used"]) == {6, 7, 8, 9, 18, 19, 20, 21, 22}
 
