@@ -14,7 +14,6 @@ and on cloud, as their departures do, and would put the mean off by kelvins.
 from __future__ import annotations
 
 import numpy as np
-import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
@@ -28,6 +27,7 @@ from firstguess.observing.sites import split
 from firstguess.observing.space import ObsSpace
 from firstguess.observing.varbc import TERMS, Coefficients, Correction
 from firstguess_kernels.sparse import Sparse
+from firstguess_kernels.transfers import downloaded, uploaded
 from firstguess_kernels.vecchia import Sites, inverse_root
 from firstguess_kernels.vecchia.search import earlier
 from firstguess_obsproc import types
@@ -70,28 +70,23 @@ class BiasRegression:
         uniform = uniform @ (shapes * np.sqrt(size.clip(min=0))) * min(1 + θ.cycles, _PILED_UP)
         for members in self._series:
             uniform[members] = np.median(uniform[members], 0)
-        self._design = obs.tensor(
-            np.hstack([predictors[rows].toarray(), uniform], dtype=np.float32)
-        )
+        self._design = np.hstack([predictors[rows].toarray(), uniform], dtype=np.float32)
 
     def __call__(
         self, innovation: Tensor, error: Tensor, sites: Sites
     ) -> tuple[Tensor, Coefficients]:
         """What each superob's bias gains, and the new coefficients of the series that have any."""
-        prior, rows = self._prior, torch.tensor(self._rows, device=error.device)
+        prior, columns = self._prior, downloaded(innovation, error)
+        departure, deviation = (column[self._rows] for column in columns)
         sample = Sites._make(x if x is sites.covariances else x[self._rows] for x in sites)
-        error = error[rows]
         for members in self._series:
             size = sample.sight[members, 1, 0]
             typical = members[size.argsort()[len(size) // 2]]
             sample.sight[members] *= (sample.sight[typical, 1, 0] / (size + 1e-30))[:, None, None]
-            sample.kind[members], sample.noise[members] = (
-                sample.kind[typical],
-                sample.noise[typical],
-            )
+            for column in (sample.kind, sample.noise, deviation):
+                column[members] = column[typical]
             sample.patterns[members] = 0
-            error[members.tolist()] = error[int(typical)].clone()
-        scaled = torch.column_stack([self._design, innovation[rows]]) / error[:, None]
+        (scaled,) = uploaded(error, np.c_[self._design, departure] / deviation[:, None])
         whitened = (inverse_root(sample, self._sets) @ scaled).double()
         gram = (whitened.T @ whitened).cpu().numpy()
 
