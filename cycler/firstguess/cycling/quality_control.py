@@ -96,7 +96,8 @@ def quality_control(
     obs = observation_space(
         departures.table[used], weight[used], spread[used], mean, memory.terrain
     )
-    obs = replace(obs, correction=departures.correction[used])
+    H = replace(obs.H, mapper=system.mapper)
+    obs = replace(obs, H=H, correction=departures.correction[used])
 
     voice = np.zeros(len(error))
     voice[active] = groups.voice

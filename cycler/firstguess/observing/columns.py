@@ -15,6 +15,7 @@ from torch.nn import functional as F
 from firstguess.core.sparse import bilinear, compact
 from firstguess.core.state import State
 from firstguess.observing.instrument import Instrument
+from firstguess_kernels.transfers import uploaded
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import Grid
@@ -70,13 +71,14 @@ class Sampler:
         self._index = np.array([channels.index(channel) for channel in wanted], np.int32)
         levels = sorted({100.0 * c.level for c in wanted if c.level}, reverse=True)
         corners, points = compact(bilinear(grid, lat, lon))
-        self._pressure, self._points = (torch.tensor(x, device=device) for x in (levels, points))
-        self._corners = torch.tensor(corners.indices, device=device).view(-1, 4)
-        self._weights = torch.tensor(corners.data, device=device).float().view(-1, 4)
+        around = corners.indices.reshape(-1, 4), corners.data.reshape(-1, 4)
+        self._pressure, self._chosen, self._points, self._corners, self._weights = uploaded(
+            torch.empty(0, dtype=torch.float32, device=device), levels, self._index, points, *around
+        )
 
     def __call__(self, values: Tensor) -> Tensor:
         """From states (member, channel, lat, lon) to (member, place, sampled channel)."""
-        around = values[:, self._index.tolist()].flatten(2).index_select(2, self._points)
+        around = values.index_select(1, self._chosen).flatten(2).index_select(2, self._points)
         around = around.flatten(0, 1).T.contiguous()
         sampled = F.embedding_bag(
             self._corners, around, mode="sum", per_sample_weights=self._weights
@@ -100,7 +102,7 @@ class Sampler:
         return torch.cat([function(self.named(self(members))) for members in values.split(count)])
 
     def gradient(self, function: Callable[[Columns], Tensor], sampled: Tensor) -> Tensor:
-        """(row, sampled channel), of a function of each row's own column in one state."""
+        """(row, sampled channel), of a function of each row's column in one state."""
         with torch.enable_grad():
             sampled = sampled.detach().requires_grad_()
             return torch.autograd.grad(function(self.named(sampled)).sum(), sampled)[0][0]

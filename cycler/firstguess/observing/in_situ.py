@@ -9,6 +9,7 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from firstguess.core.mapping import Map
 from firstguess.core.moisture import from_relative
 from firstguess.core.terrain import Terrain
 from firstguess.observing.coefficients import Form, coefficients
@@ -33,8 +34,9 @@ class InSituInstrument(Instrument):
         return Assessment(plan.modelled, total_error(table, plan), table.pressure)
 
     def operator(
-        self, table: Observations, grid: Grid, channels: Channels, terrain: Terrain, device: str
-    ) -> InSitu:
+        self, table: Observations, grid: Grid, channels: Channels, terrain: Terrain, device: str,
+        mapper: Map = map,
+    ) -> InSitu:  # fmt: skip
         return operator(table, grid, channels, terrain, device)
 
 

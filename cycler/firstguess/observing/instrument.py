@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
     from firstguess.config.cycle import CycleSettings
+    from firstguess.core.mapping import Map
     from firstguess.core.state import State
     from firstguess.core.terrain import Terrain
     from firstguess.observing.columns import Columns
@@ -117,9 +118,10 @@ class Instrument:
         return Assessment(modelled, table.error.astype(float), pressure)
 
     def operator(
-        self, table: Observations, grid: Grid, channels: Channels, terrain: Terrain, device: str
-    ) -> Operator:
-        """For observations that are all `modelled`."""
+        self, table: Observations, grid: Grid, channels: Channels, terrain: Terrain, device: str,
+        mapper: Map = map,
+    ) -> Operator:  # fmt: skip
+        """For observations that are all `modelled`. A costly operator gives `mapper` its work."""
         from firstguess.observing.columns import ColumnOperator, Sampler, channels_of
 
         sampler = Sampler(

@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 
+from firstguess.core.mapping import Map
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
 from firstguess.observing.in_situ import InSituInstrument
@@ -46,9 +47,11 @@ def assess(table: Observations, channels: Channels, terrain: Terrain) -> Assessm
     return whole
 
 
-def operator_for(table: Observations, state: State, terrain: Terrain) -> Operator:
+def operator_for(
+    table: Observations, state: State, terrain: Terrain, mapper: Map = map
+) -> Operator:
     """For states like this one, and observations that are all `modelled`."""
-    space = state.grid, state.channels, terrain, str(state.values.device)
+    space = state.grid, state.channels, terrain, str(state.values.device), mapper
     parts = [(instrument.operator(part, *space), rows) for instrument, rows, part in shares(table)]
     return stacked(parts) if parts else installed()[0].operator(table, *space)
 

@@ -10,6 +10,7 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from firstguess.core.mapping import Map
 from firstguess.core.sparse import bilinear, compact
 from firstguess.core.terrain import Terrain
 from firstguess.observing.instrument import Assessment, Instrument
@@ -57,8 +58,9 @@ class OccultationInstrument(Instrument):
         return Assessment(modelled, error, table.pressure)
 
     def operator(
-        self, table: Observations, grid: Grid, channels: Channels, terrain: Terrain, device: str
-    ) -> Occultation:
+        self, table: Observations, grid: Grid, channels: Channels, terrain: Terrain, device: str,
+        mapper: Map = map,
+    ) -> Occultation:  # fmt: skip
         levels, index = _column(channels)
         size, batches = _RAYS_AT_ONCE.get(device, _RAYS_ON_DEVICE), []
         corners, points = compact(bilinear(grid, table.lat.astype(float), table.lon.astype(float)))

@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from firstguess.config.timetable import REACH
+from firstguess.core.mapping import Map
 from firstguess.core.sparse import bilinear, row_products
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
@@ -34,6 +35,7 @@ _DECORRELATION_HOURS = 9.0  # of an error at a fixed place
 class ObsOperator:
     table: Observations
     terrain: Terrain
+    mapper: Map = map  # runs the radiative transfer
     _made: dict[tuple[Grid, Channels], Operator] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
@@ -41,7 +43,7 @@ class ObsOperator:
 
     def __getitem__(self, rows: Index) -> ObsOperator:
         made = {space: rows_of(operator, rows) for space, operator in self._made.items()}
-        return ObsOperator(self.table[rows], self.terrain, made)
+        return ObsOperator(self.table[rows], self.terrain, self.mapper, made)
 
     def __call__(self, trajectory: Trajectory, less: Trajectory = ()) -> Tensor:
         """Model equivalents (member, observation), each at its observation's own time.
@@ -66,7 +68,7 @@ class ObsOperator:
     def on(self, like: State) -> Operator:
         """As a function of the values of states like this one."""
         if (space := (like.grid, like.channels)) not in self._made:
-            self._made[space] = operator_for(self.table, like, self.terrain)
+            self._made[space] = operator_for(self.table, like, self.terrain, self.mapper)
         return self._made[space]
 
     def linearised(self, background: State) -> Jacobian:

@@ -1,5 +1,6 @@
 """Simulated radiances, from their boxes to whole cycles, and one check with real spots."""
 
+import pickle
 from dataclasses import replace
 from datetime import timedelta
 from functools import cache
@@ -25,6 +26,7 @@ from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.readers import read_observations
 from support.atmosphere import reports, resting
+from support.second_device import counting, second_device
 
 LEVELS = (1000, 850, 700, 500, 400, 300, 200, 100, 50)
 NAMES = [f"{name}{level}" for name in "tq" for level in LEVELS]
@@ -49,13 +51,14 @@ def soundings(count=400):
     return replace(table, value=exact + random.standard_normal(len(table), np.float32))
 
 
-def analyse(*tables, previous=None, time=None, warmer=0.0, **keys):
+def analyse(*tables, previous=None, time=None, warmer=0.0, mapper=map, **keys):
     """From a guess that is two days old."""
     old, truth = weather()
     values = old.values + warmer * torch.tensor([n[0] == "t" for n in NAMES])[:, None, None]
     previous = previous or Guess((replace(old, values=values, time=truth.time),), False)
     keys = {"grid": 5, "channels": NAMES, "ensemble": {"members": 4}} | keys
-    system = build_system(CycleSettings(model="persistence", radiances={"box_km": 300}, **keys))
+    settings = CycleSettings(model="persistence", radiances={"box_km": 300}, **keys)
+    system = build_system(settings, mapper)
     return run_cycle(system, time or truth.time, previous, Observations.concatenate(tables))
 
 
@@ -127,6 +130,40 @@ def test_a_new_satellite_is_corrected_or_monitored_and_a_failed_channel_is_held_
     assert set(used.satellite) == {224, 225} and (rows.satellite == 226).any()
     assert used.groupby("satellite").omb.mean().abs().max() < 0.2
     assert "atms 8 on 224 is held out" in " ".join(cycle.warnings)
+
+
+def test_blocks_of_spots_go_through_the_mapper_and_give_the_same_bytes(monkeypatch):
+    sent = []
+
+    def elsewhere(function, *iterables):
+        for task in zip(*iterables, strict=False):
+            sent.append((getattr(function, "func", function).__name__, task[0]))
+            copy, arguments = pickle.loads(pickle.dumps((function, task)))
+            yield copy(*arguments)
+
+    monkeypatch.setitem(microwave.operator._ROWS, "cpu", 400)
+    here, there = (analyse(spots(300), mapper=mapper) for mapper in (map, elsewhere))
+    assert torch.equal(here.restart.ensemble[-1].values, there.restart.ensemble[-1].values)
+    assert (4, 100, len(LEVELS)) in {t.shape for name, t in sent if name == "_block"}
+
+
+def test_on_a_device_the_operator_gives_the_same_and_copies_nothing_twice(monkeypatch):
+    monkeypatch.setitem(microwave.operator._ROWS, "cpu", 20)
+    table, truth = spots(50), weather()[1]
+    on_host = operator_for(table, truth, load_terrain())
+    with second_device() as device:
+        state = truth.with_values(truth.values.to(device))
+        operator = operator_for(table, state, load_terrain())
+        operator(state.values)
+        with counting() as traffic:
+            values = operator(state.values)
+        reads = [n for line, n in traffic.scalar_reads.items() if "reference.py" not in line]
+        assert not traffic.transfers and reads == [1]
+        torch.testing.assert_close(values.cpu(), on_host(truth.values), atol=1e-3, rtol=0)
+        assert (operator.valid(state.values) == on_host.valid(truth.values)).all()
+        slopes = operator.jacobian(state.values).toarray()
+    expected = on_host.jacobian(truth.values).toarray()
+    assert np.linalg.norm(slopes - expected) < 0.01 * np.linalg.norm(expected)
 
 
 def test_a_box_keeps_one_satellite_s_mean_whatever_the_order():

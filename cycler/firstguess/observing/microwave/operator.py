@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from firstguess.core.mapping import Map
 from firstguess.observing.microwave import sea
 from firstguess.observing.microwave.absorption import EDGES, tabulate
-from firstguess.observing.microwave.sounder import Sounder
+from firstguess.observing.microwave.sounder import Sounder, SounderChannel
 from firstguess_kernels.backend import side_by_side
-from firstguess_kernels.occultation.column import extension, levels_of
+from firstguess_kernels.occultation.column import Levels, extension, levels_of
 from firstguess_kernels.radiance import Surface, Table, transfer
+from firstguess_kernels.transfers import uploaded
 
 _DRIEST, _STRATOSPHERIC_Q = 1e-6, 3e-6  # kg/kg
 _ROWS = {"cpu": 8192, "cuda": 2**18}  # members times columns, at a time
@@ -28,7 +30,7 @@ class Columns(NamedTuple):
     Levels under the ground need sensible values too. The lowest level's hold beneath it.
     """
 
-    pressure: Tensor  # (level,), Pa, lowest level first
+    pressure: Tensor  # (level,), Pa, lowest level first; best left on the host
     t: Tensor  # (..., column, level), K
     q: Tensor  # likewise, kg/kg; less than 1e-6 counts as that
     surface_pressure: Tensor  # Pa
@@ -70,8 +72,7 @@ class _Layers(NamedTuple):
     share: Tensor  # (layer, level + 1): whose weight a layer's is; the last is the air's above
 
     @classmethod
-    def of(cls, pressure: Tensor, like: Tensor) -> _Layers:
-        levels = levels_of(pressure)
+    def of(cls, levels: Levels, like: Tensor) -> _Layers:
         added, offset, by_top = (np.array(part) for part in extension(levels[-1]))
         height, count = -np.log([*levels, *added]), len(levels)
         # A layer takes its mean, so that no level of a fine state falls between two layers.
@@ -83,8 +84,7 @@ class _Layers(NamedTuple):
         above = ((levels[-1] - EDGES[:-1]) / np.diff(EDGES)).clip(0, 1)[:, None]
         beneath = given + np.outer(beyond.sum(1), np.eye(count)[-1])
         share = np.hstack([beneath * (1 - above), above])
-        maps = t, beyond @ offset[0][:, None], given, log_q_offset, share
-        return cls._make(map(like.new_tensor, maps))
+        return cls._make(uploaded(like, t, beyond @ offset[0][:, None], given, log_q_offset, share))
 
 
 def simulate(
@@ -93,61 +93,82 @@ def simulate(
     channels: Iterable[int],
     zenith: Tensor,
     jacobian: bool = False,
+    mapper: Map = map,
 ) -> Simulated:
-    """What these channels, by number, see of each column at its zenith angle (column,)."""
+    """What these channels, by number, see of each column at its zenith angle (column,).
+
+    The columns go through `mapper` in blocks, whose size does not depend on it.
+    """
     t, chosen = columns.t, sounder.select(channels)
     if not chosen:
         raise ValueError("no channel is asked for")
     _check(columns, zenith)
     *leading, count, levels = t.shape
     members, rough = math.prod(leading), columns.wind_speed is not None
-    layers = _Layers.of(columns.pressure, t)
-    table = Table._make(x.to(t) if x.is_floating_point() else x for x in tabulate(chosen))
     air = [x.to(t).reshape(members, count, levels) for x in (t, columns.q)]
     wind = t.new_zeros(()) if columns.wind_speed is None else columns.wind_speed
     ground = [
         x.to(t).expand(t.shape[:-1]).reshape(members, count)
         for x in (columns.surface_pressure, columns.skin_temperature, wind)
     ]
-    sine_squared = zenith.to(t).deg2rad().sin() ** 2
-    at_sea = columns.sea.to(t.device, torch.bool).expand(count)
-    given = torch.as_tensor(columns.emissivity).to(t).expand(count, len(chosen))
-
-    by_level = ("t", "q", "weight")
-    results = [
-        t.new_empty(members, count, len(chosen), *[levels] * (name in by_level))
-        for name in ("value", *(Jacobian._fields if jacobian else ()))
+    given = columns.emissivity
+    given = given.to(t) if isinstance(given, Tensor) else t.new_full((), given)
+    view = [
+        zenith.to(t).deg2rad().sin()[None] ** 2,
+        columns.sea.to(t.device, torch.bool).expand(1, count),
+        given.expand(1, count, len(chosen)),
     ]
-
-    @torch.no_grad()  # here, because each thread has its own mode
-    def fill(part: slice) -> None:
-        water = at_sea[part]
-        emissivity = water * sea.coefficients(chosen, sine_squared[part], sounder.sine_ratio, rough)
-        emissivity[0] += torch.where(water, 0, given[part].T)
-        fields = (x[:, part] for x in (*air, *ground))
-        pieces = _through(
-            table, layers, emissivity, sine_squared[part], water & rough, jacobian, *fields
-        )
-        for result, piece in zip(results, pieces, strict=True):
-            result[:, part] = piece.movedim(-1, 0).unflatten(0, (members, len(water)))
 
     rows = _ROWS.get(t.device.type, _ROWS["cpu"]) // (4 if jacobian else 1)
     step = max(rows // max(members, 1), 1)
-    side_by_side(t, [partial(fill, slice(first, first + step)) for first in range(0, count, step)])
-    value, *derivatives = (x.view(*leading, *x.shape[1:]) for x in results)
+    blocks = [x.detach().split(step, 1) for x in (*air, *ground, *view)]
+    block = partial(
+        _block, chosen, sounder.sine_ratio, levels_of(columns.pressure), rough, jacobian
+    )
+    if mapper is map or count <= step:
+        results = side_by_side(t, [partial(block, *fields) for fields in zip(*blocks, strict=True)])
+    else:  # A view would take its whole tensor along.
+        results = list(mapper(block, *((x.clone() for x in field) for field in blocks)))
+    wholes = (torch.cat(pieces, 1) for pieces in zip(*results, strict=True))
+    value, *derivatives = (x.view(*leading, *x.shape[1:]) for x in wholes)
     return Simulated(value, Jacobian(*derivatives) if jacobian else None)
 
 
 def _check(columns: Columns, zenith: Tensor) -> None:
-    shape = len(zenith), len(columns.pressure)
+    shape, ground = (len(zenith), len(columns.pressure)), columns.surface_pressure
     if columns.t.shape[-2:] != shape or columns.q.shape != columns.t.shape:
         raise ValueError(f"t and q need the shape (..., {shape[0]}, {shape[1]})")
-    if (zenith.abs() >= 90).any():
+    faults = (zenith.abs() >= 90).any(), ((ground < 2e4) | (ground > 1.2e5)).any()
+    too_steep, not_pascals = torch.stack([x.to(columns.t.device) for x in faults]).tolist()
+    if too_steep:
         raise ValueError("zenith angles must be less than 90 degrees")
-    if ((columns.surface_pressure < 2e4) | (columns.surface_pressure > 1.2e5)).any():
+    if not_pascals:
         raise ValueError("surface pressures must be in Pa, from 20,000 to 120,000")
     if columns.pressure.max() < 2e4:
         raise ValueError("the levels must be in Pa, and reach down to 20,000 or more")
+
+
+@lru_cache(32)
+def _tables(
+    channels: tuple[SounderChannel, ...], levels: Levels, dtype: torch.dtype, device: torch.device
+) -> tuple[Table, _Layers]:
+    """Each process and device makes them once."""
+    like = torch.empty(0, dtype=dtype, device=device)
+    return Table._make(uploaded(like, *tabulate(channels))), _Layers.of(levels, like)
+
+
+def _block(
+    channels: tuple[SounderChannel, ...], sine_ratio: float, levels: Levels, windy: bool,
+    jacobian: bool, *fields: Tensor,
+) -> list[Tensor]:  # fmt: skip
+    """The value and any `Jacobian`. They and the fields are (member, column, ...)."""
+    t, q, pressure, skin, wind, (sine_squared,), (water,), (given,) = fields
+    coefficients = water * sea.coefficients(channels, sine_squared, sine_ratio, windy)
+    coefficients[0] += torch.where(water, 0, given.T)
+    view = coefficients, sine_squared, water & windy
+    table, layers = _tables(channels, levels, t.dtype, t.device)
+    results = _through(table, layers, *view, jacobian, t, q, pressure, skin, wind)
+    return [x.movedim(-1, 0).unflatten(0, skin.shape).contiguous() for x in results]
 
 
 def _through(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import torch
 from numpy.polynomial.chebyshev import chebpts1
@@ -10,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from firstguess.observing.microwave.sounder import SounderChannel
+from firstguess_kernels.transfers import constant
 
 # Beyond these the emissivity and the stretch stay as they are.
 _COLDEST, _WARMEST, STRONGEST_WIND = 271.0, 307.0, 25.0  # K, K, m/s
@@ -66,9 +69,10 @@ def coefficients(
     channels: tuple[SounderChannel, ...], sine_squared: Tensor, sine_ratio: float, rough: bool
 ) -> Tensor:
     """The emissivity (term, channel, column), as multiples of `terms`, which all members share."""
-    tensor, centre = sine_squared.new_tensor, np.array([channel.centre for channel in channels])
+    tensor = partial(constant, like=sine_squared)
+    centre = np.array([channel.centre for channel in channels])
     turned = sine_squared / sine_ratio**2  # The polarisation turns with the scan angle.
-    at_nadir = tensor([[channel.polarisation == "H"] for channel in channels])
+    at_nadir = tensor([[float(channel.polarisation == "H")] for channel in channels])
     horizontal = at_nadir + turned * (1 - 2 * at_nadir)
 
     water = permittivity(centre, _MIDDLE + _HALF_RANGE * _NODES[:, None])[..., None]

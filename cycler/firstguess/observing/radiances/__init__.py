@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 
 from firstguess.config.cycle import CycleSettings
 from firstguess.config.radiances import ENTRY
+from firstguess.core.mapping import Map
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
 from firstguess.observing.columns import Columns
@@ -87,9 +88,10 @@ class RadianceInstrument(Instrument):
         return Assessment(modelled, np.maximum(error, table.error), pressure)
 
     def operator(
-        self, table: Observations, grid: Grid, channels: Channels, terrain: Terrain, device: str
-    ) -> Operator:
-        space = grid, channels, terrain, device
+        self, table: Observations, grid: Grid, channels: Channels, terrain: Terrain, device: str,
+        mapper: Map = map,
+    ) -> Operator:  # fmt: skip
+        space = grid, channels, terrain, device, mapper
         return stacked([(Radiances(spots, *space), spots.rows) for spots in Spots.each(table)])
 
     def bias_predictors(self, table: Observations, columns: Columns) -> Floats:

@@ -9,12 +9,14 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from firstguess.core.mapping import Map
 from firstguess.core.moisture import from_relative
 from firstguess.core.sparse import bilinear
 from firstguess.core.terrain import Terrain
 from firstguess.observing import microwave
 from firstguess.observing.columns import Columns, Sampler, channels_of
 from firstguess.observing.radiances.spots import Spots
+from firstguess_kernels.transfers import constant, uploaded
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.qc import Mask
@@ -80,21 +82,21 @@ class Radiances:
     """The air at 2 m stands for the skin, whose temperature no state holds."""
 
     def __init__(
-        self, spots: Spots, grid: Grid, channels: Channels, terrain: Terrain, device: str
-    ) -> None:
+        self, spots: Spots, grid: Grid, channels: Channels, terrain: Terrain, device: str,
+        mapper: Map,
+    ) -> None:  # fmt: skip
         self._spots, table, fields = spots, spots.table, fields_of(channels)
         self._sampler = Sampler(fields, table.lat, table.lon, grid, channels, device)
         humid = [channel.level for channel in fields.get("q") or fields.get("r", [])]
-        self._humid = [n for n, channel in enumerate(fields["t"]) if channel.level in humid]
+        levels = np.array([channel.level for channel in fields["t"]], float)
+        self._pressure, self._mapper = torch.tensor(100 * levels), mapper
         corners = bilinear(terrain.grid, table.lat, table.lon)
         land, height = (corners @ field.ravel() for field in (terrain.land, terrain.height))
         # The ground's pressure, as a share of that at sea level.
         share = standard_pressure(height.clip(min=0) * (land >= 0.5)) / 101_325
-        self._land, self._share, self._zenith = (
-            torch.tensor(x, device=device).float() for x in (land, share, table["zenith_angle"])
-        )
-        self._spot, self._channel = (
-            torch.tensor(x, device=device) for x in (spots.spot, spots.channel)
+        indices = spots.spot, spots.channel, np.flatnonzero([level in humid for level in levels])
+        self._land, self._share, self._zenith, self._spot, self._channel, self._humid = uploaded(
+            torch.empty(0, device=device).float(), land, share, table["zenith_angle"], *indices
         )
         self._last: tuple[Tensor, microwave.Jacobian] | None = None
 
@@ -115,7 +117,7 @@ class Radiances:
         error = (slopes.emissivity[0].T * (emissivity + _EITHER * mixed)).hypot(
             slopes.skin_temperature[0].T * temperature
         )
-        allowed = error.new_tensor([[channel.error] for channel in self._spots.channels])
+        allowed = constant([[channel.error] for channel in self._spots.channels], error)
         return (error <= allowed)[self._channel, self._spot].cpu().numpy()
 
     def jacobian(self, values: Tensor) -> csr_array:
@@ -145,7 +147,8 @@ class Radiances:
 
     def _simulated(self, columns: Columns, jacobian: bool) -> microwave.Simulated:
         sounder, numbers = self._spots.sounder, self._spots.numbers
-        return microwave.simulate(self._inputs(columns), sounder, numbers, self._zenith, jacobian)
+        inputs = self._inputs(columns)
+        return microwave.simulate(inputs, sounder, numbers, self._zenith, jacobian, self._mapper)
 
     def _inputs(self, columns: Columns, spots: Tensor | slice = slice(None)) -> microwave.Columns:
         fields, pressure, t = columns.fields, columns.pressure, columns["t"]
@@ -161,7 +164,7 @@ class Radiances:
             wind = (fields["u10m"].square() + fields["v10m"].square() + 0.01).sqrt()
         ground = fields.get("msl", torch.full_like(skin, 101_325)) * self._share[spots]
         sea = self._land[spots] < 0.5
-        return microwave.Columns(pressure, t, q, ground.clamp(3e4, 1.1e5), skin, wind, sea)
+        return microwave.Columns(self._pressure, t, q, ground.clamp(3e4, 1.1e5), skin, wind, sea)
 
 
 def _usual_humidity(t: Tensor, pressure: Tensor) -> Tensor:
