@@ -13,7 +13,7 @@ from firstguess_obsproc.grid import Floats
 
 # A cycle learns in one round. Until a run has learned anything, it goes on for up to so many, while
 # a round still changes the variances by this factor.
-_MOST_ROUNDS, _MOST_COLD_ROUNDS, _UNSETTLED = 6, 3, 1.15
+_MOST_ROUNDS, _MOST_COLD_ROUNDS, _UNSETTLED = 6, 2, 1.15
 _MOMENTUM = 0.5  # between the rounds of one cycle, for weak modes converge slowly
 _SLOWEST = 0.35  # share of a full step that a long run takes in each cycle
 _MEMORY = 8.0  # cycles
