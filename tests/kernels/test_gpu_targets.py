@@ -1,5 +1,7 @@
 """The kernels but the local ones, compiled in one go since the compiler is slow to start."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from scipy.sparse import eye_array
@@ -58,6 +60,8 @@ def test_the_kernels_compile_for_gpus_without_spills():
         whole = Synthesis([Level(Mixing(members, members, 0), sine, matrix, False)])
         deviation = [ones.new_ones(1, 16, BLOCK)]
         whole.covariance(whole.forward([cell[None, :16]], deviation), deviation)
+        turning = replace(matrix, slopes=torch.ones(2, 2))
+        turning.spread(ones.new_ones(BLOCK, 48), ones.new_ones(2, 48), winds=16, add=True)
         shapes = ((3,), (2, 4), (), (1, 2, 2), (), (), (2, 2), (3,), (4,))
         sites = Sites._make(np.ones((1, *shape)) for shape in shapes)
         sets = Sparse.of(eye_array(1)).to(ones.device)

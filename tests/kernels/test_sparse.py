@@ -35,6 +35,14 @@ def test_each_product_is_the_dense_matrix_s(backend, registers):
     torch.testing.assert_close([own.cpu() for own in found], exact, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.parametrize("backend", ALL)
+def test_a_row_may_be_longer_than_a_warp(backend):
+    dense = torch.randn(3, 100, generator=torch.Generator().manual_seed(0)).tril(97)
+    with running(backend) as device:
+        sums = Sparse.of(dense.numpy()) @ torch.ones(100, device=device)
+    torch.testing.assert_close(sums.cpu(), dense.sum(1), atol=1e-4, rtol=0)
+
+
 def test_threads_change_no_bit():
     matrix = Sparse.of(random_array((20_000, 300), density=0.1, rng=0).tocsr())
     table, rows, found = torch.randn(300, 2 * LANES), torch.randn(20_000, 2 * LANES), []

@@ -24,27 +24,21 @@ def transposed_times(
 
 
 def gram(
-    matrix: Sparse, vector: Tensor, deviation: Tensor, out: Tensor, product: Product = _product
+    matrix: Sparse, vector: Tensor, std: Tensor, out: Tensor, product: Product = _product
 ) -> None:
-    times(matrix.T, product(matrix, vector[:, None])[:, 0] * deviation.square(), out, product)
+    times(matrix.T, product(matrix, vector[:, None])[:, 0] * std.square(), out, product)
 
 
 def spread(
-    matrix: Sparse,
-    source: Tensor,
-    target: Tensor,
-    width: int,
-    winds: int,
-    add: bool,
-    product: Product = _product,
+    matrix: Sparse, source: Tensor, target: Tensor, width: int, winds: int, add: bool
 ) -> None:
     scalars = width - 2 * winds
     if not add:
         target[:, :width] = 0
-    target[:, :scalars] += product(matrix, source[:, :scalars])
+    target[:, :scalars] += matrix @ source[:, :scalars]
     if winds:
         east, north = (
-            product(replace(matrix, weights=slope.contiguous()), source[:, scalars:width])
+            replace(matrix, weights=slope.contiguous()) @ source[:, scalars:width]
             for slope in matrix.slopes.T
         )
         target[:, scalars : scalars + winds] += east[:, :winds] - north[:, winds:]
