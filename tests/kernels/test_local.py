@@ -6,6 +6,7 @@ import torch
 
 from firstguess_kernels import local
 from firstguess_kernels.local import Footprint, Neighbours, rational, reference
+from firstguess_kernels.local.cells import neighbours_in_space
 from firstguess_kernels.local.search import REACH, Network, gaspari_cohn
 from support.backends import ALL, FAST, compiling, needs_triton, running, threads
 from support.second_device import second_device
@@ -223,6 +224,23 @@ def test_search_finds_what_angles_between_all_pairs_do(half_width, monkeypatch):
             assert sorted(index.tolist()) == np.flatnonzero(distance < REACH).tolist()
             expected = blend[:, layer] * torch.from_numpy(gaspari_cohn(distance))
             assert_near(weight, expected[:, index], 1e-6)
+
+
+@pytest.mark.parametrize("half_width", [0.3, 2, 40])
+@pytest.mark.parametrize("period", [[0], [10], [10, 0], [0, 7, 3], [5, 0, 0, 9, 0]])
+@pytest.mark.parametrize("count", [0, 300])
+def test_the_search_in_space_finds_what_distances_between_all_pairs_do(count, period, half_width):
+    random, period = np.random.default_rng(0), np.array(period, float)
+    points, stations = (random.normal(1e6, 6 / len(period), (n, len(period))) for n in (25, count))
+    stations[:5] = points[: len(stations[:5])]
+    apart = np.abs(points[:, None] - stations)
+    turns = np.round(apart / np.where(period > 0, period, np.inf))
+    distances = np.linalg.norm(apart - turns * period, axis=2) / half_width
+    tiles = neighbours_in_space(points, stations, half_width, period, 10)
+    columns = [(close[index], w) for close, near in tiles for index, (w,) in near.by_column()]
+    for (index, weight), distance in zip(columns, distances, strict=True):
+        assert sorted(index.tolist()) == np.flatnonzero(distance <= REACH).tolist()
+        assert_near(weight, torch.from_numpy(gaspari_cohn(distance))[index], 1e-6)
 
 
 @needs_triton

@@ -1,4 +1,4 @@
-"""Find each column's observations, and taper them with distance."""
+"""Find each column's observations on the sphere, and taper them with distance."""
 
 from __future__ import annotations
 
@@ -12,8 +12,9 @@ from numpy import float32, uint64
 from torch import Tensor
 
 from firstguess_kernels import series
-from firstguess_kernels.backend import Array, compiled, inlined, moved, parallel
+from firstguess_kernels.backend import Array, compiled, inlined, parallel
 from firstguess_kernels.local.geometry import Neighbours
+from firstguess_kernels.transfers import moved
 
 # In half-widths. The taper is down to a thousandth here, and a quarter of its area lies beyond.
 REACH = 1.75
@@ -34,7 +35,7 @@ def gaspari_cohn(distance: Values) -> Values:
     return taper
 
 
-_gaspari_cohn: Callable[..., Any] = inlined(gaspari_cohn)
+compiled_taper: Callable[..., Any] = inlined(gaspari_cohn)
 
 
 class Network:
@@ -132,4 +133,4 @@ def _taper(first: int, last: int, entries: Array, scale: float32) -> None:
     """From squared chords to `gaspari_cohn` of `scale` times half of their arcs, in place."""
     for k in range(uint64(first * _TILE), uint64(min(last * _TILE, len(entries)))):
         tangent = np.sqrt(entries[k] / max(float32(4) - entries[k], float32(1e-12)))
-        entries[k] = _gaspari_cohn(scale * series.arctan_and_slope(tangent)[0])
+        entries[k] = compiled_taper(scale * series.arctan_and_slope(tangent)[0])
