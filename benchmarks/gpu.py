@@ -1,30 +1,43 @@
-"""Check a GPU: the kernels' tests, a cycle against the CPU's, and the time of each part.
+"""Check a GPU: a cycle against the CPU's, the kernels' tests, and the time of each part.
 
-    python benchmarks/gpu.py [--grid DEGREES] [--members N] [--cycle-only]
+    python benchmarks/gpu.py [--grid DEGREES] [--members N] [--minutes M] [--cycle-only]
 
-It needs no network and no ecCodes. The observations are simulated. Without a GPU the cycle runs on
-the tests' simulated device, which shows only that no tensor was left on the host. Exits with 1 if
-the increments differ by over 1%, if two runs on the device differ at all, or if a test fails.
+It needs no network, no ecCodes and no installed firstguess. The observations are simulated. What
+would pass the ten minutes is stopped, and named. Without a GPU the cycle runs on the tests'
+simulated device, which shows only that no tensor was left on the host, and the kernels that are
+timed are the CPU's. Exits with 1 if the increments differ by over 1%, if two runs on the device
+differ at all, or if the tests fail or are stopped.
 """
 
+# ruff: noqa: E402
+
 import argparse
+import os
 import subprocess
 import sys
+import tempfile
 from contextlib import ExitStack
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
-from types import ModuleType
+from time import monotonic
 from unittest import mock
 
-# A cycle imports ecCodes and never calls it, so a machine without it gets an empty stand-in.
+START, ROOT = monotonic(), Path(__file__).resolve().parents[1]
+PATHS = [str(ROOT / name) for name in ("cycler", "kernels", "obsproc")]
+# ecCodes is imported and never called, so a machine without it gets an empty stand-in.
 if not find_spec("eccodes"):
-    sys.modules["eccodes"] = ModuleType("eccodes")
+    stand_in = tempfile.TemporaryDirectory()
+    Path(stand_in.name, "eccodes.py").touch()
+    PATHS.append(stand_in.name)
+sys.path[:0] = [*PATHS, str(ROOT / "tests"), str(ROOT / "benchmarks/kernels")]
 
 import firstguess  # noqa: F401  (first, so that its thread settings act)
 
 # isort: split
 import numpy as np
 import torch
+from recorded import TITLES, compared, recording
 
 from firstguess.config.cycle import CycleSettings
 from firstguess.core.regrid import regrid
@@ -37,10 +50,16 @@ from firstguess.demo import satellites
 from firstguess.demo.stations import Stations
 from firstguess_kernels.backend import reproducible
 from firstguess_obsproc.observations import Observations
-from measuring import heading, row
+from support.second_device import second_device
 
-ROOT = Path(__file__).parents[1]
 TOLERANCE = 0.01  # of the increment
+PAPERS = ("paired", "softmax", "arctan", "cost", "adam")  # rows of kernels that no cycle here runs
+
+
+def print_table(titles, rows):
+    print(f"\n| {' | '.join(titles)} |\n{'|---' * len(titles)}|")
+    for cells in rows:
+        print("|", " | ".join(cells), "|", flush=True)
 
 
 def tables(truths):
@@ -49,7 +68,8 @@ def tables(truths):
     for truth in truths:
         rays = satellites.occultations(truth, terrain, 300, random)
         winds = satellites.winds(truth, terrain, 5000, random)
-        yield Observations.concatenate([stations.observe(truth, random), rays, winds])
+        spots = satellites.radiances(truth, terrain, 2000, random)
+        yield Observations.concatenate([stations.observe(truth, random), rays, winds, spots])
 
 
 def cycle_on(device, settings, time, previous, table):
@@ -59,30 +79,37 @@ def cycle_on(device, settings, time, previous, table):
 
 
 def check_cycle(settings):
-    """A run's third cycle, from one restart. The second on the device is the warm one."""
+    """A run's third cycle, from one restart. The second on the device is the warm one.
+
+    Gives whether they agree, and the kernels' calls on the GPU, or else on the CPU.
+    """
     *earlier, last = truths = load_truth()[:3]
     *earlier_tables, table = tables(truths)
     previous = Guess((regrid(earlier[0], systems.main_model(settings).grid),), cold=False)
     for truth, reports in zip(earlier, earlier_tables, strict=True):
         previous = cycle_on("cpu", settings, truth.time, previous, reports).restart
-    on_cpu = cycle_on("cpu", settings, last.time, previous, table)
+    cycle = partial(cycle_on, settings=settings, time=last.time, previous=previous, table=table)
+    with recording() as calls:  # It also compiles what only a warm cycle needs.
+        cycle("cpu")
+    on_cpu = cycle("cpu")
 
     with ExitStack() as stack:
         device = "cuda"
         if torch.cuda.is_available():
-            print(f"On {torch.cuda.get_device_name()}.")
+            print(f"On {torch.cuda.get_device_name()}.", flush=True)
         else:
             print("There is no GPU. The device is simulated, and its times mean nothing.")
-            sys.path.append(str(ROOT / "tests"))
-            from support.second_device import second_device
-
             stack.enter_context(mock.patch.object(systems, "_check_device"))
             device = stack.enter_context(second_device())
-        first, second = (cycle_on(device, settings, last.time, previous, table) for _ in range(2))
+        with recording() as calls_on_device:
+            first = cycle(device)
+        second = cycle(device)
 
-    heading("Stage", "CPU, s", "Device, first time", "Device, second time")
-    for stage in on_cpu.timings:
-        row(stage, *(f"{cycle.timings[stage]:.2f}" for cycle in (on_cpu, first, second)))
+    seconds = [run.timings | {"all": sum(run.timings.values())} for run in (on_cpu, first, second)]
+    print_table(
+        ("Stage", "CPU, s", "Device, first time", "Device, second time"),
+        ([stage, *(f"{run[stage]:.2f}" for run in seconds)] for stage in seconds[0]),
+    )
     increment, difference = (
         (state.values - on_cpu.analysis.values)[0].flatten(1).norm(dim=1)
         for state in (on_cpu.background, first.analysis)
@@ -91,21 +118,40 @@ def check_cycle(settings):
     same = torch.equal(first.analysis.values, second.analysis.values)
     print(f"\nIn the worst channel, the analyses differ by {worst:.2%} of the CPU's increment.")
     print(f"Two runs on the device give {'the same' if same else 'DIFFERENT'} bytes.", flush=True)
-    return worst <= TOLERANCE and same
+    return worst <= TOLERANCE and same, calls_on_device if device == "cuda" else calls
+
+
+def python(seconds, *arguments):
+    """Whether Python with these arguments succeeds in so many seconds."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(PATHS)}
+    try:
+        command = [sys.executable, *arguments]
+        return not subprocess.run(command, cwd=ROOT, env=environment, timeout=seconds).returncode
+    except subprocess.TimeoutExpired:
+        print(f"\nSTOPPED for lack of time: python {' '.join(arguments)}. Raise --minutes.")
+        return False
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     real = torch.cuda.is_available()  # The simulated device is very slow.
     parser.add_argument("--grid", type=float, default=None if real else 15, help="degrees")
-    parser.add_argument("--members", type=int, default=32 if real else 4)
+    parser.add_argument("--members", type=int, default=None if real else 4)
+    parser.add_argument("--minutes", type=float, default=10, help="in all")
     parser.add_argument("--cycle-only", action="store_true", help="no kernels' tests or timings")
     args = parser.parse_args()
-    sound = check_cycle(CycleSettings(grid=args.grid, ensemble={"members": args.members}))
+    ensemble = {"members": args.members} if args.members else {}
+    sound, calls = check_cycle(CycleSettings(grid=args.grid, ensemble=ensemble))
+
+    def left():
+        return max(START + 60 * args.minutes - monotonic(), 0)
+
     if not args.cycle_only:
-        tests = [sys.executable, "-m", "pytest", "-q", "tests/kernels"]
-        sound &= subprocess.run(tests, cwd=ROOT).returncode == 0
-        subprocess.run([sys.executable, "benchmarks/kernels"], cwd=ROOT)  # A slow one is no fault.
+        sound &= python(left(), "-m", "pytest", "-q", "tests/kernels")
+        print(f"\nThe cycle's kernels on the {'GPU' if real else 'CPU'}, and their references:")
+        print_table(TITLES, compared(calls, left() / 2))
+        print(flush=True)
+        python(left(), "benchmarks/kernels", *PAPERS)  # A slow one is no fault.
     return int(not sound)
 
 

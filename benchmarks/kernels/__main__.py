@@ -10,10 +10,12 @@ from importlib import import_module
 import torch
 from harness import DEVICE, TITLES, Row, arithmetic, bandwidth
 
+MODULES = ("score", "local", "variational", "covariance", "forecast", "occultation", "radiance")
+
 
 def main() -> int:
     rows: dict[str, Row] = {}
-    for module in ("score", "local", "variational", "covariance", "forecast", "radiance"):
+    for module in MODULES:
         rows |= import_module(module).ROWS
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of {', '.join(rows)}")

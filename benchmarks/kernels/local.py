@@ -106,8 +106,8 @@ def solves() -> Iterator[Speed]:
     precision = torch.full((members,), 100.0, device=DEVICE)
 
     def batched() -> None:
-        for own, weight in zip(index, taper, strict=True):
-            y = rows[own] * weight.sqrt()[..., None]
+        for seen, weight in zip(index, taper, strict=True):
+            y = rows[seen] * weight.sqrt()[..., None]
             gram = torch.tensordot(near.blend, y.mT @ y, 1)
             factor = torch.linalg.cholesky(gram[:, :-1, :-1] + precision.diag())
             torch.cholesky_solve(gram[:, :-1, -1:], factor)

@@ -59,14 +59,18 @@ def problem(rows: int, columns: int) -> tuple[Tensor, Tensor, Tensor]:
     return members, value, torch.full_like(value, ERROR**-2)
 
 
-def eager_paired(members, value, precision, schedule, seed) -> Tensor:
+def combined(noise, members, value, a, b) -> Tensor:
+    return noise.add_(members, alpha=a).add_(value, alpha=b)
+
+
+def eager_paired(members, value, precision, schedule, seed, combine=combined) -> Tensor:
     """The closed form, in place and for one precision, which is the easiest case for PyTorch."""
     strength, variance = float(precision[0]), 1.0
     a, b = schedule.shares(strength)
     for keep, gain, _, _, sharpness, damping in schedule.table().tolist():
         variance = (keep - gain * (sharpness + damping * strength)) ** 2 * variance + gain
     noise = torch.empty_like(members).normal_(std=variance**0.5)
-    return noise.add_(members, alpha=a).add_(value, alpha=b)
+    return combine(noise, members, value, a, b)
 
 
 def eager_project(members, value, samples, common) -> list[Tensor]:
@@ -89,14 +93,31 @@ EAGER = SimpleNamespace(
 )
 
 
+def compiled_algebra() -> SimpleNamespace:
+    """`EAGER`, with each part under torch.compile."""
+    step = torch.compile(softmax_step)
+    rows = list(torch.from_numpy(LATENT.table()).to(DEVICE))  # Tensors, so that it compiles once.
+
+    def span_loop(members, value, *_) -> Tensor:
+        return loop(partial(step, norms=members.square().sum(1)), rows, members, value)
+
+    return SimpleNamespace(
+        paired_collapsed=partial(eager_paired, combine=torch.compile(combined)),
+        project=torch.compile(eager_project),
+        softmax_loop=span_loop,
+        add_anomalies=torch.compile(EAGER.add_anomalies),
+    )
+
+
 def collapsed(score: str, targets: tuple[float, float]) -> Iterator[Speed | Figure]:
     """The whole speed-up, and then its two factors: the algebra's and the kernel's."""
     for (rows, columns), target in zip(SHAPES, targets, strict=True):
         members, value, precision = problem(rows, columns)
         step, closed, operations = paired_step, eager_paired, DEVIATE + 4
+        fused = (algebra := compiled_algebra()).paired_collapsed
         if score == "softmax":
             step = partial(softmax_step, norms=members.square().sum(1))
-            closed = partial(softmax_collapsed, EAGER)
+            closed, fused = (partial(softmax_collapsed, parts) for parts in (EAGER, algebra))
             operations += 5 * rows  # Half a Gram matrix, and two whole products.
         ours = partial(sample, members, value, precision, LATENT, 0, score)
         eager = partial(closed, members, value, precision, LATENT, 0)
@@ -112,6 +133,8 @@ def collapsed(score: str, targets: tuple[float, float]) -> Iterator[Speed | Figu
         yield speed(case, against="eager loop", baseline_seconds=loop_seconds, target=target)
         yield Speed("  the algebra: eager closed form", closed_seconds, "eager loop", loop_seconds)
         yield speed("  the kernel", against="eager closed", baseline_seconds=closed_seconds)
+        fused_seconds = timed(partial(fused, members, value, precision, LATENT, 0))
+        yield speed("  the kernel", against="torch.compile", baseline_seconds=fused_seconds)
         gap = abs(float((eager() - value).std() / (ours() - value).std()) - 1)
         yield Figure("  difference in the samples' deviation", f"{gap:.1e}", gap < 0.01)
 

@@ -39,24 +39,27 @@ def cost() -> Iterator[Speed | Figure]:
     index, weight = stencil.corners()
     ordered, inverse = value[stencil.order], 1 / error[stencil.order]
 
-    def autograd(gather) -> tuple[Tensor, ...]:
-        residual = ((gather(state.flatten()) * weight).sum(0) - ordered) * inverse
-        return torch.autograd.grad(residual.square().sum() / 2, state)
+    def misfit(corners: Tensor) -> Tensor:
+        return (((corners * weight).sum(0) - ordered) * inverse).square().sum() / 2
 
-    gathers = {
-        "indexing": lambda x: x[index],
-        "index_select": lambda x: x.index_select(0, index.flatten()).view_as(index),
+    def autograd(term) -> tuple[Tensor, ...]:
+        return torch.autograd.grad(term(state.flatten()), state)
+
+    terms = {
+        "indexing": lambda x: misfit(x[index]),
+        "index_select": lambda x: misfit(x.index_select(0, index.flatten()).view_as(index)),
+        "torch.compile": torch.compile(lambda x: misfit(x[index])),
     }
     work = fused(state, stencil, value, error)
     seconds = timed(work)
-    for name, gather in gathers.items():
-        torch.testing.assert_close(work(), autograd(gather), atol=1e-4, rtol=1e-4)
+    for name, term in terms.items():
+        torch.testing.assert_close(work(), autograd(term), atol=1e-4, rtol=1e-4)
         yield Speed(
             f"cost and gradient, {OBSERVATIONS:,} observations",
             seconds,
             name,
-            timed(partial(autograd, gather)),
-            target=5,
+            timed(partial(autograd, term)),
+            target=1 if name == "torch.compile" else 5,
             # The stencil and the sensitivity twice, values and errors; state and gradient.
             bytes_moved=(2 * 24 + 16) * OBSERVATIONS + 2 * state.nbytes,
             operations=50 * OBSERVATIONS,
@@ -86,15 +89,23 @@ def adam() -> Iterator[Speed | Figure]:
         optimiser.step()
         return (pull * increment).flatten(1).sum(1) / 2
 
+    first, second = torch.zeros(2, *z.shape, device=DEVICE)
+
+    @torch.compile
+    def compiled_step() -> Tensor:
+        """Adam written out, without its correction of the first steps."""
+        increment = z - background
+        total = gradient + precision * increment
+        first.lerp_(total, 0.1)
+        second.lerp_(total.square(), 0.001)
+        z.sub_(0.1 * first / (second.sqrt() + 1e-8))
+        return (precision * increment.square()).flatten(1).sum(1) / 2
+
     case = f"background term and Adam, 64 x {precision.numel():,}"
-    yield Speed(
-        case,
-        timed(fused_step(background, precision, gradient)),
-        "torch's Adam",
-        timed(torch_step),
-        bytes_moved=8 * background.nbytes,
-        operations=17 * background.numel(),
-    )
+    seconds = timed(fused_step(background, precision, gradient))
+    work = {"bytes_moved": 8 * background.nbytes, "operations": 17 * background.numel()}
+    for name, step in (("torch's Adam", torch_step), ("torch.compile", compiled_step)):
+        yield Speed(case, seconds, name, timed(step), **work)
     yield scaling(case, lambda size: fused_step(*prepare(64 * size)))
 
 
