@@ -15,7 +15,7 @@ from firstguess.covariance.synthesis import Layout
 from firstguess.forecast.model import DEFAULT_GRID
 from firstguess_kernels import synthesis
 from firstguess_kernels.backend import implementation, use
-from firstguess_kernels.deviation import of_sums
+from firstguess_kernels.std import of_sums
 from firstguess_obsproc.channels import DEFAULT_CHANNELS
 
 
@@ -28,34 +28,34 @@ def static() -> Iterator[Speed]:
     layout = Layout(basis, np.arange(len(basis.plane_channel)), torch.device(DEVICE))
     pyramid = layout.at(DEFAULT_GRID, np.arange(np.prod(DEFAULT_GRID.shape)))
     errors, levels = torch.zeros(pyramid.shape, device=DEVICE), pyramid.levels
-    deviation = [torch.rand(level.shape, device=DEVICE) for level in levels]
-    columns = [errors.new_zeros(len(own.sine), own.mixing.plain.shape[1]) for own in levels]
+    std = [torch.rand(level.shape, device=DEVICE) for level in levels]
+    columns = [errors.new_zeros(len(x.sine), x.mixing.plain.shape[1]) for x in levels]
 
     def mix() -> None:
-        for own in zip(levels, columns, deviation, strict=True):
-            implementation(synthesis.__name__, errors).covariance(*own)
+        for parts in zip(levels, columns, std, strict=True):
+            implementation(synthesis.__name__, errors).covariance(*parts)
 
     def spread() -> None:
-        for level, own, finer in zip(levels, columns, [*columns[1:], errors], strict=True):
+        for level, here, finer in zip(levels, columns, [*columns[1:], errors], strict=True):
             other, winds = (finer, 0) if level.inner else (errors, level.mixing.winds)
-            level.onward.T.spread(other, own, winds)
-            level.onward.spread(own, other, winds, add=True)
+            level.onward.T.spread(other, here, winds)
+            level.onward.spread(here, other, winds, add=True)
 
     mixing, spreading = np.zeros((2, 2))  # bytes and operations
-    for level, own in zip(levels, deviation, strict=True):
+    for level, modes in zip(levels, std, strict=True):
         used = (level.mixing.plain != 0) | (level.mixing.turning != 0)
         nodes, entries, width = len(level.sine), len(level.onward.index), int(used.any(0).sum())
         winds = 0 if level.inner else int(used.any(0).flip(0)[: 2 * level.mixing.winds].sum())
         mixing += (
-            4 * (own.numel() + 2 * nodes * width),
-            4 * nodes * int(used.sum()) + 2 * own.numel(),
+            4 * (modes.numel() + 2 * nodes * width),
+            4 * nodes * int(used.sum()) + 2 * modes.numel(),
         )
         values = (2 * nodes + 3 * len(level.onward)) * width + (8 if winds else 4) * entries
         spreading += 4 * values, 4 * entries * (width + winds)
     for case, work, counts in (
         (
             "static covariance, 69 channels at 2.5 degrees",
-            partial(pyramid.covariance, errors, deviation),
+            partial(pyramid.covariance, errors, std),
             mixing + spreading,
         ),
         ("its mixing", mix, mixing),
@@ -66,7 +66,7 @@ def static() -> Iterator[Speed]:
         yield Speed(case, timed(work), "torch", plain, None, *counts)
 
 
-def deviations() -> Iterator[Speed]:
+def background_std() -> Iterator[Speed]:
     """The background's error at reports that each lie between two levels and four grid points."""
     places, fields, points = 131_072, len(DEFAULT_CHANNELS), int(np.prod(DEFAULT_GRID.shape))
     random = np.random.default_rng(0)
@@ -81,7 +81,7 @@ def deviations() -> Iterator[Speed]:
     work = partial(of_sums, neighbours(2, fields), neighbours(4, points), maps, correlation)
     with use("reference"):
         plain = timed(work)
-    yield Speed(f"background deviations at {places:,} reports", timed(work), "torch", plain)
+    yield Speed(f"background's std at {places:,} reports", timed(work), "torch", plain)
 
 
-ROWS: dict[str, Row] = {"synthesis": static, "deviation": deviations}
+ROWS: dict[str, Row] = {"synthesis": static, "std": background_std}

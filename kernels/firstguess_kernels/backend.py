@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from hashlib import sha256
 from importlib import import_module
 from importlib.util import find_spec
@@ -29,7 +29,6 @@ from numba.core import event
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.utils import deterministic
 
 log = logging.getLogger("firstguess.kernels")
 
@@ -125,6 +124,7 @@ def reproducible(device: Device) -> Iterator[None]:
     was_on = torch.are_deterministic_algorithms_enabled()
     only_warned = torch.is_deterministic_algorithms_warn_only_enabled()
     precision = torch.get_float32_matmul_precision()
+    deterministic: Any = torch.utils.deterministic
     filled = deterministic.fill_uninitialized_memory
     torch.use_deterministic_algorithms(True, warn_only=only_warned or not was_on)
     torch.set_float32_matmul_precision("highest")
@@ -314,26 +314,3 @@ def empty(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
 def empty_beside(like: Tensor, *shape: int) -> Tensor:
     """The same on any tensor's device."""
     return empty(*shape) if like.is_cpu else like.new_empty(shape)
-
-
-def moved(tensors: Sequence[Tensor], device: Device) -> list[Tensor]:
-    """On the device. From the host they go in one copy, because each copy waits for the GPU."""
-    if torch.device(device).type == "cpu" or not all(tensor.is_cpu for tensor in tensors):
-        return [tensor.to(device) for tensor in tensors]
-    sizes = [-(-tensor.nbytes // 16) * 16 for tensor in tensors]  # Triton likes this alignment.
-
-    def views(packed: Tensor) -> list[Tensor]:
-        parts = zip(packed.split(sizes), tensors, strict=True)
-        return [part[: like.nbytes].view(like.dtype).view(like.shape) for part, like in parts]
-
-    packed = empty(sum(sizes), dtype=torch.uint8)
-    for view, tensor in zip(views(packed), tensors, strict=True):
-        view.copy_(tensor)
-    return views(packed.to(device))
-
-
-@lru_cache(maxsize=64)
-@torch.inference_mode(False)  # A later caller may need gradients.
-def constant(values: tuple[Any, ...], device: torch.device, dtype: torch.dtype) -> Tensor:
-    """A small table of nested tuples, which goes to each device once. Do not change it in place."""
-    return torch.tensor(values, device=device, dtype=dtype)

@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from firstguess_kernels.backend import implementation, moved
+from firstguess_kernels.backend import implementation
+from firstguess_kernels.transfers import moved
 
 _KERNELS = "firstguess_kernels.variational"
 
@@ -146,17 +147,6 @@ def interpolate(values: Tensor, stencil: Stencil) -> Tensor:
     """(member, channel, lat, lon) to (member, observation). Differentiable to any order."""
     result: Tensor = _Linear.apply(stencil.flatten(values), stencil, False)  # type: ignore[no-untyped-call]
     return result
-
-
-def adjoint(departures: Tensor, stencil: Stencil) -> Tensor:
-    """(member, observation) to (member, channel, lat, lon): the transpose of `interpolate`."""
-    if departures.shape[1:] != (len(stencil),):
-        raise ValueError(
-            f"the stencil's adjoint needs the shape (member, {len(stencil)}), "
-            f"not {tuple(departures.shape)}"
-        )
-    result: Tensor = _Linear.apply(departures, stencil, True)  # type: ignore[no-untyped-call]
-    return result.view(len(result), *stencil.shape)
 
 
 class _Linear(torch.autograd.Function):

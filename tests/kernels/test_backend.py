@@ -19,7 +19,6 @@ import torch
 from firstguess_kernels import backend, series
 from firstguess_kernels.score import links
 from support.backends import threads
-from support.second_device import counting, second_device
 
 ON_A_GPU = SimpleNamespace(is_cpu=False, is_cuda=True, device=torch.device("cuda:1"))
 
@@ -242,13 +241,3 @@ def test_a_busy_pool_does_not_keep_a_kernel_s_arrays_alive():
 
     with threads(2):
         assert backend.side_by_side(torch.zeros(1), [work, occupy]) == [False, None]
-
-
-def test_tensors_of_any_types_and_layouts_go_to_a_device_in_one_copy():
-    tensors = [torch.arange(3).int(), torch.ones(0, 2), torch.rand(3, 5).double().T, torch.ones(())]
-    with second_device() as device:
-        with counting() as traffic:
-            there = backend.moved(tensors, device)
-        assert traffic.transfers.total() == 1
-        for after, before in zip(backend.moved(there, "cpu"), tensors, strict=True):
-            torch.testing.assert_close(after, before, rtol=0, atol=0)

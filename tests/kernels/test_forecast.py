@@ -67,9 +67,9 @@ def test_the_advected_fields_match_the_reference(backend, shape):
     shift = 0.4 * torch.tensor(normal(batch, rows, columns, 2))
     shift[0, 1, 2], shift[0, 2, 3] = 0, torch.nan
     with threads(3), running(backend) as device:
-        found = advect(*(x.to(device) for x in (padded, shift, latitudes(rows)))).cpu()
+        moved = advect(*(x.to(device) for x in (padded, shift, latitudes(rows)))).cpu()
     expected = reference.advect(padded.double(), shift.double(), latitudes(rows).double())
-    torch.testing.assert_close(found, expected.float(), atol=3e-5, rtol=0, equal_nan=True)
+    torch.testing.assert_close(moved, expected.float(), atol=3e-5, rtol=0, equal_nan=True)
 
 
 @pytest.mark.parametrize("backend", ALL)
@@ -78,8 +78,8 @@ def test_a_wind_along_the_parallels_brings_the_western_neighbour(backend):
     shift = torch.zeros(1, 3, 12, 2)
     shift[..., 0] = np.tan(np.pi / 6)
     with running(backend) as device:
-        found = advect(*(x.to(device) for x in (padded, shift, lat))).cpu()
-    torch.testing.assert_close(found[0, 1], padded[0, 3].roll(1, 0), atol=1e-5, rtol=0)
+        moved = advect(*(x.to(device) for x in (padded, shift, lat))).cpu()
+    torch.testing.assert_close(moved[0, 1], padded[0, 3].roll(1, 0), atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize("backend", FAST)

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from scipy.sparse import eye_array
 
-from firstguess_kernels.deviation import of_sums
 from firstguess_kernels.forecast.transport import advect
 from firstguess_kernels.occultation import bending_angle, refractivity
 from firstguess_kernels.radiance import Q_TERMS, X_TERMS, Surface, Table, transfer
@@ -28,7 +27,6 @@ MODULES = (
     "sparse.triton",
     "synthesis.triton",
     "vecchia.triton",
-    "deviation.triton",
     "forecast.transport.triton",
 )
 
@@ -54,7 +52,6 @@ def test_the_kernels_compile_for_gpus_without_spills():
         air, surface = (columns[1].T, columns[2].T), Surface(1e5 * ones, 280 * ones, ones, half)
         for jacobian in (False, True):
             transfer(table, *air, surface, half[None], jacobian)
-        of_sums(eye_array(16, format="csr"), eye_array(16, 32, format="csr"), members, np.eye(16))
         advect(ones.new_ones(1, 6, 5, 69), ones.new_ones(1, 2, 5, 2), ones.new_tensor([1, -1]))
         matrix, sine = Sparse.of(eye_array(2, BLOCK)), ones.new_ones(BLOCK)
         whole = Synthesis([Level(Mixing(members, members, 0), sine, matrix, False)])

@@ -4,7 +4,7 @@ import pytest
 import torch
 from scipy.ndimage import map_coordinates
 
-from firstguess_kernels.stencil import Stencil, adjoint, interpolate
+from firstguess_kernels.stencil import Stencil, interpolate
 from firstguess_kernels.variational import BackgroundAdam, ObservationCost
 from support.backends import ALL, running, threads
 
@@ -13,6 +13,11 @@ SHAPES = [((3, 9, 7), 601), ((2, 1, 40), 33), ((1, 2, 1), 1), ((2, 3, 4), 0)]
 
 def noise(*shape, seed=0):
     return torch.randn(shape, generator=torch.Generator().manual_seed(seed))
+
+
+def adjoint(departures, stencil):
+    states = departures.new_zeros(len(departures), *stencil.shape, requires_grad=True)
+    return torch.autograd.grad(interpolate(states, stencil), states, departures)[0]
 
 
 def scattered(shape, count):
@@ -149,8 +154,6 @@ def test_what_would_read_out_of_bounds_is_refused():
         Stencil.build(zero, zero, zero, zero, zero, zero + 4, zero, (2, 3, 4))
     with pytest.raises(ValueError, match="for states of shape"):
         interpolate(noise(1, 2, 4, 3), stencil)
-    with pytest.raises(ValueError, match=r"\(member, 5\)"):
-        adjoint(noise(1, 4), stencil)
     with pytest.raises(ValueError, match="needs 5 values"):
         ObservationCost(stencil, noise(4), torch.ones(5))
     with pytest.raises(ValueError, match="2 sets of observations for 3 states"):

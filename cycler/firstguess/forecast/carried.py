@@ -26,8 +26,8 @@ Maps = dict[Channel, Tensor]  # each (member, lat, lon)
 
 def analysed_channels(model: Model) -> Channels:
     """A model may list more channels under `carried`, such as levels that it alone needs."""
-    own = set(getattr(model, "carried", ()))
-    return tuple(c for c in model.channels if c.variable not in CARRIED and c not in own)
+    listed = set(getattr(model, "carried", ()))
+    return tuple(c for c in model.channels if c.variable not in CARRIED and c not in listed)
 
 
 def required_channels(model: Model) -> Channels:
@@ -125,9 +125,9 @@ def _levels(maps: Maps, variable: str) -> list[int]:
 
 def _weights(channel: Channel, levels: list[int]) -> list[float]:
     """Linear in ln p. A change of geopotential lifts all that is above it, so it does not fade."""
-    heights, own = np.log(levels), math.log(channel.level or 1)
-    left = 1 if channel.variable == "z" else min(max(1 - (heights[0] - own) / _FADING, 0), 1)
-    return [float(left * np.interp(own, heights, hat)) for hat in np.eye(len(levels))]
+    heights, height = np.log(levels), math.log(channel.level or 1)
+    left = 1 if channel.variable == "z" else min(max(1 - (heights[0] - height) / _FADING, 0), 1)
+    return [float(left * np.interp(height, heights, hat)) for hat in np.eye(len(levels))]
 
 
 def _ground(maps: Maps) -> Tensor:

@@ -16,7 +16,8 @@ from torch import Tensor
 
 from firstguess.core.terrain import load_terrain
 from firstguess.forecast.seasons import day_angle, year_angle
-from firstguess_kernels.backend import Device, moved
+from firstguess_kernels.backend import Device
+from firstguess_kernels.transfers import moved
 from firstguess_obsproc.channels import Channel, Channels
 from firstguess_obsproc.grid import Floats, Grid
 from firstguess_obsproc.thermo import GRAVITY
@@ -40,7 +41,7 @@ def daily_cycle(time: datetime, grid: Grid, channels: Channels, device: Device =
     waves = torch.arange(1, 3, dtype=lat.dtype, device=device)  # a day and half a day long
     heating = torch.fft.rfft(sun.relu())[:, 1:3] * 2 / _HOURS / (1 + 1j * _LAG * waves)
     from_noon = day_angle(time) - math.pi + lon
-    ground = (heating @ torch.exp(1j * waves[:, None] * from_noon)).to(responses)
+    ground = torch.mm(heating, torch.exp(1j * waves[:, None] * from_noon)).to(responses)
     return (ground[..., None] * responses).real.contiguous()
 
 

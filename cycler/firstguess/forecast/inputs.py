@@ -56,14 +56,9 @@ def stack(states: Sequence[State], members: slice, channels: Channels, device: s
     count = len(states[0].values[members])
     out = torch.empty(count, len(states), len(channels), *states[0].grid.shape, device=device)
     for time, state in enumerate(states):
-        gather(state, members, channels, out[:, time])
+        for position, channel in enumerate(channels):  # with no copy in between
+            out[:, time, position].copy_(state.values[members, state.channels.index(channel)])
     return out
-
-
-def gather(state: State, members: slice, channels: Channels, out: Tensor) -> None:
-    """Copy some members' channels, in this order, to `out` with no copy in between."""
-    for position, channel in enumerate(channels):
-        out[:, position].copy_(state.values[members, state.channels.index(channel)])
 
 
 def empty_forecast(model: Model, latest: State) -> State:

@@ -85,6 +85,7 @@ class Learned:
             and choose(values) == "cpu"
             and values.dtype == torch.float32
             and not (values.requires_grad and torch.is_grad_enabled())
+            and self.network.shape.spherical
             and self.channels == self.network.channels
             and max(values[0].numel(), self.network.stationary.numel()) <= _LARGEST_COMPILED
         )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 
 from firstguess.core.state import State
-from firstguess.forecast.inputs import check_inputs, empty_forecast, gather
+from firstguess.forecast.inputs import check_inputs, empty_forecast
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Grid
 
@@ -23,5 +23,5 @@ class Persistence:
         check_inputs(self, states)
         # A copy, since the caller may perturb a forecast in place.
         forecast = empty_forecast(self, states[0])
-        gather(states[0], slice(None), self.channels, forecast.values)
+        forecast.values.copy_(states[0].select(self.channels).values)
         return forecast

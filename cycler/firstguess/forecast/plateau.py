@@ -18,7 +18,7 @@ from firstguess.core.state import State
 from firstguess.core.terrain import load_terrain
 from firstguess.forecast.climatology import climatology
 from firstguess.forecast.model import DEFAULT_GRID
-from firstguess_kernels.backend import moved
+from firstguess_kernels.transfers import moved
 from firstguess_obsproc.channels import Channel
 from firstguess_obsproc.grid import Floats, Grid, cartesian
 

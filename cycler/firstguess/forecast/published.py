@@ -33,29 +33,29 @@ class Release:
                 f"{where}{self.model} needs published weights: put {', '.join(wanted)} "
                 f"from {self.page} in a folder, and set `weights` to it"
             )
-        folder, found = weights.parent, [weights]
+        folder, networks = weights.parent, [weights]
         if weights.is_dir():
             folder = weights
-            found = [folder / name for name in self.networks if (folder / name).is_file()]
-        if len(found) > 1:
-            names = " and ".join(path.name for path in found)
+            networks = [folder / name for name in self.networks if (folder / name).is_file()]
+        if len(networks) > 1:
+            names = " and ".join(path.name for path in networks)
             raise InputError(f"{folder} holds {names}: set `weights` to the file that you mean")
-        missing = [] if found else wanted[:1]
+        missing = [] if networks else wanted[:1]
         missing += [name for name in self.companions if not (folder / name).is_file()]
         if missing:
             raise InputError(f"{folder} lacks {', '.join(missing)}: download from {self.page}")
-        return [*found, *(folder / name for name in self.companions)]
+        return [*networks, *(folder / name for name in self.companions)]
 
 
 @dataclass(frozen=True, eq=False)
 class Normalisation:
     mean: Tensor  # (channel, 1, 1)
-    deviation: Tensor
+    std: Tensor
 
     @classmethod
     def read(cls, files: Sequence[Path], channels: Channels, page: str) -> Normalisation:
-        """From a file of means and one of deviations. Values past the last channel are ignored."""
-        mean, deviation = (_read_vector(path, len(channels), page) for path in files)
+        """From files of means and standard deviations, without values past the last channel."""
+        mean, std = (_read_vector(path, len(channels), page) for path in files)
         for channel, (low, high) in MEANS.items():
             if not low < (value := float(mean[channels.index(channel)])) < high:
                 raise InputError(
@@ -63,17 +63,17 @@ class Normalisation:
                     f"so it is not this model's file of means: download that from {page}"
                 )
         # Means in place of deviations would pass any test of sign alone.
-        if not (deviation > 0).all() or deviation[channels.index(Channel("t2m"))] > 50:
+        if not (std > 0).all() or std[channels.index(Channel("t2m"))] > 50:
             raise InputError(f"{files[1]} is not this model's deviations: download from {page}")
-        return cls(mean[:, None, None], deviation[:, None, None])
+        return cls(mean[:, None, None], std[:, None, None])
 
     def apply(self, fields: Tensor) -> Tensor:
         """In place, on (..., channel, lat, lon)."""
-        return fields.sub_(self.mean.to(fields.device)).div_(self.deviation.to(fields.device))
+        return fields.sub_(self.mean.to(fields.device)).div_(self.std.to(fields.device))
 
     def undo(self, fields: Tensor) -> Tensor:
         """In place."""
-        return fields.mul_(self.deviation.to(fields.device)).add_(self.mean.to(fields.device))
+        return fields.mul_(self.std.to(fields.device)).add_(self.mean.to(fields.device))
 
 
 def _read_vector(path: Path, size: int, page: str) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from importlib import import_module
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
@@ -58,22 +59,9 @@ def _build(
             if weights is not None:
                 raise InputError(f"{weights}: persistence has no weights; leave them unset")
             return Persistence(grid or DEFAULT_GRID, channels or DEFAULT_CHANNELS)
-        case "fengwu", "", _:
-            from firstguess.forecast.fengwu import find_fengwu
-
-            return find_fengwu(weights, device)
-        case "pangu", "", _:
-            from firstguess.forecast.pangu import find_pangu
-
-            return find_pangu(weights, device)
-        case "fourcastnet", "", _:
-            from firstguess.forecast.fourcastnet import find_fourcastnet
-
-            return find_fourcastnet(weights, device)
-        case "neuralgcm", "", _:
-            from firstguess.forecast.neuralgcm import find_neuralgcm
-
-            return find_neuralgcm(weights, device)
+        case ("fengwu" | "pangu" | "fourcastnet" | "neuralgcm") as published, "", _:
+            module = import_module(f"firstguess.forecast.{published}")
+            return cast("Model", getattr(module, f"find_{published}")(weights, device))
         case "earth2studio", _, _:
             from firstguess.forecast.earth2studio import find_earth2studio
 

@@ -22,8 +22,8 @@ def day_angle(time: datetime) -> float:
 
 def in_season(harmonics: Tensor, time: datetime) -> Tensor:
     """The value at this time of a mean, cosine and sine that are stacked on the first axis."""
-    (mean, cosine, sine), angle = harmonics, year_angle(time)
-    return mean.add(cosine, alpha=math.cos(angle)).add_(sine, alpha=math.sin(angle))
+    cosine, sine = math.cos(year_angle(time)), math.sin(year_angle(time))
+    return harmonics[0].add(harmonics[1], alpha=cosine).add_(harmonics[2], alpha=sine)
 
 
 def fit_harmonics(states: Iterable[tuple[datetime, Tensor]]) -> Tensor:

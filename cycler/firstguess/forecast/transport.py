@@ -30,7 +30,7 @@ class Resampler:
         rows, columns = self.weights(fields, crossing=bool(poles and poles.crossing))
         if poles and poles.crossing:
             fields = poles.padded(fields, HALO)
-        return columns @ (rows @ fields.flatten(2)).unflatten(2, fields.shape[2:])
+        return torch.matmul(columns, (rows @ fields.flatten(2)).unflatten(2, fields.shape[2:]))
 
     def planes(self, fields: Tensor) -> Tensor:
         """The same for fields (..., lat, lon)."""

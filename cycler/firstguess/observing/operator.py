@@ -18,8 +18,8 @@ from firstguess.core.terrain import Terrain
 from firstguess.observing.instrument import Operator
 from firstguess.observing.instruments import operator_for
 from firstguess.observing.stacking import rows_of
-from firstguess_kernels.deviation import of_sums
 from firstguess_kernels.sparse import Sparse
+from firstguess_kernels.std import of_sums
 from firstguess_kernels.transfers import uploaded
 from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Floats, Grid

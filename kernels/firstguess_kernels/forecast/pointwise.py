@@ -26,13 +26,13 @@ class Winds(NamedTuple):
     @classmethod
     def of(cls, matrices: Array) -> Winds:
         """From (3, channel in, channel out)."""
-        own = widened(matrices)
-        part, source, target = np.nonzero(own)
+        padded = widened(matrices)
+        part, source, target = np.nonzero(padded)
         register, lane = np.divmod(target, LANES)
         keys, term = np.unique([3 * register + part, source - lane], return_inverse=True, axis=1)
         factor = np.zeros((keys.shape[1], LANES), np.float32)
-        factor[term, lane] = own[part, source, target]
-        starts = np.searchsorted(keys[0], np.arange(3 * own.shape[2] // LANES + 1))
+        factor[term, lane] = padded[part, source, target]
+        starts = np.searchsorted(keys[0], np.arange(3 * padded.shape[2] // LANES + 1))
         return cls(starts, keys[1].copy(), factor)
 
 
@@ -139,5 +139,5 @@ def blend(still: Array, moving: Array, kept: Array, moved: Array) -> None:
         for column in range(moved.shape[1]):
             for c in range(0, len(kept), LANES):
                 at = row, column, c
-                own = load(still, at) + load(moving, at) * (load(moved, at) - load(still, at))
-                store(moved, at, own * load(kept, (c,)))
+                mixed = load(still, at) + load(moving, at) * (load(moved, at) - load(still, at))
+                store(moved, at, mixed * load(kept, (c,)))

@@ -45,12 +45,12 @@ def widened(values: Any) -> Array:
 
 def _strided(values: Array, *shape: int) -> Strided:
     """Checks that it can stand for this shape. Its rows may be longer."""
-    own = values[(None,) * (3 - values.ndim)]
-    (batch, rows, columns), steps = own.shape, own.strides
-    plain = own.dtype == np.float32 and (steps[2] == 4 or columns == 1)
+    batched = values[(None,) * (3 - values.ndim)]
+    (batch, rows, columns), steps = batched.shape, batched.strides
+    plain = batched.dtype == np.float32 and (steps[2] == 4 or columns == 1)
     if not plain or batch not in (1, shape[0]) or rows not in (1, shape[1]) or columns < shape[2]:
-        raise ValueError(f"{own.dtype} {values.shape} with steps {steps} does not fit {shape}")
-    return own[0, 0, :1], steps[0] // 4 * (batch > 1), steps[1] // 4 * (rows > 1)
+        raise ValueError(f"{batched.dtype} {values.shape} with steps {steps} does not fit {shape}")
+    return batched[0, 0, :1], steps[0] // 4 * (batch > 1), steps[1] // 4 * (rows > 1)
 
 
 def _ends(out: Array, start: Array | None) -> tuple[tuple[int, ...], Strided, Strided]:
@@ -81,16 +81,16 @@ class Sparse(NamedTuple):
     @classmethod
     def of(cls, matrix: Any, order: Any = None) -> Sparse:
         """Only the rows in `order` are made, and its neighbours should share their columns."""
-        own = sparse.csr_array(matrix, dtype=np.float32)
-        height, width = own.shape
+        matrix = sparse.csr_array(matrix, dtype=np.float32)
+        height, width = matrix.shape
         order = np.arange(height) if order is None else np.ravel(order)
         rows = np.pad(order, (0, -len(order) % GROUP), "edge").astype(np.int32)
-        found = own[rows].tocoo()
-        kept = np.abs(found.data) >= 1e-8
-        group, place = np.divmod(found.row[kept].astype(np.int64), GROUP)
-        keys, tap = np.unique(group * width + found.col[kept], return_inverse=True)
+        entries = matrix[rows].tocoo()
+        kept = np.abs(entries.data) >= 1e-8
+        group, place = np.divmod(entries.row[kept].astype(np.int64), GROUP)
+        keys, tap = np.unique(group * width + entries.col[kept], return_inverse=True)
         weight = np.zeros((len(keys) + 1, GROUP), np.float32)
-        weight[tap, place] = found.data[kept]
+        weight[tap, place] = entries.data[kept]
         starts = np.searchsorted(keys, width * np.arange(len(rows) // GROUP + 1))
         indices = (x.astype(np.int32) for x in (starts, keys % width))
         return cls._make([rows.reshape(-1, GROUP), *indices, weight, (height, width)])
@@ -145,5 +145,7 @@ def _sparse(
         source = at(table, (b * table_batch,)), table_row
         for group in range(len(rows)):
             first, count = starts[group], starts[group + 1] - starts[group]
-            factors, own = (at(weight, (first, 0)), 1, GROUP), at(taps, (first,))
-            _sparse_rows(target, before, at(rows, (group, 0)), factors, source, own, count, width)
+            factors, columns = (at(weight, (first, 0)), 1, GROUP), at(taps, (first,))
+            _sparse_rows(
+                target, before, at(rows, (group, 0)), factors, source, columns, count, width
+            )

@@ -49,7 +49,7 @@ class Convolution:
         ]
 
 
-def _tiles(size: int, dilation: int, periodic: bool) -> tuple[Any, Any]:
+def _tiles(size: int, dilation: int, periodic: bool) -> list[Any]:
     """Along one axis: to the six values of each tile (value and tile, point), and back."""
     firsts = [first for first in range(size) if first // dilation % 4 == 0]
     into, back = np.zeros((6, len(firsts), size)), np.zeros((size, 6, len(firsts)))
@@ -60,6 +60,5 @@ def _tiles(size: int, dilation: int, periodic: bool) -> tuple[Any, Any]:
                 into[:, tile, point % size] += _IN[:, place]
             if 1 <= place <= 4 and point < size:
                 back[point, :, tile] = _OUT[:, place - 1]
-    return sparse.csr_array(into.reshape(-1, size).round(12)), sparse.csr_array(
-        back.reshape(size, -1)
-    )
+    matrices = into.reshape(-1, size).round(12), back.reshape(size, -1)
+    return list(map(sparse.csr_array, matrices))

@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from firstguess_kernels.backend import constant, implementation
+from firstguess_kernels.backend import implementation
 from firstguess_kernels.local.geometry import Footprint, Neighbours
+from firstguess_kernels.transfers import constant
 
 __all__ = ["Footprint", "Neighbours", "add_increments", "diffuse", "regress", "shifted_root"]
 
@@ -69,8 +70,7 @@ def diffuse(
     noise = (1e4, *np.geomspace(16, 0.2, steps - 1), 0)
     anomalies, innovation = equivalents - centre[:, None], value - centre
     reports = (x.to(out).contiguous() for x in (anomalies, innovation, error))
-    gaussians = tuple(map(tuple, mixture))
-    tables = (constant(table, out.device, out.dtype) for table in (gaussians, noise))
+    tables = (constant(np.array(table, float), out) for table in (mixture, noise))
     implementation(__name__, out).diffuse(out, *reports, *tables, near)
     return out
 

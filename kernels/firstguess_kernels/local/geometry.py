@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from firstguess_kernels.backend import moved
+from firstguess_kernels.transfers import moved
 
 
 class Neighbours(NamedTuple):

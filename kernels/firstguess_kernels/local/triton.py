@@ -7,8 +7,6 @@ The regression's own solve and the increments are batched library calls, as in t
 # Triton reads annotations as part of a kernel, so its arguments cannot carry Python's types.
 # mypy: allow-untyped-defs, allow-incomplete-defs, allow-untyped-decorators, allow-untyped-calls
 
-from functools import cache
-
 import torch
 import triton
 import triton.language as tl
@@ -17,6 +15,7 @@ from torch import Tensor
 from firstguess_kernels.local import rational, reference
 from firstguess_kernels.local.geometry import Neighbours
 from firstguess_kernels.local.reference import add_increments
+from firstguess_kernels.transfers import constant
 
 __all__ = ["add_increments", "diffuse", "regress", "shifted_root"]
 
@@ -62,7 +61,7 @@ def regress(rows: Tensor, precision: Tensor, near: Neighbours) -> tuple[Tensor, 
             by_layer, left, rows, near.start, near.observation, near.taper, count, members,
             rows.shape[1], DOWN=down, ACROSS=side, ENTRIES=16, num_warps=side // 8,
         )  # fmt: skip
-        return (near.blend @ by_layer).unflatten(-1, (count, members))
+        return (near.blend @ by_layer).view(*near.shape, count, members)
 
     # The targets go apart, or one column more than 32 members would pad the tile to 64 × 64.
     gram, targets = products(rows[:, :members]), products(rows[:, members:])
@@ -100,18 +99,14 @@ def _square_root_kernel(gram_ptr, fractions_ptr, out_ptr, members, SIZE: tl.cons
     tl.store(out_ptr + offset, root, inside)
 
 
-@cache
-def _fractions(members: int, device: torch.device) -> Tensor:
-    return torch.tensor(rational.partial_fractions(members), device=device)
-
-
 def shifted_root(gram: Tensor, shift: Tensor) -> Tensor:
     members = gram.shape[-1]
     if members > MAX_MEMBERS:
         return reference.shifted_root(gram, shift)
     root, size = torch.empty_like(gram), max(triton.next_power_of_2(members), 16)
+    fractions = constant(rational.partial_fractions(members), gram)
     _square_root_kernel[(gram.numel() // members**2,)](
-        gram, _fractions(members, gram.device), root, members, SIZE=size, num_warps=size**2 // 256
+        gram, fractions, root, members, SIZE=size, num_warps=size**2 // 256
     )
     return reference.shifted(root, shift)
 

@@ -88,10 +88,8 @@ def ensemble_angles(pressure: Tensor, columns: Tensor, *site: Tensor) -> Tensor:
         values: Tensor = implementation(__name__, columns).angles(pressure, columns, *site)
         return values
     t, q, z = columns.permute(1, 3, 0, 2)
-    impact_parameter, radius, undulation, lat = site
-    return bending_angle(
-        pressure, t, q, z, impact_parameter, radius, undulation, lat, False
-    ).value.T
+    impact, radius, undulation, lat = site
+    return bending_angle(pressure, t, q, z, impact, radius, undulation, lat, False).value.T
 
 
 def refractivity(

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from firstguess_kernels.backend import constant
+from firstguess_kernels.backend import Array
+from firstguess_kernels.transfers import constant
 
 DRY, WET = 0.776, 3730.0  # N = DRY p / T + WET e / T², in Pa and K (Smith and Weintraub 1953)
 EPSILON = 0.622  # molar mass of water over that of dry air
@@ -27,8 +28,6 @@ _STANDARD = np.array([
     (5475.0, 216.65), (22632.0, 216.65), (101325.0, 288.15),
 ])  # fmt: skip
 _MEMORY = 1.5
-
-Levels = tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -51,9 +50,7 @@ class Column:
         if {t.shape[-2:], q.shape[-2:], z.shape[-2:]} != {(len(lat), len(levels))}:
             raise ValueError(f"columns need the shape (..., {len(lat)}, {len(levels)})")
         t, q, z = t.detach(), q.detach(), z.detach()
-        added, offset, by_top = extension(levels[-1])
-        above = constant((added, *offset, *by_top), t.device, t.dtype)
-        added, offset, by_top = above[0], above[1:3], above[3:]
+        added, offset, by_top = (constant(part, t) for part in extension(levels[-1]))
         pressure, top = pressure.to(t), t[..., -1:]
         wet = WET * pressure * q / ((EPSILON + (1 - EPSILON) * q) * t * t)
         t = torch.cat([t, offset[0] + by_top[0] * top], -1)
@@ -81,7 +78,7 @@ class Column:
 
 
 @lru_cache(maxsize=8)  # By identity, so that a device is waited for once for each operator.
-def levels_of(pressure: Tensor) -> Levels:
+def levels_of(pressure: Tensor) -> tuple[float, ...]:
     levels = tuple(pressure.tolist())
     if len(levels) < 2 or not (np.diff([*levels, 0]) < 0).all():
         raise ValueError("a column needs two pressures or more, each below the one before")
@@ -89,17 +86,17 @@ def levels_of(pressure: Tensor) -> Levels:
 
 
 @cache
-def extension(top: float) -> tuple[Levels, tuple[Levels, ...], tuple[Levels, ...]]:
+def extension(top: float) -> tuple[Array, Array, Array]:
     """The added pressures. Their t, and z above the top, are an offset plus a multiple of its t."""
     rise = np.linspace(0, _ADDED[-1], 181)
     standard = np.interp(np.log(top) - rise, np.log(_STANDARD[:, 0]), _STANDARD[:, 1])
     share = np.exp(-rise / _MEMORY)
 
-    def with_heights(t: np.ndarray) -> tuple[Levels, ...]:
+    def with_heights(t: np.ndarray) -> Array:
         thickness = _R_DRY / _GRAVITY * (t[1:] + t[:-1]) / 2 * np.diff(rise)
-        return tuple(tuple(np.interp(_ADDED, rise, x)) for x in (t, np.cumsum([0, *thickness])))
+        return np.array([np.interp(_ADDED, rise, x) for x in (t, np.cumsum([0, *thickness]))])
 
-    pressure = tuple(top * np.exp(-_ADDED))
+    pressure = top * np.exp(-_ADDED)
     return pressure, with_heights(standard - share * standard[0]), with_heights(share)
 
 

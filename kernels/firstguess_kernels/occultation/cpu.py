@@ -47,7 +47,7 @@ def angles(
     levels, out = levels_of(pressure), empty(len(columns), columns.shape[3])
     added, offset, by_top = extension(levels[-1])
     site = torch.stack([impact, (impact - radius) - geoid, radius + geoid, *earth_at(lat)]).float()
-    constants = np.array(levels + added, float32), np.array(offset + by_top, float32)
+    constants = np.array([*levels, *added], float32), np.array([*offset, *by_top], float32)
 
     def room() -> list[Array]:
         return list(buffer(4, len(levels) + len(added)))
@@ -128,8 +128,8 @@ def _neighbour(
     """Layer k's width and mean slope, and its share in the slope at the level that it shares."""
     if k < 0 or k + 1 >= len(y):
         return 1.0, mean, 0.0
-    own = float(y[k + 1]) - y[k]
-    return own, (float(log[k + 1]) - log[k]) / own, width / (width + own)
+    its_width = float(y[k + 1]) - y[k]
+    return its_width, (float(log[k + 1]) - log[k]) / its_width, width / (width + its_width)
 
 
 @inlined

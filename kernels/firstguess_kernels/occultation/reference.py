@@ -10,8 +10,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from firstguess_kernels.backend import constant
 from firstguess_kernels.occultation import NODES, WEIGHTS
+from firstguess_kernels.transfers import constant
 
 
 def profile(y: Tensor, log: Tensor, impact: Tensor | None, jacobian: bool) -> tuple[Tensor, Tensor]:
@@ -46,7 +46,8 @@ def _cubic(y: Tensor, log: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
 def _bending(y: Tensor, log: Tensor, impact: Tensor) -> Tensor:
     # In √y the integrand is smooth. It is continuous too, so moving the limits changes nothing.
     limits = y.detach().clamp(min=0).sqrt()[..., None]
-    span, (nodes, weights) = limits.diff(dim=1), constant((NODES, WEIGHTS), y.device, y.dtype)
+    span = limits.diff(dim=1)
+    nodes, weights = constant((NODES, WEIGHTS), y).unbind()
     at = (limits[:, :-1] + span * nodes) ** 2
     at = torch.minimum(at, y.detach()[:, 1:, None])  # for layers beneath the ray, whose span is 0
     value, slope = _cubic(y, log, at)

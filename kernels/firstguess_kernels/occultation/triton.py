@@ -22,9 +22,13 @@ def _neighbour(y_ptr, log_ptr, k, layers, width, mean):
     """Layer k's width and mean slope, and its share in the slope at the level that it shares."""
     exists = (k >= 0) & (k < layers)
     k = tl.minimum(tl.maximum(k, 0), layers - 1)
-    own = tl.load(y_ptr + k + 1) - tl.load(y_ptr + k)
-    slope = (tl.load(log_ptr + k + 1) - tl.load(log_ptr + k)) / own
-    return own, tl.where(exists, slope, mean), tl.where(exists, width / (width + own), 0.0)
+    its_width = tl.load(y_ptr + k + 1) - tl.load(y_ptr + k)
+    slope = (tl.load(log_ptr + k + 1) - tl.load(log_ptr + k)) / its_width
+    return (
+        its_width,
+        tl.where(exists, slope, mean),
+        tl.where(exists, width / (width + its_width), 0.0),
+    )
 
 
 @triton.jit

@@ -100,7 +100,7 @@ def _paired_collapsed(
 ) -> None:  # fmt: skip
     wide_vectors()
     noise, shares = tiles.blank(4), tiles.blank(4)
-    a, b, deviation, known = shares[0], shares[1], shares[2], shares[3]
+    a, b, std, known = shares[0], shares[1], shares[2], shares[3]
     known[:] = -1
     for start in range(first * WIDTH, last * WIDTH, WIDTH):
         width = min(WIDTH, len(value) - start)
@@ -109,23 +109,23 @@ def _paired_collapsed(
             changed |= known[i] != precision[uint64(start + i)]
             known[i] = precision[uint64(start + i)]
         if changed:  # Most tiles have the errors of the one before.
-            a[:], b[:], deviation[:] = 0, 0, 1
+            a[:], b[:], std[:] = 0, 0, 1
             for k in range(len(table)):
                 keep, gain, _, alpha, sharpness, damping = _row(table, k)
                 for i in range(WIDTH):
                     pull = gain * damping * known[i]
                     decay = keep - gain * sharpness - pull
                     a[i], b[i] = decay * a[i] + gain * sharpness * alpha, decay * b[i] + pull
-                    deviation[i] = decay * decay * deviation[i] + gain
+                    std[i] = decay * decay * std[i] + gain
             for i in range(WIDTH):
-                deviation[i] = np.sqrt(deviation[i])
+                std[i] = np.sqrt(std[i])
         for row in range(len(members)):
             if row % 4 == 0:
                 random.draw(noise, width, seed, _COLLAPSED, row // 4, start)
             for i in range(width):
                 at = uint64(start + i)
                 mean = a[i] * members[row, at] + b[i] * value[at]
-                out[row, at] = mean + deviation[i] * noise[row % 4, i]
+                out[row, at] = mean + std[i] * noise[row % 4, i]
 
 
 @inlined

@@ -66,11 +66,8 @@ class _Span:
         samples: Tensor,
         schedule: Schedule,
     ) -> None:
-        self.kernels, self.members, self.samples = (
-            kernels,
-            members.contiguous(),
-            samples.contiguous(),
-        )
+        self.kernels = kernels
+        self.members, self.samples = members.contiguous(), samples.contiguous()
         # Taking the samples' common part out first keeps a large mean from swamping the products.
         a, b = schedule.shares(precision)
         common = torch.add(a * members[0], value, alpha=b)

@@ -79,7 +79,7 @@ def _paired_collapsed_kernel(
         decay = keep - gain * sharpness - pull
         a, b = decay * a + gain * sharpness * alpha, decay * b + pull
         variance = decay * decay * variance + gain
-    shift, deviation = b * tl.load(value_ptr + column, inside, 0.0), tl.sqrt(variance)
+    shift, std = b * tl.load(value_ptr + column, inside, 0.0), tl.sqrt(variance)
     size = tl.cast(rows, tl.int64) * columns
     for quad in range(tl.cdiv(rows, 4)):
         deviates = normal_quad(seed, 0, quad, column)
@@ -87,7 +87,7 @@ def _paired_collapsed_kernel(
             at = tl.cast(4 * quad + lane, tl.int64) * columns + column
             present = inside & (at < size)
             member = tl.load(members_ptr + at, present)
-            tl.store(out_ptr + at, a * member + shift + deviation * deviates[lane], present)
+            tl.store(out_ptr + at, a * member + shift + std * deviates[lane], present)
 
 
 @triton.jit(do_not_specialize=["seed"])

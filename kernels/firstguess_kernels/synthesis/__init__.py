@@ -57,7 +57,7 @@ class Level:
 class Synthesis:
     """Inner levels come first. They and the level that they lead to are as wide as the errors.
 
-    Each method takes one contiguous `deviation` for each level, which multiplies its noise.
+    Each method takes one contiguous standard deviation for each level, which multiplies its noise.
     """
 
     def __init__(self, levels: Sequence[Level]) -> None:
@@ -68,29 +68,27 @@ class Synthesis:
             lambda: [x.sine.new_empty(len(x.sine), x.mixing.plain.shape[1]) for x in levels]
         )
 
-    def forward(self, noise: Sequence[Tensor], deviation: Sequence[Tensor]) -> Tensor:
+    def forward(self, noise: Sequence[Tensor], std: Sequence[Tensor]) -> Tensor:
         """The result is this thread's `errors`, which its next call overwrites."""
-        self._check(noise, deviation)
+        self._check(noise, std)
         mix = implementation(__name__, self.errors()).forward
-        for parts in zip(self.levels, noise, deviation, self._columns(), strict=True):
+        for parts in zip(self.levels, noise, std, self._columns(), strict=True):
             mix(*parts)
         return self._outward(self.errors())
 
-    def adjoint(self, errors: Tensor, deviation: Sequence[Tensor]) -> list[Tensor]:
-        self._check(deviation)
-        mix, noise = (
-            implementation(__name__, errors).adjoint,
-            list(map(torch.empty_like, deviation)),
-        )
-        for parts in zip(self.levels, self._inward(errors), deviation, noise, strict=True):
+    def adjoint(self, errors: Tensor, std: Sequence[Tensor]) -> list[Tensor]:
+        self._check(std)
+        mix = implementation(__name__, errors).adjoint
+        noise = list(map(torch.empty_like, std))
+        for parts in zip(self.levels, self._inward(errors), std, noise, strict=True):
             mix(*parts)
         return noise
 
-    def covariance(self, errors: Tensor, deviation: Sequence[Tensor]) -> Tensor:
+    def covariance(self, errors: Tensor, std: Sequence[Tensor]) -> Tensor:
         """The adjoint and then `forward`, in place and without storing the noise between."""
-        self._check(deviation)
+        self._check(std)
         mix = implementation(__name__, errors).covariance
-        for parts in zip(self.levels, self._inward(errors), deviation, strict=True):
+        for parts in zip(self.levels, self._inward(errors), std, strict=True):
             mix(*parts)
         return self._outward(errors)
 
@@ -115,8 +113,8 @@ class Synthesis:
 
     def _check(self, *arrays: Sequence[Tensor]) -> None:
         """The kernels do not check bounds."""
-        for level, *own in zip(self.levels, *arrays, strict=True):
-            if any(x.shape != level.shape[: 2 if x.dtype == torch.int64 else 3] for x in own):
+        for level, *tensors in zip(self.levels, *arrays, strict=True):
+            if any(x.shape != level.shape[: 2 if x.dtype == torch.int64 else 3] for x in tensors):
                 raise ValueError(f"this level needs noise of the shape {level.shape}")
 
 

@@ -29,17 +29,17 @@ _NO_NOISE, _NO_BITS = torch.empty(0, 0, 0), torch.empty(0, 0, dtype=torch.int64)
 _WORTH_A_THREAD = 150_000  # blocks times entries
 
 
-def forward(level: Level, noise: Tensor, deviation: Tensor, columns: Tensor) -> None:
+def forward(level: Level, noise: Tensor, std: Tensor, columns: Tensor) -> None:
     given = (_NO_NOISE, noise) if noise.dtype == torch.int64 else (noise, _NO_BITS)
-    _through(level, *given, deviation, columns, False, True)
+    _through(level, *given, std, columns, False, True)
 
 
-def adjoint(level: Level, columns: Tensor, deviation: Tensor, noise: Tensor) -> None:
-    _through(level, noise, _NO_BITS, deviation, columns, True, False)
+def adjoint(level: Level, columns: Tensor, std: Tensor, noise: Tensor) -> None:
+    _through(level, noise, _NO_BITS, std, columns, True, False)
 
 
-def covariance(level: Level, columns: Tensor, deviation: Tensor) -> None:
-    _through(level, _NO_NOISE, _NO_BITS, deviation, columns, True, True)
+def covariance(level: Level, columns: Tensor, std: Tensor) -> None:
+    _through(level, _NO_NOISE, _NO_BITS, std, columns, True, True)
 
 
 def _through(level: Level, *arguments: Tensor | bool) -> None:
@@ -64,7 +64,7 @@ def _entries(mixing: Mixing) -> tuple[Array, Array, Array]:
 @compiled
 def _mix(
     first: int, last: int, starts: Array, column: Array, weight: Array, sine: Array, noise: Array,
-    bits: Array, deviation: Array, columns: Array, gather: bool, scatter: bool, given: Array,
+    bits: Array, std: Array, columns: Array, gather: bool, scatter: bool, given: Array,
     made: Array,
 ) -> None:  # fmt: skip
     """From `columns` if `gather`, else from the noise; to `columns` if `scatter`, else to it."""
@@ -80,21 +80,21 @@ def _mix(
                 store(made, (at, lane), 0)
         s0, s1 = load(sine, (node,)), load(sine, (node + j,))
         s2, s3 = load(sine, (node + k,)), load(sine, (node + m,))
-        for mode in range(deviation.shape[1]):
+        for mode in range(std.shape[1]):
             turning, plain, end = starts[2 * mode], starts[2 * mode + 1], starts[2 * mode + 2]
-            d0, d1 = load(deviation, (block, mode, i)), load(deviation, (block, mode, i + j))
-            d2, d3 = load(deviation, (block, mode, i + k)), load(deviation, (block, mode, i + m))
+            d0, d1 = load(std, (block, mode, i)), load(std, (block, mode, i + j))
+            d2, d3 = load(std, (block, mode, i + k)), load(std, (block, mode, i + m))
             if gather:
                 a = b = c = d = broadcast(0)
                 for entry in range(turning, plain):
-                    w, own = load_broadcast(weight, (entry,)), column[entry]
-                    a, b = a + w * load(given, (own, 0)), b + w * load(given, (own, j))
-                    c, d = c + w * load(given, (own, k)), d + w * load(given, (own, m))
+                    w, tap = load_broadcast(weight, (entry,)), column[entry]
+                    a, b = a + w * load(given, (tap, 0)), b + w * load(given, (tap, j))
+                    c, d = c + w * load(given, (tap, k)), d + w * load(given, (tap, m))
                 a, b, c, d = a * s0, b * s1, c * s2, d * s3
                 for entry in range(plain, end):
-                    w, own = load_broadcast(weight, (entry,)), column[entry]
-                    a, b = a + w * load(given, (own, 0)), b + w * load(given, (own, j))
-                    c, d = c + w * load(given, (own, k)), d + w * load(given, (own, m))
+                    w, tap = load_broadcast(weight, (entry,)), column[entry]
+                    a, b = a + w * load(given, (tap, 0)), b + w * load(given, (tap, j))
+                    c, d = c + w * load(given, (tap, k)), d + w * load(given, (tap, m))
                 a, b, c, d = a * d0, b * d1, c * d2, d * d3
             elif len(bits):
                 word = bits[block, mode] >> i
@@ -111,11 +111,11 @@ def _mix(
             a, b, c, d = a * d0, b * d1, c * d2, d * d3
             for begin, stop in ((plain, end), (turning, plain)):
                 for entry in range(begin, stop):
-                    w, own = load_broadcast(weight, (entry,)), column[entry]
-                    store(made, (own, 0), load(made, (own, 0)) + w * a)
-                    store(made, (own, j), load(made, (own, j)) + w * b)
-                    store(made, (own, k), load(made, (own, k)) + w * c)
-                    store(made, (own, m), load(made, (own, m)) + w * d)
+                    w, tap = load_broadcast(weight, (entry,)), column[entry]
+                    store(made, (tap, 0), load(made, (tap, 0)) + w * a)
+                    store(made, (tap, j), load(made, (tap, j)) + w * b)
+                    store(made, (tap, k), load(made, (tap, k)) + w * c)
+                    store(made, (tap, m), load(made, (tap, m)) + w * d)
                 a, b, c, d = a * s0, b * s1, c * s2, d * s3
         for lane in range(0, 4 * LANES if scatter else 0, LANES):
             for at in range(0, width, LANES):

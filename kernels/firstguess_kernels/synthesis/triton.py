@@ -22,7 +22,7 @@ def _tiles(plain_ptr, turning_ptr, mode, column, modes, width, step):
 
 @triton.jit
 def _forward_kernel(
-    columns_ptr, noise_ptr, deviation_ptr, sine_ptr, plain_ptr, turning_ptr, modes, width, step,
+    columns_ptr, noise_ptr, std_ptr, sine_ptr, plain_ptr, turning_ptr, modes, width, step,
     BITS: tl.constexpr, BLOCK: tl.constexpr, TILE: tl.constexpr,
 ):  # fmt: skip
     block, lane = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)[:, None]
@@ -35,7 +35,7 @@ def _forward_kernel(
             noise = 2 * (tl.load(noise_ptr + row, inside, 0) >> lane & 1).to(tl.float32) - 1
         else:
             noise = tl.load(noise_ptr + row * BLOCK + lane, inside, 0.0)
-        noise *= tl.load(deviation_ptr + row * BLOCK + lane, inside, 0.0)
+        noise *= tl.load(std_ptr + row * BLOCK + lane, inside, 0.0)
         plain, turning = _tiles(plain_ptr, turning_ptr, mode, column, modes, width, step)
         total = tl.dot(noise, plain, total, input_precision="ieee")
         total = tl.dot(noise * sine, turning, total, input_precision="ieee")
@@ -44,7 +44,7 @@ def _forward_kernel(
 
 @triton.jit
 def _adjoint_kernel(
-    columns_ptr, noise_ptr, deviation_ptr, sine_ptr, plain_ptr, turning_ptr, modes, width, step,
+    columns_ptr, noise_ptr, std_ptr, sine_ptr, plain_ptr, turning_ptr, modes, width, step,
     BLOCK: tl.constexpr, TILE: tl.constexpr,
 ):  # fmt: skip
     block, lane = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)[None, :]
@@ -59,7 +59,7 @@ def _adjoint_kernel(
         total = tl.dot(plain, given, total, input_precision="ieee")
         total = tl.dot(turning, given * sine, total, input_precision="ieee")
     at, inside = (block * modes + mode)[:, None] * BLOCK + lane, (mode < modes)[:, None]
-    tl.store(noise_ptr + at, total * tl.load(deviation_ptr + at, inside, 0.0), inside)
+    tl.store(noise_ptr + at, total * tl.load(std_ptr + at, inside, 0.0), inside)
 
 
 def _constants(level: Level) -> tuple[Tensor | int, ...]:
@@ -67,21 +67,21 @@ def _constants(level: Level) -> tuple[Tensor | int, ...]:
     return level.sine, plain, turning, *plain.shape, plain.stride(0)
 
 
-def forward(level: Level, noise: Tensor, deviation: Tensor, columns: Tensor) -> None:
+def forward(level: Level, noise: Tensor, std: Tensor, columns: Tensor) -> None:
     if columns.numel():
         _forward_kernel[len(noise), triton.cdiv(columns.shape[1], _TILE)](
-            columns, noise, deviation, *_constants(level), noise.dtype == torch.int64, BLOCK, _TILE
+            columns, noise, std, *_constants(level), noise.dtype == torch.int64, BLOCK, _TILE
         )
 
 
-def adjoint(level: Level, columns: Tensor, deviation: Tensor, noise: Tensor) -> None:
+def adjoint(level: Level, columns: Tensor, std: Tensor, noise: Tensor) -> None:
     if noise.numel():
         _adjoint_kernel[len(noise), triton.cdiv(noise.shape[1], _TILE)](
-            columns, noise, deviation, *_constants(level), BLOCK, _TILE
+            columns, noise, std, *_constants(level), BLOCK, _TILE
         )
 
 
-def covariance(level: Level, columns: Tensor, deviation: Tensor) -> None:
-    noise = torch.empty_like(deviation)
-    adjoint(level, columns, deviation, noise)
-    forward(level, noise, deviation, columns)
+def covariance(level: Level, columns: Tensor, std: Tensor) -> None:
+    noise = torch.empty_like(std)
+    adjoint(level, columns, std, noise)
+    forward(level, noise, std, columns)

@@ -38,7 +38,7 @@ def test_the_bundled_model_agrees_with_torch(degrees):
     ("names", "shape"),
     [
         ("msl", Shape(patch=1, width=8, depth=1)),
-        ("t2m u10m z500 v300", Shape(patch=3, width=20, depth=3, spherical=False)),
+        ("t2m u10m z500 v300", Shape(patch=3, width=20, depth=3)),
         ("u300 u500 u850 v300 v500 v850 t300 t500 t850", Shape(width=44, daily_cycle=True)),
     ],
 )
@@ -71,6 +71,6 @@ def test_a_member_that_blows_up_leaves_nothing_to_the_next(degrees):
     with threads(1):
         sound = model([state]).values
         state.values[0, :, 5] = torch.nan
-        found = model([state]).values
-    assert found[0].isnan().any()
-    assert torch.equal(found[1:], sound[1:])
+        forecast = model([state]).values
+    assert forecast[0].isnan().any()
+    assert torch.equal(forecast[1:], sound[1:])

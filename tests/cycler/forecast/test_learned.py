@@ -198,6 +198,6 @@ def test_a_step_on_a_device_takes_all_members_at_once_and_sends_only_its_first_c
             model([first])
         misfit = (first.values.cpu() - expected).abs().amax((0, 2, 3))
     assert (misfit < 0.01 * (expected - state.values).std((0, 2, 3))).all()
-    assert not [line for line in traffic.transfers if not line.startswith("core/")]
+    assert not traffic.transfers
     assert not traffic.scalar_reads
     assert sum(n for line, n in traffic.launches.items() if line.startswith("transport/")) == 1

@@ -12,18 +12,16 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor
-from torch.nn import functional as F
 
 from firstguess.forecast.compiled.coarse import CoarseStep, Moment, advected
 from firstguess.forecast.compiled.sphere import Mixing, Room, Sphere, bands, by_point, inside
 from firstguess.forecast.network import Network
-from firstguess.forecast.poles import HALO, Poles
+from firstguess.forecast.poles import Poles
 from firstguess.forecast.transport import Resampler
 from firstguess_kernels.backend import Array, parallel, per_thread
 from firstguess_kernels.forecast import Step
 from firstguess_kernels.forecast.pointwise import blend
 from firstguess_kernels.forecast.products import transposed, widened
-from firstguess_obsproc.grid import Grid
 
 # Each band of the grid's rows, the steps that make it, and where they leave it.
 Plan = list[tuple[slice, list[Step], Array]]
@@ -36,10 +34,12 @@ class CompiledStep:
         self._same_grid = poles.grid == network.grid
         self._plans = per_thread(list[Any])
         if not self._same_grid:
-            self._coarsen = _regridding(poles, network.grid)
-            self._refine, self._remove = (
-                _regridding(network.poles, poles.grid, sign) for sign in (1, -1)
+            down, up = (
+                Resampler(*grids).weights(moving, crossing=True)
+                for grids in ((poles.grid, network.grid), (network.grid, poles.grid))
             )
+            self._coarsen, self._refine = Mixing(down[0], down[1]), Mixing(up[0], up[1])
+            self._remove = Mixing(up[0], -up[1])
             self._moving = widened(moving.expand(*poles.grid.shape, -1))
             self._kept = widened(1 - network.fading)
 
@@ -47,17 +47,15 @@ class CompiledStep:
         """From (member, channel, lat, lon) into `out`."""
         moment, (channels, _, columns) = self._coarse.moment(time), values.shape[1:]
 
+        @np.errstate(all="ignore")  # A member that blows up is found by its values.
         def members(
-            first: int, last: int, values: Array, out: Array, own: Array, plan: Plan
+            first: int, last: int, values: Array, out: Array, start: Array, plan: Plan
         ) -> None:
             for member in range(first, last):
-                transposed(values[member], own)
+                transposed(values[member], start)
                 for band, steps, result in plan:
-                    with np.errstate(
-                        all="ignore"
-                    ):  # A member that blows up is found by its values.
-                        for step in steps:
-                            step()
+                    for step in steps:
+                        step()
                     points = slice(band.start * columns, band.stop * columns)
                     transposed(by_point(result)[:, :channels], out[member, :, points])
 
@@ -95,18 +93,18 @@ class CompiledStep:
         ]
         for band in bands(detail):
             still = detail[band]
-            result, own = room("result", *still.shape), room("own", *still.shape[:2], 2)
+            result, fine_shift = (
+                room("result", *still.shape),
+                room("fine_shift", *still.shape[:2], 2),
+            )
             steps += [
-                *self._refine.band(room, shift, band.start, own),
-                advected(fine, fields, band, own, result, np.empty(still.shape[:2], np.float32)),
+                *self._refine.band(room, shift, band.start, fine_shift),
+                advected(
+                    fine, fields, band, fine_shift, result, np.empty(still.shape[:2], np.float32)
+                ),
                 partial(blend, still, self._moving[band], self._kept, result),
                 *self._refine.band(room, resolved, band.start, result, add=True),
             ]
             plan.append((band, steps, result))
             steps = []
         return [by_point(detail), plan]
-
-
-def _regridding(source: Poles, target: Grid, factor: float = 1) -> Mixing:
-    rows, columns = Resampler(source.grid, target).weights(source.lat, source.crossing)
-    return Mixing(rows if source.crossing else F.pad(rows, (HALO, HALO)), factor * columns)

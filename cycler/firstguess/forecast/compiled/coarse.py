@@ -1,4 +1,4 @@
-"""`Network.forward` for one member, as a list of steps."""
+"""A spherical `Network.forward` for one member, as a list of steps."""
 
 from __future__ import annotations
 
@@ -56,7 +56,7 @@ class CoarseStep:
         by_row = [
             0.5 / (radius * np.radians(grid.spacing)),
             np.full_like(radius, 0.5 / row_step(grid)),
-            np.sin(np.radians(grid.lat)) / radius * network.shape.spherical,
+            np.sin(np.radians(grid.lat)) / radius,
         ]
         self._by_row = np.stack(by_row, 1).astype(np.float32)
         sizes = [1 / network.floored(size) for size in (network.spread, network.change)]
@@ -87,12 +87,13 @@ class CoarseStep:
 
         yield from sphere.continued(start, 2)
         for band in bands(inside(moved)):
-            own = inside(moved)[band]
-            angle = np.empty(own.shape[:2], np.float32)
-            yield advected(sphere, start, band, inside(shift)[band], own, angle)
-            yield partial(pointwise.turn, by_point(own), angle.ravel(), self._pairs)
+            arrived = inside(moved)[band]
+            angle = np.empty(arrived.shape[:2], np.float32)
+            yield advected(sphere, start, band, inside(shift)[band], arrived, angle)
+            yield partial(pointwise.turn, by_point(arrived), angle.ravel(), self._pairs)
         yield from sphere.mixed(room, self._filter, moved, inside(around))
-        yield from self._copy_grounded(start, around)
+        for channel in self._grounded:
+            yield partial(np.copyto, inside(around)[..., channel], inside(start)[..., channel])
         yield from sphere.continued(around, 1)
         yield self._zonal.times(inside(around), sums[1, :, None])
         yield partial(np.divide, sums[:2], np.float32(columns), sums[:2])
@@ -100,18 +101,11 @@ class CoarseStep:
         yield from self._take_in(room, moment, start, around, sums[1], shift)
         yield from self._layers(room, moment.place, inside(moved))
         yield from sphere.mixed(room, self._filter, moved, inside(out))
-        if not self._network.shape.spherical:  # Only the grounded channels are filtered here.
-            yield from self._copy_grounded(out, moved)
-            yield partial(np.copyto, inside(out), inside(moved))
         yield self._zonal.times(inside(out), sums[2, :, None])
         yield partial(self._by_latitude, moment, sums)
         yield partial(
             pointwise.damp, inside(around), self._fading, sums[2], moment.added, inside(out)
         )
-
-    def _copy_grounded(self, source: Array, target: Array) -> Steps:
-        for channel in self._grounded:
-            yield partial(np.copyto, inside(target)[..., channel], inside(source)[..., channel])
 
     def _take_in(
         self, room: Room, moment: Moment, start: Array, around: Array, zonal: Array, shift: Array
@@ -122,10 +116,8 @@ class CoarseStep:
         shown = np.empty((*size, 3 * len(self._network.channels)), np.float32)
         advection = room("advection", *size, start.shape[2])
         for band in parts:
-            near, count = (
-                around[HALO + band.start - 1 : HALO + band.stop + 1],
-                band.stop - band.start,
-            )
+            near = around[HALO + band.start - 1 : HALO + band.stop + 1]
+            count = band.stop - band.start
             given = inside(start)[band], near, zonal[band], inside(shift)[band], self._by_row[band]
             made = shown[:count], advection[:count]
             yield partial(pointwise.features, *given, *made, *constants)

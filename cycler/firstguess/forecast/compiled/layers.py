@@ -68,8 +68,8 @@ class Layers:
 
     def _patch_rows(self, fields: Array) -> list[Array]:
         """For each row in a patch, a view (token's row, token's column, point and channel)."""
-        own = by_row(fields).reshape(len(fields), self._shape[1] // self._patch, -1)
-        return [own[row :: self._patch] for row in range(min(self._patch, len(own)))]
+        patches = by_row(fields).reshape(len(fields), self._shape[1] // self._patch, -1)
+        return [patches[row :: self._patch] for row in range(min(self._patch, len(patches)))]
 
     def _embedded(self, fields: Array, weights: Array, tokens: Array, start: Array) -> Steps:
         for row, patches in enumerate(self._patch_rows(fields)):

@@ -34,8 +34,8 @@ class Room:
             size = math.prod(shape)
             if size > len(self._free):
                 self._free = zeros(max(size, _SLAB))
-            own, self._free = self._free[:size], self._free[size:]
-            self._arrays[name, *shape] = own.reshape(shape)
+            memory, self._free = self._free[:size], self._free[size:]
+            self._arrays[name, *shape] = memory.reshape(shape)
         return self._arrays[name, *shape]
 
 
@@ -79,10 +79,10 @@ class Mixing:
         rows = room("rows", len(out), *fields.shape[1:])
         yield self._rows.band(first, len(out)).times(by_row(fields), by_row(rows))
         for capped, group in groupby(range(len(out)), lambda row: first + row in self._cap):
-            own = list(group)
-            source, target = (x[own[0] : own[-1] + 1] for x in (rows, out))
+            run = list(group)
+            source, target = (x[run[0] : run[-1] + 1] for x in (rows, out))
             if capped:
-                filters = self._filters[self._cap.index(first + own[0]) :][: len(own)]
+                filters = self._filters[self._cap.index(first + run[0]) :][: len(run)]
                 yield product(filters, source, target, target if add else None)
             else:
                 yield self._columns.times(source, target, target if add else None)
@@ -96,8 +96,11 @@ class Sphere:
         # With an odd number of columns, the opposite meridian lies between two.
         self._turns = sorted({columns // 2, columns - columns // 2})
         near, far = np.zeros((2, rows + 2 * HALO, rows + 2 * HALO))
-        for own, ends in ((near, poles.near.numpy()), (far, poles.far.numpy() / len(self._turns))):
-            for end, view in zip(ends, (own, own[::-1, ::-1]), strict=True):
+        for matrix, ends in (
+            (near, poles.near.numpy()),
+            (far, poles.far.numpy() / len(self._turns)),
+        ):
+            for end, view in zip(ends, (matrix, matrix[::-1, ::-1]), strict=True):
                 view[:HALO, HALO : HALO + end.shape[1]] = end[::-1]
         self._near, self._far = near, far
         self._halos: dict[int, tuple[Sparse, Sparse]] = {}

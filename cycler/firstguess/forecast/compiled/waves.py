@@ -31,9 +31,11 @@ class Spectral:
         (rows, columns), first = shape, count // 2 // LANES * LANES
         self._features, self._shrink = slice(first, whole(count)), np.float32(mixer.shrink)
         self._there, self._back = _zonal_waves(columns, mixer.zonal_modes or columns, "ortho")
-        own = np.fft.fft(np.eye(rows), norm="ortho")
+        fourier = np.fft.fft(np.eye(rows), norm="ortho")
         # From (part, row) to (wave, part).
-        across = np.stack([np.c_[own.real, -own.imag], np.c_[own.imag, own.real]], 1)
+        across = np.stack(
+            [np.c_[fourier.real, -fourier.imag], np.c_[fourier.imag, fourier.real]], 1
+        )
         self._across = across.reshape(2 * rows, -1).astype(np.float32)
         self._undone = self._across.T.copy()
         width, self._layers = whole(count) - first, []
@@ -44,13 +46,13 @@ class Spectral:
             self._layers.append((widened(weights), widened(bias)))
 
     def __call__(self, room: Room, tokens: Array) -> Steps:
-        own, kept = tokens[..., self._features], len(self._there) // 2
-        rows, _, width = own.shape
+        features, kept = tokens[..., self._features], len(self._there) // 2
+        rows, _, width = features.shape
         zonal, modes, hidden = (room(name, kept, 2 * rows, width) for name in ("a", "b", "c"))
         by_row = zonal.reshape(2 * kept, rows, width).swapaxes(0, 1)
         parts, inner = (x.reshape(-1, 2 * width) for x in (modes, hidden))
         (first, offset), (second, shift) = self._layers
-        yield product(self._there, own, by_row)
+        yield product(self._there, features, by_row)
         yield product(self._across, zonal, modes)
         yield product(parts, first, inner, offset)
         yield partial(np.maximum, inner, np.float32(0), out=inner)
@@ -58,7 +60,7 @@ class Spectral:
         yield partial(parts.clip, -self._shrink, self._shrink, inner)
         yield partial(np.subtract, parts, inner, parts)
         yield product(self._undone, modes, zonal)
-        yield product(self._back, by_row, own, own)
+        yield product(self._back, by_row, features, features)
 
 
 class Balanced:

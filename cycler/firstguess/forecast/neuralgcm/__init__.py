@@ -78,7 +78,7 @@ class NeuralGcm:
         (state,), library = states, _loaded(self.weights, _stamp(self.weights), self.device)
         before, later = maps_of(state), state.time + self.step
         members = [self._advance(library, before, n, state.time) for n in range(state.members)]
-        after = {c: torch.stack([own[c] for own in members]).to(state.values) for c in members[0]}
+        after = {c: torch.stack([one[c] for one in members]).to(state.values) for c in members[0]}
         # Above its top, the library only repeats its highest layer, geopotential included.
         below = {c: field for c, field in after.items() if (c.level or 0) >= library.top}
         after |= boundaries.other_levels(below, self.levels)
@@ -95,11 +95,13 @@ class NeuralGcm:
         inputs = {NAMES[variable]: theirs(column) for variable, column in columns.items()}
         sea = {NAMES[channel.variable]: theirs([channel]) for channel in boundaries.SEA}
         outputs = library.forecast(inputs, sea, time)
-        found: Maps = {}
+        forecast: Maps = {}
         for variable, column in columns.items():
             values = torch.tensor(outputs[NAMES[variable]]).mT.flip(1)
-            found.update(zip(column, values.relu() if variable in _WATER else values, strict=True))
-        return found
+            forecast.update(
+                zip(column, values.relu() if variable in _WATER else values, strict=True)
+            )
+        return forecast
 
     def _diagnosed(self, maps: Maps, time: datetime) -> Maps:
         like = maps[DEFAULT_CHANNELS[-1]]

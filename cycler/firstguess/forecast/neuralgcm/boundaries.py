@@ -33,7 +33,7 @@ _MEMORY |= dict.fromkeys(SEA, timedelta(days=30))
 def other_levels(maps: Maps, levels: Sequence[int]) -> Maps:
     """Interpolated between the levels that are whole, under a standard stratosphere."""
     known = [level for level in levels if all(Channel(name, level) in maps for name in "ztquv")]
-    found: Maps = {}
+    filled: Maps = {}
     for upper, lower in pairwise(known):
         depth = math.log(lower / upper)
         bow = R_DRY * depth * (_virtual(maps, lower) - _virtual(maps, upper)) / 2
@@ -41,19 +41,19 @@ def other_levels(maps: Maps, levels: Sequence[int]) -> Maps:
             share = math.log(level / upper) / depth
             for name in "ztquv":
                 ends = maps[Channel(name, upper)], maps[Channel(name, lower)]
-                found[Channel(name, level)] = torch.lerp(*ends, share)
-            found[Channel("z", level)] += bow * share * (1 - share)  # hydrostatic
+                filled[Channel(name, level)] = torch.lerp(*ends, share)
+            filled[Channel("z", level)] += bow * share * (1 - share)  # hydrostatic
 
     top = below = known[0]
     z, t = maps[Channel("z", top)], maps[Channel("t", top)]
     for level in sorted((level for level in levels if level < top), reverse=True):
         anomaly = (maps[Channel("t", top)] - _standard(top)) * (level / top) ** 2
         z = z + R_DRY * (t + (t := anomaly + _standard(level))) / 2 * math.log(below / level)
-        found |= {Channel("z", level): z, Channel("t", level): t}
-        found[Channel("q", level)] = torch.full_like(t, _STRATOSPHERIC_Q)
-        found |= {Channel(name, level): maps[Channel(name, top)] for name in "uv"}
+        filled |= {Channel("z", level): z, Channel("t", level): t}
+        filled[Channel("q", level)] = torch.full_like(t, _STRATOSPHERIC_Q)
+        filled |= {Channel(name, level): maps[Channel(name, top)] for name in "uv"}
         below = level
-    return found
+    return filled
 
 
 def usual_sea(time: datetime, grid: Grid, like: Tensor) -> Maps:
@@ -74,7 +74,7 @@ def diagnosed_surface(maps: Maps, height: Tensor, land: Tensor) -> Maps:
     for upper, lower in pairwise(LEVELS):
         top, bottom = (maps[Channel("z", level)] / GRAVITY for level in (upper, lower))
         share = ((top - height) / (top - bottom)).clamp(0, 1)
-        at_ground = {n: own.lerp(maps[Channel(n, lower)], share) for n, own in at_ground.items()}
+        at_ground = {n: x.lerp(maps[Channel(n, lower)], share) for n, x in at_ground.items()}
     # In ERA5, a level below the ground has the wind of 10 m. One above it is in a log profile.
     gap = (z / GRAVITY - height).clamp(min=0)
     sea, ground = map(math.log, _ROUGHNESS)
@@ -86,11 +86,11 @@ def diagnosed_surface(maps: Maps, height: Tensor, land: Tensor) -> Maps:
 
 def continued(known: Maps, before: Maps, after: Maps, step: timedelta) -> Maps:
     """What is diagnosed `after` a step, plus what is left of the `known` departure from it."""
-    found = {
-        channel: own + math.exp(-(step / _MEMORY[channel])) * (known[channel] - before[channel])
-        for channel, own in after.items()
+    fields = {
+        channel: field + math.exp(-(step / _MEMORY[channel])) * (known[channel] - before[channel])
+        for channel, field in after.items()
     }
-    return found | {SST: found[SST].clamp(min=_FREEZING), SIC: found[SIC].clamp(0, 1)}
+    return fields | {SST: fields[SST].clamp(min=_FREEZING), SIC: fields[SIC].clamp(0, 1)}
 
 
 def _standard(level: int) -> float:

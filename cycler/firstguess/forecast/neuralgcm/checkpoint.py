@@ -36,8 +36,8 @@ class Checkpoint:
         """What the library builds a model from."""
         plane = ("longitude", "latitude")
         maps = {
-            name: {"dims": plane, "data": own, "attrs": {"units": self.units[name]}}
-            for name, own in self.maps.items()
+            name: {"dims": plane, "data": values, "attrs": {"units": self.units[name]}}
+            for name, values in self.maps.items()
         }
         dataset = {
             "coords": {name: {"dims": (name,), "data": axis} for name, axis in self.axes.items()},
@@ -115,11 +115,11 @@ class _Unpickler(pickle.Unpickler):
 
 def _checked(content: Any) -> Checkpoint:
     config, dataset = content["model_config_str"], content["aux_ds_dict"]
-    if found := _REACHING_OUT.search(_COMMENT.sub("", config)):
-        raise _Refused(f"its configuration reaches outside the file, by `{found[0]}`")
+    if word := _REACHING_OUT.search(_COMMENT.sub("", config)):
+        raise _Refused(f"its configuration reaches outside the file, by `{word[0]}`")
     parameters = {
-        layer: {name: _numbers(array) for name, array in own.items()}
-        for layer, own in content["params"].items()
+        layer: {name: _numbers(array) for name, array in arrays.items()}
+        for layer, arrays in content["params"].items()
     }
     names = ("longitude", "latitude", "level")
     axes = {name: _numbers(dataset["coords"][name]["data"]) for name in names}

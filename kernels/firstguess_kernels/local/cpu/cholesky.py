@@ -40,10 +40,10 @@ def factor(out: Array, source: Array, floor: Array, triangular: np.bool_) -> Non
             scale = 1 / sqrt(max(load(out, (c, c, 0)), floor[c]))
             store(out, (c, c, 0), scale)
             for i in range(c + 1, j + SIDE):
-                own = load(out, (i, c, 0)) * scale
-                store(out, (i, c, 0), own)
+                below = load(out, (i, c, 0)) * scale
+                store(out, (i, c, 0), below)
                 for k in range(c + 1, i + 1):
-                    store(out, (i, k, 0), load(out, (i, k, 0)) - own * load(out, (k, c, 0)))
+                    store(out, (i, k, 0), load(out, (i, k, 0)) - below * load(out, (k, c, 0)))
         b, c, d = j + 1, j + 2, j + 3
         jj, bj, bb = load(out, (j, j, 0)), load(out, (b, j, 0)), load(out, (b, b, 0))
         cj, cb, cc = load(out, (c, j, 0)), load(out, (c, b, 0)), load(out, (c, c, 0))

@@ -55,7 +55,7 @@ def _add(
 ) -> None:  # fmt: skip
     """`turned` holds the transposed weights of the columns last met, a point's own, and zeros."""
     n, slots, width = len(members), len(owner), turned.shape[2]
-    table, own = (at(turned, (0, 0, 0)), n * width), (at(turned, (slots, 0, 0)), width)
+    table, local = (at(turned, (0, 0, 0)), n * width), (at(turned, (slots, 0, 0)), width)
     nothing = at(turned, (slots + 1, 0, 0)), 0
     for task in range(first * len(shares), last * len(shares)):
         begin, node = task // len(shares) * _RUNS, task % len(shares)
@@ -84,7 +84,7 @@ def _add(
                         slot_of[source], owner[filled], filled = filled, source, filled + 1
                     taps[k] = slot_of[source]
                 portions = at(share, (entry,)), 0, 1
-                _interpolate(own, nothing, 1, portions, table, at(taps, (0,)), count, n * width)
+                _interpolate(local, nothing, 1, portions, table, at(taps, (0,)), count, n * width)
                 for k in range(0, used, _CHANNELS):
                     # The fields are too many streams for the processor to foresee.
                     for c in range(k, min(k + _CHANNELS, used)):
@@ -93,10 +93,10 @@ def _add(
                             prefetch(at(members, (j, channels[c], point + 2 * LANES - 1)))
                     target = at(increments, (lane, k, 0)), width
                     factors = at(anomalies, (k, 0, lane)), n * LANES, LANES
-                    _apply(target, nothing, used - k, factors, own, None, n, width)
+                    _apply(target, nothing, used - k, factors, local, None, n, width)
             for k in range(used):
-                found = at(increments, (0, k, 0)), increments.shape[1] * width
-                transpose((at(change, (0, 0)), LANES), found, lanes, n)
+                made = at(increments, (0, k, 0)), increments.shape[1] * width
+                transpose((at(change, (0, 0)), LANES), made, lanes, n)
                 for i in range(n):
                     place = i, channels[k], point
                     total = load_first(out, place, lanes) + load(change, (i, 0))

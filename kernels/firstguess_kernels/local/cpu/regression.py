@@ -14,7 +14,7 @@ from firstguess_kernels.local.rational import RIDGE
 
 _CHUNK = 128  # observations packed at a time, which fit the first-level cache
 _AHEAD = 8  # observations whose rows are on their way to the cache
-_ROWS = 11 if LANES == 16 else 6  # of a Gram matrix at a time; 33 is the usual number
+_ROWS = 11 if LANES == 16 else 6  # of a Gram matrix at a time
 _multiply = multiplier(_ROWS, 2)
 
 
@@ -55,11 +55,11 @@ def _sum(
     (nodes, layers), members = blend.shape, gram.shape[1]
     width, stride, across = rows.shape[1], packed.shape[1], sums.shape[2]
     table, nothing = (at(packed, (0, 0)), stride), (at(packed, (_CHUNK + 1, 0)), 0)
-    own = sums.reshape(nodes + 1, -1)
+    flat = sums.reshape(nodes + 1, -1)
     for column in range(first, last):
         for node in range(nodes):
             for k in range(0, width * across, LANES):
-                store(own, (node, k), 0)
+                store(flat, (node, k), 0)
         for layer in range(layers):
             begin, end = start[column * layers + layer], start[column * layers + layer + 1]
             for chunk in range(begin, end, _CHUNK):
@@ -78,7 +78,7 @@ def _sum(
             for node in range(nodes if begin < end else 0):
                 share = blend[node, layer]
                 for k in range(0, width * across if share > 0 else 0, LANES):
-                    store(own, (node, k), load(own, (node, k)) + load(own, (nodes, k)) * share)
+                    store(flat, (node, k), load(flat, (node, k)) + load(flat, (nodes, k)) * share)
         for node in range(nodes):
             domain = column * nodes + node
             for j in range(LANES, members, LANES):
@@ -87,12 +87,11 @@ def _sum(
             for i in range(width):
                 out_of, line = (gram, i) if i < members else (targets, i - members)
                 for j in range(0, members, LANES):
+                    place, part = (domain, line, j), load(sums, (node, i, j))
                     if j + LANES <= members:  # A masked store is slow on AMD.
-                        store(out_of, (domain, line, j), load(sums, (node, i, j)))
+                        store(out_of, place, part)
                     else:
-                        store_first(
-                            out_of, (domain, line, j), members - j, load(sums, (node, i, j))
-                        )
+                        store_first(out_of, place, members - j, part)
 
 
 @compiled

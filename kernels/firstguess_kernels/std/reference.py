@@ -1,4 +1,4 @@
-"""The deviations' squares in plain torch, with dense rows."""
+"""The variances in plain torch, with dense rows."""
 
 from __future__ import annotations
 
@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from firstguess_kernels.deviation import Rows
+from firstguess_kernels.std import Rows
 
 _PLACES = 2**16  # in float64 at a time
 
 
-def squares(weights: Rows, corners: Rows, maps: Tensor, correlation: Tensor) -> Tensor:
+def variances(weights: Rows, corners: Rows, maps: Tensor, correlation: Tensor) -> Tensor:
     """`maps` is (grid point, field)."""
     same = torch.eye(len(correlation), device=maps.device)
     scaled = _times(weights, same).mul_(_times(corners, maps))
