@@ -29,6 +29,8 @@ _STANDARD = np.array([
 ])  # fmt: skip
 _MEMORY = 1.5
 
+Levels = tuple[float, ...]  # Pa, lowest first
+
 
 @dataclass(frozen=True)
 class Column:
@@ -78,7 +80,7 @@ class Column:
 
 
 @lru_cache(maxsize=8)  # By identity, so that a device is waited for once for each operator.
-def levels_of(pressure: Tensor) -> tuple[float, ...]:
+def levels_of(pressure: Tensor) -> Levels:
     levels = tuple(pressure.tolist())
     if len(levels) < 2 or not (np.diff([*levels, 0]) < 0).all():
         raise ValueError("a column needs two pressures or more, each below the one before")
