@@ -84,10 +84,14 @@ def observation_space(
 ) -> ObsSpace:
     """`used` holds innovations, and `spread` is the background's error at each.
 
-    A superob has one series, layer and cell of the solve's grid, and up to six hours.
+    A superob has one series, layer and cell, and up to six hours. Cells are those of the solve's
+    grid aloft, and of the state's at the surface.
     """
     reports, grid = ObsOperator(used, terrain), solve_grid(background.grid)
-    box = superobs.boxes(used, grid, levels_of(background.channels))
+    box = superobs.boxes(used, grid, levels := levels_of(background.channels))
+    if grid != background.grid:  # A valley's station and a summit's must not be merged.
+        finer = superobs.boxes(used, background.grid, levels)
+        box = np.where(used.surface, box.max(initial=0) + 1 + finer, box)
     box = 8 * box + np.ceil(reports.hours_before_window(background) / 6).clip(max=7).astype(int)
     alone = types.look_up(used.variable, lambda v: not types.type_of(v.code).averaged)
     while True:
