@@ -16,7 +16,7 @@ from firstguess.observing.microwave import sea
 from firstguess.observing.microwave.absorption import EDGES, tabulate
 from firstguess.observing.microwave.sounder import Sounder, SounderChannel
 from firstguess_kernels.backend import side_by_side
-from firstguess_kernels.occultation.column import Levels, extension, levels_of
+from firstguess_kernels.occultation.column import extension, levels_of
 from firstguess_kernels.radiance import Surface, Table, transfer
 from firstguess_kernels.transfers import uploaded
 
@@ -72,7 +72,7 @@ class _Layers(NamedTuple):
     share: Tensor  # (layer, level + 1): whose weight a layer's is; the last is the air's above
 
     @classmethod
-    def of(cls, levels: Levels, like: Tensor) -> _Layers:
+    def of(cls, levels: tuple[float, ...], like: Tensor) -> _Layers:
         added, offset, by_top = (np.array(part) for part in extension(levels[-1]))
         height, count = -np.log([*levels, *added]), len(levels)
         # A layer takes its mean, so that no level of a fine state falls between two layers.
@@ -150,7 +150,10 @@ def _check(columns: Columns, zenith: Tensor) -> None:
 
 @lru_cache(32)
 def _tables(
-    channels: tuple[SounderChannel, ...], levels: Levels, dtype: torch.dtype, device: torch.device
+    channels: tuple[SounderChannel, ...],
+    levels: tuple[float, ...],
+    dtype: torch.dtype,
+    device: torch.device,
 ) -> tuple[Table, _Layers]:
     """Each process and device makes them once."""
     like = torch.empty(0, dtype=dtype, device=device)
@@ -158,7 +161,7 @@ def _tables(
 
 
 def _block(
-    channels: tuple[SounderChannel, ...], sine_ratio: float, levels: Levels, windy: bool,
+    channels: tuple[SounderChannel, ...], sine_ratio: float, levels: tuple[float, ...], windy: bool,
     jacobian: bool, *fields: Tensor,
 ) -> list[Tensor]:  # fmt: skip
     """The value and any `Jacobian`. They and the fields are (member, column, ...)."""
