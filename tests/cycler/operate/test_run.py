@@ -12,9 +12,8 @@ import pytest
 import xarray as xr
 
 import firstguess
-from firstguess.inputs import inbox
+from firstguess.inputs import catalogue, inbox
 from firstguess.store.reading import list_cycles, open_cycle
-from firstguess_obsproc import readers
 from firstguess_obsproc.fields import open_archive
 from support.runs import (
     HOUR,
@@ -174,7 +173,7 @@ def test_files_are_not_read_again_for_each_cycle_or_each_run(tmp_path, monkeypat
             calls.append((function.__name__, path.name)) or function(path, *rest)
         )
 
-    monkeypatch.setattr(readers, "time_span", counted(readers.time_span))
+    monkeypatch.setattr(catalogue, "time_span", counted(catalogue.time_span))
     monkeypatch.setattr(inbox, "read_observations", counted(inbox.read_observations))
     keys = replay(tmp_path, 4)
     write_csv(tmp_path / "obs" / "long.csv", [cycle_time(n) + HOUR for n in range(45)])
