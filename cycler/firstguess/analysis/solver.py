@@ -101,8 +101,8 @@ def _best(directions: list[Tensor], images: list[Tensor], d: Tensor, error: Tens
     """Dual steps do not lower J one by one, and can raise it far above the background's."""
     if not directions:
         return torch.zeros_like(d)
-    P, W = (torch.stack(directions) * error).double(), (torch.stack(images) / error).double()
-    hessian, gradient = (P + W) @ W.T, W @ (d / error).double()
+    P, W = torch.stack(directions).mul_(error).double(), torch.stack(images).div_(error).double()
+    hessian, gradient = P @ W.T + W @ W.T, W @ (d / error).double()
     size = hessian.diagonal().clamp(min=1e-300).sqrt()
     hessian = (hessian + hessian.T) / (2 * size) / size[:, None]
     hessian.diagonal().add_(_RIDGE)

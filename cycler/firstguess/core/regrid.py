@@ -16,6 +16,9 @@ from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.poles import EASTWARD, WINDS, pole_rows
 from firstguess_obsproc.regrid import axis_weights
 
+Banded = list[tuple[slice, Tensor]]  # a matrix's blocks of rows, each with the columns that it has
+
+_DENSE = 50_000  # entries of a block. At 0.25 degrees, products with zeros would take seconds.
 _FINEST_SOLVE = Grid.regular(1)
 
 
@@ -35,22 +38,34 @@ def resample(fields: Tensor, source: Grid, target: Grid) -> Tensor:
     """The same for maps (..., lat, lon) that are not weather, such as variances."""
     if source == target:
         return fields
-    rows, columns = _weights(source, target, fields.dtype, fields.device)
-    return rows @ (fields @ columns.T)
+    return _product(fields, *_weights(source, target, False, fields.dtype, fields.device))
 
 
 def resample_adjoint(fields: Tensor, source: Grid, target: Grid) -> Tensor:
     """The transpose of `resample`, from the target back to the source."""
     if source == target:
         return fields
-    rows, columns = _weights(source, target, fields.dtype, fields.device)
-    return rows.T @ (fields @ columns)
+    return _product(fields, *_weights(source, target, True, fields.dtype, fields.device))
+
+
+def _product(fields: Tensor, rows: Banded, columns: Banded) -> Tensor:
+    fields = torch.cat([fields[..., band] @ block.T for band, block in columns], -1)
+    return torch.cat([block @ fields[..., band, :] for band, block in rows], -2)
 
 
 @lru_cache(maxsize=32)
 @torch.inference_mode(False)  # A later caller may need gradients.
-def _weights(source: Grid, target: Grid, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
-    return uploaded(torch.empty(0, dtype=dtype, device=device), *axis_weights(source, target))
+def _weights(
+    source: Grid, target: Grid, adjoint: bool, dtype: torch.dtype, device: torch.device
+) -> list[Banded]:
+    axes, like = [], torch.empty(0, dtype=dtype, device=device)
+    for matrix in axis_weights(source, target):
+        blocks = np.array_split(matrix.T if adjoint else matrix, matrix.size // _DENSE + 1)
+        used = [block.any(0) for block in blocks]
+        bands = [slice(x.argmax(), len(x) - x[::-1].argmax()) for x in used]
+        trimmed = (block[:, band] for block, band in zip(blocks, bands, strict=True))
+        axes.append(list(zip(bands, uploaded(like, *trimmed), strict=True)))
+    return axes
 
 
 def mend_poles(state: State) -> State:

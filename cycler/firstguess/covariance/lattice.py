@@ -79,7 +79,11 @@ class Pyramid(Synthesis):
     def __init__(
         self, lattices: Sequence[Lattice], mixings: Sequence[Mixing], grid: Grid, points: Index
     ) -> None:
-        inner = sum(nodes.length_km >= RESOLVED_KM * grid.spacing for nodes in lattices[1:])
+        # Broad fields do not go by way of a lattice that itself has only a few of the columns.
+        inner = sum(
+            nodes.length_km >= RESOLVED_KM * grid.spacing and mixing.narrowed is mixing
+            for nodes, mixing in zip(lattices[1:], mixings[1:], strict=True)
+        )
         matrices, kept, rows = list[Sparse](), list[Index](), points
         for n in reversed(range(len(lattices))):
             if n < inner:

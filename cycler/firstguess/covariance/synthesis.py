@@ -64,12 +64,14 @@ def layout_for(basis: Basis, planes: Index, device: torch.device) -> Layout:
 class Synthesiser:
     """Errors on a state's grid.
 
-    The planes are made on the basis's grid, if that is coarser, and only their maps are finer.
+    The planes are made at most twice as fine as the basis's grid, which carries even the band of
+    the surface. Only their maps have a finer state's detail.
     """
 
     def __init__(self, basis: Basis, mean: State, terrain: Terrain) -> None:
         self.mean, self.maps, self._basis = mean, basis.plane_maps(mean, terrain), basis
-        self.grid = max(mean.grid, basis.grid, key=lambda grid: grid.spacing)
+        finest = basis.grid.spacing / 2
+        self.grid = mean.grid if mean.grid.spacing >= finest else Grid.regular(finest)
         self._channel = constant(basis.plane_channel, self.maps)
 
     @property

@@ -1,12 +1,14 @@
 from datetime import UTC, datetime
 
+import pytest
 import torch
 
-from firstguess.core.regrid import mend_poles
+from firstguess.core.regrid import mend_poles, resample, resample_adjoint
 from firstguess.core.state import State
 from firstguess_obsproc import poles
 from firstguess_obsproc.channels import parse_channels
 from firstguess_obsproc.grid import Grid
+from firstguess_obsproc.regrid import regrid
 
 
 def test_the_spread_of_a_state_larger_than_the_cache_is_torch_s_deviation():
@@ -28,3 +30,12 @@ def test_the_poles_are_mended_as_complex_arithmetic_does_it():
     mend_poles(State(values, grid, channels, datetime(2000, 1, 1, tzinfo=UTC)))
     torch.testing.assert_close(values, torch.from_numpy(expected))
     assert not values[:, 1, [0, -1]].diff().any()
+
+
+@pytest.mark.parametrize("spacings", [(1, 0.25), (0.25, 1), (5, 7.5)])
+def test_resampling_in_blocks_is_scipy_s_and_has_its_adjoint(spacings):
+    source, target = map(Grid.regular, spacings)
+    x, y = (torch.rand(2, *grid.shape, dtype=torch.float64) for grid in (source, target))
+    there = resample(x, source, target)
+    torch.testing.assert_close(there, torch.from_numpy(regrid(x.numpy(), source, target)))
+    torch.testing.assert_close((there * y).sum(), (resample_adjoint(y, source, target) * x).sum())

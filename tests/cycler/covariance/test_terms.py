@@ -104,7 +104,7 @@ def test_the_root_is_what_the_operator_sees_of_the_increment(term):
 
 
 def test_a_finer_state_s_increment_is_still_what_the_root_sees():
-    coarser = Basis(Grid.regular(1.5 * STATE.grid.spacing), STATE.channels)
+    coarser = Basis(Grid.regular(3 * STATE.grid.spacing), STATE.channels)
     term = Static(coarser, TERRAIN, STATE)
     test_the_adjoint_on_the_grid_passes_the_dot_product_test(term)
     test_the_root_passes_the_dot_product_test_and_its_gram_is_both_ways(term)
