@@ -18,11 +18,11 @@ from xarray.core import indexing
 from firstguess.export.analysis import load_analysis, on_grid
 from firstguess.store.layout import iso
 from firstguess.store.reading import StoredCycle, open_cycles
+from firstguess.store.reanalysis import AXES, cf_attributes
 from firstguess_obsproc.channels import Channel, parse_channels
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import Archive, open_archive
 from firstguess_obsproc.fields.archive import describe
-from firstguess_obsproc.fields.names import STANDARD_NAMES
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.regrid import Values
 
@@ -42,24 +42,12 @@ def open_run(
     channels, grid = index.stored_at(cycles[-1].time), index.grid
     variables = {}
     for channel in channels:
-        attrs = {"standard_name": STANDARD_NAMES[channel.variable], "units": channel.units}
-        if kind == "spread":
-            attrs["cell_methods"] = "realization: standard_deviation"
-        if channel.level:
-            attrs["long_name"] = f"{attrs['standard_name']} at {channel.level} hPa"
-        stack = _Stack(cycles, partial(_field, kind, channel), grid)
-        variables[channel.name] = (
-            ("time", "lat", "lon"),
-            indexing.LazilyIndexedArray(stack),
-            attrs,
-        )
+        stack = indexing.LazilyIndexedArray(_Stack(cycles, partial(_field, kind, channel), grid))
+        attrs = cf_attributes(channel, kind == "spread")
+        variables[channel.name] = ("time", "lat", "lon"), stack, attrs
     times = np.array([cycle.time.replace(tzinfo=None) for cycle in cycles], "datetime64[ns]")
-    coords = {
-        "time": times,
-        "lat": ("lat", grid.lat, {"units": "degrees_north"}),
-        "lon": ("lon", grid.lon, {"units": "degrees_east"}),
-    }
-    return xr.Dataset(variables, coords)
+    axes = {name: (name, getattr(grid, name), attrs) for name, attrs in AXES.items()}
+    return xr.Dataset(variables, {"time": times, **axes})
 
 
 class RunSource:

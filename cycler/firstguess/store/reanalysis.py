@@ -36,6 +36,10 @@ _SERIES: dict[str, dict[str, Any]] = {
     "source": {"long_name": "first bytes of the checksum of the filter's analysis"},
     "lag_hours": {"long_name": "hours of later cycles whose observations it has used"},
 }
+AXES = {
+    "lat": {"standard_name": "latitude", "units": "degrees_north"},
+    "lon": {"standard_name": "longitude", "units": "degrees_east"},
+}
 
 
 @dataclass(frozen=True)
@@ -48,8 +52,7 @@ class Entry:
     lag_hours: int
 
 
-def _attributes(channel: Channel, spread: bool) -> dict[str, str]:
-    """By the CF conventions."""
+def cf_attributes(channel: Channel, spread: bool) -> dict[str, str]:
     attrs = {"standard_name": STANDARD_NAMES[channel.variable], "units": channel.units}
     if spread:
         attrs["cell_methods"] = "realization: standard_deviation"
@@ -79,11 +82,8 @@ class Store:
         places = np.array([list(by_time).index(entry.time) for entry in entries])
 
         grid = states[0].grid
-        for name, axis, toward in ("lat", "latitude", "north"), ("lon", "longitude", "east"):
-            values, about = (
-                getattr(grid, name),
-                {"standard_name": axis, "units": f"degrees_{toward}"},
-            )
+        for name, about in AXES.items():
+            values = getattr(grid, name)
             array = _array(group, name, [name], values.shape, values.shape, "f8", about)
             if not np.array_equal(array[:], values) and self.entries:
                 raise InputError(f"{self.path}: is on another grid; choose another --out")
@@ -92,7 +92,7 @@ class Store:
         shape, length = (len(by_time), *grid.shape), max(_CHUNK // states[0].values[0].size, 1)
         for suffix, series in ("", states), ("_spread", spreads):
             for index, channel in enumerate(series[0].channels):
-                about = _attributes(channel, bool(suffix))
+                about = cf_attributes(channel, bool(suffix))
                 dims, chunks = ["time", "lat", "lon"], (length, *grid.shape)
                 array = _array(group, channel.name + suffix, dims, shape, chunks, "f4", about)
                 array.oindex[places] = np.stack([fields.values[index] for fields in series])
@@ -143,9 +143,18 @@ def open_store(path: Path) -> Iterator[Store]:
             lock.unlink(missing_ok=True)
 
 
+def spin_up_times(path: Path) -> set[datetime]:
+    """None, if anything but a reanalysis lies there."""
+    entries = Store(path).entries if "firstguess_format" in _group_attrs(path) else []
+    return {entry.time for entry in entries if entry.spin_up}
+
+
+def _group_attrs(path: Path) -> dict[str, Any]:
+    return dict(zarr.open_group(path, mode="r").attrs) if (path / ".zgroup").is_file() else {}
+
+
 def _check_ours(path: Path) -> None:
-    is_zarr = (path / ".zgroup").is_file()
-    attrs = dict(zarr.open_group(path, mode="r").attrs) if is_zarr else {}
+    attrs = _group_attrs(path)
     version = attrs.get("firstguess_format")
     is_empty = not path.exists() or (path.is_dir() and not attrs and not any(path.glob("[!.]*")))
     if version is None and (not is_empty or any(path.glob(".[!z]*"))):

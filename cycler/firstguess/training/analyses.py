@@ -1,7 +1,8 @@
-"""A run's own analyses as data to learn from."""
+"""A run's analyses, or its reanalysis, as data to learn from."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -13,12 +14,23 @@ from firstguess.forecast.learned import WEIGHTS, read_network
 from firstguess.forecast.transport import Resampler
 from firstguess.store.layout import ANALYSIS, sha256
 from firstguess.store.reading import StoredCycle, open_cycles
+from firstguess.store.reanalysis import spin_up_times
 from firstguess.training.dataset import Dataset
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import open_archive
 from firstguess_obsproc.grid import Grid
 
 SPIN_UP = timedelta(days=2)
+
+
+class Settled(Dataset):
+    """An archive, less the times that a reanalysis in it flags as spin-up."""
+
+    def _split(self, times: Sequence[datetime], settings: TrainSettings) -> None:
+        paths = (path for given in settings.archive for path in (given, *given.glob("*/")))
+        if not (settled := sorted(set(times).difference(*map(spin_up_times, paths)))):
+            raise InputError(f"{self.name}: all its times are spin-up; reanalyse a longer run")
+        super()._split(settled, settings)
 
 
 class Analyses(Dataset):
