@@ -1,7 +1,7 @@
 """Weak-constraint 4D-Var over a filter's cycles (Trémolet 2006).
 
     x₀ = analysis₀ + Pa^½ v₀
-    xₖ = backgroundₖ + M(xₖ₋₁) − M(analysisₖ₋₁) + Q^½ vₖ
+    xₖ = backgroundₖ + M(xₖ₋₁) − M(analysisₖ₋₁) + (Q^½ v)ₖ
     J  = Σ |vₖ|² + Σ |innovationₖ − H(xₖ) + H(backgroundₖ)|², the latter in the metric of R
 
 The backgrounds hold the run's own model and its bias, so M only carries the corrections.
@@ -15,19 +15,19 @@ K decides how fast they converge, but not where. Stopped early, they still fit t
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from firstguess.core.state import State
 from firstguess.covariance.term import Product
-from firstguess.forecast.tangent import Dynamics
+from firstguess.forecast.tangent import Linearise
 from firstguess.observing.operator import ObsOperator
 
 _TAPES = 12  # steps that keep the model's activations; any others make them afresh
-_FEWEST_ITERATIONS = 5
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,6 @@ class Step:
 
     background: State
     analysis: State  # the filter's, from which the next background was forecast
-    Q: Product  # of the error that the forecast added
     H: ObsOperator
     innovation: Tensor  # (superob,), against the background at each one's own time
     R: Product
@@ -49,19 +48,22 @@ class Window:
     start: State  # the analysis before the first step
     Pa: Product  # its errors
     steps: Sequence[Step]
-    dynamics: Dynamics
+    Q: Product  # of the errors that the forecasts added: (step, channel, lat, lon)
+    linearise: Linearise
+    # A tangent's errors grow without end, and real ones do not. So it carries only this share.
+    predictable: float = 1
 
 
-def smooth(window: Window, loops: int, iterations: int | None) -> list[State]:
+def smooth(window: Window, loops: int, iterations: int) -> list[State]:
     """The most likely states, from the start on. Each outer loop has so many iterations."""
     guesses = states = [window.start, *(step.analysis for step in window.steps)]
-    μ = torch.cat([torch.zeros_like(step.innovation) for step in window.steps])
+    μ = None
     for _ in range(loops):
         # Half a step: a solution has noise of its own, which the model should not be bent around.
         pairs = zip(guesses, states, strict=True)
-        guesses = [old.with_values(old.values.lerp(new.values, 0.5)) for old, new in pairs]
+        guesses = states = [old.with_values(old.values.lerp(new.values, 0.5)) for old, new in pairs]
         problem = Linearised(window, guesses)
-        μ = problem.improved(μ, iterations or max(len(window.steps), _FEWEST_ITERATIONS))
+        μ = problem.improved(μ, iterations)
         states = problem.forward(problem.backward(μ))[0]
         del problem  # Its tapes go before the next are made.
     return states
@@ -72,7 +74,7 @@ class Errors:
     """What a dual vector attributes to the start, and to each step's model and reports."""
 
     start: Tensor
-    model: Sequence[Tensor]
+    model: Tensor
     reports: Sequence[Tensor]
 
 
@@ -81,59 +83,61 @@ class Linearised:
 
     def __init__(self, window: Window, states: Sequence[State]) -> None:
         self._window, self._states = window, states
-        analyses = [window.start, *(step.analysis for step in window.steps)]
-        self._links = [
-            _Link(step, analyses[k], states[k], states[k + 1], window.dynamics, k < _TAPES)
-            for k, step in enumerate(window.steps)
-        ]
+        self._links = [_Link(window, k, *pair) for k, pair in enumerate(pairwise(states))]
         self._sizes = [len(step.innovation) for step in window.steps]
 
     def backward(self, μ: Tensor) -> Errors:
         """The adjoint sweep. The controls are never stored, but only the errors that they make."""
-        gradient = torch.zeros_like(self._window.start.values[0])
-        model, reports = list[Tensor](), list[Tensor]()
-        for link, part in reversed(list(zip(self._links, μ.split(self._sizes), strict=True))):
-            step, H, is_last = link.step, link.H, not model
-            λ = part if is_last else part - step.inverse(H(step.B(gradient)))
-            gradient = gradient + H.adjoint(λ)
-            model.insert(0, step.Q(gradient))
+        gradient, parts = torch.zeros_like(self._window.start.values[0]), μ.split(self._sizes)
+        gradients, reports = gradient.new_empty(len(parts), *gradient.shape), list[Tensor]()
+        for k, link in reversed(list(enumerate(self._links))):
+            step, H, is_last = link.step, link.H, not reports
+            λ = parts[k] if is_last else parts[k] - step.inverse(H(step.B(gradient)))
+            gradients[k] = gradient + H.adjoint(λ)
             reports.insert(0, step.R(λ))
-            gradient = link.adjoint(gradient, λ)
-        return Errors(self._window.Pa(gradient), model, reports)
+            gradient = link.adjoint(gradients[k], λ)
+        return Errors(self._window.Pa(gradient), self._window.Q(gradients), reports)
 
     def forward(self, errors: Errors | None) -> tuple[list[State], Tensor]:
         """The states that these errors give, and the innovations that they leave unexplained."""
         offset = self._window.start.values[0] - self._states[0].values[0]
-        changes, left = self._swept(errors, offset, affine=True)
+        changes, left = zip(*self._swept(errors, offset, affine=True), strict=True)
         pairs = zip(self._states, changes, strict=True)
-        return [state.with_values(state.values + change) for state, change in pairs], left
+        return [x.with_values(x.values + change) for x, change in pairs], torch.cat(left)
 
-    def improved(self, μ: Tensor, iterations: int) -> Tensor:
-        """Conjugate gradients, preconditioned by each time's own solve."""
-        residual = self.forward(self.backward(μ) if μ.any() else None)[1]
-        direction, last_slope = torch.zeros_like(μ), 1.0
+    def improved(self, μ: Tensor | None, iterations: int) -> Tensor:
+        """Conjugate gradients, preconditioned by each time's own solve. The host waits for none."""
+        residual = self.forward(None if μ is None else self.backward(μ))[1]
+        direction, last_slope = torch.zeros_like(residual), residual.new_zeros(())
+        μ = direction if μ is None else μ
         nothing = torch.zeros_like(self._window.start.values[0])
         for _ in range(iterations):
             parts = zip(self._links, residual.split(self._sizes), strict=True)
             descent = torch.cat([link.step.inverse(part) for link, part in parts])
-            if not (slope := float(descent.dot(residual))) > 0:
-                break
-            direction, last_slope = descent + slope / last_slope * direction, slope
-            change = self._swept(self.backward(direction), nothing, affine=False)[1]
-            length = -direction.dot(residual) / direction.dot(change)
+            slope = descent.dot(residual)
+            direction, last_slope = descent + _ratio(slope, last_slope) * direction, slope
+            sweep = self._swept(self.backward(direction), nothing, affine=False)
+            change = torch.cat([left for _, left in sweep])
+            length = _ratio(direction.dot(residual), -direction.dot(change))
             μ, residual = μ + length * direction, residual + length * change
         return μ
 
     def _swept(
         self, errors: Errors | None, offset: Tensor, affine: bool
-    ) -> tuple[list[Tensor], Tensor]:
-        """Changes to the states, and what is left of the innovations. Or their linear parts."""
-        changes, left = [offset + errors.start if errors else offset], list[Tensor]()
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each state's change, and what is left of its innovations. Or their linear parts."""
+        change = offset + errors.start if errors else offset
+        yield change, change.new_zeros(0)
         for k, link in enumerate(self._links):
-            change, seen = link(changes[-1], errors.model[k] if errors else 0, affine)
-            left.append(-seen - errors.reports[k] if errors else -seen)
-            changes.append(change + link.step.B(link.H.adjoint(link.step.inverse(left[-1]))))
-        return changes, torch.cat(left)
+            change, seen = link(change, errors.model[k] if errors else 0, affine)
+            left = -seen - errors.reports[k] if errors else -seen
+            change = change + link.step.B(link.H.adjoint(link.step.inverse(left)))
+            yield change, left
+
+
+def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
+    """Zero once nothing is left to solve."""
+    return torch.where(bottom > 0, top / bottom, 0)
 
 
 class _Link:
@@ -143,21 +147,15 @@ class _Link:
     error that the step added.
     """
 
-    def __init__(
-        self,
-        step: Step,
-        analysis: State,
-        earlier: State,
-        state: State,
-        dynamics: Dynamics,
-        taped: bool,
-    ) -> None:
-        self.step, background = step, step.background
-        self.H, self._M = step.H.linearised(state), dynamics(earlier, state.time, taped)
-        self._before = torch.tensor(step.H.time_weights([earlier, state])[0]).to(step.innovation)
-        self._is_timed = bool(self._before.any())
+    def __init__(self, window: Window, k: int, earlier: State, state: State) -> None:
+        self.step = step = window.steps[k]
+        background, analysis = step.background, window.steps[k - 1].analysis if k else window.start
+        self.H, self._share = step.H.linearised(state), window.predictable
+        self._M = window.linearise(earlier, state.time, k < _TAPES)
+        before = step.H.time_weights([earlier, state])[0]
+        self._before, self._is_timed = torch.tensor(before).to(step.innovation), before.any()
 
-        carried = self._M.forecast - dynamics(analysis, state.time, False).forecast
+        carried = self._M.forecast - window.linearise(analysis, state.time, False).forecast
         self._gap = (background.values - state.values)[0] + carried
         correction = (earlier.values - analysis.values)[0]
         seen = (step.H.at(state) - step.H.at(background))[0].nan_to_num(0, 0, 0)
@@ -167,7 +165,7 @@ class _Link:
     def __call__(
         self, earlier: Tensor, added: Tensor | float, affine: bool
     ) -> tuple[Tensor, Tensor]:
-        carried = self._M(earlier)
+        carried = self._share * self._M(earlier)
         change = carried + added
         seen = self.H(change)
         if self._is_timed:
@@ -177,6 +175,6 @@ class _Link:
     def adjoint(self, gradient: Tensor, λ: Tensor) -> Tensor:
         """`gradient` is by the change, and already holds Hᵀ λ."""
         if not self._is_timed:
-            return self._M.adjoint(gradient)
+            return self._share * self._M.adjoint(gradient)
         timed = self.H.adjoint(self._before * λ)
-        return self._M.adjoint(gradient - timed) + timed
+        return self._share * self._M.adjoint(gradient - timed) + timed

@@ -83,10 +83,8 @@ def run_cycle(
         return_freed_memory()
     if system.method.dynamics:
         with _timed(timings, "window"):
-            mean, used = physical(B.static.mean), fate[departures.rows] == Fate.USED
-            window = trailing.recalled(system, start, mean)
-            window.append(trailing.latest(mean, fit, departures, expected, used))
-            fit, faults = trailing.corrected(system, start, window, fit)
+            used = fate[departures.rows] == Fate.USED
+            fit, window, faults = trailing.corrected(system, start, fit, departures, expected, used)
             warnings += faults
     with _timed(timings, "perturbations"):
         if start.kind != Kind.ENSEMBLE:

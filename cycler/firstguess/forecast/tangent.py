@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -13,8 +14,10 @@ from torch import Tensor
 
 from firstguess.core.state import State
 from firstguess.forecast.learned import MOIST, Learned, load_learned
+from firstguess.forecast.model import DEFAULT_GRID
 from firstguess.forecast.transport import Resampler
 from firstguess_obsproc.channels import DEFAULT_CHANNELS, Channels
+from firstguess_obsproc.grid import Grid
 
 _PROBE = 0.5  # the largest value in a finite difference, in a step's usual changes
 # The network changes dry air's humidity as much as moist air's, and then cuts it off at zero. Its
@@ -34,9 +37,17 @@ class Tangent(Protocol):
     def adjoint(self, gradient: Tensor) -> Tensor: ...
 
 
-class Dynamics(Protocol):
-    def __call__(self, state: State, until: datetime, taped: bool) -> Tangent:
-        """A `taped` adjoint is twice as quick, and holds all the network's activations."""
+# A `taped` adjoint is twice as quick, and holds all the network's activations.
+Linearise = Callable[[State, datetime, bool], Tangent]  # (state, until, taped)
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    about: Linearise
+    finest: Grid  # that it carries
+
+    def grid_for(self, state: State) -> Grid:
+        return max(state.grid, self.finest, key=lambda grid: grid.spacing)
 
 
 def load_dynamics(model: str, weights: Path | None, channels: Channels, device: str) -> Dynamics:
@@ -47,8 +58,8 @@ def load_dynamics(model: str, weights: Path | None, channels: Channels, device: 
     elif model != "persistence" and shared:
         learned = load_learned(None, None, shared, device)
     else:
-        return Unchanging
-    return partial(LearnedTangent, learned.on_its_own_grid())
+        return Dynamics(Unchanging, DEFAULT_GRID)
+    return Dynamics(partial(LearnedTangent, learned.on_its_own_grid()), learned.network.grid)
 
 
 class Unchanging:
@@ -70,7 +81,8 @@ class LearnedTangent:
 
     def __init__(self, model: Learned, state: State, until: datetime, taped: bool) -> None:
         self._model, self._state, self._until, network = model, state, until, model.network
-        self._places = [state.channels.index(channel) for channel in model.channels]
+        places = [state.channels.index(channel) for channel in model.channels]
+        self._places = torch.tensor(places, device=state.values.device)
         self._coarsen = Resampler(state.grid, model.grid)
         self._refine = Resampler(model.grid, state.grid)
         known = [network.channels.index(channel) for channel in model.channels]
@@ -110,13 +122,10 @@ class LearnedTangent:
         while state.time < self._until:
             state = model([state])
         values, moist = state.values[0], self._moist
-        return values.index_copy(
-            0, moist, values[moist].hypot(_DRY * self._usual[moist, None, None])
-        )
+        floored = values[moist].hypot(_DRY * self._usual[moist, None, None])
+        return values.index_copy(0, moist, floored)
 
     def _whole(self, fields: Tensor) -> Tensor:
         if self._model.channels == self._state.channels:
             return fields
-        whole = torch.zeros_like(self._state.values[0])
-        whole[self._places] = fields
-        return whole
+        return torch.zeros_like(self._state.values[0]).index_copy_(0, self._places, fields)

@@ -59,10 +59,10 @@ def _earlier(
         try:
             forecast, analysis = (open_archive(old.file(name)) for name in (FORECAST, ANALYSIS))
             if time in forecast.times:
-                found = {
+                valid = {
                     "forecast": forecast.read(time, system.channels, system.grid),
                     "persistence": analysis.read(start, system.channels, system.grid),
                 }
-                yield hours, {name: as_state(fields) for name, fields in found.items()}
+                yield hours, {name: as_state(fields) for name, fields in valid.items()}
         except InputError as error:  # A score is not worth stopping a run for.
             warnings.append(f"the {hours} h forecast was not scored: {error}")

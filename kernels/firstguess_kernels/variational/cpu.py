@@ -143,12 +143,12 @@ def _spread(
         for plane in range(0, len(state), height * width):
             state[plane + top * width : plane + bottom * width] = 0
         for row in range(max(top - 1, 0), bottom):
-            own, following = row >= top, row + 1 < bottom or height == 1
+            upper, lower = row >= top, row + 1 < bottom or height == 1
             for k in range(uint32(row_starts[row]), uint32(row_starts[row + 1])):
                 share = factor * values[k]
-                if own:
+                if upper:
                     _scatter(state, index, weight, k, 0, share - share * weight[1, k])
-                if following:
+                if lower:
                     _scatter(state, index, weight, k, south, share * weight[1, k])
 
 

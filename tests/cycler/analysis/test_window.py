@@ -63,7 +63,7 @@ def linear_case():
         rough = [partial(times, m) for m in (R, 2 * Q, np.linalg.inv(2 * H @ Q @ H.T + R))]
         innovation = torch.tensor(y - H @ background).float()
         states = state(background, k), state(analysis, k)
-        steps.append(Step(*states, partial(times, Q), operator, innovation, *rough))
+        steps.append(Step(*states, operator, innovation, *rough))
 
         forecast, B = M @ x + drift, M @ P @ M.T + Q
         history.append((x, P @ M.T @ np.linalg.inv(B), forecast))
@@ -72,14 +72,15 @@ def linear_case():
     smoothed = [x]
     for filtered, gain, forecast in reversed(history):
         smoothed.insert(0, filtered + gain @ (smoothed[0] - forecast))
-    return Window(state(start, 0), partial(times, Pa), steps, partial(Linear, M)), smoothed
+    Pa, Q = partial(times, Pa), partial(times, np.kron(np.eye(len(steps)), Q))
+    return Window(state(start, 0), Pa, steps, Q, partial(Linear, M)), smoothed
 
 
 @pytest.mark.parametrize(("loops", "iterations"), [(1, 15), (3, 5)])
 def test_on_a_linear_model_it_is_the_kalman_smoother(loops, iterations):
     window, expected = linear_case()
-    found = [state.values.flatten() for state in smooth(window, loops, iterations)]
-    np.testing.assert_allclose(found, expected, atol=2e-3)
+    states = [state.values.flatten() for state in smooth(window, loops, iterations)]
+    np.testing.assert_allclose(states, expected, atol=2e-3)
 
 
 def test_the_gain_changes_only_the_speed():
@@ -87,8 +88,8 @@ def test_the_gain_changes_only_the_speed():
     plain = replace(window, steps=[replace(step, B=torch.zeros_like) for step in window.steps])
 
     def miss(window, iterations):
-        found = [state.values.flatten() for state in smooth(window, 1, iterations)]
-        return np.abs(np.subtract(found, expected)).max()
+        states = [state.values.flatten() for state in smooth(window, 1, iterations)]
+        return np.abs(np.subtract(states, expected)).max()
 
     assert miss(plain, 80) < 2e-3
     assert miss(window, 6) < miss(plain, 6) / 4
@@ -133,15 +134,15 @@ def test_the_gradient_passes_a_taylor_test(name, monkeypatch):
         H = ObsOperator(replace(table, time=table.time + late), terrain)
         H = H[np.flatnonzero(H.on(state).valid(state.values))]
         usual = (H.at(truth[3]) - H.at(state))[0].abs() + 1e-3 * H.at(state)[0].abs()
-        steps.append(Step(state, state, torch.clone, H, usual, *[torch.zeros_like] * 3))
+        steps.append(Step(state, state, H, usual, *[torch.zeros_like] * 3))
     dynamics = load_dynamics("bundled", None, truth[0].channels, "cpu")
-    window = Window(truth[0], torch.clone, steps, dynamics)
+    window = Window(truth[0], torch.clone, steps, torch.clone, dynamics.about)
     error = torch.cat([step.innovation for step in steps])
     directions = [0.1 * (truth[3].values - state.values)[0] for state in truth[:3]]
 
     def linearised(size):
         """About the nonlinear trajectory that so much of the directions makes."""
-        errors = Errors(size * directions[0], [size * x for x in directions[1:]], [0, 0])
+        errors = Errors(size * directions[0], size * torch.stack(directions[1:]), [0, 0])
         states = truth[:3]
         for _ in range(len(states) + 1):  # Each pass puts one more state on it.
             problem = Linearised(window, states)

@@ -71,7 +71,7 @@ def test_a_restart_without_a_window_or_one_that_blows_up_gives_3d_var(monkeypatc
     assert torch.equal(older.analysis.values, expected)
 
     absurd = truth(1).with_values(torch.nan * truth(1).values)
-    monkeypatch.setattr(trailing, "smooth", lambda *_: [absurd])
+    monkeypatch.setattr(trailing, "corrections", lambda *_: [absurd])
     failed = cycle("latent-4dvar", 1, restart)
     assert torch.equal(failed.analysis.values, expected) and "4D-Var blew up" in failed.warnings[0]
 

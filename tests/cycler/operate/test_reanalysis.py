@@ -11,10 +11,13 @@ import zarr
 
 import firstguess
 from firstguess.config.run import Config
+from firstguess.config.training import TrainSettings
 from firstguess.core.bundle import read_bundle
 from firstguess.operate.reanalysis import reanalyse
 from firstguess.operate.streams import split
+from firstguess.training.analyses import Settled
 from firstguess_obsproc.channels import parse_channels
+from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import open_archive
 from firstguess_obsproc.grid import Grid
 from support.runs import STATIONS, cli, climate, cycle_time, made, names, save, settings, write_csv
@@ -66,20 +69,35 @@ def test_later_reports_mend_the_first_analyses(run):
     place = {"lat": np.linspace(-55, 55, STATIONS), "lon": np.arange(STATIONS) * 97.0 % 360}
     place = {name: xr.DataArray(values, dims="station") for name, values in place.items()}
     smoothed, filtered = (
-        float(abs(x.t2m[:3] - truth).sel(place, method="nearest").mean())
+        float(abs(x.t2m[1:3] - truth).sel(place, method="nearest").mean())
         for x in (store, firstguess.open_run(run))
     )
     assert smoothed < 0.9 * filtered
     share = store.t2m_spread / firstguess.open_run(run, "spread").t2m
-    assert share.max() <= 1 + 1e-6 and share[0].min() < 0.95
+    assert share.max() <= 1 + 1e-6 and share[1].min() < 0.95
     assert store.lag_hours[:-4].min() >= 24 and store.lag_hours[-1] == 0
+
+
+def settled_from(n, run, folder):
+    """The run is shorter than a spin-up."""
+    store = shutil.copytree(run.parent / "whole.zarr", folder / "settled.zarr")
+    zarr.open_array(store / "spin_up", mode="r+")[n:] = 0
+    return store
+
+
+def test_training_skips_the_spin_up(run, tmp_path):
+    for archive in (settled_from(3, run, tmp_path), tmp_path):
+        data = Settled(TrainSettings(archive=[archive]))
+        assert data.training + data.held_out == [cycle_time(n) for n in range(3, CYCLES)]
+    with pytest.raises(InputError, match="all its times are spin-up"):
+        Settled(TrainSettings(archive=[run.parent / "whole.zarr"]))
 
 
 def test_training_learns_from_the_states_and_not_their_spread(run, tmp_path):
     fields = open_archive(run.parent / "whole.zarr").read(cycle_time(3), parse_channels(["t2m"]))
     np.testing.assert_array_equal(fields.values[0], whole(run).t2m[3])
     design = {"network": {"width": 8, "depth": 1, "patch": 2}, "stages": [{"updates": 2}]}
-    design |= {"archive": [run.parent / "whole.zarr"], "hold_out_from": cycle_time(8)}
+    design |= {"archive": [settled_from(3, run, tmp_path)], "hold_out_from": cycle_time(8)}
     done("train", save(tmp_path / "train.yaml", design), "--out", tmp_path / "model")
     assert read_bundle(tmp_path / "model", "forecast").channels == fields.channels
 

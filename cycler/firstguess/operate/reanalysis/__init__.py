@@ -126,7 +126,7 @@ def _fill(
 ) -> None:
     windows = [span for span in due if len(span.cycles) > 1]
     tasks = [settings[span.run.directory] for span in windows], [span.cycles for span in windows]
-    results, rows = iter(mapper(smoothing.corrections, *tasks)), []
+    results, rows = iter(mapper(smoothing.smoothed, *tasks)), []
     total = sum(len(span.published) for span in due)
     with Task("reanalysing", total) as task, smoothing.single_threaded():
         for span in due:

@@ -16,7 +16,7 @@ from firstguess_obsproc.errors import InputError
 
 SPIN_UP = timedelta(days=5)
 # A window publishes so many cycles, and starts so many before them.
-_PUBLISHED, _LEAD = 8, 1
+_PUBLISHED, _LEAD = 12, 3
 SAME = ("model", "grid", "channels", "interval")  # in the runs that are joined
 
 

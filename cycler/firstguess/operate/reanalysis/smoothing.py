@@ -4,23 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import pyarrow.parquet as pq
 import torch
 
 from firstguess.analysis.initialisation import initialised
-from firstguess.analysis.window import smooth
 from firstguess.config.cycle import CycleSettings
 from firstguess.core import health
 from firstguess.core.fields import as_state
 from firstguess.core.moisture import bound_humidity
-from firstguess.core.regrid import mend_poles, regrid, resample
+from firstguess.core.regrid import mend_poles, resample
 from firstguess.core.restart import Restart
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain, load_terrain, read_terrain
 from firstguess.covariance.statistics import Statistics
-from firstguess.cycling.window import Filtered, window_of
+from firstguess.cycling.window import Filtered, coarsened, corrections, resampled
 from firstguess.forecast.carried import with_analysis
 from firstguess.forecast.tangent import load_dynamics
 from firstguess.latent.decoder import load_decoder
@@ -40,18 +39,19 @@ _LEAST_VARIANCE = 0.4  # as a share of the filter's
 class Correction:
     """Of one analysis, in the analysed channels."""
 
-    increment: State  # on the ensemble's grid
+    increment: State  # on the window's grid
     shrinkage: State  # of the spread
     terrain: Terrain  # the run's
 
 
-def corrections(settings: CycleSettings, cycles: Sequence[StoredCycle]) -> list[Correction]:
+def smoothed(settings: CycleSettings, cycles: Sequence[StoredCycle]) -> list[Correction]:
     """One for each cycle."""
     with single_threaded(), reproducible(settings.device), torch.no_grad():
         restart = _restart_near(cycles[-1])
         θ = Statistics.from_memory(restart.memory) or Statistics()
         terrain = _terrain(settings, restart)
-        grid, channels = restart.ensemble[-1].grid, restart.ensemble[-1].channels
+        channels = restart.ensemble[-1].channels
+        dynamics = load_dynamics(settings.model, settings.weights, channels, settings.device)
         del restart
 
         def filtered(cycle: StoredCycle) -> Filtered:
@@ -62,22 +62,15 @@ def corrections(settings: CycleSettings, cycles: Sequence[StoredCycle]) -> list[
             if settings.model in _WAVELESS:
                 # Most of what initialisation changed in the analysis, it would in the background.
                 analysis.values.add_(background.values - initialised(background, terrain).values)
-            spread = replace(spread, values=resample(spread.values, spread.grid, grid), grid=grid)
-            feedback = pq.read_table(cycle.file(FEEDBACK))
-            return Filtered(regrid(background, grid), regrid(analysis, grid), spread, feedback)
+            fine = Filtered(background, analysis, spread, pq.read_table(cycle.file(FEEDBACK)))
+            return coarsened(fine, dynamics.grid_for(analysis))
 
         history = [filtered(cycle) for cycle in cycles]
-        dynamics = load_dynamics(settings.model, settings.weights, channels, settings.device)
         terms = []
         if settings.analysis.decoder or settings.method in ("latent-3dvar", "latent-4dvar"):
             terms = [load_decoder(settings.analysis.decoder, channels).to(settings.device).about]
-        window = window_of(history, θ, terrain, dynamics, terms)
-        states = smooth(window, settings.window.loops, settings.window.iterations)
-
-        increments = [
-            state.with_values((state.values - cycle.analysis.values).cpu())
-            for state, cycle in zip(states, history, strict=True)
-        ]
+        increments = corrections(history, θ, terrain, dynamics, terms, settings.window)
+        increments = [state.with_values(state.values.cpu()) for state in increments]
         shrinkages = _shrinkages(increments, [cycle.spread for cycle in history])
     return [Correction(*pair, terrain) for pair in zip(increments, shrinkages, strict=True)]
 
@@ -106,7 +99,8 @@ def published(cycle: StoredCycle, correction: Correction | None) -> tuple[State,
     if correction is None:
         return whole, spread
     analysis, shrinkage = whole.select(correction.increment.channels), correction.shrinkage
-    state = analysis.with_values(analysis.values + regrid(correction.increment, whole.grid).values)
+    increment = resampled(correction.increment, whole.grid)
+    state = analysis.with_values(analysis.values + increment.values)
     state = bound_humidity(initialised(mend_poles(state), correction.terrain, analysis, True))
     health.check(state, "reanalysis")
     spread = spread.select(shrinkage.channels)
