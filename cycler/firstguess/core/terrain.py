@@ -42,7 +42,7 @@ def load_terrain() -> Terrain:
 
 def read_terrain(paths: Sequence[Path], grid: Grid) -> Terrain | None:
     """From files of fields, if they hold an orography. The bundled land fraction fills in."""
-    if (found := read_surface(paths, grid)) is None:
+    if (surface := read_surface(paths, grid)) is None:
         return None
-    land = load_terrain().on(grid).land if found.land is None else found.land
-    return Terrain(grid, land, found.orography)
+    land = load_terrain().on(grid).land if surface.land is None else surface.land
+    return Terrain(grid, land, surface.orography)

@@ -16,7 +16,7 @@ from firstguess.cycling.system import System
 from firstguess.observing import instruments
 from firstguess.observing.channels import failed_channels
 from firstguess.observing.departures import Departures, clear_of_cloud, compare
-from firstguess.observing.groups import Compared, Verdict, check_groups
+from firstguess.observing.groups import Compared, GroupFates, check_groups
 from firstguess.observing.names import PLATFORMS, platform_of
 from firstguess.observing.satellite_winds import screened
 from firstguess.observing.space import ObsSpace, observation_space
@@ -44,7 +44,7 @@ class Checks:
     withheld: Mask  # likewise
     thinned: dict[str, int]  # how many values of each kind it took
     departures: Departures
-    groups: Verdict
+    groups: GroupFates
     voice: Floats  # (departure,): its share of its station's one. 0 if passive or repeated.
     surprised: bool  # whether many departures are far larger than expected
     in_doubt: bool  # whether so much is amiss that nothing may be learned

@@ -116,9 +116,9 @@ def _plan_station_pressures(plan: Coefficients, table: Observations, channels: C
 
     t = bracket(channels, "t", np.sqrt(1e5 * usual))
     reduced = (plan.main.lower[rows] >= 0) & (t.beyond <= _HYDROSTATIC_REACH)
-    own = rows[reduced]
-    plan.auxiliary[own], plan.form[own] = t[reduced], Form.REDUCED
-    plan.extrapolation[own] /= 4
+    lowland = rows[reduced]
+    plan.auxiliary[lowland], plan.form[lowland] = t[reduced], Form.REDUCED
+    plan.extrapolation[lowland] /= 4
 
     level = nearest_level(channels, "z", usual)
     t = bracket(channels, "t", np.sqrt(level * usual))

@@ -117,7 +117,7 @@ class Compared:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class GroupFates:
     fate: Fates  # (departure,): USED, GROUP or REPEATED
     voice: Floats  # (departure,): its share of its site's one, however often that reports
     entries: list[dict[str, Any]]  # for cycle.json; each has its `warning`
@@ -126,11 +126,11 @@ class Verdict:
 
 def check_groups(
     compared: Compared, history: History, time: datetime, cold: bool, learned: bool
-) -> Verdict:
+) -> GroupFates:
     """A `cold` background can accuse nobody. `learned`: earlier cycles have tested its spread."""
     hour, table = time.timestamp() / 3600, compared.departures
     if not len(table):
-        return Verdict(np.zeros(0, np.uint8), np.zeros(0), [], history)
+        return GroupFates(np.zeros(0, np.uint8), np.zeros(0), [], history)
     sites = sites_of(table, compared.observed, compared.error, compared.spread, compared.file)
     prints = fingerprints(sites, replace(table, value=compared.observed))
     stale = repeated(sites, prints, history.fingerprints)
@@ -153,7 +153,7 @@ def check_groups(
         groups.append(repeats_entry(sites, np.flatnonzero(stale), compared.paths))
     earlier = (np.sort(prints), *history.fingerprints)[:_LAGS]
     voice = (~stale / sites.count)[sites.of_row]
-    return Verdict(fate[sites.of_row], voice, groups, History(cases, earlier, observed))
+    return GroupFates(fate[sites.of_row], voice, groups, History(cases, earlier, observed))
 
 
 def _cells(sites: Sites) -> Index:

@@ -51,10 +51,10 @@ class OccultationInstrument(Instrument):
         if (index[1, levels >= _MOIST_HPA] < 0).any():
             modelled &= height >= _DRY_M
         for variable, (_, names) in _KERNELS.items():
-            own = table.variable == variable
-            modelled[own] &= np.isfinite([table[name][own] for name in names]).all(0)
-            unresolved = unresolved_occultation(variable, height[own], table.lat[own])
-            error[own] = np.hypot(error[own], unresolved)
+            rows = table.variable == variable
+            modelled[rows] &= np.isfinite([table[name][rows] for name in names]).all(0)
+            unresolved = unresolved_occultation(variable, height[rows], table.lat[rows])
+            error[rows] = np.hypot(error[rows], unresolved)
         return Assessment(modelled, error, table.pressure)
 
     def operator(
@@ -65,8 +65,8 @@ class OccultationInstrument(Instrument):
         size, batches = _RAYS_AT_ONCE.get(device, _RAYS_ON_DEVICE), []
         corners, points = compact(bilinear(grid, table.lat.astype(float), table.lon.astype(float)))
         for variable, (kernel, names) in _KERNELS.items():
-            own = np.flatnonzero(table.variable == variable)
-            for rows in (own[start : start + size] for start in range(0, len(own), size)):
+            rays = np.flatnonzero(table.variable == variable)
+            for rows in (rays[start : start + size] for start in range(0, len(rays), size)):
                 site = [torch.tensor(table[n][rows], device=device) for n in (*names, "lat")]
                 batches.append(_Batch(kernel, Sparse.of(corners[rows]), site))
         rows = np.argsort(table.variable, kind="stable")
@@ -104,11 +104,11 @@ class Occultation:
             for batch in self.batches:
                 columns = (batch.corners @ around).unflatten(1, (*self.index.shape, -1))
                 if batch.kernel is bending_angle:
-                    found = ensemble_angles(self.pressure, columns, *batch.site)
+                    simulated = ensemble_angles(self.pressure, columns, *batch.site)
                 else:
                     fields = columns.permute(1, 3, 0, 2)
-                    found = batch.kernel(self.pressure, *fields, *batch.site, False).value.T
-                part[done : (done := done + len(found))] = found
+                    simulated = batch.kernel(self.pressure, *fields, *batch.site, False).value.T
+                part[done : (done := done + len(simulated))] = simulated
         return out.index_select(0, self.order).T.contiguous()
 
     def valid(self, values: Tensor) -> Mask:
@@ -118,9 +118,11 @@ class Occultation:
     def jacobian(self, values: Tensor) -> csr_array:
         parts = [part.jacobian for part in self._parts(values[0], True)]
         slopes = torch.cat([part for part in parts if part is not None])[self.order]
-        own = csr_array((slopes * self.scale).flatten(1).cpu().numpy())
-        channel = self.index.ravel().astype(own.indices.dtype)[own.indices]
-        matrix = csr_array((own.data, channel, own.indptr), shape=(len(slopes), values.shape[1]))
+        entries = csr_array((slopes * self.scale).flatten(1).cpu().numpy())
+        channel = self.index.ravel().astype(entries.indices.dtype)[entries.indices]
+        matrix = csr_array(
+            (entries.data, channel, entries.indptr), shape=(len(slopes), values.shape[1])
+        )
         return matrix.sorted_indices()
 
     def _parts(self, fields: Tensor, jacobian: bool) -> Iterator[Modelled]:

@@ -53,7 +53,7 @@ class ObsOperator:
         latest = trajectory[-1].values
         total = latest.new_zeros(len(latest), len(self))
         weights = self.time_weights(trajectory)
-        slots = np.flatnonzero(weights.any(1))
+        slots = np.flatnonzero(weights.any(1)).tolist()
         for slot, weight in zip(slots, uploaded(total, *weights[slots]), strict=True):
             equivalents = self.at(trajectory[slot])
             if less:

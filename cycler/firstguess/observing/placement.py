@@ -48,10 +48,10 @@ class Bracket:
 
 def bracket(channels: Channels, variable: str, pressure: Floats) -> Bracket:
     """Place pressures in Pa among a variable's levels. One that has no level takes them all."""
-    found = sorted((c.level or 1, i) for i, c in enumerate(channels) if c.variable == variable)
-    if not found:
+    held = sorted((c.level or 1, i) for i, c in enumerate(channels) if c.variable == variable)
+    if not held:
         return Bracket.empty(len(pressure))
-    levels, index = np.array(found, np.int16).T
+    levels, index = np.array(held, np.int16).T
     nodes = np.log(100.0 * levels)
     if not channels[index[0]].level:
         return Bracket(*np.full((2, len(pressure)), index[0]), *np.zeros((3, len(pressure))))

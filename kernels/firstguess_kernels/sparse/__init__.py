@@ -48,14 +48,14 @@ class Sparse:
 
     def __getitem__(self, rows: Array) -> Sparse:
         """On the host."""
-        entries = self._entries()[rows]
-        return self._rearranged(*map(torch.from_numpy, _parts(entries)), self.columns)
+        starts, index, entry = _parts(self._entries()[rows])
+        return self._rearranged(starts, index, entry, self.columns)
 
     @cached_property
     def T(self) -> Sparse:
         """The adjoint, whose slopes are conjugate."""
         if self.index.is_cpu:  # SciPy counts, which is several times faster than a sort.
-            starts, index, entry = map(torch.from_numpy, _parts(self._entries().T.tocsr()))
+            starts, index, entry = _parts(self._entries().T.tocsr())
         else:
             column, entry = self.index.sort(stable=True)
             every = torch.arange(self.columns + 1, dtype=torch.int32, device=column.device)
@@ -151,8 +151,9 @@ class Sparse:
         return Sparse(starts, index, self.weights.index_select(0, entry), columns, slopes)
 
 
-def _parts(matrix: csr_array) -> list[Array]:
-    return [np.asarray(part, np.int32) for part in (matrix.indptr, matrix.indices, matrix.data)]
+def _parts(matrix: csr_array) -> list[Tensor]:
+    parts = matrix.indptr, matrix.indices, matrix.data
+    return [torch.from_numpy(np.asarray(part, np.int32)) for part in parts]
 
 
 def _check(dense: Tensor, rows: int) -> None:

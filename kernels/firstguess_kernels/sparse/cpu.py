@@ -67,10 +67,10 @@ def _times(
     first: int, last: int, starts: Array, index: Array, weights: Array, vector: Array, out: Array
 ) -> None:
     for row in range(first, last):
-        own = float32(0)
+        product = float32(0)
         for entry in range(starts[row], starts[row + 1]):
-            own += weights[entry] * vector[index[entry]]
-        out[row] = own
+            product += weights[entry] * vector[index[entry]]
+        out[row] = product
 
 
 @compiled
@@ -81,10 +81,10 @@ def _scatter(
     for row in range(len(factors)):
         factor, begin, end = factors[row], starts[row], starts[row + 1]
         if len(vector):
-            own = float32(0)
+            product = float32(0)
             for entry in range(begin, end):
-                own += weights[entry] * vector[index[entry]]
-            factor *= factor * own
+                product += weights[entry] * vector[index[entry]]
+            factor *= factor * product
         for entry in range(begin, end):
             out[index[entry]] += weights[entry] * factor
 
@@ -105,12 +105,12 @@ def _spread(
                 a, b, c = load(target, (row, i)), load(target, (row, j)), load(target, (row, k))
                 d, e = load(target, (row, m)), load(target, (row, n))
             for entry in range(starts[row], starts[row + 1]):
-                weight, own = load_broadcast(weights, (entry,)), index[entry]
-                a += weight * load(source, (own, i))
-                b += weight * load(source, (own, j))
-                c += weight * load(source, (own, k))
-                d += weight * load(source, (own, m))
-                e += weight * load(source, (own, n))
+                weight, node = load_broadcast(weights, (entry,)), index[entry]
+                a += weight * load(source, (node, i))
+                b += weight * load(source, (node, j))
+                c += weight * load(source, (node, k))
+                d += weight * load(source, (node, m))
+                e += weight * load(source, (node, n))
             store(target, (row, i), a)
             store(target, (row, j), b)
             store(target, (row, k), c)
@@ -136,12 +136,12 @@ def _spread_winds(
                 a, b, c = load(target, (row, i)), load(target, (row, j)), load(target, (row, k))
                 u, v = load(target, (row, real)), load(target, (row, real + winds))
             for entry in range(starts[row], starts[row + 1]):
-                weight, own = load_broadcast(weights, (entry,)), index[entry]
-                a += weight * load(source, (own, i))
-                b += weight * load(source, (own, j))
-                c += weight * load(source, (own, k))
+                weight, node = load_broadcast(weights, (entry,)), index[entry]
+                a += weight * load(source, (node, i))
+                b += weight * load(source, (node, j))
+                c += weight * load(source, (node, k))
                 east, north = load_broadcast(slopes, (entry, 0)), load_broadcast(slopes, (entry, 1))
-                x, y = load(source, (own, real)), load(source, (own, real + winds))
+                x, y = load(source, (node, real)), load(source, (node, real + winds))
                 u, v = u + east * x, v + east * y
                 across, along = across + north * y, along + north * x
             if 3 * step < scalars:
@@ -161,17 +161,17 @@ def _dots(
     wide_vectors()
     width = rows.shape[1]
     for row in range(first, last):
-        own = broadcast(0)
+        dot = broadcast(0)
         for i in range(0, width, 2 * LANES):
             j = min(i + LANES, width - LANES)
             a = b = broadcast(0)
             for entry in range(starts[row], starts[row + 1]):
                 weight, k = load_broadcast(weights, (entry,)), index[entry]
                 a, b = a + weight * load(table, (k, i)), b + weight * load(table, (k, j))
-            own += a * load(rows, (row, i))
+            dot += a * load(rows, (row, i))
             if j > i:
-                own += b * load(rows, (row, j))
-        out[row] = total(own)
+                dot += b * load(rows, (row, j))
+        out[row] = total(dot)
 
 
 @compiled

@@ -40,42 +40,44 @@ def _fall(x: Any) -> Any:
 
 
 @inlined
-def _field(own: Array, a: int, b: int, at: int, x: Any, y: Any, z: Any) -> tuple[Any, Any, Any]:
+def _field(members: Array, a: int, b: int, at: int, x: Any, y: Any, z: Any) -> tuple[Any, Any, Any]:
     """What multiplies a Gaussian, as a quadratic in its inverse length."""
-    a0, a1 = load(own, (a, at, 0)), load(own, (a, at + 1, 0))
-    a2, a3 = load(own, (a, at + 2, 0)), load(own, (a, at + 3, 0))
-    b0, b1 = load(own, (b, at, 0)), load(own, (b, at + 1, 0))
-    b2, b3 = load(own, (b, at + 2, 0)), load(own, (b, at + 3, 0))
+    a0, a1 = load(members, (a, at, 0)), load(members, (a, at + 1, 0))
+    a2, a3 = load(members, (a, at + 2, 0)), load(members, (a, at + 3, 0))
+    b0, b1 = load(members, (b, at, 0)), load(members, (b, at + 1, 0))
+    b2, b3 = load(members, (b, at + 2, 0)), load(members, (b, at + 3, 0))
     ours, theirs = a1 * x + a2 * y + a3 * z, b1 * x + b2 * y + b3 * z
     return a0 * b0 + a1 * b1 + a2 * b2 + a3 * b3, a0 * theirs - b0 * ours, ours * theirs
 
 
 @inlined
-def _pair(own: Array, sizes: Array, a: int, b: int, lengths: int, patterns: int, end: int) -> Any:
-    """The covariance of two members of each set. `own` is (member, packed column, set)."""
-    x = load(own, (a, 0, 0)) - load(own, (b, 0, 0))
-    y = load(own, (a, 1, 0)) - load(own, (b, 1, 0))
-    z = load(own, (a, 2, 0)) - load(own, (b, 2, 0))
+def _pair(
+    members: Array, sizes: Array, a: int, b: int, lengths: int, patterns: int, end: int
+) -> Any:
+    """The covariance of two members of each set. `members` is (member, packed column, set)."""
+    x = load(members, (a, 0, 0)) - load(members, (b, 0, 0))
+    y = load(members, (a, 1, 0)) - load(members, (b, 1, 0))
+    z = load(members, (a, 2, 0)) - load(members, (b, 2, 0))
     fall, total, short = _fall(0.5 * (x * x + y * y + z * z)), broadcast(0), broadcast(1)
-    f, g = _field(own, a, b, SIGHT, x, y, z), _field(own, a, b, SIGHT + 4, x, y, z)
+    f, g = _field(members, a, b, SIGHT, x, y, z), _field(members, a, b, SIGHT + 4, x, y, z)
     for at in range(0, 2 * lengths, 2):
         both = load(sizes, (b, at, 0)) * (f[0] + short * (f[1] - short * f[2]))
         both += load(sizes, (b, at + 1, 0)) * (g[0] + short * (g[1] - short * g[2]))
         total += both - fall * both
         fall = fall * (2 - fall)
         fall, short = fall * (2 - fall), 2 * short
-    apart = load(own, (a, PROFILE, 0)) - load(own, (b, PROFILE, 0))
+    apart = load(members, (a, PROFILE, 0)) - load(members, (b, PROFILE, 0))
     same = max(1 - apart * apart, 0)
     for at in range(SHARED, patterns, 2):
-        rise = load(own, (a, at + 1, 0)) - load(own, (b, at + 1, 0))
-        both = load(own, (a, at, 0)) * load(own, (b, at, 0))
+        rise = load(members, (a, at + 1, 0)) - load(members, (b, at + 1, 0))
+        both = load(members, (a, at, 0)) * load(members, (b, at, 0))
         total += same * both * (1 - _fall(0.5 * rise * rise))
     if patterns < end:
         both = square = broadcast(0)
         for at in range(patterns, end):
-            both += load(own, (a, at, 0)) * load(own, (b, at, 0))
+            both += load(members, (a, at, 0)) * load(members, (b, at, 0))
         for at in range(PLACE, SHARED):
-            apart = load(own, (a, at, 0)) - load(own, (b, at, 0))
+            apart = load(members, (a, at, 0)) - load(members, (b, at, 0))
             square += apart * apart
         total += both * (1 - _fall(0.5 * square))
     return total
@@ -85,7 +87,7 @@ def _pair(own: Array, sizes: Array, a: int, b: int, lengths: int, patterns: int,
 def _inverse_root(
     first: int, last: int, order: Array, starts: Array, index: Array, sites: Array, kind: Array,
     count: int, covariances: Array, lengths: int, patterns: int, end: int, weights: Array,
-    own: Array, sizes: Array, root: Array, row: Array, kinds: Array, rows: Array,
+    members: Array, sizes: Array, root: Array, row: Array, kinds: Array, rows: Array,
 ) -> None:  # fmt: skip
     """Smaller sets begin with absent members. The factor's diagonal holds reciprocals."""
     wide_vectors()
@@ -100,7 +102,7 @@ def _inverse_root(
                 rows[lane] = index[entry] if entry >= starts[number] else len(sites) - 1
                 kinds[i, lane] = kind[rows[lane]]
             for column in range(0, end, LANES):
-                transpose(sites, rows, column, own, (i, column, 0))
+                transpose(sites, rows, column, members, (i, column, 0))
         for i in range(width):
             for j in range(i + 1):
                 for lane in range(LANES):
@@ -108,7 +110,7 @@ def _inverse_root(
                 for column in range(0, 2 * lengths, LANES):
                     transpose(covariances, rows, column, sizes, (j, column, 0))
             for j in range(i + 1):
-                store(root, (i, j, 0), _pair(own, sizes, i, j, lengths, patterns, end))
+                store(root, (i, j, 0), _pair(members, sizes, i, j, lengths, patterns, end))
             for j in range(i + 1):
                 rest = load(root, (i, j, 0))
                 for k in range(j):
@@ -116,7 +118,7 @@ def _inverse_root(
                 if j < i:
                     store(root, (i, j, 0), rest * load(root, (j, j, 0)))
                 else:
-                    store(root, (i, i, 0), 1 / sqrt(max(rest, 0) + load(own, (i, NOISE, 0))))
+                    store(root, (i, i, 0), 1 / sqrt(max(rest, 0) + load(members, (i, NOISE, 0))))
         for i in range(width):
             store(row, (i, 0), i == width - 1)
         for i in range(width - 1, -1, -1):

@@ -21,21 +21,21 @@ def inverse_root(packed: Packed, sets: Sparse, weights: Tensor) -> None:
         members = torch.where(present, sets.index[entry.clamp(min=0)], -1)
         root = torch.linalg.cholesky(_covariance(packed, members))
         last = (before == -1).to(root)[:, None]
-        found = torch.linalg.solve_triangular(root.mT, last, upper=True)[..., 0]
-        weights[entry[present]] = found[present].float()
+        row = torch.linalg.solve_triangular(root.mT, last, upper=True)[..., 0]
+        weights[entry[present]] = row[present].float()
 
 
 def _covariance(packed: Packed, members: Tensor) -> Tensor:
     """(set, member, member)"""
-    own, kind = packed.sites[members].double(), packed.kind[members]
-    a, b = own[:, :, None], own[:, None]
+    sites, kind = packed.sites[members].double(), packed.kind[members]
+    a, b = sites[:, :, None], sites[:, None]
     apart = a - b
     sizes = packed.covariances[kind[:, :, None], kind[:, None]]
 
     def gaussian(first: int, last: int, scale: float = 1) -> Tensor:
         return torch.exp(-0.5 * (scale * apart[..., first:last]).square().sum(3))
 
-    total = torch.diag_embed(own[..., NOISE])
+    total = torch.diag_embed(sites[..., NOISE])
     for field, at in enumerate((SIGHT, SIGHT + 4)):
         slopes = a[..., at + 1 : at + 4], b[..., at + 1 : at + 4]
         ours, theirs = ((slope * apart[..., :SIGHT]).sum(3) for slope in slopes)
@@ -45,5 +45,5 @@ def _covariance(packed: Packed, members: Tensor) -> Tensor:
             total += gaussian(0, SIGHT, 2**length) * shape * sizes[..., 2 * length + field]
     for at in range(SHARED, packed.patterns, 2):
         total += (apart[..., PROFILE] == 0) * a[..., at] * b[..., at] * gaussian(at + 1, at + 2)
-    patterns = own[..., packed.patterns : packed.end]
+    patterns = sites[..., packed.patterns : packed.end]
     return total + patterns @ patterns.mT * gaussian(PLACE, SHARED)

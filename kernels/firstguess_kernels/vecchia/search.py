@@ -36,9 +36,9 @@ def earlier(points: Array, wanted: Array, count: int) -> Array:
     """
     if len(points) > _MOST:
         raise ValueError(f"{len(points):,} points are past the limit of {_MOST:,}")
-    found = np.full((len(points), count), -1, np.int32)
+    nearest = np.full((len(points), count), -1, np.int32)
     if not wanted.any():
-        return found
+        return nearest
     # Without ties, the tree halves each node exactly.
     shaken = points + 1e-7 * np.abs(points).max() * np.random.default_rng(0).random(points.shape)
     order, edges = (
@@ -62,15 +62,15 @@ def earlier(points: Array, wanted: Array, count: int) -> Array:
     def room() -> list[Array]:
         return [buffer(_AXES + 1), *buffer(2, count), np.empty(64, np.int64)]
 
-    parallel(_search, len(asking) // LANES, placed, edges, boxes, asking, found, workspace=room)
-    return found
+    parallel(_search, len(asking) // LANES, placed, edges, boxes, asking, nearest, workspace=room)
+    return nearest
 
 
 @inlined
-def _to_box(own: Array, boxes: Array, node: int) -> Any:
+def _to_box(askers: Array, boxes: Array, node: int) -> Any:
     square = broadcast(0)
     for axis in range(_AXES):
-        x = load(own, (axis, 0))
+        x = load(askers, (axis, 0))
         below = load_broadcast(boxes, (node, axis)) - x
         gap = max(max(below, x + load_broadcast(boxes, (node, _AXES + 1 + axis))), 0)
         square += gap * gap
@@ -79,8 +79,8 @@ def _to_box(own: Array, boxes: Array, node: int) -> Any:
 
 @compiled
 def _search(
-    first: int, last: int, placed: Array, edges: Array, boxes: Array, asking: Array, found: Array,
-    own: Array, squares: Array, numbers: Array, stack: Array,
+    first: int, last: int, placed: Array, edges: Array, boxes: Array, asking: Array, nearest: Array,
+    askers: Array, squares: Array, numbers: Array, stack: Array,
 ) -> None:  # fmt: skip
     """`placed` are (point, axes and number). `boxes` are their least, and less their greatest."""
     wide_vectors()
@@ -88,26 +88,29 @@ def _search(
     for group in range(first, last):
         for lane in range(LANES):
             for axis in range(_AXES + 1):
-                own[axis, lane] = placed[asking[group * LANES + lane], axis]
+                askers[axis, lane] = placed[asking[group * LANES + lane], axis]
         for k in range(count):
             store(squares, (k, 0), _FAR)
             store(numbers, (k, 0), -1)
-        number, worst, depth, stack[0] = load(own, (_AXES, 0)), broadcast(_FAR), 1, 1
+        number, worst, depth, stack[0] = load(askers, (_AXES, 0)), broadcast(_FAR), 1, 1
         while depth:
             depth -= 1
             node = stack[depth]
-            gain = max(worst - _to_box(own, boxes, node), 0)
+            gain = max(worst - _to_box(askers, boxes, node), 0)
             if not total(if_less(broadcast(boxes[node, _AXES]), number, gain, broadcast(0))):
                 continue
             if node < leaves:
-                right = total(_to_box(own, boxes, 2 * node) - _to_box(own, boxes, 2 * node + 1)) > 0
+                right = (
+                    total(_to_box(askers, boxes, 2 * node) - _to_box(askers, boxes, 2 * node + 1))
+                    > 0
+                )
                 stack[depth], stack[depth + 1] = 2 * node + 1 - right, 2 * node + right
                 depth += 2
                 continue
             for point in range(edges[node - leaves], edges[node - leaves + 1]):
                 square, other = broadcast(0), load_broadcast(placed, (point, _AXES))
                 for axis in range(_AXES):
-                    gap = load(own, (axis, 0)) - load_broadcast(placed, (point, axis))
+                    gap = load(askers, (axis, 0)) - load_broadcast(placed, (point, axis))
                     square += gap * gap
                 square = if_less(other, number, square, broadcast(_FAR))
                 if total(max(worst - square, 0)):
@@ -119,4 +122,4 @@ def _search(
                         other, square = if_less(square, held, whose, other), max(square, held)
         for lane in range(LANES):
             for k in range(count):
-                found[int(own[_AXES, lane]), k] = numbers[k, lane]
+                nearest[int(askers[_AXES, lane]), k] = numbers[k, lane]

@@ -17,8 +17,8 @@ _SHARED = tl.constexpr(vecchia.SHARED)
 
 @triton.jit
 def _both(site_ptr, column):
-    own = tl.load(site_ptr + column)
-    return own[:, None], own[None, :]
+    values = tl.load(site_ptr + column)
+    return values[:, None], values[None, :]
 
 
 @triton.jit
@@ -79,9 +79,9 @@ def _root_kernel(
         down = tl.sum(tl.where(column == pivot, matrix, 0), 1)[:, None]
         across /= tl.sum(tl.where(member == pivot, tl.maximum(across, 0) + noise, 0))
         matrix = tl.where(row == pivot, across[None, :], matrix - down * across[None, :])
-    found = tl.sum(tl.where(column == SIZE - 1, matrix, 0), 1)
-    left = tl.sum(tl.where(member == SIZE - 1, tl.maximum(found, 0) + noise, 0))
-    weight = tl.where(member == SIZE - 1, 1, -found) / tl.sqrt(left)
+    last = tl.sum(tl.where(column == SIZE - 1, matrix, 0), 1)
+    left = tl.sum(tl.where(member == SIZE - 1, tl.maximum(last, 0) + noise, 0))
+    weight = tl.where(member == SIZE - 1, 1, -last) / tl.sqrt(left)
     tl.store(weights_ptr + entry, weight, entry >= begin)
 
 
