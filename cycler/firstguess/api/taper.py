@@ -7,7 +7,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from firstguess.analysis.columns import lay_tiles
@@ -15,7 +14,7 @@ from firstguess.analysis.local import DOMAINS_PER_TILE, Domains
 from firstguess.analysis.localisation import Localisation
 from firstguess.api.checks import Values, finite
 from firstguess_kernels.local import Footprint, Neighbours
-from firstguess_kernels.local.search import REACH, gaspari_cohn
+from firstguess_kernels.local.cells import neighbours_in_space
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.grid import KM_PER_DEGREE, Floats, Grid
 
@@ -85,22 +84,8 @@ def _on_sphere(grid: Grid, stations: Floats, half_width: float) -> Iterator[_Til
 def _in_space(
     points: Floats, stations: Floats, half_width: float, period: Floats
 ) -> Iterator[_Tile]:
-    def tree(places: Floats) -> KDTree:
-        length = np.where(period > 0, period, 1)
-        # The remainder of a tiny negative number rounds to the length itself.
-        return KDTree(np.where(period > 0, places % length % length, places), boxsize=period)
-
-    network = tree(stations)
-    for first in range(0, len(points), DOMAINS_PER_TILE):
-        columns = tree(points[first : first + DOMAINS_PER_TILE])
-        pairs = columns.sparse_distance_matrix(network, REACH * half_width, output_type="ndarray")
-        pairs, edges = pairs[np.argsort(pairs["i"], kind="stable")], torch.arange(columns.n + 1)
-        index, observation = np.unique(pairs["j"], return_inverse=True)
-        near = Neighbours(
-            start=torch.from_numpy(np.searchsorted(pairs["i"], edges.numpy())),
-            observation=torch.from_numpy(observation).int(),
-            taper=torch.from_numpy(gaspari_cohn(pairs["v"] / half_width)).float(),
-            blend=torch.ones(1, 1),
-        )
-        footprint = Footprint(first + edges[:-1], edges, edges[:-1], torch.ones(columns.n))
-        yield footprint, (torch.from_numpy(index), near)
+    tiles = neighbours_in_space(points, stations, half_width, period, DOMAINS_PER_TILE)
+    for number, (index, near) in enumerate(tiles):
+        edges = torch.arange(len(near.start))
+        column, share = edges[:-1], torch.ones(len(edges) - 1)
+        yield Footprint(number * DOMAINS_PER_TILE + column, edges, column, share), (index, near)
