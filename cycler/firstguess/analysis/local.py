@@ -109,13 +109,15 @@ class _Plans:
             self._grid, self._tiles = grid, lay_tiles(grid, localisation.spacing_km, size)
             self._neighbours = []
         network = torch.stack([observed.lat, observed.lon, observed.pressure]).cpu()
+        (lat, lon, pressure), device = network, observed.value.device
+        search = partial(localisation.neighbours, self._tiles, lat, lon, pressure, device)
         if not torch.equal(network, self._network):
             if not (network.isfinite().all() and (network[2] > 0).all()):
                 raise InputError("observations need a position and a pressure; check their QC")
             self._network, self._neighbours = network, []
-            return self._tiles, localisation.neighbours(self._tiles, *network)
+            return self._tiles, search()
         if not self._neighbours:
-            self._neighbours = list(localisation.neighbours(self._tiles, *network))
+            self._neighbours = list(search())
         return self._tiles, self._neighbours
 
 

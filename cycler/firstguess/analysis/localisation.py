@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from firstguess.analysis.columns import Tile
+from firstguess_kernels.backend import Device
 from firstguess_kernels.local import Neighbours
 from firstguess_kernels.local.search import Network, gaspari_cohn
 from firstguess_obsproc.channels import Channels
@@ -47,12 +48,12 @@ class Localisation:
         return torch.tensor(np.array(shares), dtype=torch.float32)
 
     def neighbours(
-        self, tiles: list[Tile], lat: Tensor, lon: Tensor, pressure: Tensor
+        self, tiles: list[Tile], lat: Tensor, lon: Tensor, pressure: Tensor, device: Device = "cpu"
     ) -> Iterator[tuple[Tensor, Neighbours]]:
         """For each tile, the observations in reach, and its columns' neighbours among those."""
         layer, blend = self._layers(pressure)
         places = cartesian(lat.cpu().numpy(), lon.cpu().numpy()) / EARTH_RADIUS_KM
-        network = Network(places, layer, self.horizontal_km / EARTH_RADIUS_KM, blend)
+        network = Network(places, layer, self.horizontal_km / EARTH_RADIUS_KM, blend.to(device))
         return (network.near(tile.places / EARTH_RADIUS_KM) for tile in tiles)
 
     def _layers(self, pressure: Tensor) -> tuple[NDArray[np.intp], Tensor]:
