@@ -54,6 +54,7 @@ SPEED = {
     ),
     "kernels": Benchmark("The kernels, against torch and DAPPER", "kernels", "solves"),
     "gpu": Benchmark("A GPU, against the CPU", "gpu.py --cycle-only"),
+    "traffic": Benchmark("Transfers to and from a device", "traffic.py DATA", "--grid 15"),
     "fengwu": Benchmark("Two cycles at 0.25 degrees", "fengwu_memory.py DATA"),
     "report": Benchmark("The report of a year", "report.py RUN", "--cycles 4"),
 }

@@ -40,7 +40,9 @@ class Traffic:
     transfers: Counter = field(default_factory=Counter)  # up or down
     scalar_reads: Counter = field(default_factory=Counter)
     launches: Counter = field(default_factory=Counter)  # calls of our own kernels
-    seconds: float = 0  # of the processor, in those and in torch's operations on the device
+    # Processor seconds: in those and in torch's operations, and in all else but the simulation.
+    on_device: float = 0
+    on_host: float = 0
 
 
 _tallies = []
@@ -89,10 +91,18 @@ class _Launcher:
             _count("launches")
             if not self._compiled:
                 return kernel(*arguments)
-            with _disable_current_modes(), torch._C.DisableTorchFunction():
+            with _off_the_host(), _disable_current_modes(), torch._C.DisableTorchFunction():
                 return _converted(_computed(kernel, *_converted(arguments, _held)), Remote)
 
         return launch
+
+
+@contextmanager
+def _off_the_host():
+    began = process_time()
+    yield
+    for traffic in _tallies:
+        traffic.on_host -= process_time() - began
 
 
 def _computed(function, *arguments, **keys):
@@ -100,7 +110,7 @@ def _computed(function, *arguments, **keys):
     began = process_time()
     result = function(*arguments, **keys)
     for traffic in _tallies:
-        traffic.seconds += process_time() - began
+        traffic.on_device += process_time() - began
     return result
 
 
@@ -115,12 +125,12 @@ def counting(compiled=False):
         package, _, form = name.rpartition(".")
         return import_module(name) if form == "cpu" else _Launcher(package, compiled)
 
-    _tallies.append(Traffic())
+    _tallies.append(Traffic(on_host=-process_time()))
     try:
         with mock.patch.object(backend, "import_module", load):
             yield _tallies[-1]
     finally:
-        _tallies.pop()
+        _tallies.pop().on_host += process_time()
 
 
 class MisplacedError(AssertionError):
@@ -227,7 +237,8 @@ class _Constructors(TorchFunctionMode):
                 listed = (torch.as_tensor(p) if _is_sequence(p) else p for p in parts)
                 value = [v if torch.is_tensor(v) else torch.tensor(v).to(whole) for v in value]
                 arguments = (whole, tuple(listed), *value)
-        return function(*arguments, **keys)
+        with _off_the_host():
+            return function(*arguments, **keys)
 
 
 def _is_sequence(index):

@@ -58,7 +58,7 @@ def _product(fields: Tensor, rows: Banded, columns: Banded) -> Tensor:
 def _weights(
     source: Grid, target: Grid, adjoint: bool, dtype: torch.dtype, device: torch.device
 ) -> list[Banded]:
-    axes, like = [], torch.empty(0, dtype=dtype, device=device)
+    axes, like = list[Banded](), torch.empty(0, dtype=dtype, device=device)
     for matrix in axis_weights(source, target):
         blocks = np.array_split(matrix.T if adjoint else matrix, matrix.size // _DENSE + 1)
         used = [block.any(0) for block in blocks]

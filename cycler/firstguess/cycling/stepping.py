@@ -70,8 +70,10 @@ def _step(model: Model, states: Sequence[State], mapper: Map) -> State:
     if isinstance(model, Surrogate):  # Its regression needs all the members at once.
         led = [state.select(model.leader.channels) for state in states]
         return mend_poles(model.follow(latest, _step(model.leader, led, mapper)))
-    one_by_one = isinstance(model, Learned) and model.is_compiled_for(latest.values)
-    if latest.members <= BATCH or (one_by_one and mapper is map):
+    # Our networks take little memory on a GPU, and go one member at a time when compiled.
+    values = latest.values
+    whole = isinstance(model, Learned) and (not values.is_cpu or model.is_compiled_for(values))
+    if latest.members <= BATCH or (whole and mapper is map):
         return _call(model, states)
     # Copies, because a view would carry the whole ensemble to a worker.
     batches = (
