@@ -61,8 +61,8 @@ def _weights(
     axes, like = list[Banded](), torch.empty(0, dtype=dtype, device=device)
     for matrix in axis_weights(source, target):
         blocks = np.array_split(matrix.T if adjoint else matrix, matrix.size // _DENSE + 1)
-        used = [block.any(0) for block in blocks]
-        bands = [slice(x.argmax(), len(x) - x[::-1].argmax()) for x in used]
+        used = [np.flatnonzero(block.any(0)) for block in blocks]
+        bands = [slice(x[0], x[-1] + 1) if len(x) else slice(1) for x in used]
         trimmed = (block[:, band] for block, band in zip(blocks, bands, strict=True))
         axes.append(list(zip(bands, uploaded(like, *trimmed), strict=True)))
     return axes
