@@ -11,5 +11,5 @@ class WindowSettings(Settings):
     loops: int = Field(3, ge=1, le=20)
     """How often 4D-Var linearises the model and the observations, in that method and in
     `firstguess reanalyse`."""
-    iterations: int = Field(7, ge=1, le=1000)
-    """Conjugate-gradient steps in each of those loops."""
+    iterations: int | None = Field(None, ge=1, le=1000)
+    """Conjugate-gradient steps in each of those loops. Unset: 7."""

@@ -46,6 +46,7 @@ _LASTING, _LIFETIME = 0.3, timedelta(hours=27)
 _PREDICTABLE = timedelta(hours=57)  # in which the tangent forgets a change by e
 # Of the start's variance. Static modes do not know which errors grow, and so give them too much.
 _START = 0.3
+_ITERATIONS = 7
 _PRODUCTS = 2  # in each time's rough solve
 # A correction's weight is 1 where the filter's spread is so many times what a forecast adds.
 _EVEN_RATIO, _WEIGHTS = 2.0, (0.5, 1.3)
@@ -97,7 +98,7 @@ def corrections(
     static = Static(basis_for(start.grid, start.channels), terrain, start)
     spread = torch.cat([cycle.spread.values for cycle in cycles[:-1]]).mean(0, keepdim=True)
     window = _window(cycles, static, start.with_values(spread), θ, dynamics, terms)
-    states = smooth(window, settings.loops, settings.iterations)
+    states = smooth(window, settings.loops, settings.iterations or _ITERATIONS)
 
     ratio = spread / static.variance(θ).sqrt().clamp(min=1e-30)
     weight = (ratio / _EVEN_RATIO).sqrt().clamp(*_WEIGHTS)

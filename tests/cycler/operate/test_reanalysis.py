@@ -1,5 +1,6 @@
 """`reanalyse` and `run --streams`, on a tiny run whose weather stands still."""
 
+import json
 import shutil
 from datetime import timedelta
 from pathlib import Path
@@ -171,6 +172,16 @@ def test_a_released_run_is_reanalysed(name, tmp_path):
     store, spread = opened(tmp_path / "a.zarr"), firstguess.open_run(out, "spread")
     for channel, field in firstguess.open_run(out).items():
         assert 0 < abs(store[channel] - field).mean() < 2 * spread[channel].mean()
+
+
+def test_the_window_of_an_earlier_release_is_not_inherited(run, tmp_path):
+    out = shutil.copytree(run, tmp_path / "out")
+    path = out / names(CYCLES - 1)[0] / "cycle.json"
+    record = json.loads(path.read_text())
+    record["settings"] |= {"window.loops": 2, "window.iterations": None}
+    path.write_text(json.dumps(record))
+    done("reanalyse", out, "--out", tmp_path / "a.zarr", "--end", names(0)[0])
+    xr.testing.assert_equal(opened(tmp_path / "a.zarr"), whole(run).isel(time=[0]))
 
 
 def test_streams_are_equally_long_and_overlap():

@@ -78,7 +78,8 @@ def reanalyse(
 
 
 def _settings(run: Run, overrides: Mapping[str, Any]) -> Config:
-    known = keys(Config)
+    # The window's defaults are this release's, whichever made the run.
+    known = [k for k in keys(Config) if not k.startswith("window.") or k in run.record["chosen"]]
     if odd := [key for key in overrides if key not in _SETTABLE]:
         raise InputError(f"--set {odd[0]}: a reanalysis takes only {', '.join(_SETTABLE)}")
     recorded = {key: value for key, value in run.record["settings"].items() if key in known}
