@@ -14,8 +14,14 @@ logging.getLogger("firstguess.kernels").setLevel(logging.WARNING)
 
 
 @pytest.fixture(scope="session")
-def data():
+def lacking():
+    """Skips a test for this reason. `.ci/run` provides everything, so under it the test fails."""
+    return pytest.fail if os.environ.get("FIRSTGUESS_SKIP_NOTHING") else pytest.skip
+
+
+@pytest.fixture(scope="session")
+def data(lacking):
     """The folder of real observations and fields, which is kept outside the project."""
     if not DATA.is_dir():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"no real data at {DATA}")
+        lacking(f"no real data at {DATA}")
     return DATA

@@ -27,9 +27,9 @@ class EnsembleSettings(Settings):
     """Fixes the size of the error that a forecast adds, and of a first guess's, as a multiple of
     the built-in one. Unset: its size and shapes are learned from the departures."""
     relaxation: float | None = Field(None, ge=0, le=1)
-    """Share of the spread removed by the members' filter that is given back. Unset: whatever
-    leaves as much spread as the mean's analysis leaves error, or 0.5 for a latent method that
-    supplies the whole increment."""
+    """Fixes the share of the spread that is given back after the members' filter has reduced it.
+    Unset: enough to match the analysis' estimated error, or 0.5 for a latent method that supplies
+    the whole increment."""
 
 
 class QcSettings(Settings):
@@ -42,7 +42,8 @@ class QcSettings(Settings):
     buddy: float = Field(4.0, gt=0)
     """Largest difference from the neighbours' estimate, in expected deviations."""
     use: tuple[str, ...] = ()
-    """Report types to use although they are monitored by default, such as `[224, "134:q"]`."""
+    """Report types to use although they are monitored by default, such as `[224, "134:q"]`.
+    The second is one variable of a type."""
     monitor: tuple[str, ...] = ()
     """Report types to compare with the background and leave out of the analysis."""
     ignore: tuple[str, ...] = ()
@@ -75,14 +76,14 @@ class AnalysisSettings(Settings):
     vertical: float = Field(1.0, ge=0.1)
     """The same in the vertical, in ln(pressure)."""
     static_share: float | None = Field(None, ge=0, le=1)
-    """Fixes the share of the inherited error that static modes describe; the members describe the
-    rest. Unset: it is learned from the departures."""
+    """Of the error that a forecast inherits from its analysis, fixes the share that static modes
+    describe. The members describe the rest. Unset: it is learned from the departures."""
     iterations: int = Field(120, ge=1, le=10_000)
     """The most conjugate-gradient steps in one solve."""
     errors: Path | None = None
     """Error statistics to start from, which `firstguess train` fitted. Unset: the built-in ones."""
     decoder: Path | None = None
-    """Weights for a learned term in the solve, from `firstguess train`. Unset: there is none, but
+    """A decoder from `firstguess train`, which adds a term to B. Unset: there is none, but
     `latent-3dvar` and `latent-4dvar` use the bundled ones, for FengWu's 69 channels."""
     bias_correction: bool = True
     """Whether the biases of barometers and of aircraft temperatures are learned and removed."""
@@ -99,9 +100,10 @@ class LatentSettings(Settings):
     """How the latent filters update: `calibrated`, or the papers' sampler with the `paired` or the
     `softmax` score."""
     scale: float = Field(500, ge=1, le=1e4)
-    """Multiplies the latents in that sampler, which shrinks its noise."""
+    """Multiplies the latents in the papers' sampler, which shrinks its noise."""
     decode: Literal["increment", "state"] = "increment"
-    """`increment` adds D(za) - D(zb) to the background. `state` is D(za), as in the papers."""
+    """`increment` adds the difference of the decoded analysis and background to the background.
+    `state` takes the decoded analysis, as the papers do."""
     covariance: Literal["ensemble", "static"] = "ensemble"
     """The diagonal B of `vae-3dvar`: the encoded members' variance (`ensemble`), or the one that
     the weights hold (`static`)."""

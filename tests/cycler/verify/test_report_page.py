@@ -1,6 +1,5 @@
 """The page in a real browser."""
 
-import os
 import re
 
 import numpy as np
@@ -19,9 +18,9 @@ MARKUP = "</script><img src=x>&amp;"
 
 
 @pytest.fixture(scope="module")
-def tab():
+def tab(lacking):
     if not CHROMIUM:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not installed")
+        lacking("Chromium is not installed")
     with chromium() as browser:
         page = browser.new_page(offline=True, viewport={"width": 1000, "height": 700})
         page.set_default_timeout(600_000)
