@@ -12,12 +12,10 @@ from firstguess.covariance.background import BackgroundErrors
 from firstguess.covariance.observation import ObsErrors
 from firstguess.cycling.background import Background
 from firstguess.cycling.memory import Memory
+from firstguess.cycling.selection import select
 from firstguess.cycling.system import System
-from firstguess.observing import instruments
-from firstguess.observing.channels import failed_channels
 from firstguess.observing.departures import Departures, clear_of_cloud, compare
 from firstguess.observing.groups import Compared, GroupFates, check_groups
-from firstguess.observing.names import PLATFORMS, platform_of
 from firstguess.observing.satellite_winds import screened
 from firstguess.observing.space import ObsSpace, observation_space
 from firstguess_obsproc import qc, superobs
@@ -25,9 +23,7 @@ from firstguess_obsproc.buddies import check_departures
 from firstguess_obsproc.channels import levels_of
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.observations import Observations
-from firstguess_obsproc.platforms import superseded
 from firstguess_obsproc.qc import Fate, Fates, Mask
-from firstguess_obsproc.usage import Usage, usage_of
 
 _UNLEARNED = 0.5  # The checks allow for a background this much worse, until its error is known.
 _HUBER = 1.5  # Beyond this distance from its buddies, a report's pull stops growing.
@@ -62,11 +58,11 @@ def quality_control(
     """`files` has the name and the number of rows of each input."""
     mean, θ, settings = background.mean, memory.statistics, system.settings
     sizes = [size for _, size in files] or [len(table)]
-    table, kept, withheld, passive, ignored, thinned = _selected(
-        system, screened(table), background
-    )
-    file = np.repeat(np.arange(len(sizes)), sizes)[kept]
-    fate = qc.screen(table, background.window, settings.qc.worst_mark, system.rejected, ignored)
+    chosen = select(system, screened(table), background)
+    table, withheld, passive = chosen.table, chosen.withheld, chosen.passive
+    file = np.repeat(np.arange(len(sizes)), sizes)[chosen.kept]
+    limits = background.window, settings.qc.worst_mark, system.rejected, chosen.ignored
+    fate = qc.screen(table, *limits)
     learned = memory.terrain, memory.biases, memory.coefficients
     departures, fate = compare(table, fate, passive, background.trajectory, mean, *learned)
     departures, cloudy = clear_of_cloud(departures, one_sided=system.method.heavy_tails)
@@ -82,11 +78,7 @@ def quality_control(
         file[rows],
         paths,
     )
-    groups = check_groups(compared, memory.groups, mean.time, B.static.cold, θ.cycles >= 1)
-    if θ.cycles > 0.5:  # Until then, nothing vouches for the size that is expected.
-        faulty, entries = failed_channels(compared.departures, np.hypot(error, spread)[active])
-        groups.fate[faulty], groups.voice[faulty] = Fate.GROUP, 0
-        groups.entries.extend(entries)
+    groups = check_groups(compared, memory.groups, mean.time, B.static.cold, θ.cycles)
     fate[departures.rows] = np.where(withheld[departures.rows], Fate.WITHHELD, Fate.MONITORED)
     fate[rows], fate[departures.rows[cloudy]] = groups.fate, Fate.CLOUD
 
@@ -105,39 +97,8 @@ def quality_control(
     failed, surprised = (bool(voice @ x < _SOUND_SHARE * voice.sum()) for x in (used, likely))
     in_doubt = failed or (surprised and θ.settled and memory.surprises < _PATIENCE)
     stations = 0 if in_doubt else len(np.unique(qc.station_codes(obs.table)))
-    return obs, Checks(
-        table, fate, withheld, thinned, departures, groups, voice, surprised, in_doubt, stations
-    )
-
-
-def _selected(
-    system: System, table: Observations, background: Background
-) -> tuple[Observations, Mask, Mask, Mask, Mask, dict[str, int]]:
-    """What thinning leaves, and from which rows; which of it is withheld, passive and ignored; and
-    how much thinning took."""
-    settings, parts = system.settings.qc, list(instruments.shares(table))
-    usage = usage_of(table, settings.use, settings.monitor, settings.ignore)
-    for instrument, rows, part in parts:
-        usage[rows] = np.maximum(usage[rows], instrument.usage(part, system.settings))
-    withheld, ignored = qc.from_stations(table, system.withheld), usage == Usage.IGNORE
-    passive = withheld | (usage == Usage.MONITOR)
-    if system.method.pointwise_only:
-        passive |= ~instruments.pointwise(table)
-    sound = qc.within(table, background.window) & (table.mark <= settings.worst_mark)
-    sound &= ~(superseded(table) | ignored | qc.from_stations(table, system.rejected))
-
-    kept, averages = np.ones(len(table), bool), []
-    for instrument, rows, part in parts:
-        kept[rows], columns = instrument.thin(
-            part, sound[rows], passive[rows], background.mean, system.settings
-        )
-        averages += [(rows[kept[rows]], name, column) for name, column in columns.items()]
-    counts = np.bincount(platform_of(table.report_type[~kept], table.variable[~kept]))
-    thinned = {PLATFORMS[n]: int(count) for n, count in enumerate(counts) if count}
-    table, place = table[kept], kept.cumsum() - 1
-    for rows, name, column in averages:
-        table[name][place[rows]] = column
-    return table, kept, withheld[kept], passive[kept], ignored[kept], thinned
+    verdict = groups, voice, surprised, in_doubt, stations
+    return obs, Checks(table, fate, withheld, chosen.thinned, departures, *verdict)
 
 
 def _check_singly(

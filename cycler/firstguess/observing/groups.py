@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from firstguess.observing.channels import failed_channels
 from firstguess.observing.faults import (
     FEWEST,
     Fault,
@@ -125,9 +126,9 @@ class GroupFates:
 
 
 def check_groups(
-    compared: Compared, history: History, time: datetime, cold: bool, learned: bool
+    compared: Compared, history: History, time: datetime, cold: bool, cycles: float
 ) -> GroupFates:
-    """A `cold` background can accuse nobody. `learned`: earlier cycles have tested its spread."""
+    """A `cold` background can accuse nobody. So many earlier `cycles` have tested its spread."""
     hour, table = time.timestamp() / 3600, compared.departures
     if not len(table):
         return GroupFates(np.zeros(0, np.uint8), np.zeros(0), [], history)
@@ -139,7 +140,7 @@ def check_groups(
     size = 2 * len(QUANTITIES) * (180 // _CELL) * (360 // _CELL)
     observed = np.r_[history.observed, np.full(size, hour)][:size]
     anchored = hour - observed[cell] <= _GAP
-    judged = _with_doubt(sites, anchored, learned)
+    judged = _with_doubt(sites, anchored, learned=cycles >= 1)
     held, cases = _followed(history.cases, judged, ~stale & (not cold), anchored, hour)
     observed[cell[~stale]] = hour
 
@@ -153,7 +154,11 @@ def check_groups(
         groups.append(repeats_entry(sites, np.flatnonzero(stale), compared.paths))
     earlier = (np.sort(prints), *history.fingerprints)[:_LAGS]
     voice = (~stale / sites.count)[sites.of_row]
-    return GroupFates(fate[sites.of_row], voice, groups, History(cases, earlier, observed))
+    fate = fate[sites.of_row]
+    if cycles > 0.5:  # Until then, nothing vouches for the size that is expected.
+        failed, entries = failed_channels(table, np.hypot(compared.error, compared.spread))
+        fate[failed], voice[failed], groups = Fate.GROUP, 0, groups + entries
+    return GroupFates(fate, voice, groups, History(cases, earlier, observed))
 
 
 def _cells(sites: Sites) -> Index:
