@@ -69,11 +69,14 @@ def test_against_a_ray_traced_through_a_known_atmosphere(backend):
     assert not angle.flags.any()
 
 
-def test_vapour_adds_to_refractivity():
+def test_saturated_air_has_the_refractivity_of_bevis_s_three_terms():
+    """At 1000 hPa and 20 C, tables give a vapour pressure of 23.39 hPa and 14.68 g/kg."""
     pressure, t, q, z = air(1)
-    e = 850 * q[0, 2] / (0.622 + 0.378 * q[0, 2])
-    found = refractivities((pressure, t, q, z), [EARTH * z[0, 2] / (EARTH - z[0, 2])]).value
-    np.testing.assert_allclose(found, 77.6 * 850 / t[0, 2] + 3.73e5 * e / t[0, 2] ** 2, rtol=1e-5)
+    t[:, 0], q[:, 0], z[:, 0] = 293.15, 0.01468, 0
+    saturated = refractivities((pressure, t, q, z), [0]).value.item()
+    # Bevis and others (1994), of which the kernel's two terms are an approximation.
+    expected = (77.6 * (1000 - 23.39) + 70.4 * 23.39) / 293.15 + 3.739e5 * 23.39 / 293.15**2
+    assert saturated == pytest.approx(expected, abs=0.7)
 
 
 @pytest.mark.parametrize("operator", [angles, refractivities])
