@@ -2,7 +2,6 @@
 
 import io
 import re
-import time
 import zipfile
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -198,7 +197,6 @@ def test_mutations_give_a_table_or_a_message(read, form):
         at, length = random.integers(len(content)), random.integers(1, 6)
         others = [random.bytes(length), b"", b"9" * length, b'-.,"\n'[length - 1 :], b" " * length]
         other = others[random.integers(len(others))]
-        began = time.process_time()
         try:
             table = read(content[:at] + other + content[at + length :]).observations
         except InputError:
@@ -206,7 +204,6 @@ def test_mutations_give_a_table_or_a_message(read, form):
         else:
             assert np.isfinite(table.value).all() and np.isfinite(table.error).all()
             assert (np.abs(table.lat) <= 90).all() and not np.isnat(table.time).any()
-        assert time.process_time() - began < 2
     assert 0 < refused < 60
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
+import torch
 
 from firstguess.config.cycle import CycleSettings
 from firstguess.config.loading import load_settings
@@ -27,6 +28,7 @@ _KEYS = (
 )
 
 
+@torch.inference_mode(False)  # Linearising the operator takes gradients.
 def analyse(background: State, observations: Any, /, **keys: Any) -> tuple[State, pa.Table]:
     """The analysis ensemble, and each observation's feedback.
 

@@ -54,10 +54,9 @@ class State:
 
     def spread(self) -> State:
         """The members' standard deviation."""
-        total = self.values.new_empty(1, *self.values.shape[1:])
-        for part, squares in self.in_parts(total):  # Tensor.std is several times slower.
-            torch.sum((part - part.mean(0)).square_(), 0, keepdim=True, out=squares)
-        return self.with_values(total.div_(max(self.members - 1, 1)).sqrt_())
+        # Tensor.std is several times slower.
+        squares = [(x - x.mean(0)).square().sum(0, keepdim=True) for (x,) in self.in_parts()]
+        return self.with_values((torch.cat(squares, 1) / max(self.members - 1, 1)).sqrt())
 
     def in_parts(self, *others: Tensor) -> Iterator[tuple[Tensor, ...]]:
         """Views of a few channels, of the values and of tensors like them, that fit the cache."""

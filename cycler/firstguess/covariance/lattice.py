@@ -77,13 +77,16 @@ class Pyramid(Synthesis):
     """
 
     def __init__(
-        self, lattices: Sequence[Lattice], mixings: Sequence[Mixing], grid: Grid, points: Index
+        self,
+        lattices: Sequence[Lattice],
+        mixings: Sequence[Mixing],
+        grid: Grid,
+        points: Index,
+        spacing: float = 0,
     ) -> None:
-        # Broad fields do not go by way of a lattice that itself has only a few of the columns.
-        inner = sum(
-            nodes.length_km >= RESOLVED_KM * grid.spacing and mixing.narrowed is mixing
-            for nodes, mixing in zip(lattices[1:], mixings[1:], strict=True)
-        )
+        """Broad fields go by way of the lattices that a grid of this `spacing` would resolve."""
+        shortest = RESOLVED_KM * max(grid.spacing, spacing)
+        inner = sum(nodes.length_km >= shortest for nodes in lattices[1:])
         matrices, kept, rows = list[Sparse](), list[Index](), points
         for n in reversed(range(len(lattices))):
             if n < inner:

@@ -7,7 +7,6 @@ which has none of their sampling noise, with whatever weight the ensemble term d
 from __future__ import annotations
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -138,8 +137,8 @@ class Static(Covariance):
         return StaticRoot(self, H)
 
     def _inheriting(self, variance: Variances | float) -> Static:
-        other = copy(self)  # which shares the synthesiser
-        other.inherited, other._node_std = variance, {}
+        other = object.__new__(Static)  # It shares the synthesiser, which `copy` would make anew.
+        vars(other).update(vars(self), inherited=variance, _node_std={})
         return other
 
 

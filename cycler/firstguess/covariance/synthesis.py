@@ -39,7 +39,7 @@ class Layout:
         first, count = aligned(len(scalars)), aligned(pair.max(initial=-1) + 1)
         self.columns = np.r_[column, first + pair + count * north]  # (plane,)
         self.width, self._lattices = first + 2 * count, [band.lattice for band in basis.bands]
-        matrices = []
+        self._spacing, matrices = basis.grid.spacing, []
         for band in basis.bands:
             both = np.zeros((2, len(band.values), self.width))
             balanced = (basis.modes.source[band.modes] == Source.BALANCED)[:, None]
@@ -49,11 +49,11 @@ class Layout:
             both[0][:, first + pair] = scale * np.where(north, by_y, by_x)  # χ
             both[0][:, first + count + pair] = scale * np.where(north, by_x, -by_y)  # ψ
             matrices.append(band.lattice.gain * both)
-        pairs = uploaded(torch.empty(0, device=device), *matrices)
+        pairs = uploaded(torch.empty(0, dtype=torch.float32, device=device), *matrices)
         self._mixings = [Mixing(plain, turning, count) for plain, turning in pairs]
 
     def at(self, grid: Grid, points: Index) -> Pyramid:
-        return Pyramid(self._lattices, self._mixings, grid, points)
+        return Pyramid(self._lattices, self._mixings, grid, points, self._spacing)
 
 
 def layout_for(basis: Basis, planes: Index, device: torch.device) -> Layout:
@@ -148,6 +148,6 @@ def _whole_layout(basis: Basis, device: torch.device) -> Layout:
     return layout_for(basis, np.arange(len(basis.plane_channel)), device)
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=4)
 def _whole_pyramid(basis: Basis, grid: Grid, device: torch.device) -> Pyramid:
     return _whole_layout(basis, device).at(grid, np.arange(np.prod(grid.shape)))

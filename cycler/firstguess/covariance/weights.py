@@ -44,7 +44,7 @@ class Weights:
 
         # Bilinear interpolation takes this much from the weights' deviation, on average.
         left = 2 / 3 + np.exp(-0.5 * (KM_PER_DEGREE * self.grid.spacing / length_km) ** 2) / 3
-        nodes, like = lattice(length_km), torch.empty(0, device=device)
+        nodes, like = lattice(length_km), torch.empty(0, dtype=torch.float32, device=device)
         mixing = np.kron(nodes.gain / left * self._profile.T, np.eye(count, aligned(count)))
         plain, turning = uploaded(like, mixing, 0 * mixing)
         points = np.arange(np.prod(self.grid.shape))

@@ -45,3 +45,9 @@ def test_a_doubt_about_the_table_is_logged(caplog):
 def test_keys_that_would_do_nothing_are_refused():
     with pytest.raises(firstguess.InputError, match=r"ensemble\.grid, model: analyse takes only"):
         firstguess.analyse(resting("t2m"), REPORT, model="fengwu", ensemble={"grid": 5})
+
+
+def test_it_works_inside_a_model_s_inference_mode():
+    with torch.inference_mode():
+        _, feedback = firstguess.analyse(resting("t2m"), REPORT, ensemble={"members": 5})
+    assert 0 < feedback["oma"][0].as_py() < 1

@@ -111,6 +111,14 @@ def test_a_finer_state_s_increment_is_still_what_the_root_sees():
     test_the_root_is_what_the_operator_sees_of_the_increment(term)
 
 
+def test_a_network_without_winds_sees_the_same_increment():
+    seen_by = ObsOperator(TABLE[VARIABLES == Variable.GH], TERRAIN).linearised(STATE)
+    root = Static(Basis(STATE.grid, STATE.channels), TERRAIN, STATE).seen_by(seen_by)
+    control = normal_like(root.at(θ).adjoint(noise(len(seen_by.H))))
+    expected = seen_by(root.increment(root.extended(control), θ))
+    torch.testing.assert_close(root.at(θ).forward(control), expected, rtol=1e-4, atol=1e-3)
+
+
 def test_samples_have_the_stated_variance(term):
     randoms = [np.random.default_rng(n) for n in range(2)]
     samples = term.increments([term.noise(*randoms) for _ in range(300)], θ)
