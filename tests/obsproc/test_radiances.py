@@ -46,8 +46,8 @@ def test_real_wmo_files_read_as_eccodes_decodes_them(data, name, instrument, spo
 
 
 def test_an_antenna_temperature_stands_in_only_for_a_missing_brightness_temperature(read):
-    found = rows(read(atms()).observations, "channel", "value", "antenna", "lon", "scan_position")
-    assert found == [(6, 250, 0, 350, 20), (7, 235, 1, 350, 20)]
+    values = rows(read(atms()).observations, "channel", "value", "antenna", "lon", "scan_position")
+    assert values == [(6, 250, 0, 350, 20), (7, 235, 1, 350, 20)]
 
 
 @pytest.mark.parametrize("wmo", [False, True])
@@ -98,19 +98,19 @@ def test_a_very_large_file_is_thinned_by_whole_spots_and_counted(data, monkeypat
 
     monkeypatch.setattr(satellites, "MOST_RADIANCES", 50_000)
     monkeypatch.setattr("firstguess_obsproc.readers.gathering.decode_in_parts", here)
-    found = read_observations(data / DUMP)
-    table, dropped = found.observations, found.messages.dropped
+    result = read_observations(data / DUMP)
+    table, dropped = result.observations, result.messages.dropped
     assert len(table) + dropped["radiances thinned from a very large file"] == 5 * 26_522
     assert 40_000 < len(table) < 50_000 and len(set(np.bincount(table["channel"])[1:])) == 1
     assert len(set(table["scan_position"])) == 90
 
 
 def test_a_table_s_instrument_may_be_spelt_freely_and_a_row_without_a_view_is_counted(read):
-    found = read(
+    result = read(
         (HEAD + ROW.format(250, "AMSU-A", 5.0, 9) + ROW.format(251, "mhs", 3, "")).encode()
     )
-    assert rows(found.observations, "instrument", "channel", "surface") == [("amsua", 5, False)]
-    assert found.messages.dropped == {"radiances without scan_position": 1}
+    assert rows(result.observations, "instrument", "channel", "surface") == [("amsua", 5, False)]
+    assert result.messages.dropped == {"radiances without scan_position": 1}
 
 
 @pytest.mark.parametrize(
