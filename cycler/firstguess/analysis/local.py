@@ -12,7 +12,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from firstguess.analysis.columns import Tile, lay_tiles
@@ -98,6 +100,7 @@ class _Plans:
         self._grid: Grid | None = None
         self._tiles: list[Tile] = []
         self._network = torch.empty(0)
+        self._deep: ArrayLike = False
         self._neighbours: list[tuple[Tensor, Neighbours]] = []
 
     def __call__(
@@ -110,11 +113,13 @@ class _Plans:
             self._neighbours = []
         network = torch.stack([observed.lat, observed.lon, observed.pressure]).cpu()
         (lat, lon, pressure), device = network, observed.value.device
-        search = partial(localisation.neighbours, self._tiles, lat, lon, pressure, device)
-        if not torch.equal(network, self._network):
+        search = partial(
+            localisation.neighbours, self._tiles, lat, lon, pressure, device, observed.deep
+        )
+        if not (torch.equal(network, self._network) and np.array_equal(observed.deep, self._deep)):
             if not (network.isfinite().all() and (network[2] > 0).all()):
                 raise InputError("observations need a position and a pressure; check their QC")
-            self._network, self._neighbours = network, []
+            self._network, self._deep, self._neighbours = network, observed.deep, []
             return self._tiles, search()
         if not self._neighbours:
             self._neighbours = list(search())

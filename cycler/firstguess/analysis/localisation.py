@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from firstguess.analysis.columns import Tile
@@ -20,6 +20,7 @@ from firstguess_obsproc.grid import EARTH_RADIUS_KM, Floats, cartesian
 
 SURFACE_HPA = 1000  # where channels without a level sit
 LAYERS_PER_HALF_WIDTH = 4  # observations are rounded to layers this thick for the vertical taper
+_DEPTH = 1.0  # a weighting function's half-width in ln p, by which it widens that taper
 
 
 @dataclass(frozen=True)
@@ -48,20 +49,23 @@ class Localisation:
         return torch.tensor(np.array(shares), dtype=torch.float32)
 
     def neighbours(
-        self, tiles: list[Tile], lat: Tensor, lon: Tensor, pressure: Tensor, device: Device = "cpu"
-    ) -> Iterator[tuple[Tensor, Neighbours]]:
+        self, tiles: list[Tile], lat: Tensor, lon: Tensor, pressure: Tensor, device: Device = "cpu",
+        deep: ArrayLike = False,
+    ) -> Iterator[tuple[Tensor, Neighbours]]:  # fmt: skip
         """For each tile, the observations in reach, and its columns' neighbours among those."""
-        layer, blend = self._layers(pressure)
+        layer, blend = self._layers(pressure, deep)
         places = cartesian(lat.cpu().numpy(), lon.cpu().numpy()) / EARTH_RADIUS_KM
         network = Network(places, layer, self.horizontal_km / EARTH_RADIUS_KM, blend.to(device))
         return (network.near(tile.places / EARTH_RADIUS_KM) for tile in tiles)
 
-    def _layers(self, pressure: Tensor) -> tuple[NDArray[np.intp], Tensor]:
+    def _layers(self, pressure: Tensor, deep: ArrayLike) -> tuple[NDArray[np.intp], Tensor]:
         """Each observation's layer, and the vertical taper (node, layer)."""
         if self.vertical is None or not len(pressure):
             return np.zeros(len(pressure), dtype=np.intp), torch.ones(len(self.nodes), 1)
         thickness = self.vertical / LAYERS_PER_HALF_WIDTH
         height = np.log(pressure.cpu().numpy().astype(float) / (100 * SURFACE_HPA))
-        rungs, layer = np.unique(np.round(height / thickness), return_inverse=True)
-        blend = gaspari_cohn((self.nodes[:, None] - rungs * thickness) / self.vertical)
+        keys, layer = np.unique(2 * np.round(height / thickness) + deep, return_inverse=True)
+        rungs, is_deep = np.divmod(keys, 2)
+        half_width = np.hypot(self.vertical, _DEPTH * is_deep)
+        blend = gaspari_cohn((self.nodes[:, None] - rungs * thickness) / half_width)
         return layer, torch.from_numpy(blend).float()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Protocol
 
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 
@@ -36,6 +37,7 @@ class Observed:
     pressure: Tensor  # Pa: where in the vertical it acts; 100,000 at the surface and in toy models
     # Where errors have heavy tails: the share of its stated precision that `error` leaves a report.
     weight: Tensor | None = None
+    deep: ArrayLike = False  # on the host: whether it is of a whole column, as a radiance is
 
     def __len__(self) -> int:
         return len(self.value)

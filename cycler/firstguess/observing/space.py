@@ -72,7 +72,8 @@ class ObsSpace:
         # A superob is as sound as the best of its reports.
         best = torch.zeros_like(value).scatter_reduce_(0, self.superob, weight, "amax")
         lat, lon, pressure = uploaded(value, self.H.table.lat, self.H.table.lon, self.H.pressure)
-        return Observed(self.H.on(mean), value, error, lat, lon, pressure, weight=best)
+        deep = types.look_up(self.H.table.variable, lambda v: v.place == "column")
+        return Observed(self.H.on(mean), value, error, lat, lon, pressure, best, deep)
 
     @cached_property
     def _summing(self) -> Sparse:

@@ -144,16 +144,19 @@ def test_perturbed_observations_give_the_kalman_variance_on_average():
     torch.testing.assert_close(variance[index], expected[index], rtol=0.15, atol=0)
 
 
-def test_one_observation_spreads_by_the_taper_in_both_directions():
+@pytest.mark.parametrize(("deep", "half_width"), [(False, 0.8), (True, np.hypot(0.8, 1))])
+def test_one_observation_spreads_by_the_taper_in_both_directions(deep, half_width):
     background, observed = case(count=1)
     place = {"lat": 75.0, "lon": -10.0, "pressure": 1e5 * np.exp(-0.6)}
-    observed = replace(observed, **{name: torch.tensor([x]) for name, x in place.items()})
+    observed = replace(
+        observed, deep=[deep], **{name: torch.tensor([x]) for name, x in place.items()}
+    )
     method = Letkf(Localisation(2000, 0.8, None, (1000, 700, 500, 100)))
     increment = (method(background, observed, 0).values - background.values).mean(0)
 
     cosine = cartesian(GRID.lat[:, None], GRID.lon) @ cartesian(75, -10) / EARTH_RADIUS_KM**2
     distance = EARTH_RADIUS_KM * np.arccos(cosine) / 2000
-    vertical = gaspari_cohn((np.log([1, 0.7, 0.5, 0.1]) + 0.6) / 0.8)
+    vertical = gaspari_cohn((np.log([1, 0.7, 0.5, 0.1]) + 0.6) / half_width)
     taper = torch.tensor(vertical[:, None, None] * gaspari_cohn(distance) * (distance < 1.75))
     prior, (index,) = flat(background), observed.operator.index
     covariance = prior.T.cov()[index]
