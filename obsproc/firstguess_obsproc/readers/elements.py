@@ -58,6 +58,10 @@ _ELEMENTS = {
     "percentConfidence": "033007 PCCF",
     "scanLineStatusFlagsForAtovs": "033030",
     "channelQualityFlagsForAtovs": "033032",
+    "geolocationQuality": "033078 NGQI",
+    "granuleLevelQualityFlags": "033079 ATMSGQ",
+    "scanLevelQualityFlags": "033080 ATMSSQ",
+    "channelDataQualityFlags": "033081 ATMSCHQ",
     "radioOccultationDataQualityFlags": "033039 QFRO",
     "windQualityMark": "SWQM",
 }

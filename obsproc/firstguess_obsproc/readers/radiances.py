@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from firstguess_obsproc.observations import NO_MARK, REJECTED, Observations
 from firstguess_obsproc.readers import levels as lv
 from firstguess_obsproc.readers.decoded import Counts
-from firstguess_obsproc.readers.elements import CLOCK, NAMES, Reports
+from firstguess_obsproc.readers.elements import CLOCK, Reports
 from firstguess_obsproc.thermo import Array
 from firstguess_obsproc.types.radiance import BRIGHTNESS_TEMPERATURE, NOISE
 
@@ -31,13 +31,6 @@ _BAD_CHANNEL = {
     "channelQualityFlagsForAtovs": 0xE00000,  # no good calibration counts
     "channelDataQualityFlags": 0x37E,  # any fault, but for fewer samples than are preferred
 }
-for _name, *_aliases in (  # ATMS's, by ecCodes' name, WMO's descriptor and NCEP's name
-    ("geolocationQuality", "033078", "NGQI"),
-    ("granuleLevelQualityFlags", "033079", "ATMSGQ"),
-    ("scanLevelQualityFlags", "033080", "ATMSSQ"),
-    ("channelDataQualityFlags", "033081", "ATMSCHQ"),
-):
-    NAMES.update(dict.fromkeys((_name, *_aliases), _name))
 
 
 def most_values(kind: str) -> int:
