@@ -5,6 +5,7 @@
     J  = Σ |vₖ|² + Σ |innovationₖ − H(xₖ) + H(backgroundₖ)|², the latter in the metric of R
 
 The backgrounds hold the run's own model and its bias, so M only carries the corrections.
+Its tangent may be damped. The states then still follow M, but a report reaches less far in time.
 
 Each Gauss-Newton step is solved in observation space: (G Gᵀ + R) λ = d, and v = Gᵀ λ. Reports of
 different times see the same errors, which makes that system stiff. So the sweep forward is also a

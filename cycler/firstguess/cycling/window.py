@@ -30,6 +30,7 @@ from firstguess.covariance.observation import ObsErrors
 from firstguess.covariance.static import Static
 from firstguess.covariance.statistics import Statistics
 from firstguess.covariance.term import Covariance, Product
+from firstguess.forecast.learned import MOIST
 from firstguess.forecast.tangent import Dynamics
 from firstguess.forecast.transport import Resampler
 from firstguess.observing.operator import ObsOperator
@@ -102,6 +103,8 @@ def corrections(
 
     ratio = spread / static.variance(θ).sqrt().clamp(min=1e-30)
     weight = (ratio / _EVEN_RATIO).sqrt().clamp(*_WEIGHTS)
+    # The tangent has no rain, and carries moisture poorly.
+    weight[0, [channel.variable in MOIST for channel in start.channels]] = min(_WEIGHTS)
     shares = [_FIRST_SHARE, *[1] * (len(cycles) - 2), _LAST_SHARE]
     return [
         state.with_values(share * weight * (state.values - cycle.analysis.values))
