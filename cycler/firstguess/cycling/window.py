@@ -137,7 +137,7 @@ def _window(
     in_time = torch.tensor(np.where(apart, _LASTING * np.exp(-apart), 1)).to(start.values)
 
     def Q(gradients: Tensor) -> Tensor:
-        errors = torch.tensordot(in_time, scales * gradients, 1)
+        errors: Tensor = torch.tensordot(in_time, scales * gradients, 1)
         for k, products in enumerate(further):
             errors[k] = scales[k] * added(errors[k]) + sum(term(gradients[k]) for term in products)
         return errors
