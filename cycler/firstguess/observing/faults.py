@@ -190,7 +190,9 @@ def _is_a_step(sites: Sites, members: Index, kind: Index, offset: float) -> bool
         return False
     step, deviation = _fitted_step(sites, telling, np.setdiff1d(kind, members), offset)
     needed = _sureness(sites, members, kind, offset)
-    return bool(step / offset > _SHARP and abs(step) > needed * deviation)
+    # Part of an offset can be weather, so the step itself must be more than a sound network's.
+    large = abs(step) > max(needed * deviation, np.median(sites.least[telling]))
+    return bool(step / offset > _SHARP and large)
 
 
 def _sureness(sites: Sites, members: Index, kind: Index, offset: float) -> float:

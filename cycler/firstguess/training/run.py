@@ -11,7 +11,7 @@ from firstguess.config.training import TrainSettings
 from firstguess.covariance.statistics import Statistics, write_statistics
 from firstguess.store.reading import open_cycles
 from firstguess.training import decoder, forecast
-from firstguess.training.analyses import Analyses
+from firstguess.training.analyses import Analyses, Settled
 from firstguess.training.dataset import Dataset
 from firstguess.training.latent_data import autoencoder_plan, ldnet_plan
 from firstguess.training.loop import process_group
@@ -45,7 +45,7 @@ def train(settings: TrainSettings) -> Scores:
             data: Dataset = Analyses(settings.from_run, settings)
             source = {"run": settings.from_run.name}
         else:
-            data = Dataset(settings)
+            data = Settled(settings)
             source = {"archive": [path.name for path in settings.archive]}
         plan = _PLANS[settings.kind](data, settings, group)
         return execute(plan, settings, group, source | _periods(data))
