@@ -16,8 +16,8 @@ from firstguess.operate.preflight.finding import Level, Lines
 from firstguess_kernels.backend import choose, triton_lacks
 
 GDAS_VALUES = 3_000_000  # assumed of a downloaded cycle
-# Fitted to the peaks in docs/benchmarks.md, in bytes and in copies of the states.
-_LIBRARIES, _A_VALUE, _ENSEMBLES, _CONTROLS = 0.9e9, 500, 3, 9
+# Fitted to measured peaks, in bytes and in copies of the states.
+_LIBRARIES, _A_VALUE, _ENSEMBLES, _CONTROLS = 0.9e9, 500, 3, 14
 _A_FEEDBACK_ROW = 30  # bytes, compressed
 
 
