@@ -16,7 +16,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -50,7 +50,7 @@ from firstguess.demo import satellites
 from firstguess.demo.stations import Stations
 from firstguess_kernels.backend import reproducible
 from firstguess_obsproc.observations import Observations
-from support.second_device import second_device
+from support.second_device import counting, second_device
 
 TOLERANCE = 0.01  # of the increment
 PAPERS = ("paired", "softmax", "arctan", "cost", "adam")  # rows of kernels that no cycle here runs
@@ -101,7 +101,8 @@ def check_cycle(settings):
             print("There is no GPU. The device is simulated, and its times mean nothing.")
             stack.enter_context(mock.patch.object(systems, "_check_device"))
             device = stack.enter_context(second_device())
-        with recording() as calls_on_device:
+            stack.enter_context(counting(compiled=True))
+        with recording() if device == "cuda" else nullcontext(calls) as calls:
             first = cycle(device)
         second = cycle(device)
 
@@ -118,7 +119,7 @@ def check_cycle(settings):
     same = torch.equal(first.analysis.values, second.analysis.values)
     print(f"\nIn the worst channel, the analyses differ by {worst:.2%} of the CPU's increment.")
     print(f"Two runs on the device give {'the same' if same else 'DIFFERENT'} bytes.", flush=True)
-    return worst <= TOLERANCE and same, calls_on_device if device == "cuda" else calls
+    return worst <= TOLERANCE and same, calls
 
 
 def python(seconds, *arguments):
@@ -134,8 +135,9 @@ def python(seconds, *arguments):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    real = torch.cuda.is_available()  # The simulated device is very slow.
-    parser.add_argument("--grid", type=float, default=None if real else 15, help="degrees")
+    real = torch.cuda.is_available()  # The simulated device is slow.
+    # At 15 degrees these observations make the solve so stiff that rounding moves it by a tenth.
+    parser.add_argument("--grid", type=float, default=None if real else 5, help="degrees")
     parser.add_argument("--members", type=int, default=None if real else 4)
     parser.add_argument("--minutes", type=float, default=10, help="in all")
     parser.add_argument("--cycle-only", action="store_true", help="no kernels' tests or timings")
