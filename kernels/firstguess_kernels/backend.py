@@ -37,8 +37,10 @@ Array = NDArray[Any]
 Device = torch.device | str
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
+Other = TypeVar("Other")
 
 _override: ContextVar[str | None] = ContextVar("backend", default=None)
+_threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 # Every fast-math flag but the two that assume finite numbers: a NaN has to come out again.
 _FAST_MATH = {"afn", "arcp", "contract", "nsz", "reassoc"}
@@ -223,6 +225,23 @@ def _counted(among: list[None]) -> Iterator[None]:
         among.pop()
 
 
+def thread_count() -> int:
+    """As `torch.set_num_threads` set it, even inside a job that leaves torch only one."""
+    return _threads.get() or torch.get_num_threads()
+
+
+@contextmanager
+def _serial_torch() -> Iterator[None]:
+    """Torch takes one thread here, and the kernels keep them all. Two pools would fight."""
+    token, before = _threads.set(thread_count()), torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+        _threads.reset(token)
+
+
 def parallel(
     kernel: Callable[..., None],
     tasks: int,
@@ -240,7 +259,7 @@ def parallel(
     """
     arguments = tuple(a.detach().numpy() if isinstance(a, Tensor) else a for a in arguments)
     # Offering work to cores that have some would only cost time.
-    threads = min(torch.get_num_threads() - len(_helping) + len(_waiting), tasks // grain)
+    threads = min(thread_count() - len(_helping) + len(_waiting), tasks // grain)
     if threads <= 1:
         kernel(0, tasks, *arguments, *workspace())
         return
@@ -258,16 +277,21 @@ def parallel(
                 return
             piece(*room)
 
-    pool = _pool(os.getpid(), torch.get_num_threads())
-    others = [pool.submit(copy_context().run, _counted(_helping)(work)) for _ in range(threads - 1)]
-    try:
-        work()
-    finally:
-        queue.clear()  # After a failure, no more pieces are begun.
-        with _counted(_waiting):
-            for other in others:
-                if not other.cancel():
-                    other.result()
+    def helping() -> None:
+        with _counted(_helping), _serial_torch():
+            work()
+
+    with _serial_torch():
+        pool = _pool(os.getpid(), thread_count())
+        others = [pool.submit(copy_context().run, helping) for _ in range(threads - 1)]
+        try:
+            work()
+        finally:
+            queue.clear()  # After a failure, no more pieces are begun.
+            with _counted(_waiting):
+                for other in others:
+                    if not other.cancel():
+                        other.result()
 
 
 def side_by_side(like: Tensor, jobs: Sequence[Callable[[], Result]]) -> list[Result]:
@@ -286,6 +310,15 @@ def side_by_side(like: Tensor, jobs: Sequence[Callable[[], Result]]) -> list[Res
     else:
         work(0, len(jobs))
     return [results[number] for number in range(len(jobs))]
+
+
+def together(
+    like: Tensor, first: Callable[[], Result], second: Callable[[], Other]
+) -> tuple[Result, Other]:
+    """The same for two jobs of different kinds."""
+    jobs: list[Callable[[], Any]] = [first, second]
+    one, other = side_by_side(like, jobs)
+    return one, other
 
 
 def per_thread(make: Callable[[], Result]) -> Callable[[], Result]:

@@ -22,7 +22,7 @@ def at_pole(row: Floats, sign: float, lon: Floats, channels: Channels) -> Floats
     """The nearest values (..., channel, lon) that one point can have. `sign` is 1 in the north."""
     result = np.broadcast_to(row.mean(-1, keepdims=True), row.shape).copy()
     turn = np.exp(1j * sign * np.radians(lon))
-    pairs, single = _winds(channels)
+    pairs, single = paired_winds(channels)
     for u, v in pairs:
         wind = ((row[..., u, :] + 1j * row[..., v, :]) * turn).mean(-1, keepdims=True) / turn
         result[..., u, :], result[..., v, :] = wind.real, wind.imag
@@ -39,7 +39,7 @@ def mend_poles(values: np.ndarray[Any, Any], grid: Grid, channels: Channels) -> 
 
 
 @lru_cache(maxsize=32)
-def _winds(channels: Channels) -> tuple[list[tuple[int, int]], list[int]]:
+def paired_winds(channels: Channels) -> tuple[list[tuple[int, int]], list[int]]:
     """The indices of whole winds, and of components whose partner is absent."""
     pairs = [
         (index, channels.index(partner))

@@ -205,6 +205,18 @@ def test_jobs_side_by_side_keep_their_order_and_backend_and_may_use_kernels(coun
     assert found == [(n * 39 * 40 * 79 / 6, "reference") for n in range(7)]
 
 
+def test_torch_has_one_thread_in_a_job_and_all_of_them_afterwards():
+    both_begun = threading.Barrier(2, timeout=60)
+
+    def counts():
+        both_begun.wait()
+        return torch.get_num_threads(), backend.thread_count()
+
+    with threads(3):
+        assert backend.together(torch.zeros(1), counts, counts) == ((1, 3), (1, 3))
+        assert torch.get_num_threads() == backend.thread_count() == 3
+
+
 def test_no_job_goes_on_after_one_has_failed():
     begun, ended, failing = [], [], threading.Event()
 

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 from firstguess_kernels.sparse import Sparse
 from firstguess_kernels.vecchia import Sites, inverse_root
-from firstguess_kernels.vecchia.search import earlier
+from firstguess_kernels.vecchia.search import around, earlier
 from support.backends import ALL, running
 
 
@@ -62,3 +62,10 @@ def test_the_search_finds_the_nearest_earlier_points(size, ties):
     assert ((earlier(points, odd, 6) >= 0) == (found >= 0) * odd[:, None]).all()
     np.testing.assert_allclose(np.take_along_axis(apart, found, 1), np.sort(apart)[:, :6], 1e-5)
     assert all(len(set(row) - {-1}) == min(n, 6) for n, row in enumerate(found))
+
+
+@pytest.mark.parametrize("size", [1, 5, 17, 1000])
+def test_the_search_finds_the_nearest_of_all_points(size):
+    points = np.random.default_rng(0).normal(0, 2, (size, 4))
+    expected = np.c_[cdist(points, points).argsort(), np.full((size, 6), -1)][:, :6]
+    np.testing.assert_array_equal(around(points, 6), expected)

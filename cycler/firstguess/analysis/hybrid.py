@@ -34,7 +34,7 @@ from firstguess.covariance.term import LinearMap
 from firstguess.covariance.tuning import Tuner
 from firstguess.observing.space import ObsSpace
 from firstguess.observing.varbc import Coefficients
-from firstguess_kernels.backend import side_by_side
+from firstguess_kernels.backend import side_by_side, together
 from firstguess_kernels.sparse import Sparse
 from firstguess_kernels.transfers import uploaded
 from firstguess_kernels.vecchia import inverse_root
@@ -73,7 +73,9 @@ def solve(
     if heavy_tails:
         θ = tuner.statistics
         cost, innovation = problem.cost(θ, weight)
-        solutions = [minimise(cost, innovation, None, iterations, _ROUGH), *solutions[1:]]
+        rough = partial(minimise, cost, innovation, None, iterations, _ROUGH)
+        first, _ = together(innovation, rough, problem.leave_one_out)
+        solutions = [first, *solutions[1:]]
 
     learning = True
     while learning:
@@ -120,17 +122,20 @@ class Problem:
 
     def __init__(self, B: BackgroundErrors, obs: ObsSpace, iterations: int) -> None:
         self._B, self._obs, self._iterations = B, obs, iterations
-        H, like = obs.H.linearised(obs.background), obs.innovation
-        roots = side_by_side(like, [partial(term.seen_by, H) for term in B.terms])
-        self._roots = {root.term.name: root for root in roots}
-        static = cast(StaticRoot, self._roots[B.static.name])
-        self._R = SuperobErrors(obs)
-        self._approximate = ApproximateCovariance(static, self._R)
-        self._sets = Sparse.of(conditioning_sets(obs.H)).to(like.device)
+        like = obs.innovation
+        sets, _ = together(like, partial(conditioning_sets, obs.H), self._linearise)
+        self._sets = Sparse.of(sets).to(like.device)
         self._neighbours: Sparse | None = None
         self._G: dict[Statistics, dict[str, LinearMap]] = {}
-        self._H, self._regression = H, cast(BiasRegression | None, None)
+        self._regression: BiasRegression | None = None
         self._bias, self.coefficients = like.new_zeros(len(obs.H)), Coefficients()
+
+    def _linearise(self) -> None:
+        B, obs = self._B, self._obs
+        self._H, self._R = obs.H.linearised(obs.background), SuperobErrors(obs)
+        self._roots = {term.name: term.seen_by(self._H) for term in B.terms}
+        static = cast(StaticRoot, self._roots[B.static.name])
+        self._approximate = ApproximateCovariance(static, self._R)
 
     def cost(self, θ: Statistics, weight: Tensor) -> tuple[Cost, Tensor]:
         """With the superobs' innovations, less the bias that these errors find in them."""
@@ -138,10 +143,10 @@ class Problem:
             G = {name: root.at(θ) for name, root in self._roots.items()}
             self._G = {θ: G | {_SHARED: self._R.shared(θ)}}
             self._approximate.update([root.approximation(θ) for root in self._roots.values()], θ)
-            self._spread = self._obs.tensor(self._approximate.spread)
+            (self._spread,) = uploaded(weight, self._approximate.spread)
         innovation, error = self._R.superobs(θ, weight)
         sites, correction = self._approximate.sites(error), self._obs.correction
-        self._sites = sites
+        self._sites, self._alone = sites, cast(Tensor | None, None)
         if changed and correction and correction.predictors.nnz:
             self._regression = self._regression or BiasRegression(
                 correction, self._obs, self._H, self._B, θ
@@ -155,14 +160,19 @@ class Problem:
         solution = minimise(cost, innovation, start, self._iterations, tolerance)
         return solution, cost.adjoint(solution.best)
 
+    def leave_one_out(self) -> Tensor:
+        """Of the last cost. It needs no solve, and so can be found beside one."""
+        if self._alone is None:
+            self._neighbours = self._neighbours or variational_qc.neighbour_sets(self._obs)
+            self._alone = variational_qc.leave_one_out(self._sites, self._neighbours)
+        return self._alone
+
     def weights(self, θ: Statistics, error: Tensor, innovation: Tensor, dual: Tensor) -> Tensor:
         """Each report is judged by the analysis that would have been made without its superob.
 
         The arguments are those of the last solve.
         """
-        obs, sites = self._obs, self._sites
-        self._neighbours = self._neighbours or variational_qc.neighbour_sets(obs)
-        variance = error.square() * variational_qc.leave_one_out(sites, self._neighbours)
+        obs, variance = self._obs, error.square() * self.leave_one_out()
         variance = variational_qc.credible(variance, dual, types.series(obs.H.table))
         variance = variance.maximum(error.square())
 
@@ -205,7 +215,8 @@ class Problem:
         tuner: Tuner,
     ) -> Statistics:
         """The real solution and its controls come first, and then the samples'."""
-        real, simulated = _mean_squares(controls[:1]), _mean_squares(controls[1:])
+        jobs = [partial(_mean_squares, part) for part in (controls[1:], controls[:1])]
+        simulated, real = side_by_side(weight, jobs)
         residuals = torch.stack([solution.dual * cost.error for solution in solutions])
         bumps = real[_SHARED][0], simulated[_SHARED][0]
         θ = self._R.tuned(θ, weight, self._spread, residuals, bumps, tuner)
@@ -216,10 +227,10 @@ class Problem:
 
 def _mean_squares(controls: Sequence[Controls]) -> Controls:
     def mean_square(parts: Sequence[Tensor]) -> Tensor:
-        total = torch.zeros_like(parts[0])
-        for part in parts:
-            total.addcmul_(part, part, value=1 / len(parts))
-        return total
+        total = parts[0].square()
+        for part in parts[1:]:
+            total.addcmul_(part, part)
+        return total.div_(len(parts)) if len(parts) > 1 else total
 
     return {
         name: [mean_square(parts) for parts in zip(*(v[name] for v in controls), strict=True)]

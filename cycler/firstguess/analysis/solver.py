@@ -102,7 +102,7 @@ def _best(directions: list[Tensor], images: list[Tensor], d: Tensor, error: Tens
     if not directions:
         return torch.zeros_like(d)
     P, W = torch.stack(directions).mul_(error).double(), torch.stack(images).div_(error).double()
-    hessian, gradient = P @ W.T + W @ W.T, W @ (d / error).double()
+    hessian, gradient = P.add(W) @ W.T, W @ (d / error).double()
     size = hessian.diagonal().clamp(min=1e-300).sqrt()
     hessian = (hessian + hessian.T) / (2 * size) / size[:, None]
     hessian.diagonal().add_(_RIDGE)

@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from firstguess.analysis.preconditioner import with_themselves
-from firstguess.core.sparse import bilinear, scaled_by
+from firstguess.core.sparse import bilinear, by_entry, summed
 from firstguess.covariance.background import BackgroundErrors
 from firstguess.covariance.basis import proportion
 from firstguess.covariance.statistics import Statistics
@@ -65,7 +65,8 @@ class BiasRegression:
         scale = proportion(B.static.mean).clamp(min=1e-12)
         maps = scale * (B.std(θ).values[0] / scale).flatten(1).median(1).values[:, None, None]
         corners = bilinear(B.static.mean.grid, lat, lon)
-        uniform = scaled_by(H.column[rows], maps.flatten(1).cpu().numpy(), corners)
+        column = H.column[rows]
+        uniform = summed(by_entry(column, maps.flatten(1).cpu().numpy(), corners), column)
         # Where no anchor holds it, as in the highest humidity, it piles up from cycle to cycle.
         uniform = uniform @ (shapes * np.sqrt(size.clip(min=0))) * min(1 + θ.cycles, _PILED_UP)
         for members in self._series:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from firstguess.analysis.preconditioner import with_themselves
@@ -12,6 +11,7 @@ from firstguess.observing.space import ObsSpace
 from firstguess_kernels.sparse import Sparse
 from firstguess_kernels.transfers import constant, uploaded
 from firstguess_kernels.vecchia import Sites, inverse_root
+from firstguess_kernels.vecchia.search import around
 from firstguess_obsproc import types
 from firstguess_obsproc.grid import cartesian
 from firstguess_obsproc.groups import Index
@@ -33,11 +33,8 @@ def neighbour_sets(obs: ObsSpace) -> Sparse:
     table = obs.H.table
     points = np.c_[cartesian(table.lat, table.lon), _KM * obs.H.log_pressure]
     sets = np.empty((len(table), _NEIGHBOURS + 1), np.int64)
-    threads = torch.get_num_threads()
     for rows in map(np.flatnonzero, types.families(table).values()):
-        tree = KDTree(points[rows], balanced_tree=False, compact_nodes=False)
-        _, nearest = tree.query(tree.data, _NEIGHBOURS + 1, eps=0.5, workers=threads)
-        sets[rows] = np.append(rows, -1)[nearest]
+        sets[rows] = np.append(rows, -1)[around(points[rows], _NEIGHBOURS + 1)]
     sets[sets == np.arange(len(sets))[:, None]] = -1
     return Sparse.of(with_themselves(sets)).to(obs.innovation.device)
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from firstguess.cli._process import tune_for_cycles
 from firstguess.core.progress import Task
 
 if TYPE_CHECKING:
@@ -70,6 +71,7 @@ def command(
 
     CONFIG is a YAML file or a preset's name, and comes before --obs. Flags override it.
     """
+    tune_for_cycles()
     from firstguess.config.run import as_time
     from firstguess.core.errors import RunError
     from firstguess.operate.runner import open_runner

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from firstguess.core.state import State
 from firstguess_kernels.transfers import uploaded
-from firstguess_obsproc.channels import Channel, Channels
+from firstguess_obsproc.channels import Channels
 from firstguess_obsproc.grid import Grid
-from firstguess_obsproc.poles import EASTWARD, WINDS, pole_rows
+from firstguess_obsproc.poles import WINDS, paired_winds, pole_rows
 from firstguess_obsproc.regrid import axis_weights
 
 Banded = list[tuple[slice, Tensor]]  # a matrix's blocks of rows, each with the columns that it has
@@ -89,10 +89,8 @@ def _pole(grid: Grid, row: int, channels: Channels, device: torch.device) -> lis
     waves = np.array([np.cos(angle), np.ones_like(angle), np.sin(angle)])
     kept = np.array([[1.0, 0, 1] if c.variable in WINDS else [0, 1.0, 0] for c in channels])
     partner, taken = np.arange(len(channels)), np.zeros_like(kept)
-    for u, channel in enumerate(channels):
-        if (north := Channel(EASTWARD.get(channel.variable, ""), channel.level)) in channels:
-            pair = [u, channels.index(north)]
-            partner[pair], kept[pair] = pair[::-1], [0.5, 0, 0.5]
-            taken[pair] = [-0.5, 0, 0.5], [0.5, 0, -0.5]
+    for pair in map(list, paired_winds(channels)[0]):
+        partner[pair], kept[pair] = pair[::-1], [0.5, 0, 0.5]
+        taken[pair] = [-0.5, 0, 0.5], [0.5, 0, -0.5]
     like = torch.empty(0, dtype=torch.float64, device=device)
     return uploaded(like, np.linalg.pinv(waves), waves, partner, kept, taken)

@@ -55,7 +55,7 @@ def by_entry(weights: csr_array, maps: Array, corners: csr_array) -> csr_array:
     return csr_array(parts, shape=(weights.nnz, maps.shape[1]))
 
 
-def scaled_by(weights: csr_array, maps: Array, corners: csr_array) -> csr_array:
-    """Weights (place, field), each times its field's map at its place."""
-    data = by_entry(weights, maps, corners).sum(1, dtype=float)
-    return csr_array((data, weights.indices, weights.indptr), shape=weights.shape)
+def summed(entries: csr_array, weights: csr_array) -> csr_array:
+    """From `by_entry`, the weights (place, field), each times its field's map at its place."""
+    parts = entries.data.reshape(-1, 4) @ np.ones(4), weights.indices, weights.indptr
+    return csr_array(parts, shape=weights.shape)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from scipy.sparse import csr_array, diags_array
 from torch import Tensor
 
 from firstguess.core.regrid import resample
-from firstguess.core.sparse import bilinear, by_entry, compact
+from firstguess.core.sparse import bilinear, by_entry, compact, summed
 from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
 from firstguess.covariance.basis import MAP, TINY, Basis, Variances
@@ -32,6 +33,7 @@ from firstguess.covariance.synthesis import Synthesiser, layout_for
 from firstguess.covariance.term import Approximation, Control, Covariance, LinearMap, Product, Root
 from firstguess.covariance.tuning import Tuner
 from firstguess.observing.operator import Jacobian
+from firstguess_kernels.backend import side_by_side
 from firstguess_kernels.sparse import Sparse
 from firstguess_kernels.synthesis import by_node
 from firstguess_kernels.transfers import downloaded
@@ -143,7 +145,7 @@ class Static(Covariance):
 
 
 class StaticRoot(Root):
-    """It makes errors only at the points of the solve's grid that lie around the superobs."""
+    """It makes errors only at the points of the synthesiser's grid that lie around the superobs."""
 
     term: Static
 
@@ -155,8 +157,7 @@ class StaticRoot(Root):
         column = diags_array(H.H.time_correlation(background)) @ H.column
         weights = csr_array(column[:, basis.plane_channel])
         entries, grid = by_entry(weights, maps, H.horizontal), self._synthesiser.grid
-        parts = entries.data.reshape(-1, 4) @ np.ones(4), weights.indices, weights.indptr
-        self.plane_weights = csr_array(parts, shape=weights.shape)  # (superob, plane)
+        self.plane_weights = summed(entries, weights)  # (superob, plane)
         if grid != background.grid:
             entries, points = compact(entries)
             row, east = np.divmod(points, background.grid.lon.size)
@@ -199,7 +200,8 @@ class StaticRoot(Root):
         return Approximation(modes=self.term.added(θ) + self.term.inherited)
 
     def tuned(self, θ: Statistics, real: Control, simulated: Control, tuner: Tuner) -> Statistics:
-        share, squares = self.term.added_share(θ), downloaded(*map(self._pooled, (real, simulated)))
+        pooled = side_by_side(real[0], [partial(self._pooled, x) for x in (real, simulated)])
+        share, squares = self.term.added_share(θ), downloaded(*pooled)
         factors = background_factors(self.term.basis.modes)
         background = tuner.stepped(
             "background", factors, SumsOfSquares(*(share * x for x in squares))

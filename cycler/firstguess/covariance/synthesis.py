@@ -80,9 +80,13 @@ class Synthesiser:
         first = np.unique(self._basis.plane_channel, return_index=True)[1]
         return self.maps.index_select(0, constant(first, self.maps))
 
+    @property
+    def _pyramid(self) -> Pyramid:
+        return _whole_pyramid(self._basis, self.grid, self.maps.device)
+
     def __call__(self, noises: Sequence[Noise], std: Noise) -> Tensor:
         """(sample, channel, lat, lon), from noise that is given `node_std`."""
-        pyramid = _whole_pyramid(self._basis, self.grid, self.maps.device)
+        pyramid = self._pyramid
         values = empty_beside(self.maps, len(noises), *self.mean.values.shape[1:])
         std = pyramid.select(std)
 
@@ -94,13 +98,13 @@ class Synthesiser:
 
     def adjoint(self, fields: Tensor, std: Noise) -> Noise:
         """From (channel, lat, lon)."""
-        pyramid = _whole_pyramid(self._basis, self.grid, self.maps.device)
+        pyramid = self._pyramid
         fields = mend_poles(self.mean.with_values(fields[None].clone())).values[0]
         return pyramid.expand(pyramid.adjoint(self._to_errors(fields), pyramid.select(std)))
 
     def product(self, variance: Variances) -> Product:
         """By the covariance, of fields (channel, lat, lon). The noise is never stored."""
-        pyramid = _whole_pyramid(self._basis, self.grid, self.maps.device)
+        pyramid = self._pyramid
         std = pyramid.select(self.node_std(variance))
         return lambda fields: self._to_fields(
             pyramid.covariance(self._to_errors(fields), std), torch.empty_like(fields)

@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime
+from functools import partial
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -17,21 +18,23 @@ from firstguess.analysis.hybrid import Fit, solve
 from firstguess.analysis.variational_qc import REJECTION_WEIGHT
 from firstguess.core.restart import Guess, Restart
 from firstguess.core.state import State
+from firstguess.covariance.background import BackgroundErrors
 from firstguess.covariance.observation import ObsErrors
 from firstguess.covariance.summary import describe
 from firstguess.covariance.tuning import Tuner
 from firstguess.cycling import trailing
-from firstguess.cycling.background import background_errors, forecast
+from firstguess.cycling.background import Background, background_errors, forecast
 from firstguess.cycling.inflation import add_model_error, published_spread
 from firstguess.cycling.learning import learn
-from firstguess.cycling.quality_control import Checks, quality_control
-from firstguess.cycling.start import Kind, start_from
+from firstguess.cycling.quality_control import Checks, quality_control, screen
+from firstguess.cycling.start import Kind, Start, start_from
 from firstguess.cycling.stepping import physical
 from firstguess.cycling.system import System
 from firstguess.cycling.update import hand_over, update_members
 from firstguess.observing.departures import as_array
 from firstguess.observing.feedback import Expected, divergence_warnings, feedback_table, summarise
-from firstguess_kernels.backend import return_freed_memory
+from firstguess.observing.space import ObsSpace
+from firstguess_kernels.backend import return_freed_memory, together
 from firstguess_kernels.transfers import moved
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.observations import Observations
@@ -51,6 +54,46 @@ class Cycle:
     timings: dict[str, float]  # seconds
 
 
+class Solved(NamedTuple):
+    """A cycle as far as the hybrid solve."""
+
+    start: Start
+    background: Background
+    B: BackgroundErrors
+    members: State
+    obs: ObsSpace
+    checks: Checks
+    tuner: Tuner
+    fit: Fit
+    random: np.random.Generator  # for the rest of the cycle
+
+
+def solve_mean(
+    system: System,
+    time: datetime,
+    previous: Restart | Guess,
+    observations: Observations,
+    files: Sequence[tuple[str, int]],
+    timings: dict[str, float],
+) -> Solved:
+    settings = system.settings
+    random = np.random.default_rng([settings.seed, int(f"{time:%Y%m%d%H}")])
+    with _timed(timings, "forecast"):
+        start = start_from(system, previous, time)
+        background, memory = forecast(system, start, time), start.memory
+    with _timed(timings, "qc"):
+        sound, (B, members) = together(
+            background.members.values,
+            partial(screen, system, observations, background, memory),
+            partial(background_errors, system, start, background),
+        )
+        obs, checks = quality_control(system, sound, files, B, memory)
+    with _timed(timings, "analysis"):
+        tuner = Tuner(memory.statistics, system.prior, B.static.cold, checks.stations)
+        fit = solve(B, obs, tuner, system.method.heavy_tails, settings.analysis.iterations, random)
+    return Solved(start, background, B, members, obs, checks, tuner, fit, random)
+
+
 def run_cycle(
     system: System,
     time: datetime,
@@ -63,20 +106,10 @@ def run_cycle(
     `files` has the name and the number of rows of each input, in the order of `observations`.
     """
     settings, timings = system.settings, dict[str, float]()
-    random = np.random.default_rng([settings.seed, int(f"{time:%Y%m%d%H}")])
-
-    with _timed(timings, "forecast"):
-        start = start_from(system, previous, time)
-        background, memory = forecast(system, start, time), start.memory
-        warnings = list(background.warnings)
-    with _timed(timings, "perturbations"):
-        B, members = background_errors(system, start, background)
-    with _timed(timings, "qc"):
-        obs, checks = quality_control(system, observations, files, background, B, memory)
+    solved = solve_mean(system, time, previous, observations, files, timings)
+    start, background, B, members, obs, checks, tuner, fit, random = solved
+    warnings, θ = list(background.warnings), fit.statistics
     with _timed(timings, "analysis"):
-        tuner = Tuner(memory.statistics, system.prior, B.static.cold, checks.stations)
-        fit = solve(B, obs, tuner, system.method.heavy_tails, settings.analysis.iterations, random)
-        θ = fit.statistics
         departures, (fate, weight) = checks.departures, _final_fates(checks, fit)
         error = ObsErrors(departures.table).total(θ.reports)
         expected = Expected(error, B.std_at(departures.jacobian, θ), weight)
@@ -94,15 +127,16 @@ def run_cycle(
         update, increment = update_members(system, start, members, B, obs, fit, seed)
         restart, bare, analysis = hand_over(system, start, background, update.ensemble, increment)
     with _timed(timings, "feedback"):
-        published = analysis.select(system.channels)
-        feedback = feedback_table(
-            checks.table, fate, checks.withheld, departures, expected, published, members, random
+        fates, published = (checks.table, fate, checks.withheld), analysis.select(system.channels)
+        feedback, memory = together(
+            members.values,
+            partial(feedback_table, *fates, departures, expected, published, members, random),
+            partial(learn, system, start, B, checks, expected, tuner, fit, bare),
         )
         warnings += update.warnings
         warnings += [group["warning"] for group in checks.groups.entries]
         cold = B.static.cold
         warnings += divergence_warnings(departures, expected, fate, checks.voice, members, cold)
-        memory = learn(system, start, B, checks, expected, tuner, fit, bare)
         tensors = update.memory | memory.tensors(system)
         if system.method.dynamics and not cold:  # Its errors are too large to carry linearly.
             tensors |= trailing.remembered(system, window, restart.ensemble[-1])

@@ -83,7 +83,8 @@ def relax(
     if share is not None or gain == 1 or not fit.samples:
         aim = now + (_UNSAMPLED_RELAXATION if share is None else share) * gap
     else:
-        errors, estimates = (B.increments(v, θ) for v in zip(*fit.samples, strict=True))
+        controls = [v for kind in zip(*fit.samples, strict=True) for v in kind]
+        errors, estimates = B.increments(controls, θ).chunk(2)
         aim = now + _matching(now[0], gap[0], before, errors, errors - estimates) * gap
         lost = now + gap if static.cold else before.values.maximum(now)
         aim = aim.lerp(lost, min(_SPURIOUS / analysis.members, _MOST_SPURIOUS))

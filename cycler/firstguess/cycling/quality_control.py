@@ -6,18 +6,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
 from firstguess.covariance.background import BackgroundErrors
 from firstguess.covariance.observation import ObsErrors
 from firstguess.cycling.background import Background
 from firstguess.cycling.memory import Memory
-from firstguess.cycling.selection import select
+from firstguess.cycling.selection import Selected, select
 from firstguess.cycling.system import System
 from firstguess.observing.departures import Departures, clear_of_cloud, compare
 from firstguess.observing.groups import Compared, GroupFates, check_groups
 from firstguess.observing.satellite_winds import screened
 from firstguess.observing.space import ObsSpace, observation_space
+from firstguess_kernels.backend import thread_count
 from firstguess_obsproc import qc, superobs
 from firstguess_obsproc.buddies import check_departures
 from firstguess_obsproc.channels import levels_of
@@ -47,25 +47,37 @@ class Checks:
     stations: int  # that errors may be learned from
 
 
+@dataclass(frozen=True)
+class Screened:
+    """What can be told without the background's error."""
+
+    chosen: Selected
+    fate: Fates  # of each of its rows
+    departures: Departures
+    cloudy: Mask  # (departure,)
+
+
+def screen(system: System, table: Observations, background: Background, memory: Memory) -> Screened:
+    chosen, settings = select(system, screened(table), background), system.settings.qc
+    limits = background.window, settings.worst_mark, system.rejected, chosen.ignored
+    fate, states = qc.screen(chosen.table, *limits), (background.trajectory, background.mean)
+    learned = memory.terrain, memory.biases, memory.coefficients
+    departures, fate = compare(chosen.table, fate, chosen.passive, *states, *learned)
+    return Screened(chosen, fate, *clear_of_cloud(departures, one_sided=system.method.heavy_tails))
+
+
 def quality_control(
     system: System,
-    table: Observations,
+    sound: Screened,
     files: Sequence[tuple[str, int]],
-    background: Background,
     B: BackgroundErrors,
     memory: Memory,
 ) -> tuple[ObsSpace, Checks]:
     """`files` has the name and the number of rows of each input."""
-    mean, θ, settings = background.mean, memory.statistics, system.settings
-    sizes = [size for _, size in files] or [len(table)]
-    chosen = select(system, screened(table), background)
-    table, withheld, passive = chosen.table, chosen.withheld, chosen.passive
-    file = np.repeat(np.arange(len(sizes)), sizes)[chosen.kept]
-    limits = background.window, settings.qc.worst_mark, system.rejected, chosen.ignored
-    fate = qc.screen(table, *limits)
-    learned = memory.terrain, memory.biases, memory.coefficients
-    departures, fate = compare(table, fate, passive, background.trajectory, mean, *learned)
-    departures, cloudy = clear_of_cloud(departures, one_sided=system.method.heavy_tails)
+    chosen, fate, departures = sound.chosen, sound.fate.copy(), sound.departures
+    table, withheld, mean = chosen.table, chosen.withheld, departures.jacobian.background
+    θ, settings, sizes = memory.statistics, system.settings, [size for _, size in files]
+    file = np.repeat(np.arange(len(sizes) or 1), sizes or len(chosen.kept))[chosen.kept]
 
     error, spread = ObsErrors(departures.table).total(θ.reports), B.std_at(departures.jacobian, θ)
     active = np.flatnonzero(~departures.passive)
@@ -80,7 +92,7 @@ def quality_control(
     )
     groups = check_groups(compared, memory.groups, mean.time, B.static.cold, θ.cycles)
     fate[departures.rows] = np.where(withheld[departures.rows], Fate.WITHHELD, Fate.MONITORED)
-    fate[rows], fate[departures.rows[cloudy]] = groups.fate, Fate.CLOUD
+    fate[rows], fate[departures.rows[sound.cloudy]] = groups.fate, Fate.CLOUD
 
     doubt = 1 + _UNLEARNED / (1 + θ.cycles) ** 2 * (settings.ensemble.model_error is None)
     weight = _check_singly(system, departures, fate, error, doubt * spread, B.static.cold)
@@ -107,7 +119,7 @@ def _check_singly(
     """The background and buddy checks, which set `fate` in place. Returns Huber's weights."""
     settings, chosen = system.settings.qc, np.flatnonzero(fate[departures.rows] == Fate.USED)
     table = replace(departures.table[chosen], error=error[chosen].astype(np.float32))
-    layer, threads = superobs.layers(table, levels_of(system.channels)), torch.get_num_threads()
+    layer, threads = superobs.layers(table, levels_of(system.channels)), thread_count()
     verdict, distance = check_departures(
         table, spread[chosen], layer, settings.background, settings.buddy, threads, cold
     )

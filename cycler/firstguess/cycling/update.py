@@ -25,6 +25,7 @@ from firstguess.forecast.model import Model
 from firstguess.forecast.persistence import Persistence
 from firstguess.forecast.surrogate import Surrogate
 from firstguess.observing.space import ObsSpace
+from firstguess_kernels.transfers import uploaded
 
 
 def update_members(
@@ -38,7 +39,7 @@ def update_members(
 ) -> tuple[Update, State]:
     """The analysis ensemble, and the increment on the state's grid that it is centred by."""
     method, settings, mean = system.method, system.settings, B.static.mean
-    error = obs.tensor(ObsErrors(obs.table).total(fit.statistics.reports))
+    (error,) = uploaded(fit.weight, ObsErrors(obs.table).total(fit.statistics.reports))
     past = start.states if start.kind == Kind.RESTART else None
     result = update(method.members, past, members, obs.observed(error, fit.weight, mean), seed)
     ensemble = mend_poles(result.ensemble)

@@ -47,9 +47,6 @@ class ObsSpace:
     learning_weight: Tensor  # under 1 if its station crowds its superob
     correction: Correction | None = None  # of the biases that the solve refines
 
-    def tensor(self, array: ArrayLike) -> Tensor:
-        return torch.tensor(array).to(self.innovation)
-
     def total(self, values: Tensor) -> Tensor:
         """Sums (superob,) of values (report,)."""
         return self._summing @ values

@@ -17,17 +17,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from firstguess.analysis.hybrid import Fit, Problem, solve
+from firstguess.analysis.hybrid import Fit, Problem
 from firstguess.analysis.solver import Tolerance, minimise
 from firstguess.core.regrid import mend_poles, resample_adjoint
 from firstguess.core.restart import Restart
 from firstguess.core.state import State
 from firstguess.covariance.background import BackgroundErrors
 from firstguess.covariance.observation import SuperobErrors
-from firstguess.covariance.tuning import Tuner
-from firstguess.cycling.background import background_errors, forecast
-from firstguess.cycling.quality_control import quality_control
-from firstguess.cycling.start import Start, start_from
+from firstguess.cycling.cycle import solve_mean
+from firstguess.cycling.start import Start
 from firstguess.cycling.stepping import physical
 from firstguess.cycling.system import System
 from firstguess.observing.departures import as_array
@@ -67,14 +65,8 @@ def impact_of(
     reference: State,
 ) -> Impact:
     """Solves for the analysis as `run_cycle` did, since a run stores neither B nor R."""
-    settings, start = system.settings, start_from(system, previous, time)
-    background, memory = forecast(system, start, time), start.memory
-    B, _ = background_errors(system, start, background)
-    obs, checks = quality_control(system, observations, files, background, B, memory)
-    tuner = Tuner(memory.statistics, system.prior, B.static.cold, checks.stations)
-    random = np.random.default_rng([settings.seed, int(f"{time:%Y%m%d%H}")])
-    fit = solve(B, obs, tuner, system.method.heavy_tails, settings.analysis.iterations, random)
-
+    solved = solve_mean(system, time, previous, observations, files, {})
+    start, background, B, _, obs, checks, _, fit, _ = solved
     mean = background.mean
     analysis = physical(mean.with_values(mean.values + fit.increment.values))
     (before, slope), (after, other) = (

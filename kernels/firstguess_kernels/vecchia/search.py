@@ -1,4 +1,4 @@
-"""Each point's nearest neighbours among the points before it. On the CPU for every backend.
+"""Each point's nearest neighbours, among all or those before it. On the CPU for every backend.
 
 A k-d tree's nodes know the first point beneath them, so one tree serves early and late points.
 Points of similar number and place go through it together, one in each lane.
@@ -34,6 +34,16 @@ def earlier(points: Array, wanted: Array, count: int) -> Array:
 
     The nearest come first, and -1 stands for none.
     """
+    return _nearest(points, wanted, count, 0)
+
+
+def around(points: Array, count: int) -> Array:
+    """The same among all the points, so that each is its own nearest."""
+    return _nearest(points, np.ones(len(points), bool), count, _MOST)
+
+
+def _nearest(points: Array, wanted: Array, count: int, lead: int) -> Array:
+    """Among those whose number is less than a point's own plus `lead`."""
     if len(points) > _MOST:
         raise ValueError(f"{len(points):,} points are past the limit of {_MOST:,}")
     nearest = np.full((len(points), count), -1, np.int32)
@@ -55,14 +65,15 @@ def earlier(points: Array, wanted: Array, count: int) -> Array:
         levels.append(np.minimum(levels[-1][::2], levels[-1][1::2]))
     boxes = np.concatenate([levels[-1], *levels[::-1]])  # Node n has the children 2n and 2n + 1.
 
-    asking = np.argsort(np.frexp(order)[1].astype(np.uint8), kind="stable")
+    asking = np.argsort(np.frexp(order + lead)[1].astype(np.uint8), kind="stable")
     asking = asking[wanted[order[asking]]]
     asking = np.pad(asking, (0, -len(asking) % LANES), "edge")
 
     def room() -> list[Array]:
         return [buffer(_AXES + 1), *buffer(2, count), np.empty(64, np.int64)]
 
-    parallel(_search, len(asking) // LANES, placed, edges, boxes, asking, nearest, workspace=room)
+    arguments = placed, edges, boxes, asking, np.float32(lead), nearest
+    parallel(_search, len(asking) // LANES, *arguments, workspace=room)
     return nearest
 
 
@@ -79,8 +90,8 @@ def _to_box(askers: Array, boxes: Array, node: int) -> Any:
 
 @compiled
 def _search(
-    first: int, last: int, placed: Array, edges: Array, boxes: Array, asking: Array, nearest: Array,
-    askers: Array, squares: Array, numbers: Array, stack: Array,
+    first: int, last: int, placed: Array, edges: Array, boxes: Array, asking: Array, lead: float,
+    nearest: Array, askers: Array, squares: Array, numbers: Array, stack: Array,
 ) -> None:  # fmt: skip
     """`placed` are (point, axes and number). `boxes` are their least, and less their greatest."""
     wide_vectors()
@@ -92,7 +103,7 @@ def _search(
         for k in range(count):
             store(squares, (k, 0), _FAR)
             store(numbers, (k, 0), -1)
-        number, worst, depth, stack[0] = load(askers, (_AXES, 0)), broadcast(_FAR), 1, 1
+        number, worst, depth, stack[0] = load(askers, (_AXES, 0)) + lead, broadcast(_FAR), 1, 1
         while depth:
             depth -= 1
             node = stack[depth]

@@ -21,9 +21,9 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
+from firstguess_obsproc.arrow import spare_pandas
 from firstguess_obsproc.errors import InputError
 
 MAX_MEMORY = 16 << 30
@@ -163,8 +163,7 @@ def serve() -> None:
     """The other process: answer each call with its parts, each in a list, then an error or None."""
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
-    # pyarrow would import pandas, which takes longer than most files, unless it seems too old.
-    sys.modules["pandas"] = cast(Any, SimpleNamespace(__version__="0.0"))
+    spare_pandas()
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     with suppress(ValueError):  # a lower limit is in force
         resource.setrlimit(resource.RLIMIT_DATA, (MAX_MEMORY, MAX_MEMORY))

@@ -26,3 +26,15 @@ def printed(script, **variables):
 def test_thread_settings_are_made_only_if_they_can_act_and_are_wanted(before, variables, policy):
     script = f"import os, sys\n{before}\nimport firstguess\nprint(os.getenv('OMP_WAIT_POLICY'))"
     assert printed(script, **variables) == f"{policy}\n"
+
+
+def test_a_command_spares_pandas_until_it_is_wanted():
+    script = """
+import sys
+from firstguess.cli._process import tune_for_cycles
+tune_for_cycles()
+import pyarrow as pa
+table = pa.table({"a": [1, 2]})
+print("pandas" in sys.modules, table.to_pandas().a.sum())
+"""
+    assert printed(script) == "False 3\n"
