@@ -12,4 +12,4 @@ class WindowSettings(Settings):
     """How often 4D-Var linearises the model and the observations, in that method and in
     `firstguess reanalyse`."""
     iterations: int | None = Field(None, ge=1, le=1000)
-    """Conjugate-gradient steps in each of those loops. Unset: 7."""
+    """Conjugate-gradient steps in each of those loops. Unset: 10."""

@@ -25,7 +25,7 @@ from firstguess.core.state import State
 from firstguess.core.terrain import Terrain
 from firstguess.covariance.background import BackgroundErrors
 from firstguess.covariance.basis import basis_for, proportion
-from firstguess.covariance.modes import Source
+from firstguess.covariance.modes import LENGTHS_KM, Source
 from firstguess.covariance.observation import ObsErrors
 from firstguess.covariance.static import Static
 from firstguess.covariance.statistics import Statistics
@@ -40,14 +40,14 @@ from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.observations import Observations, optional
 
 # The filter inflates its members. A window does not, so its balanced modes need so many times the
-# variance that the filter has learned.
-_BALANCED = 3.0
+# variance that the filter has learned. So do those up to this length, whose errors grow fastest.
+_BALANCED, _SHORT, _SHORT_KM = 3.0, 2.0, 500
 # A model repeats its errors: this share of their variance lasts, and fades by e in so long.
-_LASTING, _LIFETIME = 0.3, timedelta(hours=27)
+_LASTING, _LIFETIME = 0.5, timedelta(hours=48)
 _PREDICTABLE = timedelta(hours=57)  # in which the tangent forgets a change by e
 # Of the start's variance. Static modes do not know which errors grow, and so give them too much.
 _START = 0.3
-_ITERATIONS = 7
+_ITERATIONS = 10
 _PRODUCTS = 2  # in each time's rough solve
 # A correction's weight is 1 where the filter's spread is so many times what a forecast adds.
 _EVEN_RATIO, _WEIGHTS = 2.0, (0.5, 1.3)
@@ -129,7 +129,9 @@ def _window(
     B = rough.product(θ)
     steps = [_step(x, rough, _scaled(B, scale), θ) for x, scale in zip(later, scales, strict=True)]
 
-    boost = np.where(static.basis.modes.source == Source.BALANCED, _BALANCED, 1).astype(np.float32)
+    modes = static.basis.modes
+    boost = np.where(modes.source == Source.BALANCED, _BALANCED, 1).astype(np.float32)
+    boost[np.take(LENGTHS_KM, modes.length) <= _SHORT_KM] *= _SHORT
     added = static.synthesiser.product(boost * static.added(θ))
     further = [[make(cycle.background).product(θ) for make in terms] for cycle in later]
     interval = later[0].analysis.time - start.time
