@@ -17,7 +17,7 @@ def tune_for_cycles() -> None:
         return
     # Modules are never garbage. The collector would search them often, and again at the exit.
     gc.set_threshold(200_000)
-    atexit.register(lambda: "triton" in sys.modules or gc.freeze())  # Triton would report leaks.
+    atexit.register(_at_exit)
     # glibc would give each freed array back to the system, and fault its pages in again.
     with suppress(AttributeError):  # Another C library has no such function.
         ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 2**25)
@@ -25,3 +25,8 @@ def tune_for_cycles() -> None:
     from firstguess_obsproc.arrow import spare_pandas
 
     spare_pandas()
+
+
+def _at_exit() -> None:
+    if "triton" not in sys.modules:  # It would list all that is left of it as leaks.
+        gc.freeze()

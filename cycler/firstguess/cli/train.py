@@ -12,7 +12,7 @@ _HEADLINES = ("z500", "t850", "u300", "v300", "q700", "msl")
 @click.command()
 @click.argument("config")
 @click.option("--archive", multiple=True, metavar="PATH", help="Fields to learn from; repeatable.")
-@click.option("--from-run", metavar="DIR", help="A run, for train-decoder or train-errors.")
+@click.option("--from-run", metavar="DIR", help="A run to learn from, or to tune the model of.")
 @click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Set any other key.")
 @click.option("--out", metavar="FILE", help="The bundle to write.  [default: model.safetensors]")
 def command(config: str, assignments: tuple[str, ...], **flags: Any) -> None:
@@ -26,9 +26,12 @@ def command(config: str, assignments: tuple[str, ...], **flags: Any) -> None:
     overrides = parse_assignments(assignments) | {k: v for k, v in flags.items() if v}
     settings = load_settings(TrainSettings, config, overrides)
 
+    from firstguess.operate.fine_tuning import fine_tune
     from firstguess.training.run import train
 
-    scores = train(settings)
+    run = settings.from_run
+    scores = fine_tune(run, settings) if run and settings.tunes else train(settings)
+    scores.pop("withheld", None)  # It has been logged.
     if not scores:  # Under torchrun, only the first process has them.
         return
     if settings.kind != "forecast":

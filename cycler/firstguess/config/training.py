@@ -21,7 +21,7 @@ _KEYS: dict[str, set[str]] = {
     "decoder": {"decoder"},
 }
 # A run's model and analyses decide these.
-_OF_THE_RUN = ("archive", "simulate_days", "channels", "grid", "step_hours")
+_OF_THE_RUN = ("simulate_days", "channels", "grid", "step_hours", "network")
 
 
 class NetworkSettings(Settings):
@@ -126,8 +126,8 @@ class TrainSettings(Settings):
     archive: tuple[Path, ...] = Field((Path("archive"),), min_length=1)
     """GRIB files, NetCDF files, Zarr stores and folders of them."""
     from_run: Path | None = None
-    """A run directory. A `decoder` is trained on its analyses, or its learned `errors` are saved.
-    No archive is read."""
+    """A run directory. Its `forecast` model is tuned on its reanalysis in `archive`. With no
+    archive, a `decoder` is trained on its analyses, or its learned `errors` are saved."""
     simulate_days: int | None = Field(None, ge=1, le=36_500)
     """Simulate this many days into the archive's folder. Years that exist already are kept."""
     out: Path = Path("model.safetensors")
@@ -198,15 +198,23 @@ class TrainSettings(Settings):
             raise ValueError("set either stations or lattice, to say what is observed")
         if self.kind == "errors" and not self.from_run:
             raise ValueError("errors are learned by a run: name one with --from-run")
-        if self.from_run and self.kind not in ("decoder", "errors"):
-            raise ValueError("from_run serves only the kinds decoder and errors: give --archive")
+        if self.from_run and self.kind in ("autoencoder", "ldnet"):
+            raise ValueError(f"from_run does not serve the kind {self.kind}: give only --archive")
+        if self.tunes and "archive" not in self.model_fields_set:
+            raise ValueError("a model is tuned on its run's reanalysis: name that with --archive")
         defaults = type(self).model_fields
-        idle = dict.fromkeys(_OF_THE_RUN if self.from_run else (), "with from_run")
+        of_the_run = _OF_THE_RUN if self.tunes else ("archive", *_OF_THE_RUN)
+        idle = dict.fromkeys(of_the_run if self.from_run else (), "with from_run")
         idle |= dict.fromkeys(sorted(self.foreign_keys), f"on the kind {self.kind}")
         for key, case in idle.items():
             if getattr(self, key) != defaults[key].get_default(call_default_factory=True):
                 raise ValueError(f"{key} has no effect {case}: leave it out")
         return self
+
+    @property
+    def tunes(self) -> bool:
+        """Whether a run's model is fine-tuned."""
+        return self.kind == "forecast" and bool(self.from_run)
 
     @property
     def foreign_keys(self) -> set[str]:

@@ -82,11 +82,12 @@ def solve_mean(
         start = start_from(system, previous, time)
         background, memory = forecast(system, start, time), start.memory
     with _timed(timings, "qc"):
-        sound, (B, members) = together(
+        sound, errors = together(
             background.members.values,
             partial(screen, system, observations, background, memory),
             partial(background_errors, system, start, background),
         )
+        B, members = errors
         obs, checks = quality_control(system, sound, files, B, memory)
     with _timed(timings, "analysis"):
         tuner = Tuner(memory.statistics, system.prior, B.static.cold, checks.stations)

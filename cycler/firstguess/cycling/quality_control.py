@@ -60,9 +60,10 @@ class Screened:
 def screen(system: System, table: Observations, background: Background, memory: Memory) -> Screened:
     chosen, settings = select(system, screened(table), background), system.settings.qc
     limits = background.window, settings.worst_mark, system.rejected, chosen.ignored
-    fate, states = qc.screen(chosen.table, *limits), (background.trajectory, background.mean)
+    table, fate = chosen.table, qc.screen(chosen.table, *limits)
     learned = memory.terrain, memory.biases, memory.coefficients
-    departures, fate = compare(chosen.table, fate, chosen.passive, *states, *learned)
+    trajectory, mean = background.trajectory, background.mean
+    departures, fate = compare(table, fate, chosen.passive, trajectory, mean, *learned)
     return Screened(chosen, fate, *clear_of_cloud(departures, one_sided=system.method.heavy_tails))
 
 

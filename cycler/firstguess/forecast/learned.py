@@ -48,9 +48,9 @@ class Learned:
     history = 1
 
     def __init__(
-        self, network: Network, grid: Grid, channels: Channels, bundled: bool = False
+        self, network: Network, grid: Grid, channels: Channels, holds_plateau: bool = False
     ) -> None:
-        self.network, self._bundled = network.requires_grad_(False), bundled
+        self.network, self._holds_plateau = network.requires_grad_(False), holds_plateau
         self.grid, self.channels, self.step = grid, channels, network.step
         spherical, like = network.shape.spherical, network.change
         places = [network.channels.index(channel) for channel in channels]
@@ -69,13 +69,16 @@ class Learned:
         for index, channel in enumerate(self.channels):
             if channel.variable in MOIST:
                 forecast.values[:, index].clamp_(min=0)
-        if self._bundled:
+        if self._holds_plateau:
             hold_plateau(forecast)
         return forecast
 
     def on_its_own_grid(self) -> Learned:
-        """The network's, where a step costs least. The bundled one's is Gaussian, 48 by 96."""
-        return Learned(self.network, self.network.grid, self.channels, self._bundled)
+        """The network's, where a step costs least. The bundled one's is Gaussian, 48 by 96.
+
+        It does not hold the plateau, which would keep the coast's reports from correcting it.
+        """
+        return Learned(self.network, self.network.grid, self.channels)
 
     def is_compiled_for(self, values: Tensor) -> bool:
         """If so, members are forecast one by one, however many are given at once."""
@@ -173,7 +176,8 @@ def load_learned(
 ) -> Learned:
     """With no path, the bundled weights."""
     network = read_network(path or WEIGHTS).to(device)
-    grid = grid or (_own_grid(path) if path else DEFAULT_GRID)
+    design = design_of(path)
+    grid = grid or (Grid.regular(design["cycled_at"]) if design.get("cycled_at") else network.grid)
     name = path or "the bundled model"
     if not (grid.periodic and covers(grid, Grid.regular(10))):
         raise InputError(f"{name} needs a global grid, which the {grid} is not")
@@ -187,14 +191,13 @@ def load_learned(
         channels = network.channels
     elif path:
         raise InputError(f"{path} needs all of its channels: leave the channels unset")
-    return Learned(network, grid, channels, bundled=path is None)
+    return Learned(network, grid, channels, design.get("holds_plateau", False))
 
 
-def _own_grid(path: Path) -> Grid:
-    """Its network's, or the grid of the run that a stored bundle was fine-tuned on."""
-    bundle = read_bundle(path, "forecast")
-    spacing = bundle.design.get("cycled_at")
-    return Grid.regular(spacing) if spacing else bundle.grid
+def design_of(path: Path | None) -> dict[str, Any]:
+    """With no path, the bundled model's, and how it is run. Weights tuned from it inherit that."""
+    design = dict(read_bundle(path or WEIGHTS, "forecast").design)
+    return design if path else design | {"cycled_at": DEFAULT_GRID.spacing, "holds_plateau": True}
 
 
 def read_network(path: Path) -> Network:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import cache
 from pathlib import Path
@@ -16,20 +15,18 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
-import torch
 
 from firstguess.config.cycle import CycleSettings
-from firstguess.config.loading import keys, load_settings
 from firstguess.core.fields import as_state
 from firstguess.core.progress import track
 from firstguess.core.restart import Restart
 from firstguess.cycling.cycle import run_cycle
 from firstguess.cycling.system import System, build_system
-from firstguess.operate.position import digest, model_identity
+from firstguess.operate.position import model_identity
+from firstguess.operate.replay import observations_of, settings_of, with_lists_of
 from firstguess.operate.sensitivity import Impact, energy, impact_of, in_norm
-from firstguess.store.layout import ANALYSIS, BACKGROUND, FEEDBACK, RESTART
+from firstguess.store.layout import ANALYSIS, BACKGROUND, RESTART
 from firstguess.store.reading import StoredCycle, open_cycles
 from firstguess.verify.impacts import Impacts
 from firstguess.verify.labels import PLATFORMS, counted, platform_of, span
@@ -37,9 +34,7 @@ from firstguess_kernels.backend import reproducible
 from firstguess_obsproc.atomic import replacing
 from firstguess_obsproc.errors import InputError
 from firstguess_obsproc.fields import Archive, open_archive
-from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.qc import from_stations
-from firstguess_obsproc.readers import read_observations
 from firstguess_obsproc.station_lists import read_station_list
 from firstguess_obsproc.writers.table import check_destination
 
@@ -145,7 +140,7 @@ def _impacts(
             )
         reference = as_state(archive.read(time, channels, system.grid))
         with reproducible(system.settings.device):
-            result = impact_of(system, cycle.time, restart, *_observations(cycle), reference)
+            result = impact_of(system, cycle.time, restart, *observations_of(cycle), reference)
         stored = open_archive(cycle.file(BACKGROUND)).read(None, system.channels, system.grid)
         drift = result.background.values.cpu() - as_state(stored).values
         if energy(result.increment.with_values(drift)) > _DRIFT * energy(result.increment).cpu():
@@ -172,39 +167,13 @@ def _restarts(
         for cycle in cycles[reached + 1 : n]:
             system = _system(cycle)
             with reproducible(system.settings.device):
-                restart = run_cycle(system, cycle.time, restart, *_observations(cycle)).restart
+                restart = run_cycle(system, cycle.time, restart, *observations_of(cycle)).restart
         reached = n - 1
         yield cycles[n], restart
 
 
-def _observations(cycle: StoredCycle) -> tuple[Observations, list[tuple[str, int]]]:
-    """With their files, unless thinning has lost which rows came from which."""
-    path = cycle.file(FEEDBACK)
-    if not pq.read_metadata(path).num_rows:
-        return Observations.concatenate([]), []
-    table = read_observations(path).observations
-    files = [(entry["path"], entry["values"]) for entry in cycle.record()["inputs"]]
-    return table, files if sum(size for _, size in files) == len(table) else []
-
-
 def _system(cycle: StoredCycle) -> System:
-    """As the cycle had it. Its lists of stations may have changed, but its feedback tells them."""
-    record = cycle.record()
-    given = {key: value for key, value in record["settings"].items() if key in keys(CycleSettings)}
-    given |= {"withhold": None, "qc.reject": None}
-    if not torch.cuda.is_available():
-        given["device"] = "cpu"
-    for key, checksum in record["digests"].items():
-        if given.get(key) and digest(given[key]) != checksum:
-            raise InputError(f"{given[key]}: has changed since {cycle.path} was made; restore it")
-    system = _built(load_settings(CycleSettings, None, given), model_identity(record))
-
-    rows = pq.read_table(cycle.file(FEEDBACK), columns=["station", "withheld", "fate"])
-    withheld, rejected = (
-        frozenset(rows["station"].filter(chosen).unique().to_pylist())
-        for chosen in (rows["withheld"], pc.equal(rows["fate"], "listed"))
-    )
-    return replace(system, withheld=withheld, rejected=rejected)
+    return with_lists_of(cycle, _built(settings_of(cycle), model_identity(cycle.record())))
 
 
 @cache

@@ -17,7 +17,7 @@ from firstguess.store.reading import StoredCycle, open_cycles
 from firstguess.store.reanalysis import spin_up_times
 from firstguess.training.dataset import Dataset
 from firstguess_obsproc.errors import InputError
-from firstguess_obsproc.fields import open_archive
+from firstguess_obsproc.fields import Fields, open_archive
 from firstguess_obsproc.grid import Grid
 
 SPIN_UP = timedelta(days=2)
@@ -33,6 +33,20 @@ class Settled(Dataset):
         super()._split(settled, settings)
 
 
+class Reanalysis(Settled):
+    """Of a run, on the grid of the model that made its latest cycle."""
+
+    def __init__(self, directory: Path, settings: TrainSettings) -> None:
+        self.weights = _weights(open_cycles(directory)[-1])
+        network = read_network(self.weights or WEIGHTS)
+        its = {"channels": [channel.name for channel in network.channels]}
+        hours = {"step_hours": network.step // timedelta(hours=1)}
+        super().__init__(settings.model_copy(update=its | hours), network.grid)
+
+    def read(self, time: datetime, grid: Grid | None = None) -> Tensor:
+        return _shown(self._archive.read(time, self.channels), grid or self.grid)
+
+
 class Analyses(Dataset):
     """On the grid of the model that made the latest of them."""
 
@@ -40,7 +54,7 @@ class Analyses(Dataset):
         cycles = open_cycles(directory)
         record = cycles[-1].record()
         self.weights = _weights(cycles[-1])
-        network = read_network(self.weights)
+        network = read_network(self.weights or WEIGHTS)
         self.name, self.step = str(directory), network.step
         self.grid, self.channels = network.grid, network.channels
         if timedelta(hours=(hours := record["settings"]["interval"])) != self.step:
@@ -68,13 +82,18 @@ class Analyses(Dataset):
         self._split(list(self._cycles), settings)
 
     def read(self, time: datetime, grid: Grid | None = None) -> Tensor:
-        """As the network is shown it in a cycle."""
-        fields = open_archive(self._cycles[time].file(ANALYSIS)).read(time, self.channels)
-        values = torch.from_numpy(fields.values).permute(1, 2, 0).contiguous()
-        return Resampler(self.archive_grid, grid or self.grid)(values[None])[0]
+        archive = open_archive(self._cycles[time].file(ANALYSIS))
+        return _shown(archive.read(time, self.channels), grid or self.grid)
 
 
-def _weights(cycle: StoredCycle) -> Path:
+def _shown(fields: Fields, grid: Grid) -> Tensor:
+    """As a network is shown them in a cycle."""
+    values = torch.from_numpy(fields.values).permute(1, 2, 0).contiguous()
+    return Resampler(fields.grid, grid)(values[None])[0]
+
+
+def _weights(cycle: StoredCycle) -> Path | None:
+    """None for the bundled ones."""
     record = cycle.record()
     if (model := record["settings"]["model"]) != "bundled":
         raise InputError(
@@ -82,7 +101,7 @@ def _weights(cycle: StoredCycle) -> Path:
             "model or of a trained one can be learned from"
         )
     if not record["settings"]["weights"]:
-        return WEIGHTS
+        return None
     path = Path(record["settings"]["weights"])
     if not path.is_file() or sha256(path) != record["digests"]["weights"]:
         raise InputError(

@@ -17,11 +17,11 @@ from firstguess_obsproc.regrid import covers
 
 
 class Dataset:
-    def __init__(self, settings: TrainSettings) -> None:
+    def __init__(self, settings: TrainSettings, grid: Grid | None = None) -> None:
         self._archive = archive = open_archive(settings.archive)
         self.name, self.archive_grid = archive.name, archive.grid
         self.step = timedelta(hours=settings.step_hours)
-        self.grid = Grid.regular(settings.grid) if settings.grid else archive.grid
+        self.grid = grid or (Grid.regular(settings.grid) if settings.grid else archive.grid)
         if not (self.grid.periodic and covers(archive.grid, Grid.regular(10))):
             raise InputError(f"{self.name}: its {archive.grid} is not global, as training needs")
         if settings.channels:

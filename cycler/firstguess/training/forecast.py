@@ -11,8 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from firstguess.config.training import Stage, TrainSettings
+from firstguess.forecast.learned import WEIGHTS, design_of, read_network
 from firstguess.forecast.network import Network, Shape
 from firstguess.forecast.seasons import fit_harmonics
+from firstguess.training.analyses import Reanalysis
 from firstguess.training.dataset import Dataset, area_mean, evenly
 from firstguess.training.loop import ProcessGroup
 from firstguess.training.noise import Noise
@@ -35,6 +37,16 @@ def plan(data: Dataset, settings: TrainSettings, group: ProcessGroup) -> Plan:
     phase = Phase(_RolloutLoss(network, settings), batches, None, lambda: measure(network, data))
     design = {"step_hours": settings.step_hours, "shape": shape.model_dump()}
     return Plan(network, design, [phase], lambda: score(network, data))
+
+
+def tuning_plan(data: Reanalysis, settings: TrainSettings, group: ProcessGroup) -> Plan:
+    """The network goes on from its weights, and keeps its statistics."""
+    data.starts(leads(data)[-1], held_out=True)
+    old = read_network(data.weights or WEIGHTS)
+    network = Network(old.grid, old.channels, old.step, old.shape).to(group.device)
+    network.load_state_dict(old.state_dict())
+    phase = Phase(_RolloutLoss(network, settings), _Sampler(data, network, settings, group))
+    return Plan(network, design_of(data.weights), [phase], lambda: score(network, data))
 
 
 @dataclass(frozen=True)

@@ -51,11 +51,15 @@ def generator_for(*keys: int) -> torch.Generator:
     return torch.Generator().manual_seed(int(np.random.default_rng(keys).integers(2**63)))
 
 
+def checkpoint_of(out: Path) -> Path:
+    return out.with_name(f"{out.name}.checkpoint")
+
+
 def execute(
     plan: Plan, settings: TrainSettings, group: ProcessGroup, source: dict[str, Any]
 ) -> Scores:
     """Write `settings.out`. `source` describes the data. Only the first process returns scores."""
-    checkpoint = settings.out.with_name(f"{settings.out.name}.checkpoint")
+    checkpoint = checkpoint_of(settings.out)
     unrecorded = _UNRECORDED | settings.foreign_keys
     recorded = settings.model_dump(mode="json", exclude=unrecorded)
     if settings.kind == "forecast":

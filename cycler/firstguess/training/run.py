@@ -28,9 +28,7 @@ _PLANS = {
 
 def train(settings: TrainSettings) -> Scores:
     """Train, or go on from the checkpoint. Only the first process returns the held-out scores."""
-    if settings.out.exists():
-        raise InputError(f"{settings.out}: exists already; remove it, or choose another --out")
-    settings.out.parent.mkdir(parents=True, exist_ok=True)
+    check_out(settings.out)
     if settings.kind == "errors" and settings.from_run:
         return _save_errors(settings.from_run, settings.out)
     with process_group(settings) as group:
@@ -48,7 +46,13 @@ def train(settings: TrainSettings) -> Scores:
             data = Settled(settings)
             source = {"archive": [path.name for path in settings.archive]}
         plan = _PLANS[settings.kind](data, settings, group)
-        return execute(plan, settings, group, source | _periods(data))
+        return execute(plan, settings, group, source | periods(data))
+
+
+def check_out(out: Path) -> None:
+    if out.exists():
+        raise InputError(f"{out}: exists already; remove it, or choose another --out")
+    out.parent.mkdir(parents=True, exist_ok=True)
 
 
 def _save_errors(directory: Path, out: Path) -> Scores:
@@ -60,10 +64,10 @@ def _save_errors(directory: Path, out: Path) -> Scores:
     return {"learned from": {"cycles": learned.cycles}}
 
 
-def _periods(data: Dataset) -> dict[str, Any]:
-    periods = {"training": data.training, "held_out": data.held_out}
+def periods(data: Dataset) -> dict[str, Any]:
+    parts = {"training": data.training, "held_out": data.held_out}
     return {
         name: {"first": times[0].isoformat(), "last": times[-1].isoformat(), "states": len(times)}
-        for name, times in periods.items()
+        for name, times in parts.items()
         if times
     }
