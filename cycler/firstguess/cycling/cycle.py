@@ -128,16 +128,15 @@ def run_cycle(
         update, increment = update_members(system, start, members, B, obs, fit, seed)
         restart, bare, analysis = hand_over(system, start, background, update.ensemble, increment)
     with _timed(timings, "feedback"):
-        fates, published = (checks.table, fate, checks.withheld), analysis.select(system.channels)
-        feedback, memory = together(
-            members.values,
-            partial(feedback_table, *fates, departures, expected, published, members, random),
-            partial(learn, system, start, B, checks, expected, tuner, fit, bare),
+        published = analysis.select(system.channels)
+        feedback = feedback_table(
+            checks.table, fate, checks.withheld, departures, expected, published, members, random
         )
         warnings += update.warnings
         warnings += [group["warning"] for group in checks.groups.entries]
         cold = B.static.cold
         warnings += divergence_warnings(departures, expected, fate, checks.voice, members, cold)
+        memory = learn(system, start, B, checks, expected, tuner, fit, bare)
         tensors = update.memory | memory.tensors(system)
         if system.method.dynamics and not cold:  # Its errors are too large to carry linearly.
             tensors |= trailing.remembered(system, window, restart.ensemble[-1])
