@@ -1,6 +1,6 @@
 """A warm cycle at 0.25 degrees with many observations, against a warm default cycle.
 
-    python benchmarks/large_cycle.py DATA [--grid DEGREES] [--values N]
+    python benchmarks/large_cycle.py DATA [--grid DEGREES] [--values N] [--device cuda]
 
 All observations are simulated in the demo's weather, where the reports of 1989-01-02 00Z stood. The
 large cycle has copies of that network, each shifted by about 150 km, and two million radiances.
@@ -29,6 +29,7 @@ from firstguess.cycling.cycle import run_cycle
 from firstguess.cycling.system import build_system
 from firstguess.demo import satellites
 from firstguess.observing.instruments import assess, operator_for
+from firstguess_kernels.backend import reproducible
 from firstguess_obsproc.observations import Observations
 from firstguess_obsproc.readers import read_observations
 from measuring import heading, row
@@ -57,12 +58,13 @@ def simulated(network, truth, copies, random, even=False):
 
 def timed(name, system, truth, restart, table):
     began = perf_counter(), process_time()
-    cycle = run_cycle(system, truth.time, restart, table)
+    with reproducible(system.settings.device):
+        cycle = run_cycle(system, truth.time, restart, table)
     seconds, processor = perf_counter() - began[0], process_time() - began[1]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in cycle.timings.items())
+    stages = ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in cycle.timings.items())
     counts = (f"{count:,}" for count in (len(table), cycle.summary["superobs"]))
-    row(name, *counts, *(f"{x:.1f}" for x in (seconds, processor, peak)), stages)
+    row(name, *counts, *(f"{x:.2f}" for x in (seconds, processor, peak)), stages)
     return cycle.restart
 
 
@@ -72,9 +74,10 @@ def main():
     parser.add_argument("--grid", type=float, default=0.25, help="degrees")
     parser.add_argument("--values", type=int, default=1_000_000, help="conventional ones")
     parser.add_argument("--even", action="store_true")
+    parser.add_argument("--device", default="cpu")
     args, random, terrain = parser.parse_args(), np.random.default_rng(0), load_terrain()
     network = read_observations(args.data / "prepbufr/prepqm89010200.gz").observations
-    truths, small = load_truth()[:6], build_system(CycleSettings())
+    truths, small = load_truth()[:6], build_system(CycleSettings(device=args.device))
     network = network[assess(network, small.channels, terrain).modelled & (network.mark <= 3)]
 
     heading("Cycle", "Values", "Superobs", "Seconds", "Processor", "Peak, GB", "Seconds by stage")
@@ -86,7 +89,7 @@ def main():
     restart = timed("Default", small, truths[3], restart, simulated(network, truths[3], 1, random))
 
     keys = {"model": "persistence", "ensemble": {"model": "bundled", "grid": 2.5}}
-    large = build_system(CycleSettings(grid=args.grid, **keys))
+    large = build_system(CycleSettings(grid=args.grid, device=args.device, **keys))
     restart = replace(restart, control=(regrid(restart.ensemble[-1].mean(), large.grid),))
     for name, truth in ("First of its process", truths[4]), ("Warm", truths[5]):
         copies = -(-args.values // len(network))

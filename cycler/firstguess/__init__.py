@@ -6,12 +6,11 @@ so that the command line starts quickly.
 
 import os
 import sys
-from importlib.metadata import version
 
 import lazy_loader
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-__version__ = version(__name__)
+__version__ = "0.2.0"
 
 # Idle threads of torch and NumPy spin for milliseconds, on the cores that the kernels' threads
 # need. These make them sleep sooner. Each library reads them once, when it is loaded, so they are

@@ -9,7 +9,7 @@ from firstguess_kernels.local import Footprint, Neighbours, rational, reference
 from firstguess_kernels.local.cells import neighbours_in_space
 from firstguess_kernels.local.search import REACH, Network, gaspari_cohn
 from support.backends import ALL, FAST, compiling, needs_triton, running, threads
-from support.second_device import second_device
+from support.second_device import any_device
 
 GAUSSIAN, TAILS = [(1, 1)], [(0.8, 0.93), (4, 0.06), (400, 0.01)]
 
@@ -213,7 +213,7 @@ def test_search_finds_what_angles_between_all_pairs_do(half_width, monkeypatch):
     network = Network(places, layer, half_width, blend)
     for tile in (columns, columns[2:5]):
         close, near = network.near(tile)
-        with second_device() as device:
+        with any_device() as device:
             order, there = Network(places, layer, half_width, blend.to(device)).near(tile)
             assert torch.equal(order[there.observation].cpu(), close[near.observation])
             assert torch.equal(there.start.cpu(), near.start)

@@ -6,7 +6,7 @@ It borrows the name of torch's `meta` device, the only other one that a CPU buil
 import re
 import sys
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from copy import copy
 from dataclasses import dataclass, field, fields, is_dataclass
 from importlib import import_module
@@ -256,3 +256,8 @@ class _Autocast(torch.autocast):
 def second_device():
     with _Constructors(), _Operations(), mock.patch("torch.autocast", _Autocast):
         yield DEVICE
+
+
+def any_device():
+    """A real GPU where there is one. For tests that count nothing."""
+    return nullcontext("cuda") if torch.cuda.is_available() else second_device()

@@ -13,6 +13,7 @@ from typing import Any
 import click
 from tqdm import tqdm
 
+import firstguess
 from firstguess.core.errors import describe
 from firstguess_obsproc.errors import InputError
 
@@ -87,6 +88,6 @@ def _log_to_stderr(context: click.Context) -> None:
     params=[_DEBUG_OPTION],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-@click.version_option(package_name="firstguess")
+@click.version_option(firstguess.__version__)
 def main() -> None:
     """Cycle raw weather observations into analyses that forecast models can start from."""

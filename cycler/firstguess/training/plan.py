@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+import firstguess
 from firstguess.config.training import Stage, TrainSettings
 from firstguess.core.bundle import Bundle, load_weights, read_bundle, write_bundle
 from firstguess.forecast.network import Network
@@ -65,7 +65,7 @@ def execute(
     if settings.kind == "forecast":
         del recorded["cache_gb"]  # Only for the other kinds does it decide what is learned.
         recorded["network"] = plan.design["shape"]
-    provenance = {"version": version("firstguess"), "settings": recorded} | source
+    provenance = {"version": firstguess.__version__, "settings": recorded} | source
 
     def write(path: Path, notes: dict[str, Any], extra: Mapping[str, Tensor]) -> None:
         tensors = {**plan.network.state_dict(), **extra}

@@ -13,7 +13,7 @@ from firstguess_obsproc.channels import LEVELS
 from firstguess_obsproc.grid import Grid
 from firstguess_obsproc.thermo import POLAR_CORIOLIS, R_DRY
 from support.atmosphere import ISOTHERMAL_K, NOON, resting
-from support.second_device import second_device
+from support.second_device import any_device
 
 NAMES = " ".join(f"{variable}{level}" for variable in "ztuv" for level in LEVELS) + " msl"
 GRID = Grid.regular(3)
@@ -105,6 +105,6 @@ def test_too_few_levels_are_left_alone():
 
 def test_another_device_gives_the_same():
     state = atmosphere(**haurwitz_wave())
-    with second_device() as device:
+    with any_device() as device:
         there = initialised(replace(state, values=state.values.to(device)), SEA).values.cpu()
     torch.testing.assert_close(there, initialised(state, SEA).values)

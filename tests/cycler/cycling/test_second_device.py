@@ -27,7 +27,7 @@ from firstguess_obsproc.observations import Observations, Variable
 from firstguess_obsproc.thermo import GRAVITY, standard_pressure
 from support import heating, latent
 from support.runs import write_csv
-from support.second_device import DEVICE, MisplacedError, counting, second_device
+from support.second_device import DEVICE, MisplacedError, any_device, counting, second_device
 from support.waves import CHANNELS, GRID, START, STEP, waves
 
 
@@ -57,8 +57,8 @@ def assert_the_same_on_both(folder, monkeypatch, within=0.01, **keys):
     keys |= {"start": START, "end": START + STEP, "report": False, "analysis": {"iterations": 3}}
     with use("reference"):
         *_, on_host = firstguess.run(**keys, out=folder / "host")
-    with second_device():
-        *_, on_device = firstguess.run(**keys, out=folder / "device", device=DEVICE)
+    with any_device() as device:
+        *_, on_device = firstguess.run(**keys, out=folder / "device", device=device)
 
     def read(cycle, kind):
         archive = open_archive(cycle / f"{kind}.grib2")

@@ -57,7 +57,7 @@ def test_a_sound_run_before_and_after_it_has_begun(tmp_path):
         ({"start": cycle_time(1), "end": cycle_time(1)}, "but the run needs"),
         ({"obs": ["absent.bufr"]}, "no such file"),
         ({"obs": []}, "none are named"),
-        ({"device": "cuda:7"}, "sees no device cuda:7"),
+        ({"device": "cuda:99"}, "sees no device cuda:99"),
         ({"model": "fourcastnet", "grid": None, "channels": None}, "weights"),
         ({"hook": ["no-such-program"]}, "hook"),
         ({"out": "guess.grib2/out"}, "not a folder"),
@@ -70,7 +70,7 @@ def test_what_would_stop_the_run_is_an_error(tmp_path, change, said):
 
 
 def test_every_fault_is_named_at_once(tmp_path):
-    keys = replay(tmp_path, 8, device="cuda", obs=f"{tmp_path}/obs/%Y%m%d%H.bufr")
+    keys = replay(tmp_path, 8, device="cuda:99", obs=f"{tmp_path}/obs/%Y%m%d%H.bufr")
     write_guess(tmp_path / "guess.grib2", START, warmer=-273)
     cut_short(tmp_path / f"obs/{names(5)[0]}.bufr")
     (tmp_path / f"obs/{names(7)[0]}.bufr").unlink()
