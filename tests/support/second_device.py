@@ -14,6 +14,7 @@ from pathlib import Path
 from time import process_time
 from unittest import mock
 
+import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import (
@@ -77,6 +78,15 @@ def _held(tensor):
     return getattr(tensor, "held", tensor)
 
 
+def _check_scalars(value):
+    """Triton's interpreter takes NumPy's integers, and its launcher does not."""
+    for leaf in tree_leaves(value):
+        if is_dataclass(leaf):
+            _check_scalars([getattr(leaf, part.name) for part in fields(leaf)])
+        elif isinstance(leaf, np.generic):
+            raise MisplacedError(f"a kernel was given {leaf!r}, which is no Python number")
+
+
 class _Launcher:
     """A package's kernels for the device. If they are `compiled`, the CPU's stand in for them."""
 
@@ -89,6 +99,7 @@ class _Launcher:
 
         def launch(*arguments):
             _count("launches")
+            _check_scalars(arguments)
             if not self._compiled:
                 return kernel(*arguments)
             with _off_the_host(), _disable_current_modes(), torch._C.DisableTorchFunction():

@@ -22,7 +22,7 @@ _NO_SLOPES = torch.empty(0, 2)
 
 
 def aligned(count: int) -> int:
-    return -(-count // LANES) * LANES
+    return -(-int(count) // LANES) * LANES  # Triton takes no NumPy integer.
 
 
 @dataclass(frozen=True, eq=False)
