@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.cluster.vq import kmeans, vq
+from scipy.cluster.vq import vq
 from scipy.sparse import csr_array
 from torch import Tensor
 
@@ -109,9 +109,14 @@ def _kinds(variable: Index, directions: csr_array) -> Index:
 
 
 def _clusters(directions: Floats) -> tuple[Index, Floats]:
-    """Kinds for weights that vary with the weather, and each one's distance from its kind's."""
-    sample = np.random.default_rng(0).permutation(directions)[: 20 * _CLUSTERS]
-    centres = kmeans(sample, sample[:_CLUSTERS], thresh=1e-3)[0]
+    """Kinds for weights that vary with the weather, and each one's distance from its kind's.
+
+    This is one step of k-means. More steps multiply the rounding in which two devices differ, and
+    the solve stops too early to forget its preconditioner.
+    """
+    sample = np.random.default_rng(0).permutation(directions)[: 60 * _CLUSTERS]
+    nearest = vq(sample, sample[:_CLUSTERS], check_finite=False)[0]
+    centres = np.array([sample[nearest == seed].mean(0) for seed in np.unique(nearest)])
     cluster, apart = vq(directions, centres, check_finite=False)
     return np.unique(cluster, return_inverse=True)[1], apart
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy.sparse import csr_array, diags_array
 
-from firstguess.analysis import hybrid, preconditioner, variational_qc
+from firstguess.analysis import approximation, hybrid, preconditioner, variational_qc
 from firstguess.analysis.solver import Tolerance, minimise
 from firstguess.core.terrain import load_terrain
 from firstguess.covariance.background import BackgroundErrors
@@ -124,3 +124,11 @@ def test_too_large_a_left_out_variance_does_not_condemn_a_whole_variable():
     weight = weights(dual * variance, variance - 1, variable)[count:]
     assert np.median(weight[~absurd]) > 0.7
     assert weight[absurd].max() < 0.01
+
+
+def test_rounding_changes_few_of_the_preconditioner_s_kinds():
+    random = np.random.default_rng(0)
+    directions = random.normal(size=(9000, 8))
+    rounded = directions + 1e-3 * random.normal(size=directions.shape)
+    ours, theirs = (approximation._clusters(x)[0] for x in (directions, rounded))
+    assert (ours != theirs).mean() < 0.03  # k-means to its end changes a sixth.
