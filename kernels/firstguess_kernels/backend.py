@@ -117,7 +117,8 @@ def reproducible(device: Device) -> Iterator[None]:
     """Inside the block a GPU is the current one, and torch's sums on it come in a fixed order.
 
     An operation that has no such form, in somebody else's model, still runs and warns. Matrix
-    products keep all their digits: TF32, which some containers turn on, rounds a pressure to 64 Pa.
+    products and convolutions keep all their digits: TF32 rounds a pressure to 64 Pa, and spoils
+    the finite differences that are 4D-Var's tangent.
     """
     if torch.device(device).type != "cuda":
         yield
@@ -125,11 +126,13 @@ def reproducible(device: Device) -> Iterator[None]:
     os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # read at cuBLAS's first use
     was_on = torch.are_deterministic_algorithms_enabled()
     only_warned = torch.is_deterministic_algorithms_warn_only_enabled()
-    precision = torch.get_float32_matmul_precision()
+    precision, cudnn = torch.get_float32_matmul_precision(), torch.backends.cudnn
+    convolved_in_tf32 = cudnn.allow_tf32
     deterministic: Any = torch.utils.deterministic
     filled = deterministic.fill_uninitialized_memory
     torch.use_deterministic_algorithms(True, warn_only=only_warned or not was_on)
     torch.set_float32_matmul_precision("highest")
+    cudnn.allow_tf32 = False
     deterministic.fill_uninitialized_memory = False  # It costs a launch for each new tensor.
     try:
         with torch.cuda.device(device):
@@ -137,6 +140,7 @@ def reproducible(device: Device) -> Iterator[None]:
     finally:
         torch.use_deterministic_algorithms(was_on, warn_only=only_warned)
         torch.set_float32_matmul_precision(precision)
+        cudnn.allow_tf32 = convolved_in_tf32
         deterministic.fill_uninitialized_memory = filled
 
 

@@ -90,8 +90,8 @@ def test_a_gpu_has_no_tf32_inside_the_block(current):
     torch.set_float32_matmul_precision("high")
     try:
         with backend.reproducible("cuda"):
-            assert not torch.backends.cuda.matmul.allow_tf32
-        assert torch.backends.cuda.matmul.allow_tf32
+            assert not torch.backends.cuda.matmul.allow_tf32 and not torch.backends.cudnn.allow_tf32
+        assert torch.backends.cuda.matmul.allow_tf32 and torch.backends.cudnn.allow_tf32
     finally:
         torch.set_float32_matmul_precision("highest")
 

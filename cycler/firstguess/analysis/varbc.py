@@ -63,10 +63,11 @@ class BiasRegression:
         # μ may be as large as the background's error at one place, and has its shapes in a column.
         size, shapes = np.linalg.eigh(B.static.correlation(θ))
         scale = proportion(B.static.mean).clamp(min=1e-12)
-        maps = scale * (B.std(θ).values[0] / scale).flatten(1).median(1).values[:, None, None]
+        scale, std = downloaded(scale.flatten(1), B.std(θ).values[0].flatten(1))
+        maps = scale * np.median(std / scale, 1, keepdims=True)
         corners = bilinear(B.static.mean.grid, lat, lon)
         column = H.column[rows]
-        uniform = summed(by_entry(column, maps.flatten(1).cpu().numpy(), corners), column)
+        uniform = summed(by_entry(column, maps, corners), column)
         # Where no anchor holds it, as in the highest humidity, it piles up from cycle to cycle.
         uniform = uniform @ (shapes * np.sqrt(size.clip(min=0))) * min(1 + θ.cycles, _PILED_UP)
         for members in self._series:

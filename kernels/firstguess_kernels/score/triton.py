@@ -19,6 +19,7 @@ from firstguess_kernels.triton_math import arctan_and_slope, normal_quad, normal
 _ARCTAN = tl.constexpr(links.ARCTAN)
 _QUAD = {"BLOCK": 256, "num_warps": 4}
 _TILE = {"ROWS": 32, "BLOCK": 64, "num_warps": 8}
+_STEP_TILE = _TILE | {"num_warps": 4}  # With eight, Triton 3.6 spills registers on sm_90.
 _PARTS = 256  # A sum over components is split among at most so many programs, then added in order.
 
 
@@ -235,7 +236,7 @@ def softmax_loop(
         products = _products(z, alpha * members[0], members)
         logits = (alpha * sharpness * (products - alpha / 2 * norms)).float()
         scalars = (*z.shape, k, seed, float(clip), links.code(link))
-        _softmax_step_kernel[_tile_grid(*z.shape)](*tensors, logits, *scalars, **_TILE)
+        _softmax_step_kernel[_tile_grid(*z.shape)](*tensors, logits, *scalars, **_STEP_TILE)
     return z
 
 

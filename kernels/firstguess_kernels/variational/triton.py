@@ -8,7 +8,6 @@ Nothing is added atomically, so a result is the same from run to run.
 
 import math
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -140,7 +139,7 @@ def cost(states: Tensor, term: ObservationCost) -> tuple[Tensor, Tensor]:
         *(states.shape[1], len(stencil), stencil.south, len(stencil) * (len(term.value) > 1)),
         _BLOCK,
     )
-    return sums.sum(1, dtype=torch.float64).to(states.dtype), sensitivity
+    return sums.sum(1), sensitivity
 
 
 def spread(sensitivity: Tensor, scale: Tensor, stencil: Stencil) -> Tensor:
@@ -162,4 +161,4 @@ def adam(
     sums = latent.new_empty(_grid(latent)[::-1])
     tensors = (sums, latent, gradient, background, precision, mean, square)
     _adam_kernel[_grid(latent)](*tensors, latent.shape[1], *step, _BLOCK)
-    return sums.sum(1, dtype=torch.float64).float()
+    return sums.sum(1)

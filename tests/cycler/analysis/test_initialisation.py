@@ -107,4 +107,5 @@ def test_another_device_gives_the_same():
     state = atmosphere(**haurwitz_wave())
     with any_device() as device:
         there = initialised(replace(state, values=state.values.to(device)), SEA).values.cpu()
-    torch.testing.assert_close(there, initialised(state, SEA).values)
+    # A GPU rounds otherwise, and the last digit of the heights moves the winds.
+    torch.testing.assert_close(there, initialised(state, SEA).values, atol=1e-3, rtol=1.3e-6)
