@@ -103,13 +103,14 @@ class _OnDevice:
         self._module, self._device = module, device
 
     def __getattr__(self, name: str) -> Any:
-        function = getattr(self._module, name)
+        return partial(_with_current, self._device, getattr(self._module, name))
 
-        def call(*arguments: Any, **keys: Any) -> Any:
-            with torch.cuda.device(self._device):
-                return function(*arguments, **keys)
 
-        return call
+def _with_current(
+    device: torch.device, function: Callable[..., Result], /, *arguments: Any, **keys: Any
+) -> Result:
+    with torch.cuda.device(device):
+        return function(*arguments, **keys)
 
 
 @contextmanager
@@ -319,8 +320,14 @@ def side_by_side(like: Tensor, jobs: Sequence[Callable[[], Result]]) -> list[Res
 def together(
     like: Tensor, first: Callable[[], Result], second: Callable[[], Other]
 ) -> tuple[Result, Other]:
-    """The same for two jobs of different kinds."""
+    """The same for two jobs of different kinds, which have work on the host.
+
+    So they share the threads beside a GPU too. Their launches all go to its one stream.
+    """
     jobs: list[Callable[[], Any]] = [first, second]
+    if like.is_cuda:
+        jobs = [partial(_with_current, like.device, job) for job in jobs]
+        like = torch.empty(0)
     one, other = side_by_side(like, jobs)
     return one, other
 

@@ -30,7 +30,7 @@ from firstguess.covariance.background import BackgroundErrors, Controls
 from firstguess.covariance.observation import SuperobErrors
 from firstguess.covariance.static import StaticRoot
 from firstguess.covariance.statistics import Statistics
-from firstguess.covariance.term import LinearMap
+from firstguess.covariance.term import LinearMap, Root
 from firstguess.covariance.tuning import Tuner
 from firstguess.observing.space import ObsSpace
 from firstguess.observing.varbc import Coefficients
@@ -132,8 +132,12 @@ class Problem:
 
     def _linearise(self) -> None:
         B, obs = self._B, self._obs
-        self._H, self._R = obs.H.linearised(obs.background), SuperobErrors(obs)
-        self._roots = {term.name: term.seen_by(self._H) for term in B.terms}
+
+        def roots() -> dict[str, Root]:
+            self._H = obs.H.linearised(obs.background)
+            return {term.name: term.seen_by(self._H) for term in B.terms}
+
+        self._roots, self._R = together(obs.innovation, roots, partial(SuperobErrors, obs))
         static = cast(StaticRoot, self._roots[B.static.name])
         self._approximate = ApproximateCovariance(static, self._R)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from firstguess.core.state import State
 from firstguess.observing.departures import Departures
-from firstguess_kernels.backend import parallel, side_by_side
+from firstguess_kernels.backend import parallel, together
 from firstguess_obsproc import types
 from firstguess_obsproc.grid import Floats
 from firstguess_obsproc.observations import Observations
@@ -96,7 +96,7 @@ def _ensemble_scores(
             rank[rows] = np.einsum("om->o", members < 0, dtype=np.int16)
             crps[rows] = np.einsum("om,m", np.abs(members), mean) - np.einsum("om,m", members, gaps)
 
-    noise, equivalents = side_by_side(ensemble.values, [lambda: draw(0), seen])
+    noise, equivalents = together(ensemble.values, lambda: draw(0), seen)
     for top in range(0, len(error), _DRAWN):
         noise = draw(top) if top else noise
         parallel(score, -(-len(noise) // _BATCH), top, noise)
