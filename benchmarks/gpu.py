@@ -124,7 +124,8 @@ def check_cycle(settings):
 
 def python(seconds, *arguments):
     """Whether Python with these arguments succeeds in so many seconds."""
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(PATHS)}
+    paths = [*PATHS, *filter(None, [os.getenv("PYTHONPATH")])]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
     try:
         command = [sys.executable, *arguments]
         return not subprocess.run(command, cwd=ROOT, env=environment, timeout=seconds).returncode

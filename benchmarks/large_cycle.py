@@ -85,7 +85,9 @@ def main():
     for truth in truths[:3]:  # These also compile the kernels.
         tables = [simulated(network, truth, 1, random)]
         tables += [satellites.radiances(truth, terrain, 1000, random)]
-        restart = run_cycle(small, truth.time, restart, Observations.concatenate(tables)).restart
+        table = Observations.concatenate(tables)
+        with reproducible(args.device):
+            restart = run_cycle(small, truth.time, restart, table).restart
     restart = timed("Default", small, truths[3], restart, simulated(network, truths[3], 1, random))
 
     keys = {"model": "persistence", "ensemble": {"model": "bundled", "grid": 2.5}}

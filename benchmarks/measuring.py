@@ -31,7 +31,8 @@ class Cost:
 
 def environment() -> dict[str, str]:
     """With this checkout's packages, wherever firstguess is installed."""
-    return os.environ | {"PYTHONPATH": os.pathsep.join(str(ROOT / name) for name in PACKAGES)}
+    paths = [*(str(ROOT / name) for name in PACKAGES), *filter(None, [os.getenv("PYTHONPATH")])]
+    return os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
 
 
 def run(*arguments: object, **variables: str) -> Cost:

@@ -125,13 +125,13 @@ def reproducible(device: Device) -> Iterator[None]:
         yield
         return
     os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # read at cuBLAS's first use
-    was_on = torch.are_deterministic_algorithms_enabled()
-    only_warned = torch.is_deterministic_algorithms_warn_only_enabled()
+    mode = torch.get_deterministic_debug_mode()
     precision, cudnn = torch.get_float32_matmul_precision(), torch.backends.cudnn
     convolved_in_tf32 = cudnn.allow_tf32
     deterministic: Any = torch.utils.deterministic
     filled = deterministic.fill_uninitialized_memory
-    torch.use_deterministic_algorithms(True, warn_only=only_warned or not was_on)
+    # `use_deterministic_algorithms` would take seconds to import torch's compiler.
+    torch.set_deterministic_debug_mode(mode or "warn")
     torch.set_float32_matmul_precision("highest")
     cudnn.allow_tf32 = False
     deterministic.fill_uninitialized_memory = False  # It costs a launch for each new tensor.
@@ -139,7 +139,7 @@ def reproducible(device: Device) -> Iterator[None]:
         with torch.cuda.device(device):
             yield
     finally:
-        torch.use_deterministic_algorithms(was_on, warn_only=only_warned)
+        torch.set_deterministic_debug_mode(mode)
         torch.set_float32_matmul_precision(precision)
         cudnn.allow_tf32 = convolved_in_tf32
         deterministic.fill_uninitialized_memory = filled
