@@ -67,7 +67,7 @@ def eager_paired(members, value, precision, schedule, seed, combine=combined) ->
     """The closed form, in place and for one precision, which is the easiest case for PyTorch."""
     strength, variance = float(precision[0]), 1.0
     a, b = schedule.shares(strength)
-    for keep, gain, _, _, sharpness, damping in schedule.table().tolist():
+    for keep, gain, _, _, sharpness, damping in schedule.table.tolist():
         variance = (keep - gain * (sharpness + damping * strength)) ** 2 * variance + gain
     noise = torch.empty_like(members).normal_(std=variance**0.5)
     return combine(noise, members, value, a, b)
@@ -81,7 +81,7 @@ def eager_project(members, value, samples, common) -> list[Tensor]:
 
 def eager_span_loop(members, value, precision, schedule, *_) -> Tensor:
     step = partial(softmax_step, norms=members.square().sum(1))
-    return loop(step, schedule.table().tolist(), members, value)
+    return loop(step, schedule.table.tolist(), members, value)
 
 
 # The same algebra as the softmax sampler's, with PyTorch in place of each of its kernels.
@@ -96,7 +96,7 @@ EAGER = SimpleNamespace(
 def compiled_algebra() -> SimpleNamespace:
     """`EAGER`, with each part under torch.compile."""
     step = torch.compile(softmax_step)
-    rows = list(torch.from_numpy(LATENT.table()).to(DEVICE))  # Tensors, so that it compiles once.
+    rows = list(torch.from_numpy(LATENT.table).to(DEVICE))  # Tensors, so that it compiles once.
 
     def span_loop(members, value, *_) -> Tensor:
         return loop(partial(step, norms=members.square().sum(1)), rows, members, value)
@@ -128,7 +128,7 @@ def collapsed(score: str, targets: tuple[float, float]) -> Iterator[Speed | Figu
             operations=operations * members.numel(),
         )
         closed_seconds = timed(eager)
-        loop_seconds = time_loop(step, LATENT.table().tolist(), members, value)
+        loop_seconds = time_loop(step, LATENT.table.tolist(), members, value)
         case = f"{score}, identity, {rows} x {columns:,}"
         yield speed(case, against="eager loop", baseline_seconds=loop_seconds, target=target)
         yield Speed("  the algebra: eager closed form", closed_seconds, "eager loop", loop_seconds)
@@ -149,8 +149,8 @@ def arctan() -> Iterator[Speed]:
         bytes_moved=2 * members.nbytes,
         operations=LORENZ.steps * (DEVIATE + ARCTAN_STEP) * members.numel(),
     )
-    yield speed("eager loop", time_loop(arctan_step, LORENZ.table().tolist(), members, value), 20)
-    rows = list(torch.from_numpy(LORENZ.table()).to(DEVICE))  # Tensors, so that it compiles once.
+    yield speed("eager loop", time_loop(arctan_step, LORENZ.table.tolist(), members, value), 20)
+    rows = list(torch.from_numpy(LORENZ.table).to(DEVICE))  # Tensors, so that it compiles once.
     yield speed("torch.compile", time_loop(torch.compile(arctan_step), rows, members, value), 3)
 
 

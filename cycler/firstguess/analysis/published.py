@@ -85,7 +85,7 @@ class PublishedEnsf(Settings):
         schedule.require_stable(float(_rms(push)))
 
         z, centre = normal(1).to(members), members
-        for stream, step in enumerate(schedule.table().tolist(), 2):
+        for stream, step in enumerate(schedule.table.tolist(), 2):
             keep, gain, noise, alpha, sharpness, damping = step
             if self.score == "softmax":
                 distance = torch.cdist(z.double(), alpha * members.double())

@@ -27,7 +27,7 @@ def paired_collapsed(
     members: Tensor, value: Tensor, precision: Tensor, schedule: Schedule, seed: int
 ) -> Tensor:
     out = empty(*members.shape)
-    problem = (members, value, precision, schedule.table(), seed)
+    problem = (members, value, precision, schedule.table, seed)
     parallel(_paired_collapsed, _tiles(members), out, *problem)
     return out
 
@@ -37,7 +37,7 @@ def paired_loop(
     link: str, clip: float,
 ) -> Tensor:  # fmt: skip
     out = empty(*members.shape)
-    problem = (members, value, precision, schedule.table(), seed, links.code(link), float32(clip))
+    problem = (members, value, precision, schedule.table, seed, links.code(link), float32(clip))
     parallel(_paired_loop, _tiles(members), out, *problem)
     return out
 
@@ -48,7 +48,7 @@ def softmax_loop(
 ) -> Tensor:  # fmt: skip
     """Each step is one pass, which also takes the products that the next step's weights need."""
     z = random.normal(len(members), len(value), seed, 1)
-    table = schedule.table()
+    table = schedule.table
     gram, _, sums = _partial_sums(members, value, z, float(table[0, 3]) * members[0])
     norms = gram.sum(0).diagonal()[: len(members)].copy()
     weights = np.zeros(sums.shape[1:], float32)

@@ -27,7 +27,7 @@ def _loop(
 ) -> Tensor:
     rows, columns = members.shape
     z = reference_normal(rows, columns, seed, 1, members.device)
-    for k, (keep, gain, noise, alpha, sharpness, damping) in enumerate(schedule.table().tolist()):
+    for k, (keep, gain, noise, alpha, sharpness, damping) in enumerate(schedule.table.tolist()):
         prior = sharpness * (alpha * centre(z, alpha, sharpness) - z)
         likelihood = precision * (value - links.apply(link, z)) * links.slope(link, z)
         score = (prior + damping * likelihood).clamp(-clip, clip)
@@ -59,7 +59,7 @@ def paired_collapsed(
     """Every step is affine, so the loop gives a member + b value + √variance ξ."""
     a = b = torch.zeros_like(precision)
     variance = torch.ones_like(precision)
-    for keep, gain, _, alpha, sharpness, damping in schedule.table().tolist():
+    for keep, gain, _, alpha, sharpness, damping in schedule.table.tolist():
         pull = gain * damping * precision
         decay = keep - gain * sharpness - pull
         a, b = decay * a + gain * sharpness * alpha, decay * b + pull

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -34,6 +35,7 @@ class Schedule:
         if not (self.steps > 0 and 0 < self.eps_alpha <= 1 and 0 <= self.eps_beta < 1):
             raise ValueError(f"{self} needs steps > 0, 0 < eps_alpha ≤ 1 and 0 ≤ eps_beta < 1")
 
+    @cached_property
     def table(self) -> Array:
         """Float32 (step, 6): keep, gain, noise, α, 1 / β², damping."""
         dt = 1 / self.steps
@@ -48,7 +50,7 @@ class Schedule:
     def shares(self, precision: float) -> tuple[float, float]:
         """The weights of the member and of the observation in a paired sample, without a link."""
         member = observation = 0.0
-        for keep, gain, _, alpha, sharpness, damping in self.table().tolist():
+        for keep, gain, _, alpha, sharpness, damping in self.table.tolist():
             decay = keep - gain * (sharpness + damping * precision)
             member = decay * member + gain * sharpness * alpha
             observation = decay * observation + gain * damping * precision
@@ -57,7 +59,7 @@ class Schedule:
     def is_stable(self, precision: float) -> bool:
         if not np.isfinite(precision):
             return False
-        keep, gain, _, _, sharpness, damping = self.table().T.astype(float)
+        keep, gain, _, _, sharpness, damping = self.table.T.astype(float)
         decay = np.abs(keep - gain * (sharpness + damping * precision))
         growth = np.cumsum(np.log(np.maximum(np.append(1, decay), 1e-30)))
         return bool(np.max(growth - np.minimum.accumulate(growth)) < np.log(_MOST_GROWTH))

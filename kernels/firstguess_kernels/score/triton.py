@@ -14,6 +14,7 @@ from torch import Tensor
 from firstguess_kernels import triton_math
 from firstguess_kernels.score import links
 from firstguess_kernels.score.schedule import Schedule
+from firstguess_kernels.transfers import constant
 from firstguess_kernels.triton_math import arctan_and_slope, normal_quad, normal_tile
 
 _ARCTAN = tl.constexpr(links.ARCTAN)
@@ -187,10 +188,6 @@ def _add_anomalies_kernel(
     _store(samples_ptr, row, column, rows, columns, total)
 
 
-def _table(schedule: Schedule, like: Tensor) -> Tensor:
-    return torch.from_numpy(schedule.table()).to(like.device)
-
-
 def _tile_grid(rows: int, columns: int) -> tuple[int, int]:
     return triton.cdiv(columns, _TILE["BLOCK"]), triton.cdiv(rows, _TILE["ROWS"])
 
@@ -207,7 +204,7 @@ def paired_collapsed(
     members: Tensor, value: Tensor, precision: Tensor, schedule: Schedule, seed: int
 ) -> Tensor:
     out = torch.empty_like(members)
-    tensors = (out, members, value, precision, _table(schedule, out))
+    tensors = (out, members, value, precision, constant(schedule.table, out))
     grid = (triton.cdiv(len(value), _QUAD["BLOCK"]),)
     _paired_collapsed_kernel[grid](*tensors, *out.shape, schedule.steps, seed, **_QUAD)
     return out
@@ -218,7 +215,7 @@ def paired_loop(
     link: str, clip: float,
 ) -> Tensor:  # fmt: skip
     out = torch.empty_like(members)
-    tensors = (out, members, value, precision, _table(schedule, out))
+    tensors = (out, members, value, precision, constant(schedule.table, out))
     grid = (triton.cdiv(len(value), _QUAD["BLOCK"]), triton.cdiv(len(members), 4))
     scalars = (*out.shape, schedule.steps, seed, float(clip), links.code(link))
     _paired_loop_kernel[grid](*tensors, *scalars, **_QUAD)
@@ -230,9 +227,9 @@ def softmax_loop(
     link: str, clip: float,
 ) -> Tensor:  # fmt: skip
     z = triton_math.normal(len(members), len(value), seed, 1, members.device)
-    tensors = (z, members, value, precision, _table(schedule, z))
+    tensors = (z, members, value, precision, constant(schedule.table, z))
     norms = _products(members, members[0], members).diagonal()
-    for k, (alpha, sharpness) in enumerate(schedule.table()[:, 3:5].tolist()):
+    for k, (alpha, sharpness) in enumerate(schedule.table[:, 3:5].tolist()):
         products = _products(z, alpha * members[0], members)
         logits = (alpha * sharpness * (products - alpha / 2 * norms)).float()
         scalars = (*z.shape, k, seed, float(clip), links.code(link))
