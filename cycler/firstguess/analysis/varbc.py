@@ -62,8 +62,8 @@ class BiasRegression:
 
         # μ may be as large as the background's error at one place, and has its shapes in a column.
         size, shapes = np.linalg.eigh(B.static.correlation(θ))
-        scale = proportion(B.static.mean).clamp(min=1e-12)
-        scale, std = downloaded(scale.flatten(1), B.std(θ).values[0].flatten(1))
+        fields = proportion(B.static.mean).clamp(min=1e-12), B.std(θ).values[0]
+        scale, std = downloaded(*(field.flatten(1) for field in fields))
         maps = scale * np.median(std / scale, 1, keepdims=True)
         corners = bilinear(B.static.mean.grid, lat, lon)
         column = H.column[rows]
