@@ -7,7 +7,7 @@ from torch import Tensor
 
 from firstguess_kernels.backend import Array, compiled, parallel
 from firstguess_kernels.blocks import SIDE, at, subtract_products, transpose
-from firstguess_kernels.lanes import LANES, broadcast, buffer, load, store
+from firstguess_kernels.lanes import LANES, broadcast, buffer, if_less, load, store
 from firstguess_kernels.local.cpu.cholesky import factor, matrix_room, padded
 from firstguess_kernels.local.rational import GAIN, POLES, RIDGE, partial_fractions
 
@@ -65,6 +65,9 @@ def _square_root(
                     left, right = at(factors, (size + i, i, 0)), at(factors, (size + j, i, 0))
                     block = at(root, (i, j, 0))
                     subtract_products(block, block, left, right, step, size - i)
+        for i in range(members):  # An unobserved domain keeps its members to the last digit.
+            entry = if_less(trace, broadcast(1e-30), broadcast(-1), load(root, (i, i, 0)))
+            store(root, (i, i, 0), entry)
         given = at(shifts, (base, 0)), members
         transpose((at(offset, (0, 0)), LANES), given, lanes, members)
         for j in range(members):
