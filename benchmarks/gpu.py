@@ -12,7 +12,6 @@ differ at all, or if the tests fail or are stopped.
 # ruff: noqa: E402
 
 import argparse
-import os
 import subprocess
 import sys
 import tempfile
@@ -23,14 +22,15 @@ from pathlib import Path
 from time import monotonic
 from unittest import mock
 
-START, ROOT = monotonic(), Path(__file__).resolve().parents[1]
-PATHS = [str(ROOT / name) for name in ("cycler", "kernels", "obsproc")]
+from measuring import PACKAGES, ROOT, environment, heading, row
+
+START, STAND_INS = monotonic(), []
 # ecCodes is imported and never called, so a machine without it gets an empty stand-in.
 if not find_spec("eccodes"):
     stand_in = tempfile.TemporaryDirectory()
     Path(stand_in.name, "eccodes.py").touch()
-    PATHS.append(stand_in.name)
-sys.path[:0] = [*PATHS, str(ROOT / "tests"), str(ROOT / "benchmarks/kernels")]
+    STAND_INS.append(stand_in.name)
+sys.path[:0] = [str(ROOT / name) for name in (*PACKAGES, "tests", "benchmarks/kernels")] + STAND_INS
 
 import firstguess  # noqa: F401  (first, so that its thread settings act)
 
@@ -57,9 +57,9 @@ PAPERS = ("paired", "softmax", "arctan", "cost", "adam")  # rows of kernels that
 
 
 def print_table(titles, rows):
-    print(f"\n| {' | '.join(titles)} |\n{'|---' * len(titles)}|")
+    heading(*titles)
     for cells in rows:
-        print("|", " | ".join(cells), "|", flush=True)
+        row(*cells)
 
 
 def tables(truths):
@@ -124,11 +124,9 @@ def check_cycle(settings):
 
 def python(seconds, *arguments):
     """Whether Python with these arguments succeeds in so many seconds."""
-    paths = [*PATHS, *filter(None, [os.getenv("PYTHONPATH")])]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
+    command, variables = [sys.executable, *arguments], environment(*STAND_INS)
     try:
-        command = [sys.executable, *arguments]
-        return not subprocess.run(command, cwd=ROOT, env=environment, timeout=seconds).returncode
+        return not subprocess.run(command, cwd=ROOT, env=variables, timeout=seconds).returncode
     except subprocess.TimeoutExpired:
         print(f"\nSTOPPED for lack of time: python {' '.join(arguments)}. Raise --minutes.")
         return False

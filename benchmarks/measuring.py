@@ -12,8 +12,6 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-import psutil
-
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGES = ("cycler", "obsproc", "kernels")
 COST = ("Seconds", "Processor seconds", "Peak memory, GB")
@@ -29,10 +27,10 @@ class Cost:
         return [f"{self.seconds:.1f}", f"{self.processor:.1f}", f"{self.gigabytes:.2f}"]
 
 
-def environment() -> dict[str, str]:
-    """With this checkout's packages, wherever firstguess is installed."""
-    paths = [*(str(ROOT / name) for name in PACKAGES), *filter(None, [os.getenv("PYTHONPATH")])]
-    return os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
+def environment(*folders: str) -> dict[str, str]:
+    """With this checkout's packages, wherever firstguess is installed, and these folders."""
+    paths = [*(str(ROOT / name) for name in PACKAGES), *folders, os.getenv("PYTHONPATH")]
+    return os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, paths))}
 
 
 def run(*arguments: object, **variables: str) -> Cost:
@@ -53,6 +51,8 @@ def run(*arguments: object, **variables: str) -> Cost:
 @contextmanager
 def watching(pid: int) -> Iterator[list[float]]:
     """Samples, five a second, of the gigabytes that a process and all its descendants hold."""
+    import psutil  # The GPU's check must run without it.
+
     samples, done, root = [0.0], threading.Event(), psutil.Process(pid)
 
     def watch() -> None:
