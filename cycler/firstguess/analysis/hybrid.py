@@ -32,6 +32,7 @@ from firstguess.covariance.static import StaticRoot
 from firstguess.covariance.statistics import Statistics
 from firstguess.covariance.term import LinearMap, Root
 from firstguess.covariance.tuning import Tuner
+from firstguess.observing.operator import Jacobian
 from firstguess.observing.space import ObsSpace
 from firstguess.observing.varbc import Coefficients
 from firstguess_kernels.backend import side_by_side, together
@@ -133,11 +134,12 @@ class Problem:
     def _linearise(self) -> None:
         B, obs = self._B, self._obs
 
-        def roots() -> dict[str, Root]:
-            self._H = obs.H.linearised(obs.background)
-            return {term.name: term.seen_by(self._H) for term in B.terms}
+        def linearise() -> tuple[Jacobian, dict[str, Root]]:
+            H = obs.H.linearised(obs.background)
+            return H, {term.name: term.seen_by(H) for term in B.terms}
 
-        self._roots, self._R = together(obs.innovation, roots, partial(SuperobErrors, obs))
+        linearised, self._R = together(obs.innovation, linearise, partial(SuperobErrors, obs))
+        self._H, self._roots = linearised
         static = cast(StaticRoot, self._roots[B.static.name])
         self._approximate = ApproximateCovariance(static, self._R)
 
